@@ -1,0 +1,81 @@
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Apply, Op, Variable
+from pytensor.tensor import subtensor
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+#: `arviz.InferenceData` on PyMC 5 and `xarray.DataTree` on PyMC 6.
+Result = Any
+
+
+def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
+    """Return what `pm.sample` would, holding these groups."""
+    result = xr.DataTree.from_dict(dict(groups)) if PYMC6 else az.InferenceData(**groups)
+    result.attrs.update(attrs)
+    return result
+
+
+def groups_of(result: Any) -> dict[str, xr.Dataset] | None:
+    """Return the groups of a result, or None if it is not one."""
+    if isinstance(result, xr.DataTree):
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    if not PYMC6 and isinstance(result, az.InferenceData):
+        return {name: result[name] for name in result.groups()}
+    return None
+
+
+def pareto_k(log_weights: np.ndarray) -> np.ndarray:
+    """Return ArviZ's Pareto shape of the right tail, along the last axis."""
+    if not PYMC6:
+        return np.asarray(az.psislw(log_weights.copy())[1])
+    from arviz_stats.base import array_stats
+
+    return np.asarray(array_stats.psislw(-log_weights)[1])  # it expects log-likelihoods
+
+
+def nutpie_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return keywords for `pm.sample` under which nutpie honours `cores` and keeps no warm-up."""
+    if PYMC6:
+        return options
+    extra = {"save_warmup": not options.get("discard_tuned_samples", True)}
+    if options.get("cores") is not None:
+        extra["cores"] = options["cores"]
+    return options | {"nuts_sampler_kwargs": extra | (options.get("nuts_sampler_kwargs") or {})}
+
+
+def standard_normal(rng: Variable, size: Sequence[Any]) -> tuple[Variable, Variable]:
+    """Return the next state of the generator, and the draws."""
+    next_rng, draws = pt.random.normal.make_node(rng, size, 0.0, 1.0).outputs
+    return next_rng, draws
+
+
+def increment_indices(node: Apply) -> tuple[Any, ...]:
+    """Return the indices of an `IncSubtensor` node of any kind, as `x[...]` takes them."""
+    positions = getattr(node.op, "idx_list", None)
+    if positions is None:
+        return tuple(node.inputs[2:])
+    return tuple(subtensor.indices_from_subtensor(node.inputs[2:], positions))
+
+
+class DifferentiableOp(Op):
+    """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not PYMC6:
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+    def infer_shape(self, *args: Any) -> Any:
+        return self.output_shapes(args[-1])  # PyTensor 2 passes the graph first
+
+    def output_shapes(self, input_shapes: Any) -> Any:
+        raise NotImplementedError

@@ -1,0 +1,142 @@
+"""Building expressions, with the identities that keep a log density accurate far from its mode.
+
+`make` drops trivial terms only. `simplify` also cancels each link against the logarithm in the
+density, so that log(exposure * exp(s)) becomes log(exposure) + s.
+"""
+
+import math
+
+from .expression import ONE, ZERO, Expr, const, evaluate, substitute
+
+_HALF = const(0.5)
+
+
+def make(op: str, *args: Expr) -> Expr:
+    if all(arg.op == "const" for arg in args):
+        return const(evaluate(Expr(op, *args), {}))
+    a, b = args[0], args[-1]
+    match op:
+        case "add" if ZERO in args:
+            return b if a is ZERO else a
+        case "sub" if ZERO in args:
+            return a if b is ZERO else make("neg", b)
+        case "mul" if ZERO in args:
+            return ZERO
+        case "mul" if ONE in args:
+            return b if a is ONE else a
+        case "div" if a is ZERO or b is ONE:
+            return a
+        case "neg" if a.op == "neg":
+            return a.args[0]
+        case "pow" if b.op == "const" and b.value in (0.0, 1.0, 2.0):
+            return (ONE, a, Expr("mul", a, a))[int(b.value)]
+        case "switch" if a.op == "const" or args[1] is b:
+            return b if a is ZERO else args[1]
+        case "and" if ZERO in args:
+            return ZERO
+        case "or" if ONE in args:
+            return ONE
+    return Expr(op, *args)
+
+
+def _positive(x: Expr) -> bool:
+    """Whether x > 0 in exact arithmetic, although it may round to 0."""
+    if x.op in ("add", "mul", "div", "sqrt"):
+        return all(map(_positive, x.args))
+    return x.op in ("exp", "sigmoid", "softplus", "erfc") or (x.op == "const" and x.value > 0)
+
+
+def _split(x: Expr) -> tuple[Expr, Expr]:
+    """Return (c, e) with x = c exp(e). `_stable` keeps such products in this form."""
+    if x.op == "exp":
+        return ONE, x.args[0]
+    if x.op == "mul" and x.args[1].op == "exp":
+        return x.args[0], x.args[1].args[0]
+    return x, ZERO
+
+
+def _join(c: Expr, e: Expr) -> Expr:
+    return make("mul", c, make("exp", e))
+
+
+def _complement(x: Expr) -> Expr:
+    """Return 1 - x."""
+    if x.op == "sigmoid":
+        return make("sigmoid", make("neg", x.args[0]))
+    if x.op == "sub" and x.args[0] is ONE:
+        return x.args[1]
+    if x.op == "mul" and x.args[0] is _HALF and x.args[1].op == "erfc":
+        return make("mul", _HALF, make("erfc", make("neg", x.args[1].args[0])))
+    return make("sub", ONE, x)
+
+
+def _log_add(a: Expr, b: Expr) -> Expr:
+    """Return log(exp(a) + exp(b)), where either may be -inf."""
+    gap = make("sub", a, b)
+    larger = make(
+        "switch",
+        make("lt", a, b),
+        make("add", b, make("softplus", gap)),
+        make("add", a, make("softplus", make("neg", gap))),
+    )
+    none = const(-math.inf)
+    return make("switch", make("eq", a, none), b, make("switch", make("eq", b, none), a, larger))
+
+
+def _log(x: Expr) -> Expr:
+    a, b = (x.args[0], x.args[-1]) if x.args else (x, x)
+    match x.op:
+        case "exp":
+            return a
+        case "sigmoid":
+            return make("neg", make("softplus", make("neg", a)))
+        case "sqrt":
+            return make("mul", _HALF, _log(a))
+        case "mul" | "div" if _positive(a) or _positive(b):
+            return make("add" if x.op == "mul" else "sub", _log(a), _log(b))
+        case "add" if _positive(a) and _positive(b):
+            return _log_add(_log(a), _log(b))
+        case "sub" if a is ONE and b.op == "exp":
+            return make("log1mexp", b.args[0])
+    return make("log", x)
+
+
+def _stable(op: str, *args: Expr) -> Expr:
+    a, b = args[0], args[-1]
+    match op:
+        case "mul" | "div":
+            if op == "div" and b.op == "div":
+                return _stable("mul", a, _stable("div", b.args[1], b.args[0]))
+            if op == "div" and b.op == "add" and any(_split(x)[1] is not ZERO for x in b.args):
+                # A share of a sum is the logistic function, written out.
+                for own, other in (b.args, b.args[::-1]):
+                    if own in (a, ONE):
+                        share = make("sigmoid", make("sub", _log(own), _log(other)))
+                        return share if own is a else make("mul", a, share)
+            (c, e), (d, f) = _split(a), _split(b)
+            return _join(make(op, c, d), make("add" if op == "mul" else "sub", e, f))
+        case "sqrt" | "pow" if _split(a)[1] is not ZERO:
+            c, e = _split(a)
+            return _join(make(op, c, *args[1:]), make("mul", _HALF if op == "sqrt" else b, e))
+        case "sub" if a is ONE:
+            return _complement(b)
+        case "log":
+            return _log(a)
+        case "log1p" if a.op == "exp":
+            return make("softplus", a.args[0])
+        case "log1p" if a.op == "neg" and _complement(a.args[0]) is not Expr("sub", ONE, *a.args):
+            return _log(_complement(a.args[0]))
+        case "abs" if _positive(a):
+            return a
+        # A link keeps its parameter inside the support, even where it underflows.
+        case "lt" | "le" if a is ZERO and _positive(b):
+            return ONE
+        case "lt" | "le" | "eq" if b is ZERO and _positive(a):
+            return ZERO
+        case "le" if a.op == "sigmoid" and b is ONE:
+            return ONE
+    return make(op, *args)
+
+
+def simplify(root: Expr) -> Expr:
+    return substitute(root, {}, _stable)

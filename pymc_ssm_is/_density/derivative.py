@@ -1,0 +1,92 @@
+"""Symbolic derivatives of expressions."""
+
+import math
+
+from .algebra import make
+from .expression import ONE, ZERO, Expr, const, ordered
+
+_TWO_OVER_ROOT_PI = const(2.0 / math.sqrt(math.pi))
+
+
+def _mul(*factors: Expr) -> Expr:
+    return factors[0] if len(factors) == 1 else make("mul", factors[0], _mul(*factors[1:]))
+
+
+def _over(x: Expr) -> Expr:
+    return make("div", ONE, x)
+
+
+def _slope(node: Expr) -> Expr:
+    """Return the derivative of a function with respect to its last argument."""
+    x = node.args[-1]
+    minus, square = make("neg", x), _mul(x, x)
+    match node.op:
+        case "neg":
+            return const(-1)
+        case "sqrt":
+            return make("div", const(0.5), node)
+        case "abs":
+            return make("sub", make("lt", ZERO, x), make("lt", x, ZERO))
+        case "exp" | "expm1":
+            return make("exp", x)
+        case "log":
+            return _over(x)
+        case "log1p":
+            return _over(make("add", ONE, x))
+        case "log1mexp":
+            return make("div", make("exp", x), make("expm1", x))
+        case "sigmoid":
+            return _mul(node, make("sigmoid", minus))
+        case "softplus":
+            return make("sigmoid", x)
+        case "gammaln":
+            return make("polygamma", ZERO, x)
+        case "polygamma":
+            return make("polygamma", make("add", node.args[0], ONE), x)
+        case "erf" | "erfc":
+            bell = _mul(_TWO_OVER_ROOT_PI, make("exp", make("neg", square)))
+            return bell if node.op == "erf" else make("neg", bell)
+        case "erfcx":
+            return make("sub", _mul(const(2), x, node), _TWO_OVER_ROOT_PI)
+        case "sin":
+            return make("cos", x)
+        case "cos":
+            return make("neg", make("sin", x))
+        case "tanh":
+            return make("sub", ONE, _mul(node, node))
+        case "arctan":
+            return _over(make("add", ONE, square))
+        case "arcsinh":
+            return _over(make("sqrt", make("add", ONE, square)))
+    raise NotImplementedError(node.op)
+
+
+def _chain(node: Expr, d: list[Expr]) -> Expr:
+    a, b = node.args[0], node.args[-1]
+    match node.op:
+        case "lt" | "le" | "eq" | "and" | "or":
+            return ZERO
+        case "add" | "sub":
+            return make(node.op, *d)
+        case "mul":
+            return make("add", _mul(d[0], b), _mul(a, d[1]))
+        case "div":
+            return make("div", make("sub", d[0], _mul(node, d[1])), b)
+        case "pow":
+            by_base = _mul(d[0], b, make("pow", a, make("sub", b, ONE)))
+            return make("add", by_base, _mul(d[1], node, make("log", a)))
+        case "switch":
+            # The branch not taken may be NaN, so it is selected away and never multiplied by 0.
+            return make("switch", a, d[1], d[2])
+    return _mul(_slope(node), d[-1])
+
+
+def derivative(root: Expr, leaf: Expr) -> Expr:
+    slopes: dict[Expr, Expr] = {}
+    for node in ordered([root]):
+        parts = [slopes[arg] for arg in node.args]
+        if any(part is not ZERO for part in parts):
+            slopes[node] = _chain(node, parts)
+        else:
+            slopes[node] = ONE if node is leaf else ZERO
+    return slopes[root]

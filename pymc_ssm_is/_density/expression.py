@@ -1,0 +1,121 @@
+"""Scalar expressions, and what each operation means in compiled code and in NumPy."""
+
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Expr:
+    """A node of an expression. Equal expressions are the same object.
+
+    A leaf has no `args` and a `value`: the number of a "const", or the position of a "signal", of a
+    "raw" or "prepared" parameter, or of a "weight".
+    """
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    op: str
+    args: tuple["Expr", ...]
+    value: Any
+
+    def __new__(cls, op: str, *args: "Expr", value: Any = None) -> "Expr":
+        key = (op, args, repr(value))
+        known = _INTERNED.get(key)
+        if known is None:
+            known = _INTERNED[key] = super().__new__(cls)
+            known.op, known.args, known.value = op, args, value
+        return known
+
+
+_INTERNED: "weakref.WeakValueDictionary[Any, Expr]" = weakref.WeakValueDictionary()
+
+
+def const(value: float) -> Expr:
+    return Expr("const", value=float(value) + 0.0)  # no negative zero
+
+
+ZERO, ONE = const(0), const(1)
+
+
+class Operation(NamedTuple):
+    source: str
+    numpy: Callable[..., Any]
+
+
+def _log1mexp(x: Any) -> Any:
+    return np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+OPERATIONS = {
+    "add": Operation("{0} + {1}", np.add),
+    "sub": Operation("{0} - {1}", np.subtract),
+    "mul": Operation("{0} * {1}", np.multiply),
+    "div": Operation("{0} / {1}", np.divide),
+    "neg": Operation("-{0}", np.negative),
+    "pow": Operation("math.pow({0}, {1})", np.power),
+    "sqrt": Operation("math.sqrt({0})", np.sqrt),
+    "abs": Operation("abs({0})", np.abs),
+    "exp": Operation("special.exp({0})", np.exp),
+    "expm1": Operation("special.expm1({0})", np.expm1),
+    "log": Operation("special.log({0})", np.log),
+    "log1p": Operation("special.log1p({0})", np.log1p),
+    "log1mexp": Operation("special.log1mexp({0})", _log1mexp),
+    "sigmoid": Operation("special.sigmoid({0})", special.expit),
+    "softplus": Operation("special.softplus({0})", lambda x: np.logaddexp(0.0, x)),
+    "gammaln": Operation("math.lgamma({0})", special.gammaln),
+    "polygamma": Operation("special.polygamma(int({0}), {1})", special.polygamma),
+    "erf": Operation("math.erf({0})", special.erf),
+    "erfc": Operation("math.erfc({0})", special.erfc),
+    "erfcx": Operation("special.erfcx({0})", special.erfcx),
+    "sin": Operation("math.sin({0})", np.sin),
+    "cos": Operation("math.cos({0})", np.cos),
+    "tanh": Operation("math.tanh({0})", np.tanh),
+    "arctan": Operation("math.atan({0})", np.arctan),
+    "arcsinh": Operation("math.asinh({0})", np.arcsinh),
+    "switch": Operation("{1} if {0} != 0.0 else {2}", np.where),
+    # Truth is 1.0 or 0.0, so that every value has one type.
+    "lt": Operation("1.0 if {0} < {1} else 0.0", np.less),
+    "le": Operation("1.0 if {0} <= {1} else 0.0", np.less_equal),
+    "eq": Operation("1.0 if {0} == {1} else 0.0", np.equal),
+    "and": Operation("1.0 if ({0} != 0.0) & ({1} != 0.0) else 0.0", np.logical_and),
+    "or": Operation("1.0 if ({0} != 0.0) | ({1} != 0.0) else 0.0", np.logical_or),
+}
+
+
+def ordered(roots: Iterable[Expr]) -> list[Expr]:
+    """Return every node under the roots once, arguments first."""
+    done: dict[Expr, None] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        waiting = [arg for arg in stack[-1].args if arg not in done]
+        if waiting:
+            stack.extend(waiting[::-1])
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def substitute(
+    root: Expr, replacements: Mapping[Expr, Expr], build: Callable[..., Expr] = Expr
+) -> Expr:
+    """Replace nodes, and make every other operation anew with `build(op, *args)`."""
+    new = dict(replacements)
+    for node in ordered([root]):
+        if node not in new:
+            new[node] = build(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    return new[root]
+
+
+def evaluate(root: Expr, leaves: Mapping[Expr, Any]) -> Any:
+    """Work out an expression with NumPy."""
+    values = dict(leaves)
+    with np.errstate(all="ignore"):
+        for node in ordered([root]):
+            if node.args:
+                result = OPERATIONS[node.op].numpy(*(values[arg] for arg in node.args))
+                values[node] = np.asarray(result, dtype=float)
+            elif node.op == "const":
+                values[node] = np.float64(node.value)
+    return values[root]

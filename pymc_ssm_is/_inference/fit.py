@@ -1,0 +1,226 @@
+"""Empirical Bayes: estimate the hyperparameters, then smooth at the estimate."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from .._compat import Result
+from .._errors import ModelError, listed, warn
+from .._kernels.jit import Array
+from .._methods import Laplace, Method
+from .._ops.program import Noise
+from .._recognition.state_space import recognise
+from . import results
+from .at_point import smooth_at
+from .derived import Derived
+from .estimator import Estimator, describe_point, failure, generator
+from .objective import Objective
+from .optimise import Function, Maximum, maximise, positive_inverse, scales
+from .parameters import Parameters, Point
+from .progress import progress
+from .smooth import check_draws
+
+#: Independent gradients from which the Monte Carlo error of the estimate is worked out.
+_REPLICATES = 16
+
+
+def _names(objective: Objective, mask: np.ndarray) -> str:
+    return listed(list(dict.fromkeys(objective.owners[mask])))
+
+
+def _laplace_stage(objective: Objective, f: Function, start: Point) -> Maximum:
+    space, x = objective.space, objective.unconstrain(start)
+    if not np.isfinite(x).all():
+        raise ModelError(
+            f"{_names(objective, ~np.isfinite(x))} starts on the boundary of its range. Give "
+            "`initvals` a value inside it."
+        )
+    value, gradient = f(x)
+    if not np.isfinite(value):
+        status = space.program.run(space.inputs_at(start)).status
+        cause = (
+            failure(space, status, start)
+            if status
+            else f"The objective is not finite at {describe_point(start)}."
+        )
+        raise ModelError(f"{cause} This is the initial point; `initvals` gives another.")
+    scale = scales(f, x, gradient, objective.transformed)
+    if (ignored := np.isinf(scale)).any():  # it may be that another's start hides it, as 0 does
+        nudged = x + 0.1 * np.minimum(scale, 1.0) * np.cos(np.arange(x.size))
+        ignored &= f(nudged)[1] == 0
+    if ignored.any():
+        raise ModelError(
+            f"The objective does not depend on {_names(objective, ignored)}, or on some elements of "
+            "it, so it cannot be estimated. If it only sets another variable's prior, use "
+            "objective='posterior' or ssm.sample, or name that variable in `latents`. Otherwise "
+            "fix it at a value."
+        )
+    scale = np.where(objective.transformed | np.isinf(scale), np.minimum(scale, 1.0), scale)
+    return maximise(f, x, objective.transformed, np.diag(scale**2))
+
+
+def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
+    """Return the covariance of the unconstrained estimate, and which elements have none."""
+    inside = np.flatnonzero(~top.boundary)
+    information = top.information[np.ix_(inside, inside)]
+    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-200))
+    values, vectors = np.linalg.eigh(information / np.outer(size, size))
+    flat = values < 1e-6  # differences of the gradient are good to about this
+    loose = np.zeros(top.x.size, dtype=bool)
+    loose[inside] = (np.abs(vectors[:, flat]) > 0.01).any(axis=1)
+    if top.boundary.any():
+        warn(
+            f"The estimate of {_names(objective, top.boundary)} is on the boundary of its range, so "
+            "it has no standard error. Fix it at that value, or use ssm.sample."
+        )
+    if loose.any():
+        warn(
+            f"The data do not determine {_names(objective, loose)} separately, so the estimates are "
+            "arbitrary and have no standard errors. Drop one, or use objective='posterior'."
+        )
+    covariance = np.zeros((top.x.size,) * 2)
+    kept = vectors[:, ~flat] / size[:, None]
+    covariance[np.ix_(inside, inside)] = (kept / values[~flat]) @ kept.T
+    return covariance, top.boundary | loose
+
+
+def _statistics(
+    objective: Objective, top: Maximum, gradient_again: Callable[[], Array] | None
+) -> dict[str, Array]:
+    """Return each hyperparameter's estimate, sd and mcse, by the delta method."""
+    covariance, unknown = _covariance(objective, top)
+    simulation = np.zeros_like(covariance)
+    if gradient_again is not None and top.x.size:
+        # Durbin and Koopman (2012), eq. 11.33, with the gradient's variance from replicates.
+        shifts = np.array([gradient_again() for _ in range(_REPLICATES)]) @ covariance
+        simulation = np.atleast_2d(np.cov(shifts.T))
+    steps = np.diag(np.where(objective.transformed, 1e-5, 1e-5 * (1 + np.abs(top.x))))
+    moved = [
+        (objective.natural(top.x + h), objective.natural(top.x - h), 2 * h.sum()) for h in steps
+    ]
+    out = {}
+    for name, estimate in objective.natural(top.x).items():
+        slopes = np.stack([(up[name] - down[name]) / h for up, down, h in moved], axis=-1)
+        errors = [np.sqrt(((slopes @ x) * slopes).sum(axis=-1)) for x in (covariance, simulation)]
+        out[name] = np.stack(
+            [estimate, *np.where(slopes[..., unknown].any(axis=-1), np.nan, errors)]
+        )
+    return out
+
+
+def fit_group(
+    objective: Objective,
+    estimator: Estimator,
+    start: Point,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+) -> tuple[Point, xr.Dataset]:
+    """Return the estimate, and the group `fit`."""
+    space = objective.space
+
+    def function(method: Estimator, noise: Noise | None) -> Function:
+        def f(x: Array) -> tuple[float, Array]:
+            advance(1)
+            return objective(method, noise, x)
+
+        return f
+
+    noise = estimator.noise(rng)
+    top = _laplace_stage(objective, function(Estimator(space, Laplace()), None), start)
+    if estimator.rounds or estimator.sets:
+        inverse = positive_inverse(top.information)
+        top = maximise(function(estimator, noise), top.x, objective.transformed, inverse)
+    point = objective.natural(top.x)
+    outcome = estimator.run(space.inputs_at(point), noise)
+    if outcome.status:
+        raise failure(space, outcome.status, point)
+    if not top.converged:
+        warn(
+            f"The optimiser stopped at {describe_point(point)} without converging. Try other "
+            "`initvals`, or objective='posterior'."
+        )
+
+    def gradient_again() -> Array:
+        return function(estimator, estimator.noise(rng))(top.x)[1]
+
+    statistics = _statistics(objective, top, gradient_again if estimator.sets else None)
+    group = results.dataset(space.snapshot, statistics, {"statistic": ["estimate", "sd", "mcse"]})
+    group.attrs["log_likelihood"] = outcome.value + space.other_observations(point)
+    group.attrs["converged"] = int(top.converged)  # netCDF has no booleans
+    group.attrs["method"] = repr(estimator.method)
+    return point, group
+
+
+def fit(
+    model: pm.Model | None = None,
+    objective: Literal["likelihood", "posterior"] = "likelihood",
+    draws: int = 1000,
+    initvals: Mapping[str, Any] | None = None,
+    var_names: Iterable[str] | None = None,
+    *,
+    latents: Any = None,
+    method: Method | str = "auto",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Result:
+    """Estimate the hyperparameters, and draw the latents at the estimate.
+
+    The Laplace approximation is maximised first, and then the likelihood of `method` with its random
+    numbers fixed.
+
+    Parameters
+    ----------
+    model, latents, method, random_seed
+        See `marginalize`.
+    objective : {"likelihood", "posterior"}
+        "likelihood" ignores the priors and Potentials, except for the ranges that the priors set.
+        "posterior" finds the posterior mode on the natural scale.
+    draws : int
+        Of the latents. With 0 there is no `posterior` group.
+    initvals : dict, optional
+        Where to start, on the natural scale. By default, the model's initial point.
+    var_names : list of str, optional
+        The latents and Deterministics to keep. By default, all.
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the groups `fit`, `smoothed`, `posterior` and `importance`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma", 100), shape=100)
+    ...     noise = pm.HalfNormal("noise", 100)
+    ...     y = pm.Normal("y", level, noise, observed=ssm.datasets.nile()["flow"])
+    ...     result = ssm.fit(random_seed=1, progressbar=False)
+    >>> round(float(result.fit["sigma"].sel(statistic="estimate")), 1)
+    38.3
+    """
+    if objective not in ("likelihood", "posterior"):
+        raise ValueError(f"`objective` must be 'likelihood' or 'posterior', not {objective!r}.")
+    check_draws(draws)
+    space = recognise(model, latents)
+    for name, reason in space.declined.items():
+        raise ModelError(
+            f"ssm.fit would take the whole series '{name}' for parameters, because {reason} "
+            "ssm.sample can treat it as it stands."
+        )
+    estimator, derived, rng = (
+        Estimator.of(space, method),
+        Derived(space, var_names),
+        generator(random_seed),
+    )
+    start = Parameters(space).point(initvals, space.initial_point(), "initvals")
+    with progress(progressbar, "Fitting") as advance:
+        point, group = fit_group(
+            Objective(space, objective == "posterior"), estimator, start, rng, advance
+        )
+    groups = smooth_at(estimator, point, (1, draws), derived, rng, progressbar)
+    return results.assemble(
+        space.snapshot, groups | {"fit": group.assign_attrs(objective=objective)}
+    )

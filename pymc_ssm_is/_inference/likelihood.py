@@ -1,0 +1,192 @@
+"""The likelihood as a function, and as a PyMC model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from .._errors import warn
+from .._kernels import system
+from .._kernels.jit import Array
+from .._methods import Method
+from .._recognition.marginal import marginal_model
+from .._recognition.state_space import recognise
+from .estimator import Estimator, failure, generator
+from .parameters import Parameters, Point
+from .weights import Weights
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimate of the log-likelihood.
+
+    Attributes
+    ----------
+    value : float
+        With all constants, and without the priors.
+    mcse : float
+        Its Monte Carlo standard error. It is 0 without draws, whatever the approximation's error.
+    log_weights : ndarray
+        One per path, or (groups, paths) if the model falls into independent groups of series.
+    efficiency : float
+        The effective sample size over the number of paths. NaN without draws.
+    pareto_k : float
+        The shape of the weights' tail; above 0.7 is poor. NaN with under 25 independent draws.
+    converged : bool
+        Whether the mode of the latents was found. If not, `value` is -inf.
+
+    With several groups, `efficiency` and `pareto_k` are those of the worst.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=38.33, shape=100)
+    ...     y = pm.Normal("y", level, 122.88, observed=ssm.datasets.nile()["flow"])
+    ...     round(ssm.compile_likelihood()({}).value, 2)
+    -632.55
+    """
+
+    value: float
+    mcse: float
+    converged: bool
+    _weights: Weights | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def log_weights(self) -> Array:
+        if self._weights is None:
+            return np.empty(0)
+        return self._weights.log[0] if len(self._weights.log) == 1 else self._weights.log
+
+    @property
+    def efficiency(self) -> float:
+        return np.nan if self._weights is None else self._weights.efficiency
+
+    @property
+    def pareto_k(self) -> float:
+        return np.nan if self._weights is None else self._weights.pareto_k
+
+
+def estimate(estimator: Estimator, point: Point, random_seed: Any) -> Estimate:
+    space, sets, chunk = estimator.space, estimator.sets, estimator.sets_per_chunk
+    inputs, rest = space.inputs_at(point), space.other_observations(point)
+    if sets:
+        rng = generator(random_seed)
+        noises = (estimator.noise(rng, min(chunk, sets - done)) for done in range(0, sets, chunk))
+        outcomes = [estimator.run(inputs, noise) for noise in noises]
+    else:
+        outcomes = [estimator.run(inputs)]
+    if status := max(x.status for x in outcomes):
+        error = failure(space, status, point)
+        if status != system.NO_MODE or space.diffuse:
+            raise error
+        warn(str(error))
+        return Estimate(-np.inf, np.nan, converged=False)
+    if not sets:
+        return Estimate(outcomes[0].value + rest, 0.0, converged=True)
+    log_weights = np.hstack([x.log_weights for x in outcomes])
+    log_weights[0] += rest
+    weights = Weights(log_weights, estimator.copies)
+    weights.check(
+        min(0.02 * log_weights.shape[1], 100),
+        "the likelihood",
+        "Its error may exceed the mcse. Try method='eis' with more n_samples.",
+    )
+    value = weights.log_mean + 0.5 * np.nan_to_num(weights.variance)
+    return Estimate(float(value), float(np.sqrt(weights.variance)), True, weights)
+
+
+class _Likelihood:
+    def __init__(self, model: pm.Model, latents: Any, method: Method | str, seed: Any) -> None:
+        self._model, self._latents, self._method, self._seed = model, latents, method, seed
+        self._recognise()
+
+    def _recognise(self) -> None:
+        space = recognise(self._model, self._latents)
+        self._estimator, self._parameters = Estimator.of(space, self._method), Parameters(space)
+        space.program  # noqa: B018 (compile now, not in the first call)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Likelihood, (self._model, self._latents, self._method, self._seed)
+
+    def __call__(
+        self, params: Mapping[str, Any] | None = None, random_seed: Any = None
+    ) -> Estimate:
+        if not self._estimator.space.snapshot.is_current():
+            self._recognise()
+        seed = self._seed if random_seed is None else random_seed
+        return estimate(self._estimator, self._parameters.single(params), seed)
+
+
+def compile_likelihood(
+    model: pm.Model | None = None,
+    *,
+    latents: Any = None,
+    method: Method | str = "auto",
+    random_seed: Any = None,
+) -> Callable[..., Estimate]:
+    """Return the log-likelihood as a function of the hyperparameters.
+
+    Parameters
+    ----------
+    model, latents, method
+        See `marginalize`.
+    random_seed
+        Serves the calls that give none. With an integer, those all use the same random numbers.
+
+    Returns
+    -------
+    callable
+        `(params: dict, random_seed=None) -> Estimate`, with `params` on their natural scale. It
+        follows `pm.set_data`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma"), shape=192)
+    ...     counts = ssm.datasets.seatbelts()["van_killed"]
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=counts)
+    ...     likelihood = ssm.compile_likelihood()
+    >>> likelihood({"sigma": 0.03}, random_seed=1).efficiency > 0.9
+    True
+    """
+    return _Likelihood(pm.modelcontext(model), latents, method, random_seed)
+
+
+def marginalize(
+    model: pm.Model | None = None,
+    *,
+    latents: Any = None,
+    method: Method | str = "auto",
+    random_seed: Any = None,
+) -> pm.Model:
+    """Return a model over the hyperparameters alone, with the latents integrated out.
+
+    Its log density is a smooth deterministic function with a gradient, since the random numbers are
+    fixed. It is -inf where there is no valid likelihood. The data are those of the moment: call
+    this again after `pm.set_data`.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        By default the model in context.
+    latents : list of str or variables, optional
+        The variables to integrate out. By default, every Gaussian time series that is recognised.
+    method : str or method
+        "auto", "laplace", "eis", or an object such as `EIS(n_samples=256)`.
+    random_seed
+        Anything that PyMC takes as a seed.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma"), shape=20)
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20))
+    ...     ssm.marginalize().free_RVs
+    [sigma]
+    """
+    estimator = Estimator.of(recognise(model, latents), method)
+    return marginal_model(
+        estimator.space, estimator.rounds, estimator.noise(generator(random_seed))
+    )

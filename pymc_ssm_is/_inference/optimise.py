@@ -1,0 +1,118 @@
+"""Maximise a log-likelihood that has a gradient, and measure its curvature.
+
+This is BFGS. SciPy's does not serve here: its line search gives up at a value of -inf, which any
+trial point may have; its tolerances depend on the units of the parameters; and one long step on the
+log of an sd can end on the plateau near 0, far from the maximum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.jit import Array
+
+Function = Callable[[Array], tuple[float, Array]]
+
+#: The squared distance from the maximum, in standard errors, at which to stop, and to accept.
+_STOP, _ACCEPT = 1e-10, 1e-5
+#: The longest step, and the sd beyond which the estimate is on the boundary, for a transformed value.
+_LONGEST, _FLAT = 2.0, 30.0
+
+
+class Maximum(NamedTuple):
+    x: Array
+    value: float
+    #: Minus the Hessian.
+    information: Array
+    #: Which values have run to an end of their range.
+    boundary: np.ndarray
+    converged: bool
+
+
+def scales(f: Function, x: Array, gradient: Array, transformed: np.ndarray) -> Array:
+    """Return for each value the distance over which f falls by about 1/2, or inf if f ignores it."""
+    out = np.empty(x.size)
+    for i in range(x.size):
+        h, shrunk = 1e-2, False
+        for _ in range(30):
+            value, moved = f(x + h * (np.arange(x.size) == i))
+            bend = abs(moved[i] - gradient[i]) * h
+            if not np.isfinite(value) or bend > 0.1:
+                h, shrunk = h / 10, True
+            elif bend < 1e-8 and not (shrunk or transformed[i]) and h < 1e12:
+                h *= 100
+            else:
+                break
+        out[i] = h / np.sqrt(bend) if bend > 0 else np.inf if gradient[i] == 0 else h
+    return out
+
+
+def _information(f: Function, x: Array, scale: Array) -> Array:
+    """Return minus the Hessian, by central differences of the gradient."""
+    rows = [(f(x - h)[1] - f(x + h)[1]) / (2 * h.sum()) for h in np.diag(1e-3 * scale)]
+    matrix = np.reshape(rows, (x.size, x.size))
+    return 0.5 * (matrix + matrix.T)
+
+
+def positive_inverse(information: Array) -> Array:
+    """Return a positive definite stand-in for the inverse."""
+    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-200))
+    values, vectors = np.linalg.eigh(information / np.outer(size, size))
+    return (vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T / np.outer(size, size)
+
+
+def _ascend(
+    f: Function, x: Array, inverse: Array, transformed: np.ndarray
+) -> tuple[Array, float, Array]:
+    value, gradient = f(x)
+    for _ in range(200 + 20 * x.size):
+        step = inverse @ gradient
+        if gradient @ step < _STOP:
+            break
+        step /= max(1.0, np.abs(step[transformed]).max(initial=0.0) / _LONGEST)
+        for _ in range(30):
+            new_value, new_gradient = f(x + step)
+            if new_value > value + 1e-4 * (gradient @ step):
+                break
+            step /= 3
+        else:
+            break
+        change = gradient - new_gradient
+        if (bend := step @ change) > 1e-3 * (gradient @ step):
+            half = inverse @ change / bend
+            inverse = inverse - np.outer(step, half) - np.outer(half, step)
+            inverse += np.outer(step, step) * (1 + change @ half) / bend
+        else:  # f is not concave here, so be bolder along this line
+            inverse = inverse + 2 * np.outer(step, step) / (gradient @ step)
+        x, value, gradient = x + step, new_value, new_gradient
+    return x, value, gradient
+
+
+def _off_plateau(
+    f: Function, x: Array, value: float, start: Array, boundary: np.ndarray
+) -> Array | None:
+    """Return a higher point between a value at its boundary and where it started, if there is one."""
+    for i in np.flatnonzero(boundary):
+        for candidate in np.linspace(x[i], start[i], int(abs(x[i] - start[i])) + 2)[1:]:
+            trial = np.where(np.arange(x.size) == i, candidate, x)
+            if f(trial)[0] > value + 1e-4:
+                return trial
+    return None
+
+
+def maximise(f: Function, start: Array, transformed: np.ndarray, inverse: Array) -> Maximum:
+    """Climb from `start`, where `inverse` is a guess of the inverse of minus the Hessian."""
+    x = start
+    for _ in range(6):
+        x, value, gradient = _ascend(f, x, inverse, transformed)
+        scale = scales(f, x, gradient, transformed)
+        boundary = transformed & (scale > _FLAT)
+        scale = np.minimum(scale, np.where(transformed, 1.0, 1e12))
+        information = _information(f, x, scale)
+        inverse = positive_inverse(information)
+        if (higher := _off_plateau(f, x, value, start, boundary)) is not None:
+            x, inverse = higher, np.diag(scale**2)
+        elif gradient @ inverse @ gradient < max(_ACCEPT, 1e-11 * abs(value)):
+            return Maximum(x, value, information, boundary, True)
+    return Maximum(x, f(x)[0], information, boundary, False)

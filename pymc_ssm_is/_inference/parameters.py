@@ -1,0 +1,120 @@
+"""Check the hyperparameter values that a user gives, as a dict or as a result."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._compat import groups_of
+from .._errors import ModelError, listed
+from .._recognition.state_space import StateSpace
+
+Point = dict[str, np.ndarray]
+
+
+class Parameters:
+    def __init__(self, space: StateSpace) -> None:
+        self.space, snapshot = space, space.snapshot
+        self.shapes = {name: snapshot.shape(name) for name in space.hyperparameters}
+        free = {name: snapshot.free[name] for name in self.shapes}
+        self._bounded = [name for name, x in free.items() if x.transform is not None]
+        self._unconstrain = space.function([free[name].unconstrained() for name in self._bounded])
+
+    def _check_names(self, given: Any, argument: str) -> None:
+        snapshot = self.space.snapshot
+        for name in given:
+            # What pm.find_MAP returns also holds Deterministics and transformed values.
+            if name in self.shapes or name in snapshot.deterministics or str(name).endswith("__"):
+                continue
+            close = difflib.get_close_matches(str(name), list(self.shapes), 1)
+            problem = (
+                "is integrated out" if name in self.space.latents else "is not a hyperparameter"
+            )
+            raise ModelError(
+                f"`{argument}` names {name!r}, which {problem}. "
+                + (f"Did you mean '{close[0]}'? " if close else "")
+                + f"The hyperparameters are: {listed(list(self.shapes)) or 'none'}."
+            )
+
+    def _array(self, name: str, value: Any) -> np.ndarray:
+        try:
+            array = np.asarray(value, dtype=float)
+            if array.shape != self.shapes[name]:
+                array = np.broadcast_to(array, self.shapes[name])
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"'{name}' takes numbers of shape {self.shapes[name]}, not {value!r}."
+            ) from None
+        dtype = self.space.snapshot.free[name].placeholder.dtype
+        whole = not dtype.startswith("float")
+        if not np.isfinite(array).all() or (whole and (array % 1).any()):
+            raise ModelError(f"'{name}' takes finite {'whole ' * whole}numbers, not {value!r}.")
+        return array.astype(dtype) if whole else array
+
+    def point(self, params: Any, defaults: Point | None = None, argument: str = "params") -> Point:
+        """Return a full, valid set of values."""
+        if params is not None and not hasattr(params, "items"):
+            raise TypeError(
+                f"`{argument}` must be a dict of hyperparameter values, not {type(params).__name__}."
+            )
+        given = {
+            getattr(key, "name", key): x for key, x in ({} if params is None else params).items()
+        }
+        self._check_names(given, argument)
+        given = (defaults or {}) | given
+        self._require(given, argument)
+        point = {name: self._array(name, given[name]) for name in self.shapes}
+        for name, value in zip(self._bounded, self._unconstrain(point), strict=True):
+            if np.isnan(value).any():
+                raise ModelError(
+                    f"'{name}' = {point[name]} lies outside the support of its prior. Give "
+                    "hyperparameters on their natural scale."
+                )
+        return point
+
+    def _require(self, given: Any, argument: str) -> None:
+        if missing := [name for name in self.shapes if name not in given]:
+            raise ModelError(
+                f"`{argument}` has no value for {listed(missing)}. Add what is missing."
+            )
+
+    def draws(self, params: Any) -> tuple[Point, tuple[int, int]] | None:
+        """Return the draws in a result, chain after chain, and their numbers. None for a point."""
+        groups = groups_of(params)
+        if groups is None or "posterior" not in groups:
+            return None
+        posterior = groups["posterior"]
+        self._require(posterior, "params")
+        layout = (posterior.sizes["chain"], posterior.sizes["draw"])
+        draws = {}
+        for name, shape in self.shapes.items():
+            values = self._aligned(name, posterior[name], "chain", "draw")
+            if values.shape[2:] != shape:
+                raise ModelError(
+                    f"'{name}' has the shape {values.shape[2:]} in `params` and {shape} in the model."
+                )
+            draws[name] = values.reshape(layout[0] * layout[1], *shape)
+        return draws, layout
+
+    def _aligned(self, name: str, values: Any, *leading: str) -> np.ndarray:
+        """Return labelled values with the model's order of dims and of labels."""
+        snapshot = self.space.snapshot
+        dims = [dim for dim in snapshot.dims.get(name, ()) if dim in values.dims]
+        for dim in dims:
+            labels = snapshot.labels(dim)
+            held = values.indexes.get(dim)
+            if held is not None and held.is_unique and set(held) == set(labels):
+                values = values.sel({dim: labels})
+        whole = len(dims) == len(self.shapes[name])
+        return values.transpose(*leading, *(dims if whole else [...])).to_numpy()
+
+    def single(self, params: Any) -> Point:
+        """Return the point in a dict, or the estimate in a result of `fit`."""
+        groups = groups_of(params)
+        if groups is None:
+            return self.point(params)
+        if "fit" not in groups:
+            raise ModelError("`params` has neither a posterior nor a fit group. Pass one that has.")
+        estimate: Mapping[Any, Any] = groups["fit"].sel(statistic="estimate")
+        return self.point({x: self._aligned(x, estimate[x]) for x in self.shapes if x in estimate})

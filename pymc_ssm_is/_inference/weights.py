@@ -1,0 +1,93 @@
+"""Diagnostics of importance weights, and resampling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import _compat
+from .._errors import warn
+from .._kernels.jit import Array, Ints
+
+#: Above this Pareto shape an importance sampling estimate converges too slowly to use (Vehtari,
+#: Simpson, Gelman, Yao and Gabry 2024).
+_HEAVY_TAIL = 0.7
+#: Independent draws below which the shape is too noisy to act on: its sd is then over 0.2.
+_TAIL_DRAWS = 500
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Log weights (groups, paths), in which `copies` neighbours are one antithetic set.
+
+    Each figure is that of the worst group.
+    """
+
+    log: Array
+    copies: int = 1
+
+    @cached_property
+    def normalised(self) -> Array:
+        weights = np.exp(self.log - self.log.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def by_set(self) -> Array:
+        return self.normalised.reshape(len(self.log), -1, self.copies).sum(axis=2)
+
+    @property
+    def effective_size(self) -> float:
+        return float(1.0 / (self.normalised**2).sum(axis=1).max())
+
+    @property
+    def efficiency(self) -> float:
+        return self.effective_size / self.log.shape[1]
+
+    @property
+    def max_weight(self) -> float:
+        return float(self.normalised.max())
+
+    @property
+    def log_mean(self) -> float:
+        """The log of the unbiased estimate: the product of the groups' mean weights."""
+        peak = self.log.max(axis=1)
+        return float(np.sum(peak + np.log(np.exp(self.log - peak[:, None]).mean(axis=1))))
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance of `log_mean`, by the delta method."""
+        sets = self.by_set.shape[1]
+        if sets < 2:
+            return np.nan
+        return float(((self.by_set - 1.0 / sets) ** 2).sum() * sets / (sets - 1))
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """The shape of the tail of the sets' weights: 0 if they are equal, NaN if they are few."""
+        uneven = self.by_set[np.ptp(self.by_set, axis=1) > 1e-7 * self.by_set.max(axis=1)]
+        if not len(uneven):
+            return 0.0
+        if uneven.shape[1] < 25:
+            return np.nan
+        with np.errstate(all="ignore"):
+            return float(_compat.pareto_k(np.log(np.maximum(uneven, 1e-300))).max())
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        return self.by_set.shape[1] >= _TAIL_DRAWS and self.pareto_k > _HEAVY_TAIL
+
+    def check(self, least_size: float, subject: str, advice: str) -> None:
+        """Warn if the effective size is below `least_size`, or the tail is heavy."""
+        if self.effective_size < least_size or self.has_heavy_tail:
+            warn(
+                f"The importance weights of {subject} are poor: the effective size is "
+                f"{self.effective_size:.0f} of {self.log.shape[1]} ({self.efficiency:.1%}), and "
+                f"Pareto k is {self.pareto_k:.2f}. {advice}"
+            )
+
+
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> Ints:
+    """Resample in order, so that each item appears its expected number of times, within one."""
+    edges = np.cumsum(weights)
+    points = (rng.random() + np.arange(count)) * (edges[-1] / count)
+    return np.minimum(np.searchsorted(edges, points, side="right"), np.flatnonzero(weights)[-1])

@@ -1,0 +1,1 @@
+"""Numerical kernels. They know NumPy and Numba only; `system` gives the notation."""

@@ -1,0 +1,103 @@
+"""The internal form of a model, and the notation of all kernels.
+
+A *system* is a program over a state of m slots. Step t does three things in order:
+
+1. It defines some *rows*, all at once: x[i] = u[i] + sum of A[e] x[a_from[e]] over the entries e of
+   row i. Each row takes over a slot whose value is no longer needed; other slots keep theirs.
+2. It adds *shocks*: x[r_to[e]] += R[e] eta[j] over the entries e of shock j. A shock is standard
+   normal (`precision` 1) or has the flat density 1 (`precision` 0, a diffuse start).
+3. It reads *signals*: s[k] = offset[k] + sum of z[e] x[z_from[e]] over the entries e of site k.
+
+This is the model x[t] = A[t] x[t-1] + u[t] + R[t] eta[t], s = Z[t] x[t] + offset, with sparse
+matrices whose pattern may change from step to step. Site k adds l[k](s[k]) to the log density. A
+Gaussian approximation replaces l[k] by a parabola with slope b and curvature c, which may be zero
+or negative.
+
+T steps, I rows, J shocks and K sites give the shapes. The suffix `_bar` marks an adjoint. A reverse
+kernel takes the inputs, what the forward kernel saved, the adjoints of the outputs, and then the
+adjoints of the inputs, to which it adds.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.core import types
+
+from .jit import INDEX, MATRIX, VECTOR, Array, Index, routine
+
+#: Paths drawn side by side: a multiple of every SIMD width.
+LANES = 16
+
+# What became of an evaluation.
+OK = 0
+INVALID_SYSTEM = 1  # a coefficient is not finite, or a standard deviation is negative
+INVALID_DENSITY = 2  # the observations have no finite density where it was needed
+NO_MODE = 3  # the Newton steps did not end at a maximum
+SINGULAR = 4  # a diffuse state is not identified, or rounding swamped the filter
+
+
+class Pattern(NamedTuple):
+    """Where the entries of a system are. Item i of a `_start` array spans [i] to [i + 1]."""
+
+    row_start: Index  # (T + 1,)
+    shock_start: Index  # (T + 1,)
+    site_start: Index  # (T + 1,)
+    slot: Index  # (I,)
+    previous: Index  # (I,) the row that had the slot before, or I
+    a_start: Index  # (I + 1,)
+    a_from: Index
+    r_start: Index  # (J + 1,)
+    r_to: Index
+    z_start: Index  # (K + 1,)
+    z_from: Index
+
+
+class Values(NamedTuple):
+    """The numbers of a system, or their adjoints. An empty adjoint is not wanted."""
+
+    u: Array  # (I,)
+    A: Array
+    R: Array
+    z: Array
+    offset: Array  # (K,)
+    precision: Array  # (J,)
+
+
+class Factor(NamedTuple):
+    """A Gaussian posterior as a chain: eta[j] given the state before it is N(h/d - gain . x, 1/d).
+
+    Only h depends on the slopes b.
+    """
+
+    gain: Array  # (J, m)
+    spread: Array  # (J,) 1/d
+    kept: Array  # (I, m) the row's line of the information matrix, before its shocks are added
+    work: Array  # (3, m + 4, m) scratch
+
+
+class Covariance(NamedTuple):
+    """The variance of each signal, and what it takes to run that recursion backwards."""
+
+    V: Array  # (K,)
+    last: Array  # (m, m) the covariance of the final state
+    replaced: Array  # (I, m) the line of the covariance that the row replaced
+    cross: Array  # (J, m) the covariance before the shock, times its gain
+
+
+class FactorBar(NamedTuple):
+    gain: Array  # (J, m)
+    d: Array  # (J,)
+
+
+PATTERN = types.NamedUniTuple(INDEX, len(Pattern._fields), Pattern)
+VALUES = types.NamedUniTuple(VECTOR, len(Values._fields), Values)
+FACTOR = types.NamedTuple([MATRIX, VECTOR, MATRIX, types.float64[:, :, ::1]], Factor)
+COVARIANCE = types.NamedTuple([VECTOR, MATRIX, MATRIX, MATRIX], Covariance)
+FACTOR_BAR = types.NamedTuple([MATRIX, VECTOR], FactorBar)
+
+
+@routine
+def new_factor(rows: int, shocks: int, m: int) -> Factor:
+    return Factor(
+        np.empty((shocks, m)), np.empty(shocks), np.empty((rows, m)), np.empty((3, m + 4, m))
+    )

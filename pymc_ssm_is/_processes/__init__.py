@@ -1,0 +1,1 @@
+"""Latent processes, as PyMC distributions."""

@@ -1,0 +1,103 @@
+"""Stationary ARMA and vector autoregressions (Durbin and Koopman 2012, section 3.4)."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from .._errors import ModelError
+from .._ops.covariance import psd_root
+from .linear_gaussian import as_float, stationary_start
+from .registration import Axes, register
+
+
+def _length(x: Any, axis: int) -> int:
+    known = x.type.shape[axis]
+    return int(x.shape[axis].eval(mode="FAST_COMPILE") if known is None else known)
+
+
+def _lags(values: Any) -> list[Any]:
+    """Return one tensor per lag."""
+    if isinstance(values, list | tuple):
+        return [as_float(x) for x in values]
+    values = pt.atleast_1d(as_float(values))
+    return [values[..., i] for i in range(_length(values, -1))]
+
+
+def _stationary(axes: Axes, labels: list[str], transition: Any, root: Any, scales: Any) -> Any:
+    _, init_root = stationary_start(transition, pt.constant(0.0), root)
+    return register(axes, labels, transition, root[..., None, :, :], scales, init_root=init_root)
+
+
+def ARMA(
+    name: str, ar: Any = (), ma: Any = (), sigma: Any = 1, *, dims: Any = None, shape: Any = None
+) -> Any:
+    """A zero-mean ARMA process, which starts in its stationary law.
+
+    x[t] = ar[0] x[t-1] + ... + e[t] + ma[0] e[t-1] + ..., with e[t] ~ N(0, sigma**2).
+
+    Parameters
+    ----------
+    name : str
+        The series. The state is registered as `f"{name}_state"`.
+    ar, ma : tensor_like
+        A list with one item per lag, or a tensor with the lags along its last axis. Coefficients
+        that are not stationary have no likelihood.
+    sigma : tensor_like
+        A vector makes a batch of processes.
+    dims, shape
+        Of the series, with time last.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = ssm.ARMA("x", ar=[0.5], ma=[0.3], sigma=0.1, shape=50)
+    ...     y = pm.Poisson("y", pm.math.exp(x), observed=np.ones(50))
+    """
+    phi, theta, sd = _lags(ar), _lags(ma), as_float(sigma)
+    axes = Axes(name, dims, shape, sd, *phi, *theta)
+    m = max(len(phi), len(theta) + 1)
+    unit = np.eye(m)
+    transition = as_float(np.eye(m, k=1))
+    for i, coefficient in enumerate(phi):
+        transition += coefficient[..., None, None] * np.outer(unit[i], unit[0])
+    loading = as_float(unit[:, :1])
+    for i, coefficient in enumerate(theta, start=1):
+        loading += coefficient[..., None, None] * unit[:, i : i + 1]
+    labels = ["value", *(f"ahead{i}" for i in range(1, m))]
+    state = _stationary(axes, labels, transition, sd[..., None, None] * loading, [sd])
+    return axes.name_series(state[..., 0])
+
+
+def VAR(name: str, coefs: Any, cov: Any, *, dims: Any = None, shape: Any = None) -> Any:
+    """A zero-mean vector autoregression of shape (time, series), with a stationary start.
+
+    x[t] = coefs[0] x[t-1] + coefs[1] x[t-2] + ... + N(0, cov).
+
+    Parameters
+    ----------
+    name : str
+        The series. The state, which holds the lags too, is registered as `f"{name}_state"`.
+    coefs : (series, series) or (lag, series, series)
+    cov : (series, series)
+    dims, shape
+        (time, series).
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = ssm.VAR("x", [[0.5, 0.2], [0.0, 0.7]], 0.1 * np.eye(2), shape=(50, 2))
+    ...     y = pm.Poisson("y", pm.math.exp(x), observed=np.ones((50, 2)))
+    """
+    coefs, cov = pt.atleast_3d(as_float(coefs)), as_float(cov)
+    if coefs.ndim != 3 or cov.ndim != 2:
+        raise ModelError(
+            f"'{name}' takes `coefs` of shape (lag, series, series) and a square matrix `cov`."
+        )
+    order, k = _length(coefs, 0), _length(coefs, -1)
+    axes = Axes(name, dims, shape, vector=True)
+    top = coefs.dimshuffle(1, 0, 2).reshape((k, order * k))
+    transition = pt.concatenate([top, np.eye((order - 1) * k, order * k)]) if order > 1 else top
+    root = pt.zeros((order * k, k), dtype="float64")[:k].set(psd_root(cov))
+    labels = [f"lag{lag}_{i}" for lag in range(order) for i in range(k)]
+    return axes.name_series(_stationary(axes, labels, transition, root, [])[..., :k])

@@ -1,0 +1,194 @@
+"""A private copy of a PyMC model's graph, with its data and shapes fixed at today's values.
+
+Each free variable is replaced by a plain *placeholder*, so no later step can touch the user's model,
+and a variable's roots say at once what it depends on.
+"""
+
+import contextlib
+import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.scalar as ps
+from pymc.distributions.distribution import PartialObservedRV, support_point
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor import TensorType
+from pytensor.tensor.random.type import RandomType
+
+from .._errors import ModelError
+from .evaluation import RANDOM, Evaluator, constant_like
+
+
+class Free(NamedTuple):
+    placeholder: Variable
+    #: Its distribution, in terms of other placeholders.
+    dist: Variable
+    transform: Any
+    initval: Any
+
+    def unconstrained(self) -> Variable:
+        if self.transform is None:
+            return self.placeholder
+        return self.transform.forward(self.placeholder, *self.dist.owner.inputs)
+
+
+class Observed(NamedTuple):
+    dist: Variable
+    data: np.ndarray
+
+
+@dataclass
+class Snapshot:
+    free: dict[str, Free]
+    observed: dict[str, Observed]
+    deterministics: dict[str, Variable]
+    potentials: dict[str, Variable]
+    #: Every `pm.Data`, and those of them that are not the data of an observed variable.
+    data: dict[str, np.ndarray]
+    constants: dict[str, np.ndarray]
+    dims: dict[str, tuple[str | None, ...]]
+    coords: dict[str, Any]
+    lengths: dict[str, int]
+    #: At the initial point of the model.
+    evaluator: Evaluator
+    #: The model's shared variables, and the arrays that they held.
+    sources: dict[SharedVariable, Any]
+
+    def reads(self, var: Variable) -> set[str]:
+        """Return the names of the free variables that `var` reads directly."""
+        return {x.name for x in self.evaluator.roots(var) if x is not RANDOM} & self.free.keys()
+
+    def ancestors(self, variables: Any) -> set[str]:
+        """Return the names of the free variables that any of these depend on, however remotely."""
+        found: set[str] = set().union(*map(self.reads, variables))
+        for name in reversed(self.free):
+            if name in found:
+                found |= self.reads(self.free[name].dist)
+        return found
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.evaluator.shape(self.free[name].placeholder)
+
+    def labels(self, dim: str) -> Any:
+        values = self.coords[dim]
+        if values is None:
+            return pd.RangeIndex(self.lengths[dim])
+        return pd.Index(list(values), tupleize_cols=False)
+
+    def is_imputed(self, name: str) -> bool:
+        stem = name.removesuffix("_unobserved")
+        return stem != name and f"{stem}_observed" in self.observed
+
+    def gaps(self, name: str) -> np.ndarray:
+        """Return the mask of the gaps in a variable that PyMC imputes."""
+        missing = self.free[f"{name}_unobserved"].placeholder
+        low, high = (
+            Evaluator({missing: np.full(self.evaluator.shape(missing), x)}).value(
+                self.deterministics[name]
+            )
+            for x in (0, 1)
+        )
+        return np.asarray(low != high)
+
+    def is_current(self) -> bool:
+        """Whether `pm.set_data` has left the model as it was."""
+        return all(x.container.storage[0] is held for x, held in self.sources.items())
+
+
+def _initial_value(dist: Variable, initval: Any, evaluator: Evaluator) -> np.ndarray:
+    value = np.ones(())
+    if isinstance(initval, Variable):
+        value = evaluator.value(initval)
+    elif initval is not None and not isinstance(initval, str):
+        value = np.asarray(initval)
+    else:
+        with contextlib.suppress(NotImplementedError):
+            value = evaluator.value(support_point(dist))
+    dtype = float if dist.dtype.startswith("float") else dist.dtype
+    return np.array(np.broadcast_to(value, evaluator.shape(dist)), dtype=dtype)
+
+
+def _data(name: str, value: Variable, evaluator: Evaluator) -> np.ndarray:
+    if evaluator.roots(value):
+        raise ModelError(
+            f"The data of '{name}' are random, as with a minibatch. Give all the data."
+        )
+    data = np.asarray(evaluator.value(value))
+    if value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast):
+        given = evaluator.value(value.owner.inputs[0])
+        if data.dtype.kind in "iu" and (wrong := np.argwhere(given != data)).size:
+            position = tuple(wrong[0].tolist())
+            raise ModelError(
+                f"'{name}' takes whole numbers, but its data hold {given[position]} at position "
+                f"{list(position)}. Correct the data, or use a continuous distribution."
+            )
+    return data
+
+
+def take_snapshot(model: pm.Model) -> Snapshot:
+    values = [model.rvs_to_values[x] for x in model.observed_RVs]
+    initvals = [x for x in model.rvs_to_initial_values.values() if isinstance(x, Variable)]
+    named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.data_vars]
+    for var in named:
+        if not isinstance(var.type, TensorType):
+            raise ModelError(
+                f"'{var.name}' is not an ordinary tensor. Write the model with pm.* and `dims`, "
+                "not with pymc.dims or sparse data."
+            )
+    new: dict[Variable, Variable] = {}
+    sources = {}
+    for root in graph_inputs([*named, *values, *initvals, *model.dim_lengths.values()]):
+        if isinstance(root.type, RandomType) and isinstance(root, SharedVariable):
+            new[root] = pytensor.shared(copy.deepcopy(root.get_value(borrow=True)), borrow=True)
+        elif isinstance(root, SharedVariable):
+            new[root] = constant_like(root, root.get_value())
+            sources[root] = root.container.storage[0]
+
+    evaluator = Evaluator()
+    free, observed = {}, {}
+    # In the model's own order where that is possible: a variable's parents come before it.
+    position = {x: i for i, x in enumerate(model.named_vars.values())}
+    nodes = list(dict.fromkeys(x.owner for x in sorted(model.basic_RVs, key=position.__getitem__)))
+    nodes = [n for node in nodes for n in toposort(node.outputs[-1:]) if n in nodes]
+    for node in dict.fromkeys(nodes):
+        dists = evaluator.rebuild(node.outputs, new)
+        for rv, dist in zip(node.outputs, dists, strict=True):
+            if rv in model.free_RVs:
+                initval = model.rvs_to_initial_values.get(rv)
+                if isinstance(initval, Variable):
+                    (initval,) = evaluator.rebuild([initval], new)
+                placeholder = new[rv] = rv.type(name=rv.name)
+                if isinstance(node.op, PartialObservedRV):  # whose shape has no formula
+                    evaluator.known[dist] = np.zeros(evaluator.value(dist.owner.inputs[1]).sum())
+                evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
+                free[rv.name] = Free(placeholder, dist, model.rvs_to_transforms[rv], initval)
+            elif rv in model.observed_RVs:
+                (value,) = evaluator.rebuild([model.rvs_to_values[rv]], new)
+                observed[rv.name] = Observed(dist, _data(rv.name, value, evaluator))
+                new[rv] = value
+
+    def copies(variables: Any) -> dict[str, Variable]:
+        return {x.name: evaluator.rebuild([x], new)[0] for x in variables}
+
+    lengths = evaluator.rebuild(model.dim_lengths.values(), new)
+    data = {name: evaluator.value(x) for name, x in copies(model.data_vars).items()}
+    as_observed = set(graph_inputs(values)) - set(graph_inputs(model.basic_RVs))
+    return Snapshot(
+        free,
+        observed,
+        copies(model.deterministics),
+        copies(model.potentials),
+        data,
+        {name: x for name, x in data.items() if model[name] not in as_observed},
+        {name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
+        dict(model.coords),
+        {d: int(evaluator.value(n)) for d, n in zip(model.dim_lengths, lengths, strict=True)},
+        evaluator,
+        sources,
+    )
