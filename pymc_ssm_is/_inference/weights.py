@@ -14,6 +14,9 @@ from .._kernels.jit import Array, Ints
 _HEAVY_TAIL = 0.7
 #: Independent draws below which the shape is too noisy to act on: its sd is then over 0.2.
 _TAIL_DRAWS = 500
+#: The shape takes no account of scale, and is often high for weights that hardly vary. It counts
+#: once some weight is this many times the mean.
+_LARGE = 10.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,9 @@ class Weights:
 
     @property
     def has_heavy_tail(self) -> bool:
-        return self.by_set.shape[1] >= _TAIL_DRAWS and self.pareto_k > _HEAVY_TAIL
+        sets = self.by_set.shape[1]
+        large = sets >= _TAIL_DRAWS and self.by_set.max() * sets > _LARGE
+        return bool(large and self.pareto_k > _HEAVY_TAIL)
 
     def check(self, least_size: float, subject: str, advice: str) -> None:
         """Warn if the effective size is below `least_size`, or the tail is heavy."""

@@ -84,6 +84,11 @@ def addressed(function: _F) -> _F:
     return _compile(function, LOOP_OPTIONS, cache=True)
 
 
+def allocating(function: _F) -> _F:
+    """Compile a `routine` that is called through its address."""
+    return _compile(function, _INTERNAL | {"_nrt": True}, cache=True)
+
+
 def address_of(dispatcher: Any, signature: Any) -> int:
     """Compile or load a kernel, and return where it is in this process."""
     dispatcher.compile(signature.args)

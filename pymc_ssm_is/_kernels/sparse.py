@@ -26,7 +26,6 @@ from .steps import (
     push_both,
     read_site,
     times_shock,
-    transition_rev,
 )
 from .system import Covariance, Factor, FactorBar, Pattern, Values
 
@@ -99,20 +98,30 @@ def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
 
 
 @inline
-def factor_step_rev(
+def transition_rev(
+    P: Pattern, S: Values, t: int, lines: Array, M: Array, A_bar: Array, work: Array
+) -> None:
+    """Add the entries of 2 X A M to A_bar, where `lines` are those of X for the rows of step t."""
+    if not A_bar.size:
+        return
+    for i in range(P.row_start[t], P.row_start[t + 1]):
+        assign(work[0], lines[i - P.row_start[t]])
+        pull(P, S, t, work[0], work[1])
+        for e in range(P.a_start[i], P.a_start[i + 1]):
+            A_bar[e] += 2.0 * dot(work[0], M[P.slot[P.a_from[e]]])
+
+
+@inline
+def eliminate_rev(
     P: Pattern, S: Values, t: int, F: Factor, F_bar: FactorBar, S_bar: Values
 ) -> None:
-    """Carry W = F.work[0], the adjoint of O, across the transition and the shocks of step t."""
+    """Carry W = F.work[0], the adjoint of O, across the shocks of step t."""
     # With O' = O - g g' / d, gain = g / d, g = O R and d = precision + R' g:
     #   g_bar = gain_bar / d - 2 W gain,   q = d_bar + gain' W gain - gain_bar' gain / d,
     #   W += sym(g_bar R') + q R R',       R_bar = O' g_bar + (2 d d_bar - gain_bar' gain) gain.
     m = F.gain.shape[1]
     W, lines, y = F.work[0, :m], F.work[1], F.work[2, 0]
     first, last = P.row_start[t], P.row_start[t + 1]
-    if S_bar.A.size:
-        for i in range(first, last):
-            transition_rev(P, S, t, i, F.kept[i], W, S_bar.A, F.work[2])
-    push_both(P, S, t, W, lines)
     for i in range(first, last):
         assign(lines[i - first], F.kept[i])
     for j in range(P.shock_start[t], P.shock_start[t + 1]):
@@ -140,7 +149,9 @@ def factor_rev(
     W = F.work[0, : F.gain.shape[1]]
     clear(W)
     for t in range(P.row_start.size - 1):
-        factor_step_rev(P, S, t, F, F_bar, S_bar)
+        transition_rev(P, S, t, F.kept[P.row_start[t] :], W, S_bar.A, F.work[2])
+        push_both(P, S, t, W, F.work[1])
+        eliminate_rev(P, S, t, F, F_bar, S_bar)
         for k in range(P.site_start[t], P.site_start[t + 1]):
             c_bar[k] += read_site(P, S, k, W, c[k], S_bar.z)
 
@@ -198,10 +209,9 @@ def forward(
 
 
 @inline
-def variance_step(P: Pattern, S: Values, t: int, F: Factor, C: Covariance) -> None:
-    """Carry the covariance C.last across the transition and the shocks of step t."""
+def spread(P: Pattern, S: Values, t: int, F: Factor, C: Covariance) -> None:
+    """Carry the covariance C.last across the shocks of step t."""
     X, y = C.last, F.work[2, 0]
-    push_both(P, S, t, X, F.work[1])
     for j in range(P.shock_start[t], P.shock_start[t + 1]):
         for i in range(y.size):
             C.cross[j, i] = dot(X[i], F.gain[j])
@@ -216,7 +226,8 @@ def variance(P: Pattern, S: Values, F: Factor, C: Covariance) -> None:
     for t in range(P.row_start.size - 1):
         for i in range(P.row_start[t], P.row_start[t + 1]):
             assign(C.replaced[i], C.last[P.slot[i]])
-        variance_step(P, S, t, F, C)
+        push_both(P, S, t, C.last, F.work[1])
+        spread(P, S, t, F, C)
         for k in range(P.site_start[t], P.site_start[t + 1]):
             C.V[k] = read_site(P, S, k, C.last, 0.0, C.V[:0])
 
@@ -230,10 +241,10 @@ def restore(P: Pattern, t: int, C: Covariance) -> None:
 
 
 @inline
-def variance_step_rev(
+def spread_rev(
     P: Pattern, S: Values, t: int, F: Factor, C: Covariance, F_bar: FactorBar, S_bar: Values
 ) -> None:
-    """Carry U = F.work[0], the adjoint of the covariance X, back across step t."""
+    """Carry U = F.work[0], the adjoint of the covariance X, back across the shocks of step t."""
     # A shock maps X to M X M' + R R' / d, with M = I - R gain'. With p = U R, q = R' p, and v the
     # shock's variance: d_bar = -q / d**2, gain_bar = 2 (q cross - X p), R_bar = 2 (v p - U cross).
     m = F.gain.shape[1]
@@ -255,11 +266,23 @@ def variance_step_rev(
         for i in range(m):
             for n in range(m):
                 U[i, n] -= gain[i] * p[n] + p[i] * gain[n]
-    restore(P, t, C)
-    if S_bar.A.size:
-        for i in range(P.row_start[t], P.row_start[t + 1]):
-            transition_rev(P, S, t, i, U[P.slot[i]], X, S_bar.A, F.work[2])
-    pull_both(P, S, t, U, F.work[1])
+
+
+@inline
+def sites_rev(
+    P: Pattern, S: Values, t: int, U: Array, X: Array, V_bar: Array, S_bar: Values
+) -> None:
+    for k in range(P.site_start[t], P.site_start[t + 1]):
+        add_site(P, S, k, U, V_bar[k])
+        if S_bar.z.size:
+            read_site(P, S, k, X, V_bar[k], S_bar.z)
+
+
+@inline
+def lines_of(P: Pattern, t: int, M: Array, out: Array) -> None:
+    """Copy the lines of M that belong to the rows of step t."""
+    for i in range(P.row_start[t], P.row_start[t + 1]):
+        assign(out[i - P.row_start[t]], M[P.slot[i]])
 
 
 @addressed
@@ -270,8 +293,9 @@ def variance_rev(
     U = F.work[0, : F.gain.shape[1]]
     clear(U)
     for t in range(P.row_start.size - 2, -1, -1):
-        for k in range(P.site_start[t], P.site_start[t + 1]):
-            add_site(P, S, k, U, V_bar[k])
-            if S_bar.z.size:
-                read_site(P, S, k, C.last, V_bar[k], S_bar.z)
-        variance_step_rev(P, S, t, F, C, F_bar, S_bar)
+        sites_rev(P, S, t, U, C.last, V_bar, S_bar)
+        spread_rev(P, S, t, F, C, F_bar, S_bar)
+        restore(P, t, C)
+        lines_of(P, t, U, F.work[1])
+        transition_rev(P, S, t, F.work[1], C.last, S_bar.A, F.work[2])
+        pull_both(P, S, t, U, F.work[1])

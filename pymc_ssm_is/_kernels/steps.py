@@ -110,18 +110,6 @@ def push_both(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
 
 
 @inline
-def transition_rev(
-    P: Pattern, S: Values, t: int, i: int, line: Array, M: Array, A_bar: Array, work: Array
-) -> None:
-    """Add to row i of A_bar that row of 2 X A M, where `line` is that row of X."""
-    y = work[0]
-    assign(y, line)
-    pull(P, S, t, y, work[1])
-    for e in range(P.a_start[i], P.a_start[i + 1]):
-        A_bar[e] += 2.0 * dot(y, M[P.slot[P.a_from[e]]])
-
-
-@inline
 def times_shock(P: Pattern, S: Values, j: int, M: Array, out: Array) -> float:
     """Set out = M R for the column R of shock j, and return R' M R."""
     for n in range(out.size):

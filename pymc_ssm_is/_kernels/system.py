@@ -28,6 +28,9 @@ from .jit import INDEX, MATRIX, VECTOR, Array, Index, routine
 #: Paths drawn side by side: a multiple of every SIMD width.
 LANES = 16
 
+#: Shocks in one step, or transition entries per slot, from which BLAS is the faster.
+MANY = 16
+
 # What became of an evaluation.
 OK = 0
 INVALID_SYSTEM = 1  # a coefficient is not finite, or a standard deviation is negative

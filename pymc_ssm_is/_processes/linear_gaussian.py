@@ -192,6 +192,9 @@ class LinearGaussian(Process):
     ...     y = pm.Poisson("y", pm.math.exp(x[:, 0]), observed=np.ones(50))
     """
 
+    rv_type = LinearGaussianRV
+    rv_op = LinearGaussianRV.rv_op
+
     @classmethod
     def dist(
         cls,
@@ -209,6 +212,9 @@ class LinearGaussian(Process):
             raise ModelError("Give a LinearGaussian one of `innovation_cov` and `innovation_chol`.")
         A, intercept = pt.atleast_2d(as_float(transition)), as_float(intercept)
         m = A.type.shape[-1] or A.shape[-1]
+        width = tuple(convert_shape(kwargs.get("shape")) or ())[1:][-1:]
+        if any(isinstance(n, int) and isinstance(m, int) and n != m for n in width):
+            raise ModelError(f"`transition` has {m} states, and the last axis of `shape` has not.")
         if innovation_chol is None:
             root = psd_root(_as_covariance(innovation_cov, m))
         else:

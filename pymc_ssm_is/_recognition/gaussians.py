@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph import Variable
 
@@ -20,7 +21,7 @@ SERIES = (RandomWalkRV, AutoRegressiveRV, LinearGaussianRV)
 
 def is_written_out(op: Any) -> bool:
     """Whether this is a `CustomDist` whose density follows from its `dist` alone."""
-    return type(op).__name__.startswith("CustomSymbolicDistRV") and op.inline_logprob
+    return isinstance(op, CustomSymbolicDistRV) and op.inline_logprob
 
 
 def _shocks(tracer: Tracer, var: Variable, shape: tuple[int, ...], flat: bool = False) -> Form:

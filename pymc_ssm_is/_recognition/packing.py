@@ -11,6 +11,7 @@ from .._density.expression import Expr, const
 from .._density.source import Density, write_density
 from .._kernels import tables
 from .._kernels.jit import Array, Ints
+from .._kernels.system import MANY
 from .._ops.program import Program
 from .network import CONSTANT, NODE, NORMAL, Coefficients, Form, Network
 from .observations import Sites
@@ -171,6 +172,8 @@ def pack(
         *patterns,
     ]
     indices = np.concatenate(parts).astype(np.uint32)
-    passes = "scalar" if max(x.m for x in sizes) == 1 else "sparse"
+    m = max(x.m for x in sizes)
+    busy = np.diff(starts[1]).max() >= MANY or np.diff(a.start[starts[0]]).max() >= MANY * m
+    passes = "scalar" if m == 1 else "dense" if busy and m >= 2 * MANY else "sparse"
     program = Program(indices, np.append(moving.weight, constants), density, passes, tuple(sizes))
     return Packed(program, moving.element.size + guesses)

@@ -171,9 +171,9 @@ def _check_noise(
 
 
 def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> StateSpace:
-    hyperparameters, predictive = _roles(snapshot, latents)
     tracer = Tracer(snapshot, latents, _RULES)
     forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
+    hyperparameters, predictive = _roles(snapshot, latents)
     observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
     sites = [part for name in observed for part in sites_of(tracer, source_of(tracer, name))]
     if not sites:

@@ -1,0 +1,15 @@
+"""Set-up for the tests and for the examples in docstrings."""
+
+import matplotlib
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_ssm_is as ssm
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(doctest_namespace):
+    doctest_namespace.update(np=np, pm=pm, ssm=ssm)
