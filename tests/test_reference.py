@@ -63,10 +63,22 @@ def test_panel():
 @pytest.mark.parametrize(
     ("model", "point", "times", "means", "sds"),
     [
-        (models.sp500, models.SP500, [0, 1000, 2779], [0.3460, -1.4136, 1.2235], [0.4102, 0.3296, 0.3711]),
-        (models.influenza, models.INFLUENZA, [0, 5, 30], [0.9802, 4.1053, -2.4499], [0.9161, 0.3133, 1.5825]),
+        (
+            models.sp500,
+            models.SP500,
+            [0, 1000, 2779],
+            [0.3460, -1.4136, 1.2235],
+            [0.4102, 0.3296, 0.3711],
+        ),
+        (
+            models.influenza,
+            models.INFLUENZA,
+            [0, 5, 30],
+            [0.9802, 4.1053, -2.4499],
+            [0.9161, 0.3133, 1.5825],
+        ),
     ],
-)  # fmt: skip
+)
 def test_smoothed(model, point, times, means, sds):
     result = ssm.smooth(point, model=model(), **QUIET)
     mean, sd, mcse = result.smoothed["x"].to_numpy()[:, times]
@@ -110,11 +122,10 @@ def test_sp500_maximum_likelihood():
 )
 def test_posterior(model, expected):
     result = ssm.sample(model=model(), chains=4, tune=500, var_names=[], **QUIET)
-    errors = [az.mcse(result, method=method) for method in ("mean", "sd")]
     for name, (mean, sd) in expected.items():
-        draws = result.posterior[name]
-        assert abs(draws.mean() - mean) < 4 * errors[0][name] + 0.01 * sd
-        assert abs(draws.std() - sd) < 4 * errors[1][name] + 0.01 * sd
+        draws = result.posterior[name].to_numpy()
+        assert abs(draws.mean() - mean) < 4 * az.mcse(draws) + 0.01 * sd
+        assert abs(draws.std() - sd) < 4 * az.mcse((draws - mean) ** 2) / (2 * sd) + 0.01 * sd
 
 
 def test_diffuse_nile():

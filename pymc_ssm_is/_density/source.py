@@ -55,7 +55,7 @@ def _is_parabola(root: Expr) -> bool:
 def _loop(stores: Sequence[tuple[str, Expr]], row: str) -> list[str]:
     """Return a loop over the sites. `row` is the row of s, and the first row of weight."""
     names: dict[Expr, str] = {}
-    lines = []
+    lines: list[str] = []
     for node in ordered(value for _, value in stores):
         if node.op == "const":
             names[node] = f"({node.value!r})"  # inf and nan are in scope

@@ -113,7 +113,7 @@ class _Moments:
 
     def add(self, values: Draws, weights: Array) -> None:
         shares = weights.reshape(-1, self._copies).sum(axis=1)
-        self._squared_shares += shares @ shares
+        self._squared_shares += float(shares @ shares)
         for name, x in values.items():
             centre = self._centres.setdefault(name, x[weights.argmax()].astype(float))
             gap = (x - centre).reshape(len(x), -1)
@@ -122,7 +122,9 @@ class _Moments:
             by_set = weighted.reshape(shares.size, self._copies, -1).sum(axis=1)
             sums = [by_set.sum(axis=0), np.einsum("ij,ij->j", weighted, gap)]
             sums += [np.einsum("ij,ij->j", by_set, by_set), shares @ by_set]
-            self._sums[name] = self._sums.get(name, 0.0) + np.reshape(sums, (4, *centre.shape))
+            self._sums[name] = self._sums.get(name, np.zeros(())) + np.reshape(
+                sums, (4, *centre.shape)
+            )
 
     def statistics(self) -> dict[str, Array]:
         out = {}

@@ -33,8 +33,8 @@ class Derived:
         for name, graph in graphs.items():
             if RANDOM in snapshot.evaluator.roots(graph):
                 raise ModelError(
-                    f"The Deterministic '{name}' holds an unnamed random variable. Give that a name "
-                    "in the model, or leave it out of `var_names`."
+                    f"The Deterministic '{name}' holds an unnamed random variable. Give that a "
+                    "name in the model, or leave it out of `var_names`."
                 )
         self.shapes = {
             x: snapshot.evaluator.shape(graphs[x]) if x in graphs else snapshot.shape(x)

@@ -95,11 +95,11 @@ def failure(space: StateSpace, status: int, point: Mapping[str, Any]) -> ModelEr
         "coefficients inside the unit circle",
         system.INVALID_DENSITY: f"{observed} has no finite density near the prior mean of "
         f"{latents}. Check its parameters, and use a link that keeps them in range, such as exp",
-        system.NO_MODE: f"no mode of {latents} was found. None exists if a start is diffuse and the "
-        "data are all zeros or all successes: give it a finite init_sigma. Otherwise the density of "
-        f"{observed} may have a kink or a bound at the mode: use a smooth one",
-        system.SINGULAR: f"the data do not determine {latents}, so no mode exists, or they determine "
-        "them beyond double precision. Two diffuse terms may be doing the same job, or there are "
-        "fewer observations than diffuse states: give a finite init_sigma",
+        system.NO_MODE: f"no mode of {latents} was found. None exists if a start is diffuse and "
+        "the data are all zeros or all successes: give it a finite init_sigma. Otherwise the "
+        f"density of {observed} may have a kink or a bound at the mode: use a smooth one",
+        system.SINGULAR: f"the data do not determine {latents}, so no mode exists, or they "
+        "determine them beyond double precision. Two diffuse terms may be doing the same job, or "
+        "there are fewer observations than diffuse states: give a finite init_sigma",
     }
     return ModelError(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")

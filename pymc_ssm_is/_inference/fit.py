@@ -53,8 +53,8 @@ def _laplace_stage(objective: Objective, f: Function, start: Point) -> Maximum:
         ignored &= f(nudged)[1] == 0
     if ignored.any():
         raise ModelError(
-            f"The objective does not depend on {_names(objective, ignored)}, or on some elements of "
-            "it, so it cannot be estimated. If it only sets another variable's prior, use "
+            f"The objective does not depend on {_names(objective, ignored)}, or on some elements "
+            "of it, so it cannot be estimated. If it only sets another variable's prior, use "
             "objective='posterior' or ssm.sample, or name that variable in `latents`. Otherwise "
             "fix it at a value."
         )
@@ -73,13 +73,13 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
     loose[inside] = (np.abs(vectors[:, flat]) > 0.01).any(axis=1)
     if top.boundary.any():
         warn(
-            f"The estimate of {_names(objective, top.boundary)} is on the boundary of its range, so "
-            "it has no standard error. Fix it at that value, or use ssm.sample."
+            f"The estimate of {_names(objective, top.boundary)} is on the boundary of its range, "
+            "so it has no standard error. Fix it at that value, or use ssm.sample."
         )
     if loose.any():
         warn(
-            f"The data do not determine {_names(objective, loose)} separately, so the estimates are "
-            "arbitrary and have no standard errors. Drop one, or use objective='posterior'."
+            f"The data do not determine {_names(objective, loose)} separately, so the estimates "
+            "are arbitrary and have no standard errors. Drop one, or use objective='posterior'."
         )
     covariance = np.zeros((top.x.size,) * 2)
     kept = vectors[:, ~flat] / size[:, None]
@@ -147,8 +147,11 @@ def fit_group(
         return function(estimator, estimator.noise(rng))(top.x)[1]
 
     statistics = _statistics(objective, top, gradient_again if estimator.sets else None)
+    value = outcome.value + space.other_observations(point)
+    if not statistics:  # ArviZ drops a group without variables
+        statistics["log_likelihood"] = np.array([value, np.nan, np.nan])
     group = results.dataset(space.snapshot, statistics, {"statistic": ["estimate", "sd", "mcse"]})
-    group.attrs["log_likelihood"] = outcome.value + space.other_observations(point)
+    group.attrs["log_likelihood"] = value
     group.attrs["converged"] = int(top.converged)  # netCDF has no booleans
     group.attrs["method"] = repr(estimator.method)
     return point, group
@@ -168,8 +171,8 @@ def fit(
 ) -> Result:
     """Estimate the hyperparameters, and draw the latents at the estimate.
 
-    The Laplace approximation is maximised first, and then the likelihood of `method` with its random
-    numbers fixed.
+    The Laplace approximation is maximised first, and then the likelihood of `method` with its
+    random numbers fixed.
 
     Parameters
     ----------

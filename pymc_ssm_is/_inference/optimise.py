@@ -16,7 +16,8 @@ Function = Callable[[Array], tuple[float, Array]]
 
 #: The squared distance from the maximum, in standard errors, at which to stop, and to accept.
 _STOP, _ACCEPT = 1e-10, 1e-5
-#: The longest step, and the sd beyond which the estimate is on the boundary, for a transformed value.
+#: The longest step, and the sd beyond which the estimate is on the boundary, for a transformed
+#: value.
 _LONGEST, _FLAT = 2.0, 30.0
 
 
@@ -31,7 +32,7 @@ class Maximum(NamedTuple):
 
 
 def scales(f: Function, x: Array, gradient: Array, transformed: np.ndarray) -> Array:
-    """Return for each value the distance over which f falls by about 1/2, or inf if f ignores it."""
+    """Return each value's distance over which f falls by about 1/2, or inf if f ignores it."""
     out = np.empty(x.size)
     for i in range(x.size):
         h, shrunk = 1e-2, False
@@ -92,7 +93,7 @@ def _ascend(
 def _off_plateau(
     f: Function, x: Array, value: float, start: Array, boundary: np.ndarray
 ) -> Array | None:
-    """Return a higher point between a value at its boundary and where it started, if there is one."""
+    """Return a higher point, if any, between a value at its boundary and where it started."""
     for i in np.flatnonzero(boundary):
         for candidate in np.linspace(x[i], start[i], int(abs(x[i] - start[i])) + 2)[1:]:
             trial = np.where(np.arange(x.size) == i, candidate, x)

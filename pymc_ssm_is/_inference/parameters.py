@@ -56,7 +56,7 @@ class Parameters:
         """Return a full, valid set of values."""
         if params is not None and not hasattr(params, "items"):
             raise TypeError(
-                f"`{argument}` must be a dict of hyperparameter values, not {type(params).__name__}."
+                f"`{argument}` must be a dict of values by name, not {type(params).__name__}."
             )
         given = {
             getattr(key, "name", key): x for key, x in ({} if params is None else params).items()
@@ -92,7 +92,8 @@ class Parameters:
             values = self._aligned(name, posterior[name], "chain", "draw")
             if values.shape[2:] != shape:
                 raise ModelError(
-                    f"'{name}' has the shape {values.shape[2:]} in `params` and {shape} in the model."
+                    f"'{name}' has the shape {values.shape[2:]} in `params` and {shape} in the "
+                    "model."
                 )
             draws[name] = values.reshape(layout[0] * layout[1], *shape)
         return draws, layout
@@ -100,7 +101,7 @@ class Parameters:
     def _aligned(self, name: str, values: Any, *leading: str) -> np.ndarray:
         """Return labelled values with the model's order of dims and of labels."""
         snapshot = self.space.snapshot
-        dims = [dim for dim in snapshot.dims.get(name, ()) if dim in values.dims]
+        dims = [dim for dim in snapshot.dims.get(name, ()) if dim and dim in values.dims]
         for dim in dims:
             labels = snapshot.labels(dim)
             held = values.indexes.get(dim)

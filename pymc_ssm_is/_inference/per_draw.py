@@ -41,7 +41,7 @@ def _nth(draws: Draws, i: int) -> Draws:
 def with_enough_paths(
     estimator: Estimator, draws: Draws, count: int, variance: float, rng: np.random.Generator
 ) -> Estimator:
-    """Return the estimator with paths enough for this variance of the log-likelihood, by a pilot."""
+    """Return the estimator with paths enough for this variance of the log-likelihood."""
     if estimator.space.gaussian:
         return estimator.with_paths(1)
     pilot, found = estimator.with_paths(128), [0.0]

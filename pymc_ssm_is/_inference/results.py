@@ -63,5 +63,5 @@ def assemble(snapshot: Snapshot, groups: Mapping[str, xr.Dataset]) -> Result:
         for group, values in data.items()
         if values
     }
-    merged = {**groups, **tables}
+    merged = {name: x for name, x in {**groups, **tables}.items() if x.data_vars}
     return make_result({name: x.assign_attrs(_STAMP) for name, x in merged.items()}, _STAMP)

@@ -185,5 +185,5 @@ def sample(
         "posterior": results.posterior(space.snapshot, values, layout, **attrs),
         "importance": importance.assign_coords(results.sample_dims(layout)),
     }
-    theirs = {k: x for k, x in groups.items() if x.data_vars and not k.endswith("_data")}
+    theirs = {k: x for k, x in groups.items() if not k.endswith("_data")}
     return results.assemble(space.snapshot, ours | theirs)

@@ -1,13 +1,13 @@
 """A Gaussian approximation to the posterior of one problem, and its pullback.
 
-Each site is replaced by a parabola with curvature c, and slope `lam` at the approximation's own mean
-s. Whatever the parabolas are, the likelihood is exactly
+Each site is replaced by a parabola with curvature c, and slope `lam` at the approximation's own
+mean s. Whatever the parabolas are, the likelihood is exactly
 
     exp(base) E exp(sum of f[k](delta[k])),    f(delta) = l(s + delta) - lam delta + c delta**2 / 2,
 
 where delta is the deviation of the signals from s under the approximation, and `base` is
--(sum of precision eta**2 + sum of log d) / 2, plus log(2 pi) / 2 for each diffuse shock. Every method
-estimates that expectation. Centring at s keeps huge counts from cancelling.
+-(sum of precision eta**2 + sum of log d) / 2, plus log(2 pi) / 2 for each diffuse shock. Every
+method estimates that expectation. Centring at s keeps huge counts from cancelling.
 """
 
 import math
@@ -172,8 +172,9 @@ def mean_rev(
     Leaves in G_bar.lam the adjoint of each parabola's slope at the fixed point G.mean.s.
     """
     # The mean solves a symmetric linear system, so its pullback is one more solve (the tilde path),
-    # crossed with the multipliers r and lam of the first. The prior term in `base` is the maximum of
-    # the Gaussian log posterior less the parabolas, which gives `weight` times r and lam directly.
+    # crossed with the multipliers r and lam of the first. The prior term in `base` is the maximum
+    # of the Gaussian log posterior less the parabolas, which gives `weight` times r and lam
+    # directly.
     S = problem.S
     tilde, scratch = new_path(S), new_path(S)
     r, lam = scratch.x, scratch.s

@@ -1,9 +1,9 @@
 """Efficient importance sampling, with each site fitted by quadrature.
 
-A round regresses a site's residual f (see `approximation`) on (1, x, x**2) at the Gauss-Hermite nodes
-x of its signal's marginal, weighting the nodes by exp(f), and adds the fitted parabola to the site's
-own. This is the numerically accelerated form of Koopman, Lucas and Scharth (2015). It needs no
-draws, and a fixed number of rounds is a smooth function of the system.
+A round regresses a site's residual f (see `approximation`) on (1, x, x**2) at the Gauss-Hermite
+nodes x of its signal's marginal, weighting the nodes by exp(f), and adds the fitted parabola to the
+site's own. This is the numerically accelerated form of Koopman, Lucas and Scharth (2015). It needs
+no draws, and a fixed number of rounds is a smooth function of the system.
 """
 
 import math

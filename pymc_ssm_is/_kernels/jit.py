@@ -148,6 +148,6 @@ def publish(name: str, table: Ints) -> Callable[[], Ints]:
         return types.CPointer(types.int64)(), generate
 
     def find() -> Ints:
-        return numba.carray(locate(), size)  # type: ignore[call-arg]
+        return numba.carray(locate(), size)
 
     return cast(Callable[[], Ints], numba.njit(inline="always")(find))

@@ -48,8 +48,8 @@ def _horner(coefficients: tuple[float, ...], x: float) -> float:
 
 @exact
 def _exp_pair(x: float) -> tuple[float, float]:
-    x = -746.0 if x < -746.0 else x  # noqa: FURB136 (max would swallow NaN)
-    x = 710.0 if x > 710.0 else x  # noqa: FURB136
+    x = -746.0 if x < -746.0 else x
+    x = 710.0 if x > 710.0 else x
     shifted = x * _LOG2_E + _ROUNDER
     k = shifted - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW

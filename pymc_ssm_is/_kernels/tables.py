@@ -2,8 +2,8 @@
 
 The *inputs* are the few values that PyTensor works out from the hyperparameters. The *coefficients*
 are 1, the inputs, and products of two earlier coefficients. Every number in every system is a
-constant plus a sparse linear map of the coefficients. So the graph around the likelihood stays tiny,
-and other data or another length change the tables but no compiled code.
+constant plus a sparse linear map of the coefficients. So the graph around the likelihood stays
+tiny, and other data or another length change the tables but no compiled code.
 
     indices   the header, the two factors of each product, the map's targets and sources, and for
               each group its sizes and its `Pattern`

@@ -48,10 +48,11 @@ class MarginalLikelihood(DifferentiableOp):
         return [(), input_shapes[0] if self.gradient else (0,)]
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        arrays = [np.require(x, requirements="CW") for x in inputs]
+        arrays: Any = [np.require(x, requirements=["C", "W"]) for x in inputs]
         table = address_table(self.passes, self.density)
         outputs = _outputs(arrays[0], arrays[4], self.gradient)
-        value = likelihood.evaluate(table, *arrays[:3], self.rounds, *arrays[3:], *outputs)[2]
+        arguments: Any = (table, *arrays[:3], self.rounds, *arrays[3:], *outputs)
+        value = likelihood.evaluate(*arguments)[2]
         output_storage[0][0], output_storage[1][0] = np.asarray(value), outputs[1]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:

@@ -124,7 +124,8 @@ class Process(Distribution):
     rv_op = LinearGaussianRV.rv_op
 
     @classmethod
-    def dist(cls, *parameters: Any, steps: Any = None, **kwargs: Any) -> Any:
+    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
+        steps = kwargs.pop("steps", None)
         if steps is None and kwargs.get("shape") is None:
             raise ModelError("A process needs a length: give it `dims` or `shape`.")
         if steps is None:

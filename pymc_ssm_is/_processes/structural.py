@@ -71,8 +71,8 @@ def LocalLinearTrend(
         As `sigma` of `LocalLevel`.
     damping : tensor_like
     init_mean, init_sigma : tensor_like
-        The start of (level, slope), along the last axis. A scalar `init_mean` is the level's, and the
-        slope then starts around 0; a scalar `init_sigma` serves both.
+        The start of (level, slope), along the last axis. A scalar `init_mean` is the level's, and
+        the slope then starts around 0; a scalar `init_sigma` serves both.
     dims, shape
         Of the series, with time last.
 
@@ -107,7 +107,7 @@ def _harmonics(name: str, period: Any, count: Any) -> tuple[list[str], Any]:
     fixed = isinstance(period, numbers.Real)
     if not isinstance(count, numbers.Integral) or int(count) < 1 or (fixed and 2 * count > period):
         raise ModelError(f"`harmonics` of '{name}' must be a whole number from 1 to period / 2.")
-    labels = [f"{part}{j}" for j in range(1, count + 1) for part in ("cos", "sin")]
+    labels = [f"{part}{j}" for j in range(1, int(count) + 1) for part in ("cos", "sin")]
     m = len(labels) - bool(fixed and 2 * count == period)  # at half the period the sine vanishes
     transition = pt.zeros((len(labels), len(labels)), dtype="float64")
     for j in range(count):
@@ -128,10 +128,10 @@ def Seasonal(
 ) -> Any:
     """A seasonal pattern, fixed or drifting.
 
-    Without `harmonics`, any `period` consecutive effects sum to N(0, sigma**2), and the state is the
-    current effect and the `period` - 2 before it. With `harmonics`, the effect is a sum of waves.
-    Each is a rotating pair of states (one state at half the period), and each state has the noise
-    N(0, sigma**2).
+    Without `harmonics`, any `period` consecutive effects sum to N(0, sigma**2), and the state is
+    the current effect and the `period` - 2 before it. With `harmonics`, the effect is a sum of
+    waves. Each is a rotating pair of states (one state at half the period), and each state has the
+    noise N(0, sigma**2).
 
     Parameters
     ----------

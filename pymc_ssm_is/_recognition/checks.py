@@ -53,8 +53,8 @@ def check_covariates(tracer: Tracer, all_sites: Sequence[Sites], variables: Vari
         wrong = sites.signal.element[~np.isfinite(sites.signal.weight)]
         if wrong.size:
             raise ModelError(
-                f"{_place(tracer, sites, wrong.min())} reads NaN or infinity from {where}. Fill "
-                "that value in, or make the observation a gap."
+                f"{_place(tracer, sites, int(wrong.min()))} reads NaN or infinity from {where}. "
+                "Fill that value in, or make the observation a gap."
             )
     terms = variables.definitions
     if (wrong := terms.element[~np.isfinite(terms.weight)]).size:
@@ -80,7 +80,8 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
             for signal in (*_TRIAL_SIGNALS, data + 0.0):
                 if suspect.any():
                     suspect &= ~np.isfinite(_density(sites, signal, trial))
-        # If a hyperparameter starts outside its range, all are suspect and the data are not at fault.
+        # If a hyperparameter starts outside its range, all are suspect and the data are not at
+        # fault.
         if suspect.any() and not (suspect.all() and len(trials) > 1):
             site = int(suspect.argmax())
             raise ModelError(
@@ -124,6 +125,6 @@ def check_agreement(tracer: Tracer, all_sites: Sequence[Sites], variables: Varia
             if wrong.mean() > 0.01 or (wrong.any() and ours is signal):
                 raise ModelError(
                     f"{_place(tracer, sites, int(wrong.argmax()))} came out differently in the "
-                    "internal form than in the model, so the model was misread. Write its predictor "
-                    "in another way, and please report this."
+                    "internal form than in the model, so the model was misread. Write its "
+                    "predictor in another way, and please report this."
                 )

@@ -13,6 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, rewrite_graph
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
@@ -71,6 +72,8 @@ def node_function(node: Apply) -> Callable[..., list[Any]]:
         return numpy_function(op.inner_inputs, op.inner_outputs)
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
+    if isinstance(op, HasInnerGraph):
+        op = op.clone()  # running a scan rewrites its inner graph
     storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
     thunk = op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
 

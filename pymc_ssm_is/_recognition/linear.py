@@ -1,4 +1,4 @@
-"""Rules for the linear operations: sums, products with other variables, indexing, dot and cumsum."""
+"""Rules for linear operations: sums, products with other variables, indexing, dot and cumsum."""
 
 from functools import reduce
 from operator import add

@@ -1,8 +1,8 @@
 """The latent variables as a network of scalar definitions, and tensors as linear forms in them.
 
-A *variable* is the constant 1 (number 0), a *shock*, or a *node*, which is a linear form in variables
-with lower numbers. Every coefficient is a known weight times an entry of a table that depends on the
-hyperparameters. Entry 0 of that table is 1.
+A *variable* is the constant 1 (number 0), a *shock*, or a *node*, which is a linear form in
+variables with lower numbers. Every coefficient is a known weight times an entry of a table that
+depends on the hyperparameters. Entry 0 of that table is 1.
 """
 
 from dataclasses import dataclass, replace

@@ -162,7 +162,7 @@ def pack(
         patterns += [sizes[-1], *pattern]
 
     header = [len(sizes), table.left.size, moving.element.size, checks.weight.size]
-    header += [density.raw, density.prepared, *(x.entry.any() for x in (A, R, z))]
+    header += [density.raw, density.prepared, *(int(x.entry.any()) for x in (A, R, z))]
     parts = [
         header,
         table.left,

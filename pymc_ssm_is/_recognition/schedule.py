@@ -1,8 +1,8 @@
 """Order a network into the steps of `_kernels.system`, with as few slots as its structure allows.
 
-Sites are sorted by time. Each node is defined just before the first site that needs it, and gives up
-its slot after its last use. So lags, static effects, series at different frequencies and noise per
-row all find their place by one rule, and series that share nothing fall into separate groups.
+Sites are sorted by time. Each node is defined just before the first site that needs it, and gives
+up its slot after its last use. So lags, static effects, series at different frequencies and noise
+per row all find their place by one rule, and series that share nothing fall into separate groups.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from .._kernels import graph
 from .._kernels.jit import Ints
 from .network import NODE, NORMAL, Form, Network
 
-_NEVER = np.iinfo(np.int64).max
+_NEVER = int(np.iinfo(np.int64).max)
 
 
 @dataclass
@@ -95,7 +95,7 @@ def site_times(variables: Variables, signals: Form) -> Ints:
         shared, alone = (latest >= 0) & (clock > -_NEVER), (latest >= 0) & (clock == -_NEVER)
         ticks = np.arange(lengths[c])
         if shared.any():
-            last = latest[shared].max()
+            last = int(latest[shared].max())
             first_use = _extreme(np.minimum, last + 1, _NEVER, latest[shared], clock[shared])
             ticks += first_use[last] - last
             ticks[: last + 1] = np.minimum.accumulate(first_use[::-1])[::-1]
@@ -145,7 +145,9 @@ def with_anchor(network: Network, signals: Form) -> Form:
         return signals
     sites = np.flatnonzero(bare)
     spare = np.full(sites.size, network.shocks((), "").item())
-    return Form.total(signals.shape, [signals, Form((), sites, spare, 0 * sites, 0.0 * sites)])
+    return Form.total(
+        signals.shape, [signals, Form((), sites, spare, 0 * sites, np.zeros(sites.size))]
+    )
 
 
 def _ranks(order: Ints) -> Ints:

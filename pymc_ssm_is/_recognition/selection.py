@@ -40,7 +40,8 @@ class _Search:
             for name, x in snapshot.free.items()
             if isinstance(x.dist.owner.op, gaussians.STATIC) and not snapshot.is_imputed(name)
         }
-        dists = [x.dist for x in (*snapshot.free.values(), *snapshot.observed.values())]
+        dists = [x.dist for x in snapshot.free.values()]
+        dists += [x.dist for x in snapshot.observed.values()]
         self.nodes = list(toposort([*dists, *snapshot.deterministics.values()]))
         self.clients = defaultdict(list)
         for node in self.nodes:

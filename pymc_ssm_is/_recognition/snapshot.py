@@ -1,7 +1,7 @@
 """A private copy of a PyMC model's graph, with its data and shapes fixed at today's values.
 
-Each free variable is replaced by a plain *placeholder*, so no later step can touch the user's model,
-and a variable's roots say at once what it depends on.
+Each free variable is replaced by a plain *placeholder*, so no later step can touch the user's
+model, and a variable's roots say at once what it depends on.
 """
 
 import contextlib

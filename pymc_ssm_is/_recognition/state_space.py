@@ -99,7 +99,8 @@ class StateSpace:
         program, where = self.packed
         inputs = self.inputs_at(self.initial_point())
         data = np.concatenate([x.source.data.ravel()[x.at] for x in self.sites])[self.site_order]
-        # Without a link the prior mean may lie outside the support, and the data are a better guess.
+        # Without a link the prior mean may lie outside the support, and the data are a better
+        # guess.
         for guess in (np.nan, data + 0.5 * (data == 0), 0.5):
             program.numbers[where] = guess
             outcome = program.run(inputs)
@@ -119,13 +120,14 @@ def _roles(snapshot: Snapshot, latents: Collection[str]) -> tuple[list[str], lis
     for name, potential in snapshot.potentials.items():
         if read := sorted(snapshot.reads(potential).intersection(latents)):
             raise Declined(
-                f"The Potential '{name}' reads {listed(read)}, which then cannot be integrated out. "
-                "Write it as an observed variable, for instance with pm.CustomDist.",
+                f"The Potential '{name}' reads {listed(read)}, which then cannot be integrated "
+                "out. Write it as an observed variable, for instance with pm.CustomDist.",
                 read,
             )
     ends = [x.dist for x in snapshot.observed.values()] + list(snapshot.potentials.values())
     upstream = snapshot.ancestors(ends + [snapshot.free[x].dist for x in latents])
-    hyperparameters, predictive = [], []
+    hyperparameters: list[str] = []
+    predictive: list[str] = []
     for name, x in snapshot.free.items():
         parents = snapshot.ancestors([x.dist])
         read = sorted(parents.intersection(latents))
@@ -197,7 +199,7 @@ def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> St
     )
     entry, sign = np.unique(np.stack([scales.entry, np.sign(scales.weight)]), axis=1)
     signs = Coefficients(entry.astype(np.int64), sign)
-    used = [plan.rows, plan.sites, readout.terms, signs, *columns]
+    used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, signs, *columns]
     table = Table.of(network, [x.entry for x in used])
     readout.terms = replace(readout.terms, entry=table.renumber[readout.terms.entry])
     packed = pack(plan, density, columns, signs, table)
@@ -217,8 +219,8 @@ def _check_size(program: Program, latents: list[str]) -> None:
     if largest.m > MAX_STATE or largest.m * (largest.rows + largest.shocks) > MAX_CELLS:
         raise ModelError(
             f"{listed(latents)} need a state of size {largest.m} over {largest.steps:,} steps. The "
-            f"limits are {MAX_STATE} states and {MAX_CELLS:,} for states times latent values. Leave "
-            "effects that tie many series or times together out of `latents`."
+            f"limits are {MAX_STATE} states and {MAX_CELLS:,} for states times latent values. "
+            "Leave effects that tie many series or times together out of `latents`."
         )
 
 
@@ -258,6 +260,6 @@ def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
             series, noise = series - {name}, noise - {name}
     raise ModelError(
         next(iter(declined.values()), None)
-        or "The model has no latent Gaussian time series. Use pm.GaussianRandomWalk, pm.AR or one of "
-        "this package's processes, or name Normal variables in `latents`."
+        or "The model has no latent Gaussian time series. Use pm.GaussianRandomWalk, pm.AR or one "
+        "of this package's processes, or name Normal variables in `latents`."
     )

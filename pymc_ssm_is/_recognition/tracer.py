@@ -97,9 +97,9 @@ class Tracer:
             )
         raise self.decline(
             var,
-            f"the operation {var.owner.op} is not linear in it, and is not part of a link that each "
-            "observation applies by itself. Add, scale, sum and index the latents first, and apply "
-            "the link last.",
+            f"the operation {var.owner.op} is not linear in it, and is not part of a link that "
+            "each observation applies by itself. Add, scale, sum and index the latents first, and "
+            "apply the link last.",
         )
 
     def coefficients(self, var: Variable) -> Coefficients:

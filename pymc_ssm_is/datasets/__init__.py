@@ -1,4 +1,4 @@
-"""Public data sets for examples and tests. Each function reads a table that ships with the package."""
+"""Public data sets for examples and tests. Each function reads a bundled table."""
 
 from importlib import resources
 from typing import Any
