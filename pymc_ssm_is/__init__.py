@@ -11,7 +11,8 @@ from ._inference.fit import fit
 from ._inference.likelihood import Estimate, compile_likelihood, marginalize
 from ._inference.sample import sample
 from ._inference.smooth import smooth
-from ._methods import EIS, Laplace
+from ._methods import EIS, CrossEntropy, Laplace
+from ._plots.weights import plot_weights
 from ._processes.autoregressive import ARMA, VAR
 from ._processes.linear_gaussian import LinearGaussian
 from ._processes.structural import (
@@ -27,6 +28,7 @@ __all__ = [
     "ARMA",
     "EIS",
     "VAR",
+    "CrossEntropy",
     "Cycle",
     "DynamicRegression",
     "Estimate",
@@ -43,6 +45,7 @@ __all__ = [
     "describe",
     "fit",
     "marginalize",
+    "plot_weights",
     "sample",
     "smooth",
 ]

@@ -1,7 +1,7 @@
 """The ways to estimate the likelihood."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 Antithetic = Literal["none", "location", "both"]
@@ -13,10 +13,12 @@ def _check_choice(name: str, value: Any, choices: Any) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _check_paths(n_samples: Any, antithetic: str) -> None:
-    _check_choice("antithetic", antithetic, COPIES)
-    if not isinstance(n_samples, numbers.Integral) or int(n_samples) < 0:
-        raise ValueError(f"`n_samples` must be a whole number of at least 0, not {n_samples!r}.")
+def _check_counts(method: Any, **least: int) -> None:
+    _check_choice("antithetic", method.antithetic, COPIES)
+    for name, bound in least.items():
+        value = getattr(method, name)
+        if not isinstance(value, numbers.Integral) or int(value) < bound:
+            raise ValueError(f"`{name}` must be a whole number of at least {bound}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Laplace:
     antithetic: Antithetic = "location"
 
     def __post_init__(self) -> None:
-        _check_paths(self.n_samples, self.antithetic)
+        _check_counts(self, n_samples=0)
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,11 @@ class EIS:
         As in `Laplace`. With 0 the likelihood is a deterministic approximation.
     antithetic : {"none", "location", "both"}
         As in `Laplace`.
-    regression : {"quadrature"}
-        How the proposal is fitted.
+    regression : {"quadrature", "simulation"}
+        Whether the proposal is fitted on quadrature nodes, or on `n_fit` paths of its own.
+    n_fit : int
+    n_rounds : int
+        How often it is refitted, from the Laplace approximation on.
 
     Examples
     --------
@@ -63,17 +68,52 @@ class EIS:
     'location'
     """
 
-    n_samples: int = 128
+    n_samples: int = 256
     antithetic: Antithetic = "location"
-    regression: Literal["quadrature"] = "quadrature"
+    regression: Literal["quadrature", "simulation"] = "quadrature"
+    n_fit: int = field(default=256, kw_only=True)
+    n_rounds: int = field(default=2, kw_only=True)
 
     def __post_init__(self) -> None:
-        _check_paths(self.n_samples, self.antithetic)
-        _check_choice("regression", self.regression, ("quadrature",))
+        _check_counts(self, n_samples=0, n_fit=8, n_rounds=1)
+        _check_choice("regression", self.regression, ("quadrature", "simulation"))
 
 
-Method = Laplace | EIS
-_BY_NAME = {"laplace": Laplace, "eis": EIS}
+@dataclass(frozen=True)
+class CrossEntropy:
+    """Importance sampling from a Gaussian Markov chain that is fitted to weighted paths.
+
+    It needs no derivatives after its start, the Laplace approximation, but far more paths than
+    `EIS`.
+
+    Parameters
+    ----------
+    n_samples : int
+        As in `Laplace`, but at least 1.
+    n_fit : int
+        Paths for each round of fitting. It should be many times the length times the state size.
+        With too few, the proposal stays near the Laplace approximation.
+    antithetic : {"none", "location", "both"}
+        As in `Laplace`.
+    n_rounds : int
+
+    Examples
+    --------
+    >>> ssm.CrossEntropy(n_fit=20_000).n_samples
+    256
+    """
+
+    n_samples: int = 256
+    n_fit: int = 4096
+    antithetic: Antithetic = field(default="location", kw_only=True)
+    n_rounds: int = field(default=2, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _check_counts(self, n_samples=1, n_fit=8, n_rounds=1)
+
+
+Method = Laplace | EIS | CrossEntropy
+_BY_NAME: dict[str, type[Method]] = {"laplace": Laplace, "eis": EIS, "ce": CrossEntropy}
 
 
 def is_auto(method: Any) -> bool:

@@ -47,6 +47,21 @@ def nile():
     return model
 
 
+def nile_t():
+    with pm.Model() as model:
+        level = walk("level", 38, 1000, 1000, shape=100)
+        pm.StudentT("flow", 3, mu=level, sigma=90, observed=ssm.datasets.nile()["flow"])
+    return model
+
+
+def nile_t_steps():
+    with pm.Model() as model:
+        start, step = pm.Normal.dist(1000, 1000), pm.StudentT.dist(3, mu=0, sigma=20)
+        level = pm.RandomWalk("level", init_dist=start, innovation_dist=step, shape=100)
+        pm.Normal("flow", level, 123, observed=ssm.datasets.nile()["flow"])
+    return model
+
+
 def van():
     data = ssm.datasets.seatbelts()
     with pm.Model(coords={"month": data.index}) as model:

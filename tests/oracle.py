@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 
 class Prior(NamedTuple):
@@ -130,6 +130,21 @@ def on_grid(grid, start, transition, log_density):
         ratio = smoothed[-1] / np.maximum(predicted[t + 1], 1e-300)
         smoothed.append(filtered[t] * (transition @ ratio) * h)
     return value, np.array(filtered), np.array(smoothed[::-1])
+
+
+def by_quadrature(prior, logp, points=15):
+    """The log-likelihood of a prior with a few shocks. `logp` maps (nodes, signals) to (nodes,)."""
+
+    def joint(eta):
+        return logp(prior.mean + eta @ prior.loading.T) + stats.norm.logpdf(eta).sum(axis=-1)
+
+    size = prior.loading.shape[1]
+    top = optimize.minimize(lambda eta: -joint(eta[None])[0], np.zeros(size))
+    root = 1.2 * np.linalg.cholesky(top.hess_inv)
+    x, w = np.polynomial.hermite_e.hermegauss(points)
+    index = np.indices((points,) * size).reshape(size, -1).T
+    log_w = (np.log(w) + x**2 / 2)[index].sum(axis=1) + np.log(np.diag(root)).sum()
+    return special.logsumexp(joint(top.x + x[index] @ root.T) + log_w)
 
 
 def ar1_on_grid(logp, phi, sigma, points=401, width=8.0):

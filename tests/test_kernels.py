@@ -10,13 +10,14 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._inference.estimator import Estimator
-from pymc_ssm_is._kernels import covariance, special
-from pymc_ssm_is._ops.program import Noise
+from pymc_ssm_is._kernels import covariance, incomplete, random, special
 from pymc_ssm_is._recognition.state_space import recognise
 
 from . import oracle
 
 METHODS = [ssm.Laplace(), ssm.Laplace(40), ssm.EIS(0), ssm.EIS(40), ssm.EIS(12, "both")]
+METHODS += [ssm.EIS(n, regression="simulation", n_fit=40) for n in (0, 40)]
+METHODS += [ssm.CrossEntropy(40, 200)]
 
 
 def generated(seed, m=None):
@@ -71,20 +72,25 @@ def generated(seed, m=None):
     return space, point, states, states.map(Z.reshape(rows, -1), point["offset"]), density
 
 
+@numba.njit
+def normal(key, column, shock):
+    return random.normal_pair(random.stream(random.stream(key, 0), column), shock // 2)[shock % 2]
+
+
 def check_against_dense(space, point, states, signals, density):
     dense, inputs = oracle.laplace(signals, density), space.inputs_at(point)
     assert space.program.run(inputs).value == pytest.approx(dense.value, abs=1e-7)
 
-    # Paths from unit vectors give the mean and the covariance exactly.
-    count, groups = space.program.total.shocks, len(space.program.sizes)
-    noise = Noise(np.eye(count, count + 1), np.ones((groups, count + 1, 1)))
-    outcome = space.program.run(inputs, 0, noise, paths=True)
-    read = space.sites[0].signal.size
-    paths = space.paths(inputs, outcome, np.random.default_rng(0))["x"].reshape(count + 1, -1)
+    # Paths are linear in their normals, so a few more than there are shocks give the law exactly.
+    count = space.program.total.shocks
+    normals = np.array([[normal(0, n, j) for j in range(count)] for n in range(count + 5)])
+    job = space.program.laplace._replace(scales=np.ones((1, count + 5, 1)))
+    outcome = space.program.run(inputs, job, paths=np.arange(count + 5)[None])
+    paths = space.paths(inputs, outcome, np.random.default_rng(0))["x"].reshape(count + 5, -1)
+    paths = np.linalg.lstsq(np.c_[normals, np.ones(count + 5)], paths)[0]
     seen = np.abs(signals.loading).sum(axis=0) > 0
     known = np.abs(states.loading[:, ~seen]).sum(axis=1) == 0  # not after the last observation
-    deviations, loading = (paths[:-1] - paths[-1])[:, known], states.loading[known]
-    assert read == len(signals.mean)
+    deviations, loading = paths[:-1, known], states.loading[known]
     np.testing.assert_allclose(
         paths[-1, known], states.mean[known] + loading @ dense.shocks, atol=1e-7
     )
@@ -95,14 +101,14 @@ def check_against_dense(space, point, states, signals, density):
 
 def check_gradient(space, point, method, seed):
     estimator, rng = Estimator(space, method), np.random.default_rng(seed)
-    noise, inputs = estimator.noise(rng), space.inputs_at(point)
-    gradient = estimator.run(inputs, noise, gradient=True).gradient
+    job, inputs = estimator.job(rng), space.inputs_at(point)
+    gradient = estimator.run(inputs, job, gradient=True).gradient
     for name in point:
         direction = rng.standard_normal(point[name].shape)
         up, down = (
             space.inputs_at(point | {name: point[name] + h * direction}) for h in (1e-5, -1e-5)
         )
-        slope = (estimator.run(up, noise).value - estimator.run(down, noise).value) / 2e-5
+        slope = (estimator.run(up, job).value - estimator.run(down, job).value) / 2e-5
         assert gradient @ (up - down) / 2e-5 == pytest.approx(slope, rel=1e-5, abs=1e-5), name
 
 
@@ -137,7 +143,7 @@ def test_importance_sampling_agrees_with_dense_sampling(seed):
     )
     w = np.exp(log_w - dense.value)
     estimator = Estimator(space, ssm.EIS(50_000))
-    outcome = estimator.run(space.inputs_at(point), estimator.noise(rng))
+    outcome = estimator.run(space.inputs_at(point), estimator.job(rng))
     ours = np.exp(outcome.log_weights.sum(axis=0) - dense.value).reshape(-1, 2).mean(axis=1)
     assert abs(ours.mean() - w.mean()) < 4 * np.hypot(stats.sem(w), stats.sem(ours)) < 0.03
 
@@ -203,3 +209,27 @@ def test_stationary_covariance():
     np.testing.assert_allclose(stable, scipy.linalg.solve_discrete_lyapunov(A, Q), rtol=1e-9)
     assert np.isnan(unit).all()
     assert np.isnan(explosive).all()
+
+
+def test_random_numbers_are_independent_standard_normals():
+    z = np.array([[normal(key, n, j) for j in range(4) for key in (0, 1)] for n in range(20_000)])
+    assert stats.kstest(z.ravel(), "norm").pvalue > 0.001
+    both = np.c_[z, z**2, np.roll(z, 1, axis=0)]
+    np.testing.assert_allclose(np.corrcoef(both.T), np.eye(24), atol=4.5 / np.sqrt(20_000))
+
+
+def test_incomplete_functions_and_their_derivatives():
+    gamma = numba.njit(lambda a, x, upper: incomplete.log_gamma_part(a, x, upper))
+    beta = numba.njit(lambda a, b, x, by_b: incomplete.log_beta_part(a, b, x, by_b))
+    rng = np.random.default_rng(0)
+    for a, b, x, u in np.c_[10 ** rng.uniform(-1, 2, (200, 3)), rng.random(200)]:
+        for flag in (False, True):
+            b = np.ceil(b) if flag else b  # a whole number ends the fraction but not its derivative
+            part = scipy.special.gammaincc if flag else scipy.special.gammainc
+            low, value, high = np.log(part(a + np.array([-1e-5, 0, 1e-5]), x))
+            np.testing.assert_allclose(gamma(a, x, flag), [value, (high - low) / 2e-5], 1e-6, 1e-8)
+            h = np.array([-1e-5, 0, 1e-5])
+            low, value, high = np.log(scipy.special.betainc(a + h * (not flag), b + h * flag, u))
+            np.testing.assert_allclose(
+                beta(a, b, u, flag), [value, (high - low) / 2e-5], 1e-6, 1e-8
+            )

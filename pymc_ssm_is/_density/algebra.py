@@ -4,7 +4,7 @@
 density, so that log(exposure * exp(s)) becomes log(exposure) + s.
 """
 
-import math
+from functools import partial, reduce
 
 from .expression import ONE, ZERO, Expr, const, evaluate, substitute
 
@@ -70,17 +70,15 @@ def _complement(x: Expr) -> Expr:
     return make("sub", ONE, x)
 
 
-def _log_add(a: Expr, b: Expr) -> Expr:
-    """Return log(exp(a) + exp(b)), where either may be -inf."""
-    gap = make("sub", a, b)
-    larger = make(
-        "switch",
-        make("lt", a, b),
-        make("add", b, make("softplus", gap)),
-        make("add", a, make("softplus", make("neg", gap))),
-    )
-    none = const(-math.inf)
-    return make("switch", make("eq", a, none), b, make("switch", make("eq", b, none), a, larger))
+def _addends(x: Expr) -> list[Expr]:
+    return [y for arg in x.args for y in _addends(arg)] if x.op == "add" else [x]
+
+
+def _log_sum(logs: list[Expr]) -> Expr:
+    """Return the log of the sum of their exponentials. Some may be -inf."""
+    peak = make("frozen", reduce(lambda a, b: make("switch", make("lt", a, b), b, a), logs))
+    terms = (make("exp", make("sub", x, peak)) for x in logs)
+    return make("add", peak, make("log", reduce(partial(make, "add"), terms)))
 
 
 def _log(x: Expr) -> Expr:
@@ -95,7 +93,7 @@ def _log(x: Expr) -> Expr:
         case "mul" | "div" if _positive(a) or _positive(b):
             return make("add" if x.op == "mul" else "sub", _log(a), _log(b))
         case "add" if _positive(a) and _positive(b):
-            return _log_add(_log(a), _log(b))
+            return _log_sum([_log(term) for term in _addends(x)])
         case "sub" if a is ONE and b.op == "exp":
             return make("log1mexp", b.args[0])
     return make("log", x)
@@ -122,6 +120,8 @@ def _stable(op: str, *args: Expr) -> Expr:
             return _complement(b)
         case "log":
             return _log(a)
+        case "log1p" if a.op == "neg" and a.args[0].op == "exp":
+            return make("log1mexp", a.args[0].args[0])
         case "log1p" if a.op == "exp":
             return make("softplus", a.args[0])
         case "log1p" if a.op == "neg" and _complement(a.args[0]) is not Expr("sub", ONE, *a.args):

@@ -1,6 +1,7 @@
 """Symbolic derivatives of expressions."""
 
 import math
+from functools import partial, reduce
 
 from .algebra import make
 from .expression import ONE, ZERO, Expr, const, ordered
@@ -61,11 +62,36 @@ def _slope(node: Expr) -> Expr:
     raise NotImplementedError(node.op)
 
 
+def _incomplete(node: Expr) -> list[Expr]:
+    """Return the derivatives of the log of an incomplete function, one for each argument."""
+
+    def kernel(shape: Expr, x: Expr) -> Expr:
+        power = _mul(make("sub", shape, ONE), make("log", x))
+        return make("sub", power, make("gammaln", shape))
+
+    if node.op == "log_gamma_part":
+        a, x, upper = node.args
+        by_x = make("exp", make("sub", make("sub", kernel(a, x), x), node))
+        return [
+            Expr("log_gamma_part_by_a", *node.args),
+            by_x if upper is ZERO else make("neg", by_x),
+        ]
+    a, b, x = node.args
+    log_density = make("add", kernel(a, x), kernel(b, make("sub", ONE, x)))
+    log_density = make("add", log_density, make("gammaln", make("add", a, b)))
+    by_shapes = [Expr("log_beta_part_by", a, b, x, which) for which in (ZERO, ONE)]
+    return [*by_shapes, make("exp", make("sub", log_density, node))]
+
+
 def _chain(node: Expr, d: list[Expr]) -> Expr:
     a, b = node.args[0], node.args[-1]
     match node.op:
-        case "lt" | "le" | "eq" | "and" | "or":
+        case "lt" | "le" | "eq" | "and" | "or" | "frozen":
             return ZERO
+        case "log_gamma_part" | "log_beta_part":
+            return reduce(partial(make, "add"), map(_mul, _incomplete(node), d))
+        case "log_gamma_part_by_a" | "log_beta_part_by":
+            raise NotImplementedError("a shape of an incomplete gamma or beta function")
         case "add" | "sub":
             return make(node.op, *d)
         case "mul":

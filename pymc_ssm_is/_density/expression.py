@@ -36,6 +36,10 @@ def const(value: float) -> Expr:
     return Expr("const", value=float(value) + 0.0)  # no negative zero
 
 
+def signal(number: int) -> Expr:
+    return Expr("signal", value=number)
+
+
 ZERO, ONE = const(0), const(1)
 
 
@@ -48,7 +52,27 @@ def _log1mexp(x: Any) -> Any:
     return np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _log_gamma_part(a: Any, x: Any, upper: Any) -> Any:
+    return np.log(np.where(upper, special.gammaincc(a, x), special.gammainc(a, x)))
+
+
+def _log_beta_part(a: Any, b: Any, x: Any) -> Any:
+    return np.log(special.betainc(a, b, x))
+
+
+def _compiled_only(*args: Any) -> Any:
+    raise NotImplementedError
+
+
+_GAMMA, _BETA = "incomplete.log_gamma_part({0}, {1}, {2} != 0.0)", "incomplete.log_beta_part"
+
 OPERATIONS = {
+    # Its argument, with the derivative 0. It serves for a shift that cancels.
+    "frozen": Operation("{0}", np.asarray),
+    "log_gamma_part": Operation(_GAMMA + "[0]", _log_gamma_part),
+    "log_gamma_part_by_a": Operation(_GAMMA + "[1]", _compiled_only),
+    "log_beta_part": Operation(_BETA + "({0}, {1}, {2}, False)[0]", _log_beta_part),
+    "log_beta_part_by": Operation(_BETA + "({0}, {1}, {2}, {3} != 0.0)[1]", _compiled_only),
     "add": Operation("{0} + {1}", np.add),
     "sub": Operation("{0} - {1}", np.subtract),
     "mul": Operation("{0} * {1}", np.multiply),

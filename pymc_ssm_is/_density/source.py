@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from .._kernels import link
 from .algebra import make
 from .derivative import derivative
-from .expression import OPERATIONS, ZERO, Expr, ordered, substitute
+from .expression import OPERATIONS, ZERO, Expr, ordered, signal, substitute
 
-SIGNAL = Expr("signal", value=0)
+Stores = list[tuple[str, Expr]]
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,18 @@ class Density:
     source: str
     raw: int
     prepared: int
-    #: Whether it is a parabola in the signal, so that the Laplace approximation is exact.
+    signals: int
+    #: Whether it is a parabola in the signals, so that the Laplace approximation is exact.
     gaussian: bool
 
     @property
     def key(self) -> str:
         return hashlib.sha256(self.source.encode()).hexdigest()[:24]
+
+
+def site_signals(q: int) -> list[tuple[int, ...]]:
+    """Return the signals that each site of a term adds up; see `_kernels.system`."""
+    return [*((a,) for a in range(q)), *((a, b) for a in range(q) for b in range(a))]
 
 
 def _depending(root: Expr, leaves: Collection[Expr]) -> set[Expr]:
@@ -37,23 +43,23 @@ def _depending(root: Expr, leaves: Collection[Expr]) -> set[Expr]:
 
 
 def _is_parabola(root: Expr) -> bool:
-    degree = {SIGNAL: 1.0}
+    degree: dict[Expr, float] = {}
     for node in ordered([root]):
-        parts = [degree.get(arg, 0.0) for arg in node.args]
+        parts = [degree[arg] for arg in node.args]
         if not any(parts):
-            continue
-        if node.op == "mul":
+            degree[node] = float(node.op == "signal")
+        elif node.op == "mul":
             degree[node] = sum(parts)
         elif node.op in ("add", "sub", "neg"):
             degree[node] = max(parts)
         else:  # a branch or a divisor may not depend on the signal
             fixed = {"switch": parts[0], "div": parts[-1]}.get(node.op, 1.0)
             degree[node] = math.inf if fixed else max(parts)
-    return degree.get(root, 0.0) <= 2
+    return degree[root] <= 2
 
 
-def _loop(stores: Sequence[tuple[str, Expr]], row: str) -> list[str]:
-    """Return a loop over the sites. `row` is the row of s, and the first row of weight."""
+def _loop(stores: Stores, row: str, width: int) -> list[str]:
+    """Return a loop over the terms. `row` is the row of s, and the first row of weight."""
     names: dict[Expr, str] = {}
     lines: list[str] = []
     for node in ordered(value for _, value in stores):
@@ -62,8 +68,10 @@ def _loop(stores: Sequence[tuple[str, Expr]], row: str) -> list[str]:
             continue
         if node.args:
             text = OPERATIONS[node.op].source.format(*(names[arg] for arg in node.args))
-        elif node.op in ("signal", "weight"):
-            text = f"{'s' if node.op == 'signal' else 'weight'}[{row} + {node.value}, k]"
+        elif node.op == "signal":
+            text = f"s[{row}, {width} * k + {node.value}]"
+        elif node.op == "weight":
+            text = f"weight[{row} + {node.value[0]}, {width} * k + {node.value[1]}]"
         else:
             text = f"p[{node.value}, k]"
         names[node] = f"v{len(lines)}"
@@ -72,28 +80,39 @@ def _loop(stores: Sequence[tuple[str, Expr]], row: str) -> list[str]:
     return ["for k in range(p.shape[1]):", *(f"    {line}" for line in lines or ["pass"])]
 
 
-def _weighted(values: Sequence[Expr]) -> Expr:
-    """Return the sum of weight[i] values[i], in which a weight of 0 cancels even NaN."""
+def _weighted(rows: Sequence[Sequence[Expr]]) -> Expr:
+    """Return the sum of weight[i, site] rows[i][site], in which a weight of 0 cancels even NaN."""
     total = ZERO
-    for i, value in enumerate(values):
-        weight = Expr("weight", value=i)
-        total = make("add", total, make("switch", weight, make("mul", weight, value), ZERO))
+    for i, row in enumerate(rows):
+        for site, value in enumerate(row):
+            weight = Expr("weight", value=(i, site))
+            total = make("add", total, make("switch", weight, make("mul", weight, value), ZERO))
     return total
 
 
-def _adjoints(values: Sequence[Expr], leaves: Sequence[Expr]) -> list[tuple[str, Expr]]:
-    return [
-        (f"p_bar[{leaf.value}, k] +=", _weighted([derivative(value, leaf) for value in values]))
-        for leaf in leaves
-    ]
+def _adjoints(rows: Sequence[Sequence[Expr]], leaves: Sequence[Expr]) -> Stores:
+    total = _weighted(rows)
+    return [(f"p_bar[{leaf.value}, k] +=", derivative(total, leaf)) for leaf in leaves]
 
 
-def write_density(log_density: Expr, raw: int, varying: Collection[int]) -> Density:
-    """Return the density for an expression of `SIGNAL` and raw parameters.
+def _derivatives(value: Expr, q: int) -> list[list[Expr]]:
+    """Return the rows of the task DERIVATIVES, by site."""
+    slopes = [derivative(value, signal(a)) for a in range(q)]
+    bends = [derivative(slopes[site[0]], signal(site[-1])) for site in site_signals(q)]
+    fallback = [make("abs", bend) for bend in bends[:q]]
+    for pair, bend in zip(site_signals(q)[q:], bends[q:], strict=True):
+        for a in pair:  # the parabola on a sum bends each of its signals too
+            bends[a] = make("sub", bends[a], bend)
+    return [[value], slopes, bends, fallback]
+
+
+def write_density(log_density: Expr, q: int, raw: int, varying: Collection[int]) -> Density:
+    """Return the density for an expression of q signals and of raw parameters.
 
     Only the parameters at the positions `varying` get adjoints.
     """
-    on_signal = _depending(log_density, [SIGNAL])
+    signals, width = [signal(a) for a in range(q)], len(site_signals(q))
+    on_signal = _depending(log_density, signals)
     nodes = ordered([log_density])
     fixed = [arg for node in nodes if node in on_signal for arg in node.args] + [log_density]
     prepared = list(dict.fromkeys(x for x in fixed if x not in on_signal and x.op != "const"))
@@ -101,24 +120,28 @@ def write_density(log_density: Expr, raw: int, varying: Collection[int]) -> Dens
     raw_leaves = [Expr("raw", value=i) for i in sorted(varying)]
     on_varying = _depending(log_density, raw_leaves)
     leaves = [slots[x] for x in prepared if x in on_varying]
+    rows = _derivatives(substitute(log_density, slots), q)
 
-    terms = [substitute(log_density, slots)]
-    for _ in range(3):
-        terms.append(derivative(terms[-1], SIGNAL))
-    once = {
+    def by_site(row: object, values: Sequence[Expr]) -> Stores:
+        padded = [*values, *[ZERO] * (width - len(values))]
+        return [(f"out[{row}, {width} * k + {site}] =", x) for site, x in enumerate(padded)]
+
+    bent = _weighted(rows[2:3])
+    tasks = {
         link.PREPARE: [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)],
-        link.PREPARE_REV: _adjoints(prepared, raw_leaves),
-        link.DERIVATIVES: [(f"out[{i}, k] =", x) for i, x in enumerate(terms)],
-        link.DERIVATIVES_REV: _adjoints(terms[:3], leaves),
-    }
-    per_row = {
-        link.VALUE: [("out[n, k] =", terms[0])],
-        link.VALUE_REV: [("out[n, k] =", _weighted(terms[1:2])), *_adjoints(terms[:1], leaves)],
+        link.PREPARE_REV: _adjoints([[x] for x in prepared], raw_leaves),
+        link.DERIVATIVES: [x for i, row in enumerate(rows) for x in by_site(i, row)],
+        link.DERIVATIVES_REV: _adjoints(rows[:3], leaves),
+        link.CURVATURE_REV: by_site(0, [derivative(bent, x) for x in signals]),
+        link.VALUE: by_site("n", rows[0]),
+        link.VALUE_REV: by_site("n", [_weighted([[x]]) for x in rows[1]])
+        + _adjoints(rows[:1], leaves),
     }
     lines = ["def density(task, s, weight, p, out, p_bar):"]
-    for task, stores in once.items():
-        lines += [f"    if task == {task}:", *(f"        {line}" for line in _loop(stores, "0"))]
-    for task, stores in per_row.items():
-        lines += [f"    if task == {task}:", "        for n in range(s.shape[0]):"]
-        lines += [f"            {line}" for line in _loop(stores, "n")]
-    return Density("\n".join(lines), raw, len(prepared), _is_parabola(log_density))
+    for task, stores in tasks.items():
+        if task in (link.VALUE, link.VALUE_REV):
+            body = ["for n in range(s.shape[0]):", *(f"    {x}" for x in _loop(stores, "n", width))]
+        else:
+            body = _loop(stores, "0", 1 if task == link.PREPARE_REV else width)
+        lines += [f"    if task == {task}:", *(f"        {line}" for line in body)]
+    return Density("\n".join(lines), raw, len(prepared), q, _is_parabola(log_density))

@@ -1,7 +1,7 @@
 """The posterior of the latents at one point, from weighted paths.
 
-Paths are made in chunks from stored seeds, first for their weights and then again for their values,
-so memory does not grow with their number.
+The paths are drawn first for their weights, and then again in chunks for their values, so memory
+does not grow with their number.
 """
 
 from collections.abc import Iterator
@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._kernels.jit import Array
-from .._ops.program import Noise, Outcome
+from .._kernels.jit import Array, Ints
+from .._ops.program import Outcome
 from . import results
 from .derived import Derived, Draws, store
-from .estimator import Estimator, failure, generator, seeds
+from .estimator import CHUNK, Estimator, failure
 from .parameters import Point
 from .progress import progress
 from .weights import Weights, systematic
@@ -30,76 +30,55 @@ class WeightedPaths:
         self, estimator: Estimator, point: Point, size: int, derived: Derived, rng: Any
     ) -> None:
         """Draw paths until their effective number is `size`, or until that costs too much."""
-        self.estimator, self.point, self.derived, self.rng = estimator, point, derived, rng
-        self.inputs = estimator.space.inputs_at(point)
-        self._sets = min(estimator.sets_per_chunk, -(-size // (2 * estimator.copies)) + 16)
-        affordable = _MOST_VALUES // estimator.space.program.total.sites
-        most = max(min(_MOST_PATHS * size, affordable), size // 2, estimator.method.n_samples)
-        self._seeds: list[int] = []
-        logs: list[Array] = []
-        count = 0
-        while count < most:
-            self._seeds += seeds(rng, 1)
-            logs.append(self._run(self._noise(self._seeds[-1])).log_weights)
-            count += logs[-1].shape[1]
-            if len(logs) < 8 or not len(logs) % 8 or count >= most:
-                self.weights = Weights(np.hstack(logs), estimator.copies)
-                if self.weights.effective_size >= size and count >= estimator.method.n_samples:
-                    break
+        space, self.point, self.derived, self.rng = estimator.space, point, derived, rng
+        self.inputs = space.inputs_at(point)
+        self.estimator, least = estimator.tuned(self.inputs), estimator.method.n_samples
+        most = max(min(_MOST_PATHS * size, _MOST_VALUES // space.program.total.sites), size // 2)
+        count = max(min(size + size // 32, most), least)
+        while True:
+            self.estimator = self.estimator.with_paths(count)
+            self._job = self.estimator.job(rng)
+            self.weights = Weights(self._run().log_weights, estimator.copies)
+            if self.weights.effective_size >= size or count >= most:
+                break
+            count = min(int(1.25 * size / self.weights.efficiency), most)
+        sets = CHUNK // (estimator.copies * (derived.size + space.readout.terms.size))
+        self._chunk = estimator.copies * max(sets, 1)
 
-    def _noise(self, seed: int) -> Noise:
-        return self.estimator.noise(generator(seed), self._sets)
-
-    def _run(self, noise: Noise, paths: bool = False) -> Outcome:
-        outcome = self.estimator.run(self.inputs, noise, paths=paths)
+    def _run(self, paths: Ints | None = None) -> Outcome:
+        outcome = self.estimator.run(self.inputs, self._job, paths=paths)
         if outcome.status:
             raise failure(self.estimator.space, outcome.status, self.point)
         return outcome
 
-    def _values(self, noise: Noise) -> Draws:
-        latents = self.estimator.space.paths(self.inputs, self._run(noise, paths=True), self.rng)
-        return self.derived({k: x[None] for k, x in self.point.items()}, latents, self.rng)
+    def _values(self, paths: Ints) -> Iterator[tuple[slice, Draws]]:
+        """Yield the variables on the paths with these numbers (groups, count), chunk by chunk."""
+        point = {name: x[None] for name, x in self.point.items()}
+        for start in range(0, paths.shape[1] if self.derived.names else 0, self._chunk):
+            part = slice(start, start + self._chunk)
+            latents = self.estimator.space.paths(self.inputs, self._run(paths[:, part]), self.rng)
+            yield part, self.derived(point, latents, self.rng)
 
-    def resampled(self, count: int) -> Iterator[Draws]:
-        """Yield chunks of equally weighted draws. Each group of series picks its own paths."""
-        program, copies = self.estimator.space.program, self.estimator.copies
-        picks = [
-            self.rng.permutation(systematic(w, count, self.rng)) for w in self.weights.normalised
-        ]
-        bounds = np.cumsum([0] + [x.shocks for x in program.sizes])
-        normals = np.empty((program.total.shocks, count))
-        for number, seed in enumerate(self._seeds):
-            noise = self._noise(seed)
-            for group, picked in enumerate(picks):
-                chunk, path = np.divmod(picked, self._sets * copies)
-                column, copy = np.divmod(path[chunk == number], copies)
-                own = slice(bounds[group], bounds[group + 1])
-                normals[own, chunk == number] = (
-                    noise.normals[own, column] * noise.scales[group, column, copy]
-                )
-        for start in range(0, count, self._sets * copies):
-            part = np.ascontiguousarray(normals[:, start : start + self._sets * copies])
-            yield self._values(Noise(part, np.ones((len(picks), part.shape[1], 1))))
+    def resampled(self, count: int) -> Iterator[tuple[slice, Draws]]:
+        """Yield equally weighted draws. Each group of series picks its own paths."""
+        picks = [systematic(w, count, self.rng) for w in self.weights.normalised]
+        return self._values(self.rng.permuted(picks, axis=1))
 
     def moments(self, advance: Any) -> dict[str, Array]:
         """Return the mean, sd and mcse of each variable."""
-        groups = len(self.weights.log)
-        sums = _Moments(self.estimator.copies if groups == 1 else 1)
-        if groups == 1:
-            parts = np.split(self.weights.normalised[0], len(self._seeds))
-            for seed, weights in zip(self._seeds, parts, strict=True):
-                sums.add(self._values(self._noise(seed)), weights)
-                advance(weights.size)
-            return sums.statistics()
-        # A variable may mix groups, whose joint weight would collapse, so use resampled paths.
-        count = _EFFECTIVE // 2
-        for values in self.resampled(count):
-            size = len(next(iter(values.values()), ()))
-            sums.add(values, np.full(size, 1 / count))
-            advance(size)
+        if len(self.weights.log) == 1:
+            sums, weights = _Moments(self.estimator.copies), self.weights.normalised[0]
+            chunks, inflation = self._values(np.arange(weights.size)[None]), 1.0
+        else:  # a variable may mix groups, whose joint weight would collapse
+            sums, weights = _Moments(1), np.full(_EFFECTIVE // 2, 2 / _EFFECTIVE)
+            chunks = self.resampled(weights.size)
+            inflation = np.sqrt(1 + weights.size / self.weights.effective_size)
+        for part, values in chunks:
+            sums.add(values, weights[part])
+            advance(weights[part].size)
         statistics = sums.statistics()
         for x in statistics.values():
-            x[2] *= np.sqrt(1 + count / self.weights.effective_size)
+            x[2] *= inflation
         return statistics
 
 
@@ -151,16 +130,13 @@ def smooth_at(
         statistics = paths.moments(advance)
         if count:
             draws = {k: np.repeat(x[None], count, axis=0) for k, x in point.items()}
-            start = 0
-            for chunk in paths.resampled(count) if derived.names else ():
-                store(draws, count, start, chunk)
-                start += len(next(iter(chunk.values())))
+            for part, chunk in paths.resampled(count):
+                store(draws, count, part.start, chunk)
             groups["posterior"] = results.posterior(snapshot, draws, layout)
     groups["smoothed"] = results.dataset(
         snapshot, statistics, {"statistic": ["mean", "sd", "mcse"]}
     )
-    used = estimator.with_paths(paths.weights.log.shape[1]).method
-    groups["importance"] = results.importance(paths.weights, used)
+    groups["importance"] = results.importance(paths.weights, paths.estimator.method)
     paths.weights.check(
         100, "the latents", "Their summaries may be off. Try method='eis' with more n_samples."
     )

@@ -8,16 +8,15 @@ import numpy as np
 from scipy import special
 
 from .._errors import ModelError, listed
-from .._kernels import system
+from .._kernels import random, system
 from .._kernels.jit import Array
-from .._methods import COPIES, EIS, Method, resolve
-from .._ops.program import Noise, Outcome
+from .._methods import COPIES, EIS, CrossEntropy, Method, resolve
+from .._ops.program import Job, Outcome
 from .._recognition.state_space import StateSpace
+from .weights import Weights
 
-#: Two rounds from the Laplace sites give nearly all that EIS can.
-_ROUNDS = 2
-#: Random numbers held at once: 32 MB.
-_CHUNK = 4_000_000
+#: Numbers held at once: 32 MB.
+CHUNK = 4_000_000
 
 
 def generator(random_seed: Any) -> np.random.Generator:
@@ -35,17 +34,30 @@ def seeds(rng: np.random.Generator, count: int) -> list[int]:
 class Estimator:
     space: StateSpace
     method: Method
+    #: How far the draws of the Student-t shocks are made heavy-tailed; see `_kernels.importance`.
+    tail: float = 0.0
 
     @classmethod
     def of(cls, space: StateSpace, method: Method | str) -> "Estimator":
         return cls(space, resolve(method, space.gaussian))
 
     def with_paths(self, count: int) -> "Estimator":
-        return Estimator(self.space, replace(self.method, n_samples=count))
+        return replace(self, method=replace(self.method, n_samples=count))
+
+    def tuned(self, inputs: Array) -> "Estimator":
+        """Return the estimator with the tail that gives the most even weights at these inputs."""
+        if not self.space.heavy.size:
+            return self
+        spreads = {}
+        for tail in (0.0, 0.02, 0.04, 0.07, 0.1):
+            pilot = replace(self, tail=tail).with_paths(512)
+            outcome = pilot.run(inputs, pilot.job(generator(0)))
+            spreads[tail] = np.inf if outcome.status else -Weights(outcome.log_weights).entropy
+        return replace(self, tail=min(spreads, key=spreads.__getitem__))
 
     @property
     def rounds(self) -> int:
-        return _ROUNDS if isinstance(self.method, EIS) and not self.space.gaussian else 0
+        return 0 if self.space.gaussian else getattr(self.method, "n_rounds", 0)
 
     @property
     def copies(self) -> int:
@@ -56,29 +68,34 @@ class Estimator:
         """The number of independent antithetic sets."""
         return -(-self.method.n_samples // self.copies)
 
-    @property
-    def sets_per_chunk(self) -> int:
-        total = self.space.program.total
-        lanes = _CHUNK // (max(total.shocks, total.rows) * self.copies * system.LANES)
-        return max(lanes, 1) * system.LANES
-
-    def noise(self, rng: np.random.Generator, sets: int | None = None) -> Noise:
-        program, sets = self.space.program, self.sets if sets is None else sets
-        normals = rng.standard_normal((program.total.shocks, sets))
-        scales = np.ones((len(program.sizes), sets, self.copies))
-        if self.copies == 4:
-            # The squared length of a draw is chi-squared: move it to the opposite quantile.
-            counts = np.array([x.shocks for x in program.sizes])[:, None]
-            parts = np.split(normals**2, np.cumsum(counts)[:-1])
-            length = np.array([x.sum(axis=0) for x in parts])
-            with np.errstate(invalid="ignore"):
-                opposite = special.chdtri(counts, special.chdtr(counts, length))
-                scales[..., 2:] = np.where(counts, np.sqrt(opposite / length), 1.0)[..., None]
+    def _scales(self, key: int) -> Array:
+        sizes = self.space.program.sizes
+        scales = np.ones((len(sizes), self.sets, self.copies))
+        if self.copies == 4 and not self.tail:
+            # The squared length of a column is chi-squared: move it to the opposite quantile.
+            for group, n in enumerate(x.shocks for x in sizes):
+                length = np.empty(self.sets)
+                random.squared_lengths(key, group, n, length)
+                ratio = special.chdtri(n, special.chdtr(n, length)) / length if n else length + 1
+                scales[group, :, 2:] = np.sqrt(ratio)[:, None]
         scales[..., 1::2] *= -1.0
-        return Noise(normals, scales)
+        return scales
 
-    def run(self, inputs: Array, noise: Noise | None = None, **options: Any) -> Outcome:
-        return self.space.program.run(inputs, self.rounds, noise, **options)
+    def job(self, rng: np.random.Generator) -> Job:
+        """Return the method with fresh random numbers."""
+        (key,), method, program = seeds(rng, 1), self.method, self.space.program
+        kernel, n_fit = "eis", 0
+        if self.rounds and isinstance(method, CrossEntropy):
+            kernel, n_fit = "cross_entropy", method.n_fit
+        elif self.rounds and isinstance(method, EIS):
+            n_fit = method.n_fit if method.regression == "simulation" else 0
+            kernel = "regression" if n_fit or program.density.signals > 1 else "eis"
+        tails = np.zeros(program.total.shocks if self.tail else 0)
+        tails[self.space.heavy[: tails.size]] = self.tail
+        return Job(kernel, np.array([key, self.rounds, n_fit]), self._scales(key), tails)
+
+    def run(self, inputs: Array, job: Job, **options: Any) -> Outcome:
+        return self.space.program.run(inputs, job, **options)
 
 
 def describe_point(point: Mapping[str, Any]) -> str:

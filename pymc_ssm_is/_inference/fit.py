@@ -10,8 +10,8 @@ import xarray as xr
 from .._compat import Result
 from .._errors import ModelError, listed, warn
 from .._kernels.jit import Array
-from .._methods import Laplace, Method
-from .._ops.program import Noise
+from .._methods import Method
+from .._ops.program import Job
 from .._recognition.state_space import recognise
 from . import results
 from .at_point import smooth_at
@@ -121,20 +121,21 @@ def fit_group(
     """Return the estimate, and the group `fit`."""
     space = objective.space
 
-    def function(method: Estimator, noise: Noise | None) -> Function:
+    def function(job: Job) -> Function:
         def f(x: Array) -> tuple[float, Array]:
             advance(1)
-            return objective(method, noise, x)
+            return objective(job, x)
 
         return f
 
-    noise = estimator.noise(rng)
-    top = _laplace_stage(objective, function(Estimator(space, Laplace()), None), start)
+    top = _laplace_stage(objective, function(space.program.laplace), start)
+    estimator = estimator.tuned(space.inputs_at(objective.natural(top.x)))
+    job = estimator.job(rng)
     if estimator.rounds or estimator.sets:
         inverse = positive_inverse(top.information)
-        top = maximise(function(estimator, noise), top.x, objective.transformed, inverse)
+        top = maximise(function(job), top.x, objective.transformed, inverse)
     point = objective.natural(top.x)
-    outcome = estimator.run(space.inputs_at(point), noise)
+    outcome = estimator.run(space.inputs_at(point), job)
     if outcome.status:
         raise failure(space, outcome.status, point)
     if not top.converged:
@@ -144,9 +145,11 @@ def fit_group(
         )
 
     def gradient_again() -> Array:
-        return function(estimator, estimator.noise(rng))(top.x)[1]
+        return function(estimator.job(rng))(top.x)[1]
 
-    statistics = _statistics(objective, top, gradient_again if estimator.sets else None)
+    statistics = _statistics(
+        objective, top, gradient_again if estimator.sets or job.settings[2] else None
+    )
     value = outcome.value + space.other_observations(point)
     if not statistics:  # ArviZ drops a group without variables
         statistics["log_likelihood"] = np.array([value, np.nan, np.nan])

@@ -25,7 +25,7 @@ class Estimate:
     Attributes
     ----------
     value : float
-        With all constants, and without the priors.
+        With all constants, and without the priors. The bias of the log of a mean is corrected.
     mcse : float
         Its Monte Carlo standard error. It is 0 without draws, whatever the approximation's error.
     log_weights : ndarray
@@ -34,10 +34,14 @@ class Estimate:
         The effective sample size over the number of paths. NaN without draws.
     pareto_k : float
         The shape of the weights' tail; above 0.7 is poor. NaN with under 25 independent draws.
+    max_weight : float
+        The largest share of the total weight on one path.
+    finite_variance_p : float
+        The p-value of the hypothesis that the weights have a finite variance.
     converged : bool
         Whether the mode of the latents was found. If not, `value` is -inf.
 
-    With several groups, `efficiency` and `pareto_k` are those of the worst.
+    With several groups, the figures on the weights are those of the worst.
 
     Examples
     --------
@@ -67,25 +71,30 @@ class Estimate:
     def pareto_k(self) -> float:
         return np.nan if self._weights is None else self._weights.pareto_k
 
+    @property
+    def max_weight(self) -> float:
+        return np.nan if self._weights is None else self._weights.max_weight
+
+    @property
+    def finite_variance_p(self) -> float:
+        return np.nan if self._weights is None else self._weights.finite_variance_p
+
 
 def estimate(estimator: Estimator, point: Point, random_seed: Any) -> Estimate:
-    space, sets, chunk = estimator.space, estimator.sets, estimator.sets_per_chunk
-    inputs, rest = space.inputs_at(point), space.other_observations(point)
-    if sets:
-        rng = generator(random_seed)
-        noises = (estimator.noise(rng, min(chunk, sets - done)) for done in range(0, sets, chunk))
-        outcomes = [estimator.run(inputs, noise) for noise in noises]
-    else:
-        outcomes = [estimator.run(inputs)]
-    if status := max(x.status for x in outcomes):
+    space, inputs = estimator.space, estimator.space.inputs_at(point)
+    if estimator.sets:
+        estimator = estimator.tuned(inputs)
+    outcome = estimator.run(inputs, estimator.job(generator(random_seed)))
+    if status := outcome.status:
         error = failure(space, status, point)
         if status != system.NO_MODE or space.diffuse:
             raise error
         warn(str(error))
         return Estimate(-np.inf, np.nan, converged=False)
-    if not sets:
-        return Estimate(outcomes[0].value + rest, 0.0, converged=True)
-    log_weights = np.hstack([x.log_weights for x in outcomes])
+    rest = space.other_observations(point)
+    if not estimator.sets:
+        return Estimate(outcome.value + rest, 0.0, converged=True)
+    log_weights = outcome.log_weights
     log_weights[0] += rest
     weights = Weights(log_weights, estimator.copies)
     weights.check(
@@ -93,8 +102,7 @@ def estimate(estimator: Estimator, point: Point, random_seed: Any) -> Estimate:
         "the likelihood",
         "Its error may exceed the mcse. Try method='eis' with more n_samples.",
     )
-    value = weights.log_mean + 0.5 * np.nan_to_num(weights.variance)
-    return Estimate(float(value), float(np.sqrt(weights.variance)), True, weights)
+    return Estimate(outcome.value + rest, float(np.sqrt(weights.variance)), True, weights)
 
 
 class _Likelihood:
@@ -174,7 +182,7 @@ def marginalize(
     latents : list of str or variables, optional
         The variables to integrate out. By default, every Gaussian time series that is recognised.
     method : str or method
-        "auto", "laplace", "eis", or an object such as `EIS(n_samples=256)`.
+        "auto", "laplace", "eis", "ce", or an object such as `EIS(n_samples=256)`.
     random_seed
         Anything that PyMC takes as a seed.
 
@@ -187,6 +195,6 @@ def marginalize(
     [sigma]
     """
     estimator = Estimator.of(recognise(model, latents), method)
-    return marginal_model(
-        estimator.space, estimator.rounds, estimator.noise(generator(random_seed))
-    )
+    space = estimator.space
+    estimator = estimator.tuned(space.inputs_at(space.initial_point()))
+    return marginal_model(space, estimator.job(generator(random_seed)))

@@ -8,10 +8,9 @@ import pytensor.tensor as pt
 
 from .._errors import ModelError
 from .._kernels.jit import Array
-from .._ops.program import Noise
+from .._ops.program import Job
 from .._recognition.evaluation import numpy_function
 from .._recognition.state_space import StateSpace
-from .estimator import Estimator
 from .parameters import Point
 
 
@@ -68,11 +67,11 @@ class Objective:
         values = self._natural(*self._split(x))
         return {k: np.asarray(x) for k, x in zip(self.space.hyperparameters, values, strict=True)}
 
-    def __call__(self, estimator: Estimator, noise: Noise | None, x: Array) -> tuple[float, Array]:
+    def __call__(self, job: Job, x: Array) -> tuple[float, Array]:
         """Return the value and its gradient; -inf and zeros where either is not finite."""
         parts = self._split(x)
         inputs, rest = self._forward(*parts)
-        outcome = estimator.run(np.array(inputs, dtype=float), noise, gradient=True)
+        outcome = self.space.program.run(np.array(inputs, dtype=float), job, gradient=True)
         value, gradient = (
             outcome.value + float(rest),
             _flat(self._reverse(*parts, outcome.gradient)),

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels.jit import Array
 from .._kernels.system import LANES
-from .._ops.program import Noise
+from .._ops.program import Job
 from .derived import Derived, Draws, store
 from .estimator import Estimator, failure, generator, seeds
 from .progress import progress
@@ -44,9 +44,10 @@ def with_enough_paths(
     """Return the estimator with paths enough for this variance of the log-likelihood."""
     if estimator.space.gaussian:
         return estimator.with_paths(1)
+    estimator = estimator.tuned(estimator.space.inputs_at(_nth(draws, count - 1)))
     pilot, found = estimator.with_paths(128), [0.0]
     for i in np.linspace(0, count - 1, 8).astype(int):
-        outcome = pilot.run(pilot.space.inputs_at(_nth(draws, i)), pilot.noise(rng))
+        outcome = pilot.run(pilot.space.inputs_at(_nth(draws, i)), pilot.job(rng))
         if not outcome.status:
             found.append(Weights(outcome.log_weights, pilot.copies).variance)
     block = LANES * estimator.copies
@@ -62,7 +63,7 @@ def complete(
     derived: Derived,
     rng: np.random.Generator,
     *,
-    sampled: tuple[Estimator, Noise] | None = None,
+    sampled: Job | None = None,
     threads: int | None = None,
     progressbar: object = False,
 ) -> Completed:
@@ -71,12 +72,12 @@ def complete(
 
     def one(point: Draws, inputs: Array, seed: int) -> tuple[Draws, tuple[float, ...]]:
         own = generator(seed)
-        outcome = estimator.run(inputs, estimator.noise(own), uniforms=own.random(groups))
+        outcome = estimator.run(inputs, estimator.job(own), uniforms=own.random(groups))
         if outcome.status:
             raise failure(space, outcome.status, point)
         weights = Weights(outcome.log_weights, estimator.copies)
         ratio = (
-            0.0 if sampled is None else weights.log_mean - sampled[0].run(inputs, sampled[1]).value
+            0.0 if sampled is None else weights.log_mean - space.program.run(inputs, sampled).value
         )
         figures = (ratio, weights.variance, weights.efficiency, weights.max_weight)
         return space.paths(inputs, outcome, own), figures

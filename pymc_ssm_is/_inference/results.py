@@ -9,7 +9,7 @@ import xarray as xr
 from .._compat import Result, make_result
 from .._recognition.snapshot import Snapshot
 from .._version import __version__
-from .weights import Weights
+from .weights import FIGURES, Weights
 
 #: The layout of a saved result. A change that old files need converting for raises it.
 FORMAT = 1
@@ -50,7 +50,7 @@ def importance(weights: Weights, method: Any, **variables: Any) -> xr.Dataset:
         variables = {
             "log_weight": (("group", "path"), weights.log) if several else ("path", weights.log[0])
         }
-    figures = {x: getattr(weights, x) for x in ("efficiency", "pareto_k", "max_weight")}
+    figures = {x: getattr(weights, x) for x in FIGURES}
     return xr.Dataset(variables, attrs={"method": repr(method), **figures})
 
 

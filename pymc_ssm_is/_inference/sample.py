@@ -12,7 +12,7 @@ import xarray as xr
 from .._compat import Result, groups_of, nutpie_options
 from .._errors import ModelError, warn
 from .._methods import EIS, Laplace, Method, is_auto
-from .._ops.program import Noise
+from .._ops.program import Job
 from .._recognition.marginal import marginal_model
 from .._recognition.state_space import StateSpace, recognise
 from . import results
@@ -48,16 +48,16 @@ def _options(space: StateSpace, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _run_chains(
-    target: Estimator, noise: Noise, options: dict[str, Any]
+    space: StateSpace, job: Job, options: dict[str, Any]
 ) -> tuple[Draws, tuple[int, int], dict[str, xr.Dataset]]:
-    space, parameters = target.space, Parameters(target.space)
-    marginal = marginal_model(space, target.rounds, noise)
+    parameters = Parameters(space)
+    marginal = marginal_model(space, job)
     start = space.initial_point()
     if isinstance(options.get("initvals"), dict):
         start = parameters.point(options["initvals"], start, "initvals")
         for name, value in options.pop("initvals").items():
             marginal.set_initval(marginal[getattr(name, "name", name)], value)
-    if status := target.run(space.inputs_at(start), noise).status:
+    if status := space.program.run(space.inputs_at(start), job).status:
         raise ModelError(
             f"{failure(space, status, start)} This is the initial point; `initvals` gives another."
         )
@@ -147,10 +147,10 @@ def sample(
         return results.assemble(space.snapshot, groups)
 
     target = Estimator.of(space, Laplace() if correct and is_auto(method) else method)
-    noise = target.noise(rng)
+    job = target.tuned(space.inputs_at(space.initial_point())).job(rng)
     options = sample_kwargs | {"draws": draws, "progressbar": progressbar}
     chain, layout, groups = _run_chains(
-        target, noise, options | {"random_seed": int(rng.integers(2**30))}
+        space, job, options | {"random_seed": int(rng.integers(2**30))}
     )
     _check_chains(results.posterior(space.snapshot, chain, layout), groups["sample_stats"])
 
@@ -158,7 +158,7 @@ def sample(
     estimator = with_enough_paths(Estimator(space, EIS()), chain, count, _VARIANCE, rng)
     done = complete(
         *(estimator, chain, count, derived, rng),
-        sampled=None if space.gaussian else (target, noise),
+        sampled=None if space.gaussian else job,
         threads=sample_kwargs.get("cores"),
         progressbar=progressbar,
     )

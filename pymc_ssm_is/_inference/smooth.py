@@ -18,6 +18,7 @@ from .derived import Derived, Draws
 from .estimator import Estimator, generator
 from .parameters import Parameters
 from .per_draw import complete, with_enough_paths
+from .weights import FIGURES
 
 #: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
 _VARIANCE, _POOR_VARIANCE = 0.02, 0.25
@@ -48,7 +49,7 @@ def _per_draw(
     equal = (("chain", "draw"), np.zeros(layout))
     figures = {"efficiency": float(np.mean(done.efficiencies)), "max_weight": done.max_weight}
     importance = xr.Dataset({"log_weight": equal}, results.sample_dims(layout))
-    importance.attrs = {"method": repr(chosen.method), "pareto_k": np.nan, **figures}
+    importance.attrs = {"method": repr(chosen.method), **dict.fromkeys(FIGURES, np.nan), **figures}
     posterior = results.posterior(estimator.space.snapshot, draws | done.values, layout)
     return {"posterior": posterior, "importance": importance}
 

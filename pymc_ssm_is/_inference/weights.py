@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from .. import _compat
 from .._errors import warn
@@ -17,6 +18,8 @@ _TAIL_DRAWS = 500
 #: The shape takes no account of scale, and is often high for weights that hardly vary. It counts
 #: once some weight is this many times the mean.
 _LARGE = 10.0
+
+FIGURES = ("efficiency", "pareto_k", "max_weight", "finite_variance_p")
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,11 @@ class Weights:
         return float(self.normalised.max())
 
     @property
+    def entropy(self) -> float:
+        """A measure of evenness that is steadier than the effective size."""
+        return float(special.entr(self.normalised).sum())
+
+    @property
     def log_mean(self) -> float:
         """The log of the unbiased estimate: the product of the groups' mean weights."""
         peak = self.log.max(axis=1)
@@ -76,10 +84,21 @@ class Weights:
             return float(_compat.pareto_k(np.log(np.maximum(uneven, 1e-300))).max())
 
     @property
+    def finite_variance_p(self) -> float:
+        """The p-value of the hypothesis that the weights have a finite variance.
+
+        It is the Wald test of k <= 1/2 by Koopman, Shephard and Creal (2009), on the largest
+        weights.
+        """
+        sets = self.by_set.shape[1]
+        tail = min(sets / 5, 3 * np.sqrt(sets))  # as many as ArviZ takes
+        return float(special.ndtr((0.5 - self.pareto_k) * np.sqrt(tail) / 1.5))
+
+    @property
     def has_heavy_tail(self) -> bool:
         sets = self.by_set.shape[1]
         large = sets >= _TAIL_DRAWS and self.by_set.max() * sets > _LARGE
-        return bool(large and self.pareto_k > _HEAVY_TAIL)
+        return bool(large and (self.pareto_k > _HEAVY_TAIL or self.finite_variance_p < 0.01))
 
     def check(self, least_size: float, subject: str, advice: str) -> None:
         """Warn if the effective size is below `least_size`, or the tail is heavy."""
@@ -87,7 +106,9 @@ class Weights:
             warn(
                 f"The importance weights of {subject} are poor: the effective size is "
                 f"{self.effective_size:.0f} of {self.log.shape[1]} ({self.efficiency:.1%}), and "
-                f"Pareto k is {self.pareto_k:.2f}. {advice}"
+                f"Pareto k is {self.pareto_k:.2f}"
+                + (", so their variance is probably infinite" if self.has_heavy_tail else "")
+                + f". {advice}"
             )
 
 

@@ -22,6 +22,8 @@ from .special import log
 from .steps import add_scaled
 from .system import Factor, FactorBar, Pattern, Values, new_factor
 
+#: A revised approximation must still be proper at this multiple of the change.
+_MARGIN = 1.25
 _LOG_2PI = math.log(2.0 * math.pi)
 
 
@@ -40,6 +42,7 @@ class Approximation(NamedTuple):
 
 class ApproximationBar(NamedTuple):
     s: Array
+    eta: Array
     lam: Array
     c: Array
     F: FactorBar
@@ -60,7 +63,7 @@ def new_approximation(S: Values, m: int) -> Approximation:
 def new_bar(S: Values, m: int) -> ApproximationBar:
     J, K = S.precision.size, S.offset.size
     F_bar = FactorBar(np.zeros((J, m)), np.zeros(J))
-    return ApproximationBar(np.zeros(K), np.zeros(K), np.zeros(K), F_bar)
+    return ApproximationBar(np.zeros(K), np.zeros(J), np.zeros(K), np.zeros(K), F_bar)
 
 
 @loop
@@ -180,14 +183,81 @@ def mean_rev(
     r, lam = scratch.x, scratch.s
     for k in range(lam.size):
         lam[k] = G_bar.s[k] - G.c[k] * G_bar.lam[k] - weight * G.lam[k]
+    add_scaled(scratch.eta, -1.0, G_bar.eta)
     solve(problem, G.F, lam, scratch.eta, tilde)
     link.backward(problem, G.F, G.lam, G.mean.eta, scratch.eta, r)
     _add_outer(problem.P, r, G.lam, tilde, S_bar)
     for k in range(lam.size):
         lam[k] += weight * G.lam[k] - G.c[k] * tilde.s[k]
     add_scaled(tilde.eta, weight, G.mean.eta)
+    add_scaled(tilde.eta, -1.0, G_bar.eta)
     link.backward(problem, G.F, lam, tilde.eta, scratch.eta, r)
     _add_outer(problem.P, r, lam, G.mean, S_bar)
     add_scaled(S_bar.u, 1.0, r)
     add_scaled(S_bar.offset, 1.0, lam)
     add_scaled(G_bar.lam, 1.0, tilde.s)
+
+
+@loop
+def _bend(
+    problem: Problem, G: Approximation, bend: Array, share: float, new: Approximation
+) -> bool:
+    for k in range(bend.size):
+        new.c[k] = G.c[k] + share * bend[k]
+    return link.factor(problem, new.c, new.F)
+
+
+@routine
+def revise(
+    problem: Problem, G: Approximation, slope: Array, bend: Array, new: Approximation
+) -> float:
+    """Fill `new` with G, its parabolas changed by `slope` and `bend` at G's mean.
+
+    Negative curvature could make that improper, or nearly so. Only a share of the change is then
+    made, which is returned (NaN on failure). Any proper Gaussian keeps the estimate valid.
+    """
+    share, concave = 1.0, True
+    for k in range(bend.size):
+        concave &= G.c[k] + bend[k] >= 0.0
+    while not (
+        (concave or _bend(problem, G, bend, _MARGIN * share, new))
+        and _bend(problem, G, bend, share, new)
+    ):
+        share *= 0.5
+        if share < 1e-6:
+            return math.nan
+    for k in range(bend.size):
+        new.lam[k] = G.lam[k] + share * slope[k]
+    step = new_path(problem.S)
+    solve(problem, new.F, new.lam, G.mean.eta, step)
+    for k in range(bend.size):
+        new.lam[k] -= new.c[k] * step.s[k]
+    move(new.mean, 1.0, G.mean)
+    move(new.mean, 1.0, step)
+    return share
+
+
+@routine
+def revise_rev(
+    problem: Problem,
+    G: Approximation,
+    new: Approximation,
+    share: float,
+    weight: float,
+    bar: ApproximationBar,
+    S_bar: Values,
+) -> ApproximationBar:
+    """Reverse `revise`, with `weight` as the adjoint of the new `base`. Return the adjoint of G.
+
+    Leaves the adjoints of `slope` and `bend` in the given adjoint's lam and c.
+    """
+    curvature_rev(problem, new, weight, bar, S_bar)
+    mean_rev(problem, new, weight, bar, S_bar)
+    G_bar, b_bar, c_bar = new_bar(problem.S, problem.m), bar.lam, bar.c
+    for k in range(b_bar.size):
+        # The parabola was given at the old mean, and `mean_rev` differentiated it at the new.
+        c_bar[k] -= b_bar[k] * (new.mean.s[k] - G.mean.s[k])
+        G_bar.s[k], G_bar.lam[k], G_bar.c[k] = new.c[k] * b_bar[k], b_bar[k], c_bar[k]
+        b_bar[k] *= share
+        c_bar[k] *= share
+    return G_bar

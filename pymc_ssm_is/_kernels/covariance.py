@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .jit import Array, entry, routine
+from .jit import Array, entry, loop, routine
 
 #: A pivot within this fraction of its diagonal entry is rounding error.
 _ZERO = 1e-13
@@ -66,6 +66,30 @@ def root_rev(L: Array, L_bar: Array) -> Array:
                     bar[n, i, k] -= rest * L[n, j, k]
                     bar[n, j, k] -= rest * L[n, i, k]
     return Q_bar
+
+
+@loop
+def cholesky(M: Array) -> None:
+    """Overwrite the lower triangle of one small positive definite matrix with its factor."""
+    for i in range(len(M)):
+        for j in range(i + 1):
+            rest = M[i, j]
+            for k in range(j):
+                rest -= M[i, k] * M[j, k]
+            M[i, j] = math.sqrt(rest) if i == j else rest / M[j, j]
+
+
+@loop
+def solve(L: Array, b: Array) -> None:
+    """Overwrite b with inv(L L') b."""
+    for i in range(b.size):
+        for k in range(i):
+            b[i] -= L[i, k] * b[k]
+        b[i] /= L[i, i]
+    for i in range(b.size - 1, -1, -1):
+        for k in range(i + 1, b.size):
+            b[i] -= L[k, i] * b[k]
+        b[i] /= L[i, i]
 
 
 @entry

@@ -1,4 +1,4 @@
-"""Efficient importance sampling, with each site fitted by quadrature.
+"""Efficient importance sampling with one signal per term, each fitted by quadrature.
 
 A round regresses a site's residual f (see `approximation`) on (1, x, x**2) at the Gauss-Hermite
 nodes x of its signal's marginal, weighting the nodes by exp(f), and adds the fitted parabola to the
@@ -15,29 +15,31 @@ from . import link
 from .approximation import (
     Approximation,
     ApproximationBar,
-    curvature_rev,
-    mean_rev,
-    move,
-    new_path,
+    base,
+    new_approximation,
+    new_bar,
     residuals,
     residuals_rev,
-    solve,
+    revise,
+    revise_rev,
 )
-from .jit import Array, inline, loop, routine
-from .link import Problem
+from .importance import sample
+from .jit import Array, allocating, inline, loop, routine
+from .laplace import find_mode, find_mode_rev
+from .link import Problem, Request
 from .special import exp, log
-from .steps import add_scaled, assign
-from .system import Covariance, Values
+from .steps import add_scaled
+from .system import OK, SINGULAR, Covariance, Values, new_covariance
 
 _POINTS = 7
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(_POINTS)
 _WEIGHTS /= _WEIGHTS.sum()
 #: Leaves a site as it is when its weight falls on fewer than three nodes.
-_RIDGE = 1e-6
+RIDGE = 1e-6
 #: A residual this far below the largest has no weight. So has one that is not a number.
-_FLOOR = -700.0
+FLOOR = -700.0
 #: A fitted parabola this small beside l itself is rounding error.
-_NOISE = 1e-13
+NOISE = 1e-13
 
 
 class Quadrature(NamedTuple):
@@ -51,12 +53,9 @@ class Quadrature(NamedTuple):
 
 
 @routine
-def integrate(problem: Problem, G: Approximation) -> Quadrature:
+def _integrate(problem: Problem, G: Approximation) -> Quadrature:
     """Evaluate the residuals on each signal's marginal."""
-    S, m, K = problem.S, problem.m, G.c.size
-    C = Covariance(
-        np.empty(K), np.empty((m, m)), np.empty((S.u.size, m)), np.empty((S.precision.size, m))
-    )
+    C, K = new_covariance(problem.S, problem.m), G.c.size
     link.variance(problem, G.F, C)
     shape = (_POINTS, K)
     Q = Quadrature(
@@ -83,7 +82,7 @@ def _fill(problem: Problem, G: Approximation, Q: Quadrature) -> None:
         f, w, weight = Q.f[n], Q.w[n], _WEIGHTS[n]
         for k in range(K):
             shifted = f[k] - Q.peak[k]
-            counts = shifted > _FLOOR
+            counts = shifted > FLOOR
             f[k] = shifted if counts else 0.0
             w[k] = weight * exp(shifted) if counts else 0.0
         add_scaled(Q.mass, 1.0, w)
@@ -93,7 +92,7 @@ def _fill(problem: Problem, G: Approximation, Q: Quadrature) -> None:
 
 
 @routine
-def integrate_rev(
+def _integrate_rev(
     problem: Problem,
     G: Approximation,
     Q: Quadrature,
@@ -103,7 +102,7 @@ def integrate_rev(
     S_bar: Values,
     p_bar: Array,
 ) -> None:
-    """Reverse `integrate`, using up Q and sd_bar."""
+    """Reverse `_integrate`, using up Q and sd_bar."""
     delta_bar = np.empty(Q.f.shape)
     residuals_rev(problem, G, Q.delta, Q.f, f_bar, G_bar, p_bar, delta_bar)
     for n in range(_POINTS):
@@ -114,7 +113,7 @@ def integrate_rev(
 
 
 @loop
-def marginal_correction(Q: Quadrature) -> float:
+def _marginal_correction(Q: Quadrature) -> float:
     """Return the sum of log E exp(f[k]): the expectation as if the signals were independent.
 
     Its derivative with respect to f is Q.w.
@@ -134,7 +133,7 @@ def _regress(Q: Quadrature, k: int) -> tuple[float, ...]:
         wf = w * Q.f[n, k]
         m1, m2, m3, m4 = m1 + w * x, m2 + w * x**2, m3 + w * x**3, m4 + w * x**4
         y0, y1, y2 = y0 + wf, y1 + wf * x, y2 + wf * x**2
-    c11, c12, c22 = m2 - m1 * m1 + _RIDGE, m3 - m1 * m2, m4 - m2 * m2 + _RIDGE
+    c11, c12, c22 = m2 - m1 * m1 + RIDGE, m3 - m1 * m2, m4 - m2 * m2 + RIDGE
     scale = 1.0 / (c11 * c22 - c12 * c12)
     i11, i12, i22 = c22 * scale, -c12 * scale, c11 * scale
     y1, y2 = y1 - y0 * m1, y2 - y0 * m2
@@ -144,57 +143,23 @@ def _regress(Q: Quadrature, k: int) -> tuple[float, ...]:
 @inline
 def _inverse_sd(Q: Quadrature, k: int, beta1: float, beta2: float) -> float:
     """Return 1 / sd, or 0 for a site that stays as it is."""
-    moves = (abs(beta1) + abs(beta2) > _NOISE * (1.0 + abs(Q.peak[k]))) & (Q.sd[k] > 0.0)
+    moves = (abs(beta1) + abs(beta2) > NOISE * (1.0 + abs(Q.peak[k]))) & (Q.sd[k] > 0.0)
     return 1.0 / Q.sd[k] if moves else 0.0
 
 
 @routine
-def refit(problem: Problem, G: Approximation, Q: Quadrature, new: Approximation) -> bool:
-    """Fill `new` with the approximation after one round. Return whether it is proper."""
-    for k in range(G.c.size):
+def _increments(Q: Quadrature) -> tuple[Array, Array]:
+    """Return what the fit adds to each site's slope and curvature."""
+    slope, bend = np.empty(Q.sd.size), np.empty(Q.sd.size)
+    for k in range(slope.size):
         beta1, beta2 = _regress(Q, k)[:2]
         inverse = _inverse_sd(Q, k, beta1, beta2)
-        new.lam[k] = G.lam[k] + beta1 * inverse
-        new.c[k] = G.c[k] - 2.0 * beta2 * inverse * inverse
-    if not link.factor(problem, new.c, new.F):
-        # Any proper Gaussian is a valid proposal, so negative curvature can simply be dropped.
-        for k in range(G.c.size):
-            new.c[k] = max(new.c[k], 0.0)
-        if not link.factor(problem, new.c, new.F):
-            return False
-    step = new_path(problem.S)
-    solve(problem, new.F, new.lam, G.mean.eta, step)
-    for k in range(G.c.size):
-        new.lam[k] -= new.c[k] * step.s[k]
-    move(new.mean, 1.0, G.mean)
-    move(new.mean, 1.0, step)
-    return True
+        slope[k], bend[k] = beta1 * inverse, -2.0 * beta2 * inverse * inverse
+    return slope, bend
 
 
-@routine
-def refit_rev(
-    problem: Problem,
-    G: Approximation,
-    Q: Quadrature,
-    new: Approximation,
-    weight: float,
-    new_bar: ApproximationBar,
-    G_bar: ApproximationBar,
-    S_bar: Values,
-    f_bar: Array,
-    sd_bar: Array,
-) -> None:
-    """Reverse `refit`, with `weight` as the adjoint of the new `base`. Fills f_bar and sd_bar."""
-    curvature_rev(problem, new, weight, new_bar, S_bar)
-    mean_rev(problem, new, weight, new_bar, S_bar)
-    b_bar, c_bar = new_bar.lam, new_bar.c
-    for k in range(b_bar.size):
-        # The parabola was given at the old mean, and `mean_rev` differentiated it at the new.
-        c_bar[k] -= b_bar[k] * (new.mean.s[k] - G.mean.s[k])
-        c_bar[k] = 0.0 if new.c[k] == 0.0 else c_bar[k]
-        G_bar.s[k] = new.c[k] * b_bar[k]
-    assign(G_bar.lam, b_bar)
-    assign(G_bar.c, c_bar)
+@loop
+def _increments_rev(Q: Quadrature, b_bar: Array, c_bar: Array, f_bar: Array, sd_bar: Array) -> None:
     for k in range(b_bar.size):
         beta1, beta2, m1, m2, y0, i11, i12, i22 = _regress(Q, k)
         inverse = _inverse_sd(Q, k, beta1, beta2)
@@ -202,8 +167,50 @@ def refit_rev(
         sd_bar[k] = -(bar1 * beta1 + 2.0 * bar2 * beta2) * inverse
         # f moves the fit directly, and through its weight in proportion to what the fit leaves.
         a1, a2 = i11 * bar1 + i12 * bar2, i12 * bar1 + i22 * bar2
-        shift = _RIDGE * (a1 * beta1 + a2 * beta2)
+        shift = RIDGE * (a1 * beta1 + a2 * beta2)
         for n in range(_POINTS):
             x1, x2 = _NODES[n] - m1, _NODES[n] ** 2 - m2
             left = Q.f[n, k] - y0 - beta1 * x1 - beta2 * x2
             f_bar[n, k] = Q.w[n, k] * ((a1 * x1 + a2 * x2) * (1.0 + left) - shift)
+
+
+@allocating
+def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
+    """With no rounds this is the Laplace method, and then serves terms of any width."""
+    S, m, K = problem.S, problem.m, problem.guess.size
+    status, G, terms = find_mode(problem, request.mode)
+    if status != OK:
+        return status, -math.inf
+    rounds = []
+    for _ in range(request.rounds):
+        Q, new = _integrate(problem, G), new_approximation(S, m)
+        slope, bend = _increments(Q)
+        share = revise(problem, G, slope, bend, new)
+        if math.isnan(share):
+            return SINGULAR, -math.inf
+        rounds.append((G, Q, share))
+        G = new
+
+    G_bar, own = new_bar(S, m), 0.0
+    if request.log_w.size or request.x.size:
+        value = sample(problem, G, False, request, G_bar, S_bar, p_bar)
+    elif request.rounds:
+        Q = _integrate(problem, G)
+        value = base(S, G) + _marginal_correction(Q)
+        if request.gradient:
+            _integrate_rev(problem, G, Q, Q.w, np.zeros(K), G_bar, S_bar, p_bar)
+    else:
+        value, own = base(S, G), 1.0
+        for k in range(K):
+            value += terms[0, k]
+    if request.gradient:
+        weight = 1.0  # only the last approximation's `base` is in the value
+        for i in range(len(rounds) - 1, -1, -1):
+            old, Q, share = rounds[i]
+            old_bar = revise_rev(problem, old, G, share, weight, G_bar, S_bar)
+            f_bar, sd_bar = np.empty(Q.f.shape), np.empty(K)
+            _increments_rev(Q, G_bar.lam, G_bar.c, f_bar, sd_bar)
+            _integrate_rev(problem, old, Q, f_bar, sd_bar, old_bar, S_bar, p_bar)
+            G, G_bar, weight = old, old_bar, 0.0
+        find_mode_rev(problem, G, terms, weight, own, G_bar, S_bar, p_bar)
+    return OK, value

@@ -1,54 +1,113 @@
 """Importance sampling from a Gaussian approximation (Durbin and Koopman 2012, chapter 11).
 
-The random numbers are inputs. Column n of `normals` (J, B) gives a deviation from the mean, and its
-multiples by `scales[n]` (B, copies) are a set of antithetic paths. Path number n * copies + i is
-copy i of column n.
+A *column* of standard normals, one per shock, gives a deviation from the mean. Its multiples by
+that column's row of `scales` (columns, copies) are a set of antithetic paths. Path number n *
+copies + i is copy i of column n. Columns are made afresh from their key whenever they are needed,
+so memory does not grow with their number.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from . import link
-from .approximation import Approximation, ApproximationBar, residuals, residuals_rev
-from .jit import Array, loop, routine
-from .link import Problem
-from .simulation import Draws
+from .approximation import Approximation, ApproximationBar, base, residuals, residuals_rev
+from .jit import Array, Ints, loop, routine
+from .link import Problem, Request
+from .random import normal_pair, stream
+from .simulation import Draws, new_draws
+from .special import log
 from .steps import add_scaled, clear
 from .system import LANES, Values
 
 
-@loop
-def _draw(problem: Problem, G: Approximation, normals: Array, first: int, D: Draws) -> int:
-    """Draw from the columns that start at `first`, and return how many lanes they fill."""
-    count = min(LANES, normals.shape[1] - first)
-    for j in range(normals.shape[0]):
-        for n in range(LANES):
-            D.normals[j, n] = normals[j, first + n] if n < count else 0.0
-    link.draw(problem, G.F, D)
-    return count
+class Sampler(NamedTuple):
+    key: int
+    scales: Array
+    #: (J,) or empty. A normal z with the tail b > 0 becomes z (a + b z**2), of the same variance.
+    tails: Array
+    #: Whether the chain is free, as the cross-entropy method's is, and not a prior times parabolas.
+    free: bool
+    D: Draws
+    columns: Ints  # (LANES,) those in D
+    log_ratio: Array  # (LANES,) the normal density over that of the columns in D
+
+
+@routine
+def new_sampler(
+    problem: Problem, key: int, scales: Array, tails: Array, free: bool, record: bool
+) -> Sampler:
+    S = problem.S
+    D = new_draws(S.u.size, S.precision.size, S.offset.size, problem.m, free, record)
+    return Sampler(key, scales, tails, free, D, np.zeros(LANES, np.int64), np.zeros(LANES))
 
 
 @loop
-def _stretch(deviation: Array, scales: Array, delta: Array) -> None:
+def _fatten(z: Array, b: float, log_ratio: Array) -> None:
+    a = math.sqrt(1.0 - 6.0 * b * b) - 3.0 * b
+    for n in range(z.size):
+        square = z[n] * z[n]
+        z[n] = z[n] * (a + b * square)
+        log_ratio[n] += log(a + 3.0 * b * square) + 0.5 * (square - z[n] * z[n])
+
+
+@loop
+def _draw(problem: Problem, G: Approximation, sampler: Sampler) -> None:
+    """Draw the deviations for `sampler.columns`, which it overwrites."""
+    keys, z, ratio = sampler.columns, sampler.D.normals, sampler.log_ratio
+    for n in range(keys.size):
+        keys[n], ratio[n] = stream(sampler.key, keys[n]), 0.0
+    for pair in range(len(z) // 2):
+        even, odd = z[2 * pair], z[2 * pair + 1]
+        for n in range(keys.size):
+            even[n], odd[n] = normal_pair(keys[n], pair)
+    for j in range(sampler.tails.size):
+        if sampler.tails[j] > 0.0:
+            _fatten(z[j], sampler.tails[j], ratio)
+    link.draw(problem, G.F, sampler.D)
+
+
+@loop
+def draw_from(problem: Problem, G: Approximation, sampler: Sampler, first: int) -> int:
+    """Draw the columns from `first` on, and return how many of the lanes count."""
+    for n in range(LANES):
+        sampler.columns[n] = first + n
+    _draw(problem, G, sampler)
+    return min(LANES, len(sampler.scales) - first)
+
+
+@loop
+def stretch(deviation: Array, scales: Array, delta: Array) -> None:
     for i in range(scales.size):
         for k in range(deviation.size):
             delta[i, k] = scales[i] * deviation[k]
 
 
+@loop
+def _chain_terms(S: Values, G: Approximation, D: Draws, n: int) -> tuple[float, float]:
+    """Return the log of the prior over a free chain's density, as (linear, quadratic) in scale."""
+    linear = quadratic = 0.0
+    for j in range(S.precision.size):
+        linear -= S.precision[j] * G.mean.eta[j] * D.eta[j, n]
+        quadratic += 0.5 * (D.normals[j, n] ** 2 - S.precision[j] * D.eta[j, n] ** 2)
+    return linear, quadratic
+
+
 @routine
-def weigh(
-    problem: Problem, G: Approximation, normals: Array, scales: Array, D: Draws, log_w: Array
-) -> None:
-    """Fill log_w (B * copies,) with the sum of each path's residuals."""
+def weigh(problem: Problem, G: Approximation, sampler: Sampler, log_w: Array) -> None:
+    """Fill log_w (columns * copies,) with each path's log weight, less `base`."""
+    scales, D = sampler.scales, sampler.D
     copies = scales.shape[1]
     work = np.empty((3, copies, G.c.size))
-    for first in range(0, normals.shape[1], LANES):
-        for n in range(_draw(problem, G, normals, first, D)):
-            _stretch(D.s[n], scales[first + n], work[0])
+    for first in range(0, len(scales), LANES):
+        for n in range(draw_from(problem, G, sampler, first)):
+            stretch(D.s[n], scales[first + n], work[0])
             residuals(problem, G, work[0], work[1], work[2])
+            linear, quadratic = _chain_terms(problem.S, G, D, n) if sampler.free else (0.0, 0.0)
             for i in range(copies):
-                total = 0.0
+                scale = scales[first + n, i]
+                total = sampler.log_ratio[n] + scale * (linear + scale * quadratic)
                 for k in range(G.c.size):
                     total += work[2, i, k]
                 # A path on which the density is undefined lies outside the support.
@@ -59,99 +118,124 @@ def weigh(
 def weigh_rev(
     problem: Problem,
     G: Approximation,
-    normals: Array,
-    scales: Array,
-    D: Draws,
+    sampler: Sampler,
     log_w_bar: Array,
     G_bar: ApproximationBar,
     S_bar: Values,
     p_bar: Array,
 ) -> None:
-    """Reverse `weigh`. It draws the paths again, so memory does not grow with their number."""
+    scales, D, precision = sampler.scales, sampler.D, problem.S.precision
     copies, K = scales.shape[1], G.c.size
     work = np.empty((4, copies, K))
     s_bar = np.empty((LANES, K))
-    for first in range(0, normals.shape[1], LANES):
+    for first in range(0, len(scales), LANES):
         clear(s_bar)
-        for n in range(_draw(problem, G, normals, first, D)):
-            _stretch(D.s[n], scales[first + n], work[0])
+        clear(D.eta_bar)
+        for n in range(draw_from(problem, G, sampler, first)):
+            stretch(D.s[n], scales[first + n], work[0])
+            linear = quadratic = 0.0
             for i in range(copies):
+                bar, scale = log_w_bar[(first + n) * copies + i], scales[first + n, i]
+                linear, quadratic = linear + bar * scale, quadratic + bar * scale * scale
                 for k in range(K):
-                    work[2, i, k] = log_w_bar[(first + n) * copies + i]
+                    work[2, i, k] = bar
             residuals_rev(problem, G, work[0], work[1], work[2], G_bar, p_bar, work[3])
             for i in range(copies):
                 add_scaled(s_bar[n], scales[first + n, i], work[3, i])
+            for j in range(len(D.eta_bar)):
+                G_bar.eta[j] -= precision[j] * linear * D.eta[j, n]
+                D.eta_bar[j, n] = -precision[j] * (linear * G.mean.eta[j] + quadratic * D.eta[j, n])
         link.draw_rev(problem, G.F, D, s_bar, G_bar.F, S_bar)
 
 
 @loop
-def log_mean(log_w: Array, copies: int, log_w_bar: Array) -> float:
-    """Estimate the log of the expected weight, and fill log_w_bar with the estimate's derivative.
-
-    The log of a mean is too low by about half its squared relative error. That much is added back,
-    taking each antithetic set as one draw.
-    """
-    peak = -math.inf
-    for value in log_w:
-        peak = max(peak, value)
-    total = 0.0
-    for n in range(log_w.size):
-        log_w_bar[n] = math.exp(log_w[n] - peak)
-        total += log_w_bar[n]
-    sets = log_w.size // copies
-    scale = sets / (sets - 1.0) if sets > 1 else 0.0
-    squares = 0.0  # of each set's share of the total
-    for n in range(sets):
-        share = 0.0
-        for i in range(n * copies, (n + 1) * copies):
-            share += log_w_bar[i] / total
-        squares += share * share
-    for n in range(sets):
-        share = 0.0
-        for i in range(n * copies, (n + 1) * copies):
-            share += log_w_bar[i] / total
-        for i in range(n * copies, (n + 1) * copies):
-            log_w_bar[i] *= (1.0 + scale * (share - squares)) / total
-    return peak + math.log(total / log_w.size) + 0.5 * scale * (squares - 1.0 / sets)
-
-
-@loop
-def pick(log_w: Array, uniform: float) -> int:
-    """Choose a path with probability in proportion to its weight."""
+def normalise(log_w: Array, w: Array) -> float:
+    """Fill w with weights that sum to 1, and return the log of their sum before."""
     peak, total = -math.inf, 0.0
     for value in log_w:
         peak = max(peak, value)
-    for value in log_w:
-        total += math.exp(value - peak)
-    left, chosen = uniform * total, 0
-    for n in range(log_w.size):
-        if left >= 0.0 and log_w[n] > -math.inf:
+    for n in range(w.size):
+        w[n] = math.exp(log_w[n] - peak)
+        total += w[n]
+    for n in range(w.size):
+        w[n] /= total
+    return peak + math.log(total)
+
+
+@loop
+def _bias(w: Array, copies: int) -> float:
+    """Return how far the log of a mean weight falls short: half its squared relative error.
+
+    Each antithetic set counts as one draw. Turns the normalised weights w into the derivative of
+    the corrected log mean with respect to the log weights.
+    """
+    sets = w.size // copies
+    scale = sets / (sets - 1.0) if sets > 1 else 0.0
+    squares = 0.0
+    for again in range(2):
+        for n in range(sets):
+            share = 0.0
+            for i in range(n * copies, (n + 1) * copies):
+                share += w[i]
+            if again:
+                for i in range(n * copies, (n + 1) * copies):
+                    w[i] *= 1.0 + scale * (share - squares)
+            else:
+                squares += share * share
+    return 0.5 * scale * (squares - 1.0 / sets)
+
+
+@loop
+def pick(w: Array, uniform: float) -> int:
+    """Choose an item with the probabilities w."""
+    left, chosen = uniform, 0
+    for n in range(w.size):
+        if left >= 0.0 and w[n] > 0.0:
             chosen = n
-            left -= math.exp(log_w[n] - peak)
+            left -= w[n]
     return chosen
 
 
+@loop
+def _write_paths(problem: Problem, G: Approximation, sampler: Sampler, request: Request) -> None:
+    D, x, eta = sampler.D, request.x, request.eta
+    for first in range(0, x.shape[1], LANES):
+        count = min(LANES, x.shape[1] - first)
+        for n in range(LANES):
+            sampler.columns[n] = request.columns[first + min(n, count - 1)]
+        _draw(problem, G, sampler)
+        for i in range(len(x)):
+            for n in range(count):
+                x[i, first + n] = G.mean.x[i] + request.multipliers[first + n] * D.x[i, n]
+        for j in range(len(eta)):
+            for n in range(count):
+                eta[j, first + n] = G.mean.eta[j] + request.multipliers[first + n] * D.eta[j, n]
+
+
 @routine
-def write_paths(
+def sample(
     problem: Problem,
     G: Approximation,
-    normals: Array,
-    scales: Array,
-    D: Draws,
-    first_path: int,
-    x: Array,
-    eta: Array,
-) -> None:
-    """Fill x (I, paths) and eta (J, paths) with consecutive paths, from number `first_path` on."""
-    copies = scales.shape[1]
-    first = -LANES
-    for out in range(x.shape[1]):
-        column, copy = divmod(first_path + out, copies)
-        if column >= first + LANES:
-            first = column
-            _draw(problem, G, normals, first, D)
-        scale = scales[column, copy]
-        for i in range(x.shape[0]):
-            x[i, out] = G.mean.x[i] + scale * D.x[i, column - first]
-        for j in range(eta.shape[0]):
-            eta[j, out] = G.mean.eta[j] + scale * D.eta[j, column - first]
+    free: bool,
+    request: Request,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> float:
+    """Fill the request's weights and paths. Return the estimate, and pull back all but `base`."""
+    sampler = new_sampler(problem, request.key, request.scales, request.tails, free, False)
+    log_w, copies, value = request.log_w, request.scales.shape[1], base(problem.S, G)
+    if log_w.size:
+        w = np.empty(log_w.size)
+        weigh(problem, G, sampler, log_w)
+        for n in range(w.size):
+            log_w[n] += value
+        value = normalise(log_w, w) - math.log(w.size)
+        if not math.isnan(request.uniform):
+            column, copy = divmod(pick(w, request.uniform), copies)
+            request.columns[0], request.multipliers[0] = column, request.scales[column, copy]
+        value += _bias(w, copies)
+        if request.gradient and math.isfinite(value):
+            weigh_rev(problem, G, sampler, w, G_bar, S_bar, p_bar)
+    _write_paths(problem, G, sampler, request)
+    return value

@@ -25,6 +25,7 @@ Ints = NDArray[np.int64]
 VECTOR = types.float64[::1]
 MATRIX = types.float64[:, ::1]
 INDEX = types.uint32[::1]
+INTS = types.int64[::1]
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

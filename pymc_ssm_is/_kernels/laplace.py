@@ -17,6 +17,7 @@ from .approximation import (
     log_prior,
     mean_rev,
     move,
+    new_approximation,
     new_path,
     solve,
 )
@@ -36,7 +37,7 @@ _EPS = float(np.finfo(np.float64).eps)
 
 @loop
 def _expand(problem: Problem, s: Array, terms: Array) -> float:
-    """Fill terms[:4] with l and three derivatives at s. Return the sum of l, or NaN if invalid."""
+    """Fill terms[:4] with the DERIVATIVES at s. Return the sum of l, or NaN if invalid."""
     assign(terms[4], s)
     link.density(problem.table, link.DERIVATIVES, terms[4:], terms, problem.p, terms, terms)
     total = check = 0.0
@@ -49,7 +50,7 @@ def _expand(problem: Problem, s: Array, terms: Array) -> float:
 @loop
 def _factor(problem: Problem, G: Approximation, terms: Array, reflect: bool) -> bool:
     for k in range(G.c.size):
-        G.c[k] = abs(terms[2, k]) if reflect else -terms[2, k]
+        G.c[k] = terms[3, k] if reflect else -terms[2, k]
     return link.factor(problem, G.c, G.F)
 
 
@@ -146,18 +147,20 @@ def _climb(problem: Problem, G: Approximation, terms: Array, step: Path) -> int:
 
 
 @routine
-def find_mode(problem: Problem, guess: Array, G: Approximation, terms: Array) -> int:
-    """Fill G with the Laplace approximation and terms (5, K) with `_expand` at its mean.
+def find_mode(problem: Problem, mode: Array) -> tuple[int, Approximation, Array]:
+    """Return the status, the Laplace approximation, and the terms (5, K) of `_expand` at its mean.
 
-    The search starts near the signals `guess` (K,), which may be NaN, and failing that at the prior
-    mean. It remembers nothing from earlier calls.
+    The search starts near the problem's guess, and failing that at the prior mean. It remembers
+    nothing from earlier calls. The signals at the mode are copied to `mode`, which may be empty.
     """
-    step = new_path(problem.S)
+    guess, G = problem.guess, new_approximation(problem.S, problem.m)
+    step, terms = new_path(problem.S), np.empty((5, guess.size))
     status = INVALID_DENSITY
     for size in (guess.size, 0):
         if status != OK and _begin(problem, guess[:size], G, terms, step):
             status = _climb(problem, G, terms, step)
-    return status
+    assign(mode, G.mean.s)
+    return status, G, terms
 
 
 @routine
@@ -174,10 +177,12 @@ def find_mode_rev(
     """Pull back G_bar, `weight` times `base`, and `own` times the sum of l at the mode."""
     # At the mode a Newton step does not depend on where it starts, so only the last one counts.
     curvature_rev(problem, G, weight, G_bar, S_bar)
-    for k in range(G.c.size):
-        G_bar.s[k] += own * terms[1, k] - terms[3, k] * G_bar.c[k]
-    mean_rev(problem, G, weight, G_bar, S_bar)
     seeds = np.empty((3, G.c.size))
+    assign(seeds[0], G_bar.c)
+    link.density(problem.table, link.CURVATURE_REV, terms[4:], seeds, problem.p, seeds[1:], p_bar)
+    for k in range(G.c.size):
+        G_bar.s[k] += own * terms[1, k] - seeds[1, k]
+    mean_rev(problem, G, weight, G_bar, S_bar)
     for k in range(G.c.size):
         seeds[0, k], seeds[1, k], seeds[2, k] = own, G_bar.lam[k], -G_bar.c[k]
     link.density(problem.table, link.DERIVATIVES_REV, terms[4:], seeds, problem.p, seeds, p_bar)

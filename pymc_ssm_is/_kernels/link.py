@@ -1,51 +1,29 @@
-"""The table of addresses through which the likelihood reaches its passes and its density.
+"""The table of addresses through which the likelihood reaches its method, passes and density.
 
-Only the passes that suit a model are ever compiled, and a new density compiles nothing but itself.
+Only the code that suits a model is ever compiled, and a new density compiles nothing but itself.
 """
 
-from types import ModuleType
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core import types
 
-from . import simulation
-from .jit import MATRIX, VECTOR, Array, Ints, address_of, caller, loop
+from .jit import INTS, MATRIX, VECTOR, Array, Ints, address_of, caller, loop
 from .simulation import DRAWS
 from .system import COVARIANCE, FACTOR, FACTOR_BAR, PATTERN, VALUES, Pattern, Values
 
-# A density is one function `(task, s, weight, p, out, p_bar)` over arrays whose last axis is the
-# sites. p holds its parameters, after PREPARE has worked out all that does not involve the signal.
+# A density is one function `(task, s, weight, p, out, p_bar)`. The last axis of s, weight and out
+# runs over the sites, and that of p over the terms. p holds the parameters, after PREPARE has
+# worked out all that does not involve the signals. A term's l, and its weight, are at its first
+# site.
 PREPARE = 0  # out = the prepared parameters, from the raw ones in p
 PREPARE_REV = 1  # p_bar += the adjoint of the raw p, where `weight` is that of the prepared ones
-DERIVATIVES = 2  # out[0], ..., out[3] = l, l', l'', l''' at s[0]
+DERIVATIVES = 2  # out[:4] = l, l', l'' and a positive curvature to fall back on, at s[0]
 DERIVATIVES_REV = 3  # p_bar += the derivative of weight[0] l + weight[1] l' + weight[2] l''
-VALUE = 4  # out[n] = l(s[n])
-VALUE_REV = 5  # out[n] = weight[n] l'(s[n]), and p_bar += the derivative of weight[n] l(s[n])
-
-_SYSTEM = (PATTERN, VALUES)
-_SIGNATURES = {
-    "factor": types.boolean(*_SYSTEM, VECTOR, FACTOR),
-    "factor_rev": types.none(*_SYSTEM, VECTOR, FACTOR, FACTOR_BAR, VALUES, VECTOR),
-    "backward": types.none(*_SYSTEM, FACTOR, VECTOR, VECTOR, VECTOR, VECTOR),
-    "forward": types.none(*_SYSTEM, FACTOR, VECTOR, types.float64, VECTOR, VECTOR, VECTOR),
-    "variance": types.none(*_SYSTEM, FACTOR, COVARIANCE),
-    "variance_rev": types.none(*_SYSTEM, FACTOR, COVARIANCE, VECTOR, FACTOR_BAR, VALUES),
-    "draw": types.none(*_SYSTEM, FACTOR, DRAWS),
-    "draw_rev": types.none(*_SYSTEM, FACTOR, DRAWS, MATRIX, FACTOR_BAR, VALUES),
-    "density": types.none(types.int64, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX),
-}
-
-
-def addresses(passes: ModuleType, density: Any) -> Ints:
-    """Return the table for a module of passes and a compiled density."""
-    special = {"draw": simulation.draw, "draw_rev": simulation.draw_rev, "density": density}
-    return np.array(
-        [
-            address_of(special.get(name) or getattr(passes, name), signature)
-            for name, signature in _SIGNATURES.items()
-        ]
-    )
+CURVATURE_REV = 4  # out[0] = the derivative of weight[0] l'' with respect to s[0]
+VALUE = 5  # out[n] = l(s[n])
+VALUE_REV = 6  # out[n] = weight[n] l'(s[n]), and p_bar += the derivative of weight[n] l(s[n])
 
 
 class Problem(NamedTuple):
@@ -54,21 +32,70 @@ class Problem(NamedTuple):
     table: Ints
     P: Pattern
     S: Values
-    p: Array  # (parameters, K) prepared
+    p: Array  # (parameters, terms) prepared
     m: int
+    q: int  # signals per term
+    guess: Array  # (K,) of the signals, or NaN
+    nodes: Array  # (points, q + 1) a rule for q standard normals, with its weights last
+
+
+class Request(NamedTuple):
+    """One group's part of the arguments of `likelihood.evaluate`, which describes them."""
+
+    key: int
+    rounds: int
+    n_fit: int
+    gradient: bool
+    scales: Array
+    tails: Array
+    uniform: float
+    columns: Ints
+    multipliers: Array
+    log_w: Array
+    mode: Array
+    x: Array
+    eta: Array
+
+
+_INT, _REAL = types.int64, types.float64
+PROBLEM = types.NamedTuple([INTS, PATTERN, VALUES, MATRIX, _INT, _INT, VECTOR, MATRIX], Problem)
+REQUEST = types.NamedTuple(
+    [_INT, _INT, _INT, types.boolean, MATRIX, VECTOR, _REAL, INTS, *[VECTOR] * 3, MATRIX, MATRIX],
+    Request,
+)
+
+_SYSTEM = (PATTERN, VALUES)
+SIGNATURES = {
+    "factor": types.boolean(*_SYSTEM, VECTOR, FACTOR),
+    "factor_rev": types.none(*_SYSTEM, VECTOR, FACTOR, FACTOR_BAR, VALUES, VECTOR),
+    "backward": types.none(*_SYSTEM, FACTOR, VECTOR, VECTOR, VECTOR, VECTOR),
+    "forward": types.none(*_SYSTEM, FACTOR, VECTOR, _REAL, VECTOR, VECTOR, VECTOR),
+    "variance": types.none(*_SYSTEM, FACTOR, COVARIANCE),
+    "variance_rev": types.none(*_SYSTEM, FACTOR, COVARIANCE, VECTOR, FACTOR_BAR, VALUES),
+    "draw": types.none(*_SYSTEM, FACTOR, DRAWS),
+    "draw_rev": types.none(*_SYSTEM, FACTOR, DRAWS, MATRIX, FACTOR_BAR, VALUES),
+    "density": types.none(_INT, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX),
+    # A method returns a status and the log-likelihood, and adds to S_bar and p_bar.
+    "estimate": types.Tuple([_INT, _REAL])(PROBLEM, REQUEST, VALUES, MATRIX),
+}
+
+
+def addresses(kernels: Mapping[str, Any]) -> Ints:
+    """Return the table, given a kernel for each name."""
+    return np.array([address_of(kernels[name], x) for name, x in SIGNATURES.items()])
 
 
 def _through_table(name: str) -> Any:
-    """Return a kernel that calls the pass `name` for a problem, with the other arguments given."""
-    position, call = list(_SIGNATURES).index(name), caller(_SIGNATURES[name])
+    """Return a kernel that calls `name`, given a problem (for a pass) or a table."""
+    position, call = list(SIGNATURES).index(name), caller(SIGNATURES[name])
 
     def system_pass(problem: Problem, *args: Any) -> Any:
         return call(problem.table[position], (problem.P, problem.S, *args))
 
-    def density(table: Ints, *args: Any) -> None:
-        call(table[position], args)
+    def other(table: Ints, *args: Any) -> Any:
+        return call(table[position], args)
 
-    chosen = density if name == "density" else system_pass
+    chosen = system_pass if SIGNATURES[name].args[:2] == _SYSTEM else other
     chosen.__qualname__ = f"call_{name}"  # keeps the symbols apart
     return loop(chosen)
 
@@ -82,3 +109,4 @@ variance_rev = _through_table("variance_rev")
 draw = _through_table("draw")
 draw_rev = _through_table("draw_rev")
 density = _through_table("density")
+estimate = _through_table("estimate")

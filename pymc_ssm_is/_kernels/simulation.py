@@ -16,26 +16,33 @@ from .system import LANES, Factor, FactorBar, Pattern, Values
 
 
 class Draws(NamedTuple):
-    normals: Array  # (J, LANES) the input
+    normals: Array  # (J rounded up to even, LANES) the input
     x: Array  # (I + 1, LANES); the last row stays zero, for slots not yet in use
     eta: Array  # (J, LANES)
     s: Array  # (LANES, K), since densities are vectorised over the sites
     state: Array  # (m, LANES)
     work: Array  # (2 m + 1, LANES)
+    # The rest are for a free chain, and may be empty. `draw_rev` reads the adjoints.
+    eta_bar: Array  # (J, LANES)
+    before: Array  # (J, m, LANES) the state before each shock
+    before_bar: Array
 
 
-DRAWS = types.NamedUniTuple(MATRIX, len(Draws._fields), Draws)
+DRAWS = types.NamedTuple([*[MATRIX] * 7, *[types.float64[:, :, ::1]] * 2], Draws)
 
 
 @routine
-def new_draws(rows: int, shocks: int, sites: int, m: int) -> Draws:
+def new_draws(rows: int, shocks: int, sites: int, m: int, free: bool, record: bool) -> Draws:
     return Draws(
-        np.empty((shocks, LANES)),
+        np.empty((shocks + shocks % 2, LANES)),
         np.zeros((rows + 1, LANES)),
         np.empty((shocks, LANES)),
         np.empty((LANES, sites)),
         np.empty((m, LANES)),
         np.empty((2 * m + 1, LANES)),
+        np.zeros((shocks * free, LANES)),
+        np.empty((shocks * record, m, LANES)),
+        np.zeros((shocks * record, m, LANES)),
     )
 
 
@@ -60,6 +67,8 @@ def draw(P: Pattern, S: Values, F: Factor, D: Draws) -> None:
             _set(D.eta[j], math.sqrt(F.spread[j]), D.normals[j])
             for i in range(D.state.shape[0]):
                 add_scaled(D.eta[j], -F.gain[j, i], D.state[i])
+                if len(D.before):
+                    _set(D.before[j, i], 1.0, D.state[i])
             for e in range(P.r_start[j], P.r_start[j + 1]):
                 add_scaled(D.state[P.slot[P.r_to[e]]], S.R[e], D.eta[j])
         for i in range(P.row_start[t], P.row_start[t + 1]):
@@ -89,7 +98,7 @@ def draw_rev(
                 if S_bar.z.size:
                     S_bar.z[e] += dot(y, D.x[P.z_from[e]])
         for j in range(P.shock_start[t + 1] - 1, P.shock_start[t] - 1, -1):
-            _set(y, 0.0, D.x[S.u.size])  # the adjoint of the shock
+            _set(y, 1.0, D.eta_bar[j] if len(D.eta_bar) else D.x[S.u.size])
             for e in range(P.r_start[j], P.r_start[j + 1]):
                 i = P.slot[P.r_to[e]]
                 add_scaled(y, S.R[e], state_bar[i])
@@ -100,6 +109,8 @@ def draw_rev(
             for i in range(m):
                 F_bar.gain[j, i] -= dot(y, D.state[i])
                 add_scaled(state_bar[i], -F.gain[j, i], y)
+                if len(D.before_bar):
+                    add_scaled(state_bar[i], 1.0, D.before_bar[j, i])
         for i in range(P.row_start[t], P.row_start[t + 1]):
             _set(D.state[P.slot[i]], 1.0, D.x[P.previous[i]])
             if S_bar.A.size:

@@ -39,7 +39,7 @@ _from_bits = _reinterpret(types.int64, types.float64)
 
 
 @exact
-def _horner(coefficients: tuple[float, ...], x: float) -> float:
+def horner(coefficients: tuple[float, ...], x: float) -> float:
     total = coefficients[0]
     for k in range(1, len(coefficients)):
         total = total * x + coefficients[k]
@@ -53,7 +53,7 @@ def _exp_pair(x: float) -> tuple[float, float]:
     shifted = x * _LOG2_E + _ROUNDER
     k = shifted - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
-    small = r + r * r * _horner(_EXP_SERIES, r)
+    small = r + r * r * horner(_EXP_SERIES, r)
     # 2**k in two factors, so that overflow and gradual underflow come out right.
     n = _to_bits(shifted) - _to_bits(_ROUNDER)
     half = n >> 1
@@ -79,7 +79,7 @@ def log(x: float) -> float:
     mantissa = _from_bits(bits - (n << 52))  # between sqrt(1/2) and sqrt(2)
     k = np.float64(np.int32(n)) - (54.0 if subnormal else 0.0)
     f = (mantissa - 1.0) / (mantissa + 1.0)
-    value = k * _LN2_HIGH + (2.0 * f + (f * f * f * _horner(_ATANH_SERIES, f * f) + k * _LN2_LOW))
+    value = k * _LN2_HIGH + (2.0 * f + (f * f * f * horner(_ATANH_SERIES, f * f) + k * _LN2_LOW))
     value = value if x < math.inf else x
     value = -math.inf if x == 0.0 else value
     return math.nan if x < 0.0 else value

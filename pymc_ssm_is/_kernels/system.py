@@ -13,6 +13,11 @@ matrices whose pattern may change from step to step. Site k adds l[k](s[k]) to t
 Gaussian approximation replaces l[k] by a parabola with slope b and curvature c, which may be zero
 or negative.
 
+A *term* of the log density may read q > 1 signals. It then has q (q + 1) / 2 neighbouring sites:
+one for each signal, and one for each sum of two, in the order (1, 0), (2, 0), (2, 1), ... Any
+symmetric curvature block is a sum of curvatures on those, so the filter needs to know nothing of
+terms.
+
 T steps, I rows, J shocks and K sites give the shapes. The suffix `_bar` marks an adjoint. A reverse
 kernel takes the inputs, what the forward kernel saved, the adjoints of the outputs, and then the
 adjoints of the inputs, to which it adds.
@@ -97,6 +102,12 @@ VALUES = types.NamedUniTuple(VECTOR, len(Values._fields), Values)
 FACTOR = types.NamedTuple([MATRIX, VECTOR, MATRIX, types.float64[:, :, ::1]], Factor)
 COVARIANCE = types.NamedTuple([VECTOR, MATRIX, MATRIX, MATRIX], Covariance)
 FACTOR_BAR = types.NamedTuple([MATRIX, VECTOR], FactorBar)
+
+
+@routine
+def new_covariance(S: Values, m: int) -> Covariance:
+    by_row, by_shock = np.empty((S.u.size, m)), np.empty((S.precision.size, m))
+    return Covariance(np.empty(S.offset.size), np.empty((m, m)), by_row, by_shock)
 
 
 @routine

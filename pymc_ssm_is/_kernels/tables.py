@@ -7,8 +7,9 @@ tiny, and other data or another length change the tables but no compiled code.
 
     indices   the header, the two factors of each product, the map's targets and sources, and for
               each group its sizes and its `Pattern`
-    numbers   the map's weights, then the constants: those that must not be negative, and for each
-              group its `Values`, a guess of its signals, and the raw parameters of its density
+    numbers   the map's weights, then the constants: those that must not be negative, a quadrature
+              rule, and for each group its `Values`, a guess of its signals, and the raw parameters
+              of its density
 """
 
 import math
@@ -20,8 +21,8 @@ from .jit import Array, Index, entry, loop, routine
 from .system import Pattern, Values
 
 # Positions in the header. The last three are 1 where those entries depend on the inputs.
-GROUPS, PRODUCTS, TERMS, CHECKS, RAW, PREPARED, A_VARIES, R_VARIES, Z_VARIES = range(9)
-HEADER = 9
+GROUPS, PRODUCTS, TERMS, CHECKS, RAW, PREPARED, SIGNALS, NODES = range(8)
+A_VARIES, R_VARIES, Z_VARIES, HEADER = range(8, 12)
 
 
 class Sizes(NamedTuple):

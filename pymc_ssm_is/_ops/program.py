@@ -12,22 +12,24 @@ import pytensor
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from .._density.source import Density
-from .._kernels import likelihood, link, special, tables
+from .._kernels import incomplete, likelihood, link, simulation, special, tables
 from .._kernels.jit import DIGEST, LOOP_OPTIONS, Array, Index, Ints, address_of
 
 
-class Noise(NamedTuple):
-    """The random numbers of importance sampling; see `_kernels.importance`."""
+class Job(NamedTuple):
+    """A method with its random numbers; `_kernels.likelihood.evaluate` describes the arrays."""
 
-    normals: Array  # (shocks, columns)
-    scales: Array  # (groups, columns, copies)
+    #: The module of `_kernels` whose `estimate` it runs.
+    kernel: str
+    settings: Ints
+    scales: Array
+    tails: Array
 
 
 class Outcome(NamedTuple):
     """The results of `_kernels.likelihood.evaluate`. Arrays not asked for are empty."""
 
     status: int
-    group: int
     value: float
     gradient: Array
     log_weights: Array
@@ -39,7 +41,7 @@ class Outcome(NamedTuple):
 @functools.cache
 def _compile_density(density: Density) -> Any:
     name = f"density_{density.key}_{DIGEST}"  # Numba makes the symbol from it
-    scope = {"__name__": __name__, "math": math, "special": special}
+    scope = {"__name__": __name__, "math": math, "special": special, "incomplete": incomplete}
     function = compile_numba_function_src(
         density.source.replace("def density(", f"def {name}("),
         name,
@@ -51,11 +53,12 @@ def _compile_density(density: Density) -> Any:
 
 
 @functools.cache  # also keeps the table alive, as `jit.publish` needs
-def address_table(passes: str, density: Density) -> Ints:
+def address_table(kernel: str, passes: str, density: Density) -> Ints:
     """Return the table of `_kernels.link`, followed by the address of the likelihood kernel."""
-    module = importlib.import_module(f"{link.__package__}.{passes}")
-    entry = address_of(likelihood.evaluate, likelihood.SIGNATURE)
-    return np.append(link.addresses(module, _compile_density(density)), entry)
+    method, filters = (importlib.import_module(f"{link.__package__}.{x}") for x in (kernel, passes))
+    kernels = vars(simulation) | vars(filters) | {"estimate": method.estimate}
+    table = link.addresses(kernels | {"density": _compile_density(density)})
+    return np.append(table, address_of(likelihood.evaluate, likelihood.SIGNATURE))
 
 
 @dataclass(frozen=True)
@@ -74,39 +77,46 @@ class Program:
         return tables.Sizes(*np.sum(self.sizes, axis=0).tolist())
 
     @functools.cached_property
-    def no_noise(self) -> Noise:
-        return Noise(np.empty((self.total.shocks, 0)), np.empty((len(self.sizes), 0, 1)))
+    def laplace(self) -> Job:
+        return Job(
+            "eis", np.zeros(3, dtype=np.int64), np.empty((len(self.sizes), 0, 1)), np.empty(0)
+        )
 
     def run(
         self,
         inputs: Array,
-        rounds: int = 0,
-        noise: Noise | None = None,
+        job: Job | None = None,
         *,
         gradient: bool = False,
-        paths: bool = False,
+        paths: Ints | None = None,
         uniforms: Array | None = None,
     ) -> Outcome:
-        """Evaluate the likelihood. `paths` returns every path, `uniforms` one chosen by weight."""
-        normals, scales = noise or self.no_noise
-        groups, count = len(self.sizes), scales.shape[1] * scales.shape[2]
-        returned = count if paths else int(uniforms is not None)
+        """Evaluate the likelihood, by default its Laplace approximation.
+
+        `uniforms` also returns one path, chosen by weight. `paths` (groups, count) returns the
+        paths with those numbers, and no weights.
+        """
+        kernel, settings, scales, tails = job or self.laplace
+        groups, copies = len(self.sizes), scales.shape[2]
+        if paths is None:
+            columns = np.zeros((groups, int(uniforms is not None)), dtype=np.int64)
+            multipliers = np.ones(columns.shape)
+        else:
+            columns = np.ascontiguousarray(paths // copies)
+            multipliers = np.take_along_axis(scales.reshape(groups, -1), paths, axis=1).copy()
+            scales = np.empty((groups, 0, copies))
         outputs = (
             np.empty(inputs.size if gradient else 0),
-            np.empty((groups, count)),
+            np.empty((groups, scales.shape[1] * copies)),
             np.empty(self.total.sites),
-            np.empty((self.total.rows, returned)),
-            np.empty((self.total.shocks, returned)),
+            np.empty((self.total.rows, columns.shape[1])),
+            np.empty((self.total.shocks, columns.shape[1])),
         )
-        status, group, value = likelihood.evaluate(
-            address_table(self.passes, self.density),
-            inputs,
-            self.indices,
-            self.numbers,
-            rounds,
-            normals,
-            scales,
-            np.empty(0) if uniforms is None else uniforms,
+        status, value = likelihood.evaluate(
+            address_table(kernel, self.passes, self.density),
+            *(inputs, self.indices, self.numbers),
+            *(settings, scales, tails),
+            *(np.empty(0) if uniforms is None else uniforms, columns, multipliers),
             *outputs,
         )
-        return Outcome(status, group, value, *outputs)
+        return Outcome(status, value, *outputs)

@@ -1,16 +1,16 @@
 """Checks on a recognised model: of the data, and of the recognition itself."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .._density.expression import Expr, evaluate
-from .._density.source import SIGNAL
+from .._density.expression import Expr, evaluate, signal
 from .._errors import ModelError
 from .._kernels import graph
 from .._kernels.jit import Array
 from .evaluation import Evaluator
-from .families import pymc_log_density
 from .network import NODE, Form
 from .observations import Sites
 from .schedule import Variables
@@ -21,12 +21,13 @@ _TRIAL_SIGNALS = (0.3, -0.3, 0.0, 3.0, -3.0, 30.0, -30.0, 1e3, -1e3, 1e9, -1e9)
 
 def _place(tracer: Tracer, sites: Sites, site: int) -> str:
     """Name an observation by the variable and position that the user gave it."""
-    name, shape, flat = sites.source.name, sites.source.data.shape, sites.at[site]
+    name, shape, flat = sites.source.name, tracer.evaluator.shape(sites.source.logp), sites.at[site]
     stem, snapshot = name.removesuffix("_observed"), tracer.snapshot
     if snapshot.is_imputed(f"{stem}_unobserved"):
         name = stem
-        if sites.source.seen.size == sites.source.data.size:  # PyMC has taken the gaps out
+        if sites.source.seen.size == np.prod(shape):  # PyMC has taken the gaps out
             gaps = snapshot.gaps(stem)
+            gaps = gaps.any(axis=tuple(range(len(shape) - sites.source.data.ndim, 0)))
             shape, flat = gaps.shape, np.flatnonzero(~gaps)[flat]
     return f"'{name}' at position {[int(i) for i in np.unravel_index(flat, shape)]}"
 
@@ -40,9 +41,10 @@ def _initial_table(tracer: Tracer) -> Array:
     return table
 
 
-def _density(sites: Sites, signal: Array | float, columns: Sequence[Array]) -> Array:
+def _density(sites: Sites, signals: Sequence[Any], columns: Sequence[Array]) -> Array:
     leaves = {Expr("raw", value=i): column for i, column in enumerate(columns)}
-    return np.broadcast_to(evaluate(sites.log_density, leaves | {SIGNAL: signal}), sites.at.shape)
+    leaves |= {signal(i): x for i, x in enumerate(signals)}
+    return np.broadcast_to(evaluate(sites.log_density, leaves), sites.at.shape)
 
 
 def check_covariates(tracer: Tracer, all_sites: Sequence[Sites], variables: Variables) -> None:
@@ -50,7 +52,8 @@ def check_covariates(tracer: Tracer, all_sites: Sequence[Sites], variables: Vari
     named = [name for name, x in tracer.snapshot.data.items() if not np.isfinite(x).all()]
     where = f"'{named[0]}'" if named else "a covariate or another constant"
     for sites in all_sites:
-        wrong = sites.signal.element[~np.isfinite(sites.signal.weight)]
+        read = Form.total((), [Form.of(np.zeros(0, dtype=np.int64)), *sites.signals])
+        wrong = read.element[~np.isfinite(read.weight)]
         if wrong.size:
             raise ModelError(
                 f"{_place(tracer, sites, int(wrong.min()))} reads NaN or infinity from {where}. "
@@ -75,11 +78,14 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
         for i in (i for i, x in enumerate(sites.columns) if x.entry.any()):
             others = (columns[i] * 1e-6, columns[i] * 1e6, columns[i] - 1e6, columns[i] + 1e6)
             trials += [[*columns[:i], other, *columns[i + 1 :]] for other in others]
-        data, suspect = sites.source.data.ravel()[sites.at], np.ones(sites.at.size, dtype=bool)
-        for trial in trials:
-            for signal in (*_TRIAL_SIGNALS, data + 0.0):
-                if suspect.any():
-                    suspect &= ~np.isfinite(_density(sites, signal, trial))
+        data, suspect = sites.data(), np.ones(sites.at.size, dtype=bool)
+        guesses = [
+            [x] * len(sites.signals) for x in (*_TRIAL_SIGNALS, data.reshape(len(data), -1)[:, 0])
+        ]
+        guesses += np.random.default_rng(0).normal(size=(20, len(sites.signals))).tolist()
+        for trial, signals in itertools.product(trials, guesses):
+            if suspect.any():
+                suspect &= ~np.isfinite(_density(sites, signals, trial))
         # If a hyperparameter starts outside its range, all are suspect and the data are not at
         # fault.
         if suspect.any() and not (suspect.all() and len(trials) > 1):
@@ -104,25 +110,22 @@ def check_agreement(tracer: Tracer, all_sites: Sequence[Sites], variables: Varia
     graph.substitute(terms.element, terms.variable, terms.weight * table[terms.entry], values)
     path = values[variables.alias, 0]
     point = {x.placeholder: tracer.evaluator.value(x.placeholder) for x in snapshot.free.values()}
-    point |= {x: _values(tracer.form(x), table, path) for x in point if x in tracer.latents}
+    point |= {x: _values(tracer.form(x), table, path) for x in tracer.latents}
     evaluator = Evaluator(point)
     for sites in all_sites:
-        signal = _values(sites.signal, table, path)
-        pairs = []
-        if sites.origin is not None:
-            theirs = np.ravel(evaluator.value(sites.origin[0]))[sites.origin[1]]
-            pairs.append((signal, theirs, 1e-5 * np.abs(theirs).max()))
-        logp = pymc_log_density(sites.source.dist, sites.source.data)
-        theirs = np.ravel(evaluator.value(logp))[sites.at]
-        ours = _density(sites, signal, [x.weight * table[x.entry] for x in sites.columns])
+        signals, pairs = [_values(x, table, path) for x in sites.signals], []
+        for ours, (var, at) in zip(signals, sites.origins, strict=True):
+            theirs = np.ravel(evaluator.value(var))[at]
+            pairs.append((ours, theirs, 1e-5 * np.abs(theirs).max(), 0.0))
+        theirs = np.ravel(evaluator.value(sites.source.reference))[sites.at]
+        ours = _density(sites, signals, [x.weight * table[x.entry] for x in sites.columns])
         # Loose, and near 0 only: further out it is PyMC's formulas that lose their digits.
-        pairs.append(
-            (np.where(np.abs(signal) < 15, ours, np.nan), theirs, 1e-2 * (1 + abs(theirs)))
-        )
-        for ours, theirs, tolerance in pairs:
+        near = np.all(np.abs(signals) < 15, axis=0)
+        pairs.append((np.where(near, ours, np.nan), theirs, 1e-2 * (1 + abs(theirs)), 0.01))
+        for ours, theirs, tolerance, allowed in pairs:
             with np.errstate(invalid="ignore"):
                 wrong = np.isfinite(ours) & np.isfinite(theirs) & (abs(ours - theirs) > tolerance)
-            if wrong.mean() > 0.01 or (wrong.any() and ours is signal):
+            if wrong.mean() > allowed:
                 raise ModelError(
                     f"{_place(tracer, sites, int(wrong.argmax()))} came out differently in the "
                     "internal form than in the model, so the model was misread. Write its "

@@ -109,7 +109,7 @@ def numpy_function(
     constants = {x: fixed.value(x) for x in needed if x not in moving}
 
     def run(*args: Any) -> list[Any]:
-        values = constants | dict(zip(inputs, args, strict=True))
+        values = constants | dict(zip(inputs, map(np.asarray, args), strict=True))
         with np.errstate(all="ignore"):
             for function, arguments, results in steps:
                 values.update(zip(results, function(*[values[x] for x in arguments]), strict=True))

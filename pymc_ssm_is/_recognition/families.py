@@ -12,6 +12,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from .._ops.covariance import psd_root
+
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -35,6 +37,22 @@ def _negative_binomial(y: Any, n: Any, p: Any) -> Any:
     inverse_beta += _stirling_error(n + k) - _stirling_error(n) - _stirling_error(k) - _HALF_LOG_2PI
     ways = pt.switch(y < 0, -np.inf, inverse_beta - pt.log(n + y))
     return ways + (n * pt.log(p) + pt.switch(pt.eq(y, 0), 0.0, y * pt.log(1 - p)))
+
+
+def whitened_normal(dist: Variable, data: np.ndarray, seen: np.ndarray) -> Any:
+    """Return a multivariate normal's log density by element, each given the seen ones before it.
+
+    Each element then reads one signal, however long the vector is.
+    """
+    mean, cov = dist.owner.op.dist_params(dist.owner)
+    identity = np.eye(data.shape[-1])
+    if not seen.all():
+        cov = pt.switch(seen[..., None] & seen[..., None, :], cov, identity)
+    whiten = pt.linalg.solve_triangular(psd_root(cov), identity, lower=True, b_ndim=2) * np.tri(
+        len(identity)
+    )
+    gap = (whiten * ((data - mean) * seen)[..., None, :]).sum(-1)
+    return pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1)) - _HALF_LOG_2PI - 0.5 * gap**2
 
 
 def pymc_log_density(dist: Variable, data: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""Rules for Gaussian distributions and processes: each becomes a linear form in new shocks."""
+"""Rules for distributions and processes: each becomes a linear form in new shocks."""
 
 from typing import Any
 
@@ -44,6 +44,19 @@ def independent(tracer: Tracer, var: Variable) -> Form | None:
     root = tracer.coefficients(psd_root(parameters[1]))
     shocks = _shocks(tracer, var, (*shape[:-1], root.weight.shape[-1]))
     return mean + tracer.network.apply(root, shocks)
+
+
+def student_t(tracer: Tracer, var: Variable) -> Form | None:
+    """A Student-t shock is a flat one with its density as a term (Durbin and Koopman 11.4.2)."""
+    if not isinstance(var.owner.op, pm.StudentT):
+        return None
+    nu, mean, scale = var.owner.op.dist_params(var.owner)
+    tracer.coefficients(nu)  # declines a latent one
+    shocks = tracer.network.shocks(tracer.evaluator.shape(var), tracer.owner(var), flat=True)
+    tracer.network.heavy.append((tracer.owner(var), shocks, nu))
+    return tracer.form(mean) + tracer.network.scale(
+        Form.of(shocks), tracer.standard_deviation(scale)
+    )
 
 
 def written_out(tracer: Tracer, var: Variable) -> Form | None:
@@ -119,4 +132,4 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
     return Form.of(np.moveaxis(nodes, 0, -2))
 
 
-RULES = (independent, written_out, autoregression, linear_gaussian)
+RULES = (independent, student_t, written_out, autoregression, linear_gaussian)

@@ -11,13 +11,13 @@ from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 
 from .._ops.likelihood import log_likelihood
-from .._ops.program import Noise
+from .._ops.program import Job
 from .state_space import StateSpace
 
 POTENTIAL = "marginal_likelihood"
 
 
-def marginal_model(space: StateSpace, rounds: int, noise: Noise) -> pm.Model:
+def marginal_model(space: StateSpace, job: Job) -> pm.Model:
     snapshot, new = space.snapshot, dict[Any, Any]()
 
     def clone(var: Variable) -> Variable:
@@ -50,5 +50,5 @@ def marginal_model(space: StateSpace, rounds: int, noise: Noise) -> pm.Model:
                 pm.Deterministic(name, clone(var), dims=snapshot.dims.get(name))
         for name, var in snapshot.potentials.items():
             pm.Potential(name, clone(var).copy(), dims=snapshot.dims.get(name))
-        pm.Potential(POTENTIAL, log_likelihood(space.program, clone(space.inputs), rounds, noise))
+        pm.Potential(POTENTIAL, log_likelihood(space.program, clone(space.inputs), job))
     return model

@@ -88,6 +88,10 @@ class Form:
             self.shape, *(x[terms] for x in (self.element, self.variable, self.entry, self.weight))
         )
 
+    def muted(self) -> "Form":
+        """Return zero, as a form that still reads the same variables."""
+        return replace(self, weight=np.zeros(self.weight.size))
+
     def take(self, positions: Ints) -> "Form":
         """Return the elements at these flat positions. Position -1 is zero."""
         flat = np.ravel(positions)
@@ -140,6 +144,8 @@ class Network:
         self.definitions: list[Form] = []
         #: Coefficients that must not be negative.
         self.scales: list[Coefficients] = []
+        #: Student-t shocks, which are of the kind FLAT here: their owner, numbers and `nu`.
+        self.heavy: list[tuple[str, Ints, Variable]] = []
         self.entries = 1
         self.inputs: dict[Variable, Ints] = {}
         #: New entries, and their two factors.

@@ -3,114 +3,172 @@
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._density.algebra import simplify
-from .._density.expression import Expr, ordered, substitute
-from .._density.source import SIGNAL
-from .._errors import ModelError, listed
+from .._density.expression import Expr, ordered, signal, substitute
+from .._density.source import site_signals
+from .._errors import ModelError
 from .._kernels.jit import Ints
 from .elementwise import Reader, Split
-from .families import log_density
-from .network import Coefficients, Declined, Form
+from .families import log_density, pymc_log_density, whitened_normal
+from .network import Coefficients, Form, numbered
 from .tracer import Tracer
+
+#: Signals in one term. The work grows as its fourth power.
+MAX_SIGNALS = 12
 
 
 class Source(NamedTuple):
-    """An observed variable with its gaps put back where PyMC kept them."""
+    """A variable whose log density reads the latents, with any gaps put back."""
 
     name: str
     dist: Variable
     data: np.ndarray
-    seen: Ints  # flat positions
+    #: With one element per term, and the flat positions of the terms that count.
+    logp: Variable
+    seen: Ints
+    #: The same by PyMC's own formula, to check against.
+    reference: Variable
 
 
 class Sites(NamedTuple):
-    """Observations that share one expression for their log density."""
+    """Terms that share one expression for their log density."""
 
     source: Source
-    at: Ints  # their flat positions in the source
-    log_density: Expr  # of SIGNAL and the raw parameters
+    at: Ints  # their flat positions in the source's logp
+    log_density: Expr  # of the signals and the raw parameters
     columns: list[Coefficients]
-    signal: Form
-    #: The tensor that holds the signals, and their positions in it.
-    origin: tuple[Variable, Ints] | None
+    signals: list[Form]
+    #: For each signal, the tensor that holds it and its positions there.
+    origins: list[tuple[Variable, Ints]]
+
+    def data(self) -> np.ndarray:
+        """Return the observations, with the terms along the first axis."""
+        data = self.source.data
+        return data.reshape(-1, *data.shape[self.source.logp.ndim :])[self.at]
 
 
 def source_of(tracer: Tracer, name: str) -> Source:
     dist, data = tracer.snapshot.observed[name]
-    if not isinstance(dist.owner.op, PartialObservedRV):
-        return Source(name, dist, data, np.arange(data.size))
-    dist, gaps = dist.owner.inputs[0], tracer.evaluator.value(dist.owner.inputs[1])
-    whole = np.full(gaps.shape, data.flat[0] if data.size else 1, dtype=data.dtype)
-    whole[~gaps] = data
-    return Source(name, dist, whole, np.flatnonzero(~gaps))
+    seen = np.ones(data.shape, dtype=bool)
+    if isinstance(dist.owner.op, PartialObservedRV):
+        dist, seen = dist.owner.inputs[0], ~tracer.evaluator.value(dist.owner.inputs[1])
+        whole = np.full(seen.shape, data.flat[0] if data.size else 1, dtype=data.dtype)
+        whole[seen] = data
+        data = whole
+    try:
+        if isinstance(dist.owner.op, pm.MvNormal):
+            densities = [whitened_normal(dist, data, seen)] * 2
+        else:
+            densities = [log_density(dist, data), pymc_log_density(dist, data)]
+    except NotImplementedError as error:
+        raise ModelError(
+            f"PyMC has no log density for '{name}' ({error}). Give its CustomDist a `logp`."
+        ) from error
+    logp, reference = tracer.evaluator.rebuild(densities, {})
+    shape = tracer.evaluator.shape(logp)
+    core = tuple(range(len(shape), data.ndim))
+    if shape != data.shape[: len(shape)] or len(core) > dist.owner.op.ndim_supp:
+        raise tracer.decline(
+            dist, f"'{name}' has no separate density for each observation. Do not sum its logp."
+        )
+    if (seen.any(axis=core) != seen.all(axis=core)).any():
+        raise ModelError(
+            f"'{name}' has vectors that are only partly missing. Make the whole of each a gap."
+        )
+    return Source(name, dist, data, logp, np.flatnonzero(seen.all(axis=core)), reference)
 
 
-def _bottlenecks(root: Expr) -> list[Expr] | None:
-    """Return the nodes through which all latents pass, from the top, or None without latents."""
+def heavy_source(tracer: Tracer, name: str, nu: Variable, shocks: Form, seen: Ints) -> Source:
+    """Return the density of standard Student-t shocks, which the filter takes for flat."""
+    value = pt.tensor(dtype="float64", shape=shocks.shape)
+    tracer.evaluator.known[value] = np.zeros(shocks.shape)
+    tracer.bind(value, shocks, name)
+    logp = pm.logp(pm.StudentT.dist(nu), value, warn_rvs=False)
+    (logp,) = tracer.evaluator.rebuild([logp], {})
+    return Source(name, value, np.zeros(shocks.shape), logp, seen, logp)
+
+
+def _bottlenecks(root: Expr) -> dict[Expr, list[Expr]]:
+    """Return for each node with latents below it the nodes that they all pass, from the top."""
     passes: dict[Expr, list[Expr]] = {}
     for node in ordered([root]):
         below = [passes[arg] for arg in node.args if arg in passes]
         if below or node.op == "latent":
             shared = below[0] if below else []
             passes[node] = [node, *(x for x in shared if all(x in other for other in below[1:]))]
-    return passes.get(root)
+    return passes
 
 
-def _signal(reader: Reader, source: Source, root: Expr) -> tuple[Expr, Variable, Ints] | None:
-    """Choose the node of an expression that is the signal."""
-    tracer, bottlenecks = reader.tracer, _bottlenecks(root)
-    if bottlenecks is None:
-        return None
-    places = [(node, *origin) for node in bottlenecks for origin in reader.origins.get(node, ())]
+def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, tuple[Variable, Ints]]:
+    """Choose the nodes of an expression that are its signals, as few as can be."""
+    tracer, passes, written = reader.tracer, _bottlenecks(root), set(ancestors([source.dist]))
+
+    def affine(nodes: list[Expr], by_user: bool) -> dict[Expr, tuple[Variable, Ints]]:
+        for node in nodes:
+            for var, at in reader.origins.get(node, ()):
+                if (var in written or not by_user) and tracer.is_affine(var):
+                    return {node: (var, at)}
+        return {}
+
     # The last affine tensor that the user wrote has all offsets in it, so its mode moves least with
     # the hyperparameters. PyMC's density may be affine a little further, as in (y - mu) / sigma.
-    written = set(ancestors([source.dist]))
-    for node, var, at in [place for place in places if place[1] in written] + places[::-1]:
-        if tracer.is_affine(var):
-            return node, var, at
-    names = tracer.latents_in(source.dist)
-    raise Declined(
-        f"Each element of '{source.name}' reads {listed(names)} in more than one place. It must "
-        "read one signal: a sum of latents, to which the link is applied last.",
-        names,
-    )
+    line = passes.get(root, [])
+    if found := affine(line, True) or affine(line[::-1], False):
+        return found
+    waiting, done = line[:1], set()
+    while waiting:
+        if (node := waiting.pop()) not in done:
+            done.add(node)
+            found |= (own := affine([node], node.op != "latent"))
+            waiting += [] if own else [arg for arg in node.args[::-1] if arg in passes]
+    if len(found) > MAX_SIGNALS:
+        raise tracer.decline(
+            source.dist,
+            f"one observation of '{source.name}' reads {len(found)} signals, above the limit of "
+            f"{MAX_SIGNALS}. Sum the latents before the link, or split the observation up.",
+        )
+    return found
 
 
-def _sites(tracer: Tracer, source: Source, logp: Variable, at: Ints) -> list[Sites]:
+def sites_of(tracer: Tracer, source: Source, at: Ints | None = None) -> list[Sites]:
+    at = source.seen if at is None else at
+    if not at.size:
+        return []
     reader = Reader(tracer)
     try:
-        root = reader.read(logp, at)
+        root = reader.read(source.logp, at)
     except Split as split:
         parts = [at[split.labels == label] for label in np.unique(split.labels)]
-        return [sites for part in parts for sites in _sites(tracer, source, logp, part)]
-    signal, origin = Form.of(np.zeros(at.shape, dtype=np.int64), Coefficients.known(0.0)), None
-    if (found := _signal(reader, source, root)) is not None:
-        root, origin = substitute(root, {found[0]: SIGNAL}), found[1:]
-        signal = tracer.form(origin[0]).take(origin[1])
-    root = simplify(root)
+        return [sites for part in parts for sites in sites_of(tracer, source, part)]
+    found = _signals(reader, source, root)
+    root = simplify(substitute(root, {node: signal(i) for i, node in enumerate(found)}))
     leaves = [node for node in ordered([root]) if node.op == "raw"]
     root = substitute(root, {leaf: Expr("raw", value=i) for i, leaf in enumerate(leaves)})
-    return [Sites(source, at, root, [reader.columns[x] for x in leaves], signal, origin)]
+    signals = [tracer.form(var).take(positions) for var, positions in found.values()]
+    return [
+        Sites(source, at, root, [reader.columns[x] for x in leaves], signals, [*found.values()])
+    ]
 
 
-def sites_of(tracer: Tracer, source: Source) -> list[Sites]:
-    if not source.seen.size:
-        return []
-    try:
-        (logp,) = tracer.evaluator.rebuild([log_density(source.dist, source.data)], {})
-    except NotImplementedError as error:
-        raise ModelError(
-            f"PyMC has no log density for '{source.name}' ({error}). Give its CustomDist a `logp`."
-        ) from error
-    if tracer.evaluator.shape(logp) != source.data.shape:
-        names = [name for name in tracer.latents_in(source.dist) if name]
-        raise Declined(
-            f"'{source.name}' has no separate density for each of its elements, so {listed(names)} "
-            "cannot be integrated out. Use a univariate distribution, and do not sum its logp.",
-            names,
+def site_forms(all_sites: list[Sites]) -> Form:
+    """Return the signals of all sites, as (terms, sites per term).
+
+    Terms with fewer signals than the most are padded with zeros.
+    """
+    layout = site_signals(max(1, *(len(x.signals) for x in all_sites)))
+    shape, parts, start = (sum(x.at.size for x in all_sites), len(layout)), [], 0
+    for sites in all_sites:
+        places, start = (
+            numbered((sites.at.size, len(layout)), start * len(layout)),
+            start + sites.at.size,
         )
-    return _sites(tracer, source, logp, source.seen)
+        for site, members in enumerate(layout):
+            own = [sites.signals[a] for a in members if a < len(sites.signals)]
+            parts += [form.into(places[:, site], shape) for form in own]
+    return Form.total(shape, [Form.of(np.zeros(0, dtype=np.int64)), *parts])

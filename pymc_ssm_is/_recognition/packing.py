@@ -1,14 +1,18 @@
 """Write a schedule into the flat tables of `_kernels.tables`."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
+from scipy import special
+from scipy.stats import qmc
 
 from .._density.algebra import make
 from .._density.expression import Expr, const
-from .._density.source import Density, write_density
+from .._density.source import Density, site_signals, write_density
+from .._errors import ModelError, listed
 from .._kernels import tables
 from .._kernels.jit import Array, Ints
 from .._kernels.system import MANY
@@ -62,7 +66,30 @@ def combine(all_sites: Sequence[Sites]) -> tuple[Density, list[Coefficients]]:
     for number, family in enumerate(families[1:], start=1):
         root = make("switch", make("eq", Expr("raw", value=width), const(number)), family, root)
     varying = [i for i, column in enumerate(columns) if column.entry.any()]
-    return write_density(root, len(columns), varying), columns
+    signals = max(1, *(len(x.signals) for x in all_sites))
+    try:
+        return write_density(root, signals, len(columns), varying), columns
+    except NotImplementedError as error:
+        names = listed(list(dict.fromkeys(x.source.name for x in all_sites)))
+        raise ModelError(
+            f"In {names} a latent sets {error}, which has no higher derivatives here. Let it set "
+            "the rate or the scale instead."
+        ) from None
+
+
+@functools.cache
+def _quadrature(q: int) -> Array:
+    """Return a rule for q standard normals, as (points, q + 1) with the weights last."""
+    if q <= 3:
+        x, w = np.polynomial.hermite_e.hermegauss((7, 5, 4)[q - 1])
+        index = np.indices((x.size,) * q).reshape(q, -1).T
+        return np.c_[x[index], (w / w.sum())[index].prod(axis=1)]
+    # A product rule would be too large. These have some ten points for each coefficient of a
+    # parabola, and the right moments up to the third.
+    count = 2 ** int(np.ceil(np.log2(3 * q * (q + 3))))
+    x = special.ndtri(qmc.Sobol(q, scramble=False).random(count) + 0.5 / count)
+    x = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x / count)).T
+    return np.c_[np.vstack([x, -x]), np.full(2 * count, 0.5 / count)]
 
 
 class _Sparse(NamedTuple):
@@ -116,6 +143,8 @@ def pack(
     ]
     rows, shocks, sites = (x[steps] for x in starts)
     a_bounds, r_bounds, z_bounds = a.start[rows], r.start[shocks], s.start[sites]
+    width, nodes = len(site_signals(density.signals)), _quadrature(density.signals)
+    head = Coefficients(np.pad(checks.entry, (0, nodes.size)), np.append(checks.weight, nodes))
     nothing = _as_terms(Coefficients.known(np.zeros(0)))
     sections = [
         *(
@@ -126,10 +155,10 @@ def pack(
             (offset, sites),
         ),
         *((_as_terms(Coefficients.known(precision)), shocks), (nothing, sites)),
-        *((_as_terms(x.map(lambda x: x[plan.site_order])), sites) for x in columns),
+        *((_as_terms(x.map(lambda x: x[plan.term_order])), sites // width) for x in columns),
     ]
     lengths = np.array([np.diff(bounds) for _, bounds in sections]).T  # (groups, sections)
-    begins = checks.weight.size + (np.cumsum(lengths) - lengths.ravel()).reshape(lengths.shape)
+    begins = head.weight.size + (np.cumsum(lengths) - lengths.ravel()).reshape(lengths.shape)
 
     def position(section: int, items: Ints) -> Ints:
         bounds = sections[section][1]
@@ -140,9 +169,9 @@ def pack(
         Form((), position(i, x.element), x.variable, x.entry, x.weight)
         for i, (x, _) in enumerate(sections)
     ]
-    terms = Form.total((), [_as_terms(checks), *placed])
+    terms = Form.total((), [_as_terms(head), *placed])
     fixed, moving = terms.select(terms.entry == 0), terms.select(terms.entry > 0)
-    constants: Array = np.bincount(fixed.element, fixed.weight, checks.weight.size + lengths.sum())
+    constants: Array = np.bincount(fixed.element, fixed.weight, head.weight.size + lengths.sum())
     guesses = position(6, np.arange(sites[-1]))
     constants[guesses] = np.nan
 
@@ -162,7 +191,8 @@ def pack(
         patterns += [sizes[-1], *pattern]
 
     header = [len(sizes), table.left.size, moving.element.size, checks.weight.size]
-    header += [density.raw, density.prepared, *(int(x.entry.any()) for x in (A, R, z))]
+    header += [density.raw, density.prepared, density.signals, len(nodes)]
+    header += [int(x.entry.any()) for x in (A, R, z)]
     parts = [
         header,
         table.left,

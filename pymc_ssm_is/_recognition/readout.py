@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import ModelError
 from .._kernels import graph
-from .._kernels.jit import Array
+from .._kernels.jit import Array, Ints
 from .network import FLAT, NODE, NORMAL, Form, Network
 from .schedule import Schedule, Variables
 
@@ -15,15 +15,22 @@ class Readout:
     """What no observation depends on, such as the times after the last, is drawn from its prior."""
 
     def __init__(
-        self, network: Network, variables: Variables, plan: Schedule, latents: dict[str, Form]
+        self,
+        network: Network,
+        variables: Variables,
+        plan: Schedule,
+        latents: dict[str, Form],
+        nu: Form,
     ) -> None:
+        """`nu` holds the degrees of freedom of each variable that is a Student-t shock."""
         count = variables.kind.size
         self.shapes = {name: form.shape for name, form in latents.items()}
         outputs = variables.resolve(Form.joined(list(latents.values())))
         drawn = plan.place[:count] >= 0
         rest = variables.definitions.select(~drawn[variables.definitions.element])
         needed = variables.needed_for(outputs.variable, rest)
-        if (unseen := np.flatnonzero(needed & ~drawn & (variables.kind == FLAT))).size:
+        fresh, heavy = needed & ~drawn, np.isin(np.arange(count), nu.element)
+        if (unseen := np.flatnonzero(fresh & ~heavy & (variables.kind == FLAT))).size:
             raise ModelError(
                 f"'{network.owners[variables.chain[unseen[0]]]}' has a diffuse start that no "
                 "observation reads, so its posterior is improper. Give it a finite init_sigma, or "
@@ -40,7 +47,11 @@ class Readout:
         rows = np.flatnonzero(needed & drawn & (variables.kind == NODE))
         shocks = np.flatnonzero(needed & drawn & (variables.kind > NODE))
         self._rows, self._shocks = ((number[x], plan.place[x]) for x in (rows, shocks))
-        self._fresh = number[needed & ~drawn & (variables.kind == NORMAL)]
+        self._fresh = number[fresh & (variables.kind == NORMAL)]
+        self.nu = replace(nu, element=number[nu.element]).select(fresh[nu.element])
+
+    def renumber(self, entries: Ints) -> None:
+        self.terms, self.nu = (replace(x, entry=entries[x.entry]) for x in (self.terms, self.nu))
 
     def __call__(
         self, coefficients: Array, x: Array, eta: Array, rng: np.random.Generator
@@ -51,6 +62,9 @@ class Readout:
         values[0] = 1.0
         values[self._rows[0]], values[self._shocks[0]] = x[self._rows[1]], eta[self._shocks[1]]
         values[self._fresh] = rng.standard_normal((self._fresh.size, paths))
+        if self.nu.element.size:
+            nu = self.nu.weight * coefficients[self.nu.entry]
+            values[self.nu.element] = rng.standard_t(nu[:, None], (nu.size, paths))
         graph.substitute(
             terms.element, terms.variable, terms.weight * coefficients[terms.entry], values
         )

@@ -73,8 +73,8 @@ class Schedule:
     step_group: Ints
     slot: Ints
     previous: Ints
-    #: The original number of each site.
-    site_order: Ints
+    #: The original number of each term.
+    term_order: Ints
 
 
 def _extreme(reduce: np.ufunc, size: int, start: int, index: Ints, values: Ints) -> Ints:
@@ -139,15 +139,19 @@ def _groups(size: int, terms: Form, signals: Form) -> tuple[Ints, Ints]:
 
 
 def with_anchor(network: Network, signals: Form) -> Form:
-    """Let the sites that read no latent read one spare shock with weight 0, so each has a group."""
-    bare = np.bincount(signals.element[signals.variable > 0], minlength=signals.size) == 0
+    """Let terms that read no latent read one spare shock with weight 0, so each has a group."""
+    terms, width = signals.shape
+    bare = np.bincount(signals.element[signals.variable > 0] // width, minlength=terms) == 0
     if not bare.any():
         return signals
-    sites = np.flatnonzero(bare)
-    spare = np.full(sites.size, network.shocks((), "").item())
+    spare = Form.of(np.full(bare.sum(), network.shocks((), "").item()))
     return Form.total(
-        signals.shape, [signals, Form((), sites, spare, 0 * sites, np.zeros(sites.size))]
+        signals.shape, [signals, spare.muted().into(np.flatnonzero(bare) * width, ())]
     )
+
+
+def by_term(signals: Form) -> Form:
+    return replace(signals, shape=signals.shape[:1], element=signals.element // signals.shape[1])
 
 
 def _ranks(order: Ints) -> Ints:
@@ -157,6 +161,8 @@ def _ranks(order: Ints) -> Ints:
 
 
 def schedule(variables: Variables, signals: Form) -> Schedule:
+    # Until the end a term counts as one site, so that all its sites fall into one step.
+    width, within, signals = signals.shape[1], signals.element % signals.shape[1], by_term(signals)
     clock = site_times(variables, signals)
     signals = variables.resolve(signals)
     needed = variables.needed_for(signals.variable)
@@ -209,7 +215,10 @@ def schedule(variables: Variables, signals: Form) -> Schedule:
         row_start, step_group, release, np.argsort(release, kind="stable"), slot, previous
     )
     rows = replace(terms, shape=nodes.shape, element=place[terms.element])
+    sites = replace(
+        signals, shape=(signals.size * width,), element=signals.element * width + within
+    )
     return Schedule(
-        *(rows, signals, place, kind, row_step, when[shocks], site_step),
+        *(rows, sites, place, kind, row_step, when[shocks], np.repeat(site_step, width)),
         *(step_group, slot, previous, site_order),
     )

@@ -21,10 +21,10 @@ from . import checks, gaussians, linear, recursion
 from .evaluation import numpy_function
 from .families import pymc_log_density
 from .network import FLAT, Coefficients, Declined, Form
-from .observations import Sites, sites_of, source_of
+from .observations import Sites, heavy_source, site_forms, sites_of, source_of
 from .packing import Packed, Table, combine, pack
 from .readout import Readout
-from .schedule import Variables, schedule, site_times, with_anchor
+from .schedule import Variables, by_term, schedule, site_times, with_anchor
 from .selection import candidates, is_series
 from .snapshot import Snapshot, take_snapshot
 from .tracer import Tracer
@@ -52,10 +52,12 @@ class StateSpace:
     #: The inputs of the kernel, as a graph of the hyperparameters' placeholders.
     inputs: Variable
     packed: Packed
-    site_order: np.ndarray
+    term_order: np.ndarray
     readout: Readout
     #: Whether any start is diffuse.
     diffuse: bool
+    #: The places of the Student-t shocks among the program's shocks.
+    heavy: np.ndarray
 
     def function(self, outputs: Sequence[Variable]) -> Callable[[Mapping[str, Any]], list[Any]]:
         """Return a function from the hyperparameters to these variables."""
@@ -98,7 +100,8 @@ class StateSpace:
         """The program, with the mode at the initial point as the start of every search."""
         program, where = self.packed
         inputs = self.inputs_at(self.initial_point())
-        data = np.concatenate([x.source.data.ravel()[x.at] for x in self.sites])[self.site_order]
+        data = np.concatenate([x.data().reshape(x.at.size, -1)[:, 0] for x in self.sites])
+        data = np.repeat(data[self.term_order], where.size // data.size)
         # Without a link the prior mean may lie outside the support, and the data are a better
         # guess.
         for guess in (np.nan, data + 0.5 * (data == 0), 0.5):
@@ -172,6 +175,24 @@ def _check_noise(
             raise Declined(f"'{name}' is a static effect.", [name])
 
 
+def _heavy_sites(tracer: Tracer, observations: list[Sites]) -> list[Sites]:
+    """Return the terms of the Student-t shocks that some observation depends on."""
+    if not tracer.network.heavy:
+        return []
+    variables, found = Variables.of(tracer.network), []
+    needed = variables.needed_for(variables.resolve(site_forms(observations)).variable)
+    terms = variables.definitions.select(needed[variables.definitions.element])
+    moved = np.zeros(needed.size, dtype=np.int64)
+    moved[terms.variable] = terms.element
+    for name, shocks, nu in tracer.network.heavy:
+        # Reading the node that the shock moves, with weight 0, puts the term at that node's time.
+        form = Form.of(shocks) + Form.of(moved[shocks]).muted()
+        found += sites_of(
+            tracer, heavy_source(tracer, name, nu, form, np.flatnonzero(needed[shocks]))
+        )
+    return found
+
+
 def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> StateSpace:
     tracer = Tracer(snapshot, latents, _RULES)
     forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
@@ -184,33 +205,42 @@ def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> St
             "`observed` data."
         )
     network = tracer.network
-    signals = with_anchor(network, Form.joined([x.signal for x in sites]))
+    _check_noise(noise, network.owners, Variables.of(network), by_term(site_forms(sites)))
+    sites += _heavy_sites(tracer, sites)
+    signals = with_anchor(network, site_forms(sites))
     variables = Variables.of(network)
-    _check_noise(noise, network.owners, variables, signals)
     checks.check_covariates(tracer, sites, variables)
     checks.check_support(tracer, sites)
     checks.check_agreement(tracer, sites, variables)
 
     plan = schedule(variables, signals)
-    readout = Readout(network, variables, plan, forms)
+    laws = [Form.of(0 * x, tracer.coefficients(nu)).into(x, ()) for _, x, nu in network.heavy]
+    nu = Form.total((), [Form.of(np.zeros(0, dtype=np.int64)), *laws])
+    readout = Readout(network, variables, plan, forms, nu)
     density, columns = combine(sites)
     scales = Form.joined(
         [Form.of(np.array(0), x) for x in [Coefficients.known(1.0), *network.scales]]
     )
     entry, sign = np.unique(np.stack([scales.entry, np.sign(scales.weight)]), axis=1)
     signs = Coefficients(entry.astype(np.int64), sign)
-    used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, signs, *columns]
+    used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, nu, signs, *columns]
     table = Table.of(network, [x.entry for x in used])
-    readout.terms = replace(readout.terms, entry=table.renumber[readout.terms.entry])
+    readout.renumber(table.renumber)
     packed = pack(plan, density, columns, signs, table)
     _check_size(packed.program, latents)
     flat = [x.astype("float64").ravel() for x in table.inputs] or [pt.zeros(0, dtype="float64")]
+    heavy = plan.place[nu.element]
     axes = {name: _time_axis(variables, form) for name, form in forms.items()}
     return StateSpace(
         *(snapshot, latents, hyperparameters, predictive, {}, observed, sites),
         {name: axis for name, axis in axes.items() if axis is not None},
-        *(pt.concatenate(flat), packed, plan.site_order, readout),
-        bool((plan.kind[plan.rows.variable] == FLAT).any()),
+        *(pt.concatenate(flat), packed, plan.term_order, readout),
+        bool(
+            (
+                plan.place[np.setdiff1d(np.flatnonzero(variables.kind == FLAT), nu.element)] >= 0
+            ).any()
+        ),
+        heavy[heavy >= 0],
     )
 
 

@@ -92,7 +92,8 @@ class Tracer:
             kind = getattr(var.owner.op, "_print_name", (var.owner.op.name,))[0]
             raise Declined(
                 f"'{self.owner(var)}' cannot be integrated out: it is built on a {kind} "
-                "distribution, which is not Gaussian. Use Normal steps and a Normal or Flat start.",
+                "distribution, which is not Gaussian. Use Normal or StudentT steps, and a Normal "
+                "or Flat start.",
                 [self.owner(var)],
             )
         raise self.decline(

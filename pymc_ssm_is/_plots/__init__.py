@@ -1,0 +1,1 @@
+"""Pictures of results. They read results only, and return Matplotlib axes."""
