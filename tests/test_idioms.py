@@ -289,7 +289,9 @@ def test_constant_states_are_a_glm():
         pm.Poisson("y", pm.math.exp(ssm.DynamicRegression("effect", X, 0.0)), observed=Y)
         expected = glm.llf + 0.5 * np.linalg.slogdet(2 * np.pi * glm.cov_params())[1]
         assert laplace() == pytest.approx(expected, abs=1e-7)
-        np.testing.assert_allclose(recognise(None).program.run(np.zeros(0)).mode, X @ glm.params)
+        np.testing.assert_allclose(
+            recognise(None).program.run(np.zeros(0), summary=1).summary[0], X @ glm.params
+        )
     with pm.Model():
         fixed = ssm.LocalLevel("level", 0.0, init_sigma=0.0, shape=N)
         pm.Poisson("y", pm.math.exp(fixed + X @ pm.Flat("beta", shape=2)), observed=Y)

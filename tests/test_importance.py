@@ -234,15 +234,10 @@ def test_heavy_tailed_steps():
         (models.nile_t_steps, -640.0372, [27, 28], [1019.4, 913.2]),
     ],
 )
-@INFINITE_VARIANCE
 def test_nile_with_heavy_tails(model, exact, times, means):
-    estimate = ssm.compile_likelihood(model(), method=ssm.EIS(1_000_000))({}, 1)
-    assert abs(estimate.value - exact) < 4 * estimate.mcse < 0.25
-    mean, sd, mcse = (
-        ssm.smooth(model=model(), method=ssm.EIS(400_000), **QUIET)
-        .smoothed["level"]
-        .to_numpy()[:, times]
-    )
+    estimate = ssm.compile_likelihood(model(), method=ssm.EIS(40_000))({}, 1)
+    assert abs(estimate.value - exact) < 4 * estimate.mcse < 0.1
+    mean, sd, mcse = ssm.smooth(model=model(), **QUIET).smoothed["level"].to_numpy()[:, times]
     assert np.all(np.abs(mean - means) < 4 * mcse + 0.05)
     assert np.all(mcse < 0.1 * sd)
     if model is models.nile_t:

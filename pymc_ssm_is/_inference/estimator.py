@@ -1,19 +1,19 @@
 """A method applied to a recognised model: its random numbers, and what its failures mean."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._errors import ModelError, listed
-from .._kernels import random, system
+from .._errors import ModelError, listed, warn
+from .._kernels import random, system, tables
 from .._kernels.jit import Array
-from .._methods import COPIES, EIS, CrossEntropy, Method, resolve
+from .._methods import COPIES, EIS, CrossEntropy, Laplace, Method, resolve
 from .._ops.program import Job, Outcome
 from .._recognition.state_space import StateSpace
-from .weights import Weights
+from .tails import precision_laws
 
 #: Numbers held at once: 32 MB.
 CHUNK = 4_000_000
@@ -34,26 +34,34 @@ def seeds(rng: np.random.Generator, count: int) -> list[int]:
 class Estimator:
     space: StateSpace
     method: Method
-    #: How far the draws of the Student-t shocks are made heavy-tailed; see `_kernels.importance`.
-    tail: float = 0.0
+    #: For Student-t shocks, once `tuned`; see `_kernels.mixture`.
+    tails: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     @classmethod
     def of(cls, space: StateSpace, method: Method | str) -> "Estimator":
-        return cls(space, resolve(method, space.gaussian))
+        method = resolve(method, space.gaussian)
+        if space.heavy.element.size and method == Laplace():
+            warn(
+                "The Laplace approximation of Student-t steps can be off by 0.2 per step, "
+                "so do not compare or maximise it. Use method='eis'."
+            )
+        return cls(space, method)
 
     def with_paths(self, count: int) -> "Estimator":
         return replace(self, method=replace(self.method, n_samples=count))
 
     def tuned(self, inputs: Array) -> "Estimator":
-        """Return the estimator with the tail that gives the most even weights at these inputs."""
-        if not self.space.heavy.size:
+        """Return the estimator with its proposal for Student-t shocks fitted at these inputs."""
+        space, heavy = self.space, self.space.heavy
+        if not heavy.element.size or isinstance(self.method, CrossEntropy):
             return self
-        spreads = {}
-        for tail in (0.0, 0.02, 0.04, 0.07, 0.1):
-            pilot = replace(self, tail=tail).with_paths(512)
-            outcome = pilot.run(inputs, pilot.job(generator(0)))
-            spreads[tail] = np.inf if outcome.status else -Weights(outcome.log_weights).entropy
-        return replace(self, tail=min(spreads, key=spreads.__getitem__))
+        nu = heavy.weight * tables.coefficients(space.program.indices, inputs)[heavy.entry]
+        outcome = self.run(inputs, Estimator(space, EIS(0)).job(generator(0)), summary=4)
+        if outcome.status:
+            return self
+        tails = np.zeros((space.program.total.sites, 3))
+        tails[heavy.element] = precision_laws(nu, outcome.summary[:, heavy.element])
+        return replace(self, tails=tails)
 
     @property
     def rounds(self) -> int:
@@ -71,7 +79,7 @@ class Estimator:
     def _scales(self, key: int) -> Array:
         sizes = self.space.program.sizes
         scales = np.ones((len(sizes), self.sets, self.copies))
-        if self.copies == 4 and not self.tail:
+        if self.copies == 4:
             # The squared length of a column is chi-squared: move it to the opposite quantile.
             for group, n in enumerate(x.shocks for x in sizes):
                 length = np.empty(self.sets)
@@ -90,9 +98,9 @@ class Estimator:
         elif self.rounds and isinstance(method, EIS):
             n_fit = method.n_fit if method.regression == "simulation" else 0
             kernel = "regression" if n_fit or program.density.signals > 1 else "eis"
-        tails = np.zeros(program.total.shocks if self.tail else 0)
-        tails[self.space.heavy[: tails.size]] = self.tail
-        return Job(kernel, np.array([key, self.rounds, n_fit]), self._scales(key), tails)
+        sampler = "mixture" if self.tails.size and self.sets else "importance"
+        settings = np.array([key, self.rounds, n_fit])
+        return Job((kernel, sampler), settings, self._scales(key), self.tails)
 
     def run(self, inputs: Array, job: Job, **options: Any) -> Outcome:
         return self.space.program.run(inputs, job, **options)

@@ -146,7 +146,9 @@ def sample(
         groups = smooth_at(Estimator.of(space, method), {}, layout, derived, rng, progressbar)
         return results.assemble(space.snapshot, groups)
 
-    target = Estimator.of(space, Laplace() if correct and is_auto(method) else method)
+    target = Estimator.of(
+        space, Laplace() if correct and is_auto(method) and not space.heavy.element.size else method
+    )
     job = target.tuned(space.inputs_at(space.initial_point())).job(rng)
     options = sample_kwargs | {"draws": draws, "progressbar": progressbar}
     chain, layout, groups = _run_chains(

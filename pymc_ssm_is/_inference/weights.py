@@ -54,11 +54,6 @@ class Weights:
         return float(self.normalised.max())
 
     @property
-    def entropy(self) -> float:
-        """A measure of evenness that is steadier than the effective size."""
-        return float(special.entr(self.normalised).sum())
-
-    @property
     def log_mean(self) -> float:
         """The log of the unbiased estimate: the product of the groups' mean weights."""
         peak = self.log.max(axis=1)

@@ -11,7 +11,6 @@ method estimates that expectation. Centring at s keeps huge counts from cancelli
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,33 +18,22 @@ from . import link
 from .jit import Array, loop, routine
 from .link import Problem
 from .special import log
-from .steps import add_scaled
-from .system import Factor, FactorBar, Pattern, Values, new_factor
+from .steps import add_scaled, assign
+from .system import (
+    Approximation,
+    ApproximationBar,
+    Factor,
+    FactorBar,
+    Path,
+    Pattern,
+    Values,
+    new_covariance,
+    new_factor,
+)
 
 #: A revised approximation must still be proper at this multiple of the change.
 _MARGIN = 1.25
 _LOG_2PI = math.log(2.0 * math.pi)
-
-
-class Path(NamedTuple):
-    x: Array  # (I,)
-    eta: Array  # (J,)
-    s: Array  # (K,)
-
-
-class Approximation(NamedTuple):
-    mean: Path
-    lam: Array  # (K,)
-    c: Array  # (K,)
-    F: Factor
-
-
-class ApproximationBar(NamedTuple):
-    s: Array
-    eta: Array
-    lam: Array
-    c: Array
-    F: FactorBar
 
 
 @routine
@@ -102,6 +90,19 @@ def base(S: Values, G: Approximation) -> float:
     for j in range(S.precision.size):
         total += log(G.F.spread[j]) + (1.0 - S.precision[j]) * _LOG_2PI
     return log_prior(S, G.mean.eta) + 0.5 * total
+
+
+@routine
+def summarise(problem: Problem, G: Approximation, out: Array) -> None:
+    """Fill as many rows as `out` has with each site's mean, slope, curvature and variance."""
+    if len(out) == 4:
+        C = new_covariance(problem.S, problem.m)
+        link.variance(problem, G.F, C)
+        assign(out[1], G.lam)
+        assign(out[2], G.c)
+        assign(out[3], C.V)
+    if len(out):
+        assign(out[0], G.mean.s)
 
 
 @loop

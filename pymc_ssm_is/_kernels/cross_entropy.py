@@ -16,22 +16,23 @@ from typing import NamedTuple
 import numpy as np
 
 from . import covariance, link
-from .approximation import (
-    Approximation,
-    ApproximationBar,
-    Path,
-    move,
-    new_approximation,
-    new_bar,
-    new_path,
-)
-from .importance import Sampler, draw_from, new_sampler, normalise, sample, weigh, weigh_rev
+from .approximation import move, new_approximation, new_bar, new_path
+from .importance import Sampler, draw_from, new_sampler, normalise, weigh, weigh_rev
 from .jit import Array, allocating, loop, routine
 from .laplace import find_mode, find_mode_rev
 from .link import Problem, Request
 from .random import stream
 from .steps import add_scaled, assign, clear, dot
-from .system import INVALID_DENSITY, LANES, OK, Pattern, Values
+from .system import (
+    INVALID_DENSITY,
+    LANES,
+    OK,
+    Approximation,
+    ApproximationBar,
+    Path,
+    Pattern,
+    Values,
+)
 
 #: Added to a state's variance in proportion to it, since the state's covariance may be singular.
 _RIDGE = 1e-6
@@ -250,13 +251,13 @@ def _refit_rev(
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
     S = problem.S
-    status, laplace, terms = find_mode(problem, request.mode)
+    status, laplace, terms = find_mode(problem)
     if status != OK:
         return status, -math.inf
     mirrored = np.ones(((request.n_fit + 1) // 2, 2))
     for n in range(len(mirrored)):
         mirrored[n, 1] = -1.0
-    sampler = new_sampler(problem, stream(request.key, -1), mirrored, request.tails, True, True)
+    sampler = new_sampler(problem, stream(request.key, -1), 0, mirrored, True, True)
     live = _live(problem.P, problem.m)
     G, rounds = _free_chain(problem, laplace), []
     for _ in range(request.rounds):
@@ -267,7 +268,7 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         G = _refit(problem, live, G, M)
 
     bar = new_bar(S, problem.m)
-    value = sample(problem, G, True, request, bar, S_bar, p_bar)
+    value, _ = link.sample(problem.table, problem, G, True, request, bar, S_bar, p_bar)
     if request.gradient:
         for j in range(S.precision.size):  # through `base`
             bar.eta[j] -= S.precision[j] * G.mean.eta[j]

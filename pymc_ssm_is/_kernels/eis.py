@@ -13,8 +13,6 @@ import numpy as np
 
 from . import link
 from .approximation import (
-    Approximation,
-    ApproximationBar,
     base,
     new_approximation,
     new_bar,
@@ -22,14 +20,22 @@ from .approximation import (
     residuals_rev,
     revise,
     revise_rev,
+    summarise,
 )
-from .importance import sample
 from .jit import Array, allocating, inline, loop, routine
 from .laplace import find_mode, find_mode_rev
 from .link import Problem, Request
 from .special import exp, log
 from .steps import add_scaled
-from .system import OK, SINGULAR, Covariance, Values, new_covariance
+from .system import (
+    OK,
+    SINGULAR,
+    Approximation,
+    ApproximationBar,
+    Covariance,
+    Values,
+    new_covariance,
+)
 
 _POINTS = 7
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(_POINTS)
@@ -178,7 +184,7 @@ def _increments_rev(Q: Quadrature, b_bar: Array, c_bar: Array, f_bar: Array, sd_
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
     """With no rounds this is the Laplace method, and then serves terms of any width."""
     S, m, K = problem.S, problem.m, problem.guess.size
-    status, G, terms = find_mode(problem, request.mode)
+    status, G, terms = find_mode(problem)
     if status != OK:
         return status, -math.inf
     rounds = []
@@ -191,9 +197,10 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         rounds.append((G, Q, share))
         G = new
 
-    G_bar, own = new_bar(S, m), 0.0
+    summarise(problem, G, request.summary)
+    G_bar, weight, own = new_bar(S, m), 1.0, 0.0
     if request.log_w.size or request.x.size:
-        value = sample(problem, G, False, request, G_bar, S_bar, p_bar)
+        value, weight = link.sample(problem.table, problem, G, False, request, G_bar, S_bar, p_bar)
     elif request.rounds:
         Q = _integrate(problem, G)
         value = base(S, G) + _marginal_correction(Q)
@@ -204,7 +211,6 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         for k in range(K):
             value += terms[0, k]
     if request.gradient:
-        weight = 1.0  # only the last approximation's `base` is in the value
         for i in range(len(rounds) - 1, -1, -1):
             old, Q, share = rounds[i]
             old_bar = revise_rev(problem, old, G, share, weight, G_bar, S_bar)

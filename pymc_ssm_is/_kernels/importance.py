@@ -12,59 +12,44 @@ from typing import NamedTuple
 import numpy as np
 
 from . import link
-from .approximation import Approximation, ApproximationBar, base, residuals, residuals_rev
-from .jit import Array, Ints, loop, routine
+from .approximation import base, residuals, residuals_rev
+from .jit import Array, Ints, allocating, loop, routine
 from .link import Problem, Request
 from .random import normal_pair, stream
 from .simulation import Draws, new_draws
-from .special import log
 from .steps import add_scaled, clear
-from .system import LANES, Values
+from .system import LANES, Approximation, ApproximationBar, Values
 
 
 class Sampler(NamedTuple):
     key: int
+    start: int  # the column of the first row of scales
     scales: Array
-    #: (J,) or empty. A normal z with the tail b > 0 becomes z (a + b z**2), of the same variance.
-    tails: Array
     #: Whether the chain is free, as the cross-entropy method's is, and not a prior times parabolas.
     free: bool
     D: Draws
     columns: Ints  # (LANES,) those in D
-    log_ratio: Array  # (LANES,) the normal density over that of the columns in D
 
 
 @routine
 def new_sampler(
-    problem: Problem, key: int, scales: Array, tails: Array, free: bool, record: bool
+    problem: Problem, key: int, start: int, scales: Array, free: bool, record: bool
 ) -> Sampler:
     S = problem.S
     D = new_draws(S.u.size, S.precision.size, S.offset.size, problem.m, free, record)
-    return Sampler(key, scales, tails, free, D, np.zeros(LANES, np.int64), np.zeros(LANES))
-
-
-@loop
-def _fatten(z: Array, b: float, log_ratio: Array) -> None:
-    a = math.sqrt(1.0 - 6.0 * b * b) - 3.0 * b
-    for n in range(z.size):
-        square = z[n] * z[n]
-        z[n] = z[n] * (a + b * square)
-        log_ratio[n] += log(a + 3.0 * b * square) + 0.5 * (square - z[n] * z[n])
+    return Sampler(key, start, scales, free, D, np.zeros(LANES, np.int64))
 
 
 @loop
 def _draw(problem: Problem, G: Approximation, sampler: Sampler) -> None:
     """Draw the deviations for `sampler.columns`, which it overwrites."""
-    keys, z, ratio = sampler.columns, sampler.D.normals, sampler.log_ratio
+    keys, z = sampler.columns, sampler.D.normals
     for n in range(keys.size):
-        keys[n], ratio[n] = stream(sampler.key, keys[n]), 0.0
+        keys[n] = stream(sampler.key, keys[n])
     for pair in range(len(z) // 2):
         even, odd = z[2 * pair], z[2 * pair + 1]
         for n in range(keys.size):
             even[n], odd[n] = normal_pair(keys[n], pair)
-    for j in range(sampler.tails.size):
-        if sampler.tails[j] > 0.0:
-            _fatten(z[j], sampler.tails[j], ratio)
     link.draw(problem, G.F, sampler.D)
 
 
@@ -72,7 +57,7 @@ def _draw(problem: Problem, G: Approximation, sampler: Sampler) -> None:
 def draw_from(problem: Problem, G: Approximation, sampler: Sampler, first: int) -> int:
     """Draw the columns from `first` on, and return how many of the lanes count."""
     for n in range(LANES):
-        sampler.columns[n] = first + n
+        sampler.columns[n] = sampler.start + first + n
     _draw(problem, G, sampler)
     return min(LANES, len(sampler.scales) - first)
 
@@ -107,7 +92,7 @@ def weigh(problem: Problem, G: Approximation, sampler: Sampler, log_w: Array) ->
             linear, quadratic = _chain_terms(problem.S, G, D, n) if sampler.free else (0.0, 0.0)
             for i in range(copies):
                 scale = scales[first + n, i]
-                total = sampler.log_ratio[n] + scale * (linear + scale * quadratic)
+                total = scale * (linear + scale * quadratic)
                 for k in range(G.c.size):
                     total += work[2, i, k]
                 # A path on which the density is undefined lies outside the support.
@@ -197,22 +182,34 @@ def pick(w: Array, uniform: float) -> int:
 
 
 @loop
-def _write_paths(problem: Problem, G: Approximation, sampler: Sampler, request: Request) -> None:
+def write_paths(
+    problem: Problem, G: Approximation, sampler: Sampler, request: Request, first: int, count: int
+) -> None:
+    """Fill in up to `LANES` of the paths that the request asks for."""
     D, x, eta = sampler.D, request.x, request.eta
-    for first in range(0, x.shape[1], LANES):
-        count = min(LANES, x.shape[1] - first)
-        for n in range(LANES):
-            sampler.columns[n] = request.columns[first + min(n, count - 1)]
-        _draw(problem, G, sampler)
-        for i in range(len(x)):
-            for n in range(count):
-                x[i, first + n] = G.mean.x[i] + request.multipliers[first + n] * D.x[i, n]
-        for j in range(len(eta)):
-            for n in range(count):
-                eta[j, first + n] = G.mean.eta[j] + request.multipliers[first + n] * D.eta[j, n]
+    for n in range(LANES):
+        sampler.columns[n] = request.columns[first + min(n, count - 1)]
+    _draw(problem, G, sampler)
+    for i in range(len(x)):
+        for n in range(count):
+            x[i, first + n] = G.mean.x[i] + request.multipliers[first + n] * D.x[i, n]
+    for j in range(len(eta)):
+        for n in range(count):
+            eta[j, first + n] = G.mean.eta[j] + request.multipliers[first + n] * D.eta[j, n]
 
 
-@routine
+@loop
+def conclude(request: Request, w: Array) -> float:
+    """Return the estimate from the request's weights, with its derivative in w. Picks its path."""
+    copies = request.scales.shape[1]
+    value = normalise(request.log_w, w) - math.log(w.size)
+    if not math.isnan(request.uniform):
+        column, copy = divmod(pick(w, request.uniform), copies)
+        request.columns[0], request.multipliers[0] = column, request.scales[column, copy]
+    return value + _bias(w, copies)
+
+
+@allocating
 def sample(
     problem: Problem,
     G: Approximation,
@@ -221,21 +218,21 @@ def sample(
     G_bar: ApproximationBar,
     S_bar: Values,
     p_bar: Array,
-) -> float:
-    """Fill the request's weights and paths. Return the estimate, and pull back all but `base`."""
-    sampler = new_sampler(problem, request.key, request.scales, request.tails, free, False)
-    log_w, copies, value = request.log_w, request.scales.shape[1], base(problem.S, G)
+) -> tuple[float, float]:
+    """Fill the request's weights and paths, and pull back all but the `base` of G.
+
+    Returns the estimate, and its derivative with respect to that `base`.
+    """
+    sampler = new_sampler(problem, request.key, 0, request.scales, free, False)
+    log_w, value = request.log_w, base(problem.S, G)
     if log_w.size:
         w = np.empty(log_w.size)
         weigh(problem, G, sampler, log_w)
         for n in range(w.size):
             log_w[n] += value
-        value = normalise(log_w, w) - math.log(w.size)
-        if not math.isnan(request.uniform):
-            column, copy = divmod(pick(w, request.uniform), copies)
-            request.columns[0], request.multipliers[0] = column, request.scales[column, copy]
-        value += _bias(w, copies)
+        value = conclude(request, w)
         if request.gradient and math.isfinite(value):
             weigh_rev(problem, G, sampler, w, G_bar, S_bar, p_bar)
-    _write_paths(problem, G, sampler, request)
-    return value
+    for first in range(0, request.columns.size, LANES):
+        write_paths(problem, G, sampler, request, first, min(LANES, request.columns.size - first))
+    return value, 1.0

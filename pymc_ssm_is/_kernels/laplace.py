@@ -10,9 +10,6 @@ import numpy as np
 
 from . import link
 from .approximation import (
-    Approximation,
-    ApproximationBar,
-    Path,
     curvature_rev,
     log_prior,
     mean_rev,
@@ -24,7 +21,16 @@ from .approximation import (
 from .jit import Array, loop, routine
 from .link import Problem
 from .steps import assign, clear
-from .system import INVALID_DENSITY, NO_MODE, OK, SINGULAR, Values
+from .system import (
+    INVALID_DENSITY,
+    NO_MODE,
+    OK,
+    SINGULAR,
+    Approximation,
+    ApproximationBar,
+    Path,
+    Values,
+)
 
 _MAX_STEPS = 200
 #: Squared length of a step per site, in posterior sds, at which to stop. The log determinant
@@ -147,11 +153,11 @@ def _climb(problem: Problem, G: Approximation, terms: Array, step: Path) -> int:
 
 
 @routine
-def find_mode(problem: Problem, mode: Array) -> tuple[int, Approximation, Array]:
+def find_mode(problem: Problem) -> tuple[int, Approximation, Array]:
     """Return the status, the Laplace approximation, and the terms (5, K) of `_expand` at its mean.
 
     The search starts near the problem's guess, and failing that at the prior mean. It remembers
-    nothing from earlier calls. The signals at the mode are copied to `mode`, which may be empty.
+    nothing from earlier calls.
     """
     guess, G = problem.guess, new_approximation(problem.S, problem.m)
     step, terms = new_path(problem.S), np.empty((5, guess.size))
@@ -159,7 +165,6 @@ def find_mode(problem: Problem, mode: Array) -> tuple[int, Approximation, Array]
     for size in (guess.size, 0):
         if status != OK and _begin(problem, guess[:size], G, terms, step):
             status = _climb(problem, G, terms, step)
-    assign(mode, G.mean.s)
     return status, G, terms
 
 

@@ -12,6 +12,7 @@ from . import link, tables
 from .jit import INDEX, INTS, MATRIX, VECTOR, Array, Index, Ints, entry
 from .link import Problem, Request
 from .random import stream
+from .steps import assign
 from .system import INVALID_DENSITY, INVALID_SYSTEM, OK
 
 
@@ -29,7 +30,7 @@ def evaluate(
     multipliers: Array,
     gradient: Array,
     log_w: Array,
-    mode: Array,
+    summary: Array,
     x: Array,
     eta: Array,
 ) -> tuple[int, float]:
@@ -47,8 +48,8 @@ def evaluate(
         The key of the random numbers, the rounds in which the Laplace proposal is improved, and the
         paths to draw in each.
     scales : (groups, columns, copies)
-    tails : (J,) or empty
-        See `importance`. Without columns the estimate is deterministic.
+    tails : (K, 3) or empty
+        See `importance` and `mixture`. Without columns the estimate is deterministic.
     uniforms : (groups,) or empty
         If given, each picks by weight the one path of its group that is returned.
     columns, multipliers : (groups, paths)
@@ -57,7 +58,8 @@ def evaluate(
         Zero on failure.
     log_w : (groups, columns * copies)
         Each weight is an unbiased estimate of its group's likelihood.
-    mode : (K,) or empty
+    summary : (0, 1 or 4, K)
+        See `approximation.summarise`.
     x : (I, paths)
     eta : (J, paths)
     """
@@ -88,18 +90,19 @@ def evaluate(
         p = np.empty((np.int64(indices[tables.PREPARED]), shape[1]))
         link.density(table, link.PREPARE, p, p, raw, p, p)
         p_bar = np.zeros(p.shape)
+        own = np.empty((len(summary), n.sites))
         request = Request(
             stream(settings[0], group),
             settings[1],
             settings[2],
             gradient.size > 0,
             scales[group],
-            tails[shock : shock + n.shocks],
+            tails[site : site + n.sites],
             uniforms[group] if uniforms.size else math.nan,
             columns[group],
             multipliers[group],
             log_w[group],
-            mode[site : site + n.sites],
+            own,
             x[row : row + n.rows],
             eta[shock : shock + n.shocks],
         )
@@ -110,6 +113,8 @@ def evaluate(
         if gradient.size:
             raw_bar = w_bar[at : at + raw.size].reshape(shape)
             link.density(table, link.PREPARE_REV, p, p_bar, raw, p, raw_bar)
+        for i in range(len(summary)):
+            assign(summary[i, site : site + n.sites], own[i])
         total += value
         at, row, shock, site = at + raw.size, row + n.rows, shock + n.shocks, site + n.sites
 
@@ -119,6 +124,6 @@ def evaluate(
 
 
 SIGNATURE = types.Tuple([types.int64, types.float64])(
-    *(INTS, VECTOR, INDEX, VECTOR, INTS, types.float64[:, :, ::1], VECTOR),
-    *(VECTOR, types.int64[:, ::1], MATRIX, VECTOR, MATRIX, VECTOR, MATRIX, MATRIX),
+    *(INTS, VECTOR, INDEX, VECTOR, INTS, types.float64[:, :, ::1], MATRIX),
+    *(VECTOR, types.int64[:, ::1], MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, MATRIX),
 )

@@ -11,7 +11,17 @@ from numba.core import types
 
 from .jit import INTS, MATRIX, VECTOR, Array, Ints, address_of, caller, loop
 from .simulation import DRAWS
-from .system import COVARIANCE, FACTOR, FACTOR_BAR, PATTERN, VALUES, Pattern, Values
+from .system import (
+    APPROXIMATION,
+    APPROXIMATION_BAR,
+    COVARIANCE,
+    FACTOR,
+    FACTOR_BAR,
+    PATTERN,
+    VALUES,
+    Pattern,
+    Values,
+)
 
 # A density is one function `(task, s, weight, p, out, p_bar)`. The last axis of s, weight and out
 # runs over the sites, and that of p over the terms. p holds the parameters, after PREPARE has
@@ -52,7 +62,7 @@ class Request(NamedTuple):
     columns: Ints
     multipliers: Array
     log_w: Array
-    mode: Array
+    summary: Array
     x: Array
     eta: Array
 
@@ -60,7 +70,7 @@ class Request(NamedTuple):
 _INT, _REAL = types.int64, types.float64
 PROBLEM = types.NamedTuple([INTS, PATTERN, VALUES, MATRIX, _INT, _INT, VECTOR, MATRIX], Problem)
 REQUEST = types.NamedTuple(
-    [_INT, _INT, _INT, types.boolean, MATRIX, VECTOR, _REAL, INTS, *[VECTOR] * 3, MATRIX, MATRIX],
+    [_INT, _INT, _INT, types.boolean, MATRIX, MATRIX, _REAL, INTS, VECTOR, VECTOR, *[MATRIX] * 3],
     Request,
 )
 
@@ -75,6 +85,9 @@ SIGNATURES = {
     "draw": types.none(*_SYSTEM, FACTOR, DRAWS),
     "draw_rev": types.none(*_SYSTEM, FACTOR, DRAWS, MATRIX, FACTOR_BAR, VALUES),
     "density": types.none(_INT, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX),
+    "sample": types.UniTuple(_REAL, 2)(
+        PROBLEM, APPROXIMATION, types.boolean, REQUEST, APPROXIMATION_BAR, VALUES, MATRIX
+    ),
     # A method returns a status and the log-likelihood, and adds to S_bar and p_bar.
     "estimate": types.Tuple([_INT, _REAL])(PROBLEM, REQUEST, VALUES, MATRIX),
 }
@@ -109,4 +122,5 @@ variance_rev = _through_table("variance_rev")
 draw = _through_table("draw")
 draw_rev = _through_table("draw_rev")
 density = _through_table("density")
+sample = _through_table("sample")
 estimate = _through_table("estimate")

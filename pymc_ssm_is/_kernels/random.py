@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .jit import Array, entry, exact
+from .jit import Array, entry, exact, loop
 from .special import horner, log
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -56,6 +56,19 @@ def normal_pair(key: int, counter: int) -> tuple[float, float]:
     angle = math.pi * (_unit(bits) - 0.5)
     sine, cosine = angle * horner(_SINE, angle * angle), horner(_COSINE, angle * angle)
     return radius * sine, (radius if bits & 1 else -radius) * cosine
+
+
+@loop
+def gamma(key: int, shape: float) -> float:
+    """Return a Gamma variate of rate 1 from a stream of its own (Marsaglia and Tsang 2000)."""
+    boost = uniform(key, -1) ** (1.0 / shape) if shape < 1.0 else 1.0
+    d, counter = shape + (2.0 / 3.0 if shape < 1.0 else -1.0 / 3.0), 0
+    while True:
+        z = normal_pair(key, 2 * counter)[0]
+        v = (1.0 + z / math.sqrt(9.0 * d)) ** 3
+        if v > 0.0 and log(uniform(key, 4 * counter + 2)) < 0.5 * z * z + d * (1.0 - v + log(v)):
+            return boost * d * v
+        counter += 1
 
 
 @entry

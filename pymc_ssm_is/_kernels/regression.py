@@ -14,23 +14,31 @@ import numpy as np
 
 from . import covariance, link
 from .approximation import (
-    Approximation,
-    ApproximationBar,
     new_approximation,
     new_bar,
     residuals,
     residuals_rev,
     revise,
     revise_rev,
+    summarise,
 )
 from .eis import FLOOR, NOISE, RIDGE
-from .importance import draw_from, new_sampler, sample
+from .importance import draw_from, new_sampler
 from .jit import Array, allocating, loop, routine
 from .laplace import find_mode, find_mode_rev
 from .link import Problem, Request
 from .random import stream
 from .steps import add_scaled, assign, clear, dot
-from .system import LANES, OK, SINGULAR, Covariance, Values, new_covariance
+from .system import (
+    LANES,
+    OK,
+    SINGULAR,
+    Approximation,
+    ApproximationBar,
+    Covariance,
+    Values,
+    new_covariance,
+)
 
 #: Added to a term's variances, in proportion to their sum, against the rounding in its covariances.
 _JITTER = 1e-13
@@ -122,7 +130,7 @@ def _cloud(problem: Problem, G: Approximation, key: int, n_fit: int) -> Cloud:
     delta, prior = np.empty((points, K)), np.full(points, 1.0 / points)
     C, roots = new_covariance(S, problem.m), np.empty((0 if n_fit else problem.p.shape[1], q, q))
     if n_fit:
-        sampler = new_sampler(problem, key, np.ones((points // 2, 1)), prior[:0], False, False)
+        sampler = new_sampler(problem, key, 0, np.ones((points // 2, 1)), False, False)
         for first in range(0, points // 2, LANES):
             for n in range(draw_from(problem, G, sampler, first)):
                 for k in range(K):
@@ -161,7 +169,7 @@ def _cloud_rev(
         _marginals_rev(covariance.root_rev(cloud.roots, roots_bar), V_bar)
         link.variance_rev(problem, G.F, cloud.C, V_bar, G_bar.F, S_bar)
         return
-    sampler = new_sampler(problem, key, np.ones((points // 2, 1)), cloud.prior[:0], False, False)
+    sampler = new_sampler(problem, key, 0, np.ones((points // 2, 1)), False, False)
     s_bar = np.empty((LANES, K))
     for first in range(0, points // 2, LANES):
         clear(s_bar)
@@ -315,7 +323,7 @@ def _marginal_correction(problem: Problem, cloud: Cloud, f_bar: Array) -> float:
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
     S, m, key = problem.S, problem.m, stream(request.key, -1)
-    status, G, terms = find_mode(problem, request.mode)
+    status, G, terms = find_mode(problem)
     if status != OK:
         return status, -math.inf
     rounds = []
@@ -328,8 +336,9 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         rounds.append((G, cloud, share))
         G = new
 
+    summarise(problem, G, request.summary)
     G_bar = new_bar(S, m)
-    value = sample(problem, G, False, request, G_bar, S_bar, p_bar)
+    value, weight = link.sample(problem.table, problem, G, False, request, G_bar, S_bar, p_bar)
     if not request.log_w.size and not request.x.size:
         cloud = _cloud(problem, G, key, 0)
         f_bar = np.empty(cloud.f.shape)
@@ -337,7 +346,6 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         if request.gradient:
             _cloud_rev(problem, G, key, cloud, f_bar, np.zeros(f_bar.shape), G_bar, S_bar, p_bar)
     if request.gradient:
-        weight = 1.0
         for i in range(len(rounds) - 1, -1, -1):
             old, cloud, share = rounds[i]
             old_bar = revise_rev(problem, old, G, share, weight, G_bar, S_bar)

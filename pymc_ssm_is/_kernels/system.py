@@ -97,11 +97,37 @@ class FactorBar(NamedTuple):
     d: Array  # (J,)
 
 
+class Path(NamedTuple):
+    x: Array  # (I,)
+    eta: Array  # (J,)
+    s: Array  # (K,)
+
+
+class Approximation(NamedTuple):
+    """A prior times one parabola per site; see `approximation`."""
+
+    mean: Path
+    lam: Array  # (K,)
+    c: Array  # (K,)
+    F: Factor
+
+
+class ApproximationBar(NamedTuple):
+    s: Array
+    eta: Array
+    lam: Array
+    c: Array
+    F: FactorBar
+
+
 PATTERN = types.NamedUniTuple(INDEX, len(Pattern._fields), Pattern)
 VALUES = types.NamedUniTuple(VECTOR, len(Values._fields), Values)
 FACTOR = types.NamedTuple([MATRIX, VECTOR, MATRIX, types.float64[:, :, ::1]], Factor)
 COVARIANCE = types.NamedTuple([VECTOR, MATRIX, MATRIX, MATRIX], Covariance)
 FACTOR_BAR = types.NamedTuple([MATRIX, VECTOR], FactorBar)
+PATH = types.NamedUniTuple(VECTOR, 3, Path)
+APPROXIMATION = types.NamedTuple([PATH, VECTOR, VECTOR, FACTOR], Approximation)
+APPROXIMATION_BAR = types.NamedTuple([*[VECTOR] * 4, FACTOR_BAR], ApproximationBar)
 
 
 @routine

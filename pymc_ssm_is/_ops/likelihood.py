@@ -28,11 +28,13 @@ class MarginalLikelihood(DifferentiableOp):
 
     __props__ = ("kernel", "passes", "density", "gradient")
 
-    def __init__(self, kernel: str, passes: str, density: Density, gradient: bool = True) -> None:
+    def __init__(
+        self, kernel: tuple[str, str], passes: str, density: Density, gradient: bool = True
+    ) -> None:
         self.kernel, self.passes, self.density, self.gradient = kernel, passes, density, gradient
 
     def __str__(self) -> str:
-        return f"MarginalLikelihood{{{self.kernel}, gradient={self.gradient}}}"
+        return f"MarginalLikelihood{{{self.kernel[0]}, gradient={self.gradient}}}"
 
     def with_gradient(self, gradient: bool) -> "MarginalLikelihood":
         return MarginalLikelihood(self.kernel, self.passes, self.density, gradient)
@@ -40,7 +42,7 @@ class MarginalLikelihood(DifferentiableOp):
     def make_node(self, *inputs: Any) -> Apply:
         variables = [pt.as_tensor_variable(x) for x in inputs]
         wanted = [("float64", 1), ("uint32", 1), ("float64", 1)]
-        wanted += [("int64", 1), ("float64", 3), ("float64", 1)]
+        wanted += [("int64", 1), ("float64", 3), ("float64", 2)]
         if [(x.dtype, x.ndim) for x in variables] != wanted:
             raise TypeError(f"The dtypes and ranks of the inputs must be {wanted}")
         return Apply(self, variables, [pt.dscalar(), pt.dvector()])
@@ -72,12 +74,12 @@ def _outputs(inputs: Any, scales: Any, gradient: bool) -> tuple[Any, ...]:
     groups, nothing, no_paths = len(scales), np.empty(0), np.empty((0, 0))
     choice = (nothing, np.empty((groups, 0), dtype=np.int64), np.empty((groups, 0)))
     log_weights = np.empty((groups, scales.shape[1] * scales.shape[2]))
-    return (*choice, np.empty(inputs.size * gradient), log_weights, nothing, no_paths, no_paths)
+    return (*choice, np.empty(inputs.size * gradient), log_weights, no_paths, no_paths, no_paths)
 
 
 @functools.cache
 def _compiled(op: MarginalLikelihood) -> tuple[Any, str]:
-    symbol = f"pymc_ssm_is_{jit.DIGEST}_{op.kernel}_{op.passes}_{op.density.key}"
+    symbol = f"pymc_ssm_is_{jit.DIGEST}_{'_'.join(op.kernel)}_{op.passes}_{op.density.key}"
     find_table = jit.publish(symbol, address_table(op.kernel, op.passes, op.density))
     outputs, gradient, whole = numba_njit(_outputs), op.gradient, np.ascontiguousarray
 

@@ -19,8 +19,8 @@ from .._kernels.jit import DIGEST, LOOP_OPTIONS, Array, Index, Ints, address_of
 class Job(NamedTuple):
     """A method with its random numbers; `_kernels.likelihood.evaluate` describes the arrays."""
 
-    #: The module of `_kernels` whose `estimate` it runs.
-    kernel: str
+    #: The modules of `_kernels` whose `estimate` and `sample` it runs.
+    kernel: tuple[str, str]
     settings: Ints
     scales: Array
     tails: Array
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     value: float
     gradient: Array
     log_weights: Array
-    mode: Array
+    summary: Array
     x: Array
     eta: Array
 
@@ -53,10 +53,12 @@ def _compile_density(density: Density) -> Any:
 
 
 @functools.cache  # also keeps the table alive, as `jit.publish` needs
-def address_table(kernel: str, passes: str, density: Density) -> Ints:
+def address_table(kernel: tuple[str, str], passes: str, density: Density) -> Ints:
     """Return the table of `_kernels.link`, followed by the address of the likelihood kernel."""
-    method, filters = (importlib.import_module(f"{link.__package__}.{x}") for x in (kernel, passes))
-    kernels = vars(simulation) | vars(filters) | {"estimate": method.estimate}
+    modules = (importlib.import_module(f"{link.__package__}.{x}") for x in (*kernel, passes))
+    method, sampler, filters = modules
+    kernels = vars(simulation) | vars(filters)
+    kernels |= {"estimate": method.estimate, "sample": sampler.sample}
     table = link.addresses(kernels | {"density": _compile_density(density)})
     return np.append(table, address_of(likelihood.evaluate, likelihood.SIGNATURE))
 
@@ -78,9 +80,8 @@ class Program:
 
     @functools.cached_property
     def laplace(self) -> Job:
-        return Job(
-            "eis", np.zeros(3, dtype=np.int64), np.empty((len(self.sizes), 0, 1)), np.empty(0)
-        )
+        nothing = np.empty((len(self.sizes), 0, 1)), np.empty((0, 3))
+        return Job(("eis", "importance"), np.zeros(3, dtype=np.int64), *nothing)
 
     def run(
         self,
@@ -88,6 +89,7 @@ class Program:
         job: Job | None = None,
         *,
         gradient: bool = False,
+        summary: int = 0,
         paths: Ints | None = None,
         uniforms: Array | None = None,
     ) -> Outcome:
@@ -108,7 +110,7 @@ class Program:
         outputs = (
             np.empty(inputs.size if gradient else 0),
             np.empty((groups, scales.shape[1] * copies)),
-            np.empty(self.total.sites),
+            np.empty((summary, self.total.sites)),
             np.empty((self.total.rows, columns.shape[1])),
             np.empty((self.total.shocks, columns.shape[1])),
         )

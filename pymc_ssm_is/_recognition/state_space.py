@@ -56,8 +56,8 @@ class StateSpace:
     readout: Readout
     #: Whether any start is diffuse.
     diffuse: bool
-    #: The places of the Student-t shocks among the program's shocks.
-    heavy: np.ndarray
+    #: By site, the degrees of freedom of the Student-t shocks.
+    heavy: Form
 
     def function(self, outputs: Sequence[Variable]) -> Callable[[Mapping[str, Any]], list[Any]]:
         """Return a function from the hyperparameters to these variables."""
@@ -106,10 +106,10 @@ class StateSpace:
         # guess.
         for guess in (np.nan, data + 0.5 * (data == 0), 0.5):
             program.numbers[where] = guess
-            outcome = program.run(inputs)
+            outcome = program.run(inputs, summary=1)
             if outcome.status == OK:
                 break
-        program.numbers[where] = outcome.mode if outcome.status == OK else np.nan
+        program.numbers[where] = outcome.summary[0] if outcome.status == OK else np.nan
         return program
 
     def paths(self, inputs: Array, outcome: Outcome, rng: np.random.Generator) -> dict[str, Array]:
@@ -206,6 +206,7 @@ def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> St
         )
     network = tracer.network
     _check_noise(noise, network.owners, Variables.of(network), by_term(site_forms(sites)))
+    count = sum(x.at.size for x in sites)
     sites += _heavy_sites(tracer, sites)
     signals = with_anchor(network, site_forms(sites))
     variables = Variables.of(network)
@@ -216,6 +217,13 @@ def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> St
     plan = schedule(variables, signals)
     laws = [Form.of(0 * x, tracer.coefficients(nu)).into(x, ()) for _, x, nu in network.heavy]
     nu = Form.total((), [Form.of(np.zeros(0, dtype=np.int64)), *laws])
+    shock = signals.select(np.isin(signals.variable, nu.element) & (signals.weight != 0))
+    shock = shock.select(shock.element >= count * signals.shape[1])
+    shock = shock.select(shock.element % signals.shape[1] == 0)
+    heavy = replace(nu, shape=variables.kind.shape).take(shock.variable)
+    heavy = heavy.into(
+        np.argsort(plan.term_order)[shock.element // signals.shape[1]] * signals.shape[1], ()
+    )
     readout = Readout(network, variables, plan, forms, nu)
     density, columns = combine(sites)
     scales = Form.joined(
@@ -229,7 +237,6 @@ def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> St
     packed = pack(plan, density, columns, signs, table)
     _check_size(packed.program, latents)
     flat = [x.astype("float64").ravel() for x in table.inputs] or [pt.zeros(0, dtype="float64")]
-    heavy = plan.place[nu.element]
     axes = {name: _time_axis(variables, form) for name, form in forms.items()}
     return StateSpace(
         *(snapshot, latents, hyperparameters, predictive, {}, observed, sites),
@@ -240,7 +247,7 @@ def _build(snapshot: Snapshot, latents: list[str], noise: Collection[str]) -> St
                 plan.place[np.setdiff1d(np.flatnonzero(variables.kind == FLAT), nu.element)] >= 0
             ).any()
         ),
-        heavy[heavy >= 0],
+        replace(heavy, entry=table.renumber[heavy.entry]),
     )
 
 
