@@ -47,7 +47,8 @@ def poisson_trend(n, rng):
     with pm.Model() as model:
         start = {"init_mean": first, "init_sigma": [1, 0.05]}
         level = ssm.LocalLinearTrend("level", 0, sd, **start, shape=n + 1)
-        pm.Poisson("y", pm.math.exp(level), observed=rng.poisson(rate))
+        counts = rng.poisson(rate).astype(float)  # PyMC would wrap integers around at 2**31
+        pm.Poisson("y", pm.math.exp(level), observed=counts)
     return model
 
 

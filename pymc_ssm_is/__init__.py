@@ -7,14 +7,16 @@ The latent time series are integrated out by Kalman-based importance sampling. S
 from . import datasets
 from ._errors import ModelError, ReliabilityWarning
 from ._inference.describe import describe
+from ._inference.filter import filter
 from ._inference.fit import fit
 from ._inference.likelihood import Estimate, compile_likelihood, marginalize
 from ._inference.sample import sample
 from ._inference.smooth import smooth
-from ._methods import EIS, CrossEntropy, Laplace
+from ._methods import EIS, Auxiliary, Bootstrap, CrossEntropy, Guided, Laplace, Twisted
 from ._plots.weights import plot_weights
 from ._processes.autoregressive import ARMA, VAR
 from ._processes.linear_gaussian import LinearGaussian
+from ._processes.markov import Markov
 from ._processes.structural import (
     Cycle,
     DynamicRegression,
@@ -28,21 +30,27 @@ __all__ = [
     "ARMA",
     "EIS",
     "VAR",
+    "Auxiliary",
+    "Bootstrap",
     "CrossEntropy",
     "Cycle",
     "DynamicRegression",
     "Estimate",
+    "Guided",
     "Laplace",
     "LinearGaussian",
     "LocalLevel",
     "LocalLinearTrend",
+    "Markov",
     "ModelError",
     "ReliabilityWarning",
     "Seasonal",
+    "Twisted",
     "__version__",
     "compile_likelihood",
     "datasets",
     "describe",
+    "filter",
     "fit",
     "marginalize",
     "plot_weights",

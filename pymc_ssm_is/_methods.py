@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 Antithetic = Literal["none", "location", "both"]
 COPIES = {"none": 1, "location": 2, "both": 4}
@@ -14,7 +14,7 @@ def _check_choice(name: str, value: Any, choices: Any) -> None:
 
 
 def _check_counts(method: Any, **least: int) -> None:
-    _check_choice("antithetic", method.antithetic, COPIES)
+    _check_choice("antithetic", getattr(method, "antithetic", "none"), COPIES)
     for name, bound in least.items():
         value = getattr(method, name)
         if not isinstance(value, numbers.Integral) or int(value) < bound:
@@ -112,8 +112,98 @@ class CrossEntropy:
         _check_counts(self, n_samples=1, n_fit=8, n_rounds=1)
 
 
-Method = Laplace | EIS | CrossEntropy
+Resampling = Literal["multinomial", "systematic", "stratified", "residual"]
+
+
+@dataclass(frozen=True)
+class ParticleMethod:
+    n_particles: int = 1000
+    resampling: Resampling = "systematic"
+    threshold: float = 0.5
+
+    def __post_init__(self) -> None:
+        _check_counts(self, n_particles=8)
+        _check_choice("resampling", self.resampling, get_args(Resampling))
+        if not 0 <= self.threshold <= 1:
+            raise ValueError(f"`threshold` must be between 0 and 1, not {self.threshold!r}.")
+
+
+@dataclass(frozen=True)
+class Bootstrap(ParticleMethod):
+    """The bootstrap particle filter, which proposes from the transition. It serves any process.
+
+    Parameters
+    ----------
+    n_particles : int
+    resampling : {"systematic", "stratified", "residual", "multinomial"}
+    threshold : float
+        Resample when the effective size falls below this share of the particles. With 0 this is
+        sequential importance sampling, and with 1 it resamples at every step.
+
+    Examples
+    --------
+    >>> ssm.Bootstrap(500, threshold=1)
+    Bootstrap(n_particles=500, resampling='systematic', threshold=1)
+    """
+
+
+@dataclass(frozen=True)
+class Guided(ParticleMethod):
+    """A particle filter that proposes from the transition times a Gaussian fit to the observation.
+
+    For Gaussian observations that is the locally optimal proposal. The parameters are those of
+    `Bootstrap`.
+
+    Examples
+    --------
+    >>> ssm.Guided().n_particles
+    1000
+    """
+
+
+@dataclass(frozen=True)
+class Auxiliary(ParticleMethod):
+    """A particle filter that resamples in the light of the next observation, before it moves.
+
+    The parameters are those of `Bootstrap`.
+
+    Examples
+    --------
+    >>> ssm.Auxiliary(resampling="stratified").threshold
+    0.5
+    """
+
+
+@dataclass(frozen=True)
+class Twisted(ParticleMethod):
+    """A particle filter whose proposal has seen all the data. It suits long or sparse series.
+
+    Parameters
+    ----------
+    n_particles, resampling, threshold
+        As in `Bootstrap`.
+    twisting : {"eis", "grid", "iterated", "mixture"}
+        "eis" takes the twisting functions from the proposal of `EIS`. The others are for a scalar
+        state, and fit them backwards in time: one Gaussian on a grid, that refitted on the
+        particles, or two Gaussians on the grid.
+
+    Examples
+    --------
+    >>> ssm.Twisted(125, twisting="mixture").n_particles
+    125
+    """
+
+    n_particles: int = 256
+    twisting: Literal["eis", "grid", "iterated", "mixture"] = field(default="eis", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_choice("twisting", self.twisting, ("eis", "grid", "iterated", "mixture"))
+
+
+Method = Laplace | EIS | CrossEntropy | ParticleMethod
 _BY_NAME: dict[str, type[Method]] = {"laplace": Laplace, "eis": EIS, "ce": CrossEntropy}
+_BY_NAME |= {x.__name__.lower(): x for x in (Twisted, Bootstrap, Guided, Auxiliary)}
 
 
 def is_auto(method: Any) -> bool:

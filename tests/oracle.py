@@ -132,6 +132,12 @@ def on_grid(grid, start, transition, log_density):
     return value, np.array(filtered), np.array(smoothed[::-1])
 
 
+def grid_posterior(values, log_likelihoods, prior):
+    """The mean and sd of one parameter."""
+    w = special.softmax(np.array(log_likelihoods) + prior.logpdf(values))
+    return w @ values, np.sqrt(w @ values**2 - (w @ values) ** 2)
+
+
 def by_quadrature(prior, logp, points=15):
     """The log-likelihood of a prior with a few shocks. `logp` maps (nodes, signals) to (nodes,)."""
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_ssm_is._recognition.state_space import recognise
+from pymc_ssm_is._recognition.recognise import recognise
 
 ROOT = Path(__file__).parent.parent
 

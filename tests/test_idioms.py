@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._recognition.state_space import recognise
+from pymc_ssm_is._recognition.recognise import recognise
 
 from . import oracle
 from .models import QUIET, counts, laplace, statistic, walk
@@ -290,7 +290,7 @@ def test_constant_states_are_a_glm():
         expected = glm.llf + 0.5 * np.linalg.slogdet(2 * np.pi * glm.cov_params())[1]
         assert laplace() == pytest.approx(expected, abs=1e-7)
         np.testing.assert_allclose(
-            recognise(None).program.run(np.zeros(0), summary=1).summary[0], X @ glm.params
+            recognise(None).program.run(np.zeros(0), summary=4).summary[:, 0], X @ glm.params
         )
     with pm.Model():
         fixed = ssm.LocalLevel("level", 0.0, init_sigma=0.0, shape=N)

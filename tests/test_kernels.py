@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_ssm_is as ssm
 from pymc_ssm_is._inference.estimator import Estimator
 from pymc_ssm_is._kernels import covariance, incomplete, random, special
-from pymc_ssm_is._recognition.state_space import recognise
+from pymc_ssm_is._recognition.recognise import recognise
 
 from . import oracle
 

@@ -250,7 +250,7 @@ def test_poor_weights_warn():
     y = np.random.default_rng(0).poisson(0.3, 3000)
     with pm.Model():
         pm.Poisson("y", pm.math.exp(ar1("x", 0.5, 2.5, shape=3000)), observed=y)
-        with pytest.warns(ssm.ReliabilityWarning, match="effective size is .* method='eis'"):
+        with pytest.warns(ssm.ReliabilityWarning, match="effective size is .* method='twisted'"):
             ssm.compile_likelihood(method=ssm.Laplace(1000))({}, 1)
         with pytest.warns(ssm.ReliabilityWarning, match="weights of the latents"):
             ssm.smooth(draws=0, var_names=[], method="laplace", **QUIET)

@@ -12,7 +12,7 @@ _HALF = const(0.5)
 
 
 def make(op: str, *args: Expr) -> Expr:
-    if all(arg.op == "const" for arg in args):
+    if all(arg.op == "const" for arg in args) and not op.startswith("random_"):
         return const(evaluate(Expr(op, *args), {}))
     a, b = args[0], args[-1]
     match op:

@@ -107,6 +107,39 @@ OPERATIONS = {
     "or": Operation("1.0 if ({0} != 0.0) | ({1} != 0.0) else 0.0", np.logical_or),
 }
 
+#: Random draws, by the name of the PyTensor variable: a method of NumPy's generators, and of
+#: Numba's, with which of its parameters are whole numbers. Their last argument only keeps equal
+#: draws apart.
+DRAWS = {
+    "uniform": ("uniform", "ff"),
+    "gamma": ("gamma", "ff"),
+    "beta": ("beta", "ff"),
+    "exponential": ("exponential", "f"),
+    "laplace": ("laplace", "ff"),
+    "logistic": ("logistic", "ff"),
+    "lognormal": ("lognormal", "ff"),
+    "gumbel": ("gumbel", "ff"),
+    "weibull": ("weibull", "f"),
+    "vonmises": ("vonmises", "ff"),
+    "standard_t": ("standard_t", "f"),
+    "poisson": ("poisson", "f"),
+    "binomial": ("binomial", "if"),
+    "geometric": ("geometric", "f"),
+}
+#: What each draw needs of its parameters. Numba raises otherwise, and here the draw is NaN.
+_VALID = {
+    "poisson": "0.0 <= {0} < 1e18",
+    "binomial": "0.0 <= {0} < 1e18 and 0.0 <= {1} <= 1.0",
+    "geometric": "0.0 < {0} <= 1.0",
+    **dict.fromkeys(("gamma", "beta"), "0.0 < {0} < inf and 0.0 < {1} < inf"),
+    **dict.fromkeys(("exponential", "weibull", "standard_t"), "0.0 < {0} < inf"),
+    **dict.fromkeys(("laplace", "logistic", "lognormal", "gumbel", "vonmises"), "0.0 <= {1} < inf"),
+}
+for _name, (_method, _kinds) in DRAWS.items():
+    _given = ", ".join(f"int({{{i}}})" if x == "i" else f"{{{i}}}" for i, x in enumerate(_kinds))
+    _call = f"float(np.random.{_method}({_given})) if {_VALID.get(_name, 'True')} else nan"
+    OPERATIONS[f"random_{_name}"] = Operation(_call, _compiled_only)
+
 
 def ordered(roots: Iterable[Expr]) -> list[Expr]:
     """Return every node under the roots once, arguments first."""
@@ -132,12 +165,17 @@ def substitute(
     return new[root]
 
 
-def evaluate(root: Expr, leaves: Mapping[Expr, Any]) -> Any:
-    """Work out an expression with NumPy."""
+def evaluate(root: Expr, leaves: Mapping[Expr, Any], rng: Any = None, size: Any = None) -> Any:
+    """Work out an expression with NumPy. Any draws in it come from `rng`, and have this size."""
     values = dict(leaves)
     with np.errstate(all="ignore"):
         for node in ordered([root]):
-            if node.args:
+            if node.op.startswith("random_"):
+                method, kinds = DRAWS[node.op.removeprefix("random_")]
+                given = zip(node.args, kinds, strict=False)
+                parameters = (np.asarray(values[x]).astype(kind + "8") for x, kind in given)
+                values[node] = getattr(rng, method)(*parameters, size=size).astype(float)
+            elif node.args:
                 result = OPERATIONS[node.op].numpy(*(values[arg] for arg in node.args))
                 values[node] = np.asarray(result, dtype=float)
             elif node.op == "const":

@@ -58,8 +58,11 @@ def _is_parabola(root: Expr) -> bool:
     return degree[root] <= 2
 
 
-def _loop(stores: Stores, row: str, width: int) -> list[str]:
-    """Return a loop over the terms. `row` is the row of s, and the first row of weight."""
+def _loop(stores: Stores, row: str | None, width: int) -> list[str]:
+    """Return a loop over the terms, or without a `row` over the particles of one term.
+
+    `row` is the row of s, and the first row of weight.
+    """
     names: dict[Expr, str] = {}
     lines: list[str] = []
     for node in ordered(value for _, value in stores):
@@ -69,15 +72,18 @@ def _loop(stores: Stores, row: str, width: int) -> list[str]:
         if node.args:
             text = OPERATIONS[node.op].source.format(*(names[arg] for arg in node.args))
         elif node.op == "signal":
-            text = f"s[{row}, {width} * k + {node.value}]"
+            text = f"s[{row}, {width} * k + {node.value}]" if row else f"s[{node.value}, k]"
         elif node.op == "weight":
             text = f"weight[{row} + {node.value[0]}, {width} * k + {node.value[1]}]"
         else:
-            text = f"p[{node.value}, k]"
+            text = f"p[{node.value}, {'k' if row else 0}]"
         names[node] = f"v{len(lines)}"
         lines.append(f"{names[node]} = {text}")
     lines += [f"{target} {names[value]}" for target, value in stores]
-    return ["for k in range(p.shape[1]):", *(f"    {line}" for line in lines or ["pass"])]
+    return [
+        f"for k in range({'p' if row else 's'}.shape[1]):",
+        *(f"    {line}" for line in lines or ["pass"]),
+    ]
 
 
 def _weighted(rows: Sequence[Sequence[Expr]]) -> Expr:
@@ -106,16 +112,22 @@ def _derivatives(value: Expr, q: int) -> list[list[Expr]]:
     return [[value], slopes, bends, fallback]
 
 
-def write_density(log_density: Expr, q: int, raw: int, varying: Collection[int]) -> Density:
+def write_density(
+    log_density: Expr, draws: list[Expr], q: int, raw: int, varying: Collection[int]
+) -> Density:
     """Return the density for an expression of q signals and of raw parameters.
 
-    Only the parameters at the positions `varying` get adjoints.
+    `draws` holds the transition of a nonlinear process for each family, or ZERO. The last raw
+    parameter picks among several. Only the parameters at the positions `varying` get adjoints.
     """
     signals, width = [signal(a) for a in range(q)], len(site_signals(q))
     on_signal = _depending(log_density, signals)
     nodes = ordered([log_density])
     fixed = [arg for node in nodes if node in on_signal for arg in node.args] + [log_density]
     prepared = list(dict.fromkeys(x for x in fixed if x not in on_signal and x.op != "const"))
+    # A transition is random, so nothing in it is worked out ahead.
+    family = [Expr("raw", value=raw - 1)] * (len(draws) > 1 and any(x is not ZERO for x in draws))
+    prepared += [x for x in ordered([*draws, *family]) if x.op == "raw" and x not in prepared]
     slots = {x: Expr("prepared", value=i) for i, x in enumerate(prepared)}
     raw_leaves = [Expr("raw", value=i) for i in sorted(varying)]
     on_varying = _depending(log_density, raw_leaves)
@@ -137,6 +149,7 @@ def write_density(log_density: Expr, q: int, raw: int, varying: Collection[int])
         link.VALUE_REV: by_site("n", [_weighted([[x]]) for x in rows[1]])
         + _adjoints(rows[:1], leaves),
     }
+    gaussian = _is_parabola(log_density) and all(x is ZERO for x in draws)
     lines = ["def density(task, s, weight, p, out, p_bar):"]
     for task, stores in tasks.items():
         if task in (link.VALUE, link.VALUE_REV):
@@ -144,4 +157,12 @@ def write_density(log_density: Expr, q: int, raw: int, varying: Collection[int])
         else:
             body = _loop(stores, "0", 1 if task == link.PREPARE_REV else width)
         lines += [f"    if task == {task}:", *(f"        {line}" for line in body)]
-    return Density("\n".join(lines), raw, len(prepared), q, _is_parabola(log_density))
+    lines.append(f"    if task == {link.PARTICLES}:")
+    lines += [f"        {line}" for line in _loop([("out[0, k] =", rows[0][0])], None, width)]
+    for number, draw in enumerate(draws):
+        if draw is not ZERO:
+            own = "".join(f" and p[{slots[x].value}, 0] == {number}" for x in family)
+            stores = [("out[0, k] =", substitute(draw, {x: slots[x] for x in slots if not x.args}))]
+            lines.append(f"    if task == {link.DRAW}{own}:")
+            lines += [f"        {line}" for line in _loop(stores, None, width)]
+    return Density("\n".join(lines), raw, len(prepared), q, gaussian)

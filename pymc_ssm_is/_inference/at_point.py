@@ -11,13 +11,15 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.jit import Array, Ints
+from .._methods import Method, Twisted, is_auto
 from .._ops.program import Outcome
-from . import results
+from .._recognition.state_space import StateSpace
+from . import pilot, results
 from .derived import Derived, Draws, store
-from .estimator import CHUNK, Estimator, failure
+from .estimator import CHUNK, Estimator
 from .parameters import Point
 from .progress import progress
-from .weights import Weights, systematic
+from .weights import systematic
 
 #: The least effective size to aim for, whatever the number of draws.
 _EFFECTIVE = 2000
@@ -32,23 +34,26 @@ class WeightedPaths:
         """Draw paths until their effective number is `size`, or until that costs too much."""
         space, self.point, self.derived, self.rng = estimator.space, point, derived, rng
         self.inputs = space.inputs_at(point)
-        self.estimator, least = estimator.tuned(self.inputs), estimator.method.n_samples
-        most = max(min(_MOST_PATHS * size, _MOST_VALUES // space.program.total.sites), size // 2)
+        self.estimator, least = estimator, 0 if estimator.has_particles else estimator.size
+        cost = space.program.total.sites * (
+            estimator.size / estimator.with_paths(size).copies if estimator.has_particles else 1
+        )
+        most = max(min(_MOST_PATHS * size, int(_MOST_VALUES / cost)), size // 2)
         count = max(min(size + size // 32, most), least)
         while True:
             self.estimator = self.estimator.with_paths(count)
             self._job = self.estimator.job(rng)
-            self.weights = Weights(self._run().log_weights, estimator.copies)
+            self.weights = self.estimator.weights(self._run())
             if self.weights.effective_size >= size or count >= most:
                 break
             count = min(int(1.25 * size / self.weights.efficiency), most)
-        sets = CHUNK // (estimator.copies * (derived.size + space.readout.terms.size))
-        self._chunk = estimator.copies * max(sets, 1)
+        sets = CHUNK // (self.estimator.copies * (derived.size + space.readout.terms.size))
+        self._chunk = self.estimator.copies * max(sets, 1)
 
     def _run(self, paths: Ints | None = None) -> Outcome:
         outcome = self.estimator.run(self.inputs, self._job, paths=paths)
         if outcome.status:
-            raise failure(self.estimator.space, outcome.status, self.point)
+            raise self.estimator.failure(outcome.status, self.point)
         return outcome
 
     def _values(self, paths: Ints) -> Iterator[tuple[slice, Draws]]:
@@ -59,15 +64,18 @@ class WeightedPaths:
             latents = self.estimator.space.paths(self.inputs, self._run(paths[:, part]), self.rng)
             yield part, self.derived(point, latents, self.rng)
 
-    def resampled(self, count: int) -> Iterator[tuple[slice, Draws]]:
-        """Yield equally weighted draws. Each group of series picks its own paths."""
-        picks = [systematic(w, count, self.rng) for w in self.weights.normalised]
-        return self._values(self.rng.permuted(picks, axis=1))
+    def resampled(self, count: int) -> Iterator[tuple[Ints, Draws]]:
+        """Yield equally weighted draws, with their places. Each group of series picks its own."""
+        picks = np.array([systematic(w, count, self.rng) for w in self.weights.normalised])
+        picks[1:] = self.rng.permuted(picks[1:], axis=1)  # in order, a filter need not run again
+        places = self.rng.permutation(count)
+        return ((places[part], values) for part, values in self._values(picks))
 
     def moments(self, advance: Any) -> dict[str, Array]:
         """Return the mean, sd and mcse of each variable."""
         if len(self.weights.log) == 1:
             sums, weights = _Moments(self.estimator.copies), self.weights.normalised[0]
+            chunks: Iterator[tuple[Any, Draws]]
             chunks, inflation = self._values(np.arange(weights.size)[None]), 1.0
         else:  # a variable may mix groups, whose joint weight would collapse
             sums, weights = _Moments(1), np.full(_EFFECTIVE // 2, 2 / _EFFECTIVE)
@@ -115,7 +123,8 @@ class _Moments:
 
 
 def smooth_at(
-    estimator: Estimator,
+    space: StateSpace,
+    method: Method | str,
     point: Point,
     layout: tuple[int, int],
     derived: Derived,
@@ -123,7 +132,10 @@ def smooth_at(
     progressbar: object,
 ) -> dict[str, xr.Dataset]:
     """Return the groups `smoothed`, `importance` and, if there are to be draws, `posterior`."""
-    snapshot, count = estimator.space.snapshot, layout[0] * layout[1]
+    snapshot, count, inputs = space.snapshot, layout[0] * layout[1], space.inputs_at(point)
+    estimator = pilot.at_point(space, method, inputs)
+    if is_auto(method) and isinstance(estimator.method, Twisted):
+        estimator = pilot.with_enough(estimator, [inputs] * 2, 0.25 * len(space.program.sizes), rng)
     groups = {}
     with progress(progressbar, "Drawing states") as advance:
         paths = WeightedPaths(estimator, point, max(2 * count, _EFFECTIVE), derived, rng)
@@ -131,13 +143,13 @@ def smooth_at(
         if count:
             draws = {k: np.repeat(x[None], count, axis=0) for k, x in point.items()}
             for part, chunk in paths.resampled(count):
-                store(draws, count, part.start, chunk)
+                store(draws, count, part, chunk)
             groups["posterior"] = results.posterior(snapshot, draws, layout)
     groups["smoothed"] = results.dataset(
         snapshot, statistics, {"statistic": ["mean", "sd", "mcse"]}
     )
     groups["importance"] = results.importance(paths.weights, paths.estimator.method)
     paths.weights.check(
-        100, "the latents", "Their summaries may be off. Try method='eis' with more n_samples."
+        100, "the latents", "Their summaries may be off. Try method='twisted', or more particles."
     )
     return groups

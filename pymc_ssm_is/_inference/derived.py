@@ -15,20 +15,25 @@ from .._recognition.state_space import StateSpace
 Draws = dict[str, np.ndarray]
 
 
+def kept_names(space: StateSpace, var_names: Iterable[str] | str | None) -> list[str]:
+    """Return the latents, gaps and Deterministics that `var_names` keeps."""
+    known = [*space.latents, *space.predictive, *space.snapshot.deterministics]
+    if var_names is None:
+        return known
+    wanted = [
+        getattr(x, "name", x) for x in ([var_names] if isinstance(var_names, str) else var_names)
+    ]
+    if unknown := [x for x in wanted if x not in known + space.hyperparameters]:
+        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(known)}.")
+    return [x for x in known if x in wanted]
+
+
 class Derived:
     """Works out the latents, gaps and Deterministics that `var_names` keeps, for many draws."""
 
     def __init__(self, space: StateSpace, var_names: Iterable[str] | str | None) -> None:
         self._snapshot = snapshot = space.snapshot
-        known = [*space.latents, *space.predictive, *snapshot.deterministics]
-        if var_names is None:
-            self.names = known
-        else:
-            given = [var_names] if isinstance(var_names, str) else list(var_names)
-            wanted = [getattr(x, "name", x) for x in given]
-            if unknown := [x for x in wanted if x not in known + space.hyperparameters]:
-                raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(known)}.")
-            self.names = [x for x in known if x in wanted]
+        self.names = kept_names(space, var_names)
         graphs = {x: snapshot.deterministics[x] for x in self.names if x in snapshot.deterministics}
         for name, graph in graphs.items():
             if RANDOM in snapshot.evaluator.roots(graph):
@@ -82,9 +87,9 @@ class Derived:
         return {x: np.broadcast_to(values[x], (count, *self.shapes[x])) for x in self.names}
 
 
-def store(target: Draws, total: int, start: int, chunk: Draws) -> None:
+def store(target: Draws, total: int, places: Any, chunk: Draws) -> None:
     """Copy a chunk of draws into arrays for all of them."""
     for name, values in chunk.items():
         if name not in target:
             target[name] = np.empty((total, *values.shape[1:]), dtype=values.dtype)
-        target[name][start : start + len(values)] = values
+        target[name][places] = values

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from .._recognition.state_space import StateSpace, recognise
+from .._recognition.recognise import recognise
+from .._recognition.state_space import StateSpace
 
 
 class _Account(str):

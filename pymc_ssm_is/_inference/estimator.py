@@ -1,19 +1,34 @@
 """A method applied to a recognised model: its random numbers, and what its failures mean."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._errors import ModelError, listed, warn
-from .._kernels import random, system, tables
+from .._kernels import particles, random, resampling, system, tables
 from .._kernels.jit import Array
-from .._methods import COPIES, EIS, CrossEntropy, Laplace, Method, resolve
+from .._methods import (
+    COPIES,
+    EIS,
+    Auxiliary,
+    Bootstrap,
+    CrossEntropy,
+    Guided,
+    Laplace,
+    Method,
+    ParticleMethod,
+    Twisted,
+    is_auto,
+    resolve,
+)
 from .._ops.program import Job, Outcome
 from .._recognition.state_space import StateSpace
 from .tails import precision_laws
+from .weights import FilterWeights, Weights
 
 #: Numbers held at once: 32 MB.
 CHUNK = 4_000_000
@@ -30,25 +45,82 @@ def seeds(rng: np.random.Generator, count: int) -> list[int]:
     return rng.integers(2**63, size=count).tolist()
 
 
+def _check_fit(space: StateSpace, method: Method) -> None:
+    """Refuse a method that cannot treat this model."""
+    latents = listed(space.latents)
+    if space.nonlinear and not isinstance(method, Bootstrap | Guided | Auxiliary):
+        raise ModelError(
+            f"{listed(space.nonlinear)} is not linear and Gaussian, which {type(method).__name__} "
+            "needs. Use method='bootstrap' or 'auxiliary'."
+        )
+    if space.diffuse and isinstance(method, Bootstrap | Auxiliary):
+        raise ModelError(
+            f"{type(method).__name__} cannot draw the diffuse start of {latents}. "
+            "Give it a finite init_sigma, or use method='guided' or 'twisted'."
+        )
+    if isinstance(method, Twisted) and method.twisting != "eis" and not space.is_plain_scalar:
+        raise ModelError(
+            f"twisting='{method.twisting}' needs a scalar state with one Normal shock per step and "
+            f"one signal per observation, which {latents} has not. Use twisting='eis'."
+        )
+    if space.heavy.element.size and method == Laplace():
+        warn(
+            "The Laplace approximation of Student-t steps can be off by 0.2 per step, so do not "
+            "compare or maximise it. Use method='eis'."
+        )
+
+
 @dataclass(frozen=True)
 class Estimator:
     space: StateSpace
     method: Method
-    #: For Student-t shocks, once `tuned`; see `_kernels.mixture`.
-    tails: Array = field(default_factory=lambda: np.empty((0, 3)))
+    #: The laws of the precisions of Student-t shocks, once `tuned`; see `_kernels.mixture`.
+    laws: Array | None = None
+    #: For a particle method: the runs of the filter, and the paths from each (or all its
+    #: particles).
+    runs: int = 1
+    per_run: int | None = None
 
     @classmethod
     def of(cls, space: StateSpace, method: Method | str) -> "Estimator":
-        method = resolve(method, space.gaussian)
-        if space.heavy.element.size and method == Laplace():
-            warn(
-                "The Laplace approximation of Student-t steps can be off by 0.2 per step, "
-                "so do not compare or maximise it. Use method='eis'."
+        chosen = (
+            Bootstrap() if is_auto(method) and space.nonlinear else resolve(method, space.gaussian)
+        )
+        _check_fit(space, chosen)
+        return cls(space, chosen)
+
+    @property
+    def has_particles(self) -> bool:
+        return isinstance(self.method, ParticleMethod)
+
+    def require_gradient(self, verb: str) -> None:
+        if self.space.nonlinear:
+            raise ModelError(
+                f"ssm.{verb} needs a gradient, and {listed(self.space.nonlinear)} can be treated "
+                "by particle filters only, which have none. Use ssm.sample."
             )
-        return cls(space, method)
+        if self.has_particles:
+            raise ModelError(
+                f"ssm.{verb} needs a gradient, and {type(self.method).__name__} has none. Use "
+                "method='eis', or ssm.sample."
+            )
+
+    @property
+    def size(self) -> int:
+        """The number of particles, or else of paths."""
+        method = self.method
+        return method.n_particles if isinstance(method, ParticleMethod) else method.n_samples
+
+    def with_size(self, count: int) -> "Estimator":
+        changes: Any = {"n_particles" if self.has_particles else "n_samples": count}
+        return replace(self, method=replace(self.method, **changes))
 
     def with_paths(self, count: int) -> "Estimator":
-        return replace(self, method=replace(self.method, n_samples=count))
+        """Return the estimator with this many weighted paths, from as many runs as that takes."""
+        if not self.has_particles:
+            return self.with_size(count)
+        per_run = min(count, 4 if isinstance(self.method, Twisted) else 32, self.size // 2)
+        return replace(self, runs=-(-count // per_run), per_run=per_run)
 
     def tuned(self, inputs: Array) -> "Estimator":
         """Return the estimator with its proposal for Student-t shocks fitted at these inputs."""
@@ -56,29 +128,33 @@ class Estimator:
         if not heavy.element.size or isinstance(self.method, CrossEntropy):
             return self
         nu = heavy.weight * tables.coefficients(space.program.indices, inputs)[heavy.entry]
-        outcome = self.run(inputs, Estimator(space, EIS(0)).job(generator(0)), summary=4)
-        if outcome.status:
-            return self
-        tails = np.zeros((space.program.total.sites, 3))
-        tails[heavy.element] = precision_laws(nu, outcome.summary[:, heavy.element])
-        return replace(self, tails=tails)
+        laws = np.c_[nu, nu / 2, nu / 2]
+        if not isinstance(self.method, Bootstrap | Guided | Auxiliary):
+            outcome = self.run(inputs, Estimator(space, EIS(0)).job(generator(0)), summary=4)
+            laws = laws if outcome.status else precision_laws(nu, outcome.summary[heavy.element].T)
+        return replace(self, laws=laws)
 
     @property
     def rounds(self) -> int:
-        return 0 if self.space.gaussian else getattr(self.method, "n_rounds", 0)
+        method = EIS() if isinstance(self.method, Twisted) else self.method
+        return 0 if self.space.gaussian else getattr(method, "n_rounds", 0)
 
     @property
     def copies(self) -> int:
+        """The number of paths in each independent set: antithetics, or those of one run."""
+        if isinstance(self.method, ParticleMethod):
+            return self.per_run or self.size
         return COPIES[self.method.antithetic]
 
     @property
     def sets(self) -> int:
-        """The number of independent antithetic sets."""
-        return -(-self.method.n_samples // self.copies)
+        return self.runs if self.has_particles else -(-self.size // self.copies)
 
     def _scales(self, key: int) -> Array:
         sizes = self.space.program.sizes
         scales = np.ones((len(sizes), self.sets, self.copies))
+        if self.has_particles:
+            return scales * np.arange(self.copies)  # they only tell a run's paths apart
         if self.copies == 4:
             # The squared length of a column is chi-squared: move it to the opposite quantile.
             for group, n in enumerate(x.shocks for x in sizes):
@@ -89,21 +165,51 @@ class Estimator:
         scales[..., 1::2] *= -1.0
         return scales
 
+    @cached_property
+    def _recipe(self) -> tuple[tuple[str, str], list[int], Array]:
+        """The parts of a job that are not random: its kernels, settings and tails."""
+        method, space = self.method, self.space
+        n_fit = getattr(method, "n_fit", 0) * (getattr(method, "regression", "") != "quadrature")
+        proposal = "regression" if n_fit or space.program.density.signals > 1 else "eis"
+        proposal = "cross_entropy" if isinstance(method, CrossEntropy) else proposal
+        proposal = proposal if self.rounds else "eis"
+        settings, tails = [self.rounds, n_fit], space.tails()
+        if self.laws is not None:
+            tails[space.heavy.element, :3] = self.laws
+        if isinstance(method, ParticleMethod):
+            kind = getattr(method, "twisting", type(method).__name__.lower())
+            settings += [particles.KINDS.index(kind), method.n_particles]
+            settings += [resampling.SCHEMES.index(method.resampling), round(method.threshold * 1e6)]
+            return (
+                (proposal if isinstance(method, Twisted) else "particles", "particles"),
+                settings,
+                tails,
+            )
+        if self.laws is not None and self.sets:
+            return (proposal, "mixture"), settings, tails
+        return (proposal, "importance"), settings, tails[:0]
+
     def job(self, rng: np.random.Generator) -> Job:
         """Return the method with fresh random numbers."""
-        (key,), method, program = seeds(rng, 1), self.method, self.space.program
-        kernel, n_fit = "eis", 0
-        if self.rounds and isinstance(method, CrossEntropy):
-            kernel, n_fit = "cross_entropy", method.n_fit
-        elif self.rounds and isinstance(method, EIS):
-            n_fit = method.n_fit if method.regression == "simulation" else 0
-            kernel = "regression" if n_fit or program.density.signals > 1 else "eis"
-        sampler = "mixture" if self.tails.size and self.sets else "importance"
-        settings = np.array([key, self.rounds, n_fit])
-        return Job((kernel, sampler), settings, self._scales(key), self.tails)
+        (key,), (kernels, settings, tails) = seeds(rng, 1), self._recipe
+        return Job(kernels, np.array([key, *settings]), self._scales(key), tails)
 
     def run(self, inputs: Array, job: Job, **options: Any) -> Outcome:
         return self.space.program.run(inputs, job, **options)
+
+    def weights(self, outcome: Outcome) -> Weights:
+        if self.has_particles and self.runs == 1:
+            return FilterWeights(outcome.log_weights, report=outcome.report)
+        return Weights(outcome.log_weights, self.copies)
+
+    def failure(self, status: int, point: Mapping[str, Any]) -> ModelError:
+        if self.has_particles and status == system.INVALID_DENSITY:
+            return ModelError(
+                f"At {describe_point(point)} no particle explains some value of "
+                f"{listed(self.space.observed)}. Use more particles, and check that its parameters "
+                "stay in range."
+            )
+        return failure(self.space, status, point)
 
 
 def describe_point(point: Mapping[str, Any]) -> str:
@@ -123,6 +229,8 @@ def failure(space: StateSpace, status: int, point: Mapping[str, Any]) -> ModelEr
         system.NO_MODE: f"no mode of {latents} was found. None exists if a start is diffuse and "
         "the data are all zeros or all successes: give it a finite init_sigma. Otherwise the "
         f"density of {observed} may have a kink or a bound at the mode: use a smooth one",
+        system.UNDETERMINED: f"the filter cannot start from the diffuse prior of {latents}, as the "
+        "first observations do not determine it. Give it a finite init_sigma",
         system.SINGULAR: f"the data do not determine {latents}, so no mode exists, or they "
         "determine them beyond double precision. Two diffuse terms may be doing the same job, or "
         "there are fewer observations than diffuse states: give a finite init_sigma",

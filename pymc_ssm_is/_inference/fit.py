@@ -10,15 +10,16 @@ import xarray as xr
 from .._compat import Result
 from .._errors import ModelError, listed, warn
 from .._kernels.jit import Array
-from .._methods import Method
+from .._methods import Method, Twisted, is_auto
 from .._ops.program import Job
-from .._recognition.state_space import recognise
-from . import results
+from .._recognition.recognise import recognise
+from . import pilot, results
 from .at_point import smooth_at
 from .derived import Derived
 from .estimator import Estimator, describe_point, failure, generator
+from .likelihood import estimate
 from .objective import Objective
-from .optimise import Function, Maximum, maximise, positive_inverse, scales
+from .optimise import Function, Maximum, climb, maximise, positive_inverse, scales
 from .parameters import Parameters, Point
 from .progress import progress
 from .smooth import check_draws
@@ -58,8 +59,7 @@ def _laplace_stage(objective: Objective, f: Function, start: Point) -> Maximum:
             "objective='posterior' or ssm.sample, or name that variable in `latents`. Otherwise "
             "fix it at a value."
         )
-    scale = np.where(objective.transformed | np.isinf(scale), np.minimum(scale, 1.0), scale)
-    return maximise(f, x, objective.transformed, np.diag(scale**2))
+    return climb(f, x, objective.transformed)
 
 
 def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
@@ -102,12 +102,10 @@ def _statistics(
         (objective.natural(top.x + h), objective.natural(top.x - h), 2 * h.sum()) for h in steps
     ]
     out = {}
-    for name, estimate in objective.natural(top.x).items():
+    for name, value in objective.natural(top.x).items():
         slopes = np.stack([(up[name] - down[name]) / h for up, down, h in moved], axis=-1)
         errors = [np.sqrt(((slopes @ x) * slopes).sum(axis=-1)) for x in (covariance, simulation)]
-        out[name] = np.stack(
-            [estimate, *np.where(slopes[..., unknown].any(axis=-1), np.nan, errors)]
-        )
+        out[name] = np.stack([value, *np.where(slopes[..., unknown].any(axis=-1), np.nan, errors)])
     return out
 
 
@@ -221,12 +219,15 @@ def fit(
         Derived(space, var_names),
         generator(random_seed),
     )
+    estimator.require_gradient("fit")
     start = Parameters(space).point(initvals, space.initial_point(), "initvals")
     with progress(progressbar, "Fitting") as advance:
         point, group = fit_group(
             Objective(space, objective == "posterior"), estimator, start, rng, advance
         )
-    groups = smooth_at(estimator, point, (1, draws), derived, rng, progressbar)
+    if is_auto(method) and pilot.at_point(space, method, space.inputs_at(point)).has_particles:
+        group.attrs["log_likelihood"] = estimate(space, Twisted(1024), point, rng).value
+    groups = smooth_at(space, method, point, (1, draws), derived, rng, progressbar)
     return results.assemble(
         space.snapshot, groups | {"fit": group.assign_attrs(objective=objective)}
     )

@@ -12,8 +12,10 @@ from .._kernels import system
 from .._kernels.jit import Array
 from .._methods import Method
 from .._recognition.marginal import marginal_model
-from .._recognition.state_space import recognise
-from .estimator import Estimator, failure, generator
+from .._recognition.recognise import recognise
+from .._recognition.state_space import StateSpace
+from . import pilot
+from .estimator import Estimator, generator
 from .parameters import Parameters, Point
 from .weights import Weights
 
@@ -40,8 +42,12 @@ class Estimate:
         The p-value of the hypothesis that the weights have a finite variance.
     converged : bool
         Whether the mode of the latents was found. If not, `value` is -inf.
+    method
+        The method, as chosen by "auto".
 
-    With several groups, the figures on the weights are those of the worst.
+    For a particle filter the weights are those at the end, `efficiency` is the lowest at any time,
+    and the mean of exp(`value`) is the likelihood. With several groups, the figures on the weights
+    are those of the worst.
 
     Examples
     --------
@@ -55,6 +61,7 @@ class Estimate:
     value: float
     mcse: float
     converged: bool
+    method: Method
     _weights: Weights | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -80,29 +87,33 @@ class Estimate:
         return np.nan if self._weights is None else self._weights.finite_variance_p
 
 
-def estimate(estimator: Estimator, point: Point, random_seed: Any) -> Estimate:
-    space, inputs = estimator.space, estimator.space.inputs_at(point)
-    if estimator.sets:
-        estimator = estimator.tuned(inputs)
+def estimate(space: StateSpace, method: Method | str, point: Point, random_seed: Any) -> Estimate:
+    inputs = space.inputs_at(point)
+    estimator = pilot.at_point(space, method, inputs)
     outcome = estimator.run(inputs, estimator.job(generator(random_seed)))
     if status := outcome.status:
-        error = failure(space, status, point)
-        if status != system.NO_MODE or space.diffuse:
+        error, lost = (
+            estimator.failure(status, point),
+            estimator.has_particles and status == system.INVALID_DENSITY,
+        )
+        if not lost and (status != system.NO_MODE or space.diffuse):
             raise error
         warn(str(error))
-        return Estimate(-np.inf, np.nan, converged=False)
-    rest = space.other_observations(point)
-    if not estimator.sets:
-        return Estimate(outcome.value + rest, 0.0, converged=True)
-    log_weights = outcome.log_weights
-    log_weights[0] += rest
-    weights = Weights(log_weights, estimator.copies)
-    weights.check(
-        min(0.02 * log_weights.shape[1], 100),
-        "the likelihood",
-        "Its error may exceed the mcse. Try method='eis' with more n_samples.",
+        return Estimate(-np.inf, np.nan, False, estimator.method)
+    value, weights = outcome.value + space.other_observations(point), None
+    if estimator.sets:
+        outcome.log_weights[0] += value - outcome.value
+        weights = estimator.weights(outcome)
+        if estimator.has_particles:
+            weights.check(
+                1.5, "the filter at its worst time", "Use more particles, or method='twisted'."
+            )
+        else:
+            advice = "Its error may exceed the mcse. Try method='twisted'."
+            weights.check(min(0.02 * estimator.size, 100), "the likelihood", advice)
+    return Estimate(
+        value, float(np.sqrt(weights.variance)) if weights else 0.0, True, estimator.method, weights
     )
-    return Estimate(outcome.value + rest, float(np.sqrt(weights.variance)), True, weights)
 
 
 class _Likelihood:
@@ -112,7 +123,8 @@ class _Likelihood:
 
     def _recognise(self) -> None:
         space = recognise(self._model, self._latents)
-        self._estimator, self._parameters = Estimator.of(space, self._method), Parameters(space)
+        self._space, self._parameters = space, Parameters(space)
+        Estimator.of(space, self._method)  # refuses now what cannot work
         space.program  # noqa: B018 (compile now, not in the first call)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -121,10 +133,10 @@ class _Likelihood:
     def __call__(
         self, params: Mapping[str, Any] | None = None, random_seed: Any = None
     ) -> Estimate:
-        if not self._estimator.space.snapshot.is_current():
+        if not self._space.snapshot.is_current():
             self._recognise()
         seed = self._seed if random_seed is None else random_seed
-        return estimate(self._estimator, self._parameters.single(params), seed)
+        return estimate(self._space, self._method, self._parameters.single(params), seed)
 
 
 def compile_likelihood(
@@ -182,7 +194,8 @@ def marginalize(
     latents : list of str or variables, optional
         The variables to integrate out. By default, every Gaussian time series that is recognised.
     method : str or method
-        "auto", "laplace", "eis", "ce", or an object such as `EIS(n_samples=256)`.
+        "auto", "laplace", "eis", "ce", "twisted", "bootstrap", "guided", "auxiliary", or an object
+        such as `EIS(n_samples=1024)`. Particle methods have no gradient, and cannot serve here.
     random_seed
         Anything that PyMC takes as a seed.
 
@@ -195,6 +208,7 @@ def marginalize(
     [sigma]
     """
     estimator = Estimator.of(recognise(model, latents), method)
+    estimator.require_gradient("marginalize")
     space = estimator.space
     estimator = estimator.tuned(space.inputs_at(space.initial_point()))
     return marginal_model(space, estimator.job(generator(random_seed)))

@@ -1,4 +1,4 @@
-"""What `fit` maximises, as a function of one unconstrained vector."""
+"""The log-likelihood or log posterior, as a function of one unconstrained vector."""
 
 from typing import Any
 
@@ -15,12 +15,15 @@ from .parameters import Point
 
 
 class Objective:
-    def __init__(self, space: StateSpace, with_priors: bool) -> None:
+    def __init__(self, space: StateSpace, with_priors: bool, jacobian: bool = False) -> None:
         self.space, snapshot = space, space.snapshot
         evaluator, free = snapshot.evaluator, [snapshot.free[x] for x in space.hyperparameters]
         for name, x in zip(space.hyperparameters, free, strict=True):
             if not x.placeholder.dtype.startswith("float"):
-                raise ModelError(f"'{name}' is discrete, so it cannot be fitted. Use ssm.sample.")
+                raise ModelError(
+                    f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
+                    "gradient can treat."
+                )
         unconstrained = [x.unconstrained() for x in free]
         self._unconstrain = space.function(unconstrained)
         shapes = [evaluator.shape(x) for x in unconstrained]
@@ -47,6 +50,9 @@ class Objective:
         if with_priors:
             rest += sum(pm.logp(x.dist, x.placeholder, warn_rvs=False).sum() for x in free)
             rest += sum(x.sum() for x in snapshot.potentials.values())
+        for x, value in zip(free, values, strict=True):
+            if jacobian and x.transform is not None:
+                rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
         inputs, rest = evaluator.rebuild([space.inputs, rest], new)
         adjoint = pt.dvector()
         total = (inputs * adjoint).sum() + rest
@@ -67,13 +73,18 @@ class Objective:
         values = self._natural(*self._split(x))
         return {k: np.asarray(x) for k, x in zip(self.space.hyperparameters, values, strict=True)}
 
+    def forward(self, x: Array) -> tuple[Array, float]:
+        """Return the kernel's inputs, and all of the objective that is not the kernel's."""
+        inputs, rest = self._forward(*self._split(x))
+        return np.array(inputs, dtype=float), float(rest)
+
     def __call__(self, job: Job, x: Array) -> tuple[float, Array]:
         """Return the value and its gradient; -inf and zeros where either is not finite."""
         parts = self._split(x)
-        inputs, rest = self._forward(*parts)
-        outcome = self.space.program.run(np.array(inputs, dtype=float), job, gradient=True)
+        inputs, rest = self.forward(x)
+        outcome = self.space.program.run(inputs, job, gradient=True)
         value, gradient = (
-            outcome.value + float(rest),
+            outcome.value + rest,
             _flat(self._reverse(*parts, outcome.gradient)),
         )
         if np.isfinite(value) and np.isfinite(gradient).all():

@@ -102,6 +102,13 @@ def _off_plateau(
     return None
 
 
+def climb(f: Function, start: Array, transformed: np.ndarray) -> Maximum:
+    """Maximise with no guess of the curvature."""
+    scale = scales(f, start, f(start)[1], transformed)
+    scale = np.where(transformed | np.isinf(scale), np.minimum(scale, 1.0), scale)
+    return maximise(f, start, transformed, np.diag(scale**2))
+
+
 def maximise(f: Function, start: Array, transformed: np.ndarray, inverse: Array) -> Maximum:
     """Climb from `start`, where `inverse` is a guess of the inverse of minus the Hessian."""
     x = start

@@ -84,7 +84,9 @@ class Parameters:
         groups = groups_of(params)
         if groups is None or "posterior" not in groups:
             return None
-        posterior = groups["posterior"]
+        return self.in_posterior(groups["posterior"])
+
+    def in_posterior(self, posterior: Any) -> tuple[Point, tuple[int, int]]:
         self._require(posterior, "params")
         layout = (posterior.sizes["chain"], posterior.sizes["draw"])
         draws = {}

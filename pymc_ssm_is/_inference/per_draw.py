@@ -11,15 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.jit import Array
-from .._kernels.system import LANES
 from .._ops.program import Job
+from .._recognition.state_space import StateSpace
 from .derived import Derived, Draws, store
-from .estimator import Estimator, failure, generator, seeds
+from .estimator import Estimator, generator, seeds
 from .progress import progress
-from .weights import Weights
 
-#: Paths times sites for one draw, about 10 ms.
-_MOST_VALUES = 2_000_000
 #: Numbers in one chunk of draws.
 _CHUNK = 2_000_000
 
@@ -38,22 +35,9 @@ def _nth(draws: Draws, i: int) -> Draws:
     return {name: x[i] for name, x in draws.items()}
 
 
-def with_enough_paths(
-    estimator: Estimator, draws: Draws, count: int, variance: float, rng: np.random.Generator
-) -> Estimator:
-    """Return the estimator with paths enough for this variance of the log-likelihood."""
-    if estimator.space.gaussian:
-        return estimator.with_paths(1)
-    estimator = estimator.tuned(estimator.space.inputs_at(_nth(draws, count - 1)))
-    pilot, found = estimator.with_paths(128), [0.0]
-    for i in np.linspace(0, count - 1, 8).astype(int):
-        outcome = pilot.run(pilot.space.inputs_at(_nth(draws, i)), pilot.job(rng))
-        if not outcome.status:
-            found.append(Weights(outcome.log_weights, pilot.copies).variance)
-    block = LANES * estimator.copies
-    most = _MOST_VALUES / estimator.space.program.total.sites
-    wanted = min(128 * float(np.mean(found[1:] or found)) / variance, most)
-    return estimator.with_paths(block * max(1, int(np.ceil(wanted / block))))
+def spread_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:
+    """Return the inputs at a few of the draws, for a pilot."""
+    return [space.inputs_at(_nth(draws, i)) for i in np.linspace(0, count - 1, 8).astype(int)]
 
 
 def complete(
@@ -64,18 +48,24 @@ def complete(
     rng: np.random.Generator,
     *,
     sampled: Job | None = None,
+    filter_seeds: np.ndarray | None = None,
     threads: int | None = None,
     progressbar: object = False,
 ) -> Completed:
+    """`sampled` is the likelihood that the chain ran on, and `filter_seeds` its filter runs."""
     space = estimator.space
     groups = len(space.program.sizes)
 
-    def one(point: Draws, inputs: Array, seed: int) -> tuple[Draws, tuple[float, ...]]:
+    def one(
+        point: Draws, inputs: Array, seed: int, job_seed: int
+    ) -> tuple[Draws, tuple[float, ...]]:
         own = generator(seed)
-        outcome = estimator.run(inputs, estimator.job(own), uniforms=own.random(groups))
+        outcome = estimator.run(
+            inputs, estimator.job(generator(job_seed)), uniforms=own.random(groups)
+        )
         if outcome.status:
-            raise failure(space, outcome.status, point)
-        weights = Weights(outcome.log_weights, estimator.copies)
+            raise estimator.failure(outcome.status, point)
+        weights = estimator.weights(outcome)
         ratio = (
             0.0 if sampled is None else weights.log_mean - space.program.run(inputs, sampled).value
         )
@@ -83,6 +73,7 @@ def complete(
         return space.paths(inputs, outcome, own), figures
 
     values: Draws = {}
+    job_seeds = seeds(rng, count) if filter_seeds is None else filter_seeds
     figures = np.empty((count, 4))
     step = int(np.clip(_CHUNK // (derived.size + space.readout.terms.size), 1, 250))
     pool = ThreadPoolExecutor(threads or min(4, os.cpu_count() or 1))
@@ -91,11 +82,11 @@ def complete(
             part = slice(start, min(start + step, count))
             points = [_nth(draws, i) for i in range(part.start, part.stop)]
             inputs = [space.inputs_at(point) for point in points]
-            done = pool.map(one, points, inputs, seeds(rng, len(points)))
+            done = pool.map(one, points, inputs, seeds(rng, len(points)), job_seeds[part])
             paths, figures[part] = zip(*done, strict=True)
             latents = {name: np.concatenate([x[name] for x in paths]) for name in space.latents}
             store(
-                values, count, start, derived({k: x[part] for k, x in draws.items()}, latents, rng)
+                values, count, part, derived({k: x[part] for k, x in draws.items()}, latents, rng)
             )
             advance(len(points))
     return Completed(values, figures[:, 0], figures[:, 1], figures[:, 2], figures[:, 3].max())

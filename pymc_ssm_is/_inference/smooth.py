@@ -10,18 +10,19 @@ import xarray as xr
 
 from .._compat import Result, groups_of
 from .._errors import warn
-from .._methods import Method
-from .._recognition.state_space import recognise
-from . import results
+from .._methods import Method, is_auto
+from .._recognition.recognise import recognise
+from .._recognition.state_space import StateSpace
+from . import pilot, results
 from .at_point import smooth_at
 from .derived import Derived, Draws
-from .estimator import Estimator, generator
+from .estimator import generator
 from .parameters import Parameters
-from .per_draw import complete, with_enough_paths
+from .per_draw import complete, spread_inputs
 from .weights import FIGURES
 
 #: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
-_VARIANCE, _POOR_VARIANCE = 0.02, 0.25
+_VARIANCE, _POOR_VARIANCE = 0.05, 0.5
 
 
 def check_draws(draws: Any, least: int = 0) -> None:
@@ -30,27 +31,34 @@ def check_draws(draws: Any, least: int = 0) -> None:
 
 
 def _per_draw(
-    estimator: Estimator,
+    space: StateSpace,
+    method: Method | str,
     draws: Draws,
     layout: tuple[int, int],
     derived: Derived,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> dict[str, xr.Dataset]:
-    count, groups = layout[0] * layout[1], len(estimator.space.program.sizes)
-    chosen = with_enough_paths(estimator, draws, count, _VARIANCE * groups, rng)
-    chosen = chosen.with_paths(max(chosen.method.n_samples, estimator.method.n_samples))
+    count, groups = layout[0] * layout[1], len(space.program.sizes)
+    inputs = spread_inputs(space, draws, count)
+    given = pilot.at_point(space, method, inputs[-1])
+    chosen = pilot.with_enough(given, inputs, _VARIANCE * groups, rng)
+    chosen = (
+        chosen
+        if is_auto(method) and not space.nonlinear
+        else chosen.with_size(max(chosen.size, given.size))
+    )
     done = complete(chosen, draws, count, derived, rng, progressbar=progressbar)
     if (variance := np.mean(np.nan_to_num(done.variances)) / groups) > _POOR_VARIANCE:
         warn(
             f"Each path was chosen from an effective sample of about {1 / variance:.0f}, so the "
-            "latents may be off. Try method=ssm.EIS(n_samples=...) with more paths."
+            "latents may be off. Try a method with more particles."
         )
     equal = (("chain", "draw"), np.zeros(layout))
     figures = {"efficiency": float(np.mean(done.efficiencies)), "max_weight": done.max_weight}
     importance = xr.Dataset({"log_weight": equal}, results.sample_dims(layout))
     importance.attrs = {"method": repr(chosen.method), **dict.fromkeys(FIGURES, np.nan), **figures}
-    posterior = results.posterior(estimator.space.snapshot, draws | done.values, layout)
+    posterior = results.posterior(space.snapshot, draws | done.values, layout)
     return {"posterior": posterior, "importance": importance}
 
 
@@ -96,16 +104,18 @@ def smooth(
     """
     check_draws(draws)
     space = recognise(model, latents)
-    estimator, parameters = Estimator.of(space, method), Parameters(space)
+    parameters = Parameters(space)
     derived, rng = Derived(space, var_names), generator(random_seed)
     old, given = groups_of(params) or {}, parameters.draws(params)
     if given is None:
-        new = smooth_at(estimator, parameters.single(params), (1, draws), derived, rng, progressbar)
+        new = smooth_at(
+            space, method, parameters.single(params), (1, draws), derived, rng, progressbar
+        )
     elif all((x == x[0]).all() for x in given[0].values()):
         point = parameters.point({name: x[0] for name, x in given[0].items()})
-        new = smooth_at(estimator, point, given[1], derived, rng, progressbar)
+        new = smooth_at(space, method, point, given[1], derived, rng, progressbar)
     else:
-        new = _per_draw(estimator, *given, derived, rng, progressbar)
+        new = _per_draw(space, method, *given, derived, rng, progressbar)
     if given is not None:
         before, snapshot = old["posterior"], space.snapshot
         # The model's own variables are drawn afresh, and would not match if any were kept.

@@ -1,6 +1,6 @@
 """Diagnostics of importance weights, and resampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import special
 from .. import _compat
 from .._errors import warn
 from .._kernels.jit import Array, Ints
+from .._kernels.particles import EFFICIENCY, VARIANCE
 
 #: Above this Pareto shape an importance sampling estimate converges too slowly to use (Vehtari,
 #: Simpson, Gelman, Yao and Gabry 2024).
@@ -105,6 +106,25 @@ class Weights:
                 + (", so their variance is probably infinite" if self.has_heavy_tail else "")
                 + f". {advice}"
             )
+
+
+@dataclass(frozen=True)
+class FilterWeights(Weights):
+    """The last weights of one run of a particle filter, with its report on the whole run."""
+
+    report: Array = field(kw_only=True)
+
+    @property
+    def efficiency(self) -> float:
+        return float(self.report[:, EFFICIENCY].min())
+
+    @property
+    def effective_size(self) -> float:
+        return self.efficiency * self.log.shape[1]
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.report[:, VARIANCE].sum())
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Ints:

@@ -18,7 +18,7 @@ from . import link
 from .jit import Array, loop, routine
 from .link import Problem
 from .special import log
-from .steps import add_scaled, assign
+from .steps import add_scaled
 from .system import (
     Approximation,
     ApproximationBar,
@@ -94,15 +94,12 @@ def base(S: Values, G: Approximation) -> float:
 
 @routine
 def summarise(problem: Problem, G: Approximation, out: Array) -> None:
-    """Fill as many rows as `out` has with each site's mean, slope, curvature and variance."""
-    if len(out) == 4:
+    """Fill out (K, 4) with each site's mean, slope, curvature and variance, unless it is empty."""
+    if out.size:
         C = new_covariance(problem.S, problem.m)
         link.variance(problem, G.F, C)
-        assign(out[1], G.lam)
-        assign(out[2], G.c)
-        assign(out[3], C.V)
-    if len(out):
-        assign(out[0], G.mean.s)
+        for k in range(len(out)):
+            out[k, 0], out[k, 1], out[k, 2], out[k, 3] = G.mean.s[k], G.lam[k], G.c[k], C.V[k]
 
 
 @loop

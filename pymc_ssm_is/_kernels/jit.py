@@ -18,6 +18,8 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from .deferred import DeferredCompiler
+
 Array = NDArray[np.float64]
 Index = NDArray[np.uint32]
 Ints = NDArray[np.int64]
@@ -47,6 +49,8 @@ LOOP_OPTIONS = _INTERNAL | {"_nrt": False}
 def _compile(function: _F, options: dict[str, Any], cache: bool) -> _F:
     if cache:
         function.__qualname__ += f"_{DIGEST}"  # Numba names the cache file after it
+    else:
+        options = options | {"pipeline_class": DeferredCompiler}
     dispatcher = numba.njit(**options)(function)
     if cache:
         with contextlib.suppress(RuntimeError):  # no writable cache folder: compile each time
@@ -92,7 +96,7 @@ def allocating(function: _F) -> _F:
 
 def address_of(dispatcher: Any, signature: Any) -> int:
     """Compile or load a kernel, and return where it is in this process."""
-    dispatcher.compile(signature.args)
+    dispatcher.compile(signature)
     result = dispatcher.overloads[signature.args]
     if result.signature.return_type != signature.return_type:
         raise TypeError(f"{dispatcher} has the signature {result.signature}, not {signature}")

@@ -12,7 +12,6 @@ from . import link, tables
 from .jit import INDEX, INTS, MATRIX, VECTOR, Array, Index, Ints, entry
 from .link import Problem, Request
 from .random import stream
-from .steps import assign
 from .system import INVALID_DENSITY, INVALID_SYSTEM, OK
 
 
@@ -30,6 +29,7 @@ def evaluate(
     multipliers: Array,
     gradient: Array,
     log_w: Array,
+    report: Array,
     summary: Array,
     x: Array,
     eta: Array,
@@ -46,9 +46,9 @@ def evaluate(
         See `tables`.
     settings
         The key of the random numbers, the rounds in which the Laplace proposal is improved, and the
-        paths to draw in each.
+        paths to draw in each. Any options of `particles` follow.
     scales : (groups, columns, copies)
-    tails : (K, 3) or empty
+    tails : (K, 4) or empty
         See `importance` and `mixture`. Without columns the estimate is deterministic.
     uniforms : (groups,) or empty
         If given, each picks by weight the one path of its group that is returned.
@@ -58,8 +58,10 @@ def evaluate(
         Zero on failure.
     log_w : (groups, columns * copies)
         Each weight is an unbiased estimate of its group's likelihood.
-    summary : (0, 1 or 4, K)
-        See `approximation.summarise`.
+    report : (groups, 2)
+        See `particles`.
+    summary : (K, any)
+        See `approximation.summarise`, `particles` and `kalman`.
     x : (I, paths)
     eta : (J, paths)
     """
@@ -90,11 +92,11 @@ def evaluate(
         p = np.empty((np.int64(indices[tables.PREPARED]), shape[1]))
         link.density(table, link.PREPARE, p, p, raw, p, p)
         p_bar = np.zeros(p.shape)
-        own = np.empty((len(summary), n.sites))
         request = Request(
             stream(settings[0], group),
             settings[1],
             settings[2],
+            settings[3:],
             gradient.size > 0,
             scales[group],
             tails[site : site + n.sites],
@@ -102,7 +104,8 @@ def evaluate(
             columns[group],
             multipliers[group],
             log_w[group],
-            own,
+            report[group],
+            summary[site : site + n.sites],
             x[row : row + n.rows],
             eta[shock : shock + n.shocks],
         )
@@ -113,8 +116,6 @@ def evaluate(
         if gradient.size:
             raw_bar = w_bar[at : at + raw.size].reshape(shape)
             link.density(table, link.PREPARE_REV, p, p_bar, raw, p, raw_bar)
-        for i in range(len(summary)):
-            assign(summary[i, site : site + n.sites], own[i])
         total += value
         at, row, shock, site = at + raw.size, row + n.rows, shock + n.shocks, site + n.sites
 
@@ -125,5 +126,5 @@ def evaluate(
 
 SIGNATURE = types.Tuple([types.int64, types.float64])(
     *(INTS, VECTOR, INDEX, VECTOR, INTS, types.float64[:, :, ::1], MATRIX),
-    *(VECTOR, types.int64[:, ::1], MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, MATRIX),
+    *(VECTOR, types.int64[:, ::1], MATRIX, VECTOR, *[MATRIX] * 5),
 )

@@ -34,6 +34,9 @@ DERIVATIVES_REV = 3  # p_bar += the derivative of weight[0] l + weight[1] l' + w
 CURVATURE_REV = 4  # out[0] = the derivative of weight[0] l'' with respect to s[0]
 VALUE = 5  # out[n] = l(s[n])
 VALUE_REV = 6  # out[n] = weight[n] l'(s[n]), and p_bar += the derivative of weight[n] l(s[n])
+# The last two take one term's p, and its signals s (q, particles).
+PARTICLES = 7  # out[0] = l
+DRAW = 8  # out[0] = the next value of a nonlinear process, from Numba's own generator
 
 
 class Problem(NamedTuple):
@@ -55,6 +58,7 @@ class Request(NamedTuple):
     key: int
     rounds: int
     n_fit: int
+    options: Ints
     gradient: bool
     scales: Array
     tails: Array
@@ -62,6 +66,7 @@ class Request(NamedTuple):
     columns: Ints
     multipliers: Array
     log_w: Array
+    report: Array
     summary: Array
     x: Array
     eta: Array
@@ -70,7 +75,7 @@ class Request(NamedTuple):
 _INT, _REAL = types.int64, types.float64
 PROBLEM = types.NamedTuple([INTS, PATTERN, VALUES, MATRIX, _INT, _INT, VECTOR, MATRIX], Problem)
 REQUEST = types.NamedTuple(
-    [_INT, _INT, _INT, types.boolean, MATRIX, MATRIX, _REAL, INTS, VECTOR, VECTOR, *[MATRIX] * 3],
+    [*[_INT] * 3, INTS, types.boolean, MATRIX, MATRIX, _REAL, INTS, *[VECTOR] * 3, *[MATRIX] * 3],
     Request,
 )
 
@@ -94,8 +99,10 @@ SIGNATURES = {
 
 
 def addresses(kernels: Mapping[str, Any]) -> Ints:
-    """Return the table, given a kernel for each name."""
-    return np.array([address_of(kernels[name], x) for name, x in SIGNATURES.items()])
+    """Return the table, given a kernel for each name that will be called."""
+    return np.array(
+        [address_of(kernels[name], x) if name in kernels else 0 for name, x in SIGNATURES.items()]
+    )
 
 
 def _through_table(name: str) -> Any:

@@ -7,8 +7,8 @@ then its paths from the approximation in which those shocks' parabolas are -lam 
 gains the factor r(lam | e) / q(lam), where r is the Gamma law of lam given e. As r integrates to 1,
 any fixed degrees of freedom in it keep the estimate unbiased.
 
-A request's `tails` (K, 3) holds those degrees of freedom, and the shape and rate of q. They are 0
-for other sites.
+The columns of a request's `tails` begin with those degrees of freedom, and the shape and rate of q.
+They are 0 for other sites.
 """
 
 import math

@@ -42,6 +42,7 @@ INVALID_SYSTEM = 1  # a coefficient is not finite, or a standard deviation is ne
 INVALID_DENSITY = 2  # the observations have no finite density where it was needed
 NO_MODE = 3  # the Newton steps did not end at a maximum
 SINGULAR = 4  # a diffuse state is not identified, or rounding swamped the filter
+UNDETERMINED = 5  # a filter met a diffuse state that the observations so far do not determine
 
 
 class Pattern(NamedTuple):

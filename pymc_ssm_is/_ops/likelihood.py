@@ -74,7 +74,15 @@ def _outputs(inputs: Any, scales: Any, gradient: bool) -> tuple[Any, ...]:
     groups, nothing, no_paths = len(scales), np.empty(0), np.empty((0, 0))
     choice = (nothing, np.empty((groups, 0), dtype=np.int64), np.empty((groups, 0)))
     log_weights = np.empty((groups, scales.shape[1] * scales.shape[2]))
-    return (*choice, np.empty(inputs.size * gradient), log_weights, no_paths, no_paths, no_paths)
+    return (
+        *choice,
+        np.empty(inputs.size * gradient),
+        log_weights,
+        np.empty((groups, 2)),
+        no_paths,
+        no_paths,
+        no_paths,
+    )
 
 
 @functools.cache

@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     value: float
     gradient: Array
     log_weights: Array
+    report: Array
     summary: Array
     x: Array
     eta: Array
@@ -41,7 +42,13 @@ class Outcome(NamedTuple):
 @functools.cache
 def _compile_density(density: Density) -> Any:
     name = f"density_{density.key}_{DIGEST}"  # Numba makes the symbol from it
-    scope = {"__name__": __name__, "math": math, "special": special, "incomplete": incomplete}
+    scope = {
+        "__name__": __name__,
+        "math": math,
+        "np": np,
+        "special": special,
+        "incomplete": incomplete,
+    }
     function = compile_numba_function_src(
         density.source.replace("def density(", f"def {name}("),
         name,
@@ -59,6 +66,8 @@ def address_table(kernel: tuple[str, str], passes: str, density: Density) -> Int
     method, sampler, filters = modules
     kernels = vars(simulation) | vars(filters)
     kernels |= {"estimate": method.estimate, "sample": sampler.sample}
+    if kernel[0] in ("particles", "kalman"):  # these call none of the others
+        kernels = {"estimate": method.estimate}
     table = link.addresses(kernels | {"density": _compile_density(density)})
     return np.append(table, address_of(likelihood.evaluate, likelihood.SIGNATURE))
 
@@ -80,7 +89,7 @@ class Program:
 
     @functools.cached_property
     def laplace(self) -> Job:
-        nothing = np.empty((len(self.sizes), 0, 1)), np.empty((0, 3))
+        nothing = np.empty((len(self.sizes), 0, 1)), np.empty((0, 4))
         return Job(("eis", "importance"), np.zeros(3, dtype=np.int64), *nothing)
 
     def run(
@@ -110,7 +119,8 @@ class Program:
         outputs = (
             np.empty(inputs.size if gradient else 0),
             np.empty((groups, scales.shape[1] * copies)),
-            np.empty((summary, self.total.sites)),
+            np.empty((groups, 2)),
+            np.zeros((self.total.sites, summary)),
             np.empty((self.total.rows, columns.shape[1])),
             np.empty((self.total.shocks, columns.shape[1])),
         )

@@ -1,1 +1,1 @@
-"""From a PyMC model to the internal form (see `state_space`), and back to a marginal model."""
+"""From a PyMC model to the internal form (see `recognise`), and back to a marginal model."""

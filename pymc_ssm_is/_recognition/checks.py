@@ -17,6 +17,7 @@ from .schedule import Variables
 from .tracer import Tracer
 
 _TRIAL_SIGNALS = (0.3, -0.3, 0.0, 3.0, -3.0, 30.0, -30.0, 1e3, -1e3, 1e9, -1e9)
+_WRAPPED = " PyMC wraps integer data around at 2**31: give counts that large as floats."
 
 
 def _place(tracer: Tracer, sites: Sites, site: int) -> str:
@@ -94,6 +95,7 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
                 f"{_place(tracer, sites, site)} has the value {data[site]}, which has no finite "
                 "density under its distribution, whatever the latents are. Correct that value or "
                 "the covariates it reads, or make it a gap (NaN)."
+                + _WRAPPED * (data.dtype.kind == "i" and data.min() < -(2**20))
             )
 
 

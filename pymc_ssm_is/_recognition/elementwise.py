@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import CAReduce
 
 from .._density.expression import ONE, OPERATIONS, ZERO, Expr, const
 from .._kernels.jit import Ints
+from .draws import Draw, written_lookup
 from .movement import movement
 from .network import Coefficients, numbered
 from .tracer import Tracer, scalar_op
@@ -88,7 +89,8 @@ def _builder(op: Any, var: Variable) -> Callable[..., Expr] | None:
         source = var.owner.inputs[0].dtype
         if var.dtype == "bool":
             return lambda x: _not(_not(x))
-        return None if source.startswith("float") else lambda x: x
+        whole = not source.startswith("float")
+        return (lambda x: x) if whole else None
     return _SCALAR.get(name)
 
 
@@ -113,7 +115,8 @@ class Split(Exception):
 
 
 class Reader:
-    def __init__(self, tracer: Tracer) -> None:
+    def __init__(self, tracer: Tracer, at: Ints) -> None:
+        self._terms = at
         self.tracer, self.evaluator = tracer, tracer.evaluator
         self.columns: dict[Expr, Coefficients] = {}
         #: For each expression of the latents, the tensors and positions that it stands for.
@@ -182,12 +185,22 @@ class Reader:
             if latent and not self.tracer.is_affine(var):
                 raise Split(which)
             return None
+        if isinstance(draw := scalar_op(var), Draw):
+            if self.evaluator.shape(node.inputs[-1]) != shape or not np.array_equal(
+                at, self._terms
+            ):
+                raise self.tracer.decline(
+                    var, "its elements share a draw that is not Normal. Give each its own."
+                )
+            parameters = [self._broadcast(x, shape, at) for x in node.inputs[:-1]]
+            return Expr(f"random_{draw.law}", *parameters, const(draw.number))
         if (build := _builder(scalar_op(var), var)) is not None:
             return build(*(self._broadcast(x, shape, at) for x in node.inputs))
         if not latent or self.tracer.is_affine(var):
             return None
-        if (plain := _in_plain_terms(var)) is not None:
-            return self.read(plain, at)
+        for plain in (_in_plain_terms(var), written_lookup(var, self.evaluator)):
+            if plain is not None:
+                return self.read(plain, at)
         if isinstance(node.op, OpFromGraph):
             return self.read(self.tracer.inline(var), at)
         if isinstance(node.op, CAReduce) and (build := _builder(node.op.scalar_op, var)):

@@ -36,6 +36,7 @@ _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
     "Softplus": lambda x: np.logaddexp(0.0, x),
     "Log1mexp": lambda x: np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Clip": np.clip,
+    "Draw": lambda *args: np.ones(np.broadcast(*args).shape),
 }
 
 

@@ -63,7 +63,7 @@ def written_out(tracer: Tracer, var: Variable) -> Form | None:
     """Follow a distribution that PyMC defines by a graph of others."""
     op = var.owner.op
     if is_random(var.owner) and (
-        isinstance(op, RandomWalkRV | pm.ZeroSumNormal) or is_written_out(op)
+        isinstance(op, RandomWalkRV | pm.ZeroSumNormal | pm.EulerMaruyama) or is_written_out(op)
     ):
         return tracer.form(tracer.inline(var))
     return None

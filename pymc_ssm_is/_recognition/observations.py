@@ -10,10 +10,11 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._density.algebra import simplify
-from .._density.expression import Expr, ordered, signal, substitute
+from .._density.expression import ZERO, Expr, ordered, signal, substitute
 from .._density.source import site_signals
 from .._errors import ModelError
 from .._kernels.jit import Ints
+from .._kernels.swarm import OBSERVED
 from .elementwise import Reader, Split
 from .families import log_density, pymc_log_density, whitened_normal
 from .network import Coefficients, Form, numbered
@@ -46,6 +47,10 @@ class Sites(NamedTuple):
     signals: list[Form]
     #: For each signal, the tensor that holds it and its positions there.
     origins: list[tuple[Variable, Ints]]
+    role: int = OBSERVED
+    #: For a nonlinear process: the random expression that gives these nodes.
+    transition: Expr = ZERO
+    nodes: Ints = np.zeros(0, dtype=np.int64)
 
     def data(self) -> np.ndarray:
         """Return the observations, with the terms along the first axis."""
@@ -140,7 +145,7 @@ def sites_of(tracer: Tracer, source: Source, at: Ints | None = None) -> list[Sit
     at = source.seen if at is None else at
     if not at.size:
         return []
-    reader = Reader(tracer)
+    reader = Reader(tracer, at)
     try:
         root = reader.read(source.logp, at)
     except Split as split:

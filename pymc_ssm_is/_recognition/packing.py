@@ -50,25 +50,29 @@ class Table(NamedTuple):
 
 def combine(all_sites: Sequence[Sites]) -> tuple[Density, list[Coefficients]]:
     """Return one density for all sites, and its raw parameters. The last picks among families."""
-    families = list(dict.fromkeys(x.log_density for x in all_sites))
+    families = list(dict.fromkeys((x.log_density, x.transition) for x in all_sites))
     width = max(len(x.columns) for x in all_sites)
     rows = []
     for sites in all_sites:
         blank = Coefficients.known(np.zeros(sites.at.size))
         row = sites.columns + [blank] * (width - len(sites.columns))
-        which = Coefficients.known(blank.weight + families.index(sites.log_density))
+        which = Coefficients.known(
+            blank.weight + families.index((sites.log_density, sites.transition))
+        )
         rows.append(row + [which] * (len(families) > 1))
     columns = [
         Coefficients(*map(np.concatenate, zip(*parts, strict=True)))
         for parts in zip(*rows, strict=True)
     ]
-    root = families[0]
-    for number, family in enumerate(families[1:], start=1):
+    root = families[0][0]
+    for number, (family, _) in enumerate(families[1:], start=1):
         root = make("switch", make("eq", Expr("raw", value=width), const(number)), family, root)
     varying = [i for i, column in enumerate(columns) if column.entry.any()]
     signals = max(1, *(len(x.signals) for x in all_sites))
     try:
-        return write_density(root, signals, len(columns), varying), columns
+        return write_density(
+            root, [x for _, x in families], signals, len(columns), varying
+        ), columns
     except NotImplementedError as error:
         names = listed(list(dict.fromkeys(x.source.name for x in all_sites)))
         raise ModelError(
@@ -78,18 +82,25 @@ def combine(all_sites: Sequence[Sites]) -> tuple[Density, list[Coefficients]]:
 
 
 @functools.cache
+def normal_points(q: int, count: int) -> Array:
+    """Return evenly spread points (count, q) with the first three moments of a standard normal."""
+    if q == 1:
+        x = special.ndtri((np.arange(count // 2) + 0.5) / count)[:, None]
+    else:
+        x = special.ndtri(qmc.Sobol(q, scramble=False).random(count // 2) + 1 / count)
+    x = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x / len(x))).T
+    return np.vstack([x, -x])
+
+
 def _quadrature(q: int) -> Array:
     """Return a rule for q standard normals, as (points, q + 1) with the weights last."""
     if q <= 3:
         x, w = np.polynomial.hermite_e.hermegauss((7, 5, 4)[q - 1])
         index = np.indices((x.size,) * q).reshape(q, -1).T
         return np.c_[x[index], (w / w.sum())[index].prod(axis=1)]
-    # A product rule would be too large. These have some ten points for each coefficient of a
-    # parabola, and the right moments up to the third.
-    count = 2 ** int(np.ceil(np.log2(3 * q * (q + 3))))
-    x = special.ndtri(qmc.Sobol(q, scramble=False).random(count) + 0.5 / count)
-    x = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x / count)).T
-    return np.c_[np.vstack([x, -x]), np.full(2 * count, 0.5 / count)]
+    # A product rule would be too large. This has some twelve points per coefficient of a parabola.
+    count = 2 ** int(np.ceil(np.log2(6 * q * (q + 3))))
+    return np.c_[normal_points(q, count), np.full(count, 1 / count)]
 
 
 class _Sparse(NamedTuple):

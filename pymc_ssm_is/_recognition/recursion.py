@@ -1,18 +1,71 @@
-"""The rule for a `scan` whose step is linear in its past and in Normal noise."""
+"""The rule for a `scan`. If its step is linear in its past and in Normal noise, it defines nodes.
 
+In a `Markov` or `EulerMaruyama` process any other step becomes a term that draws the nodes.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 
+from .._density.expression import ZERO
+from .._kernels.jit import Ints
+from .._kernels.swarm import DRAWN
+from .._processes.markov import OP_NAME
+from .draws import LAWS, as_draw, written_lookup
 from .evaluation import is_random
 from .network import Form, numbered
+from .observations import Sites, Source, sites_of
 from .tracer import Tracer
+
+
+def _takes_any_law(tracer: Tracer, owner: str) -> bool:
+    op = tracer.snapshot.free[owner].dist.owner.op
+    return type(op).__name__ == OP_NAME or isinstance(op, pm.EulerMaruyama)
+
+
+def _nothing(shape: tuple[int, ...]) -> Form:
+    return replace(Form.of(np.zeros(0, dtype=np.int64)), shape=shape)
+
+
+def _draw(
+    tracer: Tracer, var: Variable, node: Apply, parameters: list[Any], token: Variable
+) -> Any:
+    found = None
+    if _takes_any_law(tracer, tracer.owner(var)):
+        found = as_draw(node.op, parameters, token, tracer.counter, tracer.evaluator)
+        advice = (
+            f"Particle filters can draw from these, and from functions of them: {', '.join(LAWS)}."
+        )
+    else:
+        advice = "Use Normal noise in the step, or ssm.Markov."
+    if found is None:
+        raise tracer.decline(var, f"it draws from {node.op.name}. {advice}")
+    return found
+
+
+def _define_by_drawing(tracer: Tracer, owner: str, nodes: Ints, value: Variable) -> None:
+    """Add the terms that draw these nodes."""
+    value = pt.broadcast_to(value, nodes.shape)
+    source = Source(
+        owner, value, np.zeros(nodes.shape), value, numbered(nodes.shape).ravel(), value
+    )
+    for sites in sites_of(tracer, source):
+        own = nodes.ravel()[sites.at]
+        signals = sites.signals or [_nothing(own.shape)]
+        # With weight 0, the nodes read what the term reads and the term reads them, for the order.
+        tracer.network.define(own, Form.total(own.shape, signals).muted())
+        signals = [signals[0] + Form.of(own).muted(), *signals[1:]]
+        tracer.transitions.append(
+            Sites(source, sites.at, ZERO, sites.columns, signals, [], DRAWN, sites.log_density, own)
+        )
 
 
 class _Unrolling:
@@ -24,10 +77,14 @@ class _Unrolling:
         #: From a variable of one step to the same for all steps.
         self.over_time: dict[Variable, Variable] = {}
 
-    def stand_in(self, inner: Variable, form: Form) -> Variable:
+    def stand_in(self, kind: TensorType, form: Form) -> Variable:
         """Return a variable for one step of a form."""
-        one, every = inner.type(), TensorType(inner.dtype, (None, *inner.type.shape))()
-        self.tracer.evaluator.known |= {one: np.zeros(form.shape[1:]), every: np.zeros(form.shape)}
+        one, every = kind(), TensorType(kind.dtype, (None, *kind.shape))()
+        zeros = np.zeros(form.shape, dtype=kind.dtype)
+        self.tracer.evaluator.known |= {
+            one: np.zeros(form.shape[1:], dtype=kind.dtype),
+            every: zeros,
+        }
         self.tracer.bind(every, form, self.owner)
         self.over_time[one] = every
         return one
@@ -38,24 +95,34 @@ class _Unrolling:
         self.over_time[one] = outer[: self.steps]
         return one
 
-    def replace_draws(self, outputs: list[Variable], new: dict[Variable, Variable]) -> list[Any]:
-        """Write each Normal draw of a step as its mean plus scaled shocks."""
-        tracer, later = self.tracer, []
-        for node in filter(is_random, toposort(outputs)):
-            if not isinstance(node.op, pm.Normal | pm.MvNormal):
-                raise tracer.decline(
-                    self.var, f"its scan draws from {node.op.name}. Use Normal noise in the step."
-                )
-            rv = node.default_output()
-            draw, mean, scale = tracer.evaluator.rebuild([rv, *node.op.dist_params(node)], new)
-            shape = (self.steps, *tracer.evaluator.shape(draw))
-            shocks = self.stand_in(rv, Form.of(tracer.network.shocks(shape, self.owner)))
-            if isinstance(node.op, pm.Normal):
-                new[rv] = mean + scale * shocks
-                later.append(scale)
-            else:
-                new[rv] = mean + (pt.linalg.cholesky(scale) * shocks[..., None, :]).sum(-1)
-        return later
+    def _drawn(self, node: Apply) -> Variable:
+        tracer, rv = self.tracer, node.default_output()
+        if isinstance(node.op, SymbolicRandomVariable):
+            return self.without_draws([tracer.evaluator.inline(node)[rv.index]], {})[0]
+        parameters, shape = node.op.dist_params(node), (self.steps, *tracer.evaluator.shape(rv))
+        kind = rv.type.clone(dtype="float64")
+        if not isinstance(node.op, pm.Normal | pm.MvNormal):
+            return _draw(tracer, self.var, node, parameters, self.stand_in(kind, _nothing(shape)))
+        shocks = self.stand_in(kind, Form.of(tracer.network.shocks(shape, self.owner)))
+        mean, scale = parameters
+        if isinstance(node.op, pm.MvNormal):
+            return mean + (pt.linalg.cholesky(scale) * shocks[..., None, :]).sum(-1)
+        return mean + pt.switch(scale < 0, np.nan, scale) * shocks
+
+    def without_draws(
+        self, outputs: list[Variable], new: dict[Variable, Variable]
+    ) -> list[Variable]:
+        """Copy a graph, with each draw written in terms of shocks or of `Draw`."""
+        evaluator = self.tracer.evaluator
+        for node in toposort(outputs, blockers=new):
+            if is_random(node) or "Subtensor" in type(node.op).__name__:
+                old = node.default_output()
+                (copy,) = evaluator.rebuild([old], new)
+                if is_random(node):
+                    new[old] = self._drawn(copy.owner)
+                elif (lookup := written_lookup(copy, evaluator)) is not None:
+                    new[old] = lookup
+        return evaluator.rebuild(outputs, new)
 
 
 def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
@@ -71,55 +138,49 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
             tracer.form(outer)
 
     taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
-    buffers = [
-        tracer.form(x) for x in (*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs))
-    ]
-    depths = [-min(lags) for lags in taps]
-    widths = [int(np.prod(x.shape[1:])) for x in buffers]
-    first = max(depths, default=0)
+    buffers = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
+    starts, depths = [tracer.form(x) for x in buffers], [-min(lags) for lags in taps]
     past = iter((*op.inner_mitsot(inputs), *op.inner_sitsot(inputs)))
     # The nodes cannot be numbered before the shocks are, so the step first reads stand-ins.
     pending = []
     for which, lags in enumerate(taps):
         for lag in lags:
             inner = next(past)
-            new[inner] = unrolling.stand_in(inner, buffers[which].map(lambda x: x[:steps]))
+            new[inner] = unrolling.stand_in(inner.type, _nothing((steps, *starts[which].shape[1:])))
             pending.append((which, lag, unrolling.over_time[new[inner]]))
     results = [*op.inner_mitsot_outs(outputs), *op.inner_sitsot_outs(outputs)]
-    results += op.inner_nitsot_outs(outputs)
-    scales = unrolling.replace_draws(results, new)
+    results = unrolling.without_draws([*results, *op.inner_nitsot_outs(outputs)], new)
 
+    widths, first = [int(np.prod(x.shape[1:])) for x in starts], max(depths, default=0)
     nodes = network.chain((first + steps, sum(widths)), unrolling.owner)
+    parts = np.split(nodes, np.cumsum(widths)[:-1], axis=1)
     series = [
-        part[first - depth :].reshape(-1, *buffer.shape[1:])
-        for part, depth, buffer in zip(
-            np.split(nodes, np.cumsum(widths)[:-1], axis=1), depths, buffers, strict=False
-        )
+        part[first - depth :].reshape(-1, *start.shape[1:])
+        for part, depth, start in zip(parts, depths, starts, strict=False)
     ]
     for which, lag, placeholder in pending:
-        start = depths[which] + lag
-        tracer.bind(placeholder, Form.of(series[which][start : start + steps]), unrolling.owner)
-    stepwise = [*tracer.evaluator.rebuild(results, new), *scales]
-    graph = tracer.evaluator.rebuild(vectorize_graph(stepwise, unrolling.over_time), {})
+        read = series[which][depths[which] + lag :][:steps]
+        tracer.bind(placeholder, Form.of(read), unrolling.owner)
+    graph = tracer.evaluator.rebuild(vectorize_graph(results, unrolling.over_time), {})
     known = network.size
-    for scale in graph[len(results) :]:
-        tracer.standard_deviation(scale)
-    forms = [tracer.form(x) for x in graph[: len(results)]]
+    for own, depth, start, value in zip(series, depths, starts, graph, strict=False):
+        network.define(own[:depth], start.take(numbered(start.shape)[:depth]))
+        if _takes_any_law(tracer, unrolling.owner) and not tracer.is_affine(value):
+            _define_by_drawing(tracer, unrolling.owner, own[depth:], value)
+        else:
+            network.define(own[depth:], tracer.form(value))
+    rest = [
+        tracer.form(value).broadcast((steps, *tracer.evaluator.shape(one)))
+        for value, one in zip(graph[len(series) :], results[len(series) :], strict=True)
+    ]
     if network.size != known:
         raise tracer.decline(var, "its scan holds another scan or a cumsum. Take that out of it.")
-    forms = [
-        x.broadcast((steps, *x.shape[len(x.shape) - inner.ndim :]))
-        for x, inner in zip(forms, results, strict=True)
-    ]
-    for own, depth, buffer, form in zip(series, depths, buffers, forms, strict=False):
-        network.define(own[:depth], buffer.take(numbered(buffer.shape)[:depth]))
-        network.define(own[depth:], form)
     outer = [*op.outer_mitsot_outs(node.outputs), *op.outer_sitsot_outs(node.outputs)]
     outer += op.outer_nitsot_outs(node.outputs)
-    return dict(zip(outer, [*map(Form.of, series), *forms[len(series) :]], strict=True))
+    return dict(zip(outer, [*map(Form.of, series), *rest], strict=True))
 
 
-def linear_scan(tracer: Tracer, var: Variable) -> Form | None:
+def scan(tracer: Tracer, var: Variable) -> Form | None:
     op = var.owner.op
     if not isinstance(op, Scan):
         return None
@@ -135,4 +196,20 @@ def linear_scan(tracer: Tracer, var: Variable) -> Form | None:
     return forms[var]
 
 
-RULES = (linear_scan,)
+def any_start(tracer: Tracer, var: Variable) -> Form | None:
+    """The rule for the start of a `Markov` process that is not Gaussian."""
+    if not is_random(var.owner) or not _takes_any_law(tracer, owner := tracer.owner(var)):
+        return None
+    if isinstance(var.owner.op, SymbolicRandomVariable):
+        return tracer.form(tracer.inline(var))
+    shape = tracer.evaluator.shape(var)
+    token = pt.tensor(dtype="float64", shape=shape)
+    tracer.evaluator.known[token] = np.zeros(shape)
+    tracer.bind(token, _nothing(shape), owner)
+    value = _draw(tracer, var, var.owner, var.owner.op.dist_params(var.owner), token)
+    nodes = tracer.network.chain((1, *shape), owner)[0, ...]
+    _define_by_drawing(tracer, owner, nodes, value)
+    return Form.of(nodes)
+
+
+RULES = (scan, any_start)

@@ -16,6 +16,8 @@ from .._kernels.jit import Ints
 from .network import NODE, NORMAL, Form, Network
 
 _NEVER = int(np.iinfo(np.int64).max)
+#: The time of a site that reads no node.
+NO_TIME = -(2**60)
 
 
 @dataclass
@@ -77,7 +79,7 @@ class Schedule:
     term_order: Ints
 
 
-def _extreme(reduce: np.ufunc, size: int, start: int, index: Ints, values: Ints) -> Ints:
+def extreme(reduce: np.ufunc, size: int, start: int, index: Ints, values: Ints) -> Ints:
     out = np.full(size, start, dtype=np.int64)
     reduce.at(out, index, values)
     return out
@@ -87,16 +89,16 @@ def site_times(variables: Variables, signals: Form) -> Ints:
     """Put the sites on one clock: that of the longest chain, to which the others are matched."""
     chain, time = variables.chain[signals.variable], variables.time[signals.variable]
     timed = variables.kind[signals.variable] == NODE
-    clock = np.full(signals.size, -_NEVER)
+    clock = np.full(signals.size, NO_TIME)
     lengths = {c: time[timed & (chain == c)].max() + 1 for c in np.unique(chain[timed]).tolist()}
     for c in sorted(lengths, key=lambda c: -lengths[c]):
         own = timed & (chain == c)
-        latest = _extreme(np.maximum, signals.size, -1, signals.element[own], time[own])
-        shared, alone = (latest >= 0) & (clock > -_NEVER), (latest >= 0) & (clock == -_NEVER)
+        latest = extreme(np.maximum, signals.size, -1, signals.element[own], time[own])
+        shared, alone = (latest >= 0) & (clock > NO_TIME), (latest >= 0) & (clock == NO_TIME)
         ticks = np.arange(lengths[c])
         if shared.any():
             last = int(latest[shared].max())
-            first_use = _extreme(np.minimum, last + 1, _NEVER, latest[shared], clock[shared])
+            first_use = extreme(np.minimum, last + 1, _NEVER, latest[shared], clock[shared])
             ticks += first_use[last] - last
             ticks[: last + 1] = np.minimum.accumulate(first_use[::-1])[::-1]
         clock[alone] = ticks[latest[alone]]
@@ -111,8 +113,8 @@ def _promote(
     Returns the new terms and signals, the kinds of all variables, and the shocks so treated.
     """
     count = variables.kind.size
-    low = _extreme(np.minimum, count, _NEVER, terms.variable, block[terms.element])
-    high = _extreme(np.maximum, count, -1, terms.variable, block[terms.element])
+    low = extreme(np.minimum, count, _NEVER, terms.variable, block[terms.element])
+    high = extreme(np.maximum, count, -1, terms.variable, block[terms.element])
     shared = low < high
     shared[signals.variable] = True
     shocks = np.flatnonzero(shared & (variables.kind > NODE))
@@ -133,7 +135,7 @@ def _groups(size: int, terms: Form, signals: Form) -> tuple[Ints, Ints]:
         (np.ones(edges.element.size), (edges.element, edges.variable)), (total, total)
     )
     count, label = connected_components(links, directed=False)
-    first = _extreme(np.minimum, count, _NEVER, label[size:], np.arange(signals.size))
+    first = extreme(np.minimum, count, _NEVER, label[size:], np.arange(signals.size))
     number = np.argsort(np.argsort(first, kind="stable"))[label]
     return number[:size], number[size:]
 
@@ -160,10 +162,10 @@ def _ranks(order: Ints) -> Ints:
     return ranks
 
 
-def schedule(variables: Variables, signals: Form) -> Schedule:
+def schedule(variables: Variables, signals: Form, clock: Ints) -> Schedule:
+    """Return the schedule for signals (terms, sites per term), with the terms in this order."""
     # Until the end a term counts as one site, so that all its sites fall into one step.
     width, within, signals = signals.shape[1], signals.element % signals.shape[1], by_term(signals)
-    clock = site_times(variables, signals)
     signals = variables.resolve(signals)
     needed = variables.needed_for(signals.variable)
     terms = variables.definitions.select(needed[variables.definitions.element])
@@ -187,7 +189,7 @@ def schedule(variables: Variables, signals: Form) -> Schedule:
         signals.select(kind[signals.variable] == NODE),
         terms.select(kind[terms.variable] == NODE),
     )
-    due = _extreme(np.minimum, steps, _NEVER, block[reads.variable], reads.element)
+    due = extreme(np.minimum, steps, _NEVER, block[reads.variable], reads.element)
     lead = np.zeros(steps, dtype=np.int64)
     by_target = np.argsort(block[links.element], kind="stable")
     graph.deadlines(block[links.element][by_target], block[links.variable][by_target], due, lead)
@@ -200,7 +202,7 @@ def schedule(variables: Variables, signals: Form) -> Schedule:
     place = np.full(kind.size, -1)
     place[nodes] = np.arange(nodes.size)
     shocked = terms.select(kind[terms.variable] >= NORMAL)
-    when = _extreme(np.maximum, kind.size, -1, shocked.variable, row_step[place[shocked.element]])
+    when = extreme(np.maximum, kind.size, -1, shocked.variable, row_step[place[shocked.element]])
     shocks = np.flatnonzero(when >= 0)
     shocks = shocks[np.argsort(when[shocks], kind="stable")]
     place[shocks] = np.arange(shocks.size)

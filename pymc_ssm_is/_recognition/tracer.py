@@ -1,7 +1,9 @@
 """Follow a graph from a tensor back to the latents, for as long as it is affine in them."""
 
+import itertools
 from collections.abc import Callable, Collection, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -27,6 +29,9 @@ class Tracer:
         self._coefficients: dict[Variable, Coefficients] = {}
         self._inlined: dict[Apply, list[Variable]] = {}
         self._defining: list[str] = []
+        #: The terms that draw the nodes of nonlinear processes, and numbers for their draws.
+        self.transitions: list[Any] = []
+        self.counter = itertools.count()
 
     def is_latent(self, var: Variable) -> bool:
         return any(x is RANDOM or x in self.latents for x in self.evaluator.roots(var))

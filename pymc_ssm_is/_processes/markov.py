@@ -1,0 +1,108 @@
+"""A Markov process of any law."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size, convert_dims, convert_shape
+from pymc.pytensorf import collect_default_updates, find_rng_nodes
+from pymc.util import check_dist_not_registered
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType
+
+from .._errors import ModelError
+
+#: The name of its Op, by which recognition knows that particle methods were asked for.
+OP_NAME = "Markov"
+
+
+def Markov(
+    name: str,
+    init_dist: Any,
+    transition: Callable[[Any], Any],
+    *,
+    dims: Any = None,
+    shape: Any = None,
+) -> Any:
+    """A process with any start and any transition, for particle methods.
+
+    If it happens to be linear and Gaussian, every method serves.
+
+    Parameters
+    ----------
+    name : str
+    init_dist : unnamed distribution
+        Of the first value. If it is a vector, so is the state, and time is the last axis but one.
+    transition : callable
+        From the previous state to a distribution made with `.dist`. It may use the model's
+        variables.
+    dims, shape
+        Of the process.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     growth = pm.HalfNormal("growth")
+    ...     size = ssm.Markov(
+    ...         "size",
+    ...         pm.Gamma.dist(20, 2),
+    ...         lambda last: pm.Gamma.dist(20, 20 / (last * pm.math.exp(growth * (1 - last / 10)))),
+    ...         shape=50,
+    ...     )
+    ...     y = pm.Poisson("y", size, observed=np.full(50, 10))
+    """
+    if dims is None and shape is None:
+        raise ModelError(f"'{name}' needs a length: give it `dims` or `shape`.")
+    if not hasattr(getattr(getattr(init_dist, "owner", None), "op", None), "ndim_supp"):
+        raise ModelError(f"`init_dist` of '{name}' must be a distribution made with `.dist`.")
+    check_dist_not_registered(init_dist)
+    model, vector = pm.modelcontext(None), int(init_dist.ndim > 0)
+    ndim = len(convert_dims(dims) or tuple(convert_shape(shape)))
+    last = TensorType(init_dist.dtype, (None,) * (ndim - 1))()
+    step = pt.as_tensor_variable(transition(last))
+    # What the two take from the model has to reach a CustomDist as its parameters.
+    named = set(model.named_vars.values())
+    outer = [
+        x
+        for x in ancestors([step, init_dist], blockers=named)
+        if x in named or (isinstance(x, SharedVariable) and isinstance(x.type, TensorType))
+    ]
+
+    def dist(*args: Any) -> Any:
+        *parameters, size = args
+        lengths = [size[i] for i in range(ndim)]
+        length = lengths.pop(-1 - vector)
+        own = dict(zip(outer, parameters, strict=True))
+        start, law = (
+            graph_replace([init_dist, step], own, strict=False) if own else (init_dist, step)
+        )
+        start = change_dist_size(start, lengths[: len(lengths) - start.owner.op.ndim_supp])
+        dtype = pytensor.scalar.upcast(start.dtype, law.dtype)
+        if hasattr(law.owner.op, "ndim_supp"):
+            law = change_dist_size(law, tuple(last.shape)[: last.ndim - law.owner.op.ndim_supp])
+        rngs = find_rng_nodes([law])
+
+        def advance(state: Any, *generators: Any) -> list[Any]:
+            inputs = dict(zip([last, *rngs], [state.astype(last.dtype), *generators], strict=True))
+            new = graph_replace(law, inputs, strict=False)
+            updates = collect_default_updates(
+                new, inputs=[state, *parameters], must_be_shared=False
+            )
+            new = pt.specify_shape(new.astype(dtype), state.type.shape)
+            return [new, *(updates[x] for x in generators)]
+
+        if start.dtype != dtype:
+            raise ModelError(
+                f"'{name}' starts as {start.dtype} and goes on as {law.dtype}. Give it an "
+                "`init_dist` of the same kind as its transition."
+            )
+        rest = pytensor.scan(
+            advance, outputs_info=[start, *rngs], n_steps=length - 1, return_updates=False
+        )
+        return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, -1 - vector)
+
+    return pm.CustomDist(name, *outer, dist=dist, class_name=OP_NAME, dims=dims, shape=shape)
