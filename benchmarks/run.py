@@ -1,6 +1,6 @@
 """Time this package beside its peers, in one run and on one thread, and check that they agree.
 
-    python benchmarks/run.py [gradient] [sampling]
+    python benchmarks/run.py [gradient] [sampling] [bootstrap]
 
 It installs nothing. Only the ratios carry over to another machine.
 """
@@ -10,6 +10,7 @@ import os
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"  # before NumPy loads, and for R
 
+import importlib.util
 import logging
 import platform
 import shutil
@@ -115,7 +116,42 @@ def sampling():
             report(name, label, result, time.perf_counter() - began, ours)
 
 
-SECTIONS = {"gradient": gradient, "sampling": sampling}
+def bootstrap():
+    if importlib.util.find_spec("particles") is None:
+        print("\nThe package `particles` is missing: pip install --no-deps particles joblib")
+        return
+    import particles
+    from particles import state_space_models
+
+    centre, spread = np.transpose(list(POSTERIORS["sp500"].values()))
+    points = np.random.default_rng(0).normal(centre, spread / 4, (12, 3))
+    likelihood = ssm.compile_likelihood(MODELS["sp500"](), method=ssm.Bootstrap(1000))
+
+    def ours(mu, phi, sigma):
+        return likelihood({"mu": mu, "phi": phi, "sigma": sigma}).value
+
+    def theirs(mu, phi, sigma):
+        model = state_space_models.StochVol(mu=mu, rho=phi, sigma=sigma)
+        run = particles.SMC(fk=state_space_models.Bootstrap(model, RETURNS), N=1000, collect="off")
+        run.run()
+        return run.logLt
+
+    values, seconds = np.empty((2, 2, len(points)))
+    for i, (mu, logit, log_sd) in enumerate(points):
+        for j, f in enumerate((ours, theirs)):
+            began = time.perf_counter()
+            values[j, i] = f(mu, 1 / (1 + np.exp(-logit)), np.exp(log_sd))
+            seconds[j, i] = time.perf_counter() - began
+    gaps, (a, b) = values[0] - values[1], np.median(seconds, axis=1)
+    gap = abs(gaps.mean()) / (gaps.std(ddof=1) / np.sqrt(gaps.size))
+    print("\n| Bootstrap filter, 1,000 particles | ours | `particles` | ratio | Gap in se |")
+    print(
+        f"|---|---|---|---|---|\n| sp500 | {1e3 * a:.0f} ms | {1e3 * b:.0f} ms | {b / a:.1f} | {gap:.1f} "
+        "|"
+    )
+
+
+SECTIONS = {"gradient": gradient, "sampling": sampling, "bootstrap": bootstrap}
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
+import pymc_ssm_is as ssm
 from pymc_ssm_is._recognition.recognise import recognise
 
 ROOT = Path(__file__).parent.parent
@@ -25,9 +26,9 @@ PAGES = ["README.md", *(f"docs/{x.name}" for x in sorted(ROOT.glob("docs/*.md"))
 def test_what_is_recognised(entry):
     with pm.Model():
         exec(PREAMBLE + entry, {})
-        space = recognise(None)
+        space, likelihood = recognise(None), ssm.compile_likelihood()
     assert space.latents == entry.splitlines()[0].removeprefix("# latents: ").split(", ")
-    assert np.isfinite(space.program.run(space.inputs_at(space.initial_point())).value)
+    assert np.isfinite(likelihood(space.initial_point(), 1).value)
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x) and x != "docs/models.md"])

@@ -115,9 +115,9 @@ def test_later_data_move_nothing_earlier(options):
 
 def test_liu_west_learns_a_hyperparameter():
     y = np.array([counts(40, seed) for seed in (1, 2)])
-    with pm.Model(coords={"t": range(40)}):
+    with pm.Model(coords={"series": [0, 1], "t": range(40)}):
         mu = pm.Normal("mu", 0, 1.5)
-        x = ar1("x", 0.7, pm.HalfNormal("sigma"), shape=(2, 40), dims=(None, "t"))
+        x = ar1("x", 0.7, pm.HalfNormal("sigma"), dims=("series", "t"))
         pm.Poisson("y", pm.Deterministic("rate", exp(mu + x)), observed=y)
         filtered = ssm.filter({"sigma": 0.3}, learn=["mu"], **QUIET).filtered
     mus = np.linspace(-2, 3, 51)

@@ -111,7 +111,7 @@ def test_filters_agree_with_importance_sampling(build, kind):
         return
     exact = ssm.compile_likelihood(model, method=ssm.EIS(100_000))({}, 1)
     assert exact.mcse < 0.003
-    check_unbiased(model, kind(32 if kind is ssm.Twisted else 300), exact.value, runs=400)
+    check_unbiased(model, kind(32 if kind is ssm.Twisted else 300), exact.value, runs=800)
 
 
 def test_guided_says_when_a_diffuse_start_is_not_determined():
@@ -136,9 +136,20 @@ def test_guided_is_locally_optimal_for_a_gaussian_model():
         assert ssm.compile_likelihood(method=ssm.Guided(8))({}, 1).value == pytest.approx(laplace())
 
 
-@pytest.mark.parametrize("method", ["twisted", "bootstrap"])
+def test_a_filter_that_collapses_warns():
+    likelihood = ssm.compile_likelihood(models.influenza(), method="bootstrap")
+    for seed in range(10):
+        with pytest.warns(ssm.ReliabilityWarning, match="filter at its worst time"):
+            likelihood(models.INFLUENZA, seed)
+
+
 @pytest.mark.parametrize(
-    ("model", "point"), [(models.influenza, models.INFLUENZA), (models.sp500, models.SP500)]
+    ("model", "point", "method"),
+    [
+        (models.influenza, models.INFLUENZA, "twisted"),
+        (models.sp500, models.SP500, "twisted"),
+        (models.sp500, models.SP500, "bootstrap"),
+    ],
 )
 @FEW
 def test_mcse_of_a_filter(model, point, method):
@@ -149,11 +160,12 @@ def test_mcse_of_a_filter(model, point, method):
     assert 0.5 < np.sqrt(np.mean(errors**2)) / values.std(ddof=1) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("twisting", "limit"), [("eis", 0.19), ("grid", 0.27), ("iterated", 0.194), ("mixture", 0.15)]
 )
 def test_vikens_poisson_model(twisting, limit):
-    # The limits for his own three fits are the figures in his table 4.4.
+    # The limits for his own three fits are the figures in his thesis.
     rng, spreads = np.random.default_rng(0), []
     for _ in range(15):
         x = [rng.normal(0.85, 1)]
@@ -166,7 +178,6 @@ def test_vikens_poisson_model(twisting, limit):
             likelihood = ssm.compile_likelihood(method=ssm.Twisted(125, twisting=twisting))
         values = np.array([likelihood({}, rng).value for _ in range(100)])
         spreads.append(np.std(special.softmax(values) * 100, ddof=1))
-    print(twisting, np.median(spreads))
     assert np.median(spreads) <= limit
 
 
@@ -357,7 +368,6 @@ def test_a_long_series_in_bounded_memory():
     ssm.compile_likelihood(models.influenza())(models.INFLUENZA)  # fills the cache of kernels
     out = subprocess.run([sys.executable, "-c", LONG], capture_output=True, text=True, check=True)
     sd, gigabytes = map(float, out.stdout.split())
-    print(sd, gigabytes)
     assert sd < 0.5
     assert gigabytes < 1
 

@@ -106,7 +106,9 @@ def estimate(space: StateSpace, method: Method | str, point: Point, random_seed:
         weights = estimator.weights(outcome)
         if estimator.has_particles:
             weights.check(
-                1.5, "the filter at its worst time", "Use more particles, or method='twisted'."
+                min(5, estimator.size / 8),
+                "the filter at its worst time",
+                "Its error may exceed the mcse. Use more particles, or method='twisted'.",
             )
         else:
             advice = "Its error may exceed the mcse. Try method='twisted'."

@@ -6,7 +6,12 @@ from typing import Any
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size, convert_dims, convert_shape
+from pymc.distributions.shape_utils import (
+    change_dist_size,
+    convert_dims,
+    convert_shape,
+    shape_from_dims,
+)
 from pymc.pytensorf import collect_default_updates, find_rng_nodes
 from pymc.util import check_dist_not_registered
 from pytensor.compile.sharedvalue import SharedVariable
@@ -61,7 +66,10 @@ def Markov(
         raise ModelError(f"`init_dist` of '{name}' must be a distribution made with `.dist`.")
     check_dist_not_registered(init_dist)
     model, vector = pm.modelcontext(None), int(init_dist.ndim > 0)
-    ndim = len(convert_dims(dims) or tuple(convert_shape(shape)))
+    shape = tuple(
+        shape_from_dims(convert_dims(dims), model) if shape is None else convert_shape(shape)
+    )
+    ndim = len(shape)
     last = TensorType(init_dist.dtype, (None,) * (ndim - 1))()
     step = pt.as_tensor_variable(transition(last))
     # What the two take from the model has to reach a CustomDist as its parameters.
@@ -73,8 +81,7 @@ def Markov(
     ]
 
     def dist(*args: Any) -> Any:
-        *parameters, size = args
-        lengths = [size[i] for i in range(ndim)]
+        lengths, parameters = list(args[:ndim]), args[ndim:-1]
         length = lengths.pop(-1 - vector)
         own = dict(zip(outer, parameters, strict=True))
         start, law = (
@@ -105,4 +112,6 @@ def Markov(
         )
         return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, -1 - vector)
 
-    return pm.CustomDist(name, *outer, dist=dist, class_name=OP_NAME, dims=dims, shape=shape)
+    return pm.CustomDist(
+        name, *shape, *outer, dist=dist, class_name=OP_NAME, dims=dims, shape=shape
+    )

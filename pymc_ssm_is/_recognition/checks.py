@@ -95,7 +95,8 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
                 f"{_place(tracer, sites, site)} has the value {data[site]}, which has no finite "
                 "density under its distribution, whatever the latents are. Correct that value or "
                 "the covariates it reads, or make it a gap (NaN)."
-                + _WRAPPED * (data.dtype.kind == "i" and data.min() < -(2**20))
+                + _WRAPPED
+                * (data.dtype.kind == "i" and data.min() < -(2**20))
             )
 
 
@@ -113,6 +114,7 @@ def check_agreement(tracer: Tracer, all_sites: Sequence[Sites], variables: Varia
     path = values[variables.alias, 0]
     point = {x.placeholder: tracer.evaluator.value(x.placeholder) for x in snapshot.free.values()}
     point |= {x: _values(tracer.form(x), table, path) for x in tracer.latents}
+    point |= {x: point[x].astype(int) for x in tracer.latents if x.dtype.startswith("int")}
     evaluator = Evaluator(point)
     for sites in all_sites:
         signals, pairs = [_values(x, table, path) for x in sites.signals], []

@@ -22,8 +22,10 @@ class Draw(ps.ScalarOp):
     __props__ = ("law", "number")
 
     def __init__(self, law: str, number: int) -> None:
-        self.law, self.number = law, number
-        super().__init__(lambda *types: (ps.float64,), name=f"draw_{law}")
+        self.law, self.number, self.name = law, number, f"draw_{law}"
+
+    def output_types(self, types: Any) -> list[Any]:
+        return [ps.float64]
 
 
 def _categorical(draw: Callable[..., Any], p: Any, size: int) -> Any:
