@@ -145,10 +145,8 @@ def bootstrap():
     gaps, (a, b) = values[0] - values[1], np.median(seconds, axis=1)
     gap = abs(gaps.mean()) / (gaps.std(ddof=1) / np.sqrt(gaps.size))
     print("\n| Bootstrap filter, 1,000 particles | ours | `particles` | ratio | Gap in se |")
-    print(
-        f"|---|---|---|---|---|\n| sp500 | {1e3 * a:.0f} ms | {1e3 * b:.0f} ms | {b / a:.1f} | {gap:.1f} "
-        "|"
-    )
+    print("|---|---|---|---|---|")
+    print(f"| sp500 | {1e3 * a:.0f} ms | {1e3 * b:.0f} ms | {b / a:.1f} | {gap:.1f} |")
 
 
 SECTIONS = {"gradient": gradient, "sampling": sampling, "bootstrap": bootstrap}

@@ -1,10 +1,10 @@
 """The efficiency of the three proposals as a series grows, on two simulated models.
 
 The experiments are those of Heyder's thesis draft (Example 3.6) and dissertation (section 3.7.3).
-The argument is the number of series per length; the published medians used 37 and 100.
+The published medians rest on 37 series with a million paths each, and on 100 series.
 """
 
-import sys
+import argparse
 import warnings
 
 import matplotlib.pyplot as plt
@@ -14,8 +14,12 @@ import pymc as pm
 
 import pymc_ssm_is as ssm
 
-REPLICATES = int(sys.argv[1]) if len(sys.argv) > 1 else 5
-PATHS = 10_000
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--series", type=int, default=3, help="simulated series per length")
+parser.add_argument("--paths", type=int, default=10_000, help="paths that measure the efficiency")
+parser.add_argument("--lengths", type=int, nargs="+", help="only these lengths")
+ARGUMENTS = parser.parse_args()
+PATHS = ARGUMENTS.paths
 METHODS = {
     "Laplace": ssm.Laplace(PATHS, "none"),
     "EIS": ssm.EIS(PATHS, "none"),
@@ -69,7 +73,10 @@ figure, axes = plt.subplots(1, 2, sharey=True, figsize=(10, 4), layout="constrai
 rng = np.random.default_rng(1)
 for ax, (title, (simulate, lengths)) in zip(axes, EXPERIMENTS.items(), strict=True):
     runs, overflowed = [], 0
-    for n in np.repeat(lengths, REPLICATES).tolist():
+    lengths = [n for n in lengths if n in (ARGUMENTS.lengths or lengths)]
+    if not lengths:
+        continue
+    for n in np.repeat(lengths, ARGUMENTS.series).tolist():
         if (model := simulate(n, rng)) is None:
             overflowed += 1
         else:

@@ -325,3 +325,21 @@ def test_a_series_that_is_not_recognised_stays_a_variable():
         assert laplace(params={"volatility": np.log(0.2)}) == pytest.approx(expected, abs=1e-8)
         with pytest.raises(ssm.ModelError, match=r"whole series 'volatility'.*ssm\.sample"):
             ssm.fit(**QUIET)
+
+
+@pytest.mark.slow
+def test_four_hundred_correlated_series():
+    rng = np.random.default_rng(0)
+    B, y = rng.normal(size=(400, 400)) / 200, rng.poisson(3, (4, 400))
+    cov = B @ B.T + 0.01 * np.eye(400)
+    with pm.Model() as model:
+        start, sigma = pm.MvNormal.dist(np.ones(400), cov), pm.HalfNormal("sigma")
+        x = pm.MvGaussianRandomWalk(
+            "x", np.zeros(400), cov=sigma**2 * cov, init_dist=start, shape=y.shape
+        )
+        pm.Poisson("y", pm.math.exp(x), observed=y)
+    prior = oracle.proper(1.0, np.kron(oracle.walk(4, 0.5).loading, np.linalg.cholesky(cov)))
+    assert recognise(model).program.passes == "dense"
+    assert laplace(model, {"sigma": 0.5}) == pytest.approx(
+        oracle.laplace(prior, oracle.poisson(y.ravel())).value, abs=1e-7
+    )

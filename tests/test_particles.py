@@ -231,6 +231,7 @@ def _binary(sigma):
     return pm.Bernoulli("y", logit_p=ar1("x", 0.95, sigma, shape=300), observed=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [_influenza, _binary])
 @pytest.mark.parametrize("method", ["auto", ssm.Twisted(64)])
 def test_posterior_matches_a_grid(build, method):
