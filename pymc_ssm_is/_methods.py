@@ -193,7 +193,7 @@ class Twisted(ParticleMethod):
     125
     """
 
-    n_particles: int = 256
+    n_particles: int = 1024
     twisting: Literal["eis", "grid", "iterated", "mixture"] = field(default="eis", kw_only=True)
 
     def __post_init__(self) -> None:

@@ -203,3 +203,31 @@ def test_several_series_of_different_families_and_lengths():
 
     expected = oracle.laplace(prior, density).value + stats.norm.logpdf(REAL, 0.2).sum()
     assert value == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("top", [3e9, 1e12, 5e17])
+def test_huge_counts(top):
+    # They fix the signal at log y, which leaves the prior density of that path over the counts.
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        path = rng.normal(0, 0.02, 100).cumsum().cumsum()
+        y = rng.poisson(
+            top * np.exp((path - path.max()) / max(1, np.ptp(path) / np.log(top / 1e9)))
+        )
+        with pm.Model():
+            level = ssm.LocalLinearTrend("x", 0, 0.02, shape=100)
+            pm.Poisson("y", exp(level), observed=y.astype(float))
+            expected = stats.norm.logpdf(np.diff(np.log(y), 2), 0, 0.02).sum() - np.log(y).sum()
+            assert laplace() == pytest.approx(expected, abs=2e-3)
+
+
+def test_counts_that_grow_over_fifteen_orders_of_magnitude():
+    y = np.random.default_rng(0).poisson(np.exp(np.linspace(5, 40, 60))).astype(float)
+    with pm.Model():
+        level = ssm.LocalLinearTrend("x", 0, 0.02, init_mean=5, init_sigma=1, shape=60)
+        pm.Poisson("y", exp(level), observed=y)
+        values = [ssm.compile_likelihood(method=x)({}, 1).value for x in ("laplace", "eis")]
+    states = oracle.states(60, [[1, 1], [0, 1]], [[0], [0.02]], 0, np.array([5, 0]), np.eye(2))
+    loading = states.loading[::2]
+    nearly = stats.multivariate_normal(np.full(60, 5), loading @ loading.T + np.diag(1 / y), True)
+    np.testing.assert_allclose(values, nearly.logpdf(np.log(y)) - np.log(y).sum(), atol=0.2)

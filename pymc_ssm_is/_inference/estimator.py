@@ -119,7 +119,7 @@ class Estimator:
         """Return the estimator with this many weighted paths, from as many runs as that takes."""
         if not self.has_particles:
             return self.with_size(count)
-        per_run = min(count, 4 if isinstance(self.method, Twisted) else 32, self.size // 2)
+        per_run = min(count, max(4, self.size // 32))
         return replace(self, runs=-(-count // per_run), per_run=per_run)
 
     def tuned(self, inputs: Array) -> "Estimator":

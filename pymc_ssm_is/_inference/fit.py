@@ -226,7 +226,7 @@ def fit(
             Objective(space, objective == "posterior"), estimator, start, rng, advance
         )
     if is_auto(method) and pilot.at_point(space, method, space.inputs_at(point)).has_particles:
-        group.attrs["log_likelihood"] = estimate(space, Twisted(1024), point, rng).value
+        group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
     groups = smooth_at(space, method, point, (1, draws), derived, rng, progressbar)
     return results.assemble(
         space.snapshot, groups | {"fit": group.assign_attrs(objective=objective)}

@@ -31,8 +31,13 @@ def at_point(space: StateSpace, method: Method | str, inputs: Array) -> Estimato
     pilot = estimator.with_paths(64)
     outcome = pilot.run(inputs, pilot.job(generator(0)))
     with np.errstate(invalid="ignore"):
-        even = outcome.status or outcome.log_weights.var(axis=1).max() < _PATH_VARIANCE
-    return estimator if even else replace(estimator, method=Twisted())
+        variance = (
+            0.0 if outcome.status else np.nan_to_num(outcome.log_weights.var(axis=1).max(), nan=10)
+        )
+    if variance < _PATH_VARIANCE:
+        return estimator
+    # The variance of the filter's log estimate is about twice that of a path over the particles.
+    return replace(estimator, method=Twisted(256 * int(np.clip(variance / 12, 1, 32))))
 
 
 def with_enough(

@@ -130,9 +130,8 @@ def _inverse_chain(gain: Array, R: Array) -> Array:
 @routine
 def _eliminate(P: Pattern, S: Values, first: int, last: int, F: Factor) -> bool:
     m = F.gain.shape[1]
-    O, peak = F.work[0, :m], F.work[2, 3]
-    for i in range(m):
-        peak[i] = max(peak[i], O[i, i])
+    O = F.work[0, :m]
+    sparse.note_peaks(F)
     for stop in range(last, first, -_PANEL):
         start = max(first, stop - _PANEL)
         R = _loadings(P, S, start, stop, m)
@@ -140,7 +139,7 @@ def _eliminate(P: Pattern, S: Values, first: int, last: int, F: Factor) -> bool:
         for n in range(len(R) - 1, -1, -1):
             d, cancelled = S.precision[start + n] + dot(R[n], G[n]), 0.0
             for i in range(m):
-                cancelled += R[n, i] ** 2 * peak[i]
+                cancelled += R[n, i] ** 2 * F.work[2, 3 + int(S.precision[start + n]), i]
             if not CANCELLATION * cancelled < d < math.inf:
                 return False
             F.spread[start + n] = 1.0 / d
@@ -156,7 +155,7 @@ def _eliminate(P: Pattern, S: Values, first: int, last: int, F: Factor) -> bool:
 def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
     O = F.work[0, : F.gain.shape[1]]
     clear(O)
-    clear(F.work[2, :4])
+    clear(F.work[2, :5])
     for t in range(P.row_start.size - 2, -1, -1):
         for k in range(P.site_start[t], P.site_start[t + 1]):
             add_site(P, S, k, O, c[k])

@@ -100,6 +100,8 @@ def _search(
 ) -> float:
     """Move along the step to a higher point and return its log posterior, or NaN if none is."""
     scale, noise = 1.0, 64.0 * _EPS * abs(current)
+    for k in range(at.s.size):  # rounding a signal moves a steep density
+        noise += 4.0 * _EPS * abs(terms[1, k] * at.s[k])
     value = _objective(problem, at, scale, step, terms)
     if length > 1.0 and value - current > 0.6 * length:
         # A parabola gains length / 2. More means an exponential wall, which plain Newton steps
@@ -137,7 +139,7 @@ def _climb(problem: Problem, G: Approximation, terms: Array, step: Path) -> int:
         floor = size = stride = 0.0
         for k in range(mean.s.size):
             floor += _TOLERANCE + abs(G.c[k]) * (4.0 * _EPS * mean.s[k]) ** 2
-        if length <= floor or before <= length < _SHORT**2:
+        if length <= floor or before <= length < _SHORT**2 + 1e3 * floor:
             for k in range(mean.s.size):
                 size, stride = max(size, abs(mean.s[k])), max(stride, abs(step.s[k]))
             # Where the mode is at infinity the steps get short in sds, but not in the signal.

@@ -34,17 +34,28 @@ CANCELLATION = 2e-13
 
 
 @inline
+def note_peaks(F: Factor) -> None:
+    """Record the size of the terms that may cancel in each slot, in F.work[2, 3] and F.work[2, 4].
+
+    A diffuse shock is held to the largest ever, since nothing else shows that it is not identified.
+    For any other the record fades, as new observations outweigh old rounding errors.
+    """
+    for i in range(F.gain.shape[1]):
+        F.work[2, 3, i] = max(F.work[2, 3, i], F.work[0, i, i])
+        F.work[2, 4, i] = max(0.5 * F.work[2, 4, i], F.work[0, i, i])
+
+
+@inline
 def eliminate(P: Pattern, S: Values, t: int, F: Factor) -> bool:
     """Integrate the shocks of step t out of O = F.work[0]. Return whether all pivots are sound."""
-    O, g, peak = F.work[0], F.work[2, 0], F.work[2, 3]
+    O, g, peaks = F.work[0], F.work[2, 0], F.work[2, 3:5]
     m = g.size
     for j in range(P.shock_start[t + 1] - 1, P.shock_start[t] - 1, -1):
-        for i in range(m):
-            peak[i] = max(peak[i], O[i, i])
+        note_peaks(F)
         d = S.precision[j] + times_shock(P, S, j, O, g)
         cancelled = 0.0
         for e in range(P.r_start[j], P.r_start[j + 1]):
-            cancelled += S.R[e] ** 2 * peak[P.slot[P.r_to[e]]]
+            cancelled += S.R[e] ** 2 * peaks[int(S.precision[j]), P.slot[P.r_to[e]]]
         if not CANCELLATION * cancelled < d < math.inf:
             return False
         root = 1.0 / math.sqrt(d)
@@ -60,7 +71,8 @@ def eliminate(P: Pattern, S: Values, t: int, F: Factor) -> bool:
         if P.r_start[j + 1] == P.r_start[j] + 1:
             # The line of a shock's only slot just shrinks: spare it the subtraction.
             shrink = S.precision[j] * F.spread[j]
-            peak[own] *= shrink
+            peaks[0, own] *= shrink
+            peaks[1, own] *= shrink
             for i in range(m):
                 O[own, i] = O[i, own] = shrink * line[i]
     return True
@@ -69,16 +81,18 @@ def eliminate(P: Pattern, S: Values, t: int, F: Factor) -> bool:
 @inline
 def hand_back(P: Pattern, S: Values, t: int, F: Factor) -> None:
     """Save the lines of the rows of step t, and pass their rounding errors on to their sources."""
-    O, old, peak = F.work[0], F.work[2, 0], F.work[2, 3]
-    first = P.row_start[t]
+    old, first = F.work[2, 0], P.row_start[t]
     for i in range(first, P.row_start[t + 1]):
-        assign(F.kept[i], O[P.slot[i]])
-        old[i - first] = peak[P.slot[i]]
-        peak[P.slot[i]] = 0.0
-    for i in range(first, P.row_start[t + 1]):
-        for e in range(P.a_start[i], P.a_start[i + 1]):
-            source = P.slot[P.a_from[e]]
-            peak[source] = max(peak[source], min(S.A[e] ** 2, 1.0) * old[i - first])
+        assign(F.kept[i], F.work[0, P.slot[i]])
+    for which in range(3, 5):
+        peak = F.work[2, which]
+        for i in range(first, P.row_start[t + 1]):
+            old[i - first] = peak[P.slot[i]]
+            peak[P.slot[i]] = 0.0
+        for i in range(first, P.row_start[t + 1]):
+            for e in range(P.a_start[i], P.a_start[i + 1]):
+                source = P.slot[P.a_from[e]]
+                peak[source] = max(peak[source], min(S.A[e] ** 2, 1.0) * old[i - first])
 
 
 @addressed
@@ -86,7 +100,7 @@ def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
     """Fill F for the curvatures c (K,). Return whether the posterior is proper."""
     O = F.work[0, : F.gain.shape[1]]
     clear(O)
-    clear(F.work[2, :4])
+    clear(F.work[2, :5])
     for t in range(P.row_start.size - 2, -1, -1):
         for k in range(P.site_start[t], P.site_start[t + 1]):
             add_site(P, S, k, O, c[k])

@@ -132,9 +132,8 @@ class StateSpace:
         inputs = self.inputs_at(self.initial_point())
         data = np.concatenate([x.data().reshape(x.at.size, -1)[:, 0] for x in self.sites])
         data = np.repeat(data[self.term_order], where.size // data.size)
-        # Without a link the prior mean may lie outside the support, and the data are a better
-        # guess.
-        for guess in (np.nan, data + 0.5 * (data == 0), 0.5):
+        # The prior mean may be too far from huge counts, or without a link outside the support.
+        for guess in (np.nan, np.log(np.abs(data) + 0.5), data + 0.5 * (data == 0), 0.5):
             program.numbers[where] = guess
             outcome = program.run(inputs, summary=4)
             if outcome.status == OK:
