@@ -54,6 +54,31 @@ def sp500(form="ours"):
     return model
 
 
+def influenza():
+    """One district: 416 weekly counts, mostly 0, with fixed hyperparameters."""
+    y = ssm.datasets.influenza()["9162"]
+    with pm.Model() as model:
+        start = pm.Normal.dist(0, 0.9 / np.sqrt(1 - 0.93**2))
+        x = pm.AR("x", [0.93], sigma=0.9, init_dist=start, shape=len(y))
+        pm.Poisson("y", pm.math.exp(x - 2), observed=y)
+    return model
+
+
+def nile_with_jumps():
+    with pm.Model() as model:
+        start, step = pm.Normal.dist(1000, 1000), pm.StudentT.dist(3, mu=0, sigma=20)
+        level = pm.RandomWalk("level", init_dist=start, innovation_dist=step, shape=100)
+        pm.Normal("flow", level, 123, observed=ssm.datasets.nile()["flow"])
+    return model
+
+
+#: A model, a point, and the log-likelihood there by quadrature or by 100,000 dense draws.
+KNOWN = {
+    "van": (van, {"sigma": 0.025, "effect": -0.28}, -526.5719),
+    "sp500": (sp500, {"mu": -0.4, "phi": 0.98, "sigma": np.sqrt(0.02)}, -3439.301524),
+    "influenza": (influenza, {}, -504.866739),
+    "Nile, t steps": (nile_with_jumps, {}, -640.0372),
+}
 MODELS = {"van": van, "sp500": sp500}
 #: The centre and the spread of each posterior, on the unconstrained scale.
 POSTERIORS = {

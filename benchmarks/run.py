@@ -1,6 +1,6 @@
 """Time this package beside its peers, in one run and on one thread, and check that they agree.
 
-    python benchmarks/run.py [gradient] [sampling] [bootstrap]
+    python benchmarks/run.py [gradient] [sampling] [bootstrap] [methods]
 
 It installs nothing. Only the ratios carry over to another machine.
 """
@@ -19,6 +19,7 @@ import sys
 import tempfile
 import time
 import timeit
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -26,7 +27,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 import pytensor.tensor as pt
-from models import MODELS, MONTHS, POSTERIORS, RETURNS, SEATBELTS
+from models import KNOWN, MODELS, MONTHS, POSTERIORS, RETURNS, SEATBELTS
 
 import pymc_ssm_is as ssm
 
@@ -149,7 +150,26 @@ def bootstrap():
     print(f"| sp500 | {1e3 * a:.0f} ms | {1e3 * b:.0f} ms | {b / a:.1f} | {gap:.1f} |")
 
 
-SECTIONS = {"gradient": gradient, "sampling": sampling, "bootstrap": bootstrap}
+def methods():
+    print("\n| Root mean square error; ms per call |", " | ".join(KNOWN), "|")
+    print("|---" * (1 + len(KNOWN)) + "|")
+    for call in (
+        *("Laplace()", "EIS(0)", "Laplace(256)", "EIS()", "EIS(regression='simulation')"),
+        *("CrossEntropy()", "Twisted(256)", "Bootstrap()", "Guided()", "Auxiliary()"),
+    ):
+        cells = []
+        for build, point, exact in KNOWN.values():
+            with warnings.catch_warnings(action="ignore", category=ssm.ReliabilityWarning):
+                f = ssm.compile_likelihood(build(), method=eval(call, vars(ssm)))
+                f(point, 0)  # compiles
+                began = time.perf_counter()
+                errors = [f(point, seed).value - exact for seed in range(20)]
+            milliseconds = 50 * (time.perf_counter() - began)
+            cells.append(f"{np.sqrt(np.mean(np.square(errors))):.2g}; {milliseconds:.3g}")
+        print(f"| `{call}` |", " | ".join(cells), "|", flush=True)
+
+
+SECTIONS = {x.__name__: x for x in (gradient, sampling, bootstrap, methods)}
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -98,13 +98,14 @@ OPERATIONS = {
     "tanh": Operation("math.tanh({0})", np.tanh),
     "arctan": Operation("math.atan({0})", np.arctan),
     "arcsinh": Operation("math.asinh({0})", np.arcsinh),
-    "switch": Operation("{1} if {0} != 0.0 else {2}", np.where),
-    # Truth is 1.0 or 0.0, so that every value has one type.
-    "lt": Operation("1.0 if {0} < {1} else 0.0", np.less),
-    "le": Operation("1.0 if {0} <= {1} else 0.0", np.less_equal),
-    "eq": Operation("1.0 if {0} == {1} else 0.0", np.equal),
-    "and": Operation("1.0 if ({0} != 0.0) & ({1} != 0.0) else 0.0", np.logical_and),
-    "or": Operation("1.0 if ({0} != 0.0) | ({1} != 0.0) else 0.0", np.logical_or),
+    "switch": Operation("special.select({0}, {1}, {2})", np.where),
+    # Truth is 1.0 or 0.0, so that every value has one type. Nothing branches, since Numba takes
+    # minutes over a function with a thousand branches.
+    "lt": Operation("1.0 * ({0} < {1})", np.less),
+    "le": Operation("1.0 * ({0} <= {1})", np.less_equal),
+    "eq": Operation("1.0 * ({0} == {1})", np.equal),
+    "and": Operation("1.0 * (({0} != 0.0) & ({1} != 0.0))", np.logical_and),
+    "or": Operation("1.0 * (({0} != 0.0) | ({1} != 0.0))", np.logical_or),
 }
 
 #: Random draws, by the name of the PyTensor variable: a method of NumPy's generators, and of

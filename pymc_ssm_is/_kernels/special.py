@@ -38,6 +38,16 @@ _to_bits = _reinterpret(types.float64, types.int64)
 _from_bits = _reinterpret(types.int64, types.float64)
 
 
+@intrinsic
+def select(typing: Any, condition: Any, first: Any, second: Any) -> Any:
+    """Return `first` unless the condition is 0, and otherwise `second`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_unordered("!=", args[0], args[0].type(0)), *args[1:])
+
+    return types.float64(*[types.float64] * 3), generate
+
+
 @exact
 def horner(coefficients: tuple[float, ...], x: float) -> float:
     total = coefficients[0]
