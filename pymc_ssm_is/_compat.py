@@ -1,6 +1,6 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import arviz as az
@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import subtensor
+from pytensor.tensor.type_other import NoneTypeT, SliceType
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -58,12 +59,22 @@ def standard_normal(rng: Variable, size: Sequence[Any]) -> tuple[Variable, Varia
     return next_rng, draws
 
 
-def increment_indices(node: Apply) -> tuple[Any, ...]:
-    """Return the indices of an `IncSubtensor` node of any kind, as `x[...]` takes them."""
+def indices_of(node: Apply, convert: Callable[[Variable], Any]) -> tuple[Any, ...]:
+    """Return the indices of a `Subtensor` or `IncSubtensor` of any kind, as `x[...]` takes them."""
+    given = node.inputs[2 if "Inc" in type(node.op).__name__ else 1 :]
     positions = getattr(node.op, "idx_list", None)
-    if positions is None:
-        return tuple(node.inputs[2:])
-    return tuple(subtensor.indices_from_subtensor(node.inputs[2:], positions))
+
+    def plain(index: Any) -> Any:
+        if isinstance(index, slice):
+            return slice(plain(index.start), plain(index.stop), plain(index.step))
+        if isinstance(getattr(index, "type", None), SliceType):
+            return plain(slice(*index.owner.inputs) if index.owner else index.data)
+        if isinstance(getattr(index, "type", None), NoneTypeT):
+            return None
+        return convert(index) if isinstance(index, Variable) else index
+
+    indices = given if positions is None else subtensor.indices_from_subtensor(given, positions)
+    return tuple(map(plain, indices))
 
 
 class DifferentiableOp(Op):

@@ -1,9 +1,15 @@
 """The package's error and warning."""
 
+import numbers
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class ModelError(ValueError):
@@ -32,14 +38,34 @@ class ReliabilityWarning(UserWarning):
     """
 
 
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Yield a list that gets this thread's warnings, which `catch_warnings` cannot tell apart."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning` from the user's own line."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def check_whole(name: str, value: object, least: int = 0) -> None:
+    """Refuse an argument that is not a whole number of at least this size."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
 def listed(names: "list[str] | tuple[str, ...]") -> str:

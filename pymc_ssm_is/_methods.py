@@ -1,8 +1,9 @@
 """The ways to estimate the likelihood."""
 
-import numbers
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
+
+from ._errors import check_whole
 
 Antithetic = Literal["none", "location", "both"]
 COPIES = {"none": 1, "location": 2, "both": 4}
@@ -16,9 +17,7 @@ def _check_choice(name: str, value: Any, choices: Any) -> None:
 def _check_counts(method: Any, **least: int) -> None:
     _check_choice("antithetic", getattr(method, "antithetic", "none"), COPIES)
     for name, bound in least.items():
-        value = getattr(method, name)
-        if not isinstance(value, numbers.Integral) or int(value) < bound:
-            raise ValueError(f"`{name}` must be a whole number of at least {bound}, not {value!r}.")
+        check_whole(name, getattr(method, name), bound)
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,9 @@ def check_against_dense(space, point, states, signals, density):
     normals = np.array([[normal(0, n, j) for j in range(count)] for n in range(count + 5)])
     job = space.program.laplace._replace(scales=np.ones((1, count + 5, 1)))
     outcome = space.program.run(inputs, job, paths=np.arange(count + 5)[None])
-    paths = space.paths(inputs, outcome, np.random.default_rng(0))["x"].reshape(count + 5, -1)
+    paths = space.paths(inputs, outcome.x, outcome.eta, np.random.default_rng(0))["x"].reshape(
+        count + 5, -1
+    )
     paths = np.linalg.lstsq(np.c_[normals, np.ones(count + 5)], paths)[0]
     seen = np.abs(signals.loading).sum(axis=0) > 0
     known = np.abs(states.loading[:, ~seen]).sum(axis=1) == 0  # not after the last observation

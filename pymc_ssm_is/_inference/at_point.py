@@ -51,17 +51,17 @@ class WeightedPaths:
         self._chunk = self.estimator.copies * max(sets, 1)
 
     def _run(self, paths: Ints | None = None) -> Outcome:
-        outcome = self.estimator.run(self.inputs, self._job, paths=paths)
-        if outcome.status:
-            raise self.estimator.failure(outcome.status, self.point)
-        return outcome
+        return self.estimator.checked(
+            self.estimator.run(self.inputs, self._job, paths=paths), self.point
+        )
 
     def _values(self, paths: Ints) -> Iterator[tuple[slice, Draws]]:
         """Yield the variables on the paths with these numbers (groups, count), chunk by chunk."""
         point = {name: x[None] for name, x in self.point.items()}
         for start in range(0, paths.shape[1] if self.derived.names else 0, self._chunk):
             part = slice(start, start + self._chunk)
-            latents = self.estimator.space.paths(self.inputs, self._run(paths[:, part]), self.rng)
+            outcome = self._run(paths[:, part])
+            latents = self.estimator.space.paths(self.inputs, outcome.x, outcome.eta, self.rng)
             yield part, self.derived(point, latents, self.rng)
 
     def resampled(self, count: int) -> Iterator[tuple[Ints, Draws]]:
@@ -70,6 +70,17 @@ class WeightedPaths:
         picks[1:] = self.rng.permuted(picks[1:], axis=1)  # in order, a filter need not run again
         places = self.rng.permutation(count)
         return ((places[part], values) for part, values in self._values(picks))
+
+    def draws(self, count: int) -> Draws:
+        """Return equally weighted draws, with the hyperparameters repeated."""
+        draws = {k: np.repeat(x[None], count, axis=0) for k, x in self.point.items()}
+        for part, chunk in self.resampled(count):
+            store(draws, count, part, chunk)
+        return draws
+
+    def check(self) -> None:
+        advice = "Their summaries may be off. Try method='twisted', or more particles."
+        self.weights.check(100, "the latents", advice)
 
     def moments(self, advance: Any) -> dict[str, Array]:
         """Return the mean, sd and mcse of each variable."""
@@ -122,6 +133,17 @@ class _Moments:
         return out
 
 
+def weighted_paths(
+    space: StateSpace, method: Method | str, point: Point, count: int, derived: Derived, rng: Any
+) -> WeightedPaths:
+    """Return enough paths to choose `count` draws from."""
+    inputs = space.inputs_at(point)
+    estimator = pilot.at_point(space, method, inputs)
+    if is_auto(method) and isinstance(estimator.method, Twisted):
+        estimator = pilot.with_enough(estimator, [inputs] * 2, 0.25 * len(space.program.sizes), rng)
+    return WeightedPaths(estimator, point, max(2 * count, _EFFECTIVE), derived, rng)
+
+
 def smooth_at(
     space: StateSpace,
     method: Method | str,
@@ -132,24 +154,17 @@ def smooth_at(
     progressbar: object,
 ) -> dict[str, xr.Dataset]:
     """Return the groups `smoothed`, `importance` and, if there are to be draws, `posterior`."""
-    snapshot, count, inputs = space.snapshot, layout[0] * layout[1], space.inputs_at(point)
-    estimator = pilot.at_point(space, method, inputs)
-    if is_auto(method) and isinstance(estimator.method, Twisted):
-        estimator = pilot.with_enough(estimator, [inputs] * 2, 0.25 * len(space.program.sizes), rng)
-    groups = {}
+    count, groups = layout[0] * layout[1], {}
+    derived.require_memory(count)
     with progress(progressbar, "Drawing states") as advance:
-        paths = WeightedPaths(estimator, point, max(2 * count, _EFFECTIVE), derived, rng)
+        paths = weighted_paths(space, method, point, count, derived, rng)
         statistics = paths.moments(advance)
         if count:
-            draws = {k: np.repeat(x[None], count, axis=0) for k, x in point.items()}
-            for part, chunk in paths.resampled(count):
-                store(draws, count, part, chunk)
-            groups["posterior"] = results.posterior(snapshot, draws, layout)
+            groups["posterior"] = results.posterior(space, paths.draws(count), layout)
+    leading = {"statistic": ["mean", "sd", "mcse"]}
     groups["smoothed"] = results.dataset(
-        snapshot, statistics, {"statistic": ["mean", "sd", "mcse"]}
+        space.snapshot, statistics, leading, None, **results.times(space)
     )
     groups["importance"] = results.importance(paths.weights, paths.estimator.method)
-    paths.weights.check(
-        100, "the latents", "Their summaries may be off. Try method='twisted', or more particles."
-    )
+    paths.check()
     return groups

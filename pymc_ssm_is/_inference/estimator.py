@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import ModelError, listed, warn
-from .._kernels import particles, random, resampling, system, tables
+from .._kernels import particles, random, resampling, system
 from .._kernels.jit import Array
 from .._methods import (
     COPIES,
@@ -127,7 +127,7 @@ class Estimator:
         space, heavy = self.space, self.space.heavy
         if not heavy.element.size or isinstance(self.method, CrossEntropy):
             return self
-        nu = heavy.weight * tables.coefficients(space.program.indices, inputs)[heavy.entry]
+        nu = heavy.weight * space.program.coefficients(inputs)[heavy.entry]
         laws = np.c_[nu, nu / 2, nu / 2]
         if not isinstance(self.method, Bootstrap | Guided | Auxiliary):
             outcome = self.run(inputs, Estimator(space, EIS(0)).job(generator(0)), summary=4)
@@ -189,18 +189,33 @@ class Estimator:
             return (proposal, "mixture"), settings, tails
         return (proposal, "importance"), settings, tails[:0]
 
+    @cached_property
+    def _fixed_scales(self) -> Array:
+        return self._scales(0)
+
     def job(self, rng: np.random.Generator) -> Job:
         """Return the method with fresh random numbers."""
-        (key,), (kernels, settings, tails) = seeds(rng, 1), self._recipe
-        return Job(kernels, np.array([key, *settings]), self._scales(key), tails)
+        return self.job_for(seeds(rng, 1)[0])
+
+    def job_for(self, key: int) -> Job:
+        kernels, settings, tails = self._recipe
+        scales = self._scales(key) if self.copies == 4 else self._fixed_scales
+        return Job(kernels, np.array([key, *settings]), scales, tails)
 
     def run(self, inputs: Array, job: Job, **options: Any) -> Outcome:
         return self.space.program.run(inputs, job, **options)
 
-    def weights(self, outcome: Outcome) -> Weights:
+    def weights(self, *outcomes: Outcome) -> Weights:
+        """Return the weights, with the groups of one outcome after those of another."""
+        log = np.concatenate([x.log_weights for x in outcomes])
         if self.has_particles and self.runs == 1:
-            return FilterWeights(outcome.log_weights, report=outcome.report)
-        return Weights(outcome.log_weights, self.copies)
+            return FilterWeights(log, report=np.concatenate([x.report for x in outcomes]))
+        return Weights(log, self.copies)
+
+    def checked(self, outcome: Outcome, point: Mapping[str, Any]) -> Outcome:
+        if outcome.status:
+            raise self.failure(outcome.status, point)
+        return outcome
 
     def failure(self, status: int, point: Mapping[str, Any]) -> ModelError:
         if self.has_particles and status == system.INVALID_DENSITY:

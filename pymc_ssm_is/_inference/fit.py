@@ -1,6 +1,7 @@
 """Empirical Bayes: estimate the hyperparameters, then smooth at the estimate."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -8,11 +9,12 @@ import pymc as pm
 import xarray as xr
 
 from .._compat import Result
-from .._errors import ModelError, listed, warn
+from .._errors import ModelError, check_whole, collecting, listed, warn
 from .._kernels.jit import Array
 from .._methods import Method, Twisted, is_auto
 from .._ops.program import Job
 from .._recognition.recognise import recognise
+from .._recognition.state_space import StateSpace
 from . import pilot, results
 from .at_point import smooth_at
 from .derived import Derived
@@ -22,7 +24,6 @@ from .objective import Objective
 from .optimise import Function, Maximum, climb, maximise, positive_inverse, scales
 from .parameters import Parameters, Point
 from .progress import progress
-from .smooth import check_draws
 
 #: Independent gradients from which the Monte Carlo error of the estimate is worked out.
 _REPLICATES = 16
@@ -109,7 +110,7 @@ def _statistics(
     return out
 
 
-def fit_group(
+def _fit_group(
     objective: Objective,
     estimator: Estimator,
     start: Point,
@@ -158,6 +159,55 @@ def fit_group(
     return point, group
 
 
+@dataclass(frozen=True)
+class Fit:
+    """The arguments of `fit` that do not depend on the data."""
+
+    objective: str = "likelihood"
+    draws: int = 1000
+    initvals: Mapping[str, Any] | None = None
+    var_names: Iterable[str] | None = None
+    method: Method | str = "auto"
+
+    def check(self, space: StateSpace) -> None:
+        if self.objective not in ("likelihood", "posterior"):
+            raise ValueError(
+                f"`objective` must be 'likelihood' or 'posterior', not {self.objective!r}."
+            )
+        check_whole("draws", self.draws)
+        for name, reason in space.declined.items():
+            raise ModelError(
+                f"ssm.fit would take the whole series '{name}' for parameters, because {reason} "
+                "ssm.sample can treat it as it stands."
+            )
+        with collecting():  # the fit itself will warn
+            Estimator.of(space, self.method).require_gradient("fit")
+        Derived(space, self.var_names).require_memory(self.draws)
+
+    def estimate(
+        self, space: StateSpace, rng: Any, progressbar: bool = False
+    ) -> tuple[Point, xr.Dataset]:
+        start = Parameters(space).point(self.initvals, space.initial_point(), "initvals")
+        objective = Objective(space, self.objective == "posterior")
+        with progress(progressbar, "Fitting") as advance:
+            return _fit_group(objective, Estimator.of(space, self.method), start, rng, advance)
+
+    def __call__(
+        self, space: StateSpace, rng: Any, progressbar: bool = False
+    ) -> dict[str, xr.Dataset]:
+        """Return the groups of the result."""
+        point, group = self.estimate(space, rng, progressbar)
+        method, derived = self.method, Derived(space, self.var_names)
+        if is_auto(method) and pilot.at_point(space, method, space.inputs_at(point)).has_particles:
+            group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
+        group.attrs["objective"] = self.objective
+        if not self.draws and not derived.names:
+            return {"fit": group}
+        return smooth_at(space, method, point, (1, self.draws), derived, rng, progressbar) | {
+            "fit": group
+        }
+
+
 def fit(
     model: pm.Model | None = None,
     objective: Literal["likelihood", "posterior"] = "likelihood",
@@ -187,7 +237,8 @@ def fit(
     initvals : dict, optional
         Where to start, on the natural scale. By default, the model's initial point.
     var_names : list of str, optional
-        The latents and Deterministics to keep. By default, all.
+        The latents and Deterministics to keep. By default, all. With none and no draws, the result
+        has the estimates alone.
     progressbar : bool
 
     Returns
@@ -205,29 +256,6 @@ def fit(
     >>> round(float(result.fit["sigma"].sel(statistic="estimate")), 1)
     38.3
     """
-    if objective not in ("likelihood", "posterior"):
-        raise ValueError(f"`objective` must be 'likelihood' or 'posterior', not {objective!r}.")
-    check_draws(draws)
-    space = recognise(model, latents)
-    for name, reason in space.declined.items():
-        raise ModelError(
-            f"ssm.fit would take the whole series '{name}' for parameters, because {reason} "
-            "ssm.sample can treat it as it stands."
-        )
-    estimator, derived, rng = (
-        Estimator.of(space, method),
-        Derived(space, var_names),
-        generator(random_seed),
-    )
-    estimator.require_gradient("fit")
-    start = Parameters(space).point(initvals, space.initial_point(), "initvals")
-    with progress(progressbar, "Fitting") as advance:
-        point, group = fit_group(
-            Objective(space, objective == "posterior"), estimator, start, rng, advance
-        )
-    if is_auto(method) and pilot.at_point(space, method, space.inputs_at(point)).has_particles:
-        group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
-    groups = smooth_at(space, method, point, (1, draws), derived, rng, progressbar)
-    return results.assemble(
-        space.snapshot, groups | {"fit": group.assign_attrs(objective=objective)}
-    )
+    space, task = recognise(model, latents), Fit(objective, draws, initvals, var_names, method)
+    task.check(space)
+    return results.assemble(space.snapshot, task(space, generator(random_seed), progressbar))

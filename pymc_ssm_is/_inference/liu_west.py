@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph import vectorize_graph
-from pytensor.tensor import TensorType
 from scipy import special
 
 from .._density.expression import Expr, evaluate, signal
@@ -20,7 +18,7 @@ from .._kernels import resampling
 from .._kernels.jit import Array
 from .._kernels.swarm import DRAWN, PROBE
 from .._methods import ParticleMethod
-from .._recognition.evaluation import numpy_function
+from .._recognition.functions import batched_function
 from .._recognition.network import CONSTANT, NODE, Form
 from .._recognition.state_space import Filtering, StateSpace
 from .derived import Draws
@@ -29,11 +27,6 @@ from .parameters import Point
 
 #: Liu and West's discount of 0.98, as the share of its distance from the mean that a value keeps.
 _SHRINKAGE = (3 * 0.98 - 1) / (2 * 0.98)
-
-
-def _batched(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Any]]:
-    batch = [TensorType(x.dtype, (None, *x.type.shape))() for x in inputs]
-    return numpy_function(batch, vectorize_graph(outputs, dict(zip(inputs, batch, strict=True))))
 
 
 class _Hyperparameters:
@@ -64,13 +57,17 @@ class _Hyperparameters:
                     f"'{name}' is discrete, so it cannot be learned. Put it in `params`."
                 )
             self.values[name] = np.array(values, dtype=float)
-            forward = _batched([x.placeholder, *inputs], [x.unconstrained()])
+            forward = batched_function([x.placeholder, *inputs], [x.unconstrained()])
             free.append(forward(self.values[name], *(self.values[k] for k in parents))[0])
             own = x.unconstrained().type()
             back = own if x.transform is None else x.transform.backward(own, *x.dist.owner.inputs)
-            self._backward[name] = (_batched([own, *inputs], [back]), parents, free[-1].shape)
+            self._backward[name] = (
+                batched_function([own, *inputs], [back]),
+                parents,
+                free[-1].shape,
+            )
         self.free = np.hstack([x.reshape(count, -1) for x in free])
-        self._inputs = _batched(holders, [space.inputs])
+        self._inputs = batched_function(holders, [space.inputs])
 
     def jitter(self, parents: np.ndarray, rng: np.random.Generator) -> None:
         free = self.free[parents]
@@ -229,8 +226,8 @@ def liu_west(
             particles.coefficients = hyper.coefficients(table.left, table.right)
             log_w = np.full(count, -np.log(count))
         advance(1)
-    lag = (filtering.due - filtering.clock).max()
-    reported = np.searchsorted(times, np.unique(filtering.clock) + lag, side="right") - 1
+    lag = (filtering.due - space.clock).max()
+    reported = np.searchsorted(times, np.unique(space.clock) + lag, side="right") - 1
     return Learned(
         summary, {x: np.array([history[i][x] for i in reported]) for x in hyper.names}, efficiency
     )

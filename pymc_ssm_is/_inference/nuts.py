@@ -36,6 +36,20 @@ def _with_sampler(space: StateSpace, options: dict[str, Any]) -> dict[str, Any]:
     return nutpie_options(options) if options["nuts_sampler"] == "nutpie" else options
 
 
+def whole_draws(groups: dict[str, xr.Dataset], names: list[str]) -> dict[str, xr.Dataset]:
+    """After an interruption nutpie pads the shorter chains with NaN. Cut all to one length."""
+    if "posterior" not in groups:
+        raise KeyboardInterrupt
+    values = [groups["posterior"][name].to_numpy() for name in names]
+    lengths = np.min(
+        [np.isfinite(x).all(axis=tuple(range(2, x.ndim))).sum(axis=1) for x in values], axis=0
+    )
+    if not lengths.any():
+        raise KeyboardInterrupt
+    kept = {"chain": np.flatnonzero(lengths), "draw": slice(lengths[lengths > 0].min())}
+    return groups | {name: groups[name].isel(kept) for name in ("posterior", "sample_stats")}
+
+
 def run_nuts(
     space: StateSpace, job: Job, start: Point, options: dict[str, Any]
 ) -> tuple[Draws, tuple[int, int], dict[str, xr.Dataset]]:
@@ -44,11 +58,5 @@ def run_nuts(
     for name, value in start.items():
         marginal.set_initval(marginal[name], value)
     trace = pm.sample(model=marginal, **_with_sampler(space, options))
-    groups = groups_of(trace) or {}
-    # After an interruption nutpie pads the shorter chains with NaN.
-    whole = groups["posterior"][space.hyperparameters].notnull()
-    done = [x.all([dim for dim in x.dims if dim != "draw"]) for x in whole.values()]
-    length = int(np.sum(np.logical_and.reduce(done)))
-    for name in ("posterior", "sample_stats"):
-        groups[name] = groups[name].isel(draw=slice(length))
+    groups = whole_draws(groups_of(trace) or {}, space.hyperparameters)
     return *Parameters(space).in_posterior(groups["posterior"]), groups

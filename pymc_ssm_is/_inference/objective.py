@@ -1,5 +1,6 @@
 """The log-likelihood or log posterior, as a function of one unconstrained vector."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,88 +10,124 @@ import pytensor.tensor as pt
 from .._errors import ModelError
 from .._kernels.jit import Array
 from .._ops.program import Job
-from .._recognition.evaluation import numpy_function
-from .._recognition.state_space import StateSpace
+from .._recognition.functions import batched_function, numpy_function
+from .._recognition.state_space import StateSpace, joined
 from .parameters import Point
+
+
+class _Graphs:
+    """The parts of an objective that do not depend on the values of `Snapshot.given`."""
+
+    def __init__(self, space: StateSpace, with_priors: bool, jacobian: bool) -> None:
+        snapshot, evaluator = space.snapshot, space.snapshot.evaluator.copy()
+        free, given = [snapshot.free[x] for x in space.hyperparameters], list(snapshot.given)
+        starts = [evaluator.value(x.unconstrained()) for x in free]
+        ends = np.cumsum([0, *map(np.size, starts)]).tolist()
+        self.parts = [(slice(*ends[i : i + 2]), np.shape(x)) for i, x in enumerate(starts)]
+        values = [
+            pt.tensor(dtype=x.placeholder.dtype, shape=np.shape(u))
+            for x, u in zip(free, starts, strict=True)
+        ]
+        evaluator.known.update(zip(values, starts, strict=True))
+
+        new: dict[Any, Any] = {}
+        rest = space.other_log_likelihood
+        for x, value in zip(free, values, strict=True):
+            natural = value
+            if x.transform is not None:
+                natural = x.transform.backward(value, *x.dist.owner.inputs)
+                if jacobian:
+                    rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
+            new[x.placeholder] = evaluator.rebuild([natural], new)[0]
+        if with_priors:
+            rest += sum(pm.logp(x.dist, x.placeholder, warn_rvs=False).sum() for x in free)
+            rest += sum(x.sum() for x in snapshot.potentials.values())
+        *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
+
+        #: The pieces of the inputs that the hyperparameters move. The rest are worked out once.
+        self.moving = [i for i, x in enumerate(pieces) if not evaluator.roots(x).issubset(given)]
+        self.pieces = numpy_function([*values, *given], pieces)
+        self.start = starts
+        adjoint, total, start = pt.dvector(), rest, 0
+        for piece in pieces:
+            shape = evaluator.shape(piece)
+            own = (
+                adjoint[start : start + int(np.prod(shape))].reshape(shape)
+                if shape
+                else adjoint[start]
+            )
+            total, start = total + (piece * own).sum(), start + int(np.prod(shape))
+        evaluator.known[adjoint] = np.zeros(start)
+        gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
+        self.values, self.naturals, self.given = values, [new[x.placeholder] for x in free], given
+        self.natural = numpy_function([*values, *given], self.naturals)
+        self.forward = numpy_function([*values, *given], [rest, *(pieces[i] for i in self.moving)])
+        self.reverse = numpy_function([adjoint, *values, *given], evaluator.rebuild(gradients, {}))
 
 
 class Objective:
     def __init__(self, space: StateSpace, with_priors: bool, jacobian: bool = False) -> None:
-        self.space, snapshot = space, space.snapshot
-        evaluator, free = snapshot.evaluator, [snapshot.free[x] for x in space.hyperparameters]
-        for name, x in zip(space.hyperparameters, free, strict=True):
+        self.space, self._free = space, [space.snapshot.free[x] for x in space.hyperparameters]
+        for name, x in zip(space.hyperparameters, self._free, strict=True):
             if not x.placeholder.dtype.startswith("float"):
                 raise ModelError(
                     f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
                     "gradient can treat."
                 )
-        unconstrained = [x.unconstrained() for x in free]
-        self._unconstrain = space.function(unconstrained)
-        shapes = [evaluator.shape(x) for x in unconstrained]
-        sizes = [int(np.prod(shape)) for shape in shapes]
+        self._key = ("objective", with_priors, jacobian)
+        self._graphs = space.remembered(self._key, lambda: _Graphs(space, with_priors, jacobian))
+        self._given = list(space.snapshot.given.values())
+        self._pieces = self._graphs.pieces(*self._graphs.start, *self._given)
+        sizes = [part.stop - part.start for part, _ in self._graphs.parts]
         #: The hyperparameter that each element of the vector belongs to.
         self.owners = np.repeat(np.array(space.hyperparameters, dtype=object), sizes)
-        self.transformed = np.repeat([x.transform is not None for x in free], sizes).astype(bool)
-        self._cuts, self._shapes = np.cumsum(sizes)[:-1], shapes
+        self.transformed = np.repeat([x.transform is not None for x in self._free], sizes).astype(
+            bool
+        )
 
-        values = [
-            pt.tensor(dtype=x.dtype, shape=shape)
-            for x, shape in zip(unconstrained, shapes, strict=True)
-        ]
-        evaluator.known |= {
-            x: evaluator.value(u) for x, u in zip(values, unconstrained, strict=True)
-        }
-        new: dict[Any, Any] = {}
-        for x, value in zip(free, values, strict=True):
-            natural = (
-                value if x.transform is None else x.transform.backward(value, *x.dist.owner.inputs)
-            )
-            new[x.placeholder] = evaluator.rebuild([natural], new)[0]
-        rest = space.other_log_likelihood
-        if with_priors:
-            rest += sum(pm.logp(x.dist, x.placeholder, warn_rvs=False).sum() for x in free)
-            rest += sum(x.sum() for x in snapshot.potentials.values())
-        for x, value in zip(free, values, strict=True):
-            if jacobian and x.transform is not None:
-                rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
-        inputs, rest = evaluator.rebuild([space.inputs, rest], new)
-        adjoint = pt.dvector()
-        total = (inputs * adjoint).sum() + rest
-        gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
-        self._natural = numpy_function(values, [new[x.placeholder] for x in free])
-        self._forward = numpy_function(values, [inputs, rest])
-        self._reverse = numpy_function([*values, adjoint], gradients)
-
-    def _split(self, x: Array) -> list[Array]:
-        return [
-            part.reshape(n) for part, n in zip(np.split(x, self._cuts), self._shapes, strict=False)
-        ]
+    def _arguments(self, x: Array) -> list[Any]:
+        parts = self._graphs.parts
+        return [x[at].reshape(shape) if shape else x[at.start] for at, shape in parts] + self._given
 
     def unconstrain(self, point: Point) -> Array:
-        return _flat(self._unconstrain(point))
+        return joined(
+            self.space.evaluate(
+                "unconstrained", lambda: [x.unconstrained() for x in self._free], point
+            )
+        )
 
     def natural(self, x: Array) -> Point:
-        values = self._natural(*self._split(x))
+        values = self._graphs.natural(*self._arguments(x))
         return {k: np.asarray(x) for k, x in zip(self.space.hyperparameters, values, strict=True)}
+
+    def naturals(self, xs: Array) -> Point:
+        """Like `natural`, for vectors along the first axis."""
+        graphs = self._graphs
+        run = self.space.remembered(
+            (*self._key, "many"),
+            lambda: batched_function(graphs.values, graphs.naturals, graphs.given),
+        )
+        values = run(
+            *(xs[:, at].reshape(len(xs), *shape) for at, shape in graphs.parts), *self._given
+        )
+        return dict(zip(self.space.hyperparameters, map(np.array, values), strict=True))
+
+    def _forward(self, arguments: list[Any]) -> tuple[Array, float]:
+        (rest, *moving), pieces = self._graphs.forward(*arguments), list(self._pieces)
+        for i, piece in zip(self._graphs.moving, moving, strict=True):
+            pieces[i] = piece
+        return joined(pieces), float(rest)
 
     def forward(self, x: Array) -> tuple[Array, float]:
         """Return the kernel's inputs, and all of the objective that is not the kernel's."""
-        inputs, rest = self._forward(*self._split(x))
-        return np.array(inputs, dtype=float), float(rest)
+        return self._forward(self._arguments(x))
 
     def __call__(self, job: Job, x: Array) -> tuple[float, Array]:
         """Return the value and its gradient; -inf and zeros where either is not finite."""
-        parts = self._split(x)
-        inputs, rest = self.forward(x)
+        inputs, rest = self._forward(arguments := self._arguments(x))
         outcome = self.space.program.run(inputs, job, gradient=True)
-        value, gradient = (
-            outcome.value + rest,
-            _flat(self._reverse(*parts, outcome.gradient)),
-        )
-        if np.isfinite(value) and np.isfinite(gradient).all():
+        value = outcome.value + rest
+        gradient = joined(self._graphs.reverse(outcome.gradient, *arguments))
+        if math.isfinite(value + sum(gradient.tolist())):
             return value, gradient
         return -np.inf, np.zeros(x.size)
-
-
-def _flat(arrays: list[Any]) -> Array:
-    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])

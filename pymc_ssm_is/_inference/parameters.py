@@ -9,6 +9,7 @@ import numpy as np
 from .._compat import groups_of
 from .._errors import ModelError, listed
 from .._recognition.state_space import StateSpace
+from .results import check_format, storable
 
 Point = dict[str, np.ndarray]
 
@@ -19,7 +20,6 @@ class Parameters:
         self.shapes = {name: snapshot.shape(name) for name in space.hyperparameters}
         free = {name: snapshot.free[name] for name in self.shapes}
         self._bounded = [name for name, x in free.items() if x.transform is not None]
-        self._unconstrain = space.function([free[name].unconstrained() for name in self._bounded])
 
     def _check_names(self, given: Any, argument: str) -> None:
         snapshot = self.space.snapshot
@@ -65,7 +65,11 @@ class Parameters:
         given = (defaults or {}) | given
         self._require(given, argument)
         point = {name: self._array(name, given[name]) for name in self.shapes}
-        for name, value in zip(self._bounded, self._unconstrain(point), strict=True):
+        free = self.space.snapshot.free
+        values = self.space.evaluate(
+            "bounded", lambda: [free[x].unconstrained() for x in self._bounded], point
+        )
+        for name, value in zip(self._bounded, values, strict=True):
             if np.isnan(value).any():
                 raise ModelError(
                     f"'{name}' = {point[name]} lies outside the support of its prior. Give "
@@ -81,16 +85,29 @@ class Parameters:
 
     def draws(self, params: Any) -> tuple[Point, tuple[int, int]] | None:
         """Return the draws in a result, chain after chain, and their numbers. None for a point."""
+        check_format(params)
         groups = groups_of(params)
         if groups is None or "posterior" not in groups:
             return None
         return self.in_posterior(groups["posterior"])
 
-    def in_posterior(self, posterior: Any) -> tuple[Point, tuple[int, int]]:
+    def draws_or_point(self, params: Any) -> tuple[Point, tuple[int, int]]:
+        """Like `draws`, with a point as one draw."""
+        found = self.draws(params)
+        return found or ({name: x[None] for name, x in self.single(params).items()}, (1, 1))
+
+    def mean(self, params: Any) -> Point:
+        """Return the given point, or the mean of a posterior."""
+        draws = self.draws_or_point(params)[0]
+        same = {name: x[0] for name, x in draws.items() if (x == x[0]).all()}
+        return self.point({name: x.mean(axis=0) for name, x in draws.items()} | same)
+
+    def in_posterior(self, posterior: Any, latents: Any = ()) -> tuple[Point, tuple[int, int]]:
         self._require(posterior, "params")
         layout = (posterior.sizes["chain"], posterior.sizes["draw"])
         draws = {}
-        for name, shape in self.shapes.items():
+        for name in (*self.shapes, *latents):
+            shape = self.space.snapshot.shape(name)
             values = self._aligned(name, posterior[name], "chain", "draw")
             if values.shape[2:] != shape:
                 raise ModelError(
@@ -105,11 +122,11 @@ class Parameters:
         snapshot = self.space.snapshot
         dims = [dim for dim in snapshot.dims.get(name, ()) if dim and dim in values.dims]
         for dim in dims:
-            labels = snapshot.labels(dim)
+            labels = storable(snapshot.labels(dim))
             held = values.indexes.get(dim)
             if held is not None and held.is_unique and set(held) == set(labels):
                 values = values.sel({dim: labels})
-        whole = len(dims) == len(self.shapes[name])
+        whole = len(dims) == len(snapshot.shape(name))
         return values.transpose(*leading, *(dims if whole else [...])).to_numpy()
 
     def single(self, params: Any) -> Point:

@@ -4,40 +4,49 @@ Weighting a draw by that estimate, and choosing its path in proportion to the we
 the estimate, is exact for any number of paths (Vihola, Helske and Franks 2020).
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.jit import Array
-from .._ops.program import Job
+from .._ops.program import Outcome
 from .._recognition.state_space import StateSpace
-from .derived import Derived, Draws, store
-from .estimator import Estimator, generator, seeds
+from . import threads
+from .derived import Derived, Draws, store, taken
+from .estimator import Estimator, seeds
 from .progress import progress
 
 #: Numbers in one chunk of draws.
-_CHUNK = 2_000_000
+_CHUNK = 1_000_000
 
 
 class Completed(NamedTuple):
     values: Draws
-    #: The log of each draw's estimate over the likelihood that was sampled.
-    log_weights: Array
-    #: The variance of the log of each draw's estimate.
+    #: The log of each draw's estimate, and the variance of that.
+    log_estimates: Array
     variances: Array
     efficiencies: Array
     max_weight: float
 
 
-def _nth(draws: Draws, i: int) -> Draws:
-    return {name: x[i] for name, x in draws.items()}
-
-
 def spread_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:
     """Return the inputs at a few of the draws, for a pilot."""
-    return [space.inputs_at(_nth(draws, i)) for i in np.linspace(0, count - 1, 8).astype(int)]
+    return [space.inputs_at(taken(draws, i)) for i in np.linspace(0, count - 1, 8).astype(int)]
+
+
+def _outcomes(
+    estimator: Estimator,
+    points: Draws,
+    inputs: Array,
+    keys: list[int],
+    uniforms: Array,
+    cores: int | None,
+) -> list[Outcome]:
+    def one(i: int) -> Outcome:
+        outcome = estimator.run(inputs[i], estimator.job_for(keys[i]), uniforms=uniforms[i])
+        return estimator.checked(outcome, taken(points, i)) if outcome.status else outcome
+
+    return threads.each(one, range(len(keys)), cores)
 
 
 def complete(
@@ -47,46 +56,29 @@ def complete(
     derived: Derived,
     rng: np.random.Generator,
     *,
-    sampled: Job | None = None,
-    filter_seeds: np.ndarray | None = None,
-    threads: int | None = None,
+    keys: list[int] | None = None,
+    cores: int | None = None,
     progressbar: object = False,
 ) -> Completed:
-    """`sampled` is the likelihood that the chain ran on, and `filter_seeds` its filter runs."""
-    space = estimator.space
-    groups = len(space.program.sizes)
-
-    def one(
-        point: Draws, inputs: Array, seed: int, job_seed: int
-    ) -> tuple[Draws, tuple[float, ...]]:
-        own = generator(seed)
-        outcome = estimator.run(
-            inputs, estimator.job(generator(job_seed)), uniforms=own.random(groups)
-        )
-        if outcome.status:
-            raise estimator.failure(outcome.status, point)
-        weights = estimator.weights(outcome)
-        ratio = (
-            0.0 if sampled is None else weights.log_mean - space.program.run(inputs, sampled).value
-        )
-        figures = (ratio, weights.variance, weights.efficiency, weights.max_weight)
-        return space.paths(inputs, outcome, own), figures
-
-    values: Draws = {}
-    job_seeds = seeds(rng, count) if filter_seeds is None else filter_seeds
-    figures = np.empty((count, 4))
-    step = int(np.clip(_CHUNK // (derived.size + space.readout.terms.size), 1, 250))
-    pool = ThreadPoolExecutor(threads or min(4, os.cpu_count() or 1))
-    with pool, progress(progressbar, "Drawing states", count) as advance:
+    """`keys` are those of the filter runs that a PMMH chain held on to."""
+    space, values, figures = estimator.space, Draws(), np.empty((4, count))
+    groups, keys = len(space.program.sizes), keys or seeds(rng, count)
+    size = derived.size + space.readout.terms.size + groups * estimator.size
+    step = int(np.clip(_CHUNK // size, 4, 250))
+    with progress(progressbar, "Drawing states", count) as advance:
         for start in range(0, count, step):
-            part = slice(start, min(start + step, count))
-            points = [_nth(draws, i) for i in range(part.start, part.stop)]
-            inputs = [space.inputs_at(point) for point in points]
-            done = pool.map(one, points, inputs, seeds(rng, len(points)), job_seeds[part])
-            paths, figures[part] = zip(*done, strict=True)
-            latents = {name: np.concatenate([x[name] for x in paths]) for name in space.latents}
-            store(
-                values, count, part, derived({k: x[part] for k, x in draws.items()}, latents, rng)
+            part = slice(start, start + step)
+            points, n = taken(draws, part), len(keys[part])
+            inputs = space.inputs_for(points, n)
+            done = _outcomes(estimator, points, inputs, keys[part], rng.random((n, groups)), cores)
+            weights = estimator.weights(*done)
+            figures[:2, part] = np.reshape([weights.log_means, weights.variances], (2, n, -1)).sum(
+                axis=2
             )
-            advance(len(points))
-    return Completed(values, figures[:, 0], figures[:, 1], figures[:, 2], figures[:, 3].max())
+            figures[2, part] = weights.efficiencies.reshape(n, -1).min(axis=1)
+            figures[3, part] = weights.max_weight
+            if derived.names:
+                x, eta = np.hstack([o.x for o in done]), np.hstack([o.eta for o in done])
+                store(values, count, part, derived(points, space.paths(inputs, x, eta, rng), rng))
+            advance(n)
+    return Completed(values, figures[0], figures[1], figures[2], figures[3].max())

@@ -16,6 +16,8 @@ from .optimise import climb, positive_inverse
 _PATH_VARIANCE = 1.0
 #: The correction repairs a likelihood whose error has a variance below this over the posterior.
 _REPAIRABLE, _HOPELESS = 0.2, 1.5
+#: The variance of the log of an estimate costs the correction about that share of its efficiency.
+_CORRECTION_VARIANCE = 0.05
 #: Beyond this many hyperparameters a search for the mode would cost as much as the sampling.
 _MOST_HYPERPARAMETERS = 40
 _POINTS = 16
@@ -55,6 +57,12 @@ def with_enough(
     return pilot.with_size(16 * max(1, int(np.ceil(wanted / 16))))
 
 
+def for_correction(space: StateSpace, inputs: list[Array], rng: np.random.Generator) -> Estimator:
+    """Return the unbiased estimator that weights a chain's draws, given the inputs at a few."""
+    method = Laplace() if space.gaussian else Twisted()
+    return with_enough(Estimator(space, method), inputs, _CORRECTION_VARIANCE, rng)
+
+
 class Survey(NamedTuple):
     """A normal approximation to the posterior, on the unconstrained scale."""
 
@@ -84,9 +92,12 @@ def survey(objective: Objective, start: Array) -> Survey | None:
 
 
 def target_for_sampling(
-    space: StateSpace, found: Survey | None, rng: np.random.Generator
+    space: StateSpace, found: Survey | None, is_free: bool, rng: np.random.Generator
 ) -> Method:
-    """Return the cheapest likelihood that the correction can repair, or else Twisted."""
+    """Return the cheapest likelihood that the correction can repair, or else Twisted.
+
+    If it `is_free`, being interpolated, Laplace has no advantage.
+    """
     if space.gaussian:
         return Laplace()
     if found is None:
@@ -101,7 +112,7 @@ def target_for_sampling(
         return EIS(0)
     noise = np.mean([exact.weights(outcome).variance for _, outcome in valid])
     variances: dict[Method, float] = {}
-    for method in (Laplace(), EIS(0), EIS(64)):
+    for method in (Laplace(), EIS(0), EIS(64))[is_free:]:
         estimator = Estimator(space, method, exact.laws)
         job = estimator.job(rng)
         errors = np.array([estimator.run(x, job).value - outcome.value for x, outcome in valid])

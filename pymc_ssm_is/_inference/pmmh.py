@@ -33,15 +33,13 @@ class Chain(NamedTuple):
 class _Kernel:
     def __init__(self, objective: Objective, estimator: Estimator) -> None:
         self.objective, self.estimator = objective, estimator
-        self.lock = threading.Lock()  # the objective's graph is not safe across threads
 
     def log_posterior(self, x: Array, seed: int) -> tuple[float, float]:
         """Return the estimate of the log posterior, and its part from the filter."""
-        with self.lock:
-            inputs, rest = self.objective.forward(x)
+        inputs, rest = self.objective.forward(x)
         if not np.isfinite(rest):
             return -np.inf, -np.inf
-        value = self.estimator.run(inputs, self.estimator.job(generator(seed))).value
+        value = self.estimator.run(inputs, self.estimator.job_for(seed)).value
         return value + rest, value
 
     def start(self, centre: Array, root: Array, rng: np.random.Generator) -> tuple[Array, int]:
@@ -49,8 +47,7 @@ class _Kernel:
             x, (seed,) = centre + scale * root @ rng.standard_normal(centre.size), seeds(rng, 1)
             if np.isfinite(self.log_posterior(x, seed)[0]):
                 return x, seed
-        with self.lock:
-            point, (inputs, _) = self.objective.natural(centre), self.objective.forward(centre)
+        point, (inputs, _) = self.objective.natural(centre), self.objective.forward(centre)
         status = self.estimator.run(inputs, self.estimator.job(rng)).status
         cause = self.estimator.failure(status, point) if status else "The prior is 0."
         raise ModelError(f"{cause} This is the initial point; `initvals` gives another.")

@@ -1,46 +1,92 @@
 """Lay arrays out as the groups of an ArviZ result."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from .._compat import Result, make_result
+from .._compat import Result, groups_of, make_result
+from .._errors import ModelError
 from .._recognition.snapshot import Snapshot
+from .._recognition.state_space import StateSpace
 from .._version import __version__
 from .weights import FIGURES, Weights
 
 #: The layout of a saved result. A change that old files need converting for raises it.
 FORMAT = 1
 _STAMP = {"pymc_ssm_is_version": __version__, "pymc_ssm_is_format": FORMAT}
+#: The attribute of a posterior that says which data and model its latents were drawn for.
+FINGERPRINT = "likelihood_fingerprint"
+
+
+def check_format(result: Any) -> None:
+    for group in (groups_of(result) or {}).values():
+        if group.attrs.get("pymc_ssm_is_format", FORMAT) > FORMAT:
+            raise ModelError(
+                f"This result is from version {group.attrs['pymc_ssm_is_version']}, which "
+                f"{__version__} cannot read. Upgrade pymc-ssm-is."
+            )
+
+
+def storable(labels: Any) -> Any:
+    """Return labels in a form that netCDF can hold."""
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp()
+    if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
+        return labels.tz_convert(None)  # UTC, as in PyMC's own results
+    if isinstance(labels, pd.Index) and labels.dtype.kind == "O":
+        if labels.inferred_type == "date":
+            return pd.DatetimeIndex(labels)
+        return np.array([str(x) for x in labels], dtype=str)
+    return labels
 
 
 def dataset(
-    snapshot: Snapshot, values: Mapping[str, Any], leading: Mapping[str, Any], **attrs: Any
+    snapshot: Snapshot,
+    values: Mapping[str, Any],
+    leading: Mapping[str, Any],
+    labels: Mapping[str, Any] | None = None,
+    **attrs: Any,
 ) -> xr.Dataset:
-    """Return model variables with their dims and coords, after the `leading` dims."""
+    """Return model variables after the `leading` dims, with their own coords or these `labels`."""
     variables, coords = {}, dict(leading)
     for name, array in values.items():
         shape = np.shape(array)[len(leading) :]
-        named = snapshot.dims.get(name) or (None,) * len(shape)
-        dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
-        for dim, given, length in zip(dims, named, shape, strict=True):
-            coords[dim] = np.arange(length) if given is None else snapshot.labels(given)
+        dims = [snapshot.dim_name(name, i) for i in range(len(shape))]
+        for dim, length in zip(dims, shape, strict=True):
+            if labels and dim in labels:
+                coords[dim] = labels[dim]
+            elif dim not in coords:
+                coords[dim] = snapshot.labels(dim) if dim in snapshot.coords else np.arange(length)
         variables[name] = ((*leading, *dims), array)
-    return xr.Dataset(variables, {dim: (dim, x) for dim, x in coords.items()}, attrs)
+    return xr.Dataset(variables, {dim: (dim, storable(x)) for dim, x in coords.items()}, attrs)
 
 
 def sample_dims(layout: tuple[int, int]) -> dict[str, np.ndarray]:
     return {"chain": np.arange(layout[0]), "draw": np.arange(layout[1])}
 
 
+def times(space: StateSpace) -> dict[str, str]:
+    """Return the attribute that holds the dims of time, with their lengths."""
+    snapshot, axes = space.snapshot, space.time_axes.items()
+    return {
+        "time_dims": json.dumps({snapshot.dim_name(x, i): snapshot.shape(x)[i] for x, i in axes})
+    }
+
+
+def by_chain(draws: Mapping[str, np.ndarray], layout: tuple[int, int]) -> dict[str, np.ndarray]:
+    """Split draws that run chain after chain along their first axis."""
+    return {name: x.reshape(*layout, *x.shape[1:]) for name, x in draws.items()}
+
+
 def posterior(
-    snapshot: Snapshot, draws: Mapping[str, np.ndarray], layout: tuple[int, int], **attrs: Any
+    space: StateSpace, draws: Mapping[str, np.ndarray], layout: tuple[int, int], **attrs: Any
 ) -> xr.Dataset:
-    """Return the group for draws that run chain after chain along their first axis."""
-    values = {name: x.reshape(*layout, *x.shape[1:]) for name, x in draws.items()}
-    return dataset(snapshot, values, sample_dims(layout), **attrs)
+    attrs |= times(space) | {FINGERPRINT: space.fingerprint}
+    return dataset(space.snapshot, by_chain(draws, layout), sample_dims(layout), None, **attrs)
 
 
 def importance(weights: Weights, method: Any, **variables: Any) -> xr.Dataset:
@@ -56,12 +102,22 @@ def importance(weights: Weights, method: Any, **variables: Any) -> xr.Dataset:
 
 def assemble(snapshot: Snapshot, groups: Mapping[str, xr.Dataset]) -> Result:
     """Return a result with these groups and the model's data."""
-    observed = {name: x.data for name, x in snapshot.observed.items()}
+    observed = {
+        name: x.data if x.seen is None else np.where(x.seen, x.data, np.nan)
+        for name, x in snapshot.observed.items()
+    }
     data = {"observed_data": observed, "constant_data": snapshot.constants}
     tables = {
         group: dataset(snapshot, {k: np.array(x) for k, x in values.items()}, {})
         for group, values in data.items()
         if values
     }
-    merged = {name: x for name, x in {**groups, **tables}.items() if x.data_vars}
-    return make_result({name: x.assign_attrs(_STAMP) for name, x in merged.items()}, _STAMP)
+    return stamped({**groups, **tables})
+
+
+def stamped(groups: Mapping[str, xr.Dataset]) -> Result:
+    """Return a result with these groups, which it takes over."""
+    kept = {name: x for name, x in groups.items() if x.data_vars}
+    for group in kept.values():
+        group.attrs = group.attrs | _STAMP
+    return make_result(kept, _STAMP)

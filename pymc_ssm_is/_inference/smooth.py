@@ -1,6 +1,5 @@
 """The latents given all the data."""
 
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,25 +8,16 @@ import pymc as pm
 import xarray as xr
 
 from .._compat import Result, groups_of
-from .._errors import warn
-from .._methods import Method, is_auto
+from .._errors import check_whole
+from .._methods import Method
 from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
-from . import pilot, results
+from . import paths, results
 from .at_point import smooth_at
 from .derived import Derived, Draws
 from .estimator import generator
 from .parameters import Parameters
-from .per_draw import complete, spread_inputs
 from .weights import FIGURES
-
-#: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
-_VARIANCE, _POOR_VARIANCE = 0.05, 0.5
-
-
-def check_draws(draws: Any, least: int = 0) -> None:
-    if not isinstance(draws, numbers.Integral) or int(draws) < least:
-        raise ValueError(f"`draws` must be a whole number of at least {least}, not {draws!r}.")
 
 
 def _per_draw(
@@ -39,26 +29,13 @@ def _per_draw(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> dict[str, xr.Dataset]:
-    count, groups = layout[0] * layout[1], len(space.program.sizes)
-    inputs = spread_inputs(space, draws, count)
-    given = pilot.at_point(space, method, inputs[-1])
-    chosen = pilot.with_enough(given, inputs, _VARIANCE * groups, rng)
-    chosen = (
-        chosen
-        if is_auto(method) and not space.nonlinear
-        else chosen.with_size(max(chosen.size, given.size))
-    )
-    done = complete(chosen, draws, count, derived, rng, progressbar=progressbar)
-    if (variance := np.mean(np.nan_to_num(done.variances)) / groups) > _POOR_VARIANCE:
-        warn(
-            f"Each path was chosen from an effective sample of about {1 / variance:.0f}, so the "
-            "latents may be off. Try a method with more particles."
-        )
+    derived.require_memory(count := layout[0] * layout[1])
+    done, chosen = paths.for_each(space, method, draws, count, derived, rng, progressbar)
     equal = (("chain", "draw"), np.zeros(layout))
     figures = {"efficiency": float(np.mean(done.efficiencies)), "max_weight": done.max_weight}
     importance = xr.Dataset({"log_weight": equal}, results.sample_dims(layout))
-    importance.attrs = {"method": repr(chosen.method), **dict.fromkeys(FIGURES, np.nan), **figures}
-    posterior = results.posterior(space.snapshot, draws | done.values, layout)
+    importance.attrs = {"method": repr(chosen), **dict.fromkeys(FIGURES, np.nan), **figures}
+    posterior = results.posterior(space, draws | done.values, layout)
     return {"posterior": posterior, "importance": importance}
 
 
@@ -102,7 +79,7 @@ def smooth(
     >>> result.posterior["level"].shape
     (1, 1000, 20)
     """
-    check_draws(draws)
+    check_whole("draws", draws)
     space = recognise(model, latents)
     parameters = Parameters(space)
     derived, rng = Derived(space, var_names), generator(random_seed)
@@ -111,7 +88,7 @@ def smooth(
         new = smooth_at(
             space, method, parameters.single(params), (1, draws), derived, rng, progressbar
         )
-    elif all((x == x[0]).all() for x in given[0].values()):
+    elif paths.is_one_point(given[0]):
         point = parameters.point({name: x[0] for name, x in given[0].items()})
         new = smooth_at(space, method, point, given[1], derived, rng, progressbar)
     else:
@@ -122,7 +99,7 @@ def smooth(
         foreign = [x for x in before if x not in snapshot.free | snapshot.deterministics]
         labels = {dim: before[dim] for dim in ("chain", "draw")}
         merged = new["posterior"].assign_coords(labels).merge(before[foreign], join="left")
-        new["posterior"] = merged.assign_attrs(before.attrs)
+        new["posterior"] = merged.assign_attrs(before.attrs | new["posterior"].attrs)
         if "source_draw" in old.get("importance", ()):  # those weights still describe the draws
             del new["importance"]
     stale = ("smoothed", "observed_data", "constant_data")

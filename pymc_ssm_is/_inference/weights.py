@@ -42,31 +42,40 @@ class Weights:
     def by_set(self) -> Array:
         return self.normalised.reshape(len(self.log), -1, self.copies).sum(axis=2)
 
-    @property
-    def effective_size(self) -> float:
-        return float(1.0 / (self.normalised**2).sum(axis=1).max())
+    @cached_property
+    def efficiencies(self) -> Array:
+        return 1.0 / ((self.normalised**2).sum(axis=1) * self.log.shape[1])
 
     @property
     def efficiency(self) -> float:
-        return self.effective_size / self.log.shape[1]
+        return float(self.efficiencies.min())
+
+    @property
+    def effective_size(self) -> float:
+        return self.efficiency * self.log.shape[1]
 
     @property
     def max_weight(self) -> float:
         return float(self.normalised.max())
 
     @property
-    def log_mean(self) -> float:
-        """The log of the unbiased estimate: the product of the groups' mean weights."""
-        peak = self.log.max(axis=1)
-        return float(np.sum(peak + np.log(np.exp(self.log - peak[:, None]).mean(axis=1))))
+    def log_means(self) -> Array:
+        """The log of each group's unbiased estimate."""
+        return np.asarray(
+            self.log.max(axis=1) - np.log(self.normalised.max(axis=1) * self.log.shape[1])
+        )
 
     @cached_property
-    def variance(self) -> float:
-        """The variance of `log_mean`, by the delta method."""
+    def variances(self) -> Array:
+        """The variance of each of `log_means`, by the delta method."""
         sets = self.by_set.shape[1]
-        if sets < 2:
-            return np.nan
-        return float(((self.by_set - 1.0 / sets) ** 2).sum() * sets / (sets - 1))
+        return ((self.by_set - 1.0 / sets) ** 2).sum(axis=1) * (
+            sets / (sets - 1) if sets > 1 else np.nan
+        )
+
+    @property
+    def variance(self) -> float:
+        return float(self.variances.sum())
 
     @cached_property
     def pareto_k(self) -> float:
@@ -114,17 +123,13 @@ class FilterWeights(Weights):
 
     report: Array = field(kw_only=True)
 
-    @property
-    def efficiency(self) -> float:
-        return float(self.report[:, EFFICIENCY].min())
-
-    @property
-    def effective_size(self) -> float:
-        return self.efficiency * self.log.shape[1]
+    @cached_property
+    def efficiencies(self) -> Array:
+        return self.report[:, EFFICIENCY]
 
     @cached_property
-    def variance(self) -> float:
-        return float(self.report[:, VARIANCE].sum())
+    def variances(self) -> Array:
+        return self.report[:, VARIANCE]
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Ints:

@@ -94,7 +94,10 @@ def base(S: Values, G: Approximation) -> float:
 
 @routine
 def summarise(problem: Problem, G: Approximation, out: Array) -> None:
-    """Fill out (K, 4) with each site's mean, slope, curvature and variance, unless it is empty."""
+    """Fill out (K, 4) with each site's mean, slope, curvature and variance, unless it is empty.
+
+    In a fifth column, EIS without draws puts each term's log E exp(f), at its first site.
+    """
     if out.size:
         C = new_covariance(problem.S, problem.m)
         link.variance(problem, G.F, C)

@@ -119,7 +119,7 @@ def _integrate_rev(
 
 
 @loop
-def _marginal_correction(Q: Quadrature) -> float:
+def _marginal_correction(Q: Quadrature, summary: Array) -> float:
     """Return the sum of log E exp(f[k]): the expectation as if the signals were independent.
 
     Its derivative with respect to f is Q.w.
@@ -127,6 +127,8 @@ def _marginal_correction(Q: Quadrature) -> float:
     total = 0.0
     for k in range(Q.peak.size):
         total += Q.peak[k] + log(Q.mass[k])
+    for k in range(Q.peak.size if summary.shape[1] > 4 else 0):
+        summary[k, 4] = Q.peak[k] + log(Q.mass[k])
     return total
 
 
@@ -203,7 +205,7 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         value, weight = link.sample(problem.table, problem, G, False, request, G_bar, S_bar, p_bar)
     elif request.rounds:
         Q = _integrate(problem, G)
-        value = base(S, G) + _marginal_correction(Q)
+        value = base(S, G) + _marginal_correction(Q, request.summary)
         if request.gradient:
             _integrate_rev(problem, G, Q, Q.w, np.zeros(K), G_bar, S_bar, p_bar)
     else:

@@ -30,6 +30,13 @@ def deadlines(target: Ints, source: Ints, due: Ints, lead: Ints) -> None:
 
 
 @entry
+def pass_on_largest(target: Ints, source: Ints, values: Ints) -> None:
+    """Raise each variable's value to the largest among its sources. The edges are in order."""
+    for e in range(target.size):
+        values[target[e]] = max(values[target[e]], values[source[e]])
+
+
+@entry
 def allocate(
     row_start: Ints, group: Ints, release: Ints, by_release: Ints, slot: Ints, previous: Ints
 ) -> None:
@@ -56,9 +63,18 @@ def allocate(
 
 
 @entry
-def substitute(target: Ints, source: Ints, coefficient: Array, values: Array) -> None:
-    """Add each coefficient times values[source] to values[target], edge after edge."""
+def substitute(
+    target: Ints, source: Ints, entries: Ints, weight: Array, table: Array, values: Array
+) -> None:
+    """Add weight times table[entries] times values[source] to values[target], edge after edge.
+
+    `table` has one column, or one for each column of `values`.
+    """
     for e in range(target.size):
-        into, origin = values[target[e]], values[source[e]]
-        for n in range(into.size):
-            into[n] += coefficient[e] * origin[n]
+        into, origin, scales = values[target[e]], values[source[e]], table[entries[e]]
+        if scales.size == 1:
+            for n in range(into.size):
+                into[n] += weight[e] * scales[0] * origin[n]
+        else:
+            for n in range(into.size):
+                into[n] += weight[e] * scales[n] * origin[n]

@@ -25,6 +25,7 @@ from .resampling import SYSTEMATIC, resample
 from .special import exp
 from .steps import add_scaled, assign, dot
 from .swarm import (
+    AHEAD,
     GUIDED,
     OBSERVED,
     PRIOR,
@@ -102,6 +103,34 @@ def _select(
 
 
 @loop
+def _report(problem: Problem, request: Request, k: int, swarm: Swarm) -> None:
+    """Put equally weighted values of the signal of site k into the summary."""
+    chosen = swarm.parents[: request.summary.shape[1] - 1]
+    resample(SYSTEMATIC, request.key, swarm.w, swarm.work[0], chosen)
+    read_signals(problem, k, swarm)
+    for n in range(chosen.size):
+        request.summary[k, 1 + n] = swarm.s[0, chosen[n]]
+
+
+@loop
+def _report_ahead(problem: Problem, request: Request, f: Filter, first: int, last: int) -> None:
+    """Report the terms AHEAD from the noisy scouts, since guided particles have seen too much."""
+    P, trial, diffuse = problem.P, f.scout.noisy, False
+    for j in range(P.shock_start[first], P.shock_start[last + 1]):
+        diffuse |= problem.S.precision[j] == 0.0 and f.chain.heavy[j] < 0
+    assign(trial.log_w, f.swarm.log_w)
+    for k in range(P.site_start[last], P.site_start[last + 1], len(trial.s)):
+        if request.tails[k, 3] == AHEAD:
+            normalise(trial)
+            _report(problem, request, k, trial)
+            if diffuse:
+                fill(request.summary[k], math.nan)
+        elif request.tails[k, 3] == OBSERVED and request.tails[k, 0] == 0.0:
+            log_density(problem, k, trial)
+            add_scaled(trial.log_w, 1.0, trial.work[0])
+
+
+@loop
 def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: float) -> float:
     """Weight by the observations of step t, report its probes, and return the estimate's gain."""
     swarm, G, summary, width = f.swarm, f.chain.G, request.summary, len(f.swarm.s)
@@ -122,12 +151,9 @@ def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: floa
         if summary.size:  # each term then has its own gain
             summary[k, 0] = gained + normalise(swarm)
             total, gained, pending = total + summary[k, 0], 0.0, False
-            if request.tails[k, 3] == PROBE:
-                chosen = swarm.parents[: summary.shape[1] - 1]
-                resample(SYSTEMATIC, request.key, swarm.w, swarm.work[0], chosen)
-                read_signals(problem, k, swarm)
-                for n in range(chosen.size):
-                    summary[k, 1 + n] = swarm.s[0, chosen[n]]
+            role = request.tails[k, 3]
+            if role == PROBE or (role == AHEAD and request.options[KIND] != GUIDE):
+                _report(problem, request, k, swarm)
     return gained + normalise(swarm) if pending else total
 
 
@@ -149,6 +175,8 @@ def _run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, 
         resampled, gained = _select(problem, request, f, last, stream(key, -3 - last))
         if kind == GUIDE:
             guidance.send_ahead(problem, f.chain, request.tails, first, last, ahead, swarm, f.scout)
+            if request.summary.size:
+                _report_ahead(problem, request, f, first, last)
             if not guidance.guide(problem, f.chain, request.tails, first, last, swarm, f.scout):
                 return UNDETERMINED, -math.inf
         for t in range(first, last + 1):

@@ -308,12 +308,15 @@ def _increments_rev(
 
 
 @routine
-def _marginal_correction(problem: Problem, cloud: Cloud, f_bar: Array) -> float:
+def _marginal_correction(problem: Problem, cloud: Cloud, f_bar: Array, summary: Array) -> float:
     """Return the sum of log E exp(f) over the terms, and fill f_bar with its derivative."""
     W, width = _new_work(len(cloud.f), problem.q), problem.q * (problem.q + 1) // 2
     total = 0.0
     for start in range(0, f_bar.shape[1], width):
-        total += _weigh(cloud, start, width, W)
+        own = _weigh(cloud, start, width, W)
+        total += own
+        if summary.shape[1] > 4:
+            summary[start, 4] = own
         for n in range(len(f_bar)):
             for k in range(start, start + width):
                 f_bar[n, k] = W.w[n]
@@ -342,7 +345,7 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
     if not request.log_w.size and not request.x.size:
         cloud = _cloud(problem, G, key, 0)
         f_bar = np.empty(cloud.f.shape)
-        value += _marginal_correction(problem, cloud, f_bar)
+        value += _marginal_correction(problem, cloud, f_bar, request.summary)
         if request.gradient:
             _cloud_rev(problem, G, key, cloud, f_bar, np.zeros(f_bar.shape), G_bar, S_bar, p_bar)
     if request.gradient:

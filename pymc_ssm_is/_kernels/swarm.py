@@ -18,9 +18,10 @@ from .special import exp
 from .steps import add_scaled, assign, dot
 from .system import Approximation, Factor, Pattern, Values
 
-#: Roles. A probe has no density, and reports its signal. From DRAWN on, a term is the transition of
-#: a nonlinear process: it draws the row number role - DRAWN, given its signals.
-OBSERVED, PROBE, DRAWN = range(3)
+#: Roles. A probe has no density, and reports its signal. So does a term AHEAD, which stands before
+#: an observation and must not know of it. From DRAWN on, a term is the transition of a nonlinear
+#: process: it draws the row number role - DRAWN, given its signals.
+AHEAD, OBSERVED, PROBE, DRAWN = range(-1, 3)
 LOG_2PI = math.log(2.0 * math.pi)
 
 

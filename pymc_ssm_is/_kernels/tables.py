@@ -48,8 +48,10 @@ def _multiply(indices: Index, inputs: Array, v: Array) -> None:
 
 @entry
 def coefficients(indices: Index, inputs: Array) -> Array:
-    v = np.empty(1 + inputs.size + indices[PRODUCTS])
-    _multiply(indices, inputs, v)
+    """Return (points, coefficients) for inputs (points, inputs)."""
+    v = np.empty((len(inputs), 1 + inputs.shape[1] + indices[PRODUCTS]))
+    for n in range(len(inputs)):
+        _multiply(indices, inputs[n], v[n])
     return v
 
 

@@ -92,6 +92,11 @@ class Program:
         nothing = np.empty((len(self.sizes), 0, 1)), np.empty((0, 4))
         return Job(("eis", "importance"), np.zeros(3, dtype=np.int64), *nothing)
 
+    def coefficients(self, inputs: Array) -> Array:
+        """Return the table of coefficients, with a last axis over any first axis of `inputs`."""
+        table = tables.coefficients(self.indices, np.ascontiguousarray(np.atleast_2d(inputs)))
+        return np.ascontiguousarray(table.T) if inputs.ndim > 1 else table[0]
+
     def run(
         self,
         inputs: Array,

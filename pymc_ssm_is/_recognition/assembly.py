@@ -4,25 +4,25 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import ZeroSumTransform
 
 from .._errors import ModelError, listed
-from .._kernels.swarm import DRAWN, PROBE
+from .._kernels.swarm import DRAWN, OBSERVED
 from .._ops.program import Program
 from . import checks, gaussians, linear, recursion
 from .network import FLAT, Coefficients, Declined, Form
 from .observations import Sites, heavy_source, site_forms, sites_of, source_of
 from .packing import Table, combine, pack
-from .probes import Reading, Wanted, add_probes, place_probes
+from .probes import Reading, Wanted, add_probes, place_probes, term_ranks
 from .readout import Readout
 from .schedule import Schedule, Variables, by_term, schedule, site_times, with_anchor
 from .snapshot import Snapshot
+from .starts import Starts
 from .state_space import Filtering, StateSpace
 from .tracer import Tracer
 
-_RULES = (*linear.RULES, *gaussians.RULES, *recursion.RULES)
+RULES = (*linear.RULES, *gaussians.RULES, *recursion.RULES)
 MAX_STATE = 1000
 #: Rows and shocks, each times the state size. A gradient of EIS needs about 60 bytes for each.
 MAX_CELLS = 200_000_000
@@ -138,7 +138,7 @@ def build(
     snapshot: Snapshot, latents: list[str], noise: Collection[str], wanted: Wanted | None = None
 ) -> StateSpace:
     """`noise` names the latents that are there only if they turn out to be white noise."""
-    tracer = Tracer(snapshot, latents, _RULES)
+    tracer = Tracer(snapshot, latents, RULES)
     network = tracer.network
     forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
     hyperparameters, predictive = _roles(snapshot, latents)
@@ -153,7 +153,7 @@ def build(
     _check_noise(noise, network.owners, variables, by_term(site_forms(data)))
     sites, readings = data + tracer.transitions, list[Reading]()
     if wanted is not None:
-        probes, readings = add_probes(tracer, wanted, sum(x.at.size for x in sites))
+        probes, readings = add_probes(tracer, wanted, sites)
         sites += probes
     heavy = _heavy_sites(tracer, sites)
     is_heavy = np.repeat([False, True], [sum(x.at.size for x in part) for part in (sites, heavy)])
@@ -167,11 +167,11 @@ def build(
 
     clock = site_times(variables, by_term(signals))
     clock, due = place_probes(clock, roles, by_term(signals), readings, wanted.lag if wanted else 0)
-    plan = schedule(variables, signals, 3 * due + (roles != DRAWN) + (roles == PROBE))
+    plan = schedule(variables, signals, term_ranks(due, roles, readings))
     laws = [Form.of(0 * x, tracer.coefficients(nu)).into(x, ()) for _, x, nu in network.heavy]
     nu = Form.total((network.size,), [Form.of(np.zeros(0, dtype=np.int64)), *laws])
     readout, signs = Readout(network, variables, plan, forms, nu), _signs(network.scales)
-    density, columns = combine(sites)
+    density, columns = combine(sites, tracer.varying_entries())
     used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, nu, signs, *columns]
     used += [column for x in readings for column in x.sites.columns]
     table = Table.of(network, [x.entry for x in used])
@@ -182,9 +182,12 @@ def build(
         ]
     packed = pack(plan, density, columns, signs, table)
     _check_size(packed.program, latents)
-    flat = [x.astype("float64").ravel() for x in table.inputs] or [pt.zeros(0, dtype="float64")]
     axes = {name: _time_axis(variables, form) for name, form in forms.items()}
     diffuse = np.setdiff1d(np.flatnonzero(variables.kind == FLAT), nu.element)
+    starts = None
+    if any(x.shown is not None for x in snapshot.observed.values()):
+        is_data = (roles == OBSERVED) & ~is_heavy
+        starts = Starts.of(variables, plan, diffuse, by_term(signals), clock, is_data)
     return StateSpace(
         snapshot=snapshot,
         latents=latents,
@@ -194,7 +197,7 @@ def build(
         observed=observed,
         sites=sites,
         time_axes={name: axis for name, axis in axes.items() if axis is not None},
-        inputs=pt.concatenate(flat),
+        pieces=table.inputs,
         packed=packed,
         term_order=plan.term_order,
         readout=readout,
@@ -203,7 +206,9 @@ def build(
         roles=_roles_by_site(sites, roles, plan),
         nonlinear=list({x.source.name: None for x in tracer.transitions}),
         most_shocks=int(np.bincount(plan.shock_step).max(initial=0)),
-        filtering=Filtering(readings, clock, due, plan, table) if wanted else None,
+        filtering=Filtering(readings, due, plan, table) if wanted else None,
+        clock=clock,
+        starts=starts,
     )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._density.expression import Expr, evaluate, signal
 from .._errors import ModelError
-from .._kernels import graph
 from .._kernels.jit import Array
 from .evaluation import Evaluator
 from .network import NODE, Form
@@ -34,12 +33,7 @@ def _place(tracer: Tracer, sites: Sites, site: int) -> str:
 
 
 def _initial_table(tracer: Tracer) -> Array:
-    table = np.ones(tracer.network.entries)
-    for var, entries in tracer.network.inputs.items():
-        table[entries] = tracer.evaluator.value(var)
-    for new, left, right in tracer.network.products:
-        table[new] = table[left] * table[right]
-    return table
+    return tracer.network.table([*map(tracer.evaluator.value, tracer.network.inputs)])[:, 0]
 
 
 def _density(sites: Sites, signals: Sequence[Any], columns: Sequence[Array]) -> Array:
@@ -50,7 +44,7 @@ def _density(sites: Sites, signals: Sequence[Any], columns: Sequence[Array]) -> 
 
 def check_covariates(tracer: Tracer, all_sites: Sequence[Sites], variables: Variables) -> None:
     """Refuse constants that are not numbers, where the likelihood would read them."""
-    named = [name for name, x in tracer.snapshot.data.items() if not np.isfinite(x).all()]
+    named = [name for name, x in tracer.snapshot.constants.items() if not np.isfinite(x).all()]
     where = f"'{named[0]}'" if named else "a covariate or another constant"
     for sites in all_sites:
         read = Form.total((), [Form.of(np.zeros(0, dtype=np.int64)), *sites.signals])
@@ -71,12 +65,14 @@ def check_covariates(tracer: Tracer, all_sites: Sequence[Sites], variables: Vari
 
 def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
     """Refuse an observation that has no finite density at any signal."""
-    table = _initial_table(tracer)
+    table, varies = _initial_table(tracer), tracer.varying_entries()
     for sites in all_sites:
         # Off the initial values, which are often special: a Gamma of shape 1 allows zeros.
-        columns = [x.weight * table[x.entry] * np.where(x.entry, 0.99, 1) for x in sites.columns]
+        columns = [
+            x.weight * table[x.entry] * np.where(varies[x.entry], 0.99, 1) for x in sites.columns
+        ]
         trials = [columns]
-        for i in (i for i, x in enumerate(sites.columns) if x.entry.any()):
+        for i in (i for i, x in enumerate(sites.columns) if varies[x.entry].any()):
             others = (columns[i] * 1e-6, columns[i] * 1e6, columns[i] - 1e6, columns[i] + 1e6)
             trials += [[*columns[:i], other, *columns[i + 1 :]] for other in others]
         data, suspect = sites.data(), np.ones(sites.at.size, dtype=bool)
@@ -96,7 +92,7 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
                 "density under its distribution, whatever the latents are. Correct that value or "
                 "the covariates it reads, or make it a gap (NaN)."
                 + _WRAPPED
-                * (data.dtype.kind == "i" and data.min() < -(2**20))
+                * bool(data.dtype.kind == "i" and data.min() < -(2**20))
             )
 
 
@@ -110,12 +106,12 @@ def check_agreement(tracer: Tracer, all_sites: Sequence[Sites], variables: Varia
     snapshot, table, terms = tracer.snapshot, _initial_table(tracer), variables.definitions
     values = 0.01 * np.random.default_rng(0).standard_normal((variables.kind.size, 1))
     values[variables.kind == NODE], values[0] = 0.0, 1.0
-    graph.substitute(terms.element, terms.variable, terms.weight * table[terms.entry], values)
+    terms.substitute(table, values)
     path = values[variables.alias, 0]
     point = {x.placeholder: tracer.evaluator.value(x.placeholder) for x in snapshot.free.values()}
     point |= {x: _values(tracer.form(x), table, path) for x in tracer.latents}
     point |= {x: point[x].astype(int) for x in tracer.latents if x.dtype.startswith("int")}
-    evaluator = Evaluator(point)
+    evaluator = Evaluator(point | snapshot.given)
     for sites in all_sites:
         signals, pairs = [_values(x, table, path) for x in sites.signals], []
         for ours, (var, at) in zip(signals, sites.origins, strict=True):

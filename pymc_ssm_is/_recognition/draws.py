@@ -12,8 +12,9 @@ from pytensor.graph import Variable
 from pytensor.tensor.elemwise import Elemwise
 
 from .._density.expression import DRAWS
-from .evaluation import Evaluator, node_function
+from .evaluation import Evaluator
 from .network import numbered
+from .operations import node_function
 
 
 class Draw(ps.ScalarOp):

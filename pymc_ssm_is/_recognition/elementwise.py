@@ -159,7 +159,7 @@ class Reader:
 
     def _follow(self, var: Variable, at: Ints) -> Expr:
         latent = self.tracer.is_latent(var)
-        if var.owner is not None and self.evaluator.roots(var):
+        if var.owner is not None and self.tracer.varies(var):
             found = self._operation(var, at, latent)
             if found is not None:
                 return found

@@ -1,23 +1,16 @@
-"""Work out PyTensor graphs with NumPy, without compiling them, and always in double precision."""
+"""The values and shapes of PyTensor graphs at one point, and copies of those graphs."""
 
-import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-import scipy.special
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, rewrite_graph
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
-from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -25,98 +18,20 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.shape import Shape, Shape_i
 
 from .._errors import ModelError
+from .operations import node_function
 
 #: Stands for every random number generator among the roots of a graph.
 RANDOM = object()
-
-_WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
-    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
-    "Identity": lambda x: x,
-    "Cast": lambda x: x,
-    "Softplus": lambda x: np.logaddexp(0.0, x),
-    "Log1mexp": lambda x: np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
-    "Clip": np.clip,
-    "Draw": lambda *args: np.ones(np.broadcast(*args).shape),
-}
 
 
 def is_random(node: Apply | None) -> bool:
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
-def _elementwise(node: Apply) -> Callable[..., Any] | None:
-    op = node.op.scalar_op
-    function = _WITHOUT_UFUNC.get(type(op).__name__)
-    if function is None and getattr(op, "nfunc_spec", None):
-        name = op.nfunc_spec[0]
-        function = getattr(scipy.special if "." in name else np, name.rpartition(".")[2])
-        if isinstance(op, ps.Add | ps.Mul):
-            function = functools.partial(lambda f, *args: functools.reduce(f, args), function)
-    if function is None:
-        return None
-    dtype = node.outputs[0].dtype
-    if dtype.startswith("float"):  # PyTensor would take the log of a small integer in float32
-        return lambda *args: [np.asarray(function(*(np.asarray(x, float) for x in args)), float)]
-    return lambda *args: [np.asarray(function(*args)).astype(dtype, copy=False)]
-
-
-def node_function(node: Apply) -> Callable[..., list[Any]]:
-    """Return a function from the values of a node's inputs to those of its outputs."""
-    op = node.op
-    if isinstance(op, CheckParameterValue):
-        return lambda x, *conditions: [x if all(conditions) else np.full(np.shape(x), -np.inf)]
-    if isinstance(op, TypeCastingOp | CheckAndRaise):
-        return lambda x, *conditions: [x]
-    if isinstance(op, AllocEmpty):
-        return lambda *shape: [np.zeros(shape, dtype=op.dtype)]
-    if isinstance(op, OpFromGraph):
-        return numpy_function(op.inner_inputs, op.inner_outputs)
-    if isinstance(op, Elemwise) and (function := _elementwise(node)):
-        return function
-    if isinstance(op, HasInnerGraph):
-        op = op.clone()  # running a scan rewrites its inner graph
-    storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
-    thunk = op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
-
-    def run(*args: Any) -> list[Any]:
-        for x, value in zip(node.inputs, args, strict=True):
-            storage[x][0] = value
-        thunk()
-        results = [storage[x][0] for x in node.outputs]
-        for cell in storage.values():
-            cell[0] = None
-        return results
-
-    return run
-
-
 def _root_value(x: Variable) -> Any:
     if isinstance(x, Constant | SharedVariable):
         return x.data if isinstance(x, Constant) else x.get_value(borrow=True)
     raise KeyError(f"No value for {x}")
-
-
-def numpy_function(
-    inputs: Sequence[Variable], outputs: Sequence[Variable]
-) -> Callable[..., list[Any]]:
-    """Return a function of the inputs that gives the outputs. What is constant is done once."""
-    moving, steps = set(inputs), []
-    fixed = Evaluator()
-    for node in toposort(outputs, blockers=inputs):
-        if moving.intersection(node.inputs):
-            moving.update(node.outputs)
-            steps.append((node_function(node), node.inputs, node.outputs))
-    needed = [x for _, arguments, _ in steps for x in arguments] + list(outputs)
-    constants = {x: fixed.value(x) for x in needed if x not in moving}
-
-    def run(*args: Any) -> list[Any]:
-        values = constants | dict(zip(inputs, map(np.asarray, args), strict=True))
-        with np.errstate(all="ignore"):
-            for function, arguments, results in steps:
-                values.update(zip(results, function(*[values[x] for x in arguments]), strict=True))
-        return [values[x] for x in outputs]
-
-    return run
 
 
 class Evaluator:
@@ -127,6 +42,8 @@ class Evaluator:
 
     def __init__(self, point: Mapping[Variable, Any] | None = None) -> None:
         self.known: dict[Variable, Any] = dict(point or {})
+        #: For each constant that `rebuild` made of a shape: whose it was, and which axes.
+        self.shapes_of: dict[Variable, tuple[Variable, int | slice]] = {}
         self._roots: dict[Variable, frozenset[Any]] = {}
 
     def value(self, var: Variable) -> Any:
@@ -144,6 +61,11 @@ class Evaluator:
                 self.known[x] = np.zeros(self._inferred_shape(x), dtype=x.dtype)
             elif waiting := [y for y in node.inputs if y not in self.known]:
                 stack += [x, *waiting]
+            elif isinstance(node.op, OpFromGraph):
+                given = zip(node.op.inner_inputs, node.inputs, strict=True)
+                inner = Evaluator({own: self.known[y] for own, y in given})
+                results = [inner.value(y) for y in node.op.inner_outputs]
+                self.known.update(zip(node.outputs, results, strict=True))
             else:
                 with np.errstate(all="ignore"):
                     results = node_function(node)(*(self.known[y] for y in node.inputs))
@@ -201,6 +123,7 @@ class Evaluator:
                 shape = np.array(self.shape(inputs[0]), dtype="int64")
                 value = shape[op.i] if isinstance(op, Shape_i) else shape
                 results = [constant_like(node.outputs[0], value)]
+                self.shapes_of[results[0]] = (inputs[0], getattr(op, "i", slice(None)))
             else:
                 if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Second):
                     inputs[0] = constant_like(inputs[0], np.zeros(self.shape(inputs[0])))
@@ -208,6 +131,25 @@ class Evaluator:
             for old, result in zip(node.outputs, results, strict=True):
                 new.setdefault(old, result)
         return [new.get(x, x) for x in outputs]
+
+    def flatten(
+        self, outputs: list[Variable], new: dict[Variable, Variable], keep: Callable[[Apply], bool]
+    ) -> list[Variable]:
+        """Like `rebuild`, with every `OpFromGraph` written out that is not to be kept."""
+        for node in toposort(outputs, blockers=new):
+            if isinstance(node.op, OpFromGraph) and not keep(node):
+                inputs = self.rebuild(node.inputs, new)
+                inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
+                flat = self.rebuild(node.op.inner_outputs, inner)
+                flat = self.flatten(flat, {x: x for x in inputs}, keep)
+                new.update(zip(node.outputs, flat, strict=True))
+        return self.rebuild(outputs, new)
+
+    def copy(self) -> "Evaluator":
+        """Return one for graphs that this need not remember."""
+        other = Evaluator(self.known)
+        other.shapes_of, other._roots = dict(self.shapes_of), dict(self._roots)
+        return other
 
     def inline(self, node: Apply) -> list[Variable]:
         """Return the outputs of an `OpFromGraph` node, written out in terms of its inputs."""

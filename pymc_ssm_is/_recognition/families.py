@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .._ops.covariance import psd_root
+from .snapshot import Observed
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -39,29 +40,75 @@ def _negative_binomial(y: Any, n: Any, p: Any) -> Any:
     return ways + (n * pt.log(p) + pt.switch(pt.eq(y, 0), 0.0, y * pt.log(1 - p)))
 
 
-def whitened_normal(dist: Variable, data: np.ndarray, seen: np.ndarray) -> Any:
-    """Return a multivariate normal's log density by element, each given the seen ones before it.
+def whitened(dist: Variable, value: Any, seen: np.ndarray) -> tuple[Any, Any]:
+    """Return a multivariate normal's elements as independent standard ones, and their log scales.
 
-    Each element then reads one signal, however long the vector is.
+    Each is taken given the seen ones before it. It then reads one signal, however long the vector.
     """
     mean, cov = dist.owner.op.dist_params(dist.owner)
-    identity = np.eye(data.shape[-1])
+    identity = np.eye(seen.shape[-1])
     if not seen.all():
         cov = pt.switch(seen[..., None] & seen[..., None, :], cov, identity)
-    whiten = pt.linalg.solve_triangular(psd_root(cov), identity, lower=True, b_ndim=2) * np.tri(
-        len(identity)
+    whiten = pt.linalg.solve_triangular(psd_root(cov), identity, lower=True, b_ndim=2)
+    whiten *= np.tri(len(identity))
+    gap = (whiten * ((value - mean) * seen)[..., None, :]).sum(-1)
+    return gap, -pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1))
+
+
+def has_own_formula(dist: Variable) -> bool:
+    return isinstance(dist.owner.op, pm.Poisson | pm.NegativeBinomial)
+
+
+def as_value(x: Observed) -> Any:
+    return pt.constant(x.data, dtype=x.dist.dtype) if x.value is None else x.value
+
+
+def log_density(x: Observed, by_pymc: bool = False) -> Any:
+    """Return the log density by element, which for an MvNormal is each given those before it."""
+    op, value = x.dist.owner.op, as_value(x)
+    if isinstance(op, pm.MvNormal):
+        gap, log_scale = whitened(x.dist, value, x.mask)
+        logp = -log_scale - _HALF_LOG_2PI - 0.5 * gap**2
+        logp = (logp * x.mask).sum(-1) if x.joint else logp
+    elif has_own_formula(x.dist) and not by_pymc:
+        formula = _poisson if isinstance(op, pm.Poisson) else _negative_binomial
+        logp = formula(value.astype("float64"), *op.dist_params(x.dist.owner))
+    else:
+        logp = pm.logp(x.dist, value, warn_rvs=False)
+    return logp if x.shown is None else pt.switch(per_term(x.shown, logp), logp, 0.0)
+
+
+def per_term(mask: Any, logp: Any) -> Any:
+    """Drop the axes of a mask that lie within one term of a density."""
+    return mask[(..., *[0] * (mask.ndim - logp.ndim))] if mask.ndim > logp.ndim else mask
+
+
+def total_log_density(x: Observed) -> Any:
+    logp = log_density(x, by_pymc=True)
+    return (logp if x.seen is None else pt.switch(per_term(x.seen, logp), logp, 0.0)).sum()
+
+
+def by_observation(x: Observed) -> Any:
+    """Return the log density of each observation, which may be a vector, hidden or not."""
+    return log_density(x._replace(joint=True, shown=None))
+
+
+def standardised(x: Observed) -> Any:
+    """Return the observations as standard normals given the latents, if they are Gaussian."""
+    op, value = x.dist.owner.op, as_value(x)
+    if isinstance(op, pm.MvNormal):
+        return whitened(x.dist, value, x.mask)[0]
+    if not isinstance(op, pm.Normal | pm.LogNormal):
+        return None
+    mean, sd = op.dist_params(x.dist.owner)
+    return ((value if isinstance(op, pm.Normal) else pt.log(value)) - mean) / sd
+
+
+def randomised_cdf(x: Observed, uniforms: np.ndarray) -> Any:
+    """Return a point between the distribution function just below each observation and at it."""
+    below = x.data - 1 if x.dist.dtype[0] in "iub" else np.nextafter(x.data, -np.inf)
+    low, high = (
+        pt.exp(pm.logcdf(x.dist, pt.constant(y, dtype=x.dist.dtype), warn_rvs=False))
+        for y in (below, x.data)
     )
-    gap = (whiten * ((data - mean) * seen)[..., None, :]).sum(-1)
-    return pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1)) - _HALF_LOG_2PI - 0.5 * gap**2
-
-
-def pymc_log_density(dist: Variable, data: np.ndarray) -> Any:
-    return pm.logp(dist, pt.constant(data, dtype=dist.dtype), warn_rvs=False)
-
-
-def log_density(dist: Variable, data: np.ndarray) -> Any:
-    op = dist.owner.op
-    for family, formula in ((pm.Poisson, _poisson), (pm.NegativeBinomial, _negative_binomial)):
-        if isinstance(op, family):
-            return formula(pt.constant(data, dtype="float64"), *op.dist_params(dist.owner))
-    return pymc_log_density(dist, data)
+    return low + uniforms * (high - low)

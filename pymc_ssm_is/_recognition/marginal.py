@@ -42,7 +42,7 @@ def marginal_model(space: StateSpace, job: Job) -> pm.Model:
                 default_transform=x.transform,
                 initval=clone(x.initval) if isinstance(x.initval, Variable) else x.initval,
             )
-        for name, (dist, data) in snapshot.observed.items():
+        for name, (dist, data, *_) in snapshot.observed.items():
             if name not in space.observed:
                 model.register_rv(clone(dist), name, observed=data, dims=snapshot.dims.get(name))
         for name, var in snapshot.deterministics.items():

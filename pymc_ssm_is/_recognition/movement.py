@@ -8,10 +8,11 @@ from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 
-from .._compat import increment_indices
+from .._compat import indices_of
 from .._kernels.jit import Ints
-from .evaluation import Evaluator, node_function
+from .evaluation import Evaluator
 from .network import numbered
+from .operations import node_function
 
 _FIRST_INPUT = {
     *("DimShuffle", "Reshape", "SpecifyShape", "JoinDims", "SplitDims", "Alloc", "Repeat", "Split"),
@@ -83,10 +84,4 @@ def increment(var: Variable, evaluator: Evaluator) -> Ints | None:
         return None
     if node.op.set_instead_of_inc or any(map(evaluator.roots, node.inputs[2:])):
         return None
-
-    def known(index: Any) -> Any:
-        if isinstance(index, slice):
-            return slice(known(index.start), known(index.stop), known(index.step))
-        return evaluator.value(index) if isinstance(index, Variable) else index
-
-    return numbered(evaluator.shape(var))[tuple(map(known, increment_indices(node)))]
+    return numbered(evaluator.shape(var))[indices_of(node, evaluator.value)]

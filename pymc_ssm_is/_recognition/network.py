@@ -5,6 +5,7 @@ variables with lower numbers. Every coefficient is a known weight times an entry
 depends on the hyperparameters. Entry 0 of that table is 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from pytensor.graph import Variable
 
 from .._errors import ModelError
+from .._kernels import graph
 from .._kernels.jit import Array, Ints
 
 CONSTANT, NODE, NORMAL, FLAT = range(4)
@@ -119,6 +121,25 @@ class Form:
         kept = tuple(n for axis, n in enumerate(self.shape) if axis not in axes)
         return self.into(np.expand_dims(numbered(kept), axes), kept)
 
+    def substitute(self, table: Array, values: Array) -> None:
+        """Add term after term to `values` (variables, paths), whose rows are the elements too."""
+        ends = (np.ascontiguousarray(x) for x in (self.element, self.variable, self.entry))
+        arguments: Any = (
+            *ends,
+            np.ascontiguousarray(self.weight),
+            table.reshape(len(table), -1),
+            values,
+        )
+        graph.substitute(*arguments)
+
+    def at(self, table: Array, values: Array) -> Array:
+        """Return (size, paths), given the values (variables, paths)."""
+        read, place = np.unique(self.variable, return_inverse=True)
+        work = np.zeros((self.size + read.size, values.shape[1]))
+        work[self.size :] = values[read]
+        replace(self, variable=self.size + place).substitute(table, work)
+        return work[: self.size]
+
     def __add__(self, other: "Form") -> "Form":
         shape = np.broadcast_shapes(self.shape, other.shape)
         return Form.total(shape, [self.broadcast(shape), other.broadcast(shape)])
@@ -177,6 +198,16 @@ class Network:
             self.inputs[var] = numbered(shape, self.entries)
             self.entries += self.inputs[var].size
         return Coefficients(self.inputs[var], np.ones(shape))
+
+    def table(self, inputs: Sequence[Any], count: int = 1) -> Array:
+        """Return (entries, count), given each of `inputs` with or without a first axis."""
+        table = np.ones((self.entries, count))
+        for entries, value in zip(self.inputs.values(), inputs, strict=True):
+            own = np.broadcast_to(value, (count, *entries.shape))
+            table[entries.ravel()] = own.reshape(count, entries.size).T
+        for new, left, right in self.products:
+            table[new] = table[left] * table[right]
+        return table
 
     def multiply(self, a: Coefficients, b: Coefficients) -> Coefficients:
         left, right, weight = np.broadcast_arrays(a.entry, b.entry, a.weight * b.weight)

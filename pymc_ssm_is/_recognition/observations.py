@@ -16,7 +16,8 @@ from .._errors import ModelError
 from .._kernels.jit import Ints
 from .._kernels.swarm import OBSERVED
 from .elementwise import Reader, Split
-from .families import log_density, pymc_log_density, whitened_normal
+from .families import has_own_formula, log_density
+from .gaps import filled
 from .network import Coefficients, Form, numbered
 from .tracer import Tracer
 
@@ -59,18 +60,14 @@ class Sites(NamedTuple):
 
 
 def source_of(tracer: Tracer, name: str) -> Source:
-    dist, data = tracer.snapshot.observed[name]
-    seen = np.ones(data.shape, dtype=bool)
-    if isinstance(dist.owner.op, PartialObservedRV):
-        dist, seen = dist.owner.inputs[0], ~tracer.evaluator.value(dist.owner.inputs[1])
-        whole = np.full(seen.shape, data.flat[0] if data.size else 1, dtype=data.dtype)
-        whole[seen] = data
-        data = whole
+    x = tracer.snapshot.observed[name]
+    if isinstance(x.dist.owner.op, PartialObservedRV):
+        seen = ~tracer.evaluator.value(x.dist.owner.inputs[1])
+        x = x._replace(dist=x.dist.owner.inputs[0], data=filled(x.data, seen), seen=seen)
+    dist, data, seen = x.dist, x.data, x.mask
     try:
-        if isinstance(dist.owner.op, pm.MvNormal):
-            densities = [whitened_normal(dist, data, seen)] * 2
-        else:
-            densities = [log_density(dist, data), pymc_log_density(dist, data)]
+        densities = [log_density(x)]
+        densities.append(log_density(x, by_pymc=True) if has_own_formula(dist) else densities[0])
     except NotImplementedError as error:
         raise ModelError(
             f"PyMC has no log density for '{name}' ({error}). Give its CustomDist a `logp`."
@@ -78,15 +75,16 @@ def source_of(tracer: Tracer, name: str) -> Source:
     logp, reference = tracer.evaluator.rebuild(densities, {})
     shape = tracer.evaluator.shape(logp)
     core = tuple(range(len(shape), data.ndim))
-    if shape != data.shape[: len(shape)] or len(core) > dist.owner.op.ndim_supp:
+    if shape != data.shape[: len(shape)] or len(core) > getattr(dist.owner.op, "ndim_supp", 0):
         raise tracer.decline(
             dist, f"'{name}' has no separate density for each observation. Do not sum its logp."
         )
-    if (seen.any(axis=core) != seen.all(axis=core)).any():
+    whole = x.joint and isinstance(dist.owner.op, pm.MvNormal)
+    if not whole and (seen.any(axis=core) != seen.all(axis=core)).any():
         raise ModelError(
             f"'{name}' has vectors that are only partly missing. Make the whole of each a gap."
         )
-    return Source(name, dist, data, logp, np.flatnonzero(seen.all(axis=core)), reference)
+    return Source(name, dist, data, logp, np.flatnonzero(seen.any(axis=core)), reference)
 
 
 def heavy_source(tracer: Tracer, name: str, nu: Variable, shocks: Form, seen: Ints) -> Source:

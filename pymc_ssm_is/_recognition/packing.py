@@ -48,8 +48,11 @@ class Table(NamedTuple):
         return cls(list(inputs), renumber[left[used[new]]], renumber[right[used[new]]], renumber)
 
 
-def combine(all_sites: Sequence[Sites]) -> tuple[Density, list[Coefficients]]:
-    """Return one density for all sites, and its raw parameters. The last picks among families."""
+def combine(all_sites: Sequence[Sites], varies: np.ndarray) -> tuple[Density, list[Coefficients]]:
+    """Return one density for all sites, and its raw parameters. The last picks among families.
+
+    `varies` marks the entries of the table that need a gradient.
+    """
     families = list(dict.fromkeys((x.log_density, x.transition) for x in all_sites))
     width = max(len(x.columns) for x in all_sites)
     rows = []
@@ -67,7 +70,7 @@ def combine(all_sites: Sequence[Sites]) -> tuple[Density, list[Coefficients]]:
     root = families[0][0]
     for number, (family, _) in enumerate(families[1:], start=1):
         root = make("switch", make("eq", Expr("raw", value=width), const(number)), family, root)
-    varying = [i for i, column in enumerate(columns) if column.entry.any()]
+    varying = [i for i, column in enumerate(columns) if varies[column.entry].any()]
     signals = max(1, *(len(x.signals) for x in all_sites))
     try:
         return write_density(
@@ -125,6 +128,8 @@ class Packed(NamedTuple):
     program: Program
     #: Where in `numbers` the guess of each site is.
     guesses: Ints
+    #: And the precision of each shock.
+    precisions: Ints
 
 
 def pack(
@@ -217,4 +222,5 @@ def pack(
     busy = np.diff(starts[1]).max() >= MANY or np.diff(a.start[starts[0]]).max() >= MANY * m
     passes = "scalar" if m == 1 else "dense" if busy and m >= 2 * MANY else "sparse"
     program = Program(indices, np.append(moving.weight, constants), density, passes, tuple(sizes))
-    return Packed(program, moving.element.size + guesses)
+    precisions = position(5, np.arange(shocks[-1]))
+    return Packed(program, moving.element.size + guesses, moving.element.size + precisions)

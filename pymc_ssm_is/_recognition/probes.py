@@ -1,16 +1,17 @@
 """Terms without a density, which make a filter report the variables of a model as it goes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph import Variable
 
 from .._density.expression import ZERO, Expr, signal, substitute
 from .._density.source import site_signals
 from .._errors import ModelError
 from .._kernels.jit import Ints
-from .._kernels.swarm import OBSERVED, PROBE
+from .._kernels.swarm import AHEAD, DRAWN, OBSERVED, PROBE
 from .network import NODE, Declined, Form, numbered
 from .observations import Sites, Source, sites_of
 from .schedule import NO_TIME, Variables, extreme
@@ -18,15 +19,17 @@ from .tracer import Tracer
 
 
 class Wanted(NamedTuple):
-    names: Sequence[str]
+    names: Sequence[str] = ()
     #: Whether a variable that cannot be reported is an error.
-    strict: bool
-    lag: int
+    strict: bool = True
+    lag: int = 0
     #: Whether the hyperparameters differ between particles, so that all that reads them is a
     #: signal.
-    learning: bool
+    learning: bool = False
     #: Whether to probe the sums of signals too, which gives their covariances.
-    joint: bool
+    joint: bool = False
+    #: By observed variable, a tensor whose elements are reported just before its own are seen.
+    ahead: Mapping[str, Variable] = {}
 
 
 class Reading(NamedTuple):
@@ -35,6 +38,8 @@ class Reading(NamedTuple):
     sites: Sites
     #: The probe of each signal, and then of each sum of two: (probes, elements).
     terms: Ints
+    #: The term of the observation that each element is reported ahead of, if any.
+    before: Ints | None = None
 
 
 def _columns_as_signals(sites: Sites) -> Sites:
@@ -46,13 +51,8 @@ def _columns_as_signals(sites: Sites) -> Sites:
     return sites._replace(log_density=substitute(sites.log_density, swaps), signals=signals)
 
 
-def add_probes(tracer: Tracer, wanted: Wanted, first: int) -> tuple[list[Sites], list[Reading]]:
-    """Return the probes, numbered from `first` on, and how to read the variables from them."""
-    snapshot, probes, readings = tracer.snapshot, [], []
-    variables = Variables.of(tracer.network)
-    moved = np.zeros(variables.kind.size, dtype=np.int64)
-    moved[variables.definitions.variable[::-1]] = variables.definitions.element[::-1]
-    moved[variables.kind <= NODE] = 0
+def _variables(tracer: Tracer, wanted: Wanted) -> Iterator[Sites]:
+    snapshot = tracer.snapshot
     for name in wanted.names:
         var = (
             snapshot.free[name].placeholder
@@ -61,11 +61,9 @@ def add_probes(tracer: Tracer, wanted: Wanted, first: int) -> tuple[list[Sites],
         )
         shape = tracer.evaluator.shape(var)
         try:
-            if not snapshot.reads(var).isdisjoint(
-                f"{x[:-9]}_unobserved" for x in snapshot.observed
-            ):
+            if any(map(snapshot.is_imputed, snapshot.reads(var))):
                 raise Declined("it holds the gaps of an observed variable.")
-            parts = sites_of(
+            yield from sites_of(
                 tracer, Source(name, var, np.zeros(shape), var, numbered(shape).ravel(), var)
             )
         except Declined as error:
@@ -73,24 +71,47 @@ def add_probes(tracer: Tracer, wanted: Wanted, first: int) -> tuple[list[Sites],
                 raise ModelError(
                     f"'{name}' cannot be filtered. Leave it out of `var_names`: {error}"
                 ) from None
-            continue
-        for sites in map(_columns_as_signals, parts) if wanted.learning else parts:
-            layout = site_signals(len(sites.signals))[
-                : None if wanted.joint else len(sites.signals)
-            ]
-            # Every probe reads all that the element does, so they share a group. A shock has the
-            # time of the node that it moves.
-            read = Form.total(
-                sites.at.shape, [Form.of(np.zeros(0, dtype=np.int64)), *sites.signals]
-            )
-            read = Form.total(
-                read.shape, [read, replace(read, variable=moved[read.variable])]
-            ).muted()
-            for members in layout:
-                form = Form.total(read.shape, [read, *(sites.signals[a] for a in members)])
-                probes.append(Sites(sites.source, sites.at, ZERO, [], [form], [], PROBE))
-            readings.append(Reading(sites, numbered((len(layout), sites.at.size), first)))
-            first += readings[-1].terms.size
+
+
+def _ahead(
+    tracer: Tracer, wanted: Wanted, given: list[Sites]
+) -> Iterator[tuple[Sites, Sites, Ints]]:
+    """Yield what to report, the observations that it stands before, and the numbers of those."""
+    first = 0
+    for data in given:
+        if data.role == OBSERVED and data.source.name in wanted.ahead:
+            (var,) = tracer.evaluator.rebuild([wanted.ahead[data.source.name]], {})
+            source = data.source._replace(dist=var, logp=var, reference=var)
+            for sites in sites_of(tracer, source, data.at):
+                own = np.searchsorted(data.at, sites.at)
+                yield sites, data._replace(signals=[x.take(own) for x in data.signals]), first + own
+        first += data.at.size
+
+
+def add_probes(
+    tracer: Tracer, wanted: Wanted, given: list[Sites]
+) -> tuple[list[Sites], list[Reading]]:
+    """Return the probes, which are numbered after `given`, and how to read the variables."""
+    probes, readings, first = [], [], sum(x.at.size for x in given)
+    parts = [*((x, x, None) for x in _variables(tracer, wanted)), *_ahead(tracer, wanted, given)]
+    variables = Variables.of(tracer.network)
+    moved = np.zeros(variables.kind.size, dtype=np.int64)
+    moved[variables.definitions.variable[::-1]] = variables.definitions.element[::-1]
+    moved[variables.kind <= NODE] = 0
+    for sites, beside, before in parts:
+        sites = _columns_as_signals(sites) if wanted.learning else sites
+        layout = site_signals(len(sites.signals))[: None if wanted.joint else len(sites.signals)]
+        # Every probe reads all that the element does, so they share a group. A shock has the time
+        # of the node that it moves.
+        read = Form.total(sites.at.shape, [Form.of(np.zeros(0, dtype=np.int64)), *beside.signals])
+        if before is None:
+            read = Form.total(read.shape, [read, replace(read, variable=moved[read.variable])])
+        for members in layout:
+            form = Form.total(read.shape, [read.muted(), *(sites.signals[a] for a in members)])
+            role = PROBE if before is None else AHEAD
+            probes.append(Sites(sites.source, sites.at, ZERO, [], [form], [], role))
+        readings.append(Reading(sites, numbered((len(layout), sites.at.size), first), before))
+        first += readings[-1].terms.size
     return probes, readings
 
 
@@ -105,8 +126,18 @@ def place_probes(
         np.maximum, int(signals.variable.max()) + 1, NO_TIME, seen.variable, clock[seen.element]
     )
     last_use = extreme(np.maximum, clock.size, NO_TIME, signals.element, last_use[signals.variable])
-    for name in {x.sites.source.name for x in readings}:
+    for name in {x.sites.source.name for x in readings if x.before is None}:
         terms = np.concatenate([x.terms.ravel() for x in readings if x.sites.source.name == name])
         if not timed[terms].any():  # noise, or a static effect: it is reported after its last use
             clock[terms] = np.where(last_use[terms] > NO_TIME, last_use[terms], clock.max())
+    for x in readings:
+        clock[x.terms] = clock[x.terms if x.before is None else x.before]
     return clock, clock + lag * (roles == PROBE)
+
+
+def term_ranks(due: Ints, roles: Ints, readings: list[Reading]) -> Ints:
+    """Order the terms of each time: transitions, observations after what is AHEAD, and probes."""
+    beside = np.arange(due.size)
+    for x in readings:
+        beside[x.terms] = x.terms if x.before is None else x.before
+    return np.argsort(np.lexsort((roles != AHEAD, beside, roles == PROBE, roles != DRAWN, due)))

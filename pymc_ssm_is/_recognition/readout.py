@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import ModelError
-from .._kernels import graph
 from .._kernels.jit import Array, Ints
 from .network import FLAT, NODE, NORMAL, Form, Network
 from .schedule import Schedule, Variables
@@ -56,18 +55,18 @@ class Readout:
     def __call__(
         self, coefficients: Array, x: Array, eta: Array, rng: np.random.Generator
     ) -> dict[str, Array]:
-        """Return each latent with the paths along a new first axis."""
+        """Return each latent with the paths along a new first axis. They may share coefficients."""
         terms, paths = self.terms, x.shape[1]
         values = np.zeros((terms.size, paths))
         values[0] = 1.0
         values[self._rows[0]], values[self._shocks[0]] = x[self._rows[1]], eta[self._shocks[1]]
         values[self._fresh] = rng.standard_normal((self._fresh.size, paths))
         if self.nu.element.size:
-            nu = self.nu.weight * coefficients[self.nu.entry]
-            values[self.nu.element] = rng.standard_t(nu[:, None], (nu.size, paths))
-        graph.substitute(
-            terms.element, terms.variable, terms.weight * coefficients[terms.entry], values
-        )
+            nu = (
+                self.nu.weight[:, None] * coefficients.reshape(len(coefficients), -1)[self.nu.entry]
+            )
+            values[self.nu.element] = rng.standard_t(nu, (len(nu), paths))
+        terms.substitute(coefficients, values)
         latents, start = {}, self.size
         for name, shape in self.shapes.items():
             stop = start + int(np.prod(shape))

@@ -1,5 +1,7 @@
 """Recognition from end to end: settle on the latents, and build the internal form."""
 
+import operator
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +14,20 @@ from .assembly import build
 from .network import Declined
 from .selection import candidates, is_series
 from .snapshot import Snapshot, take_snapshot
-from .state_space import StateSpace
+from .state_space import LOCK, StateSpace
+
+_RECENT: deque[tuple[Any, list[Any], StateSpace]] = deque(maxlen=2)
 
 
-def _named(snapshot: Snapshot, latents: Any) -> list[str]:
-    """Return the free variables that the user means, in the model's order."""
+def _names(latents: Any) -> list[str]:
     given = [latents] if isinstance(latents, str | Variable) else list(latents)
+    return [getattr(x, "name", x) for x in given]
+
+
+def _named(snapshot: Snapshot, given: list[str]) -> list[str]:
+    """Return the free variables that the user means, in the model's order."""
     names = set()
-    for name in (getattr(x, "name", x) for x in given):
+    for name in given:
         if name not in snapshot.free and f"{name}_state" not in snapshot.free:
             raise ModelError(
                 f"`latents` names {name!r}, which is not a free variable of the model. Choose from "
@@ -31,10 +39,7 @@ def _named(snapshot: Snapshot, latents: Any) -> list[str]:
     return [name for name in snapshot.free if name in names]
 
 
-def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
-    snapshot = take_snapshot(pm.modelcontext(model))
-    if latents is not None:
-        return build(snapshot, _named(snapshot, latents), ())
+def _with_default_latents(snapshot: Snapshot) -> StateSpace:
     series, noise = candidates(snapshot)
     declined: dict[str, str] = {}
     while any(is_series(snapshot.free[x].dist) or np.prod(snapshot.shape(x)) > 1 for x in series):
@@ -54,3 +59,33 @@ def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
         or "The model has no latent Gaussian time series. Use pm.GaussianRandomWalk, pm.AR or one "
         "of this package's processes, or name Normal variables in `latents`."
     )
+
+
+def _parts(model: pm.Model) -> list[Any]:
+    """Return the objects that make up a model, any of which a user may replace."""
+    tables: tuple[Any, ...] = (
+        model.named_vars,
+        model.coords,
+        model.named_vars_to_dims,
+        model.rvs_to_values,
+    )
+    tables += (model.rvs_to_transforms, model.rvs_to_initial_values)
+    return [x for table in tables for x in table.values()]
+
+
+def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
+    """Return the internal form. The last few are kept, for the next verb on the same model."""
+    model = pm.modelcontext(model)
+    names, parts = None if latents is None else _names(latents), _parts(model)
+    with LOCK:
+        for key, held, space in _RECENT:
+            same = len(held) == len(parts) and all(map(operator.is_, held, parts))
+            if key == names and same and space.snapshot.is_current():
+                return space
+        snapshot = take_snapshot(model)
+        if names is None:
+            space = _with_default_latents(snapshot)
+        else:
+            space = build(snapshot, _named(snapshot, names), ())
+        _RECENT.appendleft((names, parts, space))
+        return space

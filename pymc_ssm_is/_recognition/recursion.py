@@ -18,17 +18,11 @@ from pytensor.tensor import TensorType
 from .._density.expression import ZERO
 from .._kernels.jit import Ints
 from .._kernels.swarm import DRAWN
-from .._processes.markov import OP_NAME
 from .draws import LAWS, as_draw, written_lookup
 from .evaluation import is_random
 from .network import Form, numbered
 from .observations import Sites, Source, sites_of
 from .tracer import Tracer
-
-
-def _takes_any_law(tracer: Tracer, owner: str) -> bool:
-    op = tracer.snapshot.free[owner].dist.owner.op
-    return type(op).__name__ == OP_NAME or isinstance(op, pm.EulerMaruyama)
 
 
 def _nothing(shape: tuple[int, ...]) -> Form:
@@ -39,7 +33,7 @@ def _draw(
     tracer: Tracer, var: Variable, node: Apply, parameters: list[Any], token: Variable
 ) -> Any:
     found = None
-    if _takes_any_law(tracer, tracer.owner(var)):
+    if tracer.snapshot.free[tracer.owner(var)].any_law:
         found = as_draw(node.op, parameters, token, tracer.counter, tracer.evaluator)
         advice = (
             f"Particle filters can draw from these, and from functions of them: {', '.join(LAWS)}."
@@ -165,7 +159,7 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
     known = network.size
     for own, depth, start, value in zip(series, depths, starts, graph, strict=False):
         network.define(own[:depth], start.take(numbered(start.shape)[:depth]))
-        if _takes_any_law(tracer, unrolling.owner) and not tracer.is_affine(value):
+        if tracer.snapshot.free[unrolling.owner].any_law and not tracer.is_affine(value):
             _define_by_drawing(tracer, unrolling.owner, own[depth:], value)
         else:
             network.define(own[depth:], tracer.form(value))
@@ -198,7 +192,7 @@ def scan(tracer: Tracer, var: Variable) -> Form | None:
 
 def any_start(tracer: Tracer, var: Variable) -> Form | None:
     """The rule for the start of a `Markov` process that is not Gaussian."""
-    if not is_random(var.owner) or not _takes_any_law(tracer, owner := tracer.owner(var)):
+    if not is_random(var.owner) or not tracer.snapshot.free[owner := tracer.owner(var)].any_law:
         return None
     if isinstance(var.owner.op, SymbolicRandomVariable):
         return tracer.form(tracer.inline(var))

@@ -126,7 +126,7 @@ def candidates(snapshot: Snapshot) -> tuple[set[str], set[str]]:
     series = series.union(*map(search.parts_of, recursions))
     lengths = {n for name in series for n in snapshot.shape(name)}
     lengths |= {n + 1 for n in lengths}
-    for name, (_, data) in snapshot.observed.items():
+    for name, (_, data, *_) in snapshot.observed.items():
         whole = snapshot.deterministics.get(name.removesuffix("_observed"))
         lengths |= {*data.shape, *(() if whole is None else search.shape(whole))}
     noise = {

@@ -6,7 +6,7 @@ model, and a variable's roots say at once what it depends on.
 
 import contextlib
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.random.type import RandomType
 
 from .._errors import ModelError
+from .._processes.markov import OP_NAME
 from .evaluation import RANDOM, Evaluator, constant_like
 
 
@@ -31,6 +32,8 @@ class Free(NamedTuple):
     dist: Variable
     transform: Any
     initval: Any
+    #: Whether it may have any transition, at the price of needing particle methods.
+    any_law: bool
 
     def unconstrained(self) -> Variable:
         if self.transform is None:
@@ -41,6 +44,19 @@ class Free(NamedTuple):
 class Observed(NamedTuple):
     dist: Variable
     data: np.ndarray
+    #: The `pm.Data` that holds the data, if one does.
+    holder: str | None = None
+    #: False at the gaps, once `gaps.restored` has put those back.
+    seen: np.ndarray | None = None
+    #: Inputs among `Snapshot.given`: one in place of the data, and a mask of what counts.
+    value: Variable | None = None
+    shown: Variable | None = None
+    #: Whether each vector of an MvNormal is one term, and not each of its elements.
+    joint: bool = False
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.ones(self.data.shape, dtype=bool) if self.seen is None else self.seen
 
 
 @dataclass
@@ -49,16 +65,21 @@ class Snapshot:
     observed: dict[str, Observed]
     deterministics: dict[str, Variable]
     potentials: dict[str, Variable]
-    #: Every `pm.Data`, and those of them that are not the data of an observed variable.
-    data: dict[str, np.ndarray]
+    #: Every `pm.Data`, and the values of those that are not the data of an observed variable.
+    data: dict[str, Variable]
     constants: dict[str, np.ndarray]
     dims: dict[str, tuple[str | None, ...]]
     coords: dict[str, Any]
     lengths: dict[str, int]
     #: At the initial point of the model.
     evaluator: Evaluator
-    #: The model's shared variables, and the arrays that they held.
+    #: The model's shared variables, and the values that they held.
     sources: dict[SharedVariable, Any]
+    #: The constants that stand for the lengths of dims.
+    sizes: dict[Variable, str]
+    #: Further inputs of the graph, by which one recognised model serves other data.
+    given: dict[Variable, np.ndarray] = field(default_factory=dict)
+    _labels: dict[int, tuple[Any, pd.Index]] = field(default_factory=dict)
 
     def reads(self, var: Variable) -> set[str]:
         """Return the names of the free variables that `var` reads directly."""
@@ -79,7 +100,11 @@ class Snapshot:
         values = self.coords[dim]
         if values is None:
             return pd.RangeIndex(self.lengths[dim])
-        return pd.Index(list(values), tupleize_cols=False)
+        if isinstance(values, pd.Index):
+            return values
+        if id(values) not in self._labels:  # holding on to the values keeps their id in use
+            self._labels[id(values)] = values, pd.Index(list(values), tupleize_cols=False)
+        return self._labels[id(values)][1]
 
     def is_imputed(self, name: str) -> bool:
         stem = name.removesuffix("_unobserved")
@@ -96,9 +121,13 @@ class Snapshot:
         )
         return np.asarray(low != high)
 
+    def dim_name(self, name: str, axis: int) -> str:
+        """Return the name that an axis of a variable has in results."""
+        return (self.dims.get(name) or (None,) * (axis + 1))[axis] or f"{name}_dim_{axis}"
+
     def is_current(self) -> bool:
         """Whether `pm.set_data` has left the model as it was."""
-        return all(x.container.storage[0] is held for x, held in self.sources.items())
+        return all(np.array_equal(x.get_value(borrow=True), old) for x, old in self.sources.items())
 
 
 def _initial_value(dist: Variable, initval: Any, evaluator: Evaluator) -> np.ndarray:
@@ -131,6 +160,15 @@ def _data(name: str, value: Variable, evaluator: Evaluator) -> np.ndarray:
     return data
 
 
+def _holder(model: pm.Model, value: Variable) -> str | None:
+    while value.owner and (
+        isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast)
+        or type(value.owner.op).__name__ == "SpecifyShape"
+    ):
+        value = value.owner.inputs[0]
+    return value.name if value in model.data_vars else None
+
+
 def take_snapshot(model: pm.Model) -> Snapshot:
     values = [model.rvs_to_values[x] for x in model.observed_RVs]
     initvals = [x for x in model.rvs_to_initial_values.values() if isinstance(x, Variable)]
@@ -148,7 +186,7 @@ def take_snapshot(model: pm.Model) -> Snapshot:
             new[root] = pytensor.shared(copy.deepcopy(root.get_value(borrow=True)), borrow=True)
         elif isinstance(root, SharedVariable):
             new[root] = constant_like(root, root.get_value())
-            sources[root] = root.container.storage[0]
+            sources[root] = root.get_value()
 
     evaluator = Evaluator()
     free, observed = {}, {}
@@ -167,17 +205,20 @@ def take_snapshot(model: pm.Model) -> Snapshot:
                 if isinstance(node.op, PartialObservedRV):  # whose shape has no formula
                     evaluator.known[dist] = np.zeros(evaluator.value(dist.owner.inputs[1]).sum())
                 evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
-                free[rv.name] = Free(placeholder, dist, model.rvs_to_transforms[rv], initval)
+                any_law = type(node.op).__name__ == OP_NAME or isinstance(node.op, pm.EulerMaruyama)
+                transform = model.rvs_to_transforms[rv]
+                free[rv.name] = Free(placeholder, dist, transform, initval, any_law)
             elif rv in model.observed_RVs:
                 (value,) = evaluator.rebuild([model.rvs_to_values[rv]], new)
-                observed[rv.name] = Observed(dist, _data(rv.name, value, evaluator))
+                holder = _holder(model, model.rvs_to_values[rv])
+                observed[rv.name] = Observed(dist, _data(rv.name, value, evaluator), holder)
                 new[rv] = value
 
     def copies(variables: Any) -> dict[str, Variable]:
         return {x.name: evaluator.rebuild([x], new)[0] for x in variables}
 
     lengths = evaluator.rebuild(model.dim_lengths.values(), new)
-    data = {name: evaluator.value(x) for name, x in copies(model.data_vars).items()}
+    data = copies(model.data_vars)
     as_observed = set(graph_inputs(values)) - set(graph_inputs(model.basic_RVs))
     return Snapshot(
         free,
@@ -185,10 +226,11 @@ def take_snapshot(model: pm.Model) -> Snapshot:
         copies(model.deterministics),
         copies(model.potentials),
         data,
-        {name: x for name, x in data.items() if model[name] not in as_observed},
+        {name: evaluator.value(x) for name, x in data.items() if model[name] not in as_observed},
         {name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
         dict(model.coords),
         {d: int(evaluator.value(n)) for d, n in zip(model.dim_lengths, lengths, strict=True)},
         evaluator,
         sources,
+        dict(zip(lengths, model.dim_lengths, strict=True)),
     )

@@ -1,20 +1,24 @@
 """The internal form of a model."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import copy
+import hashlib
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from .._kernels import tables
 from .._kernels.jit import Array
+from .._kernels.swarm import OBSERVED
 from .._kernels.system import OK
-from .._ops.program import Job, Outcome, Program
-from .evaluation import numpy_function
-from .families import pymc_log_density
+from .._ops.program import Job, Program
+from .families import total_log_density
+from .functions import batched_function, numpy_function
 from .network import Form
 from .observations import Sites
 from .packing import Packed, Table
@@ -22,14 +26,23 @@ from .probes import Reading
 from .readout import Readout
 from .schedule import Schedule
 from .snapshot import Snapshot
+from .starts import Starts
+
+_T = TypeVar("_T")
+#: PyTensor's graphs and our expressions are not safe to build on two threads at once.
+LOCK = threading.RLock()
+_NOTHING = np.zeros(0)
+
+
+def joined(arrays: Iterable[Any]) -> Array:
+    return np.concatenate([_NOTHING, *arrays], axis=None)
 
 
 class Filtering(NamedTuple):
     """What a filter's report needs."""
 
     readings: list[Reading]
-    #: The time of each term and when it is due, before they are put in order.
-    clock: np.ndarray
+    #: When each term is due, before they are put in order.
     due: np.ndarray
     plan: Schedule
     table: Table
@@ -49,8 +62,8 @@ class StateSpace:
     sites: list[Sites]
     #: The axis of time, for each latent that has one.
     time_axes: dict[str, int]
-    #: The inputs of the kernel, as a graph of the hyperparameters' placeholders.
-    inputs: Variable
+    #: The inputs of the kernel, piece by piece, as graphs of the hyperparameters' placeholders.
+    pieces: list[Variable]
     packed: Packed
     term_order: np.ndarray
     readout: Readout
@@ -65,19 +78,53 @@ class StateSpace:
     #: In any one step.
     most_shocks: int
     filtering: Filtering | None
+    #: The time of each term, before they are put in order.
+    clock: np.ndarray
+    #: For a model whose observations are `maskable`.
+    starts: Starts | None
 
-    def function(self, outputs: Sequence[Variable]) -> Callable[[Mapping[str, Any]], list[Any]]:
-        """Return a function from the hyperparameters to these variables."""
-        names = self.hyperparameters
-        run = numpy_function([self.snapshot.free[x].placeholder for x in names], outputs)
-        return lambda point: run(*(point[x] for x in names))
+    #: Whatever `remembered` has made. Copies for other data share it.
+    memory: dict[Any, Any] = field(default_factory=dict)
 
-    @cached_property
-    def _inputs(self) -> Callable[[Mapping[str, Any]], list[Any]]:
-        return self.function([self.inputs])
+    def remembered(self, key: Any, make: Callable[[], _T]) -> _T:
+        if key not in self.memory:
+            with LOCK:
+                self.memory[key] = make()
+        return cast(_T, self.memory[key])
+
+    def evaluate(
+        self, key: Any, outputs: Callable[[], Sequence[Variable]], point: Mapping[str, Any]
+    ) -> list[Any]:
+        """Work out variables of the hyperparameters, whose graph is made once for each key."""
+        given = self.snapshot.given
+        run = self.remembered(key, lambda: numpy_function([*self.holders, *given], outputs()))
+        return run(*(point[x] for x in self.hyperparameters), *given.values())
+
+    @property
+    def inputs(self) -> Variable:
+        flat = [x.astype("float64").ravel() for x in self.pieces]
+        return pt.concatenate(flat or [pt.zeros(0, dtype="float64")])
+
+    @property
+    def holders(self) -> list[Variable]:
+        return [self.snapshot.free[x].placeholder for x in self.hyperparameters]
 
     def inputs_at(self, point: Mapping[str, Any]) -> Array:
-        return np.array(self._inputs(point)[0], dtype=float)
+        return joined(self.evaluate("inputs", lambda: self.pieces, point))
+
+    def inputs_for(self, draws: Mapping[str, Any], count: int) -> Array:
+        """Return the inputs (count, inputs) of many points at once."""
+        given, shape = self.snapshot.given, self.snapshot.evaluator.shape
+        run = self.remembered(
+            "many inputs", lambda: batched_function(self.holders, self.pieces, list(given))
+        )
+        pieces = run(*(draws[x] for x in self.hyperparameters), *given.values())
+        pieces = [
+            np.broadcast_to(x, (count, *shape(var)))
+            for x, var in zip(pieces, self.pieces, strict=True)
+        ]
+        flat = [np.zeros((count, 0)), *(x.reshape(count, -1) for x in pieces)]
+        return np.ascontiguousarray(np.hstack(flat))
 
     def initial_point(self) -> dict[str, np.ndarray]:
         snapshot = self.snapshot
@@ -85,18 +132,19 @@ class StateSpace:
             x: snapshot.evaluator.value(snapshot.free[x].placeholder) for x in self.hyperparameters
         }
 
-    @cached_property
+    @property
     def other_log_likelihood(self) -> Variable:
         """The graph of the log density of the observed variables that read no latent."""
         others = [x for name, x in self.snapshot.observed.items() if name not in self.observed]
-        return sum((pymc_log_density(*x).sum() for x in others), pt.constant(0.0, dtype="float64"))
-
-    @cached_property
-    def _others(self) -> Callable[[Mapping[str, Any]], list[Any]]:
-        return self.function(self.snapshot.evaluator.rebuild([self.other_log_likelihood], {}))
+        return sum(map(total_log_density, others), pt.constant(0.0, dtype="float64"))
 
     def other_observations(self, point: Mapping[str, Any]) -> float:
-        return float(self._others(point)[0])
+        if len(self.observed) == len(self.snapshot.observed):
+            return 0.0
+        rebuild = self.snapshot.evaluator.rebuild
+        return float(
+            self.evaluate("others", lambda: rebuild([self.other_log_likelihood], {}), point)[0]
+        )
 
     @property
     def is_continuous(self) -> bool:
@@ -112,6 +160,14 @@ class StateSpace:
         program = self.packed.program
         return program.passes == "scalar" and program.density.signals == 1 and self.most_shocks <= 1
 
+    def observed_sites(self) -> Iterator[tuple[Sites, slice]]:
+        """Yield the terms that hold data, with their numbers before they are put in order."""
+        start = 0
+        for sites in self.sites:
+            if sites.role == OBSERVED and sites.source.name in self.observed:
+                yield sites, slice(start, start + sites.at.size)
+            start += sites.at.size
+
     def tails(self) -> Array:
         """Return the table of that name for a job, with the roles filled in."""
         return np.c_[np.zeros((self.roles.size, 3)), self.roles]
@@ -123,34 +179,63 @@ class StateSpace:
     def gaussian(self) -> bool:
         return self.packed.program.density.gaussian
 
+    def _guesses(self) -> Iterator[Any]:
+        """The prior mean may be too far from huge counts, or without a link outside the support."""
+        yield np.nan
+        parts = []
+        for x in self.sites:
+            own = self.snapshot.observed.get(x.source.name) if x.role == OBSERVED else None
+            data = self.snapshot.given.get(own.value, x.source.data) if own else x.source.data
+            terms = np.prod(data.shape[: x.source.logp.ndim], dtype=int)
+            parts.append(data.reshape(terms, -1)[x.at, 0])
+        data = np.concatenate(parts)[self.term_order]
+        data = np.repeat(data, self.packed.guesses.size // data.size)
+        yield from (np.log(np.abs(data) + 0.5), data + 0.5 * (data == 0), 0.5)
+
+    def _from_mode(self, inputs: Array, guesses: Iterable[Any]) -> Program | None:
+        program, where = self.packed.program, self.packed.guesses
+        program = replace(program, numbers=program.numbers.copy())
+        for guess in guesses:
+            program.numbers[where] = guess
+            if (outcome := program.run(inputs, summary=4)).status == OK:
+                program.numbers[where] = outcome.summary[:, 0]
+                return program
+        return None
+
     @cached_property
     def program(self) -> Program:
         """The program, with the mode at the initial point as the start of every search."""
-        program, where = self.packed
         if self.nonlinear or self.filtering:
-            return program
+            return self.packed.program
         inputs = self.inputs_at(self.initial_point())
-        data = np.concatenate([x.data().reshape(x.at.size, -1)[:, 0] for x in self.sites])
-        data = np.repeat(data[self.term_order], where.size // data.size)
-        # The prior mean may be too far from huge counts, or without a link outside the support.
-        for guess in (np.nan, np.log(np.abs(data) + 0.5), data + 0.5 * (data == 0), 0.5):
-            program.numbers[where] = guess
-            outcome = program.run(inputs, summary=4)
-            if outcome.status == OK:
-                break
-        program.numbers[where] = outcome.summary[:, 0] if outcome.status == OK else np.nan
-        return program
+        return self._from_mode(inputs, self._guesses()) or self.packed.program
 
-    def guess_from(self, inputs: Array) -> None:
-        """Start every search from the mode at these inputs instead, which saves Newton steps."""
-        outcome = self.program.run(inputs, summary=4)
-        if outcome.status == OK:
-            self.program.numbers[self.packed.guesses] = outcome.summary[:, 0]
+    def starting_from(self, inputs: Array) -> "StateSpace":
+        """Return a copy whose searches start from the mode at these inputs, in fewer steps."""
+        other, guess = copy.copy(self), self.program.numbers[self.packed.guesses]
+        other.program = (
+            self._from_mode(inputs, itertools.chain([guess], self._guesses())) or self.program
+        )
+        return other
 
-    def paths(self, inputs: Array, outcome: Outcome, rng: np.random.Generator) -> dict[str, Array]:
-        """Return the latents on the paths of an outcome, along a new first axis."""
-        coefficients = tables.coefficients(self.program.indices, inputs)
-        paths = self.readout(coefficients, outcome.x, outcome.eta, rng)
+    def on(self, snapshot: Snapshot) -> "StateSpace":
+        """Return a copy for a snapshot that differs in the values of its `given` inputs."""
+        return replace(self, snapshot=snapshot)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A name for the likelihood, which changes with the data and with the model."""
+        program = self.packed.program
+        arrays = [program.indices, program.numbers, *self.snapshot.given.values()]
+        arrays.append(self.inputs_at(self.initial_point()))
+        digest = hashlib.sha256(program.density.source.encode())
+        for x in arrays:
+            digest.update(np.ascontiguousarray(x))
+        return digest.hexdigest()[:16]
+
+    def paths(self, inputs: Array, x: Array, eta: Array, rng: Any) -> dict[str, Array]:
+        """Return the latents along a new first axis. `inputs` may have one too."""
+        paths = self.readout(self.packed.program.coefficients(inputs), x, eta, rng)
         for name in self.nonlinear:
             if not (dtype := self.snapshot.free[name].placeholder.dtype).startswith("float"):
                 paths[name] = paths[name].astype(dtype)

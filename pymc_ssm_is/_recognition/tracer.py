@@ -36,6 +36,15 @@ class Tracer:
     def is_latent(self, var: Variable) -> bool:
         return any(x is RANDOM or x in self.latents for x in self.evaluator.roots(var))
 
+    def varies(self, var: Variable) -> bool:
+        """Whether it reads anything but data."""
+        return not self.evaluator.roots(var).issubset(self.snapshot.given)
+
+    def varying_entries(self) -> np.ndarray:
+        """Return which entries of the network's table depend on the hyperparameters."""
+        marks = [np.nan if self.varies(x) else 1.0 for x in self.network.inputs]
+        return np.asarray(np.isnan(self.network.table(marks)[:, 0]))
+
     def latents_in(self, var: Variable) -> list[str]:
         roots = self.evaluator.roots(var)
         names = [name for x, name in self.latents.items() if x in roots]

@@ -1,0 +1,136 @@
+"""Choose a filter and run it. Each reports the signals of the probes, term by term."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import collecting, warn
+from .._kernels.jit import Array
+from .._methods import Auxiliary, Bootstrap, Guided, Laplace, Method, is_auto, resolve
+from .._recognition.assembly import build
+from .._recognition.gaps import maskable
+from .._recognition.probes import Reading, Wanted
+from .._recognition.snapshot import Snapshot
+from .._recognition.state_space import LOCK, StateSpace
+from . import refitting
+from .derived import Draws
+from .estimator import Estimator
+from .likelihood import estimate
+from .liu_west import liu_west
+from .parameters import Point
+
+_PARTICLES = 10_000
+#: Values of particles that are kept for the statistics: 240 MB in all, but at least 500 each.
+_KEPT, _LEAST_KEPT = 30_000_000, 500
+#: A log-likelihood this far below that of a sound method shows that the particles lost the state.
+_LOST = 3.0
+
+
+class Filtered(NamedTuple):
+    space: StateSpace
+    readings: list[Reading]
+    #: By term: its log predictive density, and then either values of its signal or, from the
+    #: Kalman filter, their mean and variance.
+    summary: Array
+    coefficients: Array
+    method: str
+    efficiency: float
+    #: The learned hyperparameters, by time.
+    learned: Draws
+
+    @property
+    def is_exact(self) -> bool:
+        return self.method == "Kalman"
+
+
+def _method(
+    space: StateSpace, method: Method | str, learning: bool
+) -> Bootstrap | Guided | Auxiliary | None:
+    """Return the particle filter to run, or None for the Kalman filter."""
+    chosen = resolve(method, space.gaussian)
+    exact = space.gaussian and space.packed.program.density.signals == 1 and not learning
+    if isinstance(chosen, Bootstrap) or (isinstance(chosen, Guided | Auxiliary) and not learning):
+        return chosen
+    if exact and (is_auto(method) or not hasattr(chosen, "n_particles")):
+        return None
+    if is_auto(method):
+        return Bootstrap(_PARTICLES) if learning or space.nonlinear else Guided(_PARTICLES)
+    choices = "'bootstrap'" if learning else "'bootstrap', 'guided' or 'auxiliary'"
+    raise ValueError(f"A filter cannot use {chosen!r} here. Its method is 'auto', or {choices}.")
+
+
+def _may_lose_the_state(space: StateSpace) -> bool:
+    several = max(x.m for x in space.packed.program.sizes) > 1
+    return several and not space.nonlinear and not space.heavy.element.size
+
+
+def _check_total(plain: StateSpace, point: Point, total: float, rng: Any) -> None:
+    with collecting():
+        sound = estimate(plain, "auto", point, rng)
+    gap = sound.value - plain.other_observations(point) - total
+    if gap > _LOST * len(plain.program.sizes) + 3 * sound.mcse:
+        warn(
+            f"The filter's log-likelihood is {gap:.1f} too low, so its particles have lost the "
+            "state. That happens to states with little noise, such as a fixed season. Use "
+            "method='auto' on a shorter series, or make such effects hyperparameters."
+        )
+
+
+def run_filter(
+    plain: StateSpace,
+    snapshot: Snapshot,
+    wanted: Wanted,
+    point: Point,
+    method: Method | str,
+    most_kept: int,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+) -> Filtered:
+    """`snapshot` is that of `plain` with its gaps restored. What `point` lacks is learned."""
+    chosen = _method(plain, method, wanted.learning)
+    wanted, fragile = (
+        wanted._replace(joint=chosen is None),
+        _may_lose_the_state(plain) and not wanted.learning,
+    )
+    with LOCK:
+        space = build(snapshot, plain.latents, (), wanted)
+        refit = chosen and fragile and is_auto(method) and refitting.is_affordable(space)
+        space = build(maskable(snapshot), plain.latents, (), wanted) if refit else space
+    assert space.filtering is not None
+    program, inputs = space.program, space.inputs_at(space.initial_point() | point)
+    name, learned, width = repr(chosen), Draws(), program.total.sites // space.term_order.size
+    size = chosen.n_particles if chosen else 2
+    kept = min(size, most_kept, max(_KEPT // program.total.sites, _LEAST_KEPT))
+    estimator = Estimator.of(space, chosen) if chosen else Estimator(space, Laplace())
+    if refit:
+        done = refitting.Refitting(space, space.filtering, point, rng)
+        done.run(advance)
+        name, summary, efficiency, size = (
+            "Refitting",
+            done.summary,
+            done.efficiency,
+            refitting.PATHS,
+        )
+    elif chosen and wanted.learning:
+        summary, learned, efficiency = liu_west(space, point, chosen, kept, rng, advance)
+        summary = summary[::width]
+    else:
+        job = estimator.tuned(inputs).job(rng) if chosen else space.kalman_job()
+        outcome = estimator.checked(program.run(inputs, job, summary=1 + kept), point)
+        summary, efficiency = (
+            outcome.summary[::width],
+            outcome.report[:, 1].min() if chosen else 1.0,
+        )
+        if chosen and fragile:
+            _check_total(plain, point, outcome.value, rng)
+    if chosen and efficiency * size < 10:
+        warn(
+            f"The filter's effective size fell to {efficiency * size:.1f}, so it is off around "
+            "that time. Use more particles, or method='guided'."
+        )
+    summary, coefficients = summary[np.argsort(space.term_order)], program.coefficients(inputs)
+    name = name if chosen else "Kalman"
+    return Filtered(
+        space, space.filtering.readings, summary, coefficients, name, efficiency, learned
+    )

@@ -1,0 +1,200 @@
+"""The density of each observation given all the others, with the latents integrated out.
+
+Dividing a term's parabolas out of the EIS approximation leaves what all other data say of its
+signals, the *cavity*. With the notation of `_kernels.approximation` the density is then
+
+    E exp(f(delta)) / E exp(-lam delta + c delta**2 / 2),
+
+where the first expectation comes from quadrature and the second has a closed form. It is exact for
+Gaussian observations (Vehtari, Mononen, Tolvanen, Sivula and Winther 2016).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+from .._compat import Result, groups_of
+from .._density.source import site_signals
+from .._errors import ModelError
+from .._kernels.jit import Array
+from .._methods import EIS, Method
+from .._recognition.assembly import build
+from .._recognition.families import by_observation
+from .._recognition.gaps import restored
+from .._recognition.recognise import recognise
+from .._recognition.state_space import LOCK, StateSpace, joined
+from . import memory, paths, results, threads
+from .derived import Draws, taken
+from .estimator import CHUNK, Estimator, generator
+from .parameters import Parameters
+from .progress import progress
+from .simulate import Batched
+
+#: Twice those of a proposal, since here the parabolas themselves are the answer.
+_ROUNDS = 4
+#: The cavity has this share of the posterior's precision, or else it is taken for flat.
+_FLAT = 1e-11
+#: Where there is no sound Gaussian approximation: the paths for each draw, and in all, at least.
+_PATHS_EACH, _PATHS = 4, 4000
+
+
+def _from_summary(summary: Array, q: int) -> Array:
+    """Return the log density of each term, or NaN if the others leave its signals undetermined."""
+    _, lam, c, variance, level = summary.T.reshape(5, -1, q * (q + 1) // 2)
+    if q == 1:
+        left = (1 - c * variance)[:, 0]
+        left[left < _FLAT] = np.nan
+        return np.asarray(level[:, 0] + 0.5 * (np.log(left) - (lam**2 * variance)[:, 0] / left))
+    sums = np.array([np.isin(np.arange(q), members) for members in site_signals(q)], dtype=float)
+    outer = sums[:, :, None] * sums[:, None, :]
+    cov = (variance @ np.linalg.pinv(outer.reshape(len(sums), -1)).T).reshape(-1, q, q)
+    slope, left = (lam @ sums)[..., None], np.eye(q) - np.tensordot(c, outer, 1) @ cov
+    flat = np.linalg.eigvals(left).real.min(axis=1) < _FLAT
+    left[flat] = np.eye(q)
+    pull = (slope.mT @ cov @ np.linalg.solve(left, slope))[:, 0, 0]
+    return np.where(flat, np.nan, level[:, 0] + 0.5 * (np.linalg.slogdet(left)[1] - pull))
+
+
+def _by_cavity(space: StateSpace, draws: Draws, count: int) -> Draws:
+    q, inputs = space.program.density.signals, space.inputs_for(draws, count)
+    settings, kernel = np.array([0, _ROUNDS, 0]), ("eis" if q == 1 else "regression", "importance")
+    job, estimator = (
+        space.program.laplace._replace(kernel=kernel, settings=settings),
+        Estimator(space, EIS(0)),
+    )
+
+    def one(i: int) -> Array:
+        outcome = estimator.checked(estimator.run(inputs[i], job, summary=5), taken(draws, i))
+        return _from_summary(outcome.summary, q)
+
+    terms = np.array(threads.each(one, range(count)))[:, np.argsort(space.term_order)]
+    shape, out = space.snapshot.evaluator.shape, Draws()
+    for sites, numbers in space.observed_sites():
+        name, own = sites.source.name, shape(sites.source.logp)
+        if (unknown := np.isnan(terms[:, numbers]).any(axis=0)).any():
+            position = [int(i) for i in np.unravel_index(sites.at[unknown.argmax()], own)]
+            raise ModelError(
+                f"'{name}' at position {position} has no density given the other data, since it "
+                "alone determines a diffuse state. Give that a finite init_sigma."
+            )
+        out.setdefault(name, np.zeros((count, *own))).reshape(count, -1)[:, sites.at] = terms[
+            :, numbers
+        ]
+    return out
+
+
+def _given_latents(space: StateSpace, names: list[str], values: Draws, count: int) -> Draws:
+    snapshot, evaluator = space.snapshot, space.snapshot.evaluator
+    with LOCK:
+        graphs = evaluator.rebuild([by_observation(snapshot.observed[x]) for x in names], {})
+    function = space.remembered(("pointwise", *names), lambda: Batched(snapshot, graphs))
+    found = zip(names, graphs, function(snapshot, values), strict=True)
+    return {name: np.broadcast_to(x, (count, *evaluator.shape(var))) for name, var, x in found}
+
+
+def _by_paths(
+    space: StateSpace, method: Method | str, draws: Draws, count: int, each: int, rng: Any
+) -> Draws:
+    """The mean of 1 / p(y[k] | path) over the posterior is 1 / p(y[k] | all other y)."""
+    repeated = taken(draws, np.repeat(np.arange(count), each))
+    values = paths.latents_for(space, method, repeated, count * each, rng)
+    return {
+        name: np.log(each) - special.logsumexp(-x.reshape(count, each, *x.shape[1:]), axis=1)
+        for name, x in _given_latents(space, space.observed, values, count * each).items()
+    }
+
+
+def _distinct(draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first of each run of equal draws, and the run that each draw is in."""
+    new = np.arange(count) == 0
+    for x in draws.values():
+        new[1:] |= (x[1:] != x[:-1]).reshape(count - 1, joined([x[0]]).size).any(axis=1)
+    return np.flatnonzero(new), np.cumsum(new) - 1
+
+
+def _whole_observations(space: StateSpace) -> StateSpace:
+    """Return the model with its gaps in place, and with each vector of an MvNormal as one term."""
+    with LOCK:
+        snapshot = restored(space.snapshot)
+        observed = {name: x._replace(joint=True) for name, x in snapshot.observed.items()}
+        return build(replace(snapshot, observed=observed), space.latents, ())
+
+
+def compute_log_likelihood(
+    idata: Result,
+    *,
+    model: pm.Model | None = None,
+    latents: Any = None,
+    method: Method | str = "auto",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Result:
+    """Add the log density of each observation, given all the others and the hyperparameters.
+
+    With the latents integrated out, `az.loo` has only the hyperparameters left to reweight.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With a posterior of the hyperparameters.
+    model, latents, method, random_seed
+        See `marginalize`. The last two matter only for Student-t steps and nonlinear processes,
+        whose densities come from paths.
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A copy with the group `log_likelihood`. As in PyMC, a variable `y` with gaps is there as
+        `y_observed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=0.2, shape=20)
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20))
+    ...     result = ssm.smooth(draws=10, random_seed=1, progressbar=False)
+    ...     result = ssm.compute_log_likelihood(result, progressbar=False)
+    >>> result.log_likelihood["y"].shape
+    (1, 10, 20)
+    """
+    plain, rng, old = recognise(model, latents), generator(random_seed), groups_of(idata)
+    if old is None:
+        raise TypeError(
+            f"`idata` must be a result of fit, sample or smooth, not {type(idata).__name__}."
+        )
+    space = plain.remembered("whole observations", lambda: _whole_observations(plain))
+    observed, (draws, layout) = space.snapshot.observed, Parameters(space).draws_or_point(idata)
+    memory.require(layout[0] * layout[1], {name: x.data.size for name, x in observed.items()})
+    firsts, run = _distinct(draws, layout[0] * layout[1])
+    by_paths = bool(space.nonlinear or space.heavy.element.size)
+    each = max(_PATHS_EACH, _PATHS // firsts.size) if by_paths else 1
+    step, parts = int(np.clip(CHUNK // (each * space.term_order.size), 1, 250)), []
+    others = [name for name in observed if name not in space.observed]
+    with progress(progressbar, "Leaving out", firsts.size) as advance:
+        for start in range(0, firsts.size, step):
+            own, n = taken(draws, firsts[start : start + step]), firsts[start : start + step].size
+            found = (
+                _by_paths(space, method, own, n, each, rng)
+                if by_paths
+                else _by_cavity(space, own, n)
+            )
+            parts.append(found | _given_latents(space, others, own, n))
+            advance(n)
+
+    values = Draws()
+    for name in parts[0]:
+        x, mask = np.concatenate([part[name] for part in parts])[run], observed[name].mask
+        seen = mask.reshape(*x.shape[1:], -1).any(axis=-1)
+        values |= {name: x} if mask.all() else {f"{name}_observed": x[:, seen]}
+    leading = results.sample_dims(layout)
+    if "posterior" in old:
+        leading = {dim: old["posterior"][dim].to_numpy() for dim in leading}
+    how = "paths" if by_paths else "cavity"
+    group = results.dataset(space.snapshot, results.by_chain(values, layout), leading, method=how)
+    return results.stamped(
+        {k: x.copy(deep=True) for k, x in old.items()} | {"log_likelihood": group}
+    )

@@ -1,0 +1,31 @@
+"""Refuse a result that cannot fit into memory, before the work on it starts."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from .._errors import ModelError
+
+#: Below this many bytes the question is not worth the system calls.
+_SMALL = 100_000_000
+
+
+def available() -> int:
+    """Return the free bytes of the machine, or the limit of a container if that is lower."""
+    free = int(psutil.virtual_memory().available)
+    with contextlib.suppress(OSError, ValueError):
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return free
+
+
+def require(draws: int, sizes: dict[str, int]) -> None:
+    """`sizes` holds the numbers in one draw of each variable. The largest may be copied once."""
+    needed = 8 * draws * (sum(sizes.values()) + max(sizes.values(), default=0))
+    if needed > _SMALL and needed > (free := available()):
+        largest = max(sizes, key=sizes.__getitem__)
+        raise ModelError(
+            f"{draws:,} draws of {sum(sizes.values()):,} values each need {needed / 1e9:.1f} GB, "
+            f"and {free / 1e9:.1f} GB are free. Ask for fewer draws, or keep less with "
+            f"`var_names`: the largest is '{largest}'."
+        )

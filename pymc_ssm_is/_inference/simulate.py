@@ -1,0 +1,136 @@
+"""Draw from a distribution of the model for many values of its parents at once."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from .._errors import ModelError
+from .._recognition.evaluation import RANDOM
+from .._recognition.functions import batched_function
+from .._recognition.snapshot import Snapshot
+
+
+def _draw(
+    op: Any, rng: np.random.Generator, parameters: Sequence[Any], shape: tuple[int, ...]
+) -> Any:
+    """Return draws, with NaN where the parameters are out of the generator's range."""
+    batch, core = shape[: len(shape) - op.ndim_supp], shape[len(shape) - op.ndim_supp :]
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(op.rng_fn(rng, *parameters, batch))
+    except ValueError:
+        count = int(np.prod(batch))
+    if count == 1:
+        return np.full(shape, np.nan)
+    cores = [
+        np.shape(x)[np.ndim(x) - n :] for x, n in zip(parameters, op.ndims_params, strict=True)
+    ]
+    flat = [
+        np.broadcast_to(x, batch + own).reshape(count, *own)
+        for x, own in zip(parameters, cores, strict=True)
+    ]
+    halves = (slice(0, count // 2), slice(count // 2, count))
+    parts = [_draw(op, rng, [x[at] for x in flat], (at.stop - at.start, *core)) for at in halves]
+    return np.concatenate(parts).reshape(shape)
+
+
+class Batched:
+    """Graphs as a function of free variables and of `others`, which have draws along a new axis."""
+
+    def __init__(
+        self, snapshot: Snapshot, outputs: Sequence[Variable], others: Sequence[Variable] = ()
+    ) -> None:
+        roots = set().union(*map(snapshot.evaluator.roots, outputs))
+        self._names = [name for name, x in snapshot.free.items() if x.placeholder in roots]
+        self._others = [x for x in others if x in roots]
+        self._given = [x for x in snapshot.given if x in roots]
+        self.inputs = [*(snapshot.free[x].placeholder for x in self._names), *self._others]
+        self._run = batched_function(self.inputs, outputs, self._given)
+
+    def __call__(self, snapshot: Snapshot, values: Mapping[Any, Any]) -> list[Any]:
+        """`values` is by name, and for `others` by variable. What reads none lacks the axis."""
+        batch = (values[x] for x in (*self._names, *self._others))
+        return self._run(*batch, *(snapshot.given[x] for x in self._given))
+
+
+class Sampler:
+    """PyTensor would share among the draws any random node whose parameters do not vary."""
+
+    def __init__(
+        self, snapshot: Snapshot, name: str, dist: Variable, others: Sequence[Variable] = ()
+    ) -> None:
+        evaluator, others = snapshot.evaluator, list(others)
+        self._name, self._dist, self.shape = name, dist, evaluator.shape(dist)
+        (flat,) = evaluator.flatten([dist], {}, keep=lambda node: False)
+        nodes = [
+            x for x in toposort([flat]) if any(isinstance(y.type, RandomType) for y in x.inputs)
+        ]
+        self._steps: list[tuple[Any, Batched, Variable]] = []
+        self._last, self._is_plain = (
+            None,
+            nodes == [flat.owner] and not getattr(flat.owner.op, "ndim_supp", 1),
+        )
+        if not all(isinstance(x.op, RandomVariable) for x in nodes):  # as in a scan
+            return
+        new: dict[Variable, Variable] = {}
+        for node in nodes:
+            parameters, out = evaluator.rebuild(node.op.dist_params(node), new), node.outputs[1]
+            new[out] = drawn = pt.tensor(dtype=out.dtype, shape=evaluator.shape(out))
+            evaluator.known[drawn] = evaluator.value(out)
+            self._steps.append((node.op, Batched(snapshot, parameters, others), drawn))
+            others.append(drawn)
+        self._last = Batched(snapshot, evaluator.rebuild([flat], new), others)
+
+    def _one_by_one(
+        self, snapshot: Snapshot, values: Mapping[Any, Any], count: int, rng: Any
+    ) -> Any:
+        roots = [x for x in snapshot.evaluator.roots(self._dist) if x is not RANDOM]
+        options = {"mode": "FAST_COMPILE", "allow_input_downcast": True}
+        run = pm.pytensorf.compile(
+            roots, self._dist, random_seed=int(rng.integers(2**30)), **options
+        )
+        columns = [
+            [snapshot.given[x]] * count
+            if x in snapshot.given
+            else values[x if x in values else x.name]
+            for x in roots
+        ]
+        return np.stack([run(*(x[i] for x in columns)) for i in range(count)])
+
+    def _batch(
+        self, snapshot: Snapshot, values: Mapping[Any, Any], count: int, rng: Any, at: Any
+    ) -> Any:
+        if self._last is None:
+            return self._one_by_one(snapshot, values, count, rng)[:, *at]
+        values, whole = dict(values), (count, *self.shape)
+        for op, function, drawn in self._steps:
+            parameters = function(snapshot, values)
+            if self._is_plain and not any(op.ndims_params):  # the rest need not be drawn
+                parameters = [np.broadcast_to(x, whole)[:, *at] for x in parameters]
+                return _draw(op, rng, parameters, np.broadcast_to(0, whole)[:, *at].shape)
+            values[drawn] = _draw(op, rng, parameters, (count, *drawn.type.shape))
+        return np.broadcast_to(self._last(snapshot, values)[0], whole)[:, *at]
+
+    def __call__(
+        self,
+        snapshot: Snapshot,
+        values: Mapping[Any, Any],
+        count: int,
+        rng: Any,
+        at: tuple[Any, ...] = (),
+    ) -> np.ndarray:
+        """Return the elements `at`, along a new first axis. `values` is as for `Batched`."""
+        try:
+            return np.asarray(self._batch(snapshot, values, count, rng, at))
+        except NotImplementedError:
+            raise ModelError(
+                f"'{self._name}' cannot be drawn from. Give its CustomDist a `dist` or a `random`, "
+                "or leave it out of `var_names`."
+            ) from None

@@ -1,0 +1,30 @@
+"""Spread calls of the kernels, which release the interpreter's lock, over threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
+
+_T = TypeVar("_T")
+#: Set where the caller has spread the work already, as on a worker of a cluster.
+SINGLE: ContextVar[bool] = ContextVar("single", default=False)
+
+
+def default_count() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 1 if SINGLE.get() else min(4, usable or 1)
+
+
+def each(
+    function: Callable[[int], _T], items: Sequence[int], threads: int | None = None
+) -> list[_T]:
+    """Return the function of each item. A thread takes one stretch of them."""
+    threads = min(threads or default_count(), len(items))
+    if threads < 2:
+        return [function(i) for i in items]
+    with ThreadPoolExecutor(threads) as pool:
+        parts = pool.map(lambda part: [function(i) for i in part], np.array_split(items, threads))
+        return [x for part in parts for x in part]

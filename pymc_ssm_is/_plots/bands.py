@@ -1,0 +1,194 @@
+"""Bands over time, for the states and for a forecast."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from .._compat import Result, groups_of
+from .panels import LEVELS, Panel, axes_for, label_time, panels_of, returned, time_dim
+
+
+def _quantiles(values: xr.DataArray) -> np.ndarray:
+    """Return the `LEVELS` over time, or NaN for those that are not known."""
+    if "draw" in values.dims:
+        draws = values.transpose("chain", "draw", ...).to_numpy().astype(float)
+        draws = np.where(np.isnan(draws), np.inf, draws)  # those overflowed
+        return np.asarray(np.quantile(draws, LEVELS, axis=(0, 1), method="inverted_cdf"))
+    rows = {str(x): values.sel(statistic=x).to_numpy() for x in values["statistic"].to_numpy()}
+    if "q50" not in rows:
+        return np.asarray(rows["mean"] + special.ndtri(LEVELS)[:, None] * rows["sd"])
+    return np.array([rows.get(f"q{round(100 * p):02}", np.nan * rows["q50"]) for p in LEVELS])
+
+
+def _draw_bands(ax: Any, panel: Panel) -> np.ndarray:
+    times, quantiles = panel.values[panel.time].to_numpy(), _quantiles(panel.values)
+    low, lower, median, upper, high = np.where(np.isfinite(quantiles), quantiles, np.nan)
+    if times.size == 1:
+        ax.vlines(
+            np.tile(times, 2), np.r_[low, lower], np.r_[high, upper], "C0", lw=(2, 6), alpha=0.5
+        )
+    else:
+        ax.fill_between(times, low, high, color="C0", alpha=0.2, linewidth=0, label="90%")
+        if np.isfinite(lower).any():
+            ax.fill_between(times, lower, upper, color="C0", alpha=0.35, linewidth=0, label="50%")
+    ax.plot(
+        times, median, "o" if times.size == 1 else "-", color="C0", linewidth=1.2, label="median"
+    )
+    label_time(ax, panel)
+    return np.asarray(median)
+
+
+def _draw_data(ax: Any, times: Any, values: Any, name: str) -> None:
+    ax.plot(times, values, ".", color="0.3", markersize=3, label=name)
+
+
+def _observations(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.DataArray]:
+    """Return the data. Those with gaps are what stays constant in their variable's draws."""
+    found = {str(name): x for name, x in groups.get("observed_data", {}).items()}
+    for name in [x for x in found if x.endswith("_observed")]:
+        if (stem := name.removesuffix("_observed")) in groups.get("posterior", ()):
+            draws = groups["posterior"][stem].astype(float)
+            low, high = draws.min(["chain", "draw"]), draws.max(["chain", "draw"])
+            found[stem] = low.where(low == high)
+    return found
+
+
+def _beside(panel: Panel, data: xr.DataArray) -> xr.DataArray | None:
+    """Return the series of the data that belongs to a panel, matching unnamed dims by position."""
+    own = [dim for dim in panel.where if dim not in data.dims]
+    unnamed = [str(dim) for dim in data.dims if "_dim_" in str(dim) and dim not in panel.where]
+    unnamed = [dim for dim in unnamed if dim != panel.time]
+    if data.ndim != 1 + len(panel.where) or len(unnamed) < len(own):
+        return None
+    where = {dim: x for dim, x in panel.where.items() if dim in data.dims}
+    try:
+        return data.sel(where | dict(zip(unnamed, map(panel.where.get, own), strict=False)))
+    except KeyError:
+        return None
+
+
+def _has_the_scale_of(median: np.ndarray, data: np.ndarray) -> bool:
+    """Whether the curve runs through the data at least about as well as their mean does."""
+    both = np.isfinite(median) & np.isfinite(data)
+    if both.sum() < 2:
+        return False
+    gaps, spread = (data - median)[both], data[both].std()
+    return bool(np.mean(gaps**2) <= 1.05 * spread**2 and abs(gaps.mean()) <= 0.2 * spread)
+
+
+def _main_series(group: xr.Dataset, observed: Iterable[str]) -> list[str]:
+    """Leave out the whole states of processes, the gaps, and what does not run along time."""
+    skipped = {"log_predictive", *(f"{x}_state" for x in group)}
+    skipped |= {x.removesuffix("_observed") + end for x in observed for end in ("", "_unobserved")}
+    return [str(x) for x in group if x not in skipped and time_dim(group, group[x])]
+
+
+def plot_states(
+    result: Result,
+    var_names: Iterable[str] | str | None = None,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot the median and the 50% and 90% bands of series, with the data where their scale fits.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `sample`, `smooth` or `filter`. Without draws, the bands of a fit are normal.
+    var_names : list of str, optional
+        By default, the latents and Deterministics that run along time.
+    coords : dict, optional
+        The labels to show, by dim. Each series of a panel has its own axes, up to 12.
+    ax : matplotlib.axes.Axes or array of them, optional
+        With too few for the default variables, the model's last series are drawn.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or array of them
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=0.2, shape=20)
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20))
+    ...     ssm.plot_states(ssm.smooth(random_seed=1, progressbar=False)).get_title()
+    'level'
+    """
+    groups = groups_of(result) or {}
+    group = next((groups[x] for x in ("posterior", "smoothed", "filtered") if x in groups), None)
+    if group is None:
+        raise ValueError("This has no states. Pass a result of fit, sample, smooth or filter.")
+    panels = panels_of(
+        group, var_names, coords, _main_series(group, map(str, groups.get("observed_data", ())))
+    )
+    panels, axes = axes_for(
+        panels[-np.size(ax) :] if var_names is None and ax is not None else panels, ax
+    )
+    for panel, own in zip(panels, axes.flat, strict=True):
+        median, times = _draw_bands(own, panel), panel.values[panel.time]
+        for name, whole in _observations(groups).items():
+            data = _beside(panel, whole)
+            if data is not None and panel.time in data.dims and data.size != times.size:
+                data = data.sel({panel.time: times})
+            if (
+                data is not None
+                and data.size == times.size
+                and _has_the_scale_of(median, data.to_numpy())
+            ):
+                _draw_data(own, times.to_numpy(), data.to_numpy(), name)
+    max(axes.flat, key=lambda x: len(x.lines)).legend(fontsize="small", ncols=4)
+    return returned(axes)
+
+
+def plot_forecast(
+    result: Result,
+    var_names: Iterable[str] | str | None = None,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    history: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot a forecast as a fan: its median and its 50% and 90% bands, after the latest data.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `forecast`.
+    var_names : list of str, optional
+        By default, the observed variables.
+    coords, ax
+        See `plot_states`.
+    history : int, optional
+        How many past times to show. By default five times the horizon, and at least 40.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or array of them
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=0.2, shape=20)
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20))
+    ...     future = ssm.forecast(steps=5, random_seed=1, progressbar=False)
+    >>> ssm.plot_forecast(future).get_title()
+    'y'
+    """
+    groups = groups_of(result) or {}
+    if "predictions" not in groups:
+        raise ValueError("This has no `predictions` group. Pass a result of forecast.")
+    group, observed = groups["predictions"], _observations(groups)
+    default = [x for x in observed if x in group] or _main_series(group, ())
+    panels, axes = axes_for(panels_of(group, var_names, coords, default), ax)
+    for panel, own in zip(panels, axes.flat, strict=True):
+        name, count = str(panel.values.name), max(40, 5 * panel.values.sizes[panel.time])
+        if name in observed and (data := _beside(panel, observed[name])) is not None:
+            data = data[max(0, data.size - (count if history is None else history)) :]
+            _draw_data(own, data[panel.time].to_numpy(), data.to_numpy(), "observed")
+        _draw_bands(own, panel)
+    axes.flat[0].legend(fontsize="small", ncols=4)
+    return returned(axes)

@@ -1,0 +1,74 @@
+"""Checks of residuals that should be independent standard normals."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from .panels import axes_for, label_time, panels_of, returned
+
+_GUIDE = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
+
+
+def _autocorrelation(ax: Any, z: np.ndarray) -> None:
+    count = np.isfinite(z).sum()
+    centred, lags = np.nan_to_num(z - np.nanmean(z)), np.arange(1, max(2, min(25, z.size // 2)))
+    ax.bar(lags, [centred[k:] @ centred[:-k] / (centred @ centred) for k in lags], width=0.5)
+    for sign in (-1, 1):
+        ax.axhline(sign * 1.96 / np.sqrt(count), **_GUIDE)
+    ax.set(title="Autocorrelation", xlabel="lag")
+
+
+def plot_residuals(
+    residuals: xr.Dataset,
+    var_names: Iterable[str] | str | None = None,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot residuals over time, their autocorrelation, their normal quantiles and their PIT.
+
+    Parameters
+    ----------
+    residuals : xarray.Dataset
+        From `residuals`.
+    var_names, coords
+        See `plot_states`. Each series has a row of four axes, up to 6 rows.
+    ax : array of matplotlib.axes.Axes, optional
+        Four for each series.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=38.33, shape=100)
+    ...     y = pm.Normal("y", level, 122.88, observed=ssm.datasets.nile()["flow"])
+    ...     ssm.plot_residuals(ssm.residuals(progressbar=False)).shape
+    (4,)
+    """
+    if not isinstance(residuals, xr.Dataset):
+        raise TypeError("Pass the result of ssm.residuals, which is an xarray.Dataset.")
+    panels, axes = axes_for(panels_of(residuals, var_names, coords, [*map(str, residuals)]), ax, 4)
+    for panel, (series, lags, quantiles, histogram) in zip(panels, axes, strict=True):
+        z = panel.values.to_numpy()
+        series.plot(panel.values[panel.time].to_numpy(), z, ".", markersize=3)
+        for level in (-1.96, 1.96):
+            series.axhline(level, **_GUIDE)
+        label_time(series, panel)
+        if (known := np.sort(z[np.isfinite(z)])).size < 2:
+            continue
+        _autocorrelation(lags, z)
+        quantiles.plot(
+            special.ndtri((np.arange(known.size) + 0.5) / known.size), known, ".", markersize=3
+        )
+        quantiles.axline((0, 0), slope=1, **_GUIDE)
+        quantiles.set(title="Quantiles", xlabel="standard normal")
+        histogram.hist(special.ndtr(known), np.linspace(0, 1, 11), density=True, rwidth=0.9)
+        histogram.axhline(1, **_GUIDE)
+        histogram.set(title="PIT", xlabel="probability")
+    return returned(axes)

@@ -1,0 +1,82 @@
+"""Rejoin the observed variables that PyMC splits at their gaps, and hide parts of them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph import Variable
+
+from .snapshot import Observed, Snapshot
+
+
+def filled(data: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return the seen values in their places, with a valid observation in the gaps."""
+    whole = np.ones(seen.shape, dtype=data.dtype)
+    if data.size:
+        whole[...] = data[0] if data.ndim > 1 else data.flat[0]
+    whole[seen] = data.ravel()
+    return whole
+
+
+def _whole(snapshot: Snapshot, name: str) -> Observed:
+    part, seen = snapshot.observed[f"{name}_observed"], ~snapshot.gaps(name)
+    node = part.dist.owner
+    if isinstance(node.op, PartialObservedRV):
+        return Observed(node.inputs[0], filled(part.data, seen), seen=seen)
+    # PyMC has indexed each parameter by the mask, as its last step.
+    parameters = [x.owner.inputs[0] for x in node.op.dist_params(node)]
+    size = seen.shape[: seen.ndim - node.op.ndim_supp]
+    dist = node.op.make_node(node.inputs[0], size, *parameters).default_output()
+    return Observed(dist, filled(part.data, seen), seen=seen)
+
+
+def restored(snapshot: Snapshot) -> Snapshot:
+    """Return the model with each observed variable whole, unless another reads its gaps."""
+    graphs = [x.dist for x in snapshot.free.values()] + [x.dist for x in snapshot.observed.values()]
+    read = set().union(*map(snapshot.reads, [*graphs, *snapshot.potentials.values()]))
+    observed, dropped = {}, set()
+    for name, x in snapshot.observed.items():
+        stem = name.removesuffix("_observed")
+        if snapshot.is_imputed(f"{stem}_unobserved") and f"{stem}_unobserved" not in read:
+            observed[stem] = _whole(snapshot, stem)
+            dropped.add(f"{stem}_unobserved")
+        else:
+            observed[name] = x
+    return replace(
+        snapshot,
+        free={
+            k: x
+            for k, x in snapshot.free.items()
+            if not snapshot.ancestors([x.placeholder]) & dropped
+        },
+        observed=observed,
+        deterministics={
+            k: x
+            for k, x in snapshot.deterministics.items()
+            if not snapshot.ancestors([x]) & dropped
+        },
+    )
+
+
+def as_input(snapshot: Snapshot, value: np.ndarray, dtype: str | None = None) -> Variable:
+    """Return a new input for `Snapshot.given`."""
+    var = pt.tensor(dtype=dtype or str(value.dtype), shape=value.shape)
+    snapshot.evaluator.known[var] = value
+    return var
+
+
+def maskable(snapshot: Snapshot) -> Snapshot:
+    """Return the model with an input for each observed variable that says which elements count."""
+    observed, given = {}, dict(snapshot.given)
+    for name, x in snapshot.observed.items():
+        shown = as_input(snapshot, np.ones(x.data.shape))
+        observed[name], given[shown] = x._replace(shown=shown), np.ones(x.data.shape)
+    return replace(snapshot, observed=observed, given=given)
+
+
+def showing(snapshot: Snapshot, masks: Mapping[str, np.ndarray]) -> Snapshot:
+    """Return a `maskable` model in which only these elements count."""
+    given = {snapshot.observed[name].shown: x.astype(float) for name, x in masks.items()}
+    return replace(snapshot, given=snapshot.given | given)

@@ -1,0 +1,72 @@
+"""One PyTensor node as a NumPy function, without compiling it, and always in double precision."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import scipy.special
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph import Apply, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorType
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.elemwise import Elemwise
+
+_WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
+    "Second": lambda x, y: y + np.zeros(np.shape(x), dtype=y.dtype),
+    "Identity": lambda x: x,
+    "Cast": lambda x: x,
+    "Softplus": lambda x: np.logaddexp(0.0, x),
+    "Log1mexp": lambda x: np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Clip": np.clip,
+    "Draw": lambda *args: np.ones(np.broadcast(*args).shape),
+}
+
+
+def elementwise_function(op: Any) -> Callable[..., Any] | None:
+    """Return NumPy's counterpart of a scalar Op, if it has one."""
+    function = _WITHOUT_UFUNC.get(type(op).__name__)
+    if function is None and getattr(op, "nfunc_spec", None):
+        name = op.nfunc_spec[0]
+        function = getattr(scipy.special if "." in name else np, name.rpartition(".")[2])
+        if isinstance(op, ps.Add | ps.Mul):
+            function = functools.partial(lambda f, *args: functools.reduce(f, args), function)
+    return function
+
+
+def node_function(node: Apply) -> Callable[..., list[Any]]:
+    """Return a function from the values of a node's inputs to those of its outputs."""
+    op = node.op
+    if isinstance(op, CheckParameterValue):
+        return lambda x, *conditions: [x if all(conditions) else np.full(np.shape(x), -np.inf)]
+    if isinstance(op, TypeCastingOp | CheckAndRaise):
+        return lambda x, *conditions: [x]
+    if isinstance(op, AllocEmpty):
+        return lambda *shape: [np.zeros(shape, dtype=op.dtype)]
+    if isinstance(op, Elemwise) and (f := elementwise_function(op.scalar_op)):
+        dtype = node.outputs[0].dtype
+        if dtype.startswith("float"):  # PyTensor would take the log of a small integer in float32
+            return lambda *args: [np.asarray(f(*(np.asarray(x, float) for x in args)), float)]
+        return lambda *args: [np.asarray(f(*args)).astype(dtype, copy=False)]
+    if isinstance(op, HasInnerGraph):
+        op = op.clone()  # running a scan rewrites its inner graph
+    storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
+    thunk = op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
+    lock = threading.Lock()
+
+    def run(*args: Any) -> list[Any]:
+        with lock:
+            for x, value in zip(node.inputs, args, strict=True):
+                storage[x][0] = np.asarray(value) if isinstance(x.type, TensorType) else value
+            thunk()
+            results = [storage[x][0] for x in node.outputs]
+            for cell in storage.values():
+                cell[0] = None
+        return results
+
+    return run

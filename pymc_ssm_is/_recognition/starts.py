@@ -1,0 +1,41 @@
+"""When the data first read each diffuse start, for models that see their data up to some time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import graph
+from .._kernels.jit import Ints
+from .network import Form
+from .schedule import NO_TIME, Schedule, Variables, extreme
+
+
+class Starts(NamedTuple):
+    #: The place of each diffuse shock, and the time of the first observation that reads it.
+    shocks: Ints
+    first_read: Ints
+    #: By term, the time from which every diffuse shock that it reads has been read.
+    ready: Ints
+
+    @classmethod
+    def of(
+        cls,
+        variables: Variables,
+        plan: Schedule,
+        diffuse: Ints,
+        signals: Form,
+        clock: Ints,
+        observed: np.ndarray,
+    ) -> "Starts":
+        """`signals`, `clock` and the mask `observed` are by term."""
+        size, diffuse = variables.kind.size, diffuse[plan.place[diffuse] >= 0]
+        edges = variables.definitions.select(variables.definitions.weight != 0)
+        reads = variables.resolve(signals.select(signals.weight != 0))
+        data = reads.select(observed[reads.element])
+        first = extreme(np.minimum, size, -NO_TIME, data.variable, clock[data.element])
+        graph.deadlines(edges.element, edges.variable, first, np.zeros(size, dtype=np.int64))
+        latest = np.full(size, NO_TIME)
+        latest[diffuse] = first[diffuse]
+        graph.pass_on_largest(edges.element, edges.variable, latest)
+        ready = extreme(np.maximum, clock.size, NO_TIME, reads.element, latest[reads.variable])
+        return cls(plan.place[diffuse], first[diffuse], ready)
