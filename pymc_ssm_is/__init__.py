@@ -4,7 +4,7 @@ The latent time series are integrated out by Kalman-based importance sampling. S
 (empirical Bayes) or `sample` (full Bayes).
 """
 
-from . import datasets
+from . import datasets, epi
 from ._errors import ModelError, ReliabilityWarning
 from ._inference.backtest import backtest
 from ._inference.describe import describe
@@ -59,6 +59,7 @@ __all__ = [
     "compute_log_likelihood",
     "datasets",
     "describe",
+    "epi",
     "filter",
     "fit",
     "fit_many",

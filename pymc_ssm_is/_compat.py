@@ -1,10 +1,12 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -51,6 +53,12 @@ def nutpie_options(options: dict[str, Any]) -> dict[str, Any]:
     if options.get("cores") is not None:
         extra["cores"] = options["cores"]
     return options | {"nuts_sampler_kwargs": extra | (options.get("nuts_sampler_kwargs") or {})}
+
+
+def frequency(dates: pd.DatetimeIndex) -> Any:
+    """Return the regular step of some dates, or None."""
+    with warnings.catch_warnings(action="ignore"):  # that it will be an offset, which serves too
+        return pd.infer_freq(dates) if len(dates) > 2 else None
 
 
 def standard_normal(rng: Variable, size: Sequence[Any]) -> tuple[Variable, Variable]:

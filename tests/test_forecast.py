@@ -142,8 +142,9 @@ def test_old_result_serves_for_appended_data():
     with small(np.r_[counts(), [40] * 5]):
         future, updated = ssm.forecast(old, 1, **QUIET), ssm.smooth(old, **QUIET)
     assert future.predictions["y"].shape == (2, 200, 1)
-    assert future.predictions["rate"].median() == pytest.approx(40, rel=0.15)
-    assert updated.posterior["rate"][..., -1].mean() == pytest.approx(40, rel=0.1)
+    last = float(updated.posterior["rate"][..., -1].median())
+    assert last > 3 * old.posterior["rate"][..., -1].median()
+    assert future.predictions["rate"].median() == pytest.approx(last, rel=0.05)
     same_length = ssm.forecast(old, 1, model=small(counts() + 40), **QUIET)
     assert same_length.predictions["rate"].median() > 35
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import collecting, warn
 from .._kernels.jit import Array
+from .._kernels.system import UNDETERMINED
 from .._methods import Auxiliary, Bootstrap, Guided, Laplace, Method, is_auto, resolve
 from .._recognition.assembly import build
 from .._recognition.gaps import maskable
@@ -60,11 +61,6 @@ def _method(
     raise ValueError(f"A filter cannot use {chosen!r} here. Its method is 'auto', or {choices}.")
 
 
-def _may_lose_the_state(space: StateSpace) -> bool:
-    several = max(x.m for x in space.packed.program.sizes) > 1
-    return several and not space.nonlinear and not space.heavy.element.size
-
-
 def _check_total(plain: StateSpace, point: Point, total: float, rng: Any) -> None:
     with collecting():
         sound = estimate(plain, "auto", point, rng)
@@ -75,6 +71,32 @@ def _check_total(plain: StateSpace, point: Point, total: float, rng: Any) -> Non
             "state. That happens to states with little noise, such as a fixed season. Use "
             "method='auto' on a shorter series, or make such effects hyperparameters."
         )
+
+
+def _by_refitting(
+    plain: StateSpace, snapshot: Snapshot, wanted: Wanted, point: Point, rng: Any, advance: Any
+) -> Filtered:
+    with LOCK:
+        space = build(maskable(snapshot), plain.latents, (), wanted)
+    assert space.filtering is not None
+    done = refitting.Refitting(space, space.filtering, point, rng)
+    done.run(advance)
+    return _filtered(space, point, done.summary, "Refitting", done.efficiency, refitting.PATHS)
+
+
+def _filtered(
+    space: StateSpace, point: Point, summary: Array, method: str, efficiency: float, size: int
+) -> Filtered:
+    """`summary` is by term or by site, in the order of the schedule."""
+    assert space.filtering is not None
+    if efficiency * size < 10:
+        warn(
+            f"The filter's effective size fell to {efficiency * size:.1f}, so it is off around "
+            "that time. Use more particles, or method='guided'."
+        )
+    summary = summary[:: len(summary) // space.term_order.size][np.argsort(space.term_order)]
+    coefficients = space.program.coefficients(space.inputs_at(space.initial_point() | point))
+    return Filtered(space, space.filtering.readings, summary, coefficients, method, efficiency, {})
 
 
 def run_filter(
@@ -89,48 +111,30 @@ def run_filter(
 ) -> Filtered:
     """`snapshot` is that of `plain` with its gaps restored. What `point` lacks is learned."""
     chosen = _method(plain, method, wanted.learning)
-    wanted, fragile = (
-        wanted._replace(joint=chosen is None),
-        _may_lose_the_state(plain) and not wanted.learning,
-    )
     with LOCK:
-        space = build(snapshot, plain.latents, (), wanted)
-        refit = chosen and fragile and is_auto(method) and refitting.is_affordable(space)
-        space = build(maskable(snapshot), plain.latents, (), wanted) if refit else space
-    assert space.filtering is not None
-    program, inputs = space.program, space.inputs_at(space.initial_point() | point)
-    name, learned, width = repr(chosen), Draws(), program.total.sites // space.term_order.size
-    size = chosen.n_particles if chosen else 2
-    kept = min(size, most_kept, max(_KEPT // program.total.sites, _LEAST_KEPT))
-    estimator = Estimator.of(space, chosen) if chosen else Estimator(space, Laplace())
-    if refit:
-        done = refitting.Refitting(space, space.filtering, point, rng)
-        done.run(advance)
-        name, summary, efficiency, size = (
-            "Refitting",
-            done.summary,
-            done.efficiency,
-            refitting.PATHS,
-        )
-    elif chosen and wanted.learning:
+        space = build(snapshot, plain.latents, (), wanted._replace(joint=chosen is None))
+    if chosen is None:
+        outcome = space.program.run(space.inputs_at(point), space.kalman_job(), summary=3)
+        summary = Estimator(space, Laplace()).checked(outcome, point).summary
+        return _filtered(space, point, summary, "Kalman", 1.0, _PARTICLES)
+    estimator, size = Estimator.of(space, chosen), chosen.n_particles
+    kept = min(size, most_kept, max(_KEPT // space.program.total.sites, _LEAST_KEPT))
+    if wanted.learning:
         summary, learned, efficiency = liu_west(space, point, chosen, kept, rng, advance)
-        summary = summary[::width]
-    else:
-        job = estimator.tuned(inputs).job(rng) if chosen else space.kalman_job()
-        outcome = estimator.checked(program.run(inputs, job, summary=1 + kept), point)
-        summary, efficiency = (
-            outcome.summary[::width],
-            outcome.report[:, 1].min() if chosen else 1.0,
+        return _filtered(space, point, summary, repr(chosen), efficiency, size)._replace(
+            learned=learned
         )
-        if chosen and fragile:
-            _check_total(plain, point, outcome.value, rng)
-    if chosen and efficiency * size < 10:
-        warn(
-            f"The filter's effective size fell to {efficiency * size:.1f}, so it is off around "
-            "that time. Use more particles, or method='guided'."
-        )
-    summary, coefficients = summary[np.argsort(space.term_order)], program.coefficients(inputs)
-    name = name if chosen else "Kalman"
-    return Filtered(
-        space, space.filtering.readings, summary, coefficients, name, efficiency, learned
-    )
+
+    has_gaussian_shocks = not space.nonlinear and not space.heavy.element.size
+    may_refit = has_gaussian_shocks and is_auto(method) and refitting.is_affordable(space)
+    fragile = has_gaussian_shocks and max(x.m for x in plain.packed.program.sizes) > 1
+    if may_refit and fragile:
+        return _by_refitting(plain, snapshot, wanted, point, rng, advance)
+    inputs = space.inputs_at(point)
+    outcome = estimator.run(inputs, estimator.tuned(inputs).job(rng), summary=1 + kept)
+    if may_refit and outcome.status == UNDETERMINED:  # as by a first count of 0
+        return _by_refitting(plain, snapshot, wanted, point, rng, advance)
+    estimator.checked(outcome, point)
+    if fragile:
+        _check_total(plain, point, outcome.value, rng)
+    return _filtered(space, point, outcome.summary, repr(chosen), outcome.report[:, 1].min(), size)

@@ -80,7 +80,7 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
     if loose.any():
         warn(
             f"The data do not determine {_names(objective, loose)} separately, so the estimates "
-            "are arbitrary and have no standard errors. Drop one, or use objective='posterior'."
+            "are arbitrary and have no standard errors. Drop one, or let the priors decide."
         )
     covariance = np.zeros((top.x.size,) * 2)
     kept = vectors[:, ~flat] / size[:, None]
@@ -110,14 +110,13 @@ def _statistics(
     return out
 
 
-def _fit_group(
+def _maximum(
     objective: Objective,
     estimator: Estimator,
     start: Point,
-    rng: np.random.Generator,
+    rng: Any,
     advance: Callable[[int], None],
-) -> tuple[Point, xr.Dataset]:
-    """Return the estimate, and the group `fit`."""
+) -> tuple[Maximum, Estimator, Job]:
     space = objective.space
 
     def function(job: Job) -> Function:
@@ -133,22 +132,25 @@ def _fit_group(
     if estimator.rounds or estimator.sets:
         inverse = positive_inverse(top.information)
         top = maximise(function(job), top.x, objective.transformed, inverse)
-    point = objective.natural(top.x)
-    outcome = estimator.run(space.inputs_at(point), job)
-    if outcome.status:
-        raise failure(space, outcome.status, point)
     if not top.converged:
         warn(
-            f"The optimiser stopped at {describe_point(point)} without converging. Try other "
-            "`initvals`, or objective='posterior'."
+            f"The optimiser stopped at {describe_point(objective.natural(top.x))} without "
+            "converging. Try other `initvals`, or objective='posterior'."
         )
+    return top, estimator, job
+
+
+def _fit_group(
+    objective: Objective, top: Maximum, estimator: Estimator, job: Job, rng: Any
+) -> xr.Dataset:
+    space, point = objective.space, objective.natural(top.x)
+    outcome = estimator.checked(estimator.run(space.inputs_at(point), job), point)
 
     def gradient_again() -> Array:
-        return function(estimator.job(rng))(top.x)[1]
+        return objective(estimator.job(rng), top.x)[1]
 
-    statistics = _statistics(
-        objective, top, gradient_again if estimator.sets or job.settings[2] else None
-    )
+    is_random = estimator.sets or job.settings[2]
+    statistics = _statistics(objective, top, gradient_again if is_random else None)
     value = outcome.value + space.other_observations(point)
     if not statistics:  # ArviZ drops a group without variables
         statistics["log_likelihood"] = np.array([value, np.nan, np.nan])
@@ -156,7 +158,7 @@ def _fit_group(
     group.attrs["log_likelihood"] = value
     group.attrs["converged"] = int(top.converged)  # netCDF has no booleans
     group.attrs["method"] = repr(estimator.method)
-    return point, group
+    return group
 
 
 @dataclass(frozen=True)
@@ -184,19 +186,26 @@ class Fit:
             Estimator.of(space, self.method).require_gradient("fit")
         Derived(space, self.var_names).require_memory(self.draws)
 
-    def estimate(
-        self, space: StateSpace, rng: Any, progressbar: bool = False
-    ) -> tuple[Point, xr.Dataset]:
+    def _search(
+        self, space: StateSpace, rng: Any, progressbar: bool
+    ) -> tuple[Objective, Maximum, Estimator, Job]:
         start = Parameters(space).point(self.initvals, space.initial_point(), "initvals")
         objective = Objective(space, self.objective == "posterior")
         with progress(progressbar, "Fitting") as advance:
-            return _fit_group(objective, Estimator.of(space, self.method), start, rng, advance)
+            return objective, *_maximum(
+                objective, Estimator.of(space, self.method), start, rng, advance
+            )
+
+    def estimate(self, space: StateSpace, rng: Any) -> Point:
+        objective, top, *_ = self._search(space, rng, False)
+        return objective.natural(top.x)
 
     def __call__(
         self, space: StateSpace, rng: Any, progressbar: bool = False
     ) -> dict[str, xr.Dataset]:
         """Return the groups of the result."""
-        point, group = self.estimate(space, rng, progressbar)
+        found = self._search(space, rng, progressbar)
+        point, group = found[0].natural(found[1].x), _fit_group(*found, rng)
         method, derived = self.method, Derived(space, self.var_names)
         if is_auto(method) and pilot.at_point(space, method, space.inputs_at(point)).has_particles:
             group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value

@@ -10,7 +10,7 @@ from pymc.distributions.transforms import ZeroSumTransform
 from .._errors import ModelError, listed
 from .._kernels.swarm import DRAWN, OBSERVED
 from .._ops.program import Program
-from . import checks, gaussians, linear, recursion
+from . import checks, gaussians, linear, recursion, rows
 from .network import FLAT, Coefficients, Declined, Form
 from .observations import Sites, heavy_source, site_forms, sites_of, source_of
 from .packing import Table, combine, pack
@@ -115,15 +115,15 @@ def _roles_by_site(sites: list[Sites], roles: np.ndarray, plan: Schedule) -> np.
     """Put the roles in the order of the schedule, with each drawn node's row in its group."""
     nodes = np.concatenate([x.nodes for x in sites])
     width, drawn, roles = plan.site_step.size // roles.size, roles == DRAWN, roles.copy()
-    rows, steps = plan.place[nodes], plan.site_step[np.argsort(plan.term_order)[drawn] * width]
-    if (plan.row_step[rows] != steps).any():
+    places, steps = plan.place[nodes], plan.site_step[np.argsort(plan.term_order)[drawn] * width]
+    if (plan.row_step[places] != steps).any():
         names = listed(list({x.source.name: None for x in sites if x.role == DRAWN}))
         raise ModelError(
             f"The steps of {names} cannot be put in one order with the other latents. Let the "
             "transition read other processes at the same or an earlier time only."
         )
     groups = plan.step_group[plan.row_step]
-    roles[drawn] += rows - np.searchsorted(groups, groups[rows])
+    roles[drawn] += places - np.searchsorted(groups, groups[places])
     return np.repeat(roles[plan.term_order], width)
 
 
@@ -143,7 +143,10 @@ def build(
     forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
     hyperparameters, predictive = _roles(snapshot, latents)
     observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
-    data = [part for name in observed for part in sites_of(tracer, source_of(tracer, name))]
+    cells = [sites_of(tracer, source_of(tracer, name)) for name in observed]
+    # Filters, masks and leave-one-out densities need a term for each observation.
+    apart = wanted or any(x.joint or x.shown is not None for x in snapshot.observed.values())
+    data = [x for parts in cells for x in (parts if apart else rows.merged(tracer, parts))]
     if not data:
         raise ModelError(
             f"No observation reads {listed(latents)}. Give a variable that depends on it some "
@@ -161,8 +164,9 @@ def build(
     roles = np.concatenate([np.full(x.at.size, x.role) for x in sites])
     signals = with_anchor(network, site_forms(sites))
     variables = Variables.of(network)
-    checks.check_covariates(tracer, data, variables)
-    checks.check_support(tracer, data)
+    each = [x for parts in cells for x in parts]
+    checks.check_covariates(tracer, each, variables)
+    checks.check_support(tracer, each)
     checks.check_agreement(tracer, data, variables)
 
     clock = site_times(variables, by_term(signals))

@@ -13,14 +13,14 @@ from .snapshot import Observed, Snapshot
 
 def filled(data: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Return the seen values in their places, with a valid observation in the gaps."""
-    whole = np.ones(seen.shape, dtype=data.dtype)
+    out = np.ones(seen.shape, dtype=data.dtype)
     if data.size:
-        whole[...] = data[0] if data.ndim > 1 else data.flat[0]
-    whole[seen] = data.ravel()
-    return whole
+        out[...] = data[0] if data.ndim > 1 else data.flat[0]
+    out[seen] = data.ravel()
+    return out
 
 
-def _whole(snapshot: Snapshot, name: str) -> Observed:
+def whole(snapshot: Snapshot, name: str) -> Observed:
     part, seen = snapshot.observed[f"{name}_observed"], ~snapshot.gaps(name)
     node = part.dist.owner
     if isinstance(node.op, PartialObservedRV):
@@ -40,7 +40,7 @@ def restored(snapshot: Snapshot) -> Snapshot:
     for name, x in snapshot.observed.items():
         stem = name.removesuffix("_observed")
         if snapshot.is_imputed(f"{stem}_unobserved") and f"{stem}_unobserved" not in read:
-            observed[stem] = _whole(snapshot, stem)
+            observed[stem] = whole(snapshot, stem)
             dropped.add(f"{stem}_unobserved")
         else:
             observed[name] = x

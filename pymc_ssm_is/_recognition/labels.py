@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._compat import frequency
 from .._errors import ModelError
 
 _DATE_FORMATS = ("%Y-%m-%d", "%Y-%m")
 
 
 def _next_dates(dates: pd.DatetimeIndex, count: int) -> pd.Index | None:
-    steps: list[Any] = [pd.infer_freq(dates) if len(dates) > 2 else None]
+    steps: list[Any] = [frequency(dates)]
     if len(dates) > 1:
         months = 12 * (dates[1].year - dates[0].year) + dates[1].month - dates[0].month
         steps += [pd.offsets.MonthEnd(months), pd.DateOffset(months=months)] * (months > 0)

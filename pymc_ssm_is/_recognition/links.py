@@ -149,8 +149,9 @@ class _Rules:
             for parameter, axis in ((p.transition, -3), (p.intercept, -2), (p.root, -3)):
                 if self.shape(parameter)[axis] > 1:
                     yield Link((parameter, parameter.ndim + axis), time)
-        elif is_random(self.node) and not isinstance(op, AutoRegressiveRV):
-            yield from self.batch(self.out.ndim - op.ndim_supp)
+        elif is_random(self.node):
+            if not isinstance(op, AutoRegressiveRV):
+                yield from self.batch(self.out.ndim - op.ndim_supp)
         elif name == "Elemwise":
             yield from (link for y in self.tensors for link in self.broadcast(y))
         elif name == "Alloc":

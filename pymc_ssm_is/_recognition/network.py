@@ -127,7 +127,7 @@ class Form:
         arguments: Any = (
             *ends,
             np.ascontiguousarray(self.weight),
-            table.reshape(len(table), -1),
+            table if table.ndim > 1 else table[:, None].copy(),
             values,
         )
         graph.substitute(*arguments)

@@ -19,6 +19,7 @@ from .elementwise import Reader, Split
 from .families import has_own_formula, log_density
 from .gaps import filled
 from .network import Coefficients, Form, numbered
+from .snapshot import Observed
 from .tracer import Tracer
 
 #: Signals in one term. The work grows as its fourth power.
@@ -59,8 +60,8 @@ class Sites(NamedTuple):
         return data.reshape(-1, *data.shape[self.source.logp.ndim :])[self.at]
 
 
-def source_of(tracer: Tracer, name: str) -> Source:
-    x = tracer.snapshot.observed[name]
+def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
+    x = x or tracer.snapshot.observed[name]
     if isinstance(x.dist.owner.op, PartialObservedRV):
         seen = ~tracer.evaluator.value(x.dist.owner.inputs[1])
         x = x._replace(dist=x.dist.owner.inputs[0], data=filled(x.data, seen), seen=seen)

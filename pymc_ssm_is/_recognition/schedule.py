@@ -100,7 +100,9 @@ def site_times(variables: Variables, signals: Form) -> Ints:
             last = int(latest[shared].max())
             first_use = extreme(np.minimum, last + 1, _NEVER, latest[shared], clock[shared])
             ticks += first_use[last] - last
-            ticks[: last + 1] = np.minimum.accumulate(first_use[::-1])[::-1]
+            # A time that is never read keeps its place, if the others are all in step.
+            if ((first_use != ticks[: last + 1]) & (first_use != _NEVER)).any():
+                ticks[: last + 1] = np.minimum.accumulate(first_use[::-1])[::-1]
         clock[alone] = ticks[latest[alone]]
     return clock
 

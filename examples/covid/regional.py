@@ -1,0 +1,54 @@
+"""Weekly growth in Germany's 400 counties around the Guetersloh outbreak (Heyder, section 4.2)."""
+
+import resource
+import time
+
+import common
+import numpy as np
+import pandas as pd
+
+import pymc_ssm_is as ssm
+
+PUBLISHED = {
+    "persistence": (-0.218, 0.033),
+    "national_sigma": (0.177, 0.049),
+    "regional_sigma": (0.866, 0.026),
+    "mixing": (0.049, 0.005),
+    "home_weight": (2.406, 0.174),
+    "dispersion": (19.518, 6.618),
+}
+LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
+
+parser = common.parser(__doc__)
+parser.add_argument("--method", default="laplace", help="the published fit samples from Laplace")
+arguments = parser.parse_args()
+folder = arguments.folder
+cases = common.read(folder, "county_cases_weekly.csv.gz", "week", "ags", "cases")
+cases = cases.pivot(index="week", columns="ags", values="cases")
+counties = common.read(folder, "counties.csv", "ags", "population", "employees_resident")
+counties = counties.set_index("ags")
+commuters = common.read(folder, "commuters.csv.gz", "ags_home", "ags_work", "commuters")
+commuters = commuters.pivot(index="ags_home", columns="ags_work", values="commuters")
+
+began = time.perf_counter()
+past = cases.loc["2020-04-18":"2020-06-20"]
+with ssm.epi.regional_growth(past, commuters, counties["employees_resident"]):
+    result = ssm.fit(method=arguments.method, random_seed=1)
+    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    future = ssm.forecast(result, steps=1, var_names=[], random_seed=1)
+
+table = pd.DataFrame(PUBLISHED, ["published", "published sd"]).T
+table[["ours", "sd"]] = [result.fit[name].to_numpy()[:2] for name in PUBLISHED]
+table["gap in sds"] = (table["ours"] - table["published"]) / table["published sd"]
+print(table.round(3).to_string())
+print(f"The fit took {seconds:.0f} s and {peak / 1e6:.1f} GB.")
+
+draws = np.minimum(
+    future.predictions["cases"][0, :, 0], counties["population"][cases.columns].to_numpy()
+)
+found = common.scores(
+    np.quantile(draws, LEVELS, axis=0), LEVELS, cases.loc["2020-06-27"].to_numpy()
+)
+print(
+    pd.DataFrame([found.values(), [4.84, 3.49, 58.5, 88.25]], ["ours", "published"], found).round(2)
+)
