@@ -185,6 +185,8 @@ class Twisted(ParticleMethod):
         "eis" takes the twisting functions from the proposal of `EIS`. The others are for a scalar
         state, and fit them backwards in time: one Gaussian on a grid, that refitted on the
         particles, or two Gaussians on the grid.
+    n_rounds : int
+        As in `EIS`. With 0 the Laplace approximation serves as it is.
 
     Examples
     --------
@@ -194,9 +196,11 @@ class Twisted(ParticleMethod):
 
     n_particles: int = 1024
     twisting: Literal["eis", "grid", "iterated", "mixture"] = field(default="eis", kw_only=True)
+    n_rounds: int = field(default=2, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_counts(self, n_rounds=0)
         _check_choice("twisting", self.twisting, ("eis", "grid", "iterated", "mixture"))
 
 

@@ -67,7 +67,9 @@ def test_reproduction_number():
 def test_regional_reproduction_numbers(mixed):
     rng, exchange = np.random.default_rng(1), 0.85 * np.eye(3) + 0.05
     steps = rng.normal(0, 0.15, (40, 3)) @ (exchange if mixed else np.eye(3))
-    R = np.exp(rng.normal(0, 0.03, (40, 1)).cumsum(axis=0) + signal.lfilter([1], [1, -0.8], steps, 0))
+    R = np.exp(
+        rng.normal(0, 0.03, (40, 1)).cumsum(axis=0) + signal.lfilter([1], [1, -0.8], steps, 0)
+    )
     cases = renewal(R, rng, exchange=exchange if mixed else None)
     cases = pd.DataFrame(cases, DAYS[:50], list("abc"))
     shares = pd.DataFrame(exchange, list("abc"), list("abc")).iloc[::-1] if mixed else None

@@ -20,7 +20,7 @@ PUBLISHED = {
 LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 
 parser = common.parser(__doc__)
-parser.add_argument("--method", default="laplace", help="the published fit samples from Laplace")
+parser.add_argument("--method", default="auto")
 arguments = parser.parse_args()
 folder = arguments.folder
 cases = common.read(folder, "county_cases_weekly.csv.gz", "week", "ags", "cases")

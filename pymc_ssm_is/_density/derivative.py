@@ -1,11 +1,14 @@
 """Symbolic derivatives of expressions."""
 
 import math
+from collections.abc import Sequence
 from functools import partial, reduce
 
 from .algebra import make
-from .expression import ONE, ZERO, Expr, const, ordered
+from .expression import ONE, ZERO, Expr, const, depending, ordered
 
+#: From this many leaves on, one pass backwards is shorter than a pass forwards for each.
+_MANY = 4
 _TWO_OVER_ROOT_PI = const(2.0 / math.sqrt(math.pi))
 
 
@@ -116,3 +119,19 @@ def derivative(root: Expr, leaf: Expr) -> Expr:
         else:
             slopes[node] = ONE if node is leaf else ZERO
     return slopes[root]
+
+
+def gradient(root: Expr, leaves: Sequence[Expr]) -> list[Expr]:
+    if len(leaves) < _MANY:
+        return [derivative(root, leaf) for leaf in leaves]
+    nodes, moving = ordered([root]), depending([root], leaves)
+    bars = {root: ONE}
+    for node in reversed(nodes):
+        for i, arg in enumerate(node.args):
+            if arg in moving and (bar := bars.get(node, ZERO)) is not ZERO:
+                slope = _chain(node, [ONE if j == i else ZERO for j in range(len(node.args))])
+                part = _mul(bar, slope)
+                if slope.op != "const":  # it may be NaN in a branch not taken, where `bar` is 0
+                    part = make("switch", bar, part, ZERO)
+                bars[arg] = make("add", bars.get(arg, ZERO), part)
+    return [bars.get(leaf, ZERO) for leaf in leaves]

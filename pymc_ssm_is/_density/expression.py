@@ -155,6 +155,15 @@ def ordered(roots: Iterable[Expr]) -> list[Expr]:
     return list(done)
 
 
+def depending(roots: Iterable[Expr], leaves: Iterable[Expr]) -> set[Expr]:
+    """Return the leaves, and the nodes under the roots that read any of them."""
+    found = set(leaves)
+    for node in ordered(roots):
+        if any(arg in found for arg in node.args):
+            found.add(node)
+    return found
+
+
 def substitute(
     root: Expr, replacements: Mapping[Expr, Expr], build: Callable[..., Expr] = Expr
 ) -> Expr:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from .._kernels import link
 from .algebra import make
-from .derivative import derivative
-from .expression import OPERATIONS, ZERO, Expr, ordered, signal, substitute
+from .derivative import derivative, gradient
+from .expression import OPERATIONS, ZERO, Expr, depending, ordered, signal, substitute
 
 Stores = list[tuple[str, Expr]]
 
@@ -32,14 +32,6 @@ class Density:
 def site_signals(q: int) -> list[tuple[int, ...]]:
     """Return the signals that each site of a term adds up; see `_kernels.system`."""
     return [*((a,) for a in range(q)), *((a, b) for a in range(q) for b in range(a))]
-
-
-def _depending(root: Expr, leaves: Collection[Expr]) -> set[Expr]:
-    found = set(leaves)
-    for node in ordered([root]):
-        if any(arg in found for arg in node.args):
-            found.add(node)
-    return found
 
 
 def _is_parabola(root: Expr) -> bool:
@@ -97,8 +89,8 @@ def _weighted(rows: Sequence[Sequence[Expr]]) -> Expr:
 
 
 def _adjoints(rows: Sequence[Sequence[Expr]], leaves: Sequence[Expr]) -> Stores:
-    total = _weighted(rows)
-    return [(f"p_bar[{leaf.value}, k] +=", derivative(total, leaf)) for leaf in leaves]
+    slopes = zip(leaves, gradient(_weighted(rows), leaves), strict=True)
+    return [(f"p_bar[{leaf.value}, k] +=", x) for leaf, x in slopes]
 
 
 def _derivatives(value: Expr, q: int) -> list[list[Expr]]:
@@ -121,7 +113,7 @@ def write_density(
     parameter picks among several. Only the parameters at the positions `varying` get adjoints.
     """
     signals, width = [signal(a) for a in range(q)], len(site_signals(q))
-    on_signal = _depending(log_density, signals)
+    on_signal = depending([log_density], signals)
     nodes = ordered([log_density])
     fixed = [arg for node in nodes if node in on_signal for arg in node.args] + [log_density]
     prepared = list(dict.fromkeys(x for x in fixed if x not in on_signal and x.op != "const"))
@@ -130,7 +122,7 @@ def write_density(
     prepared += [x for x in ordered([*draws, *family]) if x.op == "raw" and x not in prepared]
     slots = {x: Expr("prepared", value=i) for i, x in enumerate(prepared)}
     raw_leaves = [Expr("raw", value=i) for i in sorted(varying)]
-    on_varying = _depending(log_density, raw_leaves)
+    on_varying = depending([log_density], raw_leaves)
     leaves = [slots[x] for x in prepared if x in on_varying]
     rows = _derivatives(substitute(log_density, slots), q)
 
@@ -144,7 +136,7 @@ def write_density(
         link.PREPARE_REV: _adjoints([[x] for x in prepared], raw_leaves),
         link.DERIVATIVES: [x for i, row in enumerate(rows) for x in by_site(i, row)],
         link.DERIVATIVES_REV: _adjoints(rows[:3], leaves),
-        link.CURVATURE_REV: by_site(0, [derivative(bent, x) for x in signals]),
+        link.CURVATURE_REV: by_site(0, gradient(bent, signals)),
         link.VALUE: by_site("n", rows[0]),
         link.VALUE_REV: by_site("n", [_weighted([[x]]) for x in rows[1]])
         + _adjoints(rows[:1], leaves),

@@ -35,7 +35,8 @@ class WeightedPaths:
         space, self.point, self.derived, self.rng = estimator.space, point, derived, rng
         self.inputs = space.inputs_at(point)
         self.estimator, least = estimator, 0 if estimator.has_particles else estimator.size
-        cost = space.program.total.sites * (
+        # A product with a gain or a loading is much cheaper than a density.
+        cost = sum(x.sites + (x.shocks * x.m + x.r_entries) // 30 for x in space.program.sizes) * (
             estimator.size / estimator.with_paths(size).copies if estimator.has_particles else 1
         )
         most = max(min(_MOST_PATHS * size, int(_MOST_VALUES / cost)), size // 2)
@@ -47,7 +48,8 @@ class WeightedPaths:
             if self.weights.effective_size >= size or count >= most:
                 break
             count = min(int(1.25 * size / self.weights.efficiency), most)
-        sets = CHUNK // (self.estimator.copies * (derived.size + space.readout.terms.size))
+        chunk = CHUNK * (4 if space.program.passes == "dense" else 1)
+        sets = chunk // (self.estimator.copies * (derived.size + space.readout.terms.size))
         self._chunk = self.estimator.copies * max(sets, 1)
 
     def _run(self, paths: Ints | None = None) -> Outcome:
@@ -138,6 +140,8 @@ def weighted_paths(
 ) -> WeightedPaths:
     """Return enough paths to choose `count` draws from."""
     inputs = space.inputs_at(point)
+    if space.program.passes == "dense":  # each chunk of paths begins with the search for the mode
+        space = space.starting_from(inputs)
     estimator = pilot.at_point(space, method, inputs)
     if is_auto(method) and isinstance(estimator.method, Twisted):
         estimator = pilot.with_enough(estimator, [inputs] * 2, 0.25 * len(space.program.sizes), rng)

@@ -119,7 +119,9 @@ class Estimator:
         """Return the estimator with this many weighted paths, from as many runs as that takes."""
         if not self.has_particles:
             return self.with_size(count)
-        per_run = min(count, max(4, self.size // 32))
+        # Paths of one run share their early parts, the more so the longer the series.
+        steps = max(x.steps for x in self.space.program.sizes)
+        per_run = min(count, max(4, self.size // int(np.clip(steps // 3, 4, 32))))
         return replace(self, runs=-(-count // per_run), per_run=per_run)
 
     def tuned(self, inputs: Array) -> "Estimator":
@@ -136,8 +138,7 @@ class Estimator:
 
     @property
     def rounds(self) -> int:
-        method = EIS() if isinstance(self.method, Twisted) else self.method
-        return 0 if self.space.gaussian else getattr(method, "n_rounds", 0)
+        return 0 if self.space.gaussian else getattr(self.method, "n_rounds", 0)
 
     @property
     def copies(self) -> int:

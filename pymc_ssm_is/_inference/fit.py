@@ -18,10 +18,10 @@ from .._recognition.state_space import StateSpace
 from . import pilot, results
 from .at_point import smooth_at
 from .derived import Derived
-from .estimator import Estimator, describe_point, failure, generator
+from .estimator import Estimator, describe_point, failure, generator, seeds
 from .likelihood import estimate
 from .objective import Objective
-from .optimise import Function, Maximum, climb, maximise, positive_inverse, scales
+from .optimise import Function, Maximum, approach, first_inverse, maximise, scales
 from .parameters import Parameters, Point
 from .progress import progress
 
@@ -33,7 +33,8 @@ def _names(objective: Objective, mask: np.ndarray) -> str:
     return listed(list(dict.fromkeys(objective.owners[mask])))
 
 
-def _laplace_stage(objective: Objective, f: Function, start: Point) -> Maximum:
+def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Array]:
+    """Check the initial point, and return it with a guess of the covariance."""
     space, x = objective.space, objective.unconstrain(start)
     if not np.isfinite(x).all():
         raise ModelError(
@@ -60,7 +61,7 @@ def _laplace_stage(objective: Objective, f: Function, start: Point) -> Maximum:
             "objective='posterior' or ssm.sample, or name that variable in `latents`. Otherwise "
             "fix it at a value."
         )
-    return climb(f, x, objective.transformed)
+    return x, first_inverse(scale, objective.transformed)
 
 
 def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
@@ -112,26 +113,31 @@ def _statistics(
 
 def _maximum(
     objective: Objective,
-    estimator: Estimator,
+    method: Method | str,
     start: Point,
     rng: Any,
     advance: Callable[[int], None],
 ) -> tuple[Maximum, Estimator, Job]:
     space = objective.space
 
-    def function(job: Job) -> Function:
+    def function(own: Objective, job: Job) -> Function:
         def f(x: Array) -> tuple[float, Array]:
             advance(1)
-            return objective(job, x)
+            return own(job, x)
 
         return f
 
-    top = _laplace_stage(objective, function(space.program.laplace), start)
-    estimator = estimator.tuned(space.inputs_at(objective.natural(top.x)))
-    job = estimator.job(rng)
-    if estimator.rounds or estimator.sets:
-        inverse = positive_inverse(top.information)
-        top = maximise(function(job), top.x, objective.transformed, inverse)
+    transformed, (key,) = objective.transformed, seeds(rng, 1)
+    for own in (objective.warm(), objective):
+        first, inverse = _start(objective, function(own, space.program.laplace), start)
+        x, inverse = approach(function(own, space.program.laplace), first, transformed, inverse)
+        estimator = pilot.for_maximising(space, method, objective.forward(x)[0])
+        job = estimator.job_for(key)
+        top = maximise(function(own, job), x, transformed, inverse, first)
+        inputs, rest = objective.forward(top.x)
+        # The two differ only if the latents have several modes.
+        if abs(estimator.run(inputs, job).value + rest - top.value) < 1e-4 + 1e-10 * abs(top.value):
+            break
     if not top.converged:
         warn(
             f"The optimiser stopped at {describe_point(objective.natural(top.x))} without "
@@ -143,11 +149,11 @@ def _maximum(
 def _fit_group(
     objective: Objective, top: Maximum, estimator: Estimator, job: Job, rng: Any
 ) -> xr.Dataset:
-    space, point = objective.space, objective.natural(top.x)
+    space, point, warm = objective.space, objective.natural(top.x), objective.warm()
     outcome = estimator.checked(estimator.run(space.inputs_at(point), job), point)
 
     def gradient_again() -> Array:
-        return objective(estimator.job(rng), top.x)[1]
+        return warm(estimator.job(rng), top.x)[1]
 
     is_random = estimator.sets or job.settings[2]
     statistics = _statistics(objective, top, gradient_again if is_random else None)
@@ -192,9 +198,7 @@ class Fit:
         start = Parameters(space).point(self.initvals, space.initial_point(), "initvals")
         objective = Objective(space, self.objective == "posterior")
         with progress(progressbar, "Fitting") as advance:
-            return objective, *_maximum(
-                objective, Estimator.of(space, self.method), start, rng, advance
-            )
+            return objective, *_maximum(objective, self.method, start, rng, advance)
 
     def estimate(self, space: StateSpace, rng: Any) -> Point:
         objective, top, *_ = self._search(space, rng, False)

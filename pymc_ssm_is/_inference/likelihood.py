@@ -1,7 +1,7 @@
 """The likelihood as a function, and as a PyMC model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -211,6 +211,6 @@ def marginalize(
     """
     estimator = Estimator.of(recognise(model, latents), method)
     estimator.require_gradient("marginalize")
-    space = estimator.space
-    estimator = estimator.tuned(space.inputs_at(space.initial_point()))
+    space = pilot.centred(estimator.space)
+    estimator = replace(estimator, space=space).tuned(space.inputs_at(space.initial_point()))
     return marginal_model(space, estimator.job(generator(random_seed)))

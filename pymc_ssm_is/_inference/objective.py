@@ -1,6 +1,8 @@
 """The log-likelihood or log posterior, as a function of one unconstrained vector."""
 
+import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytensor.tensor as pt
 
 from .._errors import ModelError
 from .._kernels.jit import Array
-from .._ops.program import Job
+from .._ops.program import Job, Program
 from .._recognition.functions import batched_function, numpy_function
 from .._recognition.state_space import StateSpace, joined
 from .parameters import Point
@@ -67,6 +69,7 @@ class _Graphs:
 
 class Objective:
     def __init__(self, space: StateSpace, with_priors: bool, jacobian: bool = False) -> None:
+        self._warm: Program | None = None
         self.space, self._free = space, [space.snapshot.free[x] for x in space.hyperparameters]
         for name, x in zip(space.hyperparameters, self._free, strict=True):
             if not x.placeholder.dtype.startswith("float"):
@@ -84,6 +87,12 @@ class Objective:
         self.transformed = np.repeat([x.transform is not None for x in self._free], sizes).astype(
             bool
         )
+
+    def warm(self) -> "Objective":
+        """Return a copy for one thread, whose searches start from the mode at its last call."""
+        other = copy.copy(self)
+        other._warm = replace(self.space.program, numbers=self.space.program.numbers.copy())
+        return other
 
     def _arguments(self, x: Array) -> list[Any]:
         parts = self._graphs.parts
@@ -125,7 +134,10 @@ class Objective:
     def __call__(self, job: Job, x: Array) -> tuple[float, Array]:
         """Return the value and its gradient; -inf and zeros where either is not finite."""
         inputs, rest = self._forward(arguments := self._arguments(x))
-        outcome = self.space.program.run(inputs, job, gradient=True)
+        if self._warm is None or job.kernel[0] == "cross_entropy":
+            outcome = self.space.program.run(inputs, job, gradient=True)
+        elif not (outcome := self._warm.run(inputs, job, gradient=True, summary=1)).status:
+            self._warm.numbers[self.space.packed.guesses] = outcome.summary[:, 0]
         value = outcome.value + rest
         gradient = joined(self._graphs.reverse(outcome.gradient, *arguments))
         if math.isfinite(value + sum(gradient.tolist())):

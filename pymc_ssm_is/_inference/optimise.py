@@ -16,6 +16,8 @@ Function = Callable[[Array], tuple[float, Array]]
 
 #: The squared distance from the maximum, in standard errors, at which to stop, and to accept.
 _STOP, _ACCEPT = 1e-10, 1e-5
+#: The same for a search that only finds a start for another.
+_ROUGH = 1e-3
 #: The longest step, and the sd beyond which the estimate is on the boundary, for a transformed
 #: value.
 _LONGEST, _FLAT = 2.0, 30.0
@@ -64,12 +66,13 @@ def positive_inverse(information: Array) -> Array:
 
 
 def _ascend(
-    f: Function, x: Array, inverse: Array, transformed: np.ndarray
-) -> tuple[Array, float, Array]:
+    f: Function, x: Array, inverse: Array, transformed: np.ndarray, stop: float = _STOP
+) -> tuple[Array, float, Array, Array]:
+    """Return the point, its value and gradient, and the last guess of `inverse`."""
     value, gradient = f(x)
     for _ in range(200 + 20 * x.size):
         step = inverse @ gradient
-        if gradient @ step < _STOP:
+        if gradient @ step < stop:
             break
         step /= max(1.0, np.abs(step[transformed]).max(initial=0.0) / _LONGEST)
         for _ in range(30):
@@ -87,7 +90,7 @@ def _ascend(
         else:  # f is not concave here, so be bolder along this line
             inverse = inverse + 2 * np.outer(step, step) / (gradient @ step)
         x, value, gradient = x + step, new_value, new_gradient
-    return x, value, gradient
+    return x, value, gradient, inverse
 
 
 def _off_plateau(
@@ -102,25 +105,52 @@ def _off_plateau(
     return None
 
 
+def first_inverse(scale: Array, transformed: np.ndarray) -> Array:
+    """Return a guess of the inverse of minus the Hessian, from `scales`."""
+    return np.diag(np.where(transformed | np.isinf(scale), np.minimum(scale, 1.0), scale) ** 2)
+
+
+def approach(
+    f: Function, start: Array, transformed: np.ndarray, inverse: Array
+) -> tuple[Array, Array]:
+    """Return a point near the maximum, and a better guess of `inverse`."""
+    x, _, _, inverse = _ascend(f, start, inverse, transformed, _ROUGH)
+    return x, inverse
+
+
 def climb(f: Function, start: Array, transformed: np.ndarray) -> Maximum:
     """Maximise with no guess of the curvature."""
-    scale = scales(f, start, f(start)[1], transformed)
-    scale = np.where(transformed | np.isinf(scale), np.minimum(scale, 1.0), scale)
-    return maximise(f, start, transformed, np.diag(scale**2))
+    inverse = first_inverse(scales(f, start, f(start)[1], transformed), transformed)
+    return maximise(f, start, transformed, inverse, start)
 
 
-def maximise(f: Function, start: Array, transformed: np.ndarray, inverse: Array) -> Maximum:
-    """Climb from `start`, where `inverse` is a guess of the inverse of minus the Hessian."""
-    x = start
+def _curvature(
+    f: Function, x: Array, gradient: Array, transformed: np.ndarray, inverse: Array
+) -> tuple[Array, Array]:
+    """Return the `scales` and the information. A good `inverse` spares the search for the first."""
+    guess, longest = np.sqrt(np.diag(inverse)), np.where(transformed, 1.0, 1e12)
+    if (guess < longest).all():
+        information = _information(f, x, guess)
+        bends = np.diag(information) * guess**2
+        if ((bends > 0.1) & (bends < 1e3)).all():
+            return guess / np.sqrt(bends), information
+    scale = scales(f, x, gradient, transformed)
+    return scale, _information(f, x, np.minimum(scale, longest))
+
+
+def maximise(
+    f: Function, x: Array, transformed: np.ndarray, inverse: Array, inside: Array
+) -> Maximum:
+    """Climb from x, where `inverse` is a guess of the inverse of minus the Hessian.
+
+    A value that ends at its boundary is tried on the way back to the point `inside`.
+    """
     for _ in range(6):
-        x, value, gradient = _ascend(f, x, inverse, transformed)
-        scale = scales(f, x, gradient, transformed)
-        boundary = transformed & (scale > _FLAT)
-        scale = np.minimum(scale, np.where(transformed, 1.0, 1e12))
-        information = _information(f, x, scale)
-        inverse = positive_inverse(information)
-        if (higher := _off_plateau(f, x, value, start, boundary)) is not None:
-            x, inverse = higher, np.diag(scale**2)
+        x, value, gradient, inverse = _ascend(f, x, inverse, transformed)
+        scale, information = _curvature(f, x, gradient, transformed, inverse)
+        boundary, inverse = transformed & (scale > _FLAT), positive_inverse(information)
+        if (higher := _off_plateau(f, x, value, inside, boundary)) is not None:
+            x, inverse = higher, first_inverse(scale, transformed)
         elif gradient @ inverse @ gradient < max(_ACCEPT, 1e-11 * abs(value)):
             return Maximum(x, value, information, boundary, True)
     return Maximum(x, f(x)[0], information, boundary, False)

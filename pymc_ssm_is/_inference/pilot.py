@@ -1,6 +1,7 @@
 """What method="auto" means: short pilot runs find the cheapest method that is good enough."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,12 @@ _PATH_VARIANCE = 1.0
 #: The correction repairs a likelihood whose error has a variance below this over the posterior.
 _REPAIRABLE, _HOPELESS = 0.2, 1.5
 #: The variance of the log of an estimate costs the correction about that share of its efficiency.
-_CORRECTION_VARIANCE = 0.05
+_CORRECTION_VARIANCE = 0.1
 #: Beyond this many hyperparameters a search for the mode would cost as much as the sampling.
 _MOST_HYPERPARAMETERS = 40
 _POINTS = 16
+#: Operations in a filter pass below which such a search takes a fraction of a second.
+_SMALL = 100_000
 #: Particles times sites in one run, about 20 ms.
 _MOST_VALUES = 4_000_000
 
@@ -42,6 +45,17 @@ def at_point(space: StateSpace, method: Method | str, inputs: Array) -> Estimato
     return replace(estimator, method=Twisted(256 * int(np.clip(variance / 12, 1, 32))))
 
 
+def for_maximising(space: StateSpace, method: Method | str, inputs: Array) -> Estimator:
+    """In a large dense state, paths whose weights degenerate are not worth their gradient."""
+    if (
+        is_auto(method)
+        and space.program.passes == "dense"
+        and at_point(space, method, inputs).has_particles
+    ):
+        method = EIS(0, n_rounds=1)
+    return Estimator.of(space, method).tuned(inputs)
+
+
 def with_enough(
     estimator: Estimator, inputs: list[Array], variance: float, rng: np.random.Generator
 ) -> Estimator:
@@ -59,8 +73,11 @@ def with_enough(
 
 def for_correction(space: StateSpace, inputs: list[Array], rng: np.random.Generator) -> Estimator:
     """Return the unbiased estimator that weights a chain's draws, given the inputs at a few."""
-    method = Laplace() if space.gaussian else Twisted()
-    return with_enough(Estimator(space, method), inputs, _CORRECTION_VARIANCE, rng)
+    method = Laplace() if space.gaussian else Twisted(n_rounds=0)
+    plain = with_enough(Estimator(space, method), inputs, _CORRECTION_VARIANCE / 2, rng)
+    if plain.size <= 32:  # more particles cost more than the rounds of EIS
+        return plain
+    return with_enough(Estimator(space, Twisted()), inputs, _CORRECTION_VARIANCE, rng)
 
 
 class Survey(NamedTuple):
@@ -77,18 +94,29 @@ class Survey(NamedTuple):
         return self.objective.space.inputs_at(self.objective.natural(x))
 
 
-def survey(objective: Objective, start: Array) -> Survey | None:
+def survey(objective: Objective, start: Array, rough: bool = False) -> Survey | None:
     """Approximate the posterior at its mode, or return None if that is not to be had cheaply."""
     space = objective.space
     if space.nonlinear or start.size > _MOST_HYPERPARAMETERS:
         return None
-    job = Estimator(space, EIS(0)).job(generator(0))
+    job = Estimator(space, Laplace() if rough else EIS(0)).job_for(0)
     if not np.isfinite(objective(job, start)[0]):
         return None
-    top = climb(lambda x: objective(job, x), start, objective.transformed)
+    top = climb(partial(objective.warm(), job), start, objective.transformed)
     if not top.converged or top.boundary.any():
         return None
     return Survey(objective, top.x, positive_inverse(top.information))
+
+
+def centred(space: StateSpace) -> StateSpace:
+    """Return a small model with its searches starting from the mode at the posterior's centre."""
+    size = sum(np.size(x) for x in space.initial_point().values())
+    small = 0 < size <= 10 and sum(x.shocks * x.m**2 for x in space.program.sizes) < _SMALL
+    if space.gaussian or not small or not space.is_continuous:
+        return space
+    objective = Objective(space, with_priors=True, jacobian=True)
+    found = survey(objective, objective.unconstrain(space.initial_point()), rough=True)
+    return space if found is None else space.starting_from(found.inputs(found.centre))
 
 
 def target_for_sampling(

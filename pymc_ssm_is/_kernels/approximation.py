@@ -96,9 +96,13 @@ def base(S: Values, G: Approximation) -> float:
 def summarise(problem: Problem, G: Approximation, out: Array) -> None:
     """Fill out (K, 4) with each site's mean, slope, curvature and variance, unless it is empty.
 
-    In a fifth column, EIS without draws puts each term's log E exp(f), at its first site.
+    With one column it gets the means alone. In a fifth, EIS without draws puts each term's log E
+    exp(f), at its first site.
     """
-    if out.size:
+    if out.shape[1] == 1:
+        for k in range(len(out)):
+            out[k, 0] = G.mean.s[k]
+    elif out.size:
         C = new_covariance(problem.S, problem.m)
         link.variance(problem, G.F, C)
         for k in range(len(out)):

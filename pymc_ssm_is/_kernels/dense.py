@@ -21,7 +21,7 @@ from .system import MANY, Covariance, Factor, FactorBar, Pattern, Values
 __all__ = ["backward", "factor", "factor_rev", "forward", "variance", "variance_rev"]
 
 #: Shocks integrated out between two matrix products.
-_PANEL = 32
+_PANEL = 48
 
 
 @inline
@@ -147,7 +147,8 @@ def _eliminate(P: Pattern, S: Values, first: int, last: int, F: Factor) -> bool:
                 F.gain[start + n, i] = G[n, i] / d
             for earlier in range(n):
                 add_scaled(G[earlier], -dot(R[earlier], G[n]), F.gain[start + n])
-        _symmetrise(O, 1.0, -1.0, G.T @ F.gain[start:stop])
+        add_scaled(O.ravel(), -1.0, (G.T @ F.gain[start:stop]).ravel())
+    _symmetrise(O, 0.0, 1.0, O)
     return True
 
 

@@ -6,30 +6,45 @@ So row t has the coefficient A[t - 1], and R and z are indexed like the shocks a
 
 import math
 
+import numpy as np
+
 from .jit import Array, addressed
 from .system import Covariance, Factor, FactorBar, Pattern, Values
+
+#: Unsigned indices spare each access its test for a negative one.
+_ONE = np.uint64(1)
 
 
 @addressed
 def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
-    O = 0.0
-    j, k = F.spread.size, c.size
-    for t in range(S.u.size - 1, -1, -1):
+    # O is held as top / bottom, so that no step waits for the division of the one before.
+    top, bottom, O = 0.0, 1.0, 0.0
+    j, k = np.uint64(F.spread.size), np.uint64(c.size)
+    for step in range(S.u.size - 1, -1, -1):
+        t = np.uint64(step)
         while k > P.site_start[t]:
-            k -= 1
-            O += c[k] * S.z[k] ** 2
+            k -= _ONE
+            own = c[k] * S.z[k] ** 2
+            top += own * bottom
+            O += own
         while j > P.shock_start[t]:
-            j -= 1
-            d = S.precision[j] + S.R[j] ** 2 * O
-            if not 0.0 < d < math.inf:
+            j -= _ONE
+            before, bottom = bottom, S.precision[j] * bottom + S.R[j] ** 2 * top
+            inverse = 1.0 / bottom
+            F.spread[j] = spread = before * inverse
+            if not 0.0 < spread < math.inf:
                 return False
-            O /= d
-            F.spread[j] = 1.0 / d
+            O = top * inverse
             F.gain[j, 0] = O * S.R[j]
             O *= S.precision[j]
+            top *= S.precision[j]
+            if not 1e-20 < bottom < 1e20:
+                F.work[0, 0, 0] = O  # the store keeps this a branch, which is predicted
+                top, bottom = O, 1.0
         F.kept[t, 0] = O
-        if t > 0:
-            O *= S.A[t - 1] ** 2
+        if step > 0:
+            O *= S.A[t - _ONE] ** 2
+            top *= S.A[t - _ONE] ** 2
     return True
 
 
@@ -38,14 +53,15 @@ def factor_rev(
     P: Pattern, S: Values, c: Array, F: Factor, F_bar: FactorBar, S_bar: Values, c_bar: Array
 ) -> None:
     W = 0.0
-    j = k = 0
-    for t in range(S.u.size):
+    j = k = np.uint64(0)
+    for step in range(S.u.size):
+        t = np.uint64(step)
         O = F.kept[t, 0]
-        if t > 0:
+        if step > 0:
             if S_bar.A.size:
-                S_bar.A[t - 1] += 2.0 * O * S.A[t - 1] * W
-            W *= S.A[t - 1] ** 2
-        while j < P.shock_start[t + 1]:
+                S_bar.A[t - _ONE] += 2.0 * O * S.A[t - _ONE] * W
+            W *= S.A[t - _ONE] ** 2
+        while j < P.shock_start[t + _ONE]:
             R, gain, spread, gain_bar = S.R[j], F.gain[j, 0], F.spread[j], F_bar.gain[j, 0]
             if S_bar.R.size:
                 g_bar = spread * gain_bar - 2.0 * W * gain
@@ -53,29 +69,30 @@ def factor_rev(
                 O += gain * gain / spread
             shrink = S.precision[j] * spread  # 1 - R gain
             W = shrink**2 * W + R * (shrink * spread * gain_bar + R * F_bar.d[j])
-            j += 1
-        while k < P.site_start[t + 1]:
+            j += _ONE
+        while k < P.site_start[t + _ONE]:
             c_bar[k] += S.z[k] ** 2 * W
             if S_bar.z.size:
                 S_bar.z[k] += 2.0 * c[k] * S.z[k] * W
-            k += 1
+            k += _ONE
 
 
 @addressed
 def backward(P: Pattern, S: Values, F: Factor, b: Array, eta: Array, h: Array, r: Array) -> None:
     w = 0.0
-    j, k = h.size, b.size
-    for t in range(S.u.size - 1, -1, -1):
+    j, k = np.uint64(h.size), np.uint64(b.size)
+    for step in range(S.u.size - 1, -1, -1):
+        t = np.uint64(step)
         while k > P.site_start[t]:
-            k -= 1
+            k -= _ONE
             w += b[k] * S.z[k]
         while j > P.shock_start[t]:
-            j -= 1
+            j -= _ONE
             h[j] = S.R[j] * w - S.precision[j] * eta[j]
             w = S.precision[j] * F.spread[j] * w + S.precision[j] * F.gain[j, 0] * eta[j]
         r[t] = w
-        if t > 0:
-            w *= S.A[t - 1]
+        if step > 0:
+            w *= S.A[t - _ONE]
 
 
 @addressed
@@ -83,36 +100,38 @@ def forward(
     P: Pattern, S: Values, F: Factor, h: Array, drift: float, x: Array, eta: Array, s: Array
 ) -> None:
     state = 0.0
-    j = k = 0
-    for t in range(S.u.size):
-        state = drift * S.u[t] + (S.A[t - 1] * state if t > 0 else 0.0)
-        while j < P.shock_start[t + 1]:
+    j = k = np.uint64(0)
+    for step in range(S.u.size):
+        t = np.uint64(step)
+        state = drift * S.u[t] + (S.A[t - _ONE] * state if step > 0 else 0.0)
+        while j < P.shock_start[t + _ONE]:
             mean = h[j] * F.spread[j]
             eta[j] = mean - F.gain[j, 0] * state
             state = S.precision[j] * F.spread[j] * state + S.R[j] * mean
-            j += 1
+            j += _ONE
         x[t] = state
-        while k < P.site_start[t + 1]:
+        while k < P.site_start[t + _ONE]:
             s[k] = drift * S.offset[k] + S.z[k] * state
-            k += 1
+            k += _ONE
 
 
 @addressed
 def variance(P: Pattern, S: Values, F: Factor, C: Covariance) -> None:
     # Here `cross` keeps the variance before each shock, which is simpler to reverse.
     X = 0.0
-    j = k = 0
-    for t in range(S.u.size):
+    j = k = np.uint64(0)
+    for step in range(S.u.size):
+        t = np.uint64(step)
         C.replaced[t, 0] = X
-        if t > 0:
-            X *= S.A[t - 1] ** 2
-        while j < P.shock_start[t + 1]:
+        if step > 0:
+            X *= S.A[t - _ONE] ** 2
+        while j < P.shock_start[t + _ONE]:
             C.cross[j, 0] = X
             X = (S.precision[j] * F.spread[j]) ** 2 * X + S.R[j] ** 2 * F.spread[j]
-            j += 1
-        while k < P.site_start[t + 1]:
+            j += _ONE
+        while k < P.site_start[t + _ONE]:
             C.V[k] = S.z[k] ** 2 * X
-            k += 1
+            k += _ONE
     C.last[0, 0] = X
 
 
@@ -121,15 +140,16 @@ def variance_rev(
     P: Pattern, S: Values, F: Factor, C: Covariance, V_bar: Array, F_bar: FactorBar, S_bar: Values
 ) -> None:
     U, X = 0.0, C.last[0, 0]
-    j, k = F.spread.size, V_bar.size
-    for t in range(S.u.size - 1, -1, -1):
+    j, k = np.uint64(F.spread.size), np.uint64(V_bar.size)
+    for step in range(S.u.size - 1, -1, -1):
+        t = np.uint64(step)
         while k > P.site_start[t]:
-            k -= 1
+            k -= _ONE
             U += V_bar[k] * S.z[k] ** 2
             if S_bar.z.size:
                 S_bar.z[k] += 2.0 * V_bar[k] * S.z[k] * X
         while j > P.shock_start[t]:
-            j -= 1
+            j -= _ONE
             R, spread, before = S.R[j], F.spread[j], C.cross[j, 0]
             shrink = S.precision[j] * spread
             F_bar.d[j] -= U * (R * spread) ** 2
@@ -138,7 +158,7 @@ def variance_rev(
                 S_bar.R[j] += 2.0 * U * (R * spread - F.gain[j, 0] * shrink * before)
             U *= shrink**2
         X = C.replaced[t, 0]
-        if t > 0:
+        if step > 0:
             if S_bar.A.size:
-                S_bar.A[t - 1] += 2.0 * U * S.A[t - 1] * X
-            U *= S.A[t - 1] ** 2
+                S_bar.A[t - _ONE] += 2.0 * U * S.A[t - _ONE] * X
+            U *= S.A[t - _ONE] ** 2

@@ -13,7 +13,9 @@ diffuse starts need no special case. The posterior is proper exactly if every d 
 
 import math
 
-from .jit import Array, addressed, inline
+import numpy as np
+
+from .jit import Array, addressed, allocating, inline, loop
 from .steps import (
     add_scaled,
     add_shock,
@@ -31,6 +33,8 @@ from .system import Covariance, Factor, FactorBar, Pattern, Values
 
 #: A pivot this far below the terms that cancelled in it has fewer than three digits left.
 CANCELLATION = 2e-13
+#: The most steps in a `_stretch`.
+_STRETCH = 64
 
 
 @inline
@@ -95,20 +99,87 @@ def hand_back(P: Pattern, S: Values, t: int, F: Factor) -> None:
                 peak[source] = max(peak[source], min(S.A[e] ** 2, 1.0) * old[i - first])
 
 
-@addressed
+@inline
+def _only_slot(P: Pattern, t: int) -> int:
+    """If all that step t does is to scale one slot and to add one shock to it, return that slot."""
+    i, j = P.row_start[t], P.shock_start[t]
+    if P.row_start[t + 1] != i + 1 or P.shock_start[t + 1] != j + 1:
+        return -1
+    e = P.a_start[i]
+    return P.slot[i] if P.a_start[i + 1] == e + 1 and P.slot[P.a_from[e]] == P.slot[i] else -1
+
+
+@loop
+def _stretch(P: Pattern, S: Values, c: Array, F: Factor, last: int, pending: Array) -> int:
+    """Do the steps from `last` back while one slot moves beside static ones.
+
+    Returns the next step to do, or -2 if the posterior is improper. Such steps read one line of O
+    only. What they take from the rest waits in `pending` (m, steps).
+    """
+    m, own, t = F.gain.shape[1], _only_slot(P, last), last
+    O, line, corner = F.work[0], F.work[2, 0], F.work[0, own, own]
+    assign(line, O[own])
+    while t >= 0 and last - t < pending.shape[1] and _only_slot(P, t) == own:
+        for k in range(P.site_start[t], P.site_start[t + 1]):
+            add_site(P, S, k, O, c[k])
+            z = 0.0
+            for e in range(P.z_start[k], P.z_start[k + 1]):
+                z += S.z[e] if P.slot[P.z_from[e]] == own else 0.0
+            for e in range(P.z_start[k], P.z_start[k + 1]):
+                line[P.slot[P.z_from[e]]] += c[k] * z * S.z[e]
+            corner += c[k] * z * z
+        row, j = P.row_start[t], P.shock_start[t]
+        R, A = S.R[P.r_start[j]], S.A[P.a_start[row]]
+        F.spread[j] = spread = 1.0 / (S.precision[j] + R * R * corner)
+        if not 0.0 < spread < math.inf:
+            return -2
+        shrink, root, gain, kept = (
+            S.precision[j] * spread,
+            R * math.sqrt(spread),
+            F.gain[j],
+            F.kept[row],
+        )
+        for i in range(m):
+            value = line[i]
+            gain[i], kept[i], line[i] = R * spread * value, shrink * value, A * shrink * value
+            pending[i, last - t] = root * value
+        gain[own], kept[own] = R * spread * corner, shrink * corner
+        corner *= A * A * shrink
+        t -= 1
+    O[own, own] = corner
+    note_peaks(F)
+    for i in range(m):
+        for n in range(i + 1):
+            O[i, n] = O[n, i] = O[i, n] - dot(pending[i, : last - t], pending[n, : last - t])
+    for i in range(m):
+        O[own, i] = O[i, own] = line[i]
+    O[own, own] = F.work[2, 3, own] = F.work[2, 4, own] = corner
+    return t
+
+
+@allocating
 def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
     """Fill F for the curvatures c (K,). Return whether the posterior is proper."""
-    O = F.work[0, : F.gain.shape[1]]
+    return _factor(P, S, c, F, np.empty((F.gain.shape[1], _STRETCH)))
+
+
+@loop
+def _factor(P: Pattern, S: Values, c: Array, F: Factor, pending: Array) -> bool:
+    O, t = F.work[0, : F.gain.shape[1]], P.row_start.size - 2
     clear(O)
     clear(F.work[2, :5])
-    for t in range(P.row_start.size - 2, -1, -1):
+    while t >= 0:
+        if t > 0 and 0 <= _only_slot(P, t) == _only_slot(P, t - 1):
+            t = _stretch(P, S, c, F, t, pending)
+            continue
         for k in range(P.site_start[t], P.site_start[t + 1]):
             add_site(P, S, k, O, c[k])
         if not eliminate(P, S, t, F):
             return False
         hand_back(P, S, t, F)
         pull_both(P, S, t, O, F.work[1])
-    return True
+        t -= 1
+    return t == -1
 
 
 @inline

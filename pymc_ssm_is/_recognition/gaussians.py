@@ -93,6 +93,17 @@ def autoregression(tracer: Tracer, var: Variable) -> Form | None:
     return Form.of(np.moveaxis(nodes, 0, -1))
 
 
+def _period(transition: Coefficients) -> int:
+    """Return after how many steps a fixed season repeats, or else the number of time points.
+
+    From then on its states are copies, which cost the filter nothing.
+    """
+    A, length, m = transition.weight, len(transition.weight) + 1, transition.weight.shape[-1]
+    if length <= m + 1 or (np.linalg.matrix_power(A[0], m + 1) != np.eye(m)).any():
+        return length
+    return length if transition.entry.any() or (A[0] != A).any() else m + 1
+
+
 def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
     op, network = var.owner.op, tracer.network
     if not isinstance(op, LinearGaussianRV):
@@ -128,7 +139,11 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
     transition = fit("transition", tracer.coefficients(p.transition), m, m)
     nodes = network.chain((n, *batch, m), tracer.owner(var))
     network.define(nodes[0], start)
-    network.define(nodes[1:], pushes + Form.of(nodes[:-1, ..., None, :], transition).sum((-1,)))
+    end = _period(transition) if not pushes.weight.size else n
+    transition = transition.map(lambda x: x[: end - 1])
+    steps = Form.of(nodes[:-1][: end - 1, ..., None, :], transition).sum((-1,))
+    network.define(nodes[1:end], steps + pushes if end == n else steps)
+    network.define(nodes[end:], Form.of(nodes[: n - end]))
     return Form.of(np.moveaxis(nodes, 0, -2))
 
 

@@ -197,7 +197,7 @@ class StateSpace:
         program = replace(program, numbers=program.numbers.copy())
         for guess in guesses:
             program.numbers[where] = guess
-            if (outcome := program.run(inputs, summary=4)).status == OK:
+            if (outcome := program.run(inputs, summary=1)).status == OK:
                 program.numbers[where] = outcome.summary[:, 0]
                 return program
         return None

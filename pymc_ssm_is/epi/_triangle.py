@@ -47,7 +47,8 @@ def reporting_triangle(
 
     Examples
     --------
-    >>> ssm.epi.reporting_triangle(ssm.datasets.hus(), "2011-06-01", max_delay=2).to_numpy()[-2:] >= 0
+    >>> triangle = ssm.epi.reporting_triangle(ssm.datasets.hus(), "2011-06-01", max_delay=2)
+    >>> triangle.notna().to_numpy()[-2:]
     array([[ True,  True, False],
            [ True, False, False]])
     """
