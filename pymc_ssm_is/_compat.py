@@ -18,12 +18,17 @@ PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
 #: `arviz.InferenceData` on PyMC 5 and `xarray.DataTree` on PyMC 6.
 Result = Any
+_EMPTY = xr.Dataset()
 
 
 def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
     """Return what `pm.sample` would, holding these groups."""
-    result = xr.DataTree.from_dict(dict(groups)) if PYMC6 else az.InferenceData(**groups)
-    result.attrs.update(attrs)
+    if PYMC6:
+        result = xr.DataTree(_EMPTY)  # twice as fast as from_dict
+        result.children = {name: xr.DataTree(x) for name, x in groups.items()}
+    else:
+        result = az.InferenceData(**groups)
+    result.attrs = dict(attrs)
     return result
 
 
@@ -36,13 +41,16 @@ def groups_of(result: Any) -> dict[str, xr.Dataset] | None:
     return None
 
 
-def pareto_k(log_weights: np.ndarray) -> np.ndarray:
-    """Return ArviZ's Pareto shape of the right tail, along the last axis."""
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Return ArviZ's Pareto shape of the right tail, or infinity if that has too few values."""
     if not PYMC6:
-        return np.asarray(az.psislw(log_weights.copy())[1])
+        return float(az.psislw(log_weights.copy())[1])
     from arviz_stats.base import array_stats
 
-    return np.asarray(array_stats.psislw(-log_weights)[1])  # it expects log-likelihoods
+    try:
+        return float(array_stats.psislw(-log_weights)[1])  # it expects log-likelihoods
+    except ValueError:
+        return np.inf
 
 
 def nutpie_options(options: dict[str, Any]) -> dict[str, Any]:

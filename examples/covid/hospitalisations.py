@@ -29,7 +29,7 @@ whole = table.pivot(index="date", columns="delay_weeks", values="hospitalisation
 cases = table.groupby("date")["cases_7day"].first()
 
 days = pd.date_range("2021-11-23", "2022-04-29")[:: arguments.stride]
-ours, baseline, start, doubts = [], [], None, 0
+ours, baseline, start, doubts = [], [], None, []
 for day in days:
     # Band k holds the delays up to 7 k + 1 days, so these are complete on the next morning.
     triangle = whole.loc[day - pd.Timedelta(days=160) : day]
@@ -38,14 +38,15 @@ for day in days:
     baseline.append(ssm.epi.proportion_nowcast(triangle, cases, quantiles=LEVELS).iloc[-1, 2:])
     with ssm.epi.nowcast(triangle[-101:], cases), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ssm.ReliabilityWarning)
-        options = {"var_names": ["total"], "random_seed": 1, "progressbar": False}
-        result = ssm.fit(initvals=start, method="laplace", **options)
+        quiet = {"random_seed": 1, "progressbar": False}
+        estimate = ssm.fit(draws=0, initvals=start, var_names=[], method="laplace", **quiet)
+        result = ssm.smooth(estimate, var_names=["total"], **quiet)
     start = {name: x[0] for name, x in result.fit.items()}
     ours.append(result.posterior["total"][..., -1].quantile(LEVELS).to_numpy())
-    doubts += any(x.category is ssm.ReliabilityWarning for x in caught)
+    doubts += [str(x.message) for x in caught if x.category is ssm.ReliabilityWarning][:1]
 
 truth = whole.loc[days].sum(axis=1).to_numpy()
 rows = {"model": ours, "proportion method": baseline}
 found = pd.DataFrame({k: common.scores(np.array(x).T, LEVELS, truth) for k, x in rows.items()})
 print(found.assign(**PUBLISHED).T.round(1).to_string())
-print(f"{len(days)} nowcasts, of which {doubts} gave a warning")
+print(f"{len(days)} nowcasts, of which {len(doubts)} gave a warning", *doubts[:1], sep="\n")

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from .._compat import Result
-from .._errors import ModelError, check_whole, collecting, listed, warn
+from .._errors import ModelError, check_whole, collecting, warn
 from .._kernels.jit import Array
 from .._methods import Method, Twisted, is_auto
 from .._ops.program import Job
@@ -17,6 +17,7 @@ from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
 from . import pilot, results
 from .at_point import smooth_at
+from .conflict import check_starts
 from .derived import Derived
 from .estimator import Estimator, describe_point, failure, generator, seeds
 from .likelihood import estimate
@@ -24,13 +25,7 @@ from .objective import Objective
 from .optimise import Function, Maximum, approach, first_inverse, maximise, scales
 from .parameters import Parameters, Point
 from .progress import progress
-
-#: Independent gradients from which the Monte Carlo error of the estimate is worked out.
-_REPLICATES = 16
-
-
-def _names(objective: Objective, mask: np.ndarray) -> str:
-    return listed(list(dict.fromkeys(objective.owners[mask])))
+from .standard_errors import with_errors
 
 
 def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Array]:
@@ -38,7 +33,7 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
     space, x = objective.space, objective.unconstrain(start)
     if not np.isfinite(x).all():
         raise ModelError(
-            f"{_names(objective, ~np.isfinite(x))} starts on the boundary of its range. Give "
+            f"{objective.named(~np.isfinite(x))} starts on the boundary of its range. Give "
             "`initvals` a value inside it."
         )
     value, gradient = f(x)
@@ -56,7 +51,7 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
         ignored &= f(nudged)[1] == 0
     if ignored.any():
         raise ModelError(
-            f"The objective does not depend on {_names(objective, ignored)}, or on some elements "
+            f"The objective does not depend on {objective.named(ignored)}, or on some elements "
             "of it, so it cannot be estimated. If it only sets another variable's prior, use "
             "objective='posterior' or ssm.sample, or name that variable in `latents`. Otherwise "
             "fix it at a value."
@@ -64,51 +59,13 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
     return x, first_inverse(scale, objective.transformed)
 
 
-def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
-    """Return the covariance of the unconstrained estimate, and which elements have none."""
-    inside = np.flatnonzero(~top.boundary)
-    information = top.information[np.ix_(inside, inside)]
-    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-200))
-    values, vectors = np.linalg.eigh(information / np.outer(size, size))
-    flat = values < 1e-6  # differences of the gradient are good to about this
-    loose = np.zeros(top.x.size, dtype=bool)
-    loose[inside] = (np.abs(vectors[:, flat]) > 0.01).any(axis=1)
-    if top.boundary.any():
-        warn(
-            f"The estimate of {_names(objective, top.boundary)} is on the boundary of its range, "
-            "so it has no standard error. Fix it at that value, or use ssm.sample."
-        )
-    if loose.any():
-        warn(
-            f"The data do not determine {_names(objective, loose)} separately, so the estimates "
-            "are arbitrary and have no standard errors. Drop one, or let the priors decide."
-        )
-    covariance = np.zeros((top.x.size,) * 2)
-    kept = vectors[:, ~flat] / size[:, None]
-    covariance[np.ix_(inside, inside)] = (kept / values[~flat]) @ kept.T
-    return covariance, top.boundary | loose
-
-
-def _statistics(
-    objective: Objective, top: Maximum, gradient_again: Callable[[], Array] | None
-) -> dict[str, Array]:
-    """Return each hyperparameter's estimate, sd and mcse, by the delta method."""
-    covariance, unknown = _covariance(objective, top)
-    simulation = np.zeros_like(covariance)
-    if gradient_again is not None and top.x.size:
-        # Durbin and Koopman (2012), eq. 11.33, with the gradient's variance from replicates.
-        shifts = np.array([gradient_again() for _ in range(_REPLICATES)]) @ covariance
-        simulation = np.atleast_2d(np.cov(shifts.T))
-    steps = np.diag(np.where(objective.transformed, 1e-5, 1e-5 * (1 + np.abs(top.x))))
-    moved = [
-        (objective.natural(top.x + h), objective.natural(top.x - h), 2 * h.sum()) for h in steps
-    ]
-    out = {}
-    for name, value in objective.natural(top.x).items():
-        slopes = np.stack([(up[name] - down[name]) / h for up, down, h in moved], axis=-1)
-        errors = [np.sqrt(((slopes @ x) * slopes).sum(axis=-1)) for x in (covariance, simulation)]
-        out[name] = np.stack([value, *np.where(slopes[..., unknown].any(axis=-1), np.nan, errors)])
-    return out
+class _Found(NamedTuple):
+    objective: Objective
+    top: Maximum
+    point: Point
+    log_likelihood: float
+    estimator: Estimator
+    job: Job
 
 
 def _maximum(
@@ -117,47 +74,54 @@ def _maximum(
     start: Point,
     rng: Any,
     advance: Callable[[int], None],
-) -> tuple[Maximum, Estimator, Job]:
+) -> _Found:
     space = objective.space
 
     def function(own: Objective, job: Job) -> Function:
+        last: dict[bytes, tuple[float, Array]] = {}
+
         def f(x: Array) -> tuple[float, Array]:
-            advance(1)
-            return own(job, x)
+            if (key := x.tobytes()) not in last:  # each stage begins where the one before ended
+                last.clear()
+                last[key] = own(job, x)
+                advance(1)
+            return last[key]
 
         return f
 
     transformed, (key,) = objective.transformed, seeds(rng, 1)
     for own in (objective.warm(), objective):
-        first, inverse = _start(objective, function(own, space.program.laplace), start)
-        x, inverse = approach(function(own, space.program.laplace), first, transformed, inverse)
+        f = function(own, space.program.laplace)
+        first, inverse = _start(objective, f, start)
+        x, inverse = approach(f, first, transformed, inverse)
         estimator = pilot.for_maximising(space, method, objective.forward(x)[0])
         job = estimator.job_for(key)
-        top = maximise(function(own, job), x, transformed, inverse, first)
+        f = function(own, job) if estimator.rounds or estimator.sets else f
+        top = maximise(f, x, transformed, inverse, first)
         inputs, rest = objective.forward(top.x)
+        outcome = estimator.run(inputs, job)
         # The two differ only if the latents have several modes.
-        if abs(estimator.run(inputs, job).value + rest - top.value) < 1e-4 + 1e-10 * abs(top.value):
+        if abs(outcome.value + rest - top.value) < 1e-4 + 1e-10 * abs(top.value):
             break
+    point = objective.natural(top.x)
+    value = estimator.checked(outcome, point).value + space.other_observations(point)
     if not top.converged:
         warn(
-            f"The optimiser stopped at {describe_point(objective.natural(top.x))} without "
+            f"The optimiser stopped at {describe_point(point)} without "
             "converging. Try other `initvals`, or objective='posterior'."
         )
-    return top, estimator, job
+    return _Found(objective, top, point, value, estimator, job)
 
 
-def _fit_group(
-    objective: Objective, top: Maximum, estimator: Estimator, job: Job, rng: Any
-) -> xr.Dataset:
-    space, point, warm = objective.space, objective.natural(top.x), objective.warm()
-    outcome = estimator.checked(estimator.run(space.inputs_at(point), job), point)
+def _fit_group(found: _Found, rng: np.random.Generator) -> xr.Dataset:
+    objective, top, _, value, estimator, job = found
+    space, warm = objective.space, objective.warm()
 
     def gradient_again() -> Array:
         return warm(estimator.job(rng), top.x)[1]
 
     is_random = estimator.sets or job.settings[2]
-    statistics = _statistics(objective, top, gradient_again if is_random else None)
-    value = outcome.value + space.other_observations(point)
+    statistics = with_errors(objective, top, gradient_again if is_random else None)
     if not statistics:  # ArviZ drops a group without variables
         statistics["log_likelihood"] = np.array([value, np.nan, np.nan])
     group = results.dataset(space.snapshot, statistics, {"statistic": ["estimate", "sd", "mcse"]})
@@ -192,24 +156,21 @@ class Fit:
             Estimator.of(space, self.method).require_gradient("fit")
         Derived(space, self.var_names).require_memory(self.draws)
 
-    def _search(
-        self, space: StateSpace, rng: Any, progressbar: bool
-    ) -> tuple[Objective, Maximum, Estimator, Job]:
-        start = Parameters(space).point(self.initvals, space.initial_point(), "initvals")
+    def search(self, space: StateSpace, rng: Any, progressbar: bool = False) -> _Found:
+        start = space.initial_point()
+        if self.initvals is not None:
+            start = Parameters(space).point(self.initvals, start, "initvals")
         objective = Objective(space, self.objective == "posterior")
         with progress(progressbar, "Fitting") as advance:
-            return objective, *_maximum(objective, self.method, start, rng, advance)
-
-    def estimate(self, space: StateSpace, rng: Any) -> Point:
-        objective, top, *_ = self._search(space, rng, False)
-        return objective.natural(top.x)
+            return _maximum(objective, self.method, start, rng, advance)
 
     def __call__(
         self, space: StateSpace, rng: Any, progressbar: bool = False
     ) -> dict[str, xr.Dataset]:
         """Return the groups of the result."""
-        found = self._search(space, rng, progressbar)
-        point, group = found[0].natural(found[1].x), _fit_group(*found, rng)
+        found = self.search(space, rng, progressbar)
+        point, group = found.point, _fit_group(found, rng)
+        check_starts(space, point)
         method, derived = self.method, Derived(space, self.var_names)
         if is_auto(method) and pilot.at_point(space, method, space.inputs_at(point)).has_particles:
             group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value

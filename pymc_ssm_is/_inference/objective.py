@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from .._errors import ModelError
+from .._errors import ModelError, listed
 from .._kernels.jit import Array
 from .._ops.program import Job, Program
 from .._recognition.functions import batched_function, numpy_function
@@ -93,6 +93,10 @@ class Objective:
         other = copy.copy(self)
         other._warm = replace(self.space.program, numbers=self.space.program.numbers.copy())
         return other
+
+    def named(self, mask: np.ndarray) -> str:
+        """Quote the hyperparameters that these elements belong to."""
+        return listed(list(dict.fromkeys(self.owners[mask])))
 
     def _arguments(self, x: Array) -> list[Any]:
         parts = self._graphs.parts

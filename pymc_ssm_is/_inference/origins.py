@@ -175,7 +175,7 @@ class Origins:
         time, rng, draws = self.first + item[0] - 1, generator(item[1]), self.draws
         window = self.windows.until(time)
         if self.refit is not None:
-            point = self.refit.estimate(window, rng)
+            point = self.refit.search(window, rng).point
             draws = {k: np.broadcast_to(x, (self.count, *x.shape)) for k, x in point.items()}
         values, out = paths.latents_for(window, self.method, draws, self.count, rng), {}
         for name, logp in zip(self.names, self._densities(window.snapshot, values), strict=True):

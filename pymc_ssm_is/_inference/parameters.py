@@ -96,6 +96,10 @@ class Parameters:
         found = self.draws(params)
         return found or ({name: x[None] for name, x in self.single(params).items()}, (1, 1))
 
+    def typical(self, params: Any) -> Point:
+        """Return the given point, or the last draw of a posterior."""
+        return {name: x[-1] for name, x in self.draws_or_point(params)[0].items()}
+
     def mean(self, params: Any) -> Point:
         """Return the given point, or the mean of a posterior."""
         draws = self.draws_or_point(params)[0]

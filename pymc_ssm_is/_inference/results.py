@@ -1,5 +1,6 @@
 """Lay arrays out as the groups of an ArviZ result."""
 
+import functools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -33,6 +34,8 @@ def check_format(result: Any) -> None:
 
 def storable(labels: Any) -> Any:
     """Return labels in a form that netCDF can hold."""
+    if isinstance(labels, range):
+        return np.array(labels, dtype=int)
     if isinstance(labels, pd.PeriodIndex):
         return labels.to_timestamp()
     if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
@@ -44,6 +47,36 @@ def storable(labels: Any) -> Any:
     return labels
 
 
+class _Labels:
+    """Labels as the key of a cache: short ones by value, and any others by identity."""
+
+    def __init__(self, labels: Any) -> None:
+        self.labels = labels
+        self._key = (
+            tuple(labels)
+            if isinstance(labels, list)
+            else labels
+            if isinstance(labels, range)
+            else id(labels)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Labels) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=16)
+def _blank(
+    axes: tuple[tuple[str, tuple[str, ...]], ...], coords: tuple[tuple[str, _Labels], ...]
+) -> xr.Dataset:
+    """To copy a Dataset is ten times as fast as to make one, which counts for many small fits."""
+    labels = {dim: storable(x.labels) for dim, x in coords}
+    blanks = {k: (dims, np.broadcast_to(0, [len(labels[x]) for x in dims])) for k, dims in axes}
+    return xr.Dataset(blanks, {dim: (dim, x) for dim, x in labels.items()})
+
+
 def dataset(
     snapshot: Snapshot,
     values: Mapping[str, Any],
@@ -52,21 +85,25 @@ def dataset(
     **attrs: Any,
 ) -> xr.Dataset:
     """Return model variables after the `leading` dims, with their own coords or these `labels`."""
-    variables, coords = {}, dict(leading)
+    coords, axes = dict(leading), {}
     for name, array in values.items():
         shape = np.shape(array)[len(leading) :]
-        dims = [snapshot.dim_name(name, i) for i in range(len(shape))]
-        for dim, length in zip(dims, shape, strict=True):
+        axes[name] = (*leading, *(snapshot.dim_name(name, i) for i in range(len(shape))))
+        for dim, length in zip(axes[name][len(leading) :], shape, strict=True):
             if labels and dim in labels:
                 coords[dim] = labels[dim]
             elif dim not in coords:
-                coords[dim] = snapshot.labels(dim) if dim in snapshot.coords else np.arange(length)
-        variables[name] = ((*leading, *dims), array)
-    return xr.Dataset(variables, {dim: (dim, storable(x)) for dim, x in coords.items()}, attrs)
+                coords[dim] = (
+                    range(length) if snapshot.coords.get(dim) is None else snapshot.labels(dim)
+                )
+    group = _blank(tuple(axes.items()), tuple((dim, _Labels(x)) for dim, x in coords.items()))
+    group = group.copy(data=dict(values))
+    group.attrs = attrs
+    return group
 
 
-def sample_dims(layout: tuple[int, int]) -> dict[str, np.ndarray]:
-    return {"chain": np.arange(layout[0]), "draw": np.arange(layout[1])}
+def sample_dims(layout: tuple[int, int]) -> dict[str, Any]:
+    return {"chain": range(layout[0]), "draw": range(layout[1])}
 
 
 def times(space: StateSpace) -> dict[str, str]:

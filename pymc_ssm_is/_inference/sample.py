@@ -16,7 +16,8 @@ from .._recognition.recognise import recognise
 from . import pilot, results, threads
 from .at_point import smooth_at
 from .chains import run_chains
-from .derived import Derived
+from .conflict import check_starts
+from .derived import Derived, taken
 from .estimator import generator
 from .nuts import check_options
 from .per_draw import complete, spread_inputs
@@ -89,6 +90,7 @@ def sample(
     space = recognise(model, latents)
     derived, rng = Derived(space, var_names), generator(random_seed)
     if not space.hyperparameters:
+        check_starts(space, {})
         layout = (sample_kwargs.get("chains") or 2, draws)
         return results.assemble(
             space.snapshot, smooth_at(space, method, {}, layout, derived, rng, progressbar)
@@ -103,6 +105,8 @@ def sample(
     )
     target, chain, layout, groups = chains[:4]
     _check_chains(results.posterior(space, chain, layout), groups["sample_stats"])
+
+    check_starts(target.space, taken(chain, -1))
 
     count, estimator = layout[0] * layout[1], target
     if not target.has_particles:

@@ -14,6 +14,7 @@ from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
 from . import paths, results
 from .at_point import smooth_at
+from .conflict import check_starts
 from .derived import Derived, Draws
 from .estimator import generator
 from .parameters import Parameters
@@ -84,6 +85,7 @@ def smooth(
     parameters = Parameters(space)
     derived, rng = Derived(space, var_names), generator(random_seed)
     old, given = groups_of(params) or {}, parameters.draws(params)
+    check_starts(space, parameters.typical(params))
     if given is None:
         new = smooth_at(
             space, method, parameters.single(params), (1, draws), derived, rng, progressbar

@@ -86,7 +86,7 @@ class Weights:
         if uneven.shape[1] < 25:
             return np.nan
         with np.errstate(all="ignore"):
-            return float(_compat.pareto_k(np.log(np.maximum(uneven, 1e-300))).max())
+            return max(map(_compat.pareto_k, np.log(np.maximum(uneven, 1e-300))))
 
     @property
     def finite_variance_p(self) -> float:

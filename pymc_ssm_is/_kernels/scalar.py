@@ -8,43 +8,66 @@ import math
 
 import numpy as np
 
-from .jit import Array, addressed
+from .jit import Array, addressed, inline, loop
+from .special import fused
 from .system import Covariance, Factor, FactorBar, Pattern, Values
 
 #: Unsigned indices spare each access its test for a negative one.
 _ONE = np.uint64(1)
 
 
+@inline
+def _is_plain(P: Pattern) -> bool:
+    """Whether each step has one shock and one site. The passes then run without inner loops."""
+    odd = np.uint32(0)
+    for t in range(P.site_start.size):
+        odd |= (P.site_start[t] ^ np.uint32(t)) | (P.shock_start[t] ^ np.uint32(t))
+    return bool(odd == 0)
+
+
+@loop
+def _plain_factor(S: Values, c: Array, F: Factor) -> bool:
+    """O is held as top / bottom for a few steps, in which none waits for a division."""
+    top, sound = 0.0, True
+    for block in range(c.size, 0, -4):
+        bottom, O = 1.0, 0.0
+        for step in range(block - 1, max(block - 5, -1), -1):
+            t = np.uint64(step)
+            top += c[t] * S.z[t] ** 2 * bottom
+            before, bottom = bottom, S.precision[t] * bottom + S.R[t] ** 2 * top
+            inverse, onward = 1.0 / bottom, S.precision[t] * (S.A[t - _ONE] ** 2 if step else 0.0)
+            F.spread[t] = spread = before * inverse
+            sound &= (spread > 0.0) & (spread < math.inf)
+            F.gain[t, 0], F.kept[t, 0] = top * inverse * S.R[t], top * inverse * S.precision[t]
+            top *= onward
+            O = top * inverse
+        top = O
+    return sound
+
+
 @addressed
 def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
-    # O is held as top / bottom, so that no step waits for the division of the one before.
-    top, bottom, O = 0.0, 1.0, 0.0
+    if _is_plain(P) and _plain_factor(S, c, F):  # which may fail by overflow alone
+        return True
+    O = 0.0
     j, k = np.uint64(F.spread.size), np.uint64(c.size)
     for step in range(S.u.size - 1, -1, -1):
         t = np.uint64(step)
         while k > P.site_start[t]:
             k -= _ONE
-            own = c[k] * S.z[k] ** 2
-            top += own * bottom
-            O += own
+            O += c[k] * S.z[k] ** 2
         while j > P.shock_start[t]:
             j -= _ONE
-            before, bottom = bottom, S.precision[j] * bottom + S.R[j] ** 2 * top
-            inverse = 1.0 / bottom
-            F.spread[j] = spread = before * inverse
-            if not 0.0 < spread < math.inf:
+            d = S.precision[j] + S.R[j] ** 2 * O
+            if not 0.0 < d < math.inf:
                 return False
-            O = top * inverse
+            O /= d
+            F.spread[j] = 1.0 / d
             F.gain[j, 0] = O * S.R[j]
             O *= S.precision[j]
-            top *= S.precision[j]
-            if not 1e-20 < bottom < 1e20:
-                F.work[0, 0, 0] = O  # the store keeps this a branch, which is predicted
-                top, bottom = O, 1.0
         F.kept[t, 0] = O
         if step > 0:
             O *= S.A[t - _ONE] ** 2
-            top *= S.A[t - _ONE] ** 2
     return True
 
 
@@ -80,6 +103,15 @@ def factor_rev(
 @addressed
 def backward(P: Pattern, S: Values, F: Factor, b: Array, eta: Array, h: Array, r: Array) -> None:
     w = 0.0
+    if _is_plain(P):
+        for step in range(b.size - 1, -1, -1):
+            t = np.uint64(step)
+            own, prior = b[t] * S.z[t], S.precision[t] * eta[t]
+            shrink, A = S.precision[t] * F.spread[t], S.A[t - _ONE] if step else 0.0
+            rest = shrink * own + F.gain[t, 0] * prior
+            h[t], r[t] = S.R[t] * (w + own) - prior, fused(shrink, w, rest)
+            w = fused(A * shrink, w, A * rest)
+        return
     j, k = np.uint64(h.size), np.uint64(b.size)
     for step in range(S.u.size - 1, -1, -1):
         t = np.uint64(step)
@@ -100,6 +132,15 @@ def forward(
     P: Pattern, S: Values, F: Factor, h: Array, drift: float, x: Array, eta: Array, s: Array
 ) -> None:
     state = 0.0
+    if _is_plain(P):
+        for step in range(s.size):
+            t = np.uint64(step)
+            mean, u = h[t] * F.spread[t], drift * S.u[t]
+            shrink, A = S.precision[t] * F.spread[t], S.A[t - _ONE] if step else 0.0
+            eta[t] = mean - F.gain[t, 0] * (u + A * state)
+            x[t] = state = fused(shrink * A, state, shrink * u + S.R[t] * mean)
+            s[t] = drift * S.offset[t] + S.z[t] * state
+        return
     j = k = np.uint64(0)
     for step in range(S.u.size):
         t = np.uint64(step)

@@ -49,6 +49,12 @@ def select(typing: Any, condition: Any, first: Any, second: Any) -> Any:
 
 
 @exact
+def fused(a: float, x: float, b: float) -> float:
+    """Return a x + b as it stands, so that a recursion on x waits for one operation only."""
+    return a * x + b
+
+
+@exact
 def horner(coefficients: tuple[float, ...], x: float) -> float:
     total = coefficients[0]
     for k in range(1, len(coefficients)):

@@ -18,7 +18,7 @@ from .probes import Reading, Wanted, add_probes, place_probes, term_ranks
 from .readout import Readout
 from .schedule import Schedule, Variables, by_term, schedule, site_times, with_anchor
 from .snapshot import Snapshot
-from .starts import Starts
+from .starts import Starts, proper_starts
 from .state_space import Filtering, StateSpace
 from .tracer import Tracer
 
@@ -213,6 +213,7 @@ def build(
         filtering=Filtering(readings, due, plan, table) if wanted else None,
         clock=clock,
         starts=starts,
+        proper_starts=proper_starts(variables, plan, network.owners),
     )
 
 

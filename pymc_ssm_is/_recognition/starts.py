@@ -1,4 +1,4 @@
-"""When the data first read each diffuse start, for models that see their data up to some time."""
+"""The starts of the latents: which shocks they are, and when the data first read a diffuse one."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,23 @@ import numpy as np
 
 from .._kernels import graph
 from .._kernels.jit import Ints
-from .network import Form
+from .network import NORMAL, Form
 from .schedule import NO_TIME, Schedule, Variables, extreme
+
+
+def proper_starts(variables: Variables, plan: Schedule, owners: list[str]) -> dict[str, Ints]:
+    """Return the places of the Normal shocks that start each latent, or are added to all of it."""
+    terms, size = variables.definitions, variables.kind.size
+    moves = extreme(np.maximum, size, -1, terms.variable, variables.time[terms.element])
+    used = (variables.kind == NORMAL) & (plan.place[:size] >= 0)
+    found: dict[str, Ints] = {}
+    for batch in np.unique(variables.chain[used]).tolist():
+        shocks = np.flatnonzero(used & (variables.chain == batch))
+        latest = moves[shocks].max()
+        is_early = 0 <= latest <= min(8, int(variables.time.max()) // 4)
+        if is_early or (latest < 0 and shocks.size <= plan.step_group[-1] + 1):
+            found.setdefault(owners[batch], plan.place[shocks])
+    return found
 
 
 class Starts(NamedTuple):

@@ -82,6 +82,8 @@ class StateSpace:
     clock: np.ndarray
     #: For a model whose observations are `maskable`.
     starts: Starts | None
+    #: By latent, the shocks of a start that is not diffuse.
+    proper_starts: dict[str, np.ndarray]
 
     #: Whatever `remembered` has made. Copies for other data share it.
     memory: dict[Any, Any] = field(default_factory=dict)

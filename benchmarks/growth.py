@@ -1,0 +1,118 @@
+"""How the cost grows with the data, what a new process pays, and many series at once."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+
+import numpy as np
+import pymc as pm
+from models import simulated_counts
+from tools import HERE, has, header, one_core, row, sweep, timed
+
+import pymc_ssm_is as ssm
+
+
+def in_new_process(code, **environment):
+    options = {"cwd": HERE, "env": os.environ | environment, "capture_output": True, "text": True}
+    return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True, **options).stdout)
+
+
+def one_size(series, n):
+    """Print the seconds to recognise a model and to evaluate it, and the megabytes for both."""
+
+    def likelihood(series, n):
+        y = np.random.default_rng(0).poisson(3, (series, n))
+        with pm.Model():
+            start = pm.Normal.dist(0, 0.3)
+            x = pm.AR("x", [0.9], sigma=pm.HalfNormal("sigma"), init_dist=start, shape=y.shape)
+            pm.Poisson("y", pm.math.exp(1 + x), observed=y)
+            return ssm.compile_likelihood(method=ssm.EIS(0))
+
+    def megabytes(key):
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith(key)) / 1e3
+
+    likelihood(2, 10)({"sigma": 0.1})
+    before = megabytes("VmRSS")
+    f, first = timed(likelihood, series, n)
+    _, seconds = sweep(lambda x: f({"sigma": x}).value, [(0.1,), (0.12,)], 3)
+    print(first, seconds, megabytes("VmHWM") - before)
+
+
+def scaling():
+    header(
+        "Series by length", "set-up, s", "likelihood, ms", "memory, MB", "each over the row before"
+    )
+    for sizes in ([(1, 10**4), (1, 10**5), (1, 10**6)], [(50, 200), (500, 200), (5000, 200)]):
+        before = None
+        for series, n in sizes:
+            out, _ = in_new_process(f"import growth; growth.one_size({series}, {n})")
+            now = np.array(out.split(), dtype=float) * [1, 1e3, 1]
+            ratios = "" if before is None else ", ".join(f"{x:.1f}" for x in now / before)
+            row(f"{series:,} by {n:,}", *now, ratios)
+            before = now
+
+
+def start():
+    prefix = "import models, pymc as pm, pymc_ssm_is as ssm; "
+    runs = ["ssm.fit(models.van())", "pm.sample(model=models.van('centred'), cores=1)"]
+    seconds = []
+    for code in runs:
+        with tempfile.TemporaryDirectory() as folder, one_core():
+            empty = {
+                "NUMBA_CACHE_DIR": f"{folder}/numba",
+                "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+            }
+            seconds.append([in_new_process(prefix + code, **empty)[1] for _ in range(2)])
+    header("From a new process, van", "`ssm.fit`, s", "`pm.sample`, s", "ratio")
+    for label, (ours, theirs) in zip(
+        ("empty caches", "warm caches"), np.transpose(seconds), strict=True
+    ):
+        row(label, ours, theirs, ours / theirs)
+
+
+def local_level(y):
+    with pm.Model() as model:
+        level = ssm.LocalLevel("level", pm.HalfNormal("sigma", 0.5), shape=len(y))
+        pm.Poisson("y", pm.math.exp(level), observed=y)
+    return model
+
+
+def many():
+    warnings.simplefilter("ignore", ssm.ReliabilityWarning)
+    counts = simulated_counts(1000, 200)
+    datasets, model = {i: {"y": y} for i, y in enumerate(counts)}, local_level(counts[0])
+    few, quiet = dict(list(datasets.items())[:64]), {"random_seed": 1, "progressbar": False}
+    least = {"draws": 0, "var_names": []}
+    settings = {
+        "Laplace, estimates only": least | {"method": "laplace"},
+        "estimates only": least,
+        "`draws=100`": {"draws": 100},
+    }
+    header("1,000 series of 200 counts", "`fit_many`, s", "each in turn, s", "ratio")
+    for label, options in settings.items():
+        ssm.fit_many(few, model=model, **options, **quiet)
+        fits, seconds = timed(ssm.fit_many, datasets, model=model, **options, **quiet)
+
+        def alone(y, options=options):
+            return ssm.fit(local_level(y), **options, **quiet).fit["sigma"].to_numpy()[0]
+
+        estimates, each = sweep(alone, [(y,) for y in counts[:20]], 1)
+        np.testing.assert_allclose(
+            [fits[i].fit["sigma"][0] for i in range(20)], estimates, rtol=0.02
+        )
+        row(label, seconds, 1000 * each, 1000 * each / seconds)
+    if has("distributed"):
+        from distributed import Client, LocalCluster
+
+        seconds = []
+        for workers in (1, 2):
+            place = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+            with LocalCluster(n_workers=workers, **place) as cluster, Client(cluster) as client:
+                options = {"model": model, "executor": client, "draws": 0, **quiet}
+                ssm.fit_many(few, **options)
+                seconds.append(timed(ssm.fit_many, datasets, **options)[1])
+        header("The same on Dask, `draws=0`", "one worker, s", "two workers, s", "ratio")
+        row("", *seconds, seconds[0] / seconds[1])
