@@ -19,11 +19,13 @@ def negative_binomial(rng, mean, dispersion):
 
 
 def renewal(R, rng, weekday=(1,), exchange=None):
-    cases = np.full((10 + len(R), *R.shape[1:]), 200)
+    cases = np.full((10 + len(R), *R.shape[1:]), 200.0)
+    factors = np.resize(weekday, len(cases))
+    cases.T[..., :10] = (cases.T * factors)[..., :10].round()
     for t in range(len(R)):
-        infectors = W @ cases[t : t + 10][::-1]
+        infectors = (W[::-1] / factors[t : t + 10]) @ cases[t : t + 10]
         infectors = infectors if exchange is None else infectors @ exchange
-        cases[t + 10] = negative_binomial(rng, R[t] * weekday[t % len(weekday)] * infectors, 60)
+        cases[t + 10] = negative_binomial(rng, R[t] * factors[t + 10] * infectors, 60)
     return cases
 
 
@@ -58,9 +60,26 @@ def test_reproduction_number():
     assert future.indexes["date"][0] == DAYS[-1] + pd.Timedelta(days=1)
     # Each path's counts follow from its own earlier ones.
     paths = np.concatenate([np.tile(cases[-10:], (2, 500, 1)), future["cases"]], axis=2)
-    expected = (future["R"] * future["weekday_factor"])[..., -1] * (paths[..., -11:-1] @ W[::-1])
+    factors = result.posterior["weekday_factor"].to_numpy()[..., np.arange(110, 134) % 7]
+    np.testing.assert_allclose(
+        factors.mean(axis=(0, 1)), weekday[np.arange(110, 134) % 7], rtol=0.12
+    )
+    expected = future["R"][..., -1] * factors[..., -1] * ((paths / factors)[..., -11:-1] @ W[::-1])
     ratio = future["cases"][..., -1] / expected
     assert (ratio.mean(), ratio.std()) == pytest.approx((1, 60**-0.5), abs=0.04)
+
+
+@pytest.mark.parametrize("weights", [[0, 0, 1], [0, 0.25, 0.5, 0.25]])
+def test_pattern_of_reporting_leaves_R_alone(weights):
+    pattern = np.array([1.3, 1.3, 1.2, 1.2, 1.1, 0.6, 0.3])
+    mean = 3000 * 0.98 ** np.arange(56) * pattern[DAYS[2:58].day_of_week]
+    cases = pd.Series(np.random.default_rng(0).poisson(mean), DAYS[2:58])
+    with epi.reproduction_number(cases, weights):
+        posterior = ssm.sample(200, **QUIET).posterior.mean(["chain", "draw"])
+        with pytest.raises(ssm.ModelError, match="give 'earlier', 'first_weekday' too"):
+            raise ssm.fit_many({0: {"cases": cases}}, **QUIET)[0]
+    assert posterior["R"].mean() == pytest.approx(epi.growth_to_R(0.98, weights), abs=0.015)
+    np.testing.assert_allclose(posterior["weekday_factor"], pattern, rtol=0.05)
 
 
 @pytest.mark.parametrize("mixed", [False, True])
@@ -154,8 +173,10 @@ def test_nowcast(delays):
     counts = rng.poisson((cases.to_numpy() * probability)[:, None] * shares)
     with epi.nowcast(unfinished(counts), cases[::-1]):
         result = ssm.fit(objective="posterior", **QUIET)
+        # A plug-in estimate leaves out its own error, so the path is judged at the true step size.
+        params = {name: x[0] for name, x in result.fit.items()} | {"trend_sigma": 0.01}
+        assert_follows(ssm.smooth(params, draws=0, **QUIET), "probability", probability)
     assert_recovered(result.fit, trend_sigma=0.01, hazard_sigma=0.05)
-    assert_follows(result, "probability", probability)
     mean, sd, _ = result.smoothed["total"].to_numpy()
     assert np.all(abs(mean - counts.sum(axis=1)) <= 3.5 * sd + 1e-6)
     assert np.array_equal(sd > 1e-6, np.arange(60) > 60 - delays)

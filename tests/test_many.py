@@ -79,6 +79,7 @@ def test_a_bad_data_set_loses_no_other():
         "'y' has no observations": good | {"y": np.full(40, np.nan)},
         "does not fit the rest": good | {"x": np.ones(7)},
         "pm.Data 'x'. Give its values": {"y": good["y"]},
+        "other labels along 'day'": {"y": good["y"][:30]},
         "'z' is neither observed": good | {"z": 1},
         "maps variable names to values": [1, 2],
     }

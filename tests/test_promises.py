@@ -97,4 +97,4 @@ def test_imports_run_one_way():
         for file in (root / layer).glob("*.py"):
             for node in ast.walk(ast.parse(file.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.level == 2:
-                    assert node.module.partition(".")[0] not in LAYERS[:rank], file
+                    assert (node.module or "").partition(".")[0] not in LAYERS[:rank], file

@@ -99,7 +99,8 @@ def _check_finite(values: Draws) -> None:
         if lost := int((~np.isfinite(x)).reshape(len(x), -1).any(axis=1).sum()):
             warn(
                 f"'{name}' overflows or leaves its range in {lost} of {len(x)} draws, which hold "
-                "NaN or infinity from there on. Use quantiles, or forecast fewer steps."
+                "NaN or infinity there. Check the future `data`, use quantiles, or forecast fewer "
+                "steps."
             )
             return
 

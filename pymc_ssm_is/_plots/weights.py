@@ -44,12 +44,13 @@ def plot_weights(result: Result, *, ax: Any = None) -> Any:
     knee = weights[:, log.shape[1] // 10].max()
     ends = np.array([0.1, share[0]])
     ax.loglog(knee * np.sqrt(0.1 / ends), ends, "--", color="grey", label="edge of finite variance")
-    figures = group.attrs
+    # The shape takes no account of scale, and says nothing of weights that hardly vary.
+    tail = f"Pareto k {group.attrs['pareto_k']:.2f}" if weights.max() > 2 else "no large weight"
     ax.set(
         xlim=(max(weights[:, log.shape[1] * 9 // 10].min(), 0.01) / 1.2, None),
         xlabel="weight over the mean weight",
         ylabel="share of weights above",
-        title=f"Efficiency {figures['efficiency']:.1%}, Pareto k {figures['pareto_k']:.2f}",
+        title=f"Efficiency {group.attrs['efficiency']:.1%}, {tail}",
     )
     ax.legend()
     return ax

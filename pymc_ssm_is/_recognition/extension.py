@@ -132,7 +132,10 @@ def _wanted(snapshot: Snapshot, known: set[str], latents: list[str], var_names: 
         return [*latents, *names, *observed]
     if unknown := [x for x in var_names if x not in (*known, *names, *observed)]:
         choices = listed([*latents, *names, *observed])
-        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {choices}.")
+        raise ModelError(
+            f"`var_names` has {listed(unknown)}, which is unknown, or reads a gap or another "
+            f"variable that is drawn afterwards. Choose from {choices}."
+        )
     return [x for x in (*latents, *names) if x in var_names] + observed
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 
 from .._compat import indices_of
@@ -25,6 +26,49 @@ _INFIX |= {"GE": ">=", "EQ": "==", "NEQ": "!=", "AND": "&", "OR": "|"}
 
 def _is_float(var: Variable) -> bool:
     return str(getattr(var.type, "dtype", "")).startswith("float")
+
+
+def _over_draws(op: Scan) -> Function:
+    """Return a scan over a first axis of draws, with each step done for all of them at once."""
+    info, step = op.info, batched_function(op.inner_inputs, op.inner_outputs)
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+
+    def run(*args: Any) -> list[Any]:
+        count, steps = max(map(len, args)), int(args[0].flat[0])
+        given = [np.broadcast_to(x, (count, *x.shape[1:])) for x in args]
+        traces = [np.array(x) for x in (*op.outer_mitsot(given), *op.outer_sitsot(given))]
+        extras: list[list[Any]] = [[] for _ in range(info.n_nit_sot)]
+        for t in range(steps):
+            past = (
+                x[:, t + lag - min(lags)]
+                for x, lags in zip(traces, taps, strict=True)
+                for lag in lags
+            )
+            values = step(
+                *(x[:, t] for x in op.outer_seqs(given)), *past, *op.outer_non_seqs(given)
+            )
+            for x, lags, value in zip(traces, taps, values, strict=False):
+                x[:, t - min(lags)] = value
+            for extra, var, value in zip(
+                extras, op.inner_outputs[len(taps) :], values[len(taps) :], strict=True
+            ):
+                extra.append(
+                    np.broadcast_to(value, (count, *np.shape(value)[np.ndim(value) - var.ndim :]))
+                )
+        return [*traces, *(np.stack(x, axis=1) for x in extras)]
+
+    return run
+
+
+def _general(node: Apply) -> Function:
+    op, core = node.op, getattr(node.op, "core_op", None)
+    if isinstance(op, OpFromGraph):
+        return numpy_function(op.inner_inputs, op.inner_outputs)
+    if isinstance(core, Scan) and op.batch_ndim(node) == 1 and not core.info.as_while:
+        info = core.info
+        if info.n_mit_sot + info.n_sit_sot + info.n_nit_sot == len(node.outputs):
+            return _over_draws(core)
+    return node_function(node)
 
 
 class _Writer:
@@ -106,13 +150,7 @@ class _Writer:
             if (text := self._expression(node)) is not None:
                 self.lines.append(f"{results[0]} = {text}")
             else:
-                op = node.op
-                inner = isinstance(op, OpFromGraph)
-                f = (
-                    numpy_function(op.inner_inputs, op.inner_outputs)
-                    if inner
-                    else node_function(node)
-                )
+                f = _general(node)
                 self.lines.append(f"{', '.join(results)}, = {self._hold(f)}({arguments})")
             self._written[key] = results
         self.names.update(zip(node.outputs, self._written[key], strict=True))

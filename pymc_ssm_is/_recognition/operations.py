@@ -55,6 +55,9 @@ def node_function(node: Apply) -> Callable[..., list[Any]]:
         return lambda *args: [np.asarray(f(*args)).astype(dtype, copy=False)]
     if isinstance(op, HasInnerGraph):
         op = op.clone()  # running a scan rewrites its inner graph
+    elif isinstance(getattr(op, "core_op", None), HasInnerGraph):
+        op = type(op)(op.core_op.clone(), signature=op.signature)
+        node = Apply(op, node.inputs, [x.type() for x in node.outputs])
     storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
     thunk = op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
     lock = threading.Lock()

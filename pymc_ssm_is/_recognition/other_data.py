@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
@@ -36,6 +37,25 @@ def _observations(name: str, array: np.ndarray, dtype: str) -> tuple[np.ndarray,
     if not seen.any():
         raise ModelError(f"'{name}' has no observations. Leave this data set out.")
     return as_dtype(name, np.where(seen, array, array[seen][0]), dtype), seen
+
+
+def _check_omitted(snapshot: Snapshot, found: DataSet) -> None:
+    """Refuse to keep a `pm.Data` that belongs to the model's own observations."""
+    holders = {x.holder for x in snapshot.observed.values()}
+    omitted = [x for x in snapshot.data if x not in found.data and x not in holders]
+    if omitted and holders.intersection(found.data, snapshot.constants):
+        raise ModelError(
+            "The model reads its own observations, and may hold their start in a pm.Data. So "
+            f"give {listed(omitted)} too, or build a model for each data set."
+        )
+    for name in omitted:
+        for dim in found.coords.keys() & snapshot.dims.get(name, ()):
+            new = found.coords[dim]
+            if not new.equals(snapshot.labels(dim)) and not new.equals(pd.RangeIndex(len(new))):
+                raise ModelError(
+                    f"The data set has other labels along '{dim}' than the pm.Data '{name}'. Give "
+                    "its values in the data set too."
+                )
 
 
 def read(snapshot: Snapshot, values: Any, steps: int) -> DataSet:
@@ -87,6 +107,7 @@ def read(snapshot: Snapshot, values: Any, steps: int) -> DataSet:
             found.data[holder] = found.observed[name][0]
     if missing := [x for x in snapshot.observed if x not in found.observed] * (not found.observed):
         raise ModelError(f"The data set has no values for {listed(missing)}. Add them.")
+    _check_omitted(snapshot, found)
     return found
 
 

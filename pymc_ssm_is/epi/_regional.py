@@ -121,7 +121,7 @@ def regional_growth(
         growth = pm.Deterministic(
             "growth", pt.exp(national[:, None] + regional_effects(exchange, dims)), dims=dims
         )
-        previous = pt.concatenate([cases.iloc[:1].to_numpy(), counts[:-1]])
+        previous = pt.concatenate([pm.Data("earlier", cases.iloc[:1].to_numpy()), counts[:-1]])
         pm.NegativeBinomial(
             "cases", growth * (previous @ exchange), dispersion(), observed=counts, dims=dims
         )

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._errors import ModelError
-from .._processes.structural import LocalLevel, Seasonal
+from .._processes.structural import LocalLevel
 from . import _tables
 from ._growth import lag_weights
 from ._regional import dispersion, regional_effects
@@ -36,6 +36,17 @@ def _exchange(exchange: Any, cases: Any) -> np.ndarray:
     return np.asarray(exchange.to_numpy() / totals.to_numpy()[:, None])
 
 
+def _weekday_factors(model: pm.Model, days: pd.Index) -> Any:
+    """Return the factor of each day. Whole numbers count as days from a Monday."""
+    model.add_coord("weekday", ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
+    first = pm.Data(
+        "first_weekday", days[0].day_of_week if isinstance(days, pd.DatetimeIndex) else days[0] % 7
+    )
+    factors = pt.exp(pm.ZeroSumNormal("weekday_effect", 0.5, dims="weekday"))
+    factors = pm.Deterministic("weekday_factor", factors / factors.mean(), dims="weekday")
+    return factors[(first.astype("int64") + pt.arange(len(days))) % 7]
+
+
 def reproduction_number(
     cases: pd.Series | pd.DataFrame,
     generation_time: Any,
@@ -47,8 +58,9 @@ def reproduction_number(
     """Return a model of the reproduction number `R` over time.
 
     Cases are negative binomial. Their mean is `R` times the sum of earlier cases, weighted by the
-    generation time, times a `weekday_factor` that averages 1. The log of `R` is a random walk, plus
-    an AR(1) for each region if there are several.
+    generation time. The log of `R` is a random walk, plus an AR(1) for each region if there are
+    several. A fixed `weekday_factor`, of mean 1, multiplies each day's cases and divides them again
+    where they infect others, so that the pattern of reporting leaves `R` alone.
 
     Parameters
     ----------
@@ -89,7 +101,7 @@ def reproduction_number(
     if weekday:
         _tables.check_daily("cases", cases.index)
     shares = None if exchange is None else _exchange(exchange, cases)
-    earlier, later = cases.iloc[: weights.size].to_numpy(), cases.iloc[weights.size :]
+    later = cases.iloc[weights.size :]
     _tables.refuse(
         "cases",
         later,
@@ -100,24 +112,18 @@ def reproduction_number(
 
     dims: Any = ("date", "region")[: cases.ndim]
     by_date = (slice(None), None)[: cases.ndim]
-    with pm.Model(coords=dict(zip(dims, later.axes, strict=True))) as model:
+    coords = dict(zip(dims, later.axes, strict=True))
+    with pm.Model(coords=coords) as model:
         counts = pm.Data("counts", later.to_numpy(), dims=dims)
+        whole = pt.concatenate([pm.Data("earlier", cases.iloc[: weights.size].to_numpy()), counts])
         sigma = pm.HalfNormal("national_sigma", 0.1)
         signal = LocalLevel("national", sigma, init_sigma=1, dims="date")[by_date]
         if cases.ndim == 2:
             signal = signal + regional_effects(shares, dims)
-        R = pt.exp(signal)
+        mean = pm.Deterministic("R", pt.exp(signal), dims=dims)
         if weekday:
-            sigma = pm.HalfNormal("weekday_sigma", 0.05)
-            effect = Seasonal("weekday", 7, sigma, init_sigma=1, dims="date")
-            # The effects sum to 0, so their exponentials average above 1. That is part of R.
-            week = model["weekday_state"]
-            average = (pt.exp(week).sum(axis=1) + pt.exp(-week.sum(axis=1))) / 7
-            pm.Deterministic("weekday_factor", pt.exp(effect) / average, dims="date")
-            R, signal = R * average[by_date], signal + effect[by_date]
-        pm.Deterministic("R", R, dims=dims)
-        infectors = _infectors(pt.concatenate([earlier, counts]), weights, shares, imports)
-        pm.NegativeBinomial(
-            "cases", pt.exp(signal) * infectors, dispersion(), observed=counts, dims=dims
-        )
+            factors = _weekday_factors(model, cases.index)[by_date]
+            mean, whole = mean * factors[weights.size :], whole / factors
+        mean *= _infectors(whole, weights, shares, imports)
+        pm.NegativeBinomial("cases", mean, dispersion(), observed=counts, dims=dims)
     return model
