@@ -9,67 +9,69 @@ from tools import has, header, in_r, one_core, row, sweep
 import pymc_ssm_is as ssm
 
 
-def by_isssm(name, point):
-    """Return its log-likelihoods from the Laplace proposal, with 64 paths, and seconds per call."""
+def by_isssm(name, point, proposal):
+    """Return its log-likelihoods from 64 paths, and the seconds per call."""
     import jax
     import jax.numpy as jnp
     from isssm.estimation import pgnll
     from isssm.laplace_approximation import laplace_approximation
+    from isssm.modified_efficient_importance_sampling import (
+        modified_efficient_importance_sampling as meis,
+    )
     from isssm.typing import PGSSM
     from tensorflow_probability.substrates.jax import distributions
 
     jax.config.update("jax_enable_x64", True)
-    y = np.asarray(TABLES[name], dtype=float)[:, None]
+    # Its search starts from log(1 + y), and needs some curvature. A return's sign does not matter.
+    y = np.maximum(np.abs(np.asarray(TABLES[name], dtype=float)), 1e-3)[:, None]
     if name == "van":
         A = np.eye(12, k=-1)
         A[0, 0], A[1] = 1, np.r_[0, -np.ones(11)]
         start, offset, B = 100 * np.eye(12), point["effect"] * TABLES["law"], np.eye(12)[:2].sum(0)
-        law, options = lambda s, xi: distributions.Poisson(log_rate=s), {}
     else:
         A, offset, B = np.array([[point["phi"]]]), point["mu"], np.ones(1)
-        start, y = point["sigma"] ** 2 / (1 - A**2), np.where(y == 0, 1e-3, y)  # it cannot take 0
-        law, options = (
-            lambda s, xi: distributions.Normal(0 * s, jnp.exp(s / 2)),
-            {"link": jnp.zeros_like},
-        )
+        start = point["sigma"] ** 2 / (1 - A**2)
+
+    def law(signal, offset):  # its likelihood leaves out an offset that the model holds
+        if name == "van":
+            return distributions.Poisson(log_rate=signal + offset)
+        return distributions.Normal(0 * signal, jnp.exp((signal + offset) / 2))
+
     n, m = len(y), len(A)
-    steps = [np.tile(x, (n - 1, 1, 1)) for x in (A, np.eye(m, 1), [[point["sigma"] ** 2]])]
-    arrays = (
-        np.zeros((n, m)),
-        *steps[:2],
-        start,
-        steps[2],
-        np.c_[offset + np.zeros(n)],
-        np.tile(B, (n, 1, 1)),
-    )
+    A, D, noise = (np.tile(x, (n - 1, 1, 1)) for x in (A, np.eye(m, 1), [[point["sigma"] ** 2]]))
+    arrays = (np.zeros((n, m)), A, D, start, noise, np.zeros((n, 1)), np.tile(B, (n, 1, 1)))
 
     @jax.jit
-    def likelihood(y, arrays, seed):
-        model = PGSSM(*arrays, law, jnp.zeros((n, 1)))
-        proposal, _ = laplace_approximation(y, model, 20, **options)
-        return -pgnll(y, model, proposal.z, proposal.Omega, 16, jax.random.PRNGKey(seed))
+    def likelihood(y, arrays, offset, seed):
+        model, keys = PGSSM(*arrays, law, offset), jax.random.split(jax.random.PRNGKey(seed))
+        found, _ = laplace_approximation(y, model, 20)
+        if proposal == "MEIS":
+            found, _ = meis(y, model, found.z, found.Omega, 2, 16, keys[0])
+        return -pgnll(y, model, found.z, found.Omega, 16, keys[1])
 
-    return sweep(lambda seed: float(likelihood(y, arrays, seed)), [(i,) for i in range(50)], 1)
+    offset = np.c_[offset + np.zeros(n)]
+    with one_core():
+        return sweep(lambda i: float(likelihood(y, arrays, offset, i)), [[i] for i in range(30)], 1)
+
+
+#: How each peer can simulate a likelihood.
+VARIANTS = {"KFAS": ["plain", "antithetic"], "bssm": ["psi", "spdk"], "isssm": ["Laplace", "MEIS"]}
 
 
 def variance():
-    peers = [x for x in ("KFAS", "bssm", "isssm") if has(x)]
+    peers = [(peer, x) for peer, variants in VARIANTS.items() if has(peer) for x in variants]
     header("Log-likelihood", "by", "mean error", "sd", "ms", "variance times time, over ours")
     for name in POSTERIORS:
         build, point, exact = KNOWN[name]
         f = ssm.compile_likelihood(build())
-        runs = {
-            "ours": sweep(
-                lambda seed, f=f, p=point: f(p, seed).value, [(i,) for i in range(100)], 1
-            )
-        }
-        for peer in peers:
+        runs = {"ours": sweep(lambda i, f=f, p=point: f(p, i).value, [[i] for i in range(100)], 1)}
+        for peer, variant in peers:
             if peer == "isssm":
-                with one_core():
-                    runs[peer] = by_isssm(name, point)
+                runs[f"{peer}, {variant}"] = by_isssm(name, point, variant)
             elif (peer, name) != ("KFAS", "sp500"):  # it has no such observations
-                out = in_r("peers.R", f"{peer.lower()}_likelihood", name, theta=[*point.values()])
-                runs[peer] = out[:, 1], out[0, 0]
+                task = f"{peer.lower()}_likelihood"
+                out = in_r("peers.R", task, name, variant, theta=[*point.values()])
+                runs[f"{peer}, {variant}"] = out[:, 1], out[0, 0]
         for label, (values, seconds) in runs.items():
             cost = values.var() * seconds / (runs["ours"][0].var() * runs["ours"][1])
             row(name, label, f"{values.mean() - exact:.4f}", values.std(), 1e3 * seconds, cost)
@@ -90,7 +92,8 @@ def fit():
     )
     row("KFAS, 64 paths", out[:, 1].mean(), out[:, 1].std(), out[:, 2].mean(), 1e3 * out[0, 0], "")
     for label, options in {
-        "`draws=0, var_names=[]`": {"draws": 0, "var_names": []},
+        "`EIS(16)`, estimates only": {"method": ssm.EIS(16), "draws": 0, "var_names": []},
+        "estimates only": {"draws": 0, "var_names": []},
         "default, with states": {},
     }.items():
 
@@ -132,7 +135,8 @@ def bootstrap():
         return run.logLt
 
     points = [(mu, 1 / (1 + np.exp(-logit)), np.exp(log_sd)) for mu, logit, log_sd in points]
-    (a, seconds), (b, slower) = (sweep(f, points, 1) for f in (ours, theirs))
+    with warnings.catch_warnings(action="ignore", category=ssm.ReliabilityWarning):
+        (a, seconds), (b, slower) = (sweep(f, points, 1) for f in (ours, theirs))
     gap = abs(np.mean(a - b)) / (np.std(a - b, ddof=1) / np.sqrt(len(points)))
     header("Bootstrap filter, 1,000 particles", "ours, ms", "`particles`, ms", "ratio", "gap in se")
     row("sp500", 1e3 * seconds, 1e3 * slower, slower / seconds, gap)

@@ -1,4 +1,4 @@
-# Time KFAS or bssm. The arguments are a task and a model; the tables are in the working folder.
+# Time KFAS or bssm. The arguments are a task, a model and a variant; the tables are in the working folder.
 arguments <- commandArgs(trailingOnly = TRUE)
 table <- function(name) drop(as.matrix(read.csv(paste0(name, ".csv"), header = FALSE)))
 name <- arguments[2]
@@ -45,11 +45,12 @@ theta <- table("theta")
 out <- switch(arguments[1],
   kfas_likelihood = {
     model <- in_kfas(theta)
-    over_seeds(100, function(i) logLik(model, nsim = 64, antithetics = FALSE, seed = i))
+    paired <- arguments[3] == "antithetic"
+    over_seeds(100, function(i) logLik(model, nsim = if (paired) 16 else 64, antithetics = paired, seed = i))
   },
   bssm_likelihood = {
     model <- in_bssm(theta)
-    over_seeds(100, function(i) logLik(model, particles = 64, method = "psi", seed = i))
+    over_seeds(100, function(i) logLik(model, particles = 64, method = arguments[3], seed = i))
   },
   kfas_fit = over_seeds(8, function(i) {
     update <- function(x, model) {

@@ -349,7 +349,6 @@ def test_markov_draws_from_its_prior_and_is_sampled_by_pmmh():
 
 
 LONG = """
-import resource
 import numpy as np, pymc as pm, pymc_ssm_is as ssm
 from scipy import signal
 rng = np.random.default_rng(0)
@@ -359,7 +358,9 @@ with pm.Model():
     pm.Poisson("y", pm.math.exp(1 + x), observed=y)
     likelihood = ssm.compile_likelihood()
 values = [likelihood({}, seed).value for seed in range(30)]
-print(np.std(values, ddof=1), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+# getrusage would report the parent's peak, which survives fork and exec.
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(np.std(values, ddof=1), int(peak.split()[1]) / 2**20)
 """
 
 
