@@ -94,16 +94,20 @@ def many():
     header("1,000 series of 200 counts", "`fit_many`, s", "each in turn, s", "ratio")
     for label, options in settings.items():
         ssm.fit_many(few, model=model, **options, **quiet)
-        fits, seconds = timed(ssm.fit_many, datasets, model=model, **options, **quiet)
 
         def alone(y, options=options):
             return ssm.fit(local_level(y), **options, **quiet).fit["sigma"].to_numpy()[0]
 
-        estimates, each = sweep(alone, [(y,) for y in counts[:20]], 1)
-        np.testing.assert_allclose(
-            [fits[i].fit["sigma"][0] for i in range(20)], estimates, rtol=0.02
-        )
-        row(label, seconds, 1000 * each, 1000 * each / seconds)
+        alone(counts[0])
+        times = []
+        while sum(map(min, times)) < 15:  # short runs take turns, so that both meet the same noise
+            fits, seconds = timed(ssm.fit_many, datasets, model=model, **options, **quiet)
+            estimates, sample = timed(lambda: [alone(y) for y in counts[:20]])
+            times.append([seconds, sample * len(counts) / 20])
+        found = [fits[i].fit["sigma"][0] for i in range(20)]
+        np.testing.assert_allclose(found, estimates, rtol=0.02)
+        seconds, slower = np.median(times, axis=0)
+        row(label, seconds, slower, slower / seconds)
     if has("distributed"):
         from distributed import Client, LocalCluster
 

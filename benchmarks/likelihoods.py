@@ -55,7 +55,7 @@ def by_isssm(name, point, proposal):
 
 
 #: How each peer can simulate a likelihood.
-VARIANTS = {"KFAS": ["plain", "antithetic"], "bssm": ["psi", "spdk"], "isssm": ["Laplace", "MEIS"]}
+VARIANTS = {"KFAS": ["Laplace"], "bssm": ["psi", "spdk"], "isssm": ["Laplace", "MEIS"]}
 
 
 def variance():
@@ -74,7 +74,9 @@ def variance():
                 runs[f"{peer}, {variant}"] = out[:, 1], out[0, 0]
         for label, (values, seconds) in runs.items():
             cost = values.var() * seconds / (runs["ours"][0].var() * runs["ours"][1])
-            row(name, label, f"{values.mean() - exact:.4f}", values.std(), 1e3 * seconds, cost)
+            error = values.mean() - exact
+            verdict = cost if abs(error) < 1 else "wrong value"
+            row(name, label, f"{error:.4f}", values.std(), 1e3 * seconds, verdict)
 
 
 def fit():

@@ -45,8 +45,7 @@ theta <- table("theta")
 out <- switch(arguments[1],
   kfas_likelihood = {
     model <- in_kfas(theta)
-    paired <- arguments[3] == "antithetic"
-    over_seeds(100, function(i) logLik(model, nsim = if (paired) 16 else 64, antithetics = paired, seed = i))
+    over_seeds(100, function(i) logLik(model, nsim = 64, antithetics = FALSE, seed = i))
   },
   bssm_likelihood = {
     model <- in_bssm(theta)

@@ -1,18 +1,28 @@
-"""How far along was the 2011 outbreak of HUS? A nowcast from the reports up to 2 June."""
+"""How far along was the 2011 outbreak of HUS? Nowcasts from the reports up to two dates.
+
+Reporting sped up abruptly around 23 May. The model lets delays drift only slowly, so on 2 June it
+takes nearly everything for reported, and its bands miss. By 10 June it has seen the new delays.
+"""
+
+import matplotlib.pyplot as plt
 
 import pymc_ssm_is as ssm
 
 line_list = ssm.datasets.hus()
-triangle = ssm.epi.reporting_triangle(line_list, "2011-06-02", max_delay=15)
-with ssm.epi.nowcast(triangle):
-    result = ssm.fit(objective="posterior", random_seed=1)
+truth = ssm.epi.reporting_triangle(line_list).sum(axis=1)
+figure, axes = plt.subplots(2, sharex=True, figsize=(9, 6.5), layout="constrained")
 
-ax = ssm.plot_states(result, "total")
-truth = ssm.epi.reporting_triangle(line_list).sum(axis=1)[triangle.index]
-ax.bar(triangle.index, triangle.sum(axis=1), color="lightgrey", label="reported so far")
-ax.plot(truth, "o", color="C3", markersize=4, label="reported in the end")
-ax.plot(ssm.epi.proportion_nowcast(triangle)["estimate"], ":", color="C2", label="by proportions")
-ax.set(title="Hospitalisations with HUS", ylim=(0, 120))
-ax.legend()
-ax.figure.savefig("nowcast.png")
+for ax, today in zip(axes, ("2011-06-02", "2011-06-10"), strict=True):
+    triangle = ssm.epi.reporting_triangle(line_list, today, max_delay=15)
+    with ssm.epi.nowcast(triangle):
+        result = ssm.fit(objective="posterior", random_seed=1)
+    baseline = ssm.epi.proportion_nowcast(triangle)["estimate"]
+
+    ssm.plot_states(result, "total", ax=ax)
+    ax.bar(triangle.index, triangle.sum(axis=1), color="0.85", zorder=0, label="reported so far")
+    ax.plot(truth[triangle.index], "o", color="C3", markersize=4, label="reported in the end")
+    ax.plot(baseline, ":", color="C2", label="by proportions")
+    ax.set(title=f"Hospitalisations with HUS, as of {today}", ylim=(0, 80))
+    ax.legend(loc="upper left")
+figure.savefig("nowcast.png")
 print("Saved nowcast.png")

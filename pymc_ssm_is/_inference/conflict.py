@@ -4,7 +4,6 @@ If the data alone put a start's standard shock at m with the variance v, its pri
 m / (1 + v). The product of the two modes is the squared distance between prior and data, in sds.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -29,10 +28,7 @@ def _mode(program: Program, inputs: Array) -> Array:
 def check_starts(space: StateSpace, point: Point) -> None:
     if space.nonlinear or not space.proper_starts:
         return
-    inputs, loose = (
-        space.inputs_at(point),
-        replace(space.program, numbers=space.program.numbers.copy()),
-    )
+    inputs, loose = space.inputs_at(point), space.program.copy()
     loose.numbers[space.packed.precisions[np.concatenate([*space.proper_starts.values()])]] = _LOOSE
     squares = _mode(space.program, inputs) * _mode(loose, inputs)
     name = max(space.proper_starts, key=lambda x: squares[space.proper_starts[x]].max())

@@ -68,7 +68,7 @@ class _Fitter:
             extension = extend(space, snapshot, self._steps, {}, data.future, names)
         return predict(space, extension, fit.method, given, layout, rng)
 
-    def __call__(self, item: tuple[Any, list[int]]) -> Any:
+    def __call__(self, item: tuple[Any, int]) -> Any:
         data, rng = read(self._snapshot, item[0], self._steps), generator(item[1])
         space = self._space(data)
         try:
@@ -79,6 +79,10 @@ class _Fitter:
         if self._steps:
             groups |= self._forecast(space, data, groups, rng)
         return results.assemble(space.snapshot, groups)
+
+
+def _seed_for(seed: int, key: Any) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed} {key}".encode()).digest()[:8])
 
 
 def _sizes(values: Any) -> list[int]:
@@ -144,10 +148,7 @@ def fit_many(
     space, fit = recognise(model, latents), Fit(method=method, **fit_kwargs)
     fit.check(space)
     ordered = sorted(datasets.items(), key=lambda item: _sizes(item[1]))  # to reuse the templates
-    digests = (hashlib.sha256(str(key).encode()).digest() for key, _ in ordered)
-    items = [
-        (x, [seed, int.from_bytes(digest)]) for (_, x), digest in zip(ordered, digests, strict=True)
-    ]
+    items = [(x, _seed_for(seed, key)) for key, x in ordered]
     done = run_all(
         _Fitter(model, space.latents, fit, steps), items, executor, "Fitting", progressbar
     )

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ class Objective:
     def warm(self) -> "Objective":
         """Return a copy for one thread, whose searches start from the mode at its last call."""
         other = copy.copy(self)
-        other._warm = replace(self.space.program, numbers=self.space.program.numbers.copy())
+        other._warm = self.space.program.copy()
         return other
 
     def named(self, mask: np.ndarray) -> str:

@@ -54,15 +54,21 @@ def scales(f: Function, x: Array, gradient: Array, transformed: np.ndarray) -> A
 def _information(f: Function, x: Array, scale: Array) -> Array:
     """Return minus the Hessian, by central differences of the gradient."""
     rows = [(f(x - h)[1] - f(x + h)[1]) / (2 * h.sum()) for h in np.diag(1e-3 * scale)]
-    matrix = np.reshape(rows, (x.size, x.size))
+    matrix = np.array(rows).reshape(x.size, x.size)
     return 0.5 * (matrix + matrix.T)
+
+
+def spectrum(information: Array) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues and eigenvectors at a unit diagonal, and the scales divided out."""
+    size = np.sqrt(np.maximum(abs(information.diagonal()), 1e-200))
+    return *np.linalg.eigh(information / size / size[:, None]), size
 
 
 def positive_inverse(information: Array) -> Array:
     """Return a positive definite stand-in for the inverse."""
-    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-200))
-    values, vectors = np.linalg.eigh(information / np.outer(size, size))
-    return (vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T / np.outer(size, size)
+    values, vectors, size = spectrum(information)
+    vectors = vectors / size[:, None]
+    return np.dot(vectors / np.maximum(abs(values), 1e-8), vectors.T)
 
 
 def _ascend(
@@ -71,24 +77,25 @@ def _ascend(
     """Return the point, its value and gradient, and the last guess of `inverse`."""
     value, gradient = f(x)
     for _ in range(200 + 20 * x.size):
-        step = inverse @ gradient
-        if gradient @ step < stop:
+        step = inverse.dot(gradient)
+        if gradient.dot(step) < stop:
             break
-        step /= max(1.0, np.abs(step[transformed]).max(initial=0.0) / _LONGEST)
+        if (length := max(map(abs, step[transformed].tolist()), default=0.0)) > _LONGEST:
+            step *= _LONGEST / length
         for _ in range(30):
-            new_value, new_gradient = f(x + step)
-            if new_value > value + 1e-4 * (gradient @ step):
+            (new_value, new_gradient), gain = f(x + step), gradient.dot(step)
+            if new_value > value + 1e-4 * gain:
                 break
             step /= 3
         else:
             break
-        change = gradient - new_gradient
-        if (bend := step @ change) > 1e-3 * (gradient @ step):
-            half = inverse @ change / bend
-            inverse = inverse - np.outer(step, half) - np.outer(half, step)
-            inverse += np.outer(step, step) * (1 + change @ half) / bend
+        change, column = gradient - new_gradient, step[:, None]
+        if (bend := step.dot(change)) > 1e-3 * gain:
+            half = inverse.dot(change) / bend
+            update = column * (step * (0.5 * (1 + change.dot(half)) / bend) - half)
+            inverse = inverse + update + update.T
         else:  # f is not concave here, so be bolder along this line
-            inverse = inverse + 2 * np.outer(step, step) / (gradient @ step)
+            inverse = inverse + column * (2 / gain * step)
         x, value, gradient = x + step, new_value, new_gradient
     return x, value, gradient, inverse
 
@@ -128,10 +135,10 @@ def _curvature(
     f: Function, x: Array, gradient: Array, transformed: np.ndarray, inverse: Array
 ) -> tuple[Array, Array]:
     """Return the `scales` and the information. A good `inverse` spares the search for the first."""
-    guess, longest = np.sqrt(np.diag(inverse)), np.where(transformed, 1.0, 1e12)
+    guess, longest = np.sqrt(inverse.diagonal()), np.where(transformed, 1.0, 1e12)
     if (guess < longest).all():
         information = _information(f, x, guess)
-        bends = np.diag(information) * guess**2
+        bends = information.diagonal() * guess**2
         if ((bends > 0.1) & (bends < 1e3)).all():
             return guess / np.sqrt(bends), information
     scale = scales(f, x, gradient, transformed)

@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import warn
 from .._kernels.jit import Array
 from .objective import Objective
-from .optimise import Maximum
+from .optimise import Maximum, spectrum
 
 #: Independent gradients from which the Monte Carlo error of the estimate is worked out.
 _REPLICATES = 16
@@ -15,10 +15,8 @@ _REPLICATES = 16
 
 def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
     """Return the covariance of the unconstrained estimate, and which elements have none."""
-    inside = np.flatnonzero(~top.boundary)
-    information = top.information[np.ix_(inside, inside)]
-    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-200))
-    values, vectors = np.linalg.eigh(information / np.outer(size, size))
+    inside = ~top.boundary
+    values, vectors, size = spectrum(top.information[inside][:, inside])
     flat = values < 1e-6  # differences of the gradient are good to about this
     loose = np.zeros(top.x.size, dtype=bool)
     loose[inside] = (np.abs(vectors[:, flat]) > 0.01).any(axis=1)
@@ -32,10 +30,9 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
             f"The data do not determine {objective.named(loose)} separately, so the estimates "
             "are arbitrary and have no standard errors. Drop one, or let the priors decide."
         )
-    covariance = np.zeros((top.x.size,) * 2)
-    kept = vectors[:, ~flat] / size[:, None]
-    covariance[np.ix_(inside, inside)] = (kept / values[~flat]) @ kept.T
-    return covariance, top.boundary | loose
+    root = np.zeros((top.x.size, values.size))
+    root[inside] = vectors / size[:, None] / np.sqrt(np.where(flat, np.inf, values))
+    return root.dot(root.T), top.boundary | loose
 
 
 def with_errors(
@@ -43,7 +40,7 @@ def with_errors(
 ) -> dict[str, Array]:
     """Return each hyperparameter's estimate, sd and mcse, by the delta method."""
     covariance, unknown = _covariance(objective, top)
-    simulation = np.zeros_like(covariance)
+    simulation = np.zeros(covariance.shape)
     if gradient_again is not None and top.x.size:
         # Durbin and Koopman (2012), eq. 11.33, with the gradient's variance from replicates.
         shifts = np.array([gradient_again() for _ in range(_REPLICATES)]) @ covariance
@@ -54,7 +51,8 @@ def with_errors(
     ]
     out = {}
     for name, value in objective.natural(top.x).items():
-        slopes = np.stack([(up[name] - down[name]) / h for up, down, h in moved], axis=-1)
-        errors = [np.sqrt(((slopes @ x) * slopes).sum(axis=-1)) for x in (covariance, simulation)]
-        out[name] = np.stack([value, *np.where(slopes[..., unknown].any(axis=-1), np.nan, errors)])
+        slopes = np.array([np.ravel(up[name] - down[name]) / h for up, down, h in moved]).T
+        errors = np.sqrt([(slopes.dot(x) * slopes).sum(axis=1) for x in (covariance, simulation)])
+        errors[:, slopes[:, unknown].any(axis=1)] = np.nan
+        out[name] = np.array([value, *errors.reshape(2, *value.shape)])
     return out

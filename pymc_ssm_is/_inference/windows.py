@@ -39,7 +39,7 @@ class Windows:
             shape = space.snapshot.observed[name].data.shape
             masks[name] = np.broadcast_to(mask[(..., *[None] * (len(shape) - mask.ndim))], shape)
         # A diffuse shock that nothing has read gets a proper prior, which integrates to 1.
-        program = replace(space.packed.program, numbers=space.packed.program.numbers.copy())
+        program = space.packed.program.copy()
         program.numbers[
             space.packed.precisions[self.starts.shocks[self.starts.first_read > time]]
         ] = 1.0

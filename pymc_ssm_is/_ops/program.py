@@ -1,5 +1,6 @@
 """A recognised model in the form that the likelihood kernel takes, and the call from Python."""
 
+import copy
 import functools
 import importlib
 import math
@@ -85,12 +86,18 @@ class Program:
 
     @functools.cached_property
     def total(self) -> tables.Sizes:
-        return tables.Sizes(*np.sum(self.sizes, axis=0).tolist())
+        return tables.Sizes(*map(sum, zip(*self.sizes, strict=True)))
 
     @functools.cached_property
     def laplace(self) -> Job:
         nothing = np.empty((len(self.sizes), 0, 1)), np.empty((0, 4))
         return Job(("eis", "importance"), np.zeros(3, dtype=np.int64), *nothing)
+
+    def copy(self) -> "Program":
+        """Return a program with `numbers` of its own, which may be changed in place."""
+        other = copy.copy(self)
+        object.__setattr__(other, "numbers", self.numbers.copy())
+        return other
 
     def coefficients(self, inputs: Array) -> Array:
         """Return the table of coefficients, with a last axis over any first axis of `inputs`."""

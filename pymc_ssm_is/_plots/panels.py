@@ -101,9 +101,10 @@ def label_time(ax: Any, panel: Panel) -> None:
 
     ax.set(title=panel.title, xlabel="" if "_dim_" in panel.time else panel.time)
     if panel.values[panel.time].dtype.kind == "M":
-        ax.xaxis.set_major_formatter(
-            matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
-        )
+        most = int(np.clip(1.3 * ax.bbox.width / ax.figure.dpi, 5, 11))  # so that labels fit
+        ticks = matplotlib.dates.AutoDateLocator(minticks=most // 2, maxticks=most)
+        ax.xaxis.set_major_locator(ticks)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks))
     elif panel.values[panel.time].dtype.kind in "OU":
         ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(6, integer=True))
 

@@ -195,8 +195,7 @@ class StateSpace:
         yield from (np.log(np.abs(data) + 0.5), data + 0.5 * (data == 0), 0.5)
 
     def _from_mode(self, inputs: Array, guesses: Iterable[Any]) -> Program | None:
-        program, where = self.packed.program, self.packed.guesses
-        program = replace(program, numbers=program.numbers.copy())
+        program, where = self.packed.program.copy(), self.packed.guesses
         for guess in guesses:
             program.numbers[where] = guess
             if (outcome := program.run(inputs, summary=1)).status == OK:

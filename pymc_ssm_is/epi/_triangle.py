@@ -35,7 +35,8 @@ def reporting_triangle(
     as_of : date, optional
         Later reports are left out. By default, the day of the last report.
     max_delay : int, optional
-        In days. Longer delays count in the last column. By default, the longest so far.
+        In days. Longer delays count in the last column, which passes for complete after this many
+        days, so few should be longer. By default, the longest so far.
     event, report : str, optional
         The columns with the two dates. A table of two columns needs neither.
 
