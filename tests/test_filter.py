@@ -140,6 +140,19 @@ def test_liu_west_learns_a_hyperparameter():
         assert filtered["log_predictive"][:n].sum() == pytest.approx(np.log(w.sum()), abs=0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_liu_west_stays_near_the_posterior_on_a_long_series(seed):
+    returns, names = ssm.datasets.sp500()["return_percent"][:1400], ["mu", "phi", "sigma"]
+    with pm.Model():
+        mu, phi, sigma = pm.Normal("mu"), pm.Beta("phi", 20, 1.5), pm.HalfNormal("sigma", 0.5)
+        pm.Normal("y", 0, exp((mu + ar1("h", phi, sigma, shape=1400)) / 2), observed=returns)
+        exact = ssm.sample(var_names=[], **QUIET).posterior
+        learned = ssm.filter(learn=names, var_names=[], **QUIET | {"random_seed": seed}).filtered
+    for name in names:
+        assert abs(learned[name][0, -1] - exact[name].mean()) < 3 * exact[name].std()
+
+
 def test_what_cannot_be_filtered():
     with models.small() as model:
         pm.Deterministic("total", model["rate"].cumsum())

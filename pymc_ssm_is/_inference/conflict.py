@@ -4,7 +4,6 @@ If the data alone put a start's standard shock at m with the variance v, its pri
 m / (1 + v). The product of the two modes is the squared distance between prior and data, in sds.
 """
 
-
 import numpy as np
 
 from .._errors import warn

@@ -1,8 +1,10 @@
 """The filter of Liu and West (2001), which learns hyperparameters as part of each particle.
 
-After each resampling their unconstrained values shrink towards the mean and get noise, such that
-the mean and the covariance stay. Every particle has its own coefficients, so this filter reads the
-schedule directly, with NumPy working across the particles.
+After each resampling their unconstrained values shrink towards their regression on the state and
+get noise, such that the means and covariances of both stay. Shrinking towards the plain mean, as
+they do, loosens the tie to the state, and on long series the values then run off. Every particle
+has its own coefficients, so this filter reads the schedule directly, with NumPy working across the
+particles.
 """
 
 from collections.abc import Callable
@@ -25,8 +27,10 @@ from .derived import Draws
 from .estimator import seeds
 from .parameters import Point
 
-#: Liu and West's discount of 0.98, as the share of its distance from the mean that a value keeps.
-_SHRINKAGE = (3 * 0.98 - 1) / (2 * 0.98)
+#: Liu and West's discount of 0.99, as the share of its distance from the centre that a value keeps.
+_SHRINKAGE = (3 * 0.99 - 1) / (2 * 0.99)
+#: The regression needs this many distinct particles for each value of the state.
+_PER_REGRESSOR = 100
 
 
 class _Hyperparameters:
@@ -69,12 +73,15 @@ class _Hyperparameters:
         self.free = np.hstack([x.reshape(count, -1) for x in free])
         self._inputs = batched_function(holders, [space.inputs])
 
-    def jitter(self, parents: np.ndarray, rng: np.random.Generator) -> None:
-        free = self.free[parents]
-        centre, covariance = free.mean(axis=0), np.atleast_2d(np.cov(free.T))
-        noise = rng.multivariate_normal(
-            0 * centre, (1 - _SHRINKAGE**2) * covariance, len(free), method="eigh"
-        )
+    def jitter(self, parents: np.ndarray, state: list[Array], rng: np.random.Generator) -> None:
+        """`state` has been resampled already."""
+        free, design = self.free[parents], np.ones((len(parents), 1))
+        if _PER_REGRESSOR * len(state) <= np.unique(parents).size:
+            usable = [(x - x.mean()) / x.std() for x in state if 0 < x.std() < np.inf]
+            design = np.column_stack([design, *usable])
+        centre = design @ np.linalg.lstsq(design, free, rcond=1e-8)[0]
+        covariance = (1 - _SHRINKAGE**2) * np.atleast_2d(np.cov((free - centre).T))
+        noise = rng.multivariate_normal(0 * free[0], covariance, len(free), method="eigh")
         self.free, start = centre + _SHRINKAGE * (free - centre) + noise, 0
         for name, (backward, read, shape) in self._backward.items():
             stop = start + int(np.prod(shape[1:]))
@@ -222,7 +229,7 @@ def liu_west(
         if share < method.threshold:
             parents = choose(count, method.resampling)
             particles.state = {key: x[parents] for key, x in particles.state.items()}
-            hyper.jitter(parents, rng)
+            hyper.jitter(parents, list(particles.state.values()), rng)
             particles.coefficients = hyper.coefficients(table.left, table.right)
             log_w = np.full(count, -np.log(count))
         advance(1)
