@@ -52,9 +52,8 @@ def run(
 ) -> Run:
     """With a survey the sampler works on whitened values, and starts up to 3 sds out."""
     size, began = start.size, time.perf_counter()
-    centre, root = start, np.eye(size)
-    if found is not None:
-        centre, root = found.centre, np.linalg.cholesky(found.covariance)
+    centre = start if found is None else found.centre
+    root = np.eye(size) if found is None else np.linalg.cholesky(found.covariance)
 
     def exact(z: Array) -> tuple[float, Array]:
         value, gradient = objective(job, centre + root.dot(z))

@@ -62,7 +62,8 @@ class _Kernel:
         advance: Callable[[int], None],
         stop: threading.Event,
     ) -> Chain:
-        root, log_scale = np.linalg.cholesky(covariance), np.log(2.38 / np.sqrt(centre.size))
+        root = np.asarray(np.linalg.cholesky(covariance), dtype=float)
+        log_scale = np.log(2.38 / np.sqrt(centre.size))
         x, seed = self.start(centre, root, rng)
         current, rows, seen = self.log_posterior(x, seed), [], np.empty((tune, x.size))
         for i in range(tune + draws):

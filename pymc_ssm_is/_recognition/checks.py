@@ -26,8 +26,8 @@ def _place(tracer: Tracer, sites: Sites, site: int) -> str:
     if snapshot.is_imputed(f"{stem}_unobserved"):
         name = stem
         if sites.source.seen.size == np.prod(shape):  # PyMC has taken the gaps out
-            gaps = snapshot.gaps(stem)
-            gaps = gaps.any(axis=tuple(range(len(shape) - sites.source.data.ndim, 0)))
+            support = tuple(range(len(shape) - sites.source.data.ndim, 0))
+            gaps = snapshot.gaps(stem).any(axis=support)
             shape, flat = gaps.shape, np.flatnonzero(~gaps)[flat]
     return f"'{name}' at position {[int(i) for i in np.unravel_index(flat, shape)]}"
 
@@ -98,7 +98,7 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
 
 def _values(form: Form, table: Array, values: Array) -> Array:
     terms = form.weight * table[form.entry] * values[form.variable]
-    return np.bincount(form.element, terms, form.size).reshape(form.shape)
+    return np.asarray(np.bincount(form.element, terms, form.size), dtype=float).reshape(form.shape)
 
 
 def check_agreement(tracer: Tracer, all_sites: Sequence[Sites], variables: Variables) -> None:

@@ -187,7 +187,8 @@ def pack(
     ]
     terms = Form.total((), [_as_terms(head), *placed])
     fixed, moving = terms.select(terms.entry == 0), terms.select(terms.entry > 0)
-    constants: Array = np.bincount(fixed.element, fixed.weight, head.weight.size + lengths.sum())
+    size = head.weight.size + lengths.sum()
+    constants = np.asarray(np.bincount(fixed.element, fixed.weight, size), dtype=float)
     guesses = position(6, np.arange(sites[-1]))
     constants[guesses] = np.nan
 

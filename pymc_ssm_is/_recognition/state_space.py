@@ -231,7 +231,7 @@ class StateSpace:
         arrays.append(self.inputs_at(self.initial_point()))
         digest = hashlib.sha256(program.density.source.encode())
         for x in arrays:
-            digest.update(np.ascontiguousarray(x))
+            digest.update(np.asarray(x).tobytes())
         return digest.hexdigest()[:16]
 
     def paths(self, inputs: Array, x: Array, eta: Array, rng: Any) -> dict[str, Array]:
