@@ -6,6 +6,7 @@ from concurrent.futures import BrokenExecutor, Future
 
 import numpy as np
 import pandas as pd
+import psutil
 import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
@@ -141,7 +142,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_results():
         pm.CustomDist("y", exp(level), logp=logp, observed=counts())
     datasets = {seed: {"y": data_set(seed, 40 + seed % 2)["y"].to_numpy()} for seed in range(64)}
     options = {"model": model, "draws": 20, **QUIET}
-    serial, stopped_after = ssm.fit_many(datasets, **options), []
+    serial, lost = ssm.fit_many(datasets, **options), {}
     place = {"host": "127.0.0.1", "dashboard_address": None}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **place) as cluster,
@@ -154,13 +155,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_results():
                 time.sleep(0.005)
                 if sum(x.state_counts["memory"] for x in [*scheduler.task_prefixes.values()]) >= 4:
                     break
-            stopped_after.append(sum(len(x.processing) for x in scheduler.workers.values()))
-            next(iter(cluster.workers.values())).process.process.kill()
+            nannies = {x.worker_address: x for x in cluster.workers.values()}
+            busy = max(scheduler.workers.values(), key=lambda x: len(x.processing))
+            lost.update(address=busy.address, tasks=len(busy.processing))
+            psutil.Process(nannies[busy.address].pid).kill()
 
         thread = threading.Thread(target=stop_one)
         thread.start()
         fits = ssm.fit_many(datasets, executor=client, **options)
         thread.join()
-    assert stopped_after[0] > 0  # there was work left
+        assert lost["tasks"] > 0
+        assert lost["address"] not in cluster.scheduler.workers
     for key in datasets:
         assert_same(serial[key], fits[key])
