@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -21,11 +22,33 @@ Result = Any
 _EMPTY = xr.Dataset()
 
 
+def _linked(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """Skip xarray's check that each group aligns with the root, which is empty.
+
+    That check takes a fifth of the time of a small fit.
+    """
+    root = xr.DataTree(_EMPTY)
+    for name, x in groups.items():
+        child = root._children[name] = xr.DataTree(x, name=name)
+        child._parent = root
+    return root
+
+
+@functools.cache
+def _can_link() -> bool:
+    """Whether this xarray still holds a tree in the private attributes that `_linked` sets."""
+    groups = {"a": xr.Dataset({"x": 0})}
+    try:
+        ours, theirs = _linked(groups), xr.DataTree.from_dict(groups)
+        return ours.identical(theirs) and ours["a"].root is ours and ours["a"].path == "/a"
+    except (AttributeError, KeyError, TypeError):
+        return False
+
+
 def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
     """Return what `pm.sample` would, holding these groups."""
     if PYMC6:
-        result = xr.DataTree(_EMPTY)  # twice as fast as from_dict
-        result.children = {name: xr.DataTree(x) for name, x in groups.items()}
+        result = _linked(groups) if _can_link() else xr.DataTree.from_dict(groups)
     else:
         result = az.InferenceData(**groups)
     result.attrs = dict(attrs)

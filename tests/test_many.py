@@ -12,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_ssm_is as ssm
+from pymc_ssm_is import _compat
 from pymc_ssm_is._compat import groups_of
 
 from .models import QUIET, counts, statistic, walk
@@ -131,6 +132,18 @@ def test_a_broken_executor_loses_no_result():
             ssm.fit_many({0: data_set(0, 30)}, executor=x, **QUIET)[0] for x in (None, Broken())
         )
     assert_same(a, b)
+
+
+@pytest.mark.skipif(not _compat.PYMC6, reason="results are trees on PyMC 6 only")
+def test_a_result_is_the_tree_that_xarray_would_build(monkeypatch):
+    with regression(**data_set(9, 30)):
+        quick = ssm.fit(draws=5, **QUIET)
+        monkeypatch.setattr(_compat, "_can_link", lambda: False)
+        plain = ssm.fit(draws=5, **QUIET)
+    assert quick.identical(plain)
+    assert [(x.path, x.root is quick) for x in quick.subtree] == [
+        (x.path, True) for x in plain.subtree
+    ]
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_serial_results():

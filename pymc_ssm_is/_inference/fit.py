@@ -1,5 +1,6 @@
 """Empirical Bayes: estimate the hyperparameters, then smooth at the estimate."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -78,16 +79,12 @@ def _maximum(
     space = objective.space
 
     def function(own: Objective, job: Job) -> Function:
-        last: dict[bytes, tuple[float, Array]] = {}
+        @functools.lru_cache(maxsize=8)  # each stage begins where an earlier one has been
+        def at(x: bytes) -> tuple[float, Array]:
+            advance(1)
+            return own(job, np.frombuffer(x).copy())
 
-        def f(x: Array) -> tuple[float, Array]:
-            if (key := x.tobytes()) not in last:  # each stage begins where the one before ended
-                last.clear()
-                last[key] = own(job, x)
-                advance(1)
-            return last[key]
-
-        return f
+        return lambda x: at(x.tobytes())
 
     transformed, (key,) = objective.transformed, seeds(rng, 1)
     for own in (objective.warm(), objective):

@@ -172,7 +172,9 @@ class StateSpace:
 
     def tails(self) -> Array:
         """Return the table of that name for a job, with the roles filled in."""
-        return np.c_[np.zeros((self.roles.size, 3)), self.roles]
+        table = np.zeros((self.roles.size, 4))
+        table[:, 3] = self.roles
+        return table
 
     def kalman_job(self) -> Job:
         return self.program.laplace._replace(kernel=("kalman", "importance"), tails=self.tails())
