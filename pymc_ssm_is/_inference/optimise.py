@@ -78,9 +78,11 @@ def _ascend(
     value, gradient = f(x)
     for _ in range(200 + 20 * x.size):
         step = inverse.dot(gradient)
-        if gradient.dot(step) < stop:
+        length = max(map(abs, step[transformed].tolist()), default=0.0)
+        # On the way to a boundary the steps stay long, and the gains only shrink geometrically.
+        if gradient.dot(step) < max(stop, 0.1 * _ACCEPT * (length > 0.3)):
             break
-        if (length := max(map(abs, step[transformed].tolist()), default=0.0)) > _LONGEST:
+        if length > _LONGEST:
             step *= _LONGEST / length
         for _ in range(30):
             (new_value, new_gradient), gain = f(x + step), gradient.dot(step)
@@ -105,10 +107,13 @@ def _off_plateau(
 ) -> Array | None:
     """Return a higher point, if any, between a value at its boundary and where it started."""
     for i in np.flatnonzero(boundary):
-        for candidate in np.linspace(x[i], start[i], int(abs(x[i] - start[i])) + 2)[1:]:
+        for candidate in np.linspace(start[i], x[i], int(abs(x[i] - start[i])) + 2)[:-1]:
             trial = np.where(np.arange(x.size) == i, candidate, x)
-            if f(trial)[0] > value + 1e-4:
+            height, gradient = f(trial)
+            if height > value + 1e-4:
                 return trial
+            if value - height + abs(gradient[i]) < 2e-3 and candidate != start[i]:
+                break  # the plateau has begun
     return None
 
 
@@ -135,12 +140,13 @@ def _curvature(
     f: Function, x: Array, gradient: Array, transformed: np.ndarray, inverse: Array
 ) -> tuple[Array, Array]:
     """Return the `scales` and the information. A good `inverse` spares the search for the first."""
-    guess, longest = np.sqrt(inverse.diagonal()), np.where(transformed, 1.0, 1e12)
-    if (guess < longest).all():
-        information = _information(f, x, guess)
-        bends = information.diagonal() * guess**2
-        if ((bends > 0.1) & (bends < 1e3)).all():
-            return guess / np.sqrt(bends), information
+    longest = np.where(transformed, 1.0, 1e12)
+    guess = np.minimum(np.sqrt(inverse.diagonal()), longest)
+    information = _information(f, x, guess)
+    bends = information.diagonal() * guess**2
+    flat = transformed & (guess == longest) & (bends != 0) & (abs(bends) < 1)
+    if (flat | ((bends > 0.1) & (bends < 1e3))).all():
+        return guess / np.sqrt(abs(bends)), information
     scale = scales(f, x, gradient, transformed)
     return scale, _information(f, x, np.minimum(scale, longest))
 
