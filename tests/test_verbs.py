@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
 from pymc_ssm_is._inference import fit as fit_module
+from pymc_ssm_is._inference.optimise import maximise
 
 from . import models, oracle
 from .models import QUIET, ar1, counts, laplace, small, statistic, walk
@@ -261,6 +262,20 @@ def test_an_optimiser_that_stops_early_warns(monkeypatch):
     monkeypatch.setattr(fit_module, "maximise", lambda *args: real(*args)._replace(converged=False))
     with pytest.warns(ssm.ReliabilityWarning, match="without converging"):
         assert not ssm.fit(small(), draws=0, **QUIET).fit.attrs["converged"]
+
+
+@pytest.mark.parametrize("peak", [-6, -2.7, 0.4])
+@pytest.mark.parametrize("height", [0.01, 1, 50, 0])
+def test_a_search_on_the_plateau_finds_any_maximum_inside(peak, height):
+    def f(x):  # as a log-likelihood behaves in the log of a small sd
+        u = np.exp(2 * (x - peak))
+        linear, square = (2 * height, height) if height else (-1, 0)
+        return float((linear * u - square * u**2)[0]), 2 * linear * u - 4 * square * u**2
+
+    top = maximise(f, np.array([-20.0]), np.array([True]), np.eye(1), np.array([1.0]))
+    assert top.converged
+    assert top.boundary[0] == (height == 0)
+    assert top.value == pytest.approx(height, abs=1e-5)
 
 
 def test_estimate_on_the_boundary():

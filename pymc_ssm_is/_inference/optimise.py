@@ -80,7 +80,7 @@ def _ascend(
         step = inverse.dot(gradient)
         length = max(map(abs, step[transformed].tolist()), default=0.0)
         # On the way to a boundary the steps stay long, and the gains only shrink geometrically.
-        if gradient.dot(step) < max(stop, 0.1 * _ACCEPT * (length > 0.3)):
+        if gradient.dot(step) < max(stop, 0.5 * _ACCEPT * (length > 0.3)):
             break
         if length > _LONGEST:
             step *= _LONGEST / length
@@ -107,7 +107,9 @@ def _off_plateau(
 ) -> Array | None:
     """Return a higher point, if any, between a value at its boundary and where it started."""
     for i in np.flatnonzero(boundary):
-        for candidate in np.linspace(start[i], x[i], int(abs(x[i] - start[i])) + 2)[:-1]:
+        # A maximum's flank stays above the plateau all the way, so long steps do not miss it.
+        count = int(abs(x[i] - start[i]) / _LONGEST) + 1
+        for candidate in np.linspace(start[i], x[i], count, endpoint=False):
             trial = np.where(np.arange(x.size) == i, candidate, x)
             height, gradient = f(trial)
             if height > value + 1e-4:
