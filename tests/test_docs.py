@@ -46,3 +46,14 @@ def test_example_saves_its_plot(script, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", [script])
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
     assert (tmp_path / f"{script}.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    source = ROOT / page
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", source.read_text()):
+        target = source.parent / path if path else source
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
