@@ -21,6 +21,10 @@ _ROUGH = 1e-3
 #: The longest step, and the sd beyond which the estimate is on the boundary, for a transformed
 #: value.
 _LONGEST, _FLAT = 2.0, 30.0
+#: Newton's step on the log of an sd that is bound for 0 stays at 1/2, so one above this is such.
+_RUNNING_OFF = 0.3
+#: A rise in f that is more than rounding, and the drop plus slope below which f counts as level.
+_RISE, _LEVEL = 1e-4, 2e-3
 
 
 class Maximum(NamedTuple):
@@ -33,29 +37,30 @@ class Maximum(NamedTuple):
     converged: bool
 
 
+def _scale(f: Function, x: Array, i: int, slope: float, is_transformed: bool) -> float:
+    """Return one of `scales`."""
+    h, shrunk = 1e-2, False
+    for _ in range(30):
+        value, moved = f(x + h * (np.arange(x.size) == i))
+        bend = abs(moved[i] - slope) * h
+        if not np.isfinite(value) or bend > 0.1:
+            h, shrunk = h / 10, True
+        elif bend < 1e-8 and not (shrunk or is_transformed) and h < 1e12:
+            h *= 100
+        else:
+            break
+    return float(h / np.sqrt(bend)) if bend > 0 else np.inf if slope == 0 else h
+
+
 def scales(f: Function, x: Array, gradient: Array, transformed: np.ndarray) -> Array:
     """Return each value's distance over which f falls by about 1/2, or inf if f ignores it."""
-    out = np.empty(x.size)
-    for i in range(x.size):
-        h, shrunk = 1e-2, False
-        for _ in range(30):
-            value, moved = f(x + h * (np.arange(x.size) == i))
-            bend = abs(moved[i] - gradient[i]) * h
-            if not np.isfinite(value) or bend > 0.1:
-                h, shrunk = h / 10, True
-            elif bend < 1e-8 and not (shrunk or transformed[i]) and h < 1e12:
-                h *= 100
-            else:
-                break
-        out[i] = h / np.sqrt(bend) if bend > 0 else np.inf if gradient[i] == 0 else h
-    return out
+    return np.array([_scale(f, x, i, gradient[i], transformed[i]) for i in range(x.size)])
 
 
-def _information(f: Function, x: Array, scale: Array) -> Array:
-    """Return minus the Hessian, by central differences of the gradient."""
-    rows = [(f(x - h)[1] - f(x + h)[1]) / (2 * h.sum()) for h in np.diag(1e-3 * scale)]
-    matrix = np.array(rows).reshape(x.size, x.size)
-    return 0.5 * (matrix + matrix.T)
+def _differences(f: Function, x: Array, scale: Array, which: np.ndarray) -> Array:
+    """Return these rows of minus the Hessian, by central differences of the gradient."""
+    rows = [(f(x - h)[1] - f(x + h)[1]) / (2 * h.sum()) for h in np.diag(1e-3 * scale)[which]]
+    return np.array(rows).reshape(len(rows), x.size)
 
 
 def spectrum(information: Array) -> tuple[Array, Array, Array]:
@@ -80,7 +85,7 @@ def _ascend(
         step = inverse.dot(gradient)
         length = max(map(abs, step[transformed].tolist()), default=0.0)
         # On the way to a boundary the steps stay long, and the gains only shrink geometrically.
-        if gradient.dot(step) < max(stop, 0.5 * _ACCEPT * (length > 0.3)):
+        if gradient.dot(step) < max(stop, 0.5 * _ACCEPT * (length > _RUNNING_OFF)):
             break
         if length > _LONGEST:
             step *= _LONGEST / length
@@ -112,9 +117,9 @@ def _off_plateau(
         for candidate in np.linspace(start[i], x[i], count, endpoint=False):
             trial = np.where(np.arange(x.size) == i, candidate, x)
             height, gradient = f(trial)
-            if height > value + 1e-4:
+            if height > value + _RISE:
                 return trial
-            if value - height + abs(gradient[i]) < 2e-3 and candidate != start[i]:
+            if value - height + abs(gradient[i]) < _LEVEL and candidate != start[i]:
                 break  # the plateau has begun
     return None
 
@@ -141,16 +146,18 @@ def climb(f: Function, start: Array, transformed: np.ndarray) -> Maximum:
 def _curvature(
     f: Function, x: Array, gradient: Array, transformed: np.ndarray, inverse: Array
 ) -> tuple[Array, Array]:
-    """Return the `scales` and the information. A good `inverse` spares the search for the first."""
+    """Return the `scales` and the information. Those that `inverse` has right need no search."""
     longest = np.where(transformed, 1.0, 1e12)
     guess = np.minimum(np.sqrt(inverse.diagonal()), longest)
-    information = _information(f, x, guess)
-    bends = information.diagonal() * guess**2
+    rows = _differences(f, x, guess, np.arange(x.size))
+    bends = rows.diagonal() * guess**2
     flat = transformed & (guess == longest) & (bends != 0) & (abs(bends) < 1)
-    if (flat | ((bends > 0.1) & (bends < 1e3))).all():
-        return guess / np.sqrt(abs(bends)), information
-    scale = scales(f, x, gradient, transformed)
-    return scale, _information(f, x, np.minimum(scale, longest))
+    missed = np.flatnonzero(~(flat | ((bends > 0.1) & (bends < 1e3))))
+    with np.errstate(divide="ignore"):
+        scale = guess / np.sqrt(abs(bends))
+    scale[missed] = [_scale(f, x, i, gradient[i], transformed[i]) for i in missed.tolist()]
+    rows[missed] = _differences(f, x, np.minimum(scale, longest), missed)
+    return scale, 0.5 * (rows + rows.T)
 
 
 def maximise(
