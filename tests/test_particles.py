@@ -20,7 +20,9 @@ exp = pm.math.exp
 FILTERS = [ssm.Bootstrap, ssm.Guided, ssm.Auxiliary, ssm.Twisted]
 Y = np.array([1, 0, 4, np.nan, np.nan, 2, 0, 0, 6, 3, 1, np.nan])
 #: A few particles are the point here, and now and then they collapse.
-FEW = pytest.mark.filterwarnings("ignore:.*(filter at its worst|no particle explains)")
+FEW = pytest.mark.filterwarnings(
+    "ignore:.*(filter at its worst|no particle explains|lost the state)"
+)
 
 
 def poisson_logp(y):
@@ -139,7 +141,7 @@ def test_guided_is_locally_optimal_for_a_gaussian_model():
 def test_a_filter_that_collapses_warns():
     likelihood = ssm.compile_likelihood(models.influenza(), method="bootstrap")
     for seed in range(10):
-        with pytest.warns(ssm.ReliabilityWarning, match="filter at its worst time"):
+        with pytest.warns(ssm.ReliabilityWarning, match="filter at its worst time|lost the state"):
             likelihood(models.INFLUENZA, seed)
 
 

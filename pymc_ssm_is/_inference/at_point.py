@@ -14,7 +14,7 @@ from .._kernels.jit import Array, Ints
 from .._methods import Method, Twisted, is_auto
 from .._ops.program import Outcome
 from .._recognition.state_space import StateSpace
-from . import pilot, results
+from . import lost_state, pilot, results
 from .derived import Derived, Draws, store
 from .estimator import CHUNK, Estimator
 from .parameters import Point
@@ -44,8 +44,9 @@ class WeightedPaths:
         while True:
             self.estimator = self.estimator.with_paths(count)
             self._job = self.estimator.job(rng)
-            self.weights = self.estimator.weights(self._run())
-            if self.weights.effective_size >= size or count >= most:
+            self.weights = self.estimator.weights(outcome := self._run())
+            self._is_lost = lost_state.rests_on_few_runs(self.estimator, outcome, self.weights)
+            if self.weights.effective_size >= size or count >= most or self._is_lost:
                 break
             count = min(int(1.25 * size / self.weights.efficiency), most)
         chunk = CHUNK * (4 if space.program.passes == "dense" else 1)
@@ -81,8 +82,12 @@ class WeightedPaths:
         return draws
 
     def check(self) -> None:
-        advice = "Their summaries may be off. Try method='twisted', or more particles."
-        self.weights.check(100, "the latents", advice)
+        if self._is_lost:
+            evidence = "a few runs of the filter have all the weight, so the latents may be far off"
+            lost_state.warn_of_loss(evidence, self.estimator.remedy)
+        else:
+            advice = f"Their summaries may be off. {self.estimator.remedy}"
+            self.weights.check(100, "the latents", advice)
 
     def moments(self, advance: Any) -> dict[str, Array]:
         """Return the mean, sd and mcse of each variable."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._errors import ModelError, listed
+from .._errors import ModelError, listed, warn
 from .._kernels.jit import Array
 from .._methods import Method, is_auto
 from .._recognition.state_space import StateSpace
@@ -20,6 +20,8 @@ from .parameters import Parameters, Point
 
 #: The variance of the log of a filter's estimate at which PMMH does best.
 _PMMH_VARIANCE = 0.8
+#: Tuning aims at 20% accepted moves. Below this share, noise holds the chain at lucky estimates.
+_STUCK = 0.03
 
 
 class Chains(NamedTuple):
@@ -61,6 +63,11 @@ def _by_pmmh(
     done = pmmh.run_chains(
         found.objective, target, found.centre, found.covariance, rng, **layout, **options
     )
+    if (rate := min(chain.stats["acceptance_rate"].mean() for chain in done)) < _STUCK:
+        warn(
+            f"A chain accepted {rate:.1%} of its moves, so it has not explored the posterior. The "
+            f"filter's likelihood is too noisy, or `tune` too short. {target.remedy}"
+        )
     draws = found.objective.naturals(np.concatenate([chain.x for chain in done]))
     shape = (len(done), len(done[0].x))
     stats = {k: (("chain", "draw"), [chain.stats[k] for chain in done]) for k in done[0].stats}

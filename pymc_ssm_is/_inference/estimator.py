@@ -93,6 +93,14 @@ class Estimator:
     def has_particles(self) -> bool:
         return isinstance(self.method, ParticleMethod)
 
+    @property
+    def remedy(self) -> str:
+        """What to try if its weights are poor."""
+        if not self.has_particles:
+            return "Try method='twisted'."
+        can_twist = not (self.space.nonlinear or isinstance(self.method, Twisted))
+        return "Use more particles, or method='twisted'." if can_twist else "Use more particles."
+
     def require_gradient(self, verb: str) -> None:
         if self.space.nonlinear:
             raise ModelError(

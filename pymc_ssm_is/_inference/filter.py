@@ -74,9 +74,10 @@ def filter(
     model, latents, random_seed
         See `marginalize`.
     method : str or method
-        "bootstrap", "guided", "auxiliary" or such an object. "auto" is the exact Kalman filter for
-        Gaussian observations. Otherwise it is the guided filter with 10,000 particles for a scalar
-        state, and for a larger one importance sampling that is refitted as the data arrive.
+        "bootstrap", "guided", "auxiliary" or such an object; or "eis", for importance sampling
+        that is refitted as the data arrive. "auto" is the exact Kalman filter for Gaussian
+        observations. Otherwise it is the guided filter with 10,000 particles for a scalar state,
+        and "eis" for a larger one.
     progressbar : bool
 
     Returns

@@ -5,27 +5,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import collecting, warn
+from .._errors import listed, warn
 from .._kernels.jit import Array
+from .._kernels.lineage import EFFICIENCY
 from .._kernels.system import UNDETERMINED
-from .._methods import Auxiliary, Bootstrap, Guided, Laplace, Method, is_auto, resolve
+from .._methods import EIS, Auxiliary, Bootstrap, Guided, Laplace, Method, is_auto, resolve
+from .._ops.program import Outcome
 from .._recognition.assembly import build
 from .._recognition.gaps import maskable
 from .._recognition.probes import Reading, Wanted
 from .._recognition.snapshot import Snapshot
 from .._recognition.state_space import LOCK, StateSpace
-from . import refitting
+from . import lost_state, refitting
 from .derived import Draws
 from .estimator import Estimator
-from .likelihood import estimate
 from .liu_west import liu_west
 from .parameters import Point
 
 _PARTICLES = 10_000
 #: Values of particles that are kept for the statistics: 240 MB in all, but at least 500 each.
 _KEPT, _LEAST_KEPT = 30_000_000, 500
-#: A log-likelihood this far below that of a sound method shows that the particles lost the state.
-_LOST = 3.0
 
 
 class Filtered(NamedTuple):
@@ -45,10 +44,14 @@ class Filtered(NamedTuple):
         return self.method == "Kalman"
 
 
+def _has_gaussian_shocks(space: StateSpace) -> bool:
+    return not space.nonlinear and not space.heavy.element.size
+
+
 def _method(
     space: StateSpace, method: Method | str, learning: bool
-) -> Bootstrap | Guided | Auxiliary | None:
-    """Return the particle filter to run, or None for the Kalman filter."""
+) -> Bootstrap | Guided | Auxiliary | EIS | None:
+    """Return the particle filter to run, or EIS for refitting, or None for the Kalman filter."""
     chosen = resolve(method, space.gaussian)
     exact = space.gaussian and space.packed.program.density.signals == 1 and not learning
     if isinstance(chosen, Bootstrap) or (isinstance(chosen, Guided | Auxiliary) and not learning):
@@ -57,20 +60,32 @@ def _method(
         return None
     if is_auto(method):
         return Bootstrap(_PARTICLES) if learning or space.nonlinear else Guided(_PARTICLES)
-    choices = "'bootstrap'" if learning else "'bootstrap', 'guided' or 'auxiliary'"
-    raise ValueError(f"A filter cannot use {chosen!r} here. Its method is 'auto', or {choices}.")
+    can_refit = _has_gaussian_shocks(space) and not learning
+    if can_refit and chosen == EIS():
+        return EIS()
+    choices = ["bootstrap", *["guided", "auxiliary"] * (not learning), *["eis"] * can_refit]
+    raise ValueError(
+        f"A filter cannot use {chosen!r} here. Its method is one of {listed(['auto', *choices])}."
+    )
 
 
-def _check_total(plain: StateSpace, point: Point, total: float, rng: Any) -> None:
-    with collecting():
-        sound = estimate(plain, "auto", point, rng)
-    gap = sound.value - plain.other_observations(point) - total
-    if gap > _LOST * len(plain.program.sizes) + 3 * sound.mcse:
-        warn(
-            f"The filter's log-likelihood is {gap:.1f} too low, so its particles have lost the "
-            "state. That happens to states with little noise, such as a fixed season. Use "
-            "method='auto' on a shorter series, or make such effects hyperparameters."
-        )
+def _check_state(plain: StateSpace, method: Method, point: Point, outcome: Outcome) -> None:
+    way_out = "Use more particles."
+    if _has_gaussian_shocks(plain):
+        way_out = "Use method='eis', which takes longer but cannot lose it."
+    lost_state.check(Estimator(plain, method), plain.inputs_at(point), outcome, way_out)
+
+
+def _check_learning(
+    plain: StateSpace, method: Method, point: Point, learned: Draws, rng: Any
+) -> None:
+    """Learning leaves few ancestors by right, so check a run that is given what was learned."""
+    point = point | {name: x[-1].mean(axis=0) for name, x in learned.items()}
+    inputs = plain.inputs_at(point)
+    estimator = Estimator(plain, method).tuned(inputs)
+    if not (outcome := estimator.run(inputs, estimator.job(rng))).status:
+        way_out = "Use more particles, or ssm.sample."
+        lost_state.check(estimator, inputs, outcome, way_out)
 
 
 def _by_refitting(
@@ -111,6 +126,8 @@ def run_filter(
 ) -> Filtered:
     """`snapshot` is that of `plain` with its gaps restored. What `point` lacks is learned."""
     chosen = _method(plain, method, wanted.learning)
+    if isinstance(chosen, EIS):
+        return _by_refitting(plain, snapshot, wanted, point, rng, advance)
     with LOCK:
         space = build(snapshot, plain.latents, (), wanted._replace(joint=chosen is None))
     if chosen is None:
@@ -121,20 +138,19 @@ def run_filter(
     kept = min(size, most_kept, max(_KEPT // space.program.total.sites, _LEAST_KEPT))
     if wanted.learning:
         summary, learned, efficiency = liu_west(space, point, chosen, kept, rng, advance)
+        _check_learning(plain, chosen, point, learned, rng)
         return _filtered(space, point, summary, repr(chosen), efficiency, size)._replace(
             learned=learned
         )
 
-    has_gaussian_shocks = not space.nonlinear and not space.heavy.element.size
-    may_refit = has_gaussian_shocks and is_auto(method) and refitting.is_affordable(space)
-    fragile = has_gaussian_shocks and max(x.m for x in plain.packed.program.sizes) > 1
-    if may_refit and fragile:
+    may_refit = _has_gaussian_shocks(space) and is_auto(method) and refitting.is_affordable(space)
+    if may_refit and max(x.m for x in plain.packed.program.sizes) > 1:
         return _by_refitting(plain, snapshot, wanted, point, rng, advance)
     inputs = space.inputs_at(point)
     outcome = estimator.run(inputs, estimator.tuned(inputs).job(rng), summary=1 + kept)
     if may_refit and outcome.status == UNDETERMINED:  # as by a first count of 0
         return _by_refitting(plain, snapshot, wanted, point, rng, advance)
     estimator.checked(outcome, point)
-    if fragile:
-        _check_total(plain, point, outcome.value, rng)
-    return _filtered(space, point, outcome.summary, repr(chosen), outcome.report[:, 1].min(), size)
+    _check_state(plain, chosen, point, outcome)
+    efficiency = outcome.report[:, EFFICIENCY].min()
+    return _filtered(space, point, outcome.summary, repr(chosen), efficiency, size)

@@ -14,7 +14,7 @@ from .._methods import Method
 from .._recognition.marginal import marginal_model
 from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
-from . import pilot
+from . import lost_state, pilot
 from .estimator import Estimator, generator
 from .parameters import Parameters, Point
 from .weights import Weights
@@ -104,15 +104,11 @@ def estimate(space: StateSpace, method: Method | str, point: Point, random_seed:
     if estimator.sets:
         outcome.log_weights[0] += value - outcome.value
         weights = estimator.weights(outcome)
-        if estimator.has_particles:
-            weights.check(
-                min(5, estimator.size / 8),
-                "the filter at its worst time",
-                "Its error may exceed the mcse. Use more particles, or method='twisted'.",
-            )
-        else:
-            advice = "Its error may exceed the mcse. Try method='twisted'."
+        advice = f"Its error may exceed the mcse. {estimator.remedy}"
+        if not estimator.has_particles:
             weights.check(min(0.02 * estimator.size, 100), "the likelihood", advice)
+        elif not lost_state.check(estimator, inputs, outcome, estimator.remedy):
+            weights.check(min(5, estimator.size / 8), "the filter at its worst time", advice)
     return Estimate(
         value, float(np.sqrt(weights.variance)) if weights else 0.0, True, estimator.method, weights
     )

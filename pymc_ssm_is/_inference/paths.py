@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import warn
 from .._methods import Method, is_auto
 from .._recognition.state_space import StateSpace
-from . import pilot
+from . import lost_state, pilot
 from .at_point import weighted_paths
 from .derived import Derived, Draws, taken
 from .per_draw import Completed, complete, spread_inputs
@@ -36,7 +36,8 @@ def for_each(
     if not is_auto(method) or space.nonlinear:
         chosen = chosen.with_size(max(chosen.size, given.size))
     done = complete(chosen, draws, count, derived, rng, progressbar=progressbar)
-    if (variance := np.mean(np.nan_to_num(done.variances)) / groups) > _POOR_VARIANCE:
+    variance = np.mean(np.nan_to_num(done.variances)) / groups
+    if not lost_state.check_share(chosen, done.lost) and variance > _POOR_VARIANCE:
         warn(
             f"Each path was chosen from an effective sample of about {1 / variance:.0f}, so the "
             "latents may be off. Try a method with more particles."

@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels.jit import Array
 from .._ops.program import Outcome
 from .._recognition.state_space import StateSpace
-from . import threads
+from . import lost_state, threads
 from .derived import Derived, Draws, store, taken
 from .estimator import Estimator, seeds
 from .progress import progress
@@ -27,6 +27,8 @@ class Completed(NamedTuple):
     variances: Array
     efficiencies: Array
     max_weight: float
+    #: The share of the draws whose filter lost the state, in the worst group of series.
+    lost: float
 
 
 def spread_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:
@@ -63,6 +65,7 @@ def complete(
     """`keys` are those of the filter runs that a PMMH chain held on to."""
     space, values, figures = estimator.space, Draws(), np.empty((4, count))
     groups, keys = len(space.program.sizes), keys or seeds(rng, count)
+    lost = np.zeros(groups)
     size = derived.size + space.readout.terms.size + groups * estimator.size
     step = int(np.clip(_CHUNK // size, 4, 250))
     with progress(progressbar, "Drawing states", count) as advance:
@@ -77,8 +80,12 @@ def complete(
             )
             figures[2, part] = weights.efficiencies.reshape(n, -1).min(axis=1)
             figures[3, part] = weights.max_weight
+            if estimator.has_particles:
+                lost += np.sum([lost_state.collapsed(x) for x in done], axis=0)
             if derived.names:
                 x, eta = np.hstack([o.x for o in done]), np.hstack([o.eta for o in done])
                 store(values, count, part, derived(points, space.paths(inputs, x, eta, rng), rng))
             advance(n)
-    return Completed(values, figures[0], figures[1], figures[2], figures[3].max())
+    return Completed(
+        values, figures[0], figures[1], figures[2], figures[3].max(), lost.max() / count
+    )

@@ -13,7 +13,7 @@ from .._compat import Result
 from .._errors import check_whole, warn
 from .._methods import Method
 from .._recognition.recognise import recognise
-from . import pilot, results, threads
+from . import lost_state, pilot, results, threads
 from .at_point import smooth_at
 from .chains import run_chains
 from .conflict import check_starts
@@ -121,6 +121,7 @@ def sample(
         cores=cores,
         progressbar=progressbar,
     )
+    lost_state.check_share(estimator, done.lost)
     values, log_weights = chain | done.values, np.zeros(layout)
     if chains.sampled is None or space.gaussian:
         correct = False

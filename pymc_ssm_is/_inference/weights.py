@@ -9,7 +9,7 @@ from scipy import special
 from .. import _compat
 from .._errors import warn
 from .._kernels.jit import Array, Ints
-from .._kernels.particles import EFFICIENCY, VARIANCE
+from .._kernels.lineage import EFFICIENCY, VARIANCE
 
 #: Above this Pareto shape an importance sampling estimate converges too slowly to use (Vehtari,
 #: Simpson, Gelman, Yao and Gabry 2024).

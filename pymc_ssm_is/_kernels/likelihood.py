@@ -58,8 +58,8 @@ def evaluate(
         Zero on failure.
     log_w : (groups, columns * copies)
         Each weight is an unbiased estimate of its group's likelihood.
-    report : (groups, 2)
-        See `particles`.
+    report : (groups, 3)
+        See `lineage`.
     summary : (K, any)
         See `approximation.summarise`, `particles` and `kalman`.
     x : (I, paths)

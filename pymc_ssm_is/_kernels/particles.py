@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import guidance, twisting
+from . import guidance, lineage, twisting
 from .approximation import base
 from .guidance import Scout, new_scout
 from .importance import pick
 from .jit import Array, allocating, loop, routine
+from .lineage import EFFICIENCY, Lineage, new_lineage
 from .link import Problem, Request
 from .random import stream, uniform
 from .resampling import SYSTEMATIC, resample
@@ -51,11 +52,6 @@ KINDS = ("bootstrap", "auxiliary", "guided", "eis", "grid", "iterated", "mixture
 BOOTSTRAP, AUXILIARY, GUIDE, SITES, GRID, ITERATED, MIXTURE = range(7)
 #: Positions in a request's options. The threshold is in millionths of the number of particles.
 KIND, PARTICLES, SCHEME, THRESHOLD = range(4)
-#: Positions in a request's report: the variance of the log of the estimate, and the lowest
-#: efficiency.
-VARIANCE, EFFICIENCY = range(2)
-#: Neighbours that count as one draw in that variance, since they may be mirrored or siblings.
-_BLOCK = 4
 
 
 class Filter(NamedTuple):
@@ -64,18 +60,7 @@ class Filter(NamedTuple):
     swarm: Swarm
     scout: Scout
     history: History
-
-
-@loop
-def _variance(w: Array) -> float:
-    """Return the squared relative error of the mean of these normalised weights."""
-    blocks, total = (w.size + _BLOCK - 1) // _BLOCK, 0.0
-    for start in range(0, w.size, _BLOCK):
-        excess = 0.0
-        for n in range(start, min(start + _BLOCK, w.size)):
-            excess += w[n] - 1.0 / w.size
-        total += excess * excess
-    return total * blocks / (blocks - 1.0)
+    lineage: Lineage
 
 
 @loop
@@ -91,11 +76,12 @@ def _select(
         gained = normalise(swarm)
     uneven = 1e6 / dot(swarm.w, swarm.w) < request.options[THRESHOLD] * count * (1.0 - 1e-9)
     if uneven:
-        request.report[VARIANCE] += _variance(swarm.w)
+        lineage.weigh(f.lineage, swarm.w, request.report)
         resample(request.options[SCHEME], key, swarm.w, swarm.work[0], swarm.parents)
         follow_parents(swarm)
         fill(swarm.log_w, -math.log(count))
         fill(swarm.w, 1.0 / count)
+        lineage.inherit(f.lineage, swarm.parents, swarm.w)
     if auxiliary:
         for n in range(count):
             swarm.log_w[n] -= ahead[swarm.parents[n] if uneven else n]
@@ -164,7 +150,7 @@ def _run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, 
     how = TWISTED if kind >= SITES else GUIDED if kind == GUIDE else PRIOR
     fill(swarm.log_w, -math.log(swarm.w.size))
     fill(swarm.w, 1.0 / swarm.w.size)
-    request.report[VARIANCE], request.report[EFFICIENCY] = 0.0, 1.0
+    lineage.begin(f.lineage, swarm.w.size, request.report)
     value, first = 0.0, 0
     for last in range(P.row_start.size - 1):
         if P.site_start[last + 1] == P.site_start[last] and kind < GRID:
@@ -194,7 +180,7 @@ def _run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, 
         efficiency = 1.0 / (swarm.w.size * dot(swarm.w, swarm.w))
         request.report[EFFICIENCY] = min(request.report[EFFICIENCY], efficiency)
         first = last + 1
-    request.report[VARIANCE] += _variance(swarm.w)
+    lineage.weigh(f.lineage, swarm.w, request.report)
     return OK, value
 
 
@@ -238,7 +224,7 @@ def _runs(
     count, copies, columns = request.options[PARTICLES], request.scales.shape[1], request.columns
     scout = new_scout(problem, count if AUXILIARY <= request.options[KIND] <= GUIDE else 0)
     history = new_history(problem, count if columns.size else 0)
-    f = Filter(chain, psi, new_swarm(problem, count), scout, history)
+    f = Filter(chain, psi, new_swarm(problem, count), scout, history, new_lineage(count))
     estimate, done = 0.0, -1
     for run in range(len(request.scales)):
         status, value = _run(problem, request, f, stream(request.key, run))
@@ -288,8 +274,8 @@ def sample(
         psi = twisting.fit_on_grid(problem, G, 2 if kind == MIXTURE else 1)
     for again in range(2 if kind == ITERATED else 0):
         count = max(request.options[PARTICLES], 256)
-        history = new_history(problem, count)
-        f = Filter(chain, psi, new_swarm(problem, count), new_scout(problem, 0), history)
+        history, scout = new_history(problem, count), new_scout(problem, 0)
+        f = Filter(chain, psi, new_swarm(problem, count), scout, history, new_lineage(count))
         if math.isfinite(_run(problem, request, f, stream(request.key, -1 - again))[1]):
             twisting.fit_on_particles(problem, G.mean.x, psi, history)
     return _runs(problem, request, chain, psi, level)[1], 0.0

@@ -13,7 +13,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from .._compat import DifferentiableOp
 from .._density.source import Density
-from .._kernels import jit, likelihood
+from .._kernels import jit, likelihood, lineage
 from .program import Job, Program, address_table
 
 _call = jit.caller(likelihood.SIGNATURE)
@@ -78,7 +78,7 @@ def _outputs(inputs: Any, scales: Any, gradient: bool) -> tuple[Any, ...]:
         *choice,
         np.empty(inputs.size * gradient),
         log_weights,
-        np.empty((groups, 2)),
+        np.empty((groups, lineage.FIGURES)),
         no_paths,
         no_paths,
         no_paths,

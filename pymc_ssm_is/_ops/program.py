@@ -13,7 +13,7 @@ import pytensor
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from .._density.source import Density
-from .._kernels import incomplete, likelihood, link, simulation, special, tables
+from .._kernels import incomplete, likelihood, lineage, link, simulation, special, tables
 from .._kernels.jit import DIGEST, LOOP_OPTIONS, Array, Index, Ints, address_of
 
 
@@ -131,7 +131,7 @@ class Program:
         outputs = (
             np.empty(inputs.size if gradient else 0),
             np.empty((groups, scales.shape[1] * copies)),
-            np.empty((groups, 2)),
+            np.empty((groups, lineage.FIGURES)),
             np.zeros((self.total.sites, summary)),
             np.empty((self.total.rows, columns.shape[1])),
             np.empty((self.total.shocks, columns.shape[1])),
