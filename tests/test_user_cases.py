@@ -308,6 +308,18 @@ def test_initial_prior_far_from_the_data():
                 verb(**QUIET)
 
 
+def test_leading_zeros_are_no_conflict_with_the_prior():
+    # Left to the data, the start would run off to minus infinity, and gain next to nothing.
+    y = np.r_[np.zeros(30), 1, 0, 2]
+    with pm.Model():
+        pm.Poisson("y", pm.math.exp(ar1("x", 0.5, 0.1, shape=y.size)), observed=y)
+        assert -0.1 < ssm.smooth(**QUIET).smoothed["x"][0, 0] < 0
+    with pm.Model():  # ... but here each zero has a probability of exp(-55)
+        pm.Poisson("y", pm.math.exp(walk("x", 0.01, 4, 0.1, shape=y.size)), observed=y)
+        with pytest.warns(ssm.ReliabilityWarning, match="start of 'x' is .* sds away"):
+            ssm.smooth(**QUIET)
+
+
 def test_rate_that_sums_over_times_is_exact():
     with pm.Model():
         x = exp(walk("x", 0.3, shape=4))

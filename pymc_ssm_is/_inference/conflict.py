@@ -1,7 +1,10 @@
 """Warn of a start whose prior is far from the data.
 
-If the data alone put a start's standard shock at m with the variance v, its prior moves it to
-m / (1 + v). The product of the two modes is the squared distance between prior and data, in sds.
+If the data alone put a start's standard shock at m with the variance v, a prior of precision p
+moves it to m / (1 + p v). The squared distance between prior and data, m**2 / (1 + v), is the
+integral of that mode's square over p from 0 to 1, and the mean of the square over any step is the
+product of the modes at its ends. For other than Gaussian observations the integral is a likelihood
+ratio. It then needs short steps, since a run of zeros lets the mode drift far at no gain.
 """
 
 import numpy as np
@@ -15,6 +18,7 @@ from .parameters import Point
 _FAR = 5.0
 #: A precision that leaves a shock to the data, and still keeps an undetermined one proper.
 _LOOSE = 1e-6
+_STEPS = 12
 
 
 def _mode(program: Program, inputs: Array) -> Array:
@@ -24,12 +28,22 @@ def _mode(program: Program, inputs: Array) -> Array:
     return np.zeros(len(outcome.eta)) if outcome.status else outcome.eta[:, 0]
 
 
+def _squared_distances(space: StateSpace, inputs: Array, steps: int) -> Array:
+    starts = space.packed.precisions[np.concatenate([*space.proper_starts.values()])]
+    precisions, loose, modes = np.geomspace(1, _LOOSE, steps + 1), space.program.copy(), []
+    for precision in precisions:
+        loose.numbers[starts] = precision
+        modes.append(_mode(loose, inputs))
+    return np.asarray(-np.diff(precisions) @ np.multiply(modes[:-1], modes[1:]))
+
+
 def check_starts(space: StateSpace, point: Point) -> None:
     if space.nonlinear or not space.proper_starts:
         return
-    inputs, loose = space.inputs_at(point), space.program.copy()
-    loose.numbers[space.packed.precisions[np.concatenate([*space.proper_starts.values()])]] = _LOOSE
-    squares = _mode(space.program, inputs) * _mode(loose, inputs)
+    inputs = space.inputs_at(point)
+    squares = _squared_distances(space, inputs, 1)
+    if max(squares[x].max() for x in space.proper_starts.values()) > _FAR**2:
+        squares = np.minimum(squares, _squared_distances(space, inputs, _STEPS))
     name = max(space.proper_starts, key=lambda x: squares[space.proper_starts[x]].max())
     if (square := squares[space.proper_starts[name]].max()) > _FAR**2:
         warn(
