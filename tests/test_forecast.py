@@ -250,6 +250,7 @@ def test_regular_labels_are_continued(kind, tmp_path):
 @pytest.mark.parametrize(
     "labels", [list("abcde"), [1, 2, 4, 5, 9], pd.to_datetime([0, 1, 3, 4, 9], unit="D")]
 )
+@pytest.mark.filterwarnings("ignore:.*not evenly spaced")
 def test_other_labels_must_be_given(labels):
     with labelled(labels[:4]):
         with pytest.raises(ssm.ModelError, match="labels of 't' are not regular"):

@@ -139,7 +139,7 @@ def backtest(
     if not (lengths := range(start, task.length - horizon + 1, stride)):
         raise ModelError(
             f"`start` + `horizon` is {start + horizon}, but the data have {task.length} time "
-            "points. Lower one of them."
+            "points up to the last observation. Lower one of them."
         )
     items = list(zip(lengths, seeds(rng, len(lengths)), strict=True))
     done = run_all(task, items, executor, "Backtesting", progressbar)

@@ -28,6 +28,9 @@ from .parameters import Parameters, Point
 from .progress import progress
 from .standard_errors import with_errors
 
+#: A scale above this is checked for being real.
+_WIDE = 1e6
+
 
 def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Array]:
     """Check the initial point, and return it with a guess of the covariance."""
@@ -50,6 +53,15 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
     if (ignored := np.isinf(scale)).any():  # it may be that another's start hides it, as 0 does
         nudged = x + 0.1 * np.minimum(scale, 1.0) * np.cos(np.arange(x.size))
         ignored &= f(nudged)[1] == 0
+    for i in np.flatnonzero(~objective.transformed & (scale > _WIDE) & np.isfinite(scale)):
+        # Over a tenth of a true scale f bends by 0.01. This one may be a ratio of rounding errors.
+        step = 0.1 * scale[i] * (np.arange(x.size) == i)
+        if abs(f(x + step)[0] - value) + abs(f(x - step)[0] - value) < 2e-3:
+            raise ModelError(
+                f"The likelihood does not change with {objective.named(step > 0)}, so it cannot be "
+                "estimated. A diffuse level or slope does the job of an intercept or a trend: "
+                "drop the latter, or give the process a finite init_sigma."
+            )
     if ignored.any():
         raise ModelError(
             f"The objective does not depend on {objective.named(ignored)}, or on some elements "
@@ -102,7 +114,13 @@ def _maximum(
             break
     point = objective.natural(top.x)
     value = estimator.checked(outcome, point).value + space.other_observations(point)
-    if not top.converged:
+    if top.blocked.any():
+        warn(
+            f"The optimiser stopped at {describe_point(point)}, next to values of "
+            f"{objective.named(top.blocked)} that have no likelihood, so this may be no maximum. "
+            "Bound its prior, or use a link that keeps the observations' parameters in range."
+        )
+    elif not top.converged:
         warn(
             f"The optimiser stopped at {describe_point(point)} without "
             "converging. Try other `initvals`, or objective='posterior'."

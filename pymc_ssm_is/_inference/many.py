@@ -14,7 +14,8 @@ from .._recognition.assembly import build
 from .._recognition.extension import extend
 from .._recognition.gaps import restored
 from .._recognition.other_data import DataSet, read, refilled, with_data
-from .._recognition.recognise import recognise
+from .._recognition.recognise import internal_form
+from .._recognition.spacing import check_time
 from .._recognition.state_space import LOCK, StateSpace
 from . import results
 from .derived import names_in
@@ -31,7 +32,7 @@ _TEMPLATES = 16
 class _Fitter:
     def __init__(self, model: pm.Model, latents: list[str], fit: Fit, steps: int) -> None:
         self.arguments, self._fit, self._steps = (model, latents, fit, steps), fit, steps
-        self._latents, self._snapshot = latents, restored(recognise(model, latents).snapshot)
+        self._latents, self._snapshot = latents, restored(internal_form(model, latents).snapshot)
         #: With the data as inputs, or None where they cannot be, as an index cannot.
         self._templates: dict[Any, StateSpace | None] = {}
 
@@ -71,6 +72,7 @@ class _Fitter:
     def __call__(self, item: tuple[Any, int]) -> Any:
         data, rng = read(self._snapshot, item[0], self._steps), generator(item[1])
         space = self._space(data)
+        check_time(space.snapshot, space.time_axes)
         try:
             groups = self._fit(space, rng)
         except ModelError:
@@ -145,7 +147,7 @@ def fit_many(
     model, (seed,) = pm.modelcontext(model), seeds(generator(random_seed), 1)
     if fit_kwargs.get("var_names") is not None:
         fit_kwargs["var_names"] = names_in(fit_kwargs["var_names"])
-    space, fit = recognise(model, latents), Fit(method=method, **fit_kwargs)
+    space, fit = internal_form(model, latents), Fit(method=method, **fit_kwargs)
     fit.check(space)
     ordered = sorted(datasets.items(), key=lambda item: _sizes(item[1]))  # to reuse the templates
     items = [(x, _seed_for(seed, key)) for key, x in ordered]

@@ -25,6 +25,8 @@ _LONGEST, _FLAT = 2.0, 30.0
 _RUNNING_OFF = 0.3
 #: A rise in f that is more than rounding, and the drop plus slope below which f counts as level.
 _RISE, _LEVEL = 1e-4, 2e-3
+#: The drop at which a plateau has ended, and the long steps to take in search of that.
+_FALL, _FURTHEST = 0.1, 16
 
 
 class Maximum(NamedTuple):
@@ -35,6 +37,8 @@ class Maximum(NamedTuple):
     #: Which values have run to an end of their range.
     boundary: np.ndarray
     converged: bool
+    #: Which values have stopped at a wall, beyond which f is -inf.
+    blocked: np.ndarray
 
 
 def _scale(f: Function, x: Array, i: int, slope: float, is_transformed: bool) -> float:
@@ -110,18 +114,45 @@ def _ascend(
 def _off_plateau(
     f: Function, x: Array, value: float, start: Array, boundary: np.ndarray
 ) -> Array | None:
-    """Return a higher point, if any, between a value at its boundary and where it started."""
+    """Return a higher point, if any, on the way back from a value at its boundary."""
     for i in np.flatnonzero(boundary):
         # A maximum's flank stays above the plateau all the way, so long steps do not miss it.
         count = int(abs(x[i] - start[i]) / _LONGEST) + 1
+        axis, at_start = np.arange(x.size) == i, None
         for candidate in np.linspace(start[i], x[i], count, endpoint=False):
-            trial = np.where(np.arange(x.size) == i, candidate, x)
-            height, gradient = f(trial)
+            height, gradient = f(trial := np.where(axis, candidate, x))
             if height > value + _RISE:
                 return trial
-            if value - height + abs(gradient[i]) < _LEVEL and candidate != start[i]:
+            if at_start is None:
+                at_start = height
+            elif value - height + abs(gradient[i]) < _LEVEL:
                 break  # the plateau has begun
+        # The start may lie on the plateau too, if the data have a far larger scale than the prior.
+        is_level = at_start is not None and at_start > value - _FALL
+        for sign in ([np.sign(start[i] - x[i])] if count > 1 else [1, -1]) * is_level:
+            for distance in _LONGEST * np.arange(1, _FURTHEST):
+                height = f(trial := np.where(axis, start[i] + sign * distance, x))[0]
+                if height > value + _RISE:
+                    return trial
+                if height < value - _FALL:
+                    break
     return None
+
+
+def _off_saddle(f: Function, x: Array, value: float, information: Array) -> Array | None:
+    """Return a higher point, if any, along a direction in which f bends upwards."""
+    values, vectors, size = spectrum(information)
+    if x.size and values[0] < -1e-3:
+        for length in (1.0, -1.0, 0.1, -0.1):
+            if f(trial := x + length * vectors[:, 0] / size)[0] > value + _RISE:
+                return trial
+    return None
+
+
+def _blocked(f: Function, x: Array, scale: Array, inside: np.ndarray) -> np.ndarray:
+    """Return which values have no likelihood within half a scale."""
+    steps = np.diag(0.5 * np.where(inside, scale, 0.0))
+    return np.array([h.any() and min(f(x + h)[0], f(x - h)[0]) == -np.inf for h in steps], bool)
 
 
 def first_inverse(scale: Array, transformed: np.ndarray) -> Array:
@@ -167,12 +198,26 @@ def maximise(
 
     A value that ends at its boundary is tried on the way back to the point `inside`.
     """
+    given, has_walls = f, False
+
+    def watched(x: Array) -> tuple[float, Array]:
+        nonlocal has_walls
+        value, gradient = given(x)
+        has_walls |= value == -np.inf
+        return value, gradient
+
+    f, converged = watched, False
     for _ in range(6):
         x, value, gradient, inverse = _ascend(f, x, inverse, transformed)
         scale, information = _curvature(f, x, gradient, transformed, inverse)
         boundary, inverse = transformed & (scale > _FLAT), positive_inverse(information)
-        if (higher := _off_plateau(f, x, value, inside, boundary)) is not None:
+        higher = _off_plateau(f, x, value, inside, boundary)
+        if higher is None and not boundary.any():
+            higher = _off_saddle(f, x, value, information)
+        if higher is not None:
             x, inverse = higher, first_inverse(scale, transformed)
-        elif gradient @ inverse @ gradient < max(_ACCEPT, 1e-11 * abs(value)):
-            return Maximum(x, value, information, boundary, True)
-    return Maximum(x, f(x)[0], information, boundary, False)
+        elif converged := bool(gradient @ inverse @ gradient < max(_ACCEPT, 1e-11 * abs(value))):
+            break
+    blocked = _blocked(f, x, scale, ~boundary & np.isfinite(scale) & has_walls)
+    value = value if converged else f(x)[0]
+    return Maximum(x, value, information, boundary, converged and not blocked.any(), blocked)

@@ -13,14 +13,14 @@ from .._methods import EIS, Method
 from .._recognition.assembly import build
 from .._recognition.families import by_observation
 from .._recognition.gaps import maskable, restored
-from .._recognition.recognise import recognise
+from .._recognition.recognise import internal_form
 from .._recognition.state_space import LOCK, StateSpace
 from . import paths, scores
 from .derived import Draws, taken
 from .estimator import Estimator, generator
 from .fit import Fit
 from .simulate import Batched, Sampler
-from .windows import NEVER, Windows
+from .windows import NEVER, Windows, require_times
 
 SCORES = ("log_score", "crps", "wis", "pit")
 #: Below this share of effective draws, a density is taken from two likelihoods instead, at so many
@@ -54,8 +54,9 @@ class Origins:
         self.arguments = (model, latents, method, draws, count, horizon, refit)
         self.method, self.draws, self.count, self.horizon, self.refit = self.arguments[2:]
         with LOCK:
-            snapshot = maskable(restored(recognise(model, latents).snapshot))
+            snapshot = maskable(restored(internal_form(model, latents).snapshot))
             self.space = space = build(snapshot, latents, ())
+            require_times(space, "backtest")
             self.windows, observed = Windows(space), snapshot.observed
             self.names = list(self.windows.times)
             self._samplers = {x: Sampler(snapshot, x, observed[x].dist) for x in self.names}
@@ -159,6 +160,11 @@ class Origins:
         truth = window.snapshot.observed[name].data[index].astype(float)
         seen = window.snapshot.observed[name].mask[index].reshape(len(at), -1)
         drawn = self._samplers[name](window.snapshot, values, self.count, rng, index)
+        if lost := int((~np.isfinite(drawn)).reshape(self.count, -1).any(axis=1).sum()):
+            warn(
+                f"'{name}' overflows or leaves its range in {lost} of {self.count} draws, so its "
+                "scores may be NaN or infinite. Use a link that keeps it in range, such as exp."
+            )
         drawn = np.where(np.isnan(drawn), np.inf, drawn)
         with np.errstate(invalid="ignore"):
             errors = [

@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from .._compat import groups_of
 from .._errors import ModelError, listed
+from .._recognition.labels import aligned, in_order, labelled
 from .._recognition.state_space import StateSpace
 from .results import check_format, storable
 
@@ -37,7 +40,22 @@ class Parameters:
                 + f"The hyperparameters are: {listed(list(self.shapes)) or 'none'}."
             )
 
+    def _by_label(self, name: str, table: Any) -> np.ndarray:
+        snapshot = self.space.snapshot
+        dims = snapshot.dims.get(name, ())
+        array, labels = labelled(name, table, dims)
+        for axis, dim in enumerate(dims[-array.ndim :] if 0 < array.ndim <= len(dims) else ()):
+            if dim is not None:
+                wanted = snapshot.labels(dim)
+                if in_order(array, axis, labels[axis], wanted) is None:  # as a result has them
+                    wanted = pd.Index(storable(wanted))
+                subject = f"'{name}' is labelled along '{dim}'"
+                array = aligned(array, axis, labels[axis], wanted, subject)
+        return np.asarray(array)
+
     def _array(self, name: str, value: Any) -> np.ndarray:
+        if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray):
+            value = self._by_label(name, value)
         try:
             array = np.asarray(value, dtype=float)
             if array.shape != self.shapes[name]:
@@ -87,6 +105,8 @@ class Parameters:
         """Return the draws in a result, chain after chain, and their numbers. None for a point."""
         check_format(params)
         groups = groups_of(params)
+        if not groups and {"draw", "sample"} & {*getattr(params, "dims", ())}:
+            raise TypeError("`params` is one group of a result. Pass the whole result.")
         if groups is None or "posterior" not in groups:
             return None
         return self.in_posterior(groups["posterior"])
@@ -108,6 +128,7 @@ class Parameters:
 
     def in_posterior(self, posterior: Any, latents: Any = ()) -> tuple[Point, tuple[int, int]]:
         self._require(posterior, "params")
+        posterior = posterior.expand_dims([x for x in ("chain", "draw") if x not in posterior.dims])
         layout = (posterior.sizes["chain"], posterior.sizes["draw"])
         draws = {}
         for name in (*self.shapes, *latents):

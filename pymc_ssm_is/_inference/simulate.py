@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -16,12 +17,51 @@ from .._recognition.evaluation import RANDOM
 from .._recognition.functions import batched_function
 from .._recognition.snapshot import Snapshot
 
+#: A truncated law gets this many rounds of rejection, of at least this many candidates each.
+_ROUNDS, _CANDIDATES = 200, 50_000
+
+
+class _Truncated:
+    """Stands in for the op of a `pm.Truncated`, whose own graph loops over one draw at a time."""
+
+    ndim_supp = 0
+
+    def __init__(self, node: Apply) -> None:
+        self._base = node.op.base_rv_op
+        self.ndims_params = [0] * len(node.inputs[2:])
+
+    @staticmethod
+    def suits(node: Apply) -> bool:
+        base = node.op.base_rv_op if isinstance(node.op, TruncatedRV) else None
+        return isinstance(base, RandomVariable) and not any(base.ndims_params)
+
+    def dist_params(self, node: Apply) -> list[Variable]:
+        return [pt.atleast_Nd(x, n=node.outputs[0].ndim) for x in node.inputs[2:]]
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        """Return NaN where no candidate fell between the bounds."""
+        *parameters, shape = arguments
+        flat = [np.broadcast_to(x, shape).ravel() for x in parameters]
+        out, waiting = np.full(flat[0].size, np.nan), np.arange(flat[0].size)
+        for turn in range(_ROUNDS):
+            *own, lower, upper = (x[waiting] for x in flat)
+            tries = min(2**turn, 1 + _CANDIDATES // waiting.size)
+            drawn = _draw(self._base, rng, own, (tries, waiting.size))
+            done = ~((drawn < lower) | (drawn > upper))
+            first = drawn[done.argmax(axis=0), np.arange(waiting.size)]
+            out[waiting] = np.where(done.any(axis=0), first, np.nan)
+            if not (waiting := waiting[~done.any(axis=0)]).size:
+                break
+        return out.astype(float if np.isnan(out).any() else self._base.dtype).reshape(shape)
+
 
 def _draw(
     op: Any, rng: np.random.Generator, parameters: Sequence[Any], shape: tuple[int, ...]
 ) -> Any:
     """Return draws, with NaN where the parameters are out of the generator's range."""
     batch, core = shape[: len(shape) - op.ndim_supp], shape[len(shape) - op.ndim_supp :]
+    if isinstance(op, pm.Binomial):  # NumPy wants integers, and pm.Data often holds floats
+        parameters = [np.asarray(parameters[0]).astype(np.int64), *parameters[1:]]
     try:
         with np.errstate(all="ignore"):
             return np.asarray(op.rng_fn(rng, *parameters, batch))
@@ -68,7 +108,7 @@ class Sampler:
     ) -> None:
         evaluator, others = snapshot.evaluator, list(others)
         self._name, self._dist, self.shape = name, dist, evaluator.shape(dist)
-        (flat,) = evaluator.flatten([dist], {}, keep=lambda node: False)
+        (flat,) = evaluator.flatten([dist], {}, keep=_Truncated.suits)
         nodes = [
             x for x in toposort([flat]) if any(isinstance(y.type, RandomType) for y in x.inputs)
         ]
@@ -77,14 +117,15 @@ class Sampler:
             None,
             nodes == [flat.owner] and not getattr(flat.owner.op, "ndim_supp", 1),
         )
-        if not all(isinstance(x.op, RandomVariable) for x in nodes):  # as in a scan
-            return
+        if not all(isinstance(x.op, RandomVariable) or _Truncated.suits(x) for x in nodes):
+            return  # as in a scan
         new: dict[Variable, Variable] = {}
         for node in nodes:
-            parameters, out = evaluator.rebuild(node.op.dist_params(node), new), node.outputs[1]
+            op = _Truncated(node) if _Truncated.suits(node) else node.op
+            parameters, out = evaluator.rebuild(op.dist_params(node), new), node.default_output()
             new[out] = drawn = pt.tensor(dtype=out.dtype, shape=evaluator.shape(out))
             evaluator.known[drawn] = evaluator.value(out)
-            self._steps.append((node.op, Batched(snapshot, parameters, others), drawn))
+            self._steps.append((op, Batched(snapshot, parameters, others), drawn))
             others.append(drawn)
         self._last = Batched(snapshot, evaluator.rebuild([flat], new), others)
 

@@ -99,6 +99,7 @@ def smooth(
         before, snapshot = old["posterior"], space.snapshot
         # The model's own variables are drawn afresh, and would not match if any were kept.
         foreign = [x for x in before if x not in snapshot.free | snapshot.deterministics]
+        before = before.expand_dims([x for x in ("chain", "draw") if x not in before.dims])
         labels = {dim: before[dim] for dim in ("chain", "draw")}
         merged = new["posterior"].assign_coords(labels).merge(before[foreign], join="left")
         new["posterior"] = merged.assign_attrs(before.attrs | new["posterior"].attrs)

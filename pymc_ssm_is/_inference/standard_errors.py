@@ -15,7 +15,7 @@ _REPLICATES = 16
 
 def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
     """Return the covariance of the unconstrained estimate, and which elements have none."""
-    inside = ~top.boundary
+    inside = ~(top.boundary | top.blocked)
     values, vectors, size = spectrum(top.information[inside][:, inside])
     flat = values < 1e-6  # differences of the gradient are good to about this
     loose = np.zeros(top.x.size, dtype=bool)
@@ -32,7 +32,7 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
         )
     root = np.zeros((top.x.size, values.size))
     root[inside] = vectors / size[:, None] / np.sqrt(np.where(flat, np.inf, values))
-    return root.dot(root.T), top.boundary | loose
+    return root.dot(root.T), ~inside | loose
 
 
 def with_errors(

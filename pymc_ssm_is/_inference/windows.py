@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._errors import ModelError, listed
 from .._kernels.jit import Ints
 from .._recognition.gaps import showing
 from .._recognition.schedule import NO_TIME
@@ -11,6 +12,18 @@ from .._recognition.state_space import StateSpace
 
 #: The time of a gap.
 NEVER = -NO_TIME
+
+
+def require_times(space: StateSpace, verb: str) -> None:
+    """Refuse a model whose observations, spread over time as they are, all read the last state."""
+    lengths = {space.snapshot.shape(name)[axis] for name, axis in space.time_axes.items()}
+    times = np.concatenate([space.clock[numbers] for _, numbers in space.observed_sites()])
+    if np.ptp(times) == 0 and 2 * times.size > max(lengths, default=0) > 2:
+        raise ModelError(
+            f"All of {listed(space.observed)} reads {listed(space.latents)} up to one and the same "
+            f"time, as through x - x.mean(), so ssm.{verb} cannot take the data in turn. Leave the "
+            "centring out, and any intercept with it."
+        )
 
 
 class Windows:

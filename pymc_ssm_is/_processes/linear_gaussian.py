@@ -24,7 +24,8 @@ from .._ops.covariance import psd_root, stationary_cov
 
 _NO_PRIOR = (
     "A diffuse start is a flat prior, which cannot be drawn from. Give the process a finite "
-    "init_sigma (or an init_cov without `diffuse`) to draw from its prior."
+    "init_sigma (or an init_cov without `diffuse`) to draw from its prior. If this is "
+    "pm.sample_posterior_predictive, pass it model=freeze_dims_and_data(model) instead."
 )
 _NO_DENSITY = (
     "has states without noise of their own, so it has no density and pm.sample cannot sample it. "

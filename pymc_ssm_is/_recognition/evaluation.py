@@ -81,7 +81,8 @@ class Evaluator:
         node = var.owner
         if isinstance(node.op, RandomVariable) and node.op.ndim_supp == 0:
             size = self.value(node.op.size_param(node))
-            shapes = [self.shape(x) for x in node.op.dist_params(node)]
+            parameters = zip(node.op.dist_params(node), node.op.ndims_params, strict=True)
+            shapes = [self.shape(x)[: x.ndim - core] for x, core in parameters]
             return np.broadcast_shapes(*shapes) if size is None else tuple(map(int, size))
         graph = FunctionGraph(outputs=[var.shape], copy_inputs=False, features=[ShapeFeature()])
         rewrite_graph(graph, include=("canonicalize",))

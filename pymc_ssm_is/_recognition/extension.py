@@ -13,10 +13,11 @@ from pytensor.graph.traversal import ancestors
 from .._errors import ModelError, listed
 from .._processes.linear_gaussian import LinearGaussianRV
 from .evaluation import RANDOM, Evaluator
-from .labels import as_dtype, continued, in_order, labelled
+from .labels import aligned, as_dtype, continued, labelled
 from .resizing import Resizer, Stuck
 from .selection import is_series
 from .snapshot import Snapshot
+from .spacing import check_future, time_dims
 from .state_space import StateSpace
 
 
@@ -80,8 +81,8 @@ def _future_coords(resizer: Resizer, given: Mapping[str, Any], used: set[Any]) -
             new = given[dim] if dim in given else continued(old, gain)
             if new is None:
                 raise ModelError(
-                    f"The labels of '{dim}' are not regular, so they cannot be continued. Give the "
-                    f"future ones, as coords={{'{dim}': ...}}."
+                    f"The labels of '{dim}' are not regular, so they cannot be continued. Fill any "
+                    f"holes with NaN, or give `forecast` the future ones: coords={{'{dim}': ...}}."
                 )
             coords[dim] = pd.Index(list(new), tupleize_cols=False)
             if isinstance(old, pd.DatetimeIndex) and coords[dim].inferred_type == "string":
@@ -95,13 +96,7 @@ def _aligned(snapshot: Snapshot, name: str, array: Any, labels: Any, coords: Any
     for axis, (dim, held) in enumerate(zip(snapshot.dims.get(name, ()), labels, strict=False)):
         if dim is not None:
             wanted = coords[dim] if dim in coords else snapshot.labels(dim)
-            if (ordered := in_order(array, axis, held, wanted)) is not None:
-                array = ordered
-            elif held is not None and held.dtype.kind not in "iu" and wanted.dtype.kind not in "iu":
-                raise ModelError(
-                    f"`data` labels '{name}' from {held[0]}, but '{dim}' has other labels there, "
-                    f"from {wanted[0]}. Give matching labels, or a plain array."
-                )
+            array = aligned(array, axis, held, wanted, f"`data` labels '{name}' along '{dim}'")
     return np.asarray(array)
 
 
@@ -177,6 +172,8 @@ def extend(
         if any(resizer.gains((snapshot.data | resizer.graphs)[name]))
     ]
     labels = _future_coords(resizer, coords, {d for x in growing for d in snapshot.dims.get(x, ())})
+    for dim in time_dims(snapshot, time_axes).keys() & coords.keys() & labels.keys():
+        check_future(snapshot, dim, labels[dim])
     values = {}
     for name, (array, held, axis) in given.items():
         var, values[name] = snapshot.data[name], _aligned(snapshot, name, array, held, labels)

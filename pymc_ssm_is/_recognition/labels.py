@@ -32,6 +32,18 @@ def _next_numbers(values: np.ndarray, count: int) -> np.ndarray | None:
     return values[-1] + step * np.arange(1, count + 1) if regular else None
 
 
+def as_times(labels: pd.Index) -> pd.Index | None:
+    """Return labels as dates, periods or numbers, or None if they are mere names."""
+    if isinstance(labels, pd.PeriodIndex) or labels.dtype.kind in "iufmM":
+        return labels
+    if labels.inferred_type == "date":
+        return pd.DatetimeIndex(labels)
+    for form in _DATE_FORMATS if labels.inferred_type == "string" else ():
+        if not (parsed := pd.to_datetime(labels, format=form, errors="coerce")).hasnans:
+            return parsed
+    return None
+
+
 def continued(labels: pd.Index, count: int) -> Any:
     """Return the next labels, or None unless they are regular."""
     if isinstance(labels, pd.DatetimeIndex):
@@ -81,6 +93,18 @@ def in_order(array: np.ndarray, axis: int, held: Any, wanted: Any) -> np.ndarray
         return None
     order = held.get_indexer(wanted)
     return None if (order < 0).any() else array.take(order, axis)
+
+
+def aligned(array: np.ndarray, axis: int, held: Any, wanted: Any, subject: str) -> np.ndarray:
+    """Like `in_order`, but refuse labels that differ, unless either side's may be positions."""
+    if (ordered := in_order(array, axis, held, wanted)) is not None:
+        return ordered
+    if held is not None and held.dtype.kind not in "iu" and wanted.dtype.kind not in "iu":
+        raise ModelError(
+            f"{subject} from {held[0]}, but the model has other labels there, from {wanted[0]}. "
+            "Give matching labels, or a plain array."
+        )
+    return array
 
 
 def as_dtype(name: str, array: np.ndarray, dtype: str) -> np.ndarray:

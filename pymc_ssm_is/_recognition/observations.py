@@ -19,7 +19,7 @@ from .elementwise import Reader, Split
 from .families import has_own_formula, log_density
 from .gaps import filled
 from .network import Coefficients, Form, numbered
-from .snapshot import Observed
+from .snapshot import Observed, fitting_shapes
 from .tracer import Tracer
 
 #: Signals in one term. The work grows as its fourth power.
@@ -66,16 +66,24 @@ def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
         seen = ~tracer.evaluator.value(x.dist.owner.inputs[1])
         x = x._replace(dist=x.dist.owner.inputs[0], data=filled(x.data, seen), seen=seen)
     dist, data, seen = x.dist, x.data, x.mask
-    try:
-        densities = [log_density(x)]
-        densities.append(log_density(x, by_pymc=True) if has_own_formula(dist) else densities[0])
-    except NotImplementedError as error:
-        raise ModelError(
-            f"PyMC has no log density for '{name}' ({error}). Give its CustomDist a `logp`."
-        ) from error
-    logp, reference = tracer.evaluator.rebuild(densities, {})
-    shape = tracer.evaluator.shape(logp)
+    with fitting_shapes(name):
+        try:
+            densities = [log_density(x)]
+            densities.append(
+                log_density(x, by_pymc=True) if has_own_formula(dist) else densities[0]
+            )
+        except NotImplementedError as error:
+            raise ModelError(
+                f"PyMC has no log density for '{name}' ({error}). Give its CustomDist a `logp`."
+            ) from error
+        logp, reference = tracer.evaluator.rebuild(densities, {})
+        shape = tracer.evaluator.shape(logp)
     core = tuple(range(len(shape), data.ndim))
+    if len(shape) == data.ndim and shape != data.shape:
+        raise ModelError(
+            f"'{name}' has data of shape {data.shape}, but its parameters spread them to {shape}. "
+            "Give both one shape, for instance a Series in place of a table with one column."
+        )
     if shape != data.shape[: len(shape)] or len(core) > getattr(dist.owner.op, "ndim_supp", 0):
         raise tracer.decline(
             dist, f"'{name}' has no separate density for each observation. Do not sum its logp."

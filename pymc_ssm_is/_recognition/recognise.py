@@ -14,6 +14,7 @@ from .assembly import build
 from .network import Declined
 from .selection import candidates, is_series
 from .snapshot import Snapshot, take_snapshot
+from .spacing import check_time
 from .state_space import LOCK, StateSpace
 
 _RECENT: deque[tuple[Any, list[Any], StateSpace]] = deque(maxlen=2)
@@ -73,9 +74,8 @@ def _parts(model: pm.Model) -> list[Any]:
     return [x for table in tables for x in table.values()]
 
 
-def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
-    """Return the internal form. The last few are kept, for the next verb on the same model."""
-    model = pm.modelcontext(model)
+def internal_form(model: pm.Model, latents: Any) -> StateSpace:
+    """The last few are kept, for the next verb on the same model."""
     names, parts = None if latents is None else _names(latents), _parts(model)
     with LOCK:
         for key, held, space in _RECENT:
@@ -89,3 +89,10 @@ def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
             space = build(snapshot, _named(snapshot, names), ())
         _RECENT.appendleft((names, parts, space))
         return space
+
+
+def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
+    """Return the `internal_form` of a user's model, and warn of what is doubtful in it."""
+    space = internal_form(pm.modelcontext(model), latents)
+    check_time(space.snapshot, space.time_axes)
+    return space

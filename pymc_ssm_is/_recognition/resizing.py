@@ -165,8 +165,8 @@ class Resizer:
             raise Stuck(f"the pm.Data '{var.name}'. Give its {part} in {where}.")
         if var.name in snapshot.free:
             raise Stuck(
-                f"'{var.name}', which has a value per time and is not integrated out. If it is "
-                "Normal, name it in `latents`."
+                f"'{var.name}', which has a value at each place of the axis that changes, and is "
+                "not integrated out. If it is Normal, name it in `latents`."
             )
         raise Stuck(
             f"a plain array of shape {self.evaluator.shape(var)}. Wrap that in pm.Data, so that "
@@ -195,7 +195,10 @@ class Resizer:
             outputs = self._grown(node, grown[-1])
             fits = all(self.evaluator.shape(outputs[x.index]) == self.shape(x) for x in grown)
         except IndexError:
-            raise Stuck("an index that runs past the end of what it indexes.") from None
+            raise Stuck(
+                "an index that runs past the end of what it indexes. Raise `steps`, or correct the "
+                "index in `data`."
+            ) from None
         except (ValueError, TypeError, AssertionError) as error:
             raise error if isinstance(error, ModelError) else _unsupported(node) from None
         if not fits:

@@ -6,6 +6,7 @@ model, and a variable's roots say at once what it depends on.
 
 import contextlib
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -169,6 +170,22 @@ def _holder(model: pm.Model, value: Variable) -> str | None:
     return value.name if value in model.data_vars else None
 
 
+@contextlib.contextmanager
+def fitting_shapes(name: str) -> Iterator[None]:
+    """Explain a failure to work out the parameters or the density of a variable."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except (ValueError, IndexError) as error:
+        stem = name.removesuffix("_unobserved").removesuffix("_observed")
+        raise ModelError(
+            f"The data and the parameters of '{stem}' do not fit together in shape "
+            f"({str(error).strip().splitlines()[0]}). Check their lengths. To look ahead, leave "
+            "the data as they were, and give the future to ssm.forecast, not to pm.set_data."
+        ) from None
+
+
 def take_snapshot(model: pm.Model) -> Snapshot:
     values = [model.rvs_to_values[x] for x in model.observed_RVs]
     initvals = [x for x in model.rvs_to_initial_values.values() if isinstance(x, Variable)]
@@ -195,7 +212,11 @@ def take_snapshot(model: pm.Model) -> Snapshot:
     nodes = list(dict.fromkeys(x.owner for x in sorted(model.basic_RVs, key=position.__getitem__)))
     nodes = [n for node in nodes for n in toposort(node.outputs[-1:]) if n in nodes]
     for node in dict.fromkeys(nodes):
-        dists = evaluator.rebuild(node.outputs, new)
+        with fitting_shapes(next(x.name for x in node.outputs if x in model.basic_RVs)):
+            dists = evaluator.rebuild(node.outputs, new)
+            for x in dists[0].owner.inputs:
+                if RANDOM not in evaluator.roots(x):
+                    evaluator.value(x)
         for rv, dist in zip(node.outputs, dists, strict=True):
             if rv in model.free_RVs:
                 initval = model.rvs_to_initial_values.get(rv)

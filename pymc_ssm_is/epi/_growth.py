@@ -20,11 +20,14 @@ def lag_weights(generation_time: Any) -> np.ndarray:
         generation_time = generation_time.reindex(
             range(min(lags.min(), 1), lags.max() + 1), fill_value=0
         )
-    weights = np.asarray(generation_time, dtype=float)
+    try:
+        weights = np.asarray(generation_time, dtype=float)
+    except (TypeError, ValueError):
+        weights = np.empty(0)
     if weights.ndim != 1 or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
         raise ModelError(
             "`generation_time` must be a vector of weights for the lags 1, 2, ..., none negative "
-            "and not all 0."
+            "and not all 0. For a SciPy distribution, take np.diff(dist.cdf(range(15)))."
         )
     return np.asarray(np.trim_zeros(weights, "b") / weights.sum())
 

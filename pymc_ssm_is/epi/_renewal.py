@@ -36,6 +36,18 @@ def _exchange(exchange: Any, cases: Any) -> np.ndarray:
     return np.asarray(exchange.to_numpy() / totals.to_numpy()[:, None])
 
 
+def _check_every_weekday(cases: Any) -> None:
+    """A day's count over its factor stands for its infectors, which a factor of 0 cannot give."""
+    daily = cases.to_numpy().reshape(len(cases), -1).sum(axis=1)
+    totals = np.bincount(np.arange(len(cases)) % 7, daily)
+    if len(cases) >= 21 and totals.min() == 0 and np.median(totals) >= 20:  # so it is not by chance
+        raise ModelError(
+            f"`cases` is 0 on {_tables.shown(cases.index[int(totals.argmin())])} and on that day "
+            "of every week, so those days' infectors are unknown. Spread each catch-up report "
+            "over the days that it covers, or use weekly totals with weekday=False."
+        )
+
+
 def _weekday_factors(model: pm.Model, days: pd.Index) -> Any:
     """Return the factor of each day. Whole numbers count as days from a Monday."""
     model.add_coord("weekday", ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
@@ -100,6 +112,7 @@ def reproduction_number(
         raise ModelError(f"`imports` must be a number of at least 0, not {imports!r}.")
     if weekday:
         _tables.check_daily("cases", cases.index)
+        _check_every_weekday(cases)
     shares = None if exchange is None else _exchange(exchange, cases)
     later = cases.iloc[weights.size :]
     _tables.refuse(

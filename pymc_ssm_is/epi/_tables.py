@@ -84,6 +84,12 @@ def refuse(name: str, table: Any, wrong: Any, advice: str) -> None:
 
 
 def as_numbers(name: str, table: Any) -> Any:
+    for column, dtype in pd.DataFrame(table).dtypes.items():
+        if dtype.kind in "mM":  # which would pass for huge numbers
+            raise ModelError(
+                f"`{name}` has times in its column {shown(column)}. Make them its index, with "
+                "set_index."
+            )
     if isinstance(table, pd.Series):
         numbers = pd.to_numeric(table, errors="coerce").astype(float)
     else:

@@ -1,0 +1,139 @@
+"""Slips and corner cases of everyday use: in the search, in `params`, and in drawing the data."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_ssm_is as ssm
+
+from .models import QUIET, counts, laplace, small, statistic, walk
+
+exp = pm.math.exp
+ESTIMATES = {"draws": 0, "var_names": [], **QUIET}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_intercept_beside_a_diffuse_level(seed):
+    with pm.Model():
+        level = ssm.LocalLevel("x", pm.HalfNormal("sigma"), shape=30)
+        pm.Poisson("y", exp(pm.Normal("intercept") + level), observed=counts(30, seed))
+        with pytest.raises(ssm.ModelError, match=r"does not (change with|depend on) 'intercept'"):
+            ssm.fit(**ESTIMATES)
+
+
+@pytest.mark.parametrize("unit", [1e2, 1e5])
+def test_priors_on_the_wrong_scale_do_not_strand_the_search(unit):
+    with pm.Model():
+        level = ssm.LocalLevel("x", pm.HalfNormal("sigma", 0.3), shape=100)
+        pm.Normal("y", level, pm.HalfNormal("noise"), observed=unit * ssm.datasets.nile()["flow"])
+        found = ssm.fit(**ESTIMATES).fit
+    variances = [(statistic(found, x, "estimate") / unit) ** 2 for x in ("sigma", "noise")]
+    np.testing.assert_allclose(variances, [1469.1, 15099], rtol=1e-3)  # Durbin and Koopman, 2.10.3
+
+
+def test_a_search_that_starts_at_an_sd_of_zero():
+    with pm.Model():
+        pm.Poisson("y", exp(walk("x", pm.Normal("sigma"), 1, 1, shape=30)), observed=counts())
+        found = ssm.fit(**ESTIMATES).fit["sigma"]
+    np.testing.assert_allclose(found[:2], ssm.fit(small(), **ESTIMATES).fit["sigma"][:2], rtol=0.01)
+
+
+def test_a_search_that_ends_at_a_wall_says_so():
+    y = np.tile([9, 14, 20, 12, 5, 2, 0, 1, 3], 5)
+    with (
+        pm.Model()
+    ):  # with no link, the rate at a count of 0 reaches 0 before sigma is large enough
+        pm.Poisson("y", ssm.LocalLevel("x", pm.HalfNormal("sigma", 0.3), shape=45), observed=y)
+        with pytest.warns(
+            ssm.ReliabilityWarning, match="values of 'sigma' that have no likelihood"
+        ):
+            found = ssm.fit(method="laplace", **ESTIMATES).fit
+        with pytest.warns(ssm.ReliabilityWarning, match="leaves its range"):
+            ssm.backtest({"sigma": 0.9}, start=2, horizon=43, method="laplace", **QUIET)
+    assert not found.attrs["converged"]
+    assert np.isnan(statistic(found, "sigma", "sd"))
+
+
+def test_params_are_matched_by_label():
+    with pm.Model(coords={"town": ["north", "east"], "t": range(30)}) as model:
+        level = walk("x", pm.HalfNormal("sigma", dims="town"), dims=("town", "t"))
+        pm.Poisson("y", exp(level), observed=[counts(30, 0), counts(30, 1)])
+    given = pd.Series({"east": 0.5, "north": 0.01}).rename_axis("town")
+    for sigma in (given, given.to_xarray()):
+        assert laplace(model, {"sigma": sigma}) == laplace(model, {"sigma": [0.01, 0.5]})
+    with pytest.raises(ssm.ModelError, match="'sigma' is labelled along 'town' from west"):
+        laplace(model, {"sigma": given.rename({"east": "west"})})
+
+
+def test_parts_of_a_result_as_params():
+    with small():
+        result = ssm.smooth({"sigma": 0.2}, draws=5, **QUIET)
+        assert ssm.forecast(result.sel(chain=0), 2, **QUIET).predictions["y"].shape == (1, 5, 2)
+        assert ssm.smooth(result.sel(draw=0), **QUIET).posterior["level"].shape == (1, 1, 30)
+        with pytest.raises(TypeError, match="Pass the whole result"):
+            ssm.forecast(result.posterior, 2)
+
+
+@pytest.mark.parametrize("y", [counts(), np.r_[np.nan, counts(29)]])
+def test_future_data_set_in_the_model(y):
+    with pm.Model(coords={"t": range(30)}):
+        signal = walk("x", 0.1, dims="t") + pm.Data("z", np.ones(30), dims="t")
+        pm.Poisson("y", exp(signal), observed=y, dims="t")
+        pm.set_data({"z": np.ones(32)}, coords={"t": range(32)})
+        with pytest.raises(ssm.ModelError, match=r"of 'y' do not fit together.*ssm\.forecast"):
+            laplace()
+
+
+def test_a_table_of_one_column_as_the_data():
+    with pm.Model():
+        pm.Poisson("y", exp(walk("x", 0.1, shape=30)), observed=counts()[:, None])
+        with pytest.raises(ssm.ModelError, match=r"'y' .*shape.*\(30, 1\)"):
+            laplace()
+
+
+def _hurdle(rate):
+    return lambda k: np.where(k == 0, 0.3, 0.7 * stats.poisson.pmf(k, rate) / -np.expm1(-rate))
+
+
+LAWS = {
+    "zero-inflated": (
+        lambda x, y: pm.ZeroInflatedPoisson("y", 0.7, 2 * x, observed=y),
+        lambda k: 0.3 * (k == 0) + 0.7 * stats.poisson.pmf(k, 2),
+    ),
+    "hurdle": (lambda x, y: pm.HurdlePoisson("y", 0.7, 2 * x, observed=y), _hurdle(2)),
+    "rare hurdle": (lambda x, y: pm.HurdlePoisson("y", 0.7, x / 100, observed=y), _hurdle(0.01)),
+    "trials as floats": (
+        lambda x, y: pm.Binomial("y", pm.Data("n", 5.0), 0.4 * x, observed=y),
+        stats.binom(5, 0.4).pmf,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_gaps_forecasts_and_backtests_draw_from_the_law(name):
+    observe, pmf = LAWS[name]
+    with pm.Model():
+        observe(exp(walk("x", 1e-6, 0, 1e-6, shape=6)), np.array([0, 1, np.nan, 1, 0, 1]))
+        gap = ssm.smooth(draws=4000, **QUIET).posterior["y"][0, :, 2]
+        future = ssm.forecast(steps=1, draws=4000, **QUIET).predictions["y"][0, :, 0]
+        scores = ssm.backtest(start=5, draws=4000, **QUIET)
+    k = np.arange(30)
+    p = pmf(k)
+    for drawn in (gap, future):
+        shares = np.bincount(drawn.to_numpy().astype(int), minlength=30) / 4000
+        assert np.all(np.abs(shares - p) <= 4 * np.sqrt(p * (1 - p) / 4000) + 1 / 4000)
+    assert scores["crps"].item() == pytest.approx(np.sum((p.cumsum() - (k >= 1)) ** 2), abs=0.05)
+
+
+def test_slips_in_a_table_of_cases():
+    days = pd.date_range("2024-03-04", periods=28)
+    cases = pd.Series(100, days, name="cases")
+    for table, weights, message in [
+        (cases.reset_index(), [1], "has times in its column 'index'"),
+        (cases, stats.gamma(4), "`generation_time` must be a vector"),
+        (cases * (days.day_of_week < 5), [1] * 5, "is 0 on 2024-03-09 and on that day of every"),
+    ]:
+        with pytest.raises(ssm.ModelError, match=message):
+            ssm.epi.reproduction_number(table, weights)
