@@ -104,6 +104,10 @@ LAWS = {
     ),
     "hurdle": (lambda x, y: pm.HurdlePoisson("y", 0.7, 2 * x, observed=y), _hurdle(2)),
     "rare hurdle": (lambda x, y: pm.HurdlePoisson("y", 0.7, x / 100, observed=y), _hurdle(0.01)),
+    "censored below": (
+        lambda x, y: pm.Censored("y", pm.Poisson.dist(2 * x), 1, None, observed=np.maximum(y, 1)),
+        lambda k: np.where(k == 1, stats.poisson.cdf(1, 2), stats.poisson.pmf(k, 2) * (k > 1)),
+    ),
     "trials as floats": (
         lambda x, y: pm.Binomial("y", pm.Data("n", 5.0), 0.4 * x, observed=y),
         stats.binom(5, 0.4).pmf,
@@ -125,6 +129,57 @@ def test_gaps_forecasts_and_backtests_draw_from_the_law(name):
         shares = np.bincount(drawn.to_numpy().astype(int), minlength=30) / 4000
         assert np.all(np.abs(shares - p) <= 4 * np.sqrt(p * (1 - p) / 4000) + 1 / 4000)
     assert scores["crps"].item() == pytest.approx(np.sum((p.cumsum() - (k >= 1)) ** 2), abs=0.05)
+
+
+def test_one_sided_truncation_and_a_custom_law():
+    y, values = np.linspace(0.5, 2, 10), []
+    for upper in (None, 50):
+        with pm.Model():
+            pm.TruncatedNormal("y", walk("x", 0.1, shape=10), 1, lower=0, upper=upper, observed=y)
+            values.append(laplace())
+    assert values[0] == pytest.approx(values[1], abs=1e-9)
+    with pm.Model():
+        law = lambda mu, size: exp(pm.Normal.dist(mu, 0.5, size=size))  # noqa: E731
+        pm.CustomDist("y", walk("x", 0.1, shape=10), dist=law, observed=y)
+        future = ssm.forecast(steps=2, **QUIET).predictions
+    noise = np.log(future["y"].to_numpy()) - future["x"].to_numpy()
+    assert stats.kstest(noise.ravel(), stats.norm(0, 0.5).cdf).pvalue > 0.001
+
+
+def test_residuals_at_an_atom():
+    rng = np.random.default_rng(0)
+    y = rng.gamma(3, 1 / 3, 200) * (rng.random(200) < 0.6)
+    with pm.Model():
+        pm.HurdleGamma("y", 0.6, 3, 3 * exp(walk("x", 1e-3, 0, 1e-3, shape=200)), observed=y)
+        assert stats.kstest(ssm.residuals(**QUIET)["y"], "norm").pvalue > 0.001
+
+
+def test_paths_are_drawn_anew_after_a_covariate_has_changed():
+    with pm.Model():  # at the initial point the coefficients are 0, and hide the covariates
+        signal = walk("x", 0.1, shape=30) + pm.Data("X", np.zeros((30, 2))) @ pm.Normal(
+            "b", shape=2
+        )
+        pm.Normal("y", signal, 0.1, observed=np.zeros(30))
+        result = ssm.smooth({"b": [1, 1]}, **QUIET)
+        pm.set_data({"X": np.ones((30, 2))})
+        future = ssm.forecast(result, 1, data={"X": 0}, **QUIET).predictions
+    assert future["x"].mean() == pytest.approx(-2, abs=0.02)
+
+
+def test_a_square_table_of_future_data_with_its_axes_swapped():
+    with pm.Model(coords={"town": ["a", "b"], "t": range(9)}):
+        z = pm.Data("z", np.zeros((2, 9)), dims=("town", "t"))
+        pm.Normal("y", walk("x", 0.5, dims=("town", "t")) + z, observed=np.zeros((2, 9)))
+        with pytest.raises(ssm.ModelError, match="axes of 'z' swapped"):
+            ssm.forecast(steps=2, data={"z": pd.DataFrame({"a": [0, 0], "b": [1, 1]}, [9, 10])})
+
+
+def test_a_backtest_that_would_see_the_mean_of_all_data():
+    with pm.Model():
+        y = pm.Data("data", np.arange(20.0))
+        pm.Normal("y", y.mean() + walk("x", 0.3, shape=20), observed=y)
+        with pytest.raises(ssm.ModelError, match="reads later values of 'y'"):
+            ssm.backtest(start=10)
 
 
 def test_slips_in_a_table_of_cases():

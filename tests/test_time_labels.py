@@ -79,10 +79,11 @@ def test_a_table_with_time_first():
             laplace()
 
 
-def test_a_centred_latent_has_no_order_in_time():
+@pytest.mark.parametrize("centre", [lambda x: x.mean(), lambda x: x[7]])
+def test_a_centred_latent_has_no_order_in_time(centre):
     with pm.Model():
         level = walk("x", 0.2, shape=30)
-        pm.Poisson("y", pm.math.exp(1 + level - level.mean()), observed=counts(30))
+        pm.Poisson("y", pm.math.exp(1 + level - centre(level)), observed=counts(30))
         for verb in (ssm.filter, lambda: ssm.backtest(start=20)):
             with pytest.raises(ssm.ModelError, match="cannot take the data in turn"):
                 verb()

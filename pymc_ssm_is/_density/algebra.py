@@ -4,6 +4,7 @@
 density, so that log(exposure * exp(s)) becomes log(exposure) + s.
 """
 
+import math
 from functools import partial, reduce
 
 from .expression import ONE, ZERO, Expr, const, evaluate, substitute
@@ -75,8 +76,9 @@ def _addends(x: Expr) -> list[Expr]:
 
 
 def _log_sum(logs: list[Expr]) -> Expr:
-    """Return the log of the sum of their exponentials. Some may be -inf."""
-    peak = make("frozen", reduce(lambda a, b: make("switch", make("lt", a, b), b, a), logs))
+    """Return the log of the sum of their exponentials. Any may be -inf."""
+    peak = reduce(lambda a, b: make("switch", make("lt", a, b), b, a), logs)
+    peak = make("frozen", make("switch", make("eq", peak, const(-math.inf)), ZERO, peak))
     terms = (make("exp", make("sub", x, peak)) for x in logs)
     return make("add", peak, make("log", reduce(partial(make, "add"), terms)))
 
@@ -99,8 +101,21 @@ def _log(x: Expr) -> Expr:
     return make("log", x)
 
 
+def _is_infinite(x: Expr) -> bool:
+    if x.op == "const":
+        return bool(math.isinf(x.value))
+    return x.op == "frozen" and _stays_infinite(x.args[0].op, x.args[0].args)
+
+
+def _stays_infinite(op: str, args: tuple[Expr, ...]) -> bool:
+    operands = args[:1] if op == "div" else args
+    return op in ("add", "sub", "mul", "div", "neg") and any(map(_is_infinite, operands))
+
+
 def _stable(op: str, *args: Expr) -> Expr:
     a, b = args[0], args[-1]
+    if _stays_infinite(op, args):  # as an absent bound does, whose slope would be 0 times infinity
+        return make("frozen", make(op, *args))
     match op:
         case "mul" | "div":
             if op == "div" and b.op == "div":

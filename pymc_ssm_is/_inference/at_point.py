@@ -17,6 +17,7 @@ from .._recognition.state_space import StateSpace
 from . import lost_state, pilot, results
 from .derived import Derived, Draws, store
 from .estimator import CHUNK, Estimator
+from .modes import check_modes
 from .parameters import Point
 from .progress import progress
 from .weights import systematic
@@ -82,6 +83,8 @@ class WeightedPaths:
         return draws
 
     def check(self) -> None:
+        if not self.estimator.is_plain_filter:
+            check_modes(self.estimator.space, self.inputs)
         if self._is_lost:
             evidence = "a few runs of the filter have all the weight, so the latents may be far off"
             lost_state.warn_of_loss(evidence, self.estimator.remedy)

@@ -94,6 +94,11 @@ class Estimator:
         return isinstance(self.method, ParticleMethod)
 
     @property
+    def is_plain_filter(self) -> bool:
+        """Whether it does without the mode of the latents."""
+        return isinstance(self.method, Bootstrap | Guided | Auxiliary)
+
+    @property
     def remedy(self) -> str:
         """What to try if its weights are poor."""
         if not self.has_particles:
@@ -139,7 +144,7 @@ class Estimator:
             return self
         nu = heavy.weight * space.program.coefficients(inputs)[heavy.entry]
         laws = np.c_[nu, nu / 2, nu / 2]
-        if not isinstance(self.method, Bootstrap | Guided | Auxiliary):
+        if not self.is_plain_filter:
             outcome = self.run(inputs, Estimator(space, EIS(0)).job(generator(0)), summary=4)
             laws = laws if outcome.status else precision_laws(nu, outcome.summary[heavy.element].T)
         return replace(self, laws=laws)

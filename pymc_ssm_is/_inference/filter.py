@@ -21,7 +21,6 @@ from .filtering import run_filter
 from .parameters import Parameters, Point
 from .progress import progress
 from .readings import STATISTICS, statistics, summarised
-from .windows import require_times
 
 
 def _time_dim(space: StateSpace, count: int) -> tuple[str, Any]:
@@ -98,7 +97,6 @@ def filter(
     """
     check_whole("lag", lag)
     plain, learned = recognise(model, latents), names_in(learn or ())
-    require_times(plain, "filter")
     point, snapshot = _known(plain, params, learned), restored(plain.snapshot)
     names = [x for x in kept_names(plain, var_names) if x not in plain.predictive]
     gappy = [x for x in names if x not in snapshot.free | snapshot.deterministics]

@@ -21,6 +21,7 @@ from .derived import Draws
 from .estimator import Estimator
 from .liu_west import liu_west
 from .parameters import Point
+from .windows import require_times
 
 _PARTICLES = 10_000
 #: Values of particles that are kept for the statistics: 240 MB in all, but at least 500 each.
@@ -94,6 +95,7 @@ def _by_refitting(
     with LOCK:
         space = build(maskable(snapshot), plain.latents, (), wanted)
     assert space.filtering is not None
+    require_times(space, "filter")
     done = refitting.Refitting(space, space.filtering, point, rng)
     done.run(advance)
     return _filtered(space, point, done.summary, "Refitting", done.efficiency, refitting.PATHS)
@@ -130,6 +132,7 @@ def run_filter(
         return _by_refitting(plain, snapshot, wanted, point, rng, advance)
     with LOCK:
         space = build(snapshot, plain.latents, (), wanted._replace(joint=chosen is None))
+    require_times(space, "filter")
     if chosen is None:
         outcome = space.program.run(space.inputs_at(point), space.kalman_job(), summary=3)
         summary = Estimator(space, Laplace()).checked(outcome, point).summary

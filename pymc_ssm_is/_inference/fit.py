@@ -22,8 +22,9 @@ from .conflict import check_starts
 from .derived import Derived
 from .estimator import Estimator, describe_point, failure, generator, seeds
 from .likelihood import estimate
+from .modes import check_modes
 from .objective import Objective
-from .optimise import Function, Maximum, approach, first_inverse, maximise, scales
+from .optimise import Function, Maximum, approach, first_inverse, highest, maximise, scales
 from .parameters import Parameters, Point
 from .progress import progress
 from .standard_errors import with_errors
@@ -103,6 +104,10 @@ def _maximum(
         f = function(own, space.program.laplace)
         first, inverse = _start(objective, f, start)
         x, inverse = approach(f, first, transformed, inverse)
+        if not space.log_concave:
+            x, inverse = highest(
+                function(objective, space.program.laplace), x, transformed, inverse
+            )
         estimator = pilot.for_maximising(space, method, objective.forward(x)[0])
         job = estimator.job_for(key)
         f = function(own, job) if estimator.rounds or estimator.sets else f
@@ -191,6 +196,7 @@ class Fit:
             group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
         group.attrs["objective"] = self.objective
         if not self.draws and not derived.names:
+            check_modes(space, space.inputs_at(point))
             return {"fit": group}
         return smooth_at(space, method, point, (1, self.draws), derived, rng, progressbar) | {
             "fit": group

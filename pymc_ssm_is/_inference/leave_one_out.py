@@ -1,13 +1,4 @@
-"""The density of each observation given all the others, with the latents integrated out.
-
-Dividing a term's parabolas out of the EIS approximation leaves what all other data say of its
-signals, the *cavity*. With the notation of `_kernels.approximation` the density is then
-
-    E exp(f(delta)) / E exp(-lam delta + c delta**2 / 2),
-
-where the first expectation comes from quadrature and the second has a closed form. It is exact for
-Gaussian observations (Vehtari, Mononen, Tolvanen, Sivula and Winther 2016).
-"""
+"""The density of each observation given all the others, with the latents integrated out."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,73 +8,23 @@ import pymc as pm
 from scipy import special
 
 from .._compat import Result, groups_of
-from .._density.source import site_signals
-from .._errors import ModelError
-from .._kernels.jit import Array
-from .._methods import EIS, Method
+from .._methods import Method
 from .._recognition.assembly import build
 from .._recognition.families import by_observation
 from .._recognition.gaps import restored
 from .._recognition.recognise import recognise
 from .._recognition.state_space import LOCK, StateSpace, joined
-from . import memory, paths, results, threads
+from . import memory, paths, results
+from .cavity import by_cavity
 from .derived import Draws, taken
-from .estimator import CHUNK, Estimator, generator
+from .estimator import CHUNK, generator
+from .modes import check_modes
 from .parameters import Parameters
 from .progress import progress
 from .simulate import Batched
 
-#: Twice those of a proposal, since here the parabolas themselves are the answer.
-_ROUNDS = 4
-#: The cavity has this share of the posterior's precision, or else it is taken for flat.
-_FLAT = 1e-11
 #: Where there is no sound Gaussian approximation: the paths for each draw, and in all, at least.
 _PATHS_EACH, _PATHS = 4, 4000
-
-
-def _from_summary(summary: Array, q: int) -> Array:
-    """Return the log density of each term, or NaN if the others leave its signals undetermined."""
-    _, lam, c, variance, level = summary.T.reshape(5, -1, q * (q + 1) // 2)
-    if q == 1:
-        left = (1 - c * variance)[:, 0]
-        left[left < _FLAT] = np.nan
-        return np.asarray(level[:, 0] + 0.5 * (np.log(left) - (lam**2 * variance)[:, 0] / left))
-    sums = np.array([np.isin(np.arange(q), members) for members in site_signals(q)], dtype=float)
-    outer = sums[:, :, None] * sums[:, None, :]
-    cov = (variance @ np.linalg.pinv(outer.reshape(len(sums), -1)).T).reshape(-1, q, q)
-    slope, left = (lam @ sums)[..., None], np.eye(q) - np.tensordot(c, outer, 1) @ cov
-    flat = np.linalg.eigvals(left).real.min(axis=1) < _FLAT
-    left[flat] = np.eye(q)
-    pull = (slope.mT @ cov @ np.linalg.solve(left, slope))[:, 0, 0]
-    return np.where(flat, np.nan, level[:, 0] + 0.5 * (np.linalg.slogdet(left)[1] - pull))
-
-
-def _by_cavity(space: StateSpace, draws: Draws, count: int) -> Draws:
-    q, inputs = space.program.density.signals, space.inputs_for(draws, count)
-    settings, kernel = np.array([0, _ROUNDS, 0]), ("eis" if q == 1 else "regression", "importance")
-    job, estimator = (
-        space.program.laplace._replace(kernel=kernel, settings=settings),
-        Estimator(space, EIS(0)),
-    )
-
-    def one(i: int) -> Array:
-        outcome = estimator.checked(estimator.run(inputs[i], job, summary=5), taken(draws, i))
-        return _from_summary(outcome.summary, q)
-
-    terms = np.array(threads.each(one, range(count)))[:, np.argsort(space.term_order)]
-    shape, out = space.snapshot.evaluator.shape, Draws()
-    for sites, numbers in space.observed_sites():
-        name, own = sites.source.name, shape(sites.source.logp)
-        if (unknown := np.isnan(terms[:, numbers]).any(axis=0)).any():
-            position = [int(i) for i in np.unravel_index(sites.at[unknown.argmax()], own)]
-            raise ModelError(
-                f"'{name}' at position {position} has no density given the other data, since it "
-                "alone determines a diffuse state. Give that a finite init_sigma."
-            )
-        out.setdefault(name, np.zeros((count, *own))).reshape(count, -1)[:, sites.at] = terms[
-            :, numbers
-        ]
-    return out
 
 
 def _given_latents(space: StateSpace, names: list[str], values: Draws, count: int) -> Draws:
@@ -169,6 +110,7 @@ def compute_log_likelihood(
     space = plain.remembered("whole observations", lambda: _whole_observations(plain))
     observed, (draws, layout) = space.snapshot.observed, Parameters(space).draws_or_point(idata)
     memory.require(layout[0] * layout[1], {name: x.data.size for name, x in observed.items()})
+    check_modes(space, space.inputs_at(taken(draws, -1)))
     firsts, run = _distinct(draws, layout[0] * layout[1])
     by_paths = bool(space.nonlinear or space.heavy.element.size)
     each = max(_PATHS_EACH, _PATHS // firsts.size) if by_paths else 1
@@ -180,7 +122,7 @@ def compute_log_likelihood(
             found = (
                 _by_paths(space, method, own, n, each, rng)
                 if by_paths
-                else _by_cavity(space, own, n)
+                else by_cavity(space, own, n)
             )
             parts.append(found | _given_latents(space, others, own, n))
             advance(n)

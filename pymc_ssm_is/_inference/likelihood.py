@@ -16,6 +16,7 @@ from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
 from . import lost_state, pilot
 from .estimator import Estimator, generator
+from .modes import check_modes
 from .parameters import Parameters, Point
 from .weights import Weights
 
@@ -100,6 +101,8 @@ def estimate(space: StateSpace, method: Method | str, point: Point, random_seed:
             raise error
         warn(str(error))
         return Estimate(-np.inf, np.nan, False, estimator.method)
+    if not estimator.is_plain_filter:
+        check_modes(space, inputs)
     value, weights = outcome.value + space.other_observations(point), None
     if estimator.sets:
         outcome.log_weights[0] += value - outcome.value

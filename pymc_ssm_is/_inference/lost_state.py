@@ -62,7 +62,7 @@ def check(estimator: Estimator, inputs: Array, outcome: Outcome, way_out: str) -
 
     Few particles can lose it without a clear collapse, so a linear model gets a second opinion.
     """
-    has_rival = not (estimator.space.nonlinear or isinstance(estimator.method, Twisted))
+    has_rival = estimator.is_plain_filter and not estimator.space.nonlinear
     if has_rival and (gap := _shortfall(estimator.space, inputs, outcome)):
         warn_of_loss(f"the log-likelihood is {gap:.1f} too low", way_out)
     elif collapsed(outcome).any():

@@ -168,6 +168,17 @@ def approach(
     return x, inverse
 
 
+def highest(f: Function, x: Array, transformed: np.ndarray, inverse: Array) -> tuple[Array, Array]:
+    """Like `approach`, from a maximum x: try a far lower start for the first few bounded values."""
+    best, found = f(x)[0], (x, inverse)
+    for i in np.flatnonzero(transformed)[:4]:
+        if np.isfinite(f(start := x - _LONGEST * (np.arange(x.size) == i))[0]):
+            other = approach(f, start, transformed, inverse)
+            if (value := f(other[0])[0]) > best + _FALL:
+                best, found = value, other
+    return found
+
+
 def climb(f: Function, start: Array, transformed: np.ndarray) -> Maximum:
     """Maximise with no guess of the curvature."""
     inverse = first_inverse(scales(f, start, f(start)[1], transformed), transformed)

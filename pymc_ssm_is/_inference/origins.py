@@ -9,8 +9,9 @@ from scipy import special
 
 from .._errors import ModelError, warn
 from .._kernels.jit import Array, Ints
-from .._methods import EIS, Method
+from .._methods import EIS, Laplace, Method
 from .._recognition.assembly import build
+from .._recognition.evaluation import Evaluator
 from .._recognition.families import by_observation
 from .._recognition.gaps import maskable, restored
 from .._recognition.recognise import internal_form
@@ -26,6 +27,19 @@ SCORES = ("log_score", "crps", "wis", "pit")
 #: Below this share of effective draws, a density is taken from two likelihoods instead, at so many
 #: draws of the hyperparameters.
 _SHARP, _POINTS = 0.2, 32
+#: Around one mode, Laplace and EIS agree on such a log density to well within this.
+_AGREEMENT = 0.3
+
+
+def _effective_size(log_weights: Array) -> Any:
+    with np.errstate(all="ignore"):
+        total = special.logsumexp(log_weights, axis=0)
+        return np.nan_to_num(1 / np.exp(2 * (log_weights - total)).sum(axis=0))
+
+
+def _check_size(name: str, size: float) -> None:
+    if size < 10:
+        warn(f"A log score of '{name}' rests on {size:.0f} effective draws. Raise `draws`.")
 
 
 def _time_axis(times: Ints) -> tuple[int, int] | None:
@@ -83,6 +97,7 @@ class Origins:
         self.first = min(*(starts or [0]), *(int(x.min()) for x in self.times.values()))
         self.length = 1 - self.first + max(int(x[x != NEVER].max()) for x in self.times.values())
         self._hide_other_series()
+        self._check_past_only(densities)
 
     def _check_feedback(self, model: pm.Model) -> None:
         snapshot = self.space.snapshot
@@ -95,6 +110,26 @@ class Origins:
                     f"The model reads the values of '{name}', so a forecast beyond one step would "
                     "see data past its origin. Use horizon=1."
                 )
+
+    def _check_past_only(self, densities: list[Any]) -> None:
+        """Refuse a model whose early densities move with late data, as through y.mean()."""
+        snapshot, known = self.space.snapshot, self.space.snapshot.evaluator.value
+        middle = self.first + self.length // 2
+        point = {x.placeholder: known(x.placeholder) + 0.07 for x in snapshot.free.values()}
+        point = {k: x if k.dtype.startswith("float") else known(k) for k, x in point.items()}
+        for name, density in zip(self.names, densities, strict=True):
+            if (holder := snapshot.observed[name].holder) in snapshot.constants:
+                var, times = snapshot.data[holder], self.times[name]
+                late = (times > middle).reshape(times.shape + (1,) * (var.ndim - times.ndim))
+                a, b = (
+                    Evaluator(point | snapshot.given | {var: x}).value(density)[times <= middle]
+                    for x in (known(var), known(var) + late.astype(var.dtype))
+                )
+                if not np.array_equal(a, b, equal_nan=True):
+                    raise ModelError(
+                        f"The model reads later values of '{name}', as through their mean, so "
+                        "each forecast would see past its origin. Use a fixed number instead."
+                    )
 
     def _hide_other_series(self) -> None:
         """An observed variable that reads no latent still has times, if it shares their dim."""
@@ -118,31 +153,41 @@ class Origins:
         positions = np.where(times == time, np.arange(times.size).reshape(times.shape), -1)
         return np.asarray(positions.take(time - start, axis, mode="clip"))
 
-    def _by_likelihoods(self, time: int, draws: Draws, name: str, position: int) -> float:
-        """Return the log of the mean ratio of the likelihoods with and without one observation."""
-        count, values = 1 if paths.is_one_point(draws) else _POINTS, []
-        own = taken(draws, paths.spread(self.count, count))
-        for also in (None, (name, position, self.times[name].size)):
-            window = self.windows.until(time, also)
-            estimator = Estimator(window, EIS(0))
+    def _log_ratios(
+        self, method: Method, time: int, draws: Draws, count: int, also: tuple[str, int, int]
+    ) -> Array:
+        """Return the log-likelihood with one observation less that without, at `count` draws."""
+        own, values = taken(draws, paths.spread(self.count, count)), []
+        for window in (self.windows.until(time), self.windows.until(time, also)):
+            estimator = Estimator(window, method)
             job = estimator.job_for(0)
             values.append([estimator.run(x, job).value for x in window.inputs_for(own, count)])
-        return float(special.logsumexp(np.subtract(values[1], values[0])) - np.log(count))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.subtract(values[1], values[0]))
+
+    def _by_likelihoods(self, time: int, draws: Draws, name: str, position: int) -> float:
+        """Return the log of the mean of those ratios, or NaN if it cannot be trusted."""
+        also = (name, position, self.times[name].size)
+        count = 1 if paths.is_one_point(draws) else _POINTS
+        ratios = self._log_ratios(EIS(0), time, draws, count, also)
+        if not self.space.log_concave:  # the two likelihoods may belong to different modes
+            rough = self._log_ratios(Laplace(), time, draws, count, also)
+            if not np.median(abs(ratios - rough)) < _AGREEMENT:
+                return np.nan
+        if count > 1 and _effective_size(ratios) < _POINTS / 2:
+            ratios = self._log_ratios(EIS(0), time, draws, self.count, also)
+            _check_size(name, _effective_size(ratios))
+        return float(special.logsumexp(ratios) - np.log(ratios.size))
 
     def _log_scores(self, time: int, draws: Draws, name: str, at: Ints, logp: Array) -> Array:
-        logp = np.fmax(logp, -np.inf)
-        with np.errstate(all="ignore"):
-            total = special.logsumexp(logp, axis=0)
-            size = np.nan_to_num(1 / np.exp(2 * (logp - total)).sum(axis=0))
-        out, space = total - np.log(self.count), self.space
+        logp, space = np.fmax(logp, -np.inf), self.space
+        out, size = special.logsumexp(logp, axis=0) - np.log(self.count), _effective_size(logp)
         if not space.nonlinear and not space.heavy.element.size:
             exact = space.gaussian and paths.is_one_point(draws)
             for i in np.flatnonzero(exact | (size < _SHARP * self.count)):
-                out[i] = self._by_likelihoods(time, draws, name, at[i])
-        elif size.min() < 10:
-            warn(
-                f"A log score of '{name}' rests on {size.min():.0f} effective draws. Raise `draws`."
-            )
+                if not np.isnan(better := self._by_likelihoods(time, draws, name, at[i])):
+                    out[i], size[i] = better, np.inf
+        _check_size(name, size.min())
         return np.asarray(out)
 
     def _scores(

@@ -10,6 +10,7 @@ from .._recognition.state_space import StateSpace
 from . import lost_state, pilot
 from .at_point import weighted_paths
 from .derived import Derived, Draws, taken
+from .modes import check_modes
 from .per_draw import Completed, complete, spread_inputs
 
 #: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
@@ -35,6 +36,8 @@ def for_each(
     chosen = pilot.with_enough(given, inputs, _VARIANCE * groups, rng)
     if not is_auto(method) or space.nonlinear:
         chosen = chosen.with_size(max(chosen.size, given.size))
+    if not chosen.is_plain_filter:
+        check_modes(space, inputs[-1])
     done = complete(chosen, draws, count, derived, rng, progressbar=progressbar)
     variance = np.mean(np.nan_to_num(done.variances)) / groups
     if not lost_state.check_share(chosen, done.lost) and variance > _POOR_VARIANCE:

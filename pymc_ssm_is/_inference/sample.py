@@ -19,6 +19,7 @@ from .chains import run_chains
 from .conflict import check_starts
 from .derived import Derived, taken
 from .estimator import generator
+from .modes import check_modes
 from .nuts import check_options
 from .per_draw import complete, spread_inputs
 from .weights import Weights, systematic
@@ -107,6 +108,8 @@ def sample(
     _check_chains(results.posterior(space, chain, layout), groups["sample_stats"])
 
     check_starts(target.space, taken(chain, -1))
+    if not target.is_plain_filter:
+        check_modes(target.space, space.inputs_at(taken(chain, -1)))
 
     count, estimator = layout[0] * layout[1], target
     if not target.has_particles:

@@ -15,15 +15,23 @@ NEVER = -NO_TIME
 
 
 def require_times(space: StateSpace, verb: str) -> None:
-    """Refuse a model whose observations, spread over time as they are, all read the last state."""
-    lengths = {space.snapshot.shape(name)[axis] for name, axis in space.time_axes.items()}
-    times = np.concatenate([space.clock[numbers] for _, numbers in space.observed_sites()])
-    if np.ptp(times) == 0 and 2 * times.size > max(lengths, default=0) > 2:
-        raise ModelError(
-            f"All of {listed(space.observed)} reads {listed(space.latents)} up to one and the same "
-            f"time, as through x - x.mean(), so ssm.{verb} cannot take the data in turn. Leave the "
-            "centring out, and any intercept with it."
-        )
+    """Refuse a series whose first values all wait for one later state, as in x - x[7]."""
+    lengths = {
+        space.snapshot.shape(name)[axis] + start
+        for name, axis in space.time_axes.items()
+        for start in (0, 1)
+    }
+    for sites, numbers in space.observed_sites():
+        shape, times = space.snapshot.evaluator.shape(sites.source.logp), space.clock[numbers]
+        for n, place in zip(shape, np.unravel_index(sites.at, shape or (1,)), strict=False):
+            last = place[times == times.min()].max()
+            waits = np.array_equal(times - times.min(), np.maximum(place - last, 0))
+            if n in lengths and n > 2 and last > place.min() and waits:
+                raise ModelError(
+                    f"Up to position {last}, '{sites.source.name}' reads {listed(space.latents)} "
+                    f"at a later time, as through x - x.mean(). So ssm.{verb} cannot take the data "
+                    "in turn. Leave the centring out, and any intercept with it."
+                )
 
 
 class Windows:

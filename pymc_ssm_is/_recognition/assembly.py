@@ -214,6 +214,7 @@ def build(
         clock=clock,
         starts=starts,
         proper_starts=proper_starts(variables, plan, network.owners),
+        log_concave=bool(tracer.transitions or wanted) or checks.is_log_concave(tracer, data),
     )
 
 

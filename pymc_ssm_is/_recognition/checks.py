@@ -96,6 +96,26 @@ def check_support(tracer: Tracer, all_sites: Sequence[Sites]) -> None:
             )
 
 
+def is_log_concave(tracer: Tracer, all_sites: Sequence[Sites]) -> bool:
+    """Whether a sample of the densities is, along each signal, near 0 and near the data."""
+    table, offsets = _initial_table(tracer), np.geomspace(0.03, 3e4, 16)
+    offsets = np.r_[-offsets[::-1], offsets][:, None]
+    for sites in all_sites:
+        data = sites.data().reshape(sites.at.size, -1)[:, 0]
+        some = np.argsort(data)[np.linspace(0, data.size - 1, 12).astype(int)]
+        columns = (x.weight[some] * table[x.entry[some]] for x in sites.columns)
+        leaves = {Expr("raw", value=i): x for i, x in enumerate(columns)}
+        leaves |= {signal(i): np.full(1, 0.3) for i in range(len(sites.signals))}
+        for i, centre in itertools.product(range(len(sites.signals)), (0.0, data[some])):
+            f = evaluate(sites.log_density, leaves | {signal(i): centre + offsets})
+            f = np.broadcast_to(f, (offsets.size, some.size))
+            with np.errstate(all="ignore"):
+                slopes = np.diff(f, axis=0) / np.diff(offsets, axis=0)
+                if (np.diff(slopes, axis=0) > 1e-6 * (1 + abs(f[1:-1]) + abs(slopes[1:]))).any():
+                    return False
+    return True
+
+
 def _values(form: Form, table: Array, values: Array) -> Array:
     terms = form.weight * table[form.entry] * values[form.variable]
     return np.asarray(np.bincount(form.element, terms, form.size), dtype=float).reshape(form.shape)

@@ -77,7 +77,7 @@ _SCALAR: dict[str, Callable[..., Expr]] = {op: partial(Expr, op) for op in OPERA
     "betainc": lambda *args: Expr("exp", Expr("log_beta_part", *args)),
     "maximum": _larger,
     "minimum": _smaller,
-    "clip": lambda x, low, high: _smaller(_larger(x, low), high),
+    "clip": lambda x, low, high: Expr("switch", Expr("lt", x, low), low, _smaller(x, high)),
 }
 
 

@@ -96,6 +96,14 @@ def _aligned(snapshot: Snapshot, name: str, array: Any, labels: Any, coords: Any
     for axis, (dim, held) in enumerate(zip(snapshot.dims.get(name, ()), labels, strict=False)):
         if dim is not None:
             wanted = coords[dim] if dim in coords else snapshot.labels(dim)
+            others = (snapshot.labels(x) for x in snapshot.dims[name] if x not in (None, dim))
+            if (
+                held is not None
+                and held.dtype.kind not in "iu"
+                and set(held) != set(wanted)
+                and set(held) in map(set, others)
+            ):
+                raise ModelError(f"`data` has the axes of '{name}' swapped. Transpose it.")
             array = aligned(array, axis, held, wanted, f"`data` labels '{name}' along '{dim}'")
     return np.asarray(array)
 

@@ -23,7 +23,8 @@ _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
     "Softplus": lambda x: np.logaddexp(0.0, x),
     "Log1mexp": lambda x: np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
-    "Clip": np.clip,
+    # Unlike np.clip if the bounds cross, as they do where pm.Censored passes x for an absent one.
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Draw": lambda *args: np.ones(np.broadcast(*args).shape),
 }
 

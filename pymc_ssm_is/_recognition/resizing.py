@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.timeseries import AutoRegressiveRV
 from pytensor.graph import Apply, Variable
@@ -26,6 +27,11 @@ from .snapshot import Snapshot
 
 #: Processes that recognition reads from their parameters, without their inner graph.
 _BY_PARAMETERS = (AutoRegressiveRV, LinearGaussianRV)
+
+
+def _has_size(node: Apply) -> bool:
+    """Whether it is random, and PyMC can change its size. A CustomDist's graph is written out."""
+    return is_random(node) and not isinstance(node.op, CustomSymbolicDistRV)
 
 
 class Stuck(Exception):
@@ -56,7 +62,7 @@ class Resizer:
         dists = {name: snapshot.free[name].dist for name in latents}
         #: By name, the graphs to pass to `new`, with the distributions of the latents.
         self.graphs = flatten(dists, lambda node: isinstance(node.op, _BY_PARAMETERS))
-        self.graphs |= flatten(graphs, is_random)
+        self.graphs |= flatten(graphs, _has_size)
         self._latents = {snapshot.free[name].placeholder for name in latents}
         #: New variables for `pm.Data`.
         self.replaced: dict[Variable, Variable] = {}

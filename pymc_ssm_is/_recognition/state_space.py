@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorConstant
 
 from .._kernels.jit import Array
 from .._kernels.swarm import OBSERVED
@@ -84,6 +86,8 @@ class StateSpace:
     starts: Starts | None
     #: By latent, the shocks of a start that is not diffuse.
     proper_starts: dict[str, np.ndarray]
+    #: Whether the latents can have one mode only, or else no search for a mode is made.
+    log_concave: bool
 
     #: Whatever `remembered` has made. Copies for other data share it.
     memory: dict[Any, Any] = field(default_factory=dict)
@@ -183,7 +187,7 @@ class StateSpace:
     def gaussian(self) -> bool:
         return self.packed.program.density.gaussian
 
-    def _guesses(self) -> Iterator[Any]:
+    def guesses(self) -> Iterator[Any]:
         """The prior mean may be too far from huge counts, or without a link outside the support."""
         yield np.nan
         parts = []
@@ -211,19 +215,29 @@ class StateSpace:
         if self.nonlinear or self.filtering:
             return self.packed.program
         inputs = self.inputs_at(self.initial_point())
-        return self._from_mode(inputs, self._guesses()) or self.packed.program
+        return self._from_mode(inputs, self.guesses()) or self.packed.program
 
     def starting_from(self, inputs: Array) -> "StateSpace":
         """Return a copy whose searches start from the mode at these inputs, in fewer steps."""
         other, guess = copy.copy(self), self.program.numbers[self.packed.guesses]
         other.program = (
-            self._from_mode(inputs, itertools.chain([guess], self._guesses())) or self.program
+            self._from_mode(inputs, itertools.chain([guess], self.guesses())) or self.program
         )
         return other
 
     def on(self, snapshot: Snapshot) -> "StateSpace":
         """Return a copy for a snapshot that differs in the values of its `given` inputs."""
         return replace(self, snapshot=snapshot)
+
+    def _graph_digest(self) -> bytes:
+        """The inputs at one point can hide data, as a coefficient of 0 hides its covariate."""
+        digest = hashlib.sha256()
+        for x in ancestors(self.pieces):
+            if isinstance(x, TensorConstant):
+                digest.update(x.data.tobytes())
+            elif x.owner is not None:
+                digest.update(type(getattr(x.owner.op, "scalar_op", x.owner.op)).__name__.encode())
+        return digest.digest()
 
     @cached_property
     def fingerprint(self) -> str:
@@ -232,6 +246,7 @@ class StateSpace:
         arrays = [program.indices, program.numbers, *self.snapshot.given.values()]
         arrays.append(self.inputs_at(self.initial_point()))
         digest = hashlib.sha256(program.density.source.encode())
+        digest.update(self.remembered("graph", self._graph_digest))
         for x in arrays:
             digest.update(np.asarray(x).tobytes())
         return digest.hexdigest()[:16]
