@@ -22,7 +22,7 @@ from .conflict import check_starts
 from .derived import Derived
 from .estimator import Estimator, describe_point, failure, generator, seeds
 from .likelihood import estimate
-from .modes import check_modes
+from .modes import check_modes, has_diverged
 from .objective import Objective
 from .optimise import Function, Maximum, approach, first_inverse, highest, maximise, scales
 from .parameters import Parameters, Point
@@ -119,7 +119,9 @@ def _maximum(
             break
     point = objective.natural(top.x)
     value = estimator.checked(outcome, point).value + space.other_observations(point)
-    if top.blocked.any():
+    if estimator.rounds and has_diverged(space, inputs, outcome.value):
+        top = top._replace(converged=False)
+    elif top.blocked.any():
         warn(
             f"The optimiser stopped at {describe_point(point)}, next to values of "
             f"{objective.named(top.blocked)} that have no likelihood, so this may be no maximum. "

@@ -16,7 +16,7 @@ from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
 from . import lost_state, pilot
 from .estimator import Estimator, generator
-from .modes import check_modes
+from .modes import check_modes, has_diverged
 from .parameters import Parameters, Point
 from .weights import Weights
 
@@ -103,6 +103,8 @@ def estimate(space: StateSpace, method: Method | str, point: Point, random_seed:
         return Estimate(-np.inf, np.nan, False, estimator.method)
     if not estimator.is_plain_filter:
         check_modes(space, inputs)
+        if estimator.rounds and not space.log_concave:
+            has_diverged(space, inputs, outcome.value)
     value, weights = outcome.value + space.other_observations(point), None
     if estimator.sets:
         outcome.log_weights[0] += value - outcome.value

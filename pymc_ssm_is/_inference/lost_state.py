@@ -14,8 +14,7 @@ from .weights import Weights
 #: With 1,000 particles, filters whose error has an sd over 1.5 nearly always have a collapse above
 #: this (see `_kernels.lineage`), and those with an sd under 0.5 and a short memory nearly never.
 _COLLAPSE = 0.15
-#: The mean of exp(error) is 1, but a sound filter's error is now and then this far below 0, beyond
-#: three times its mcse.
+#: An mcse is itself noisy, so a sound filter may be this much lower than three of them allow.
 _SHORTFALL = 2.0
 #: A mild collapse is common, and weighting makes up for it. A severe one shows in most runs.
 _SHARE = 2 / 3

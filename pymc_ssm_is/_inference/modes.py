@@ -1,4 +1,4 @@
-"""Look for a second mode of the latents, which weights from around the first cannot show.
+"""Checks around the mode of the latents, for faults that weights from there cannot show.
 
 Under a density that is not log-concave, a run of odd values may be outliers, or the state may have
 gone there. A search from the data takes all such runs one way, and one from a flat path the other.
@@ -19,6 +19,8 @@ _NEAR = 3.0
 #: A mode whose Laplace likelihood is lower by more than this holds under 5% of the posterior.
 _MINOR = 3.0
 _STRETCHES = 8
+#: No sound estimate lies below Laplace's by more than this, plus this for each site.
+_BELOW, _BELOW_EACH = 10.0, 0.5
 
 
 def _search(space: StateSpace, inputs: Array, guess: Array | float) -> Outcome:
@@ -42,6 +44,18 @@ def _rivals(space: StateSpace, inputs: Array, ours: Outcome) -> Iterator[Outcome
             mixed = _search(space, inputs, np.where(stretch == number, other.summary[:, 0], mode))
             if not mixed.status and (abs(mixed.summary[:, 0] - mode) > _NEAR * sd + 1e-6).any():
                 yield mixed
+
+
+def has_diverged(space: StateSpace, inputs: Array, value: float) -> bool:
+    """Warn if a proposal has run away from the mode, and return whether it has."""
+    gap = space.program.run(inputs).value - value
+    if diverged := bool(gap > _BELOW + _BELOW_EACH * space.program.total.sites):
+        warn(
+            f"The proposal has run away from the mode of {listed(space.latents)}: the "
+            f"log-likelihood is {gap:.3g} below its Laplace approximation, and means nothing. Use "
+            "method=ssm.Laplace(n_samples=4096)."
+        )
+    return diverged
 
 
 def check_modes(space: StateSpace, inputs: Array) -> None:
