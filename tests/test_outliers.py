@@ -56,19 +56,19 @@ def test_fit_leaves_the_maximum_that_follows_a_burst():
     assert found.attrs["log_likelihood"] == pytest.approx(max(values), abs=0.2)
 
 
-def test_fit_is_right_or_says_that_its_proposal_ran_away():
+@pytest.mark.parametrize("method", ["auto", ssm.Laplace(4096)])
+def test_a_spike_of_the_approximation_is_no_maximum(method):
+    # The mode splits near sigma = 0.68. The true likelihood is level there, with an sd near 0.15.
     rng = np.random.default_rng(0)
     y = rng.normal(0, 0.1, 40).cumsum() + rng.normal(0, 0.2, 40)
     y[15:20] += 4
     with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
         level = ssm.LocalLevel("x", pm.HalfNormal("sigma"), init_sigma=2, shape=40)
         pm.StudentT("y", 4, mu=level, sigma=0.2, observed=y)
-        found = ssm.fit(draws=0, var_names=[], **QUIET).fit
-    sigma = statistic(found, "sigma", "estimate")
-    exact = on_grid(lambda s: stats.t.logpdf(y, 4, s, 0.2), sigma, -4, 8)
-    if abs(found.attrs["log_likelihood"] - exact) > 2:
-        assert any("has run away" in str(x.message) for x in caught)
-        assert not found.attrs["converged"]
+        found = ssm.fit(draws=0, var_names=[], method=method, **QUIET).fit
+    assert any(x.category is ssm.ReliabilityWarning for x in caught)
+    assert not found.attrs["converged"]
+    assert np.isnan(statistic(found, "sigma", "sd"))
 
 
 @pytest.mark.parametrize("family", ["counts", "volatility"])

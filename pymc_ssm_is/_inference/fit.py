@@ -24,7 +24,7 @@ from .estimator import Estimator, describe_point, failure, generator, seeds
 from .likelihood import estimate
 from .modes import check_modes, has_diverged
 from .objective import Objective
-from .optimise import Function, Maximum, approach, first_inverse, highest, maximise, scales
+from .optimise import Function, Maximum, approach, first_inverse, highest, maximise, scales, spikes
 from .parameters import Parameters, Point
 from .progress import progress
 from .standard_errors import with_errors
@@ -82,6 +82,28 @@ class _Found(NamedTuple):
     job: Job
 
 
+def _checked(objective: Objective, f: Function, top: Maximum) -> Maximum:
+    """Warn if the search has not found a true maximum."""
+    where = "" if top.converged else describe_point(objective.natural(top.x))
+    stopped = f"The optimiser stopped at {where}"
+    if top.blocked.any():
+        warn(
+            f"{stopped}, next to values of {objective.named(top.blocked)} that have no likelihood, "
+            "so this may be no maximum. Bound its prior, or use a link that keeps the "
+            "observations' parameters in range."
+        )
+    elif not top.converged:
+        warn(f"{stopped} without converging. Try other `initvals`, or objective='posterior'.")
+    elif not objective.space.log_concave and (narrow := spikes(f, top)).any():
+        warn(
+            f"The maximum in {objective.named(narrow)} is a narrow spike of the approximation, as "
+            "where the mode of the latents splits in two. Make outlying runs of data gaps, or use "
+            "ssm.sample with method='guided'."
+        )
+        return top._replace(converged=False, blocked=narrow)
+    return top
+
+
 def _maximum(
     objective: Objective,
     method: Method | str,
@@ -119,19 +141,9 @@ def _maximum(
             break
     point = objective.natural(top.x)
     value = estimator.checked(outcome, point).value + space.other_observations(point)
+    top = _checked(objective, f, top)
     if estimator.rounds and has_diverged(space, inputs, outcome.value):
         top = top._replace(converged=False)
-    elif top.blocked.any():
-        warn(
-            f"The optimiser stopped at {describe_point(point)}, next to values of "
-            f"{objective.named(top.blocked)} that have no likelihood, so this may be no maximum. "
-            "Bound its prior, or use a link that keeps the observations' parameters in range."
-        )
-    elif not top.converged:
-        warn(
-            f"The optimiser stopped at {describe_point(point)} without "
-            "converging. Try other `initvals`, or objective='posterior'."
-        )
     return _Found(objective, top, point, value, estimator, job)
 
 

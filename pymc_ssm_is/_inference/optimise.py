@@ -37,7 +37,7 @@ class Maximum(NamedTuple):
     #: Which values have run to an end of their range.
     boundary: np.ndarray
     converged: bool
-    #: Which values have stopped at a wall, beyond which f is -inf.
+    #: Which values have stopped at a wall beyond which f is -inf, or at one of its `spikes`.
     blocked: np.ndarray
 
 
@@ -177,6 +177,14 @@ def highest(f: Function, x: Array, transformed: np.ndarray, inverse: Array) -> t
             if (value := f(other[0])[0]) > best + _FALL:
                 best, found = value, other
     return found
+
+
+def spikes(f: Function, top: Maximum) -> np.ndarray:
+    """Return the values along which f falls by under 5 in 10 sds, where a parabola falls by 50."""
+    sds = 1 / np.sqrt(np.maximum(abs(top.information.diagonal()), 1e-200))
+    steps = np.diag(np.where(top.boundary | top.blocked, 0.0, 10 * sds))
+    lows = [min(f(top.x + h)[0], f(top.x - h)[0]) if h.any() else -np.inf for h in steps]
+    return np.array(lows) > top.value - 5
 
 
 def climb(f: Function, start: Array, transformed: np.ndarray) -> Maximum:
