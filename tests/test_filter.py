@@ -153,6 +153,28 @@ def test_liu_west_stays_near_the_posterior_on_a_long_series(seed):
         assert abs(learned[name][0, -1] - exact[name].mean()) < 3 * exact[name].std()
 
 
+@pytest.mark.parametrize("method", ["auto", ssm.Guided(40_000)])
+def test_a_deterministic_is_reported_at_its_own_time(method):
+    y, t = np.array([1, 0, 2, np.nan, 3, 0, 2, 3]), np.arange(8)
+    with pm.Model():
+        x = models.walk("x", 0.4, shape=8)
+        pm.Normal("y", x, 1, observed=y)
+        pm.Deterministic("lagged", pm.math.concatenate([[0.0], x[:-1]]))
+        pm.Deterministic("centred", x - x.mean())
+        filtered = ssm.filter(method=method, **QUIET).filtered
+        with pytest.raises(ssm.ModelError, match=r"'centred' cannot be filtered.*later times"):
+            ssm.filter(var_names=["centred"])
+    assert "centred" not in filtered
+    assert filtered["log_predictive"].size == 8
+    cov = 1 + 0.16 * np.minimum.outer(t, t)
+    for now in t[1:]:
+        seen = t[(t <= now) & ~np.isnan(y)]
+        mean = cov[now - 1, seen] @ np.linalg.solve(cov[seen][:, seen] + np.eye(seen.size), y[seen])
+        assert filtered["lagged"][0, now] == pytest.approx(
+            mean, abs=1e-9 if method == "auto" else 0.03
+        )
+
+
 def test_what_cannot_be_filtered():
     with models.small() as model:
         pm.Deterministic("total", model["rate"].cumsum())

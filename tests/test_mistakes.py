@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -180,6 +181,23 @@ def test_a_backtest_that_would_see_the_mean_of_all_data():
         pm.Normal("y", y.mean() + walk("x", 0.3, shape=20), observed=y)
         with pytest.raises(ssm.ModelError, match="reads later values of 'y'"):
             ssm.backtest(start=10)
+
+
+def test_a_median_and_a_mask_in_a_deterministic():
+    with small() as model:
+        pm.Deterministic("median", pt.median(model["level"]))
+        drawn = ssm.smooth({"sigma": 0.2}, draws=9, **QUIET).posterior
+        np.testing.assert_allclose(drawn["median"], drawn["level"].median("week"))
+        pm.Deterministic("high", model["level"][model["level"] > 1].sum())
+        with pytest.raises(ssm.ModelError, match="'high' cannot be worked out"):
+            ssm.smooth({"sigma": 0.2}, **QUIET)
+
+
+def test_ordered_categories_have_no_residuals():
+    with pm.Model():
+        pm.OrderedLogistic("y", walk("x", 0.1, shape=6), [-1, 1], observed=[0, 1, 2, 2, 1, 0])
+        with pytest.raises(ssm.ModelError, match="'y', so it has no residuals"):
+            ssm.residuals(**QUIET)
 
 
 def test_slips_in_a_table_of_cases():

@@ -44,6 +44,13 @@ def test_labels_out_of_order_skipped_or_repeated(kind):
 def test_uneven_labels_that_need_no_warning():
     trading = pd.bdate_range("2020-01-01", periods=32).delete([5, 20])
     assert laplace(over(trading)) == laplace(over(range(30)))
+    for labels in (
+        pd.date_range("2020-01-01", periods=30, freq="SMS"),
+        pd.bdate_range("2020-01-01", periods=30, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+        MONTHS.strftime("%Y%m").astype(int),
+        np.round(2020 + np.arange(30) / 12, 2),
+    ):
+        assert laplace(over(labels)) == laplace(over(range(30)))
     days = np.random.default_rng(0).integers(1, 5, 30)
     with pm.Model(coords={"t": days.cumsum()}) as by_hand:
         steps = np.r_[1, 0.2 * np.sqrt(days[1:])] * pm.Normal("z", dims="t")

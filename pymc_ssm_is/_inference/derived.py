@@ -77,9 +77,15 @@ class Derived:
         values = {k: np.broadcast_to(x, (count, *x.shape[1:])) for k, x in point.items()} | latents
         for name, sampler in self._samplers.items():
             values[name] = sampler(self._snapshot, values, count, rng)
-        values |= dict(
-            zip(self._deterministics, self._function(self._snapshot, values), strict=True)
-        )
+        try:
+            found = self._function(self._snapshot, values)
+        except (ValueError, IndexError) as error:
+            raise ModelError(
+                f"One of {listed(self._deterministics)} cannot be worked out for many draws "
+                f"({error}). If a length in it varies, as in x[x > 0], use pm.math.switch. Or "
+                "leave it out of `var_names`."
+            ) from error
+        values |= dict(zip(self._deterministics, found, strict=True))
         return {x: np.broadcast_to(values[x], (count, *self.shapes[x])) for x in self.names}
 
 

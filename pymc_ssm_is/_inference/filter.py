@@ -66,7 +66,8 @@ def filter(
     params : dict or result, optional
         Hyperparameter values on their natural scale. Of a posterior, the mean is taken.
     var_names : list of str, optional
-        By default, every latent and every Deterministic that is elementwise in the latents.
+        By default, every latent and every Deterministic that is a smooth elementwise function of
+        them, unless it reads later times than its own.
     lag : int
         For fixed-lag smoothing. The cost grows in proportion.
     learn : list of str, optional

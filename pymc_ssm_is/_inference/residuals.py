@@ -13,7 +13,7 @@ from .._kernels.jit import Array
 from .._methods import Method
 from .._recognition.families import randomised_cdf, standardised
 from .._recognition.gaps import restored
-from .._recognition.probes import Wanted
+from .._recognition.probes import Wanted, no_residuals
 from .._recognition.recognise import recognise
 from .._recognition.snapshot import Observed
 from . import results
@@ -33,11 +33,7 @@ def _cdf(name: str, x: Observed, rng: np.random.Generator) -> Any:
     try:
         return randomised_cdf(x, rng.random(x.data.shape))
     except (NotImplementedError, TypeError):
-        raise ModelError(
-            f"PyMC has no elementwise distribution function for '{name}', so it has no residuals. "
-            "Give a CustomDist a `logcdf`, use the `pit` of ssm.backtest, or name other observed "
-            "variables in `var_names`."
-        ) from None
+        raise no_residuals(name) from None
 
 
 def residuals(

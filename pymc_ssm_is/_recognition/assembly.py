@@ -14,7 +14,7 @@ from . import checks, gaussians, linear, recursion, rows
 from .network import FLAT, Coefficients, Declined, Form
 from .observations import Sites, heavy_source, site_forms, sites_of, source_of
 from .packing import Table, combine, pack
-from .probes import Reading, Wanted, add_probes, place_probes, term_ranks
+from .probes import Reading, Wanted, add_probes, align_probes, place_probes, term_ranks
 from .readout import Readout
 from .schedule import Schedule, Variables, by_term, schedule, site_times, with_anchor
 from .snapshot import Snapshot
@@ -170,6 +170,14 @@ def build(
     checks.check_agreement(tracer, data, variables)
 
     clock = site_times(variables, by_term(signals))
+    if wanted and (ahead := align_probes(tracer, sites, readings, clock)):
+        if wanted.strict:
+            raise ModelError(
+                f"{listed(ahead)} cannot be filtered, as it reads the latents at later times than "
+                "its own. Leave it out of `var_names`."
+            )
+        names = [x for x in wanted.names if x not in ahead]
+        return build(snapshot, latents, noise, wanted._replace(names=names))
     clock, due = place_probes(clock, roles, by_term(signals), readings, wanted.lag if wanted else 0)
     plan = schedule(variables, signals, term_ranks(due, roles, readings))
     laws = [Form.of(0 * x, tracer.coefficients(nu)).into(x, ()) for _, x, nu in network.heavy]

@@ -10,6 +10,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.ifelse import IfElse
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
@@ -125,6 +126,8 @@ class Evaluator:
                 value = shape[op.i] if isinstance(op, Shape_i) else shape
                 results = [constant_like(node.outputs[0], value)]
                 self.shapes_of[results[0]] = (inputs[0], getattr(op, "i", slice(None)))
+            elif isinstance(op, IfElse) and not self.roots(inputs[0]):  # it has no batched form
+                results = inputs[1:][: op.n_outs] if self.value(inputs[0]) else inputs[-op.n_outs :]
             else:
                 if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Second):
                     inputs[0] = constant_like(inputs[0], np.zeros(self.shape(inputs[0])))

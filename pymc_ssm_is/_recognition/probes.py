@@ -73,6 +73,14 @@ def _variables(tracer: Tracer, wanted: Wanted) -> Iterator[Sites]:
                 ) from None
 
 
+def no_residuals(name: str) -> ModelError:
+    return ModelError(
+        f"PyMC has no elementwise distribution function for '{name}', so it has no residuals. Give "
+        "a CustomDist a `logcdf`, use the `pit` of ssm.backtest, or name other observed variables "
+        "in `var_names`."
+    )
+
+
 def _ahead(
     tracer: Tracer, wanted: Wanted, given: list[Sites]
 ) -> Iterator[tuple[Sites, Sites, Ints]]:
@@ -82,7 +90,11 @@ def _ahead(
         if data.role == OBSERVED and data.source.name in wanted.ahead:
             (var,) = tracer.evaluator.rebuild([wanted.ahead[data.source.name]], {})
             source = data.source._replace(dist=var, logp=var, reference=var)
-            for sites in sites_of(tracer, source, data.at):
+            try:
+                parts = sites_of(tracer, source, data.at)
+            except Declined:
+                raise no_residuals(source.name) from None
+            for sites in parts:
                 own = np.searchsorted(data.at, sites.at)
                 yield sites, data._replace(signals=[x.take(own) for x in data.signals]), first + own
         first += data.at.size
@@ -113,6 +125,47 @@ def add_probes(
         readings.append(Reading(sites, numbered((len(layout), sites.at.size), first), before))
         first += readings[-1].terms.size
     return probes, readings
+
+
+def _first_times(tracer: Tracer, given: list[Sites], clock: Ints) -> dict[int, int]:
+    """Return the time at the start of each observed axis that runs along time, by its length."""
+    found: dict[int, set[int]] = {}
+    for sites, end in zip(given, np.cumsum([x.at.size for x in given]), strict=True):
+        shape = tracer.evaluator.shape(sites.source.logp)
+        if sites.role == OBSERVED and sites.source.name in tracer.snapshot.observed and shape:
+            for n, place in zip(shape, np.unravel_index(sites.at, shape), strict=True):
+                offsets = clock[end - sites.at.size : end] - place
+                if np.ptp(place) and not np.ptp(offsets):
+                    found.setdefault(n, set()).add(int(offsets[0]))
+    return {n: min(times) for n, times in found.items() if len(times) == 1}
+
+
+def align_probes(
+    tracer: Tracer, given: list[Sites], readings: list[Reading], clock: Ints
+) -> list[str]:
+    """Move a variable that runs beside the observations to their times, as a lagged one needs.
+
+    Return the names of those that read later times, and so cannot be reported when they are due.
+    """
+    firsts, ahead = _first_times(tracer, given, clock), []
+    for name in dict.fromkeys(x.sites.source.name for x in readings if x.before is None):
+        own = [x for x in readings if x.sites.source.name == name and x.before is None]
+        shape = tracer.evaluator.shape(own[0].sites.source.logp)
+        times = np.full(shape, NO_TIME)
+        for x in own:
+            times.flat[x.sites.at] = clock[x.terms].max(axis=0, initial=NO_TIME)
+        moving = [i for i in range(times.ndim) if np.diff(times, axis=i).any()]
+        axes = [i for i in moving or range(times.ndim) if shape[i] in firsts]
+        if len(axes) != 1 or (times == NO_TIME).all():
+            continue
+        labels = np.broadcast_to(
+            firsts[shape[axes[0]]] + np.indices(shape, sparse=True)[axes[0]], shape
+        )
+        if (times > labels).any():
+            ahead.append(name)
+        for x in own:
+            clock[x.terms] = labels.flat[x.sites.at]
+    return ahead
 
 
 def place_probes(

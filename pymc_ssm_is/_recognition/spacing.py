@@ -14,15 +14,29 @@ from .snapshot import Snapshot
 _DAY = pd.Timedelta(days=1)
 #: Markets close on fewer than this share of the weekdays.
 _HOLIDAYS = 0.1
+#: Half months and changes of the clock make steps differ by less than this ratio; a hole, by more.
+_UNEVEN = 1.5
 
 
 def _is_trading(times: pd.Index) -> bool:
-    """Whether these are the weekdays of some span, but for a few holidays."""
-    if not isinstance(times, pd.DatetimeIndex) or (times.day_of_week > 4).any():
+    """Whether these are the working days of some span, but for a few holidays."""
+    if not isinstance(times, pd.DatetimeIndex):
         return False
     days = times.tz_localize(None).normalize()
-    span = np.busday_count(days[0].date(), (days[-1] + _DAY).date())
-    return bool(days.is_unique and len(days) >= (1 - _HOLIDAYS) * span - 1)
+    # In under two weeks, a day of the week may be absent by chance.
+    week = np.isin(range(7), days.day_of_week) if len(days) >= 10 else np.arange(7) < 5
+    span = np.busday_count(days[0].date(), (days[-1] + _DAY).date(), week.tolist())
+    fits = 5 <= week.sum() < 7 and week[days.day_of_week].all() and days.is_unique
+    return bool(fits and len(days) >= (1 - _HOLIDAYS) * span - 1)
+
+
+def _is_coded(times: pd.Index) -> bool:
+    """Whether these are successive quarters, months or weeks, written as 202412 and 202501."""
+    if times.dtype.kind not in "iu":
+        return False
+    years, parts = np.divmod(times.to_numpy(), 100)
+    turns = np.isin(parts[:-1], (4, 12, 52, 53)) & (parts[1:] == 1) & (np.diff(years) == 1)
+    return bool((turns | (np.diff(times) == 1)).all())
 
 
 def _steps(times: pd.Index) -> np.ndarray:
@@ -47,7 +61,11 @@ def _reads_spacing(snapshot: Snapshot, steps: np.ndarray) -> bool:
 
 
 def _is_even(times: pd.Index) -> bool:
-    return len(times) < 3 or continued(times, 1) is not None or _is_trading(times)
+    steps = _steps(times)
+    is_level = steps.size < 2 or steps.max() < _UNEVEN * steps.min()
+    return bool(
+        is_level or _is_trading(times) or _is_coded(times) or continued(times, 1) is not None
+    )
 
 
 def _check_order(dim: str, times: pd.Index, labels: Any, way_out: str) -> None:
