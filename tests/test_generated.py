@@ -51,7 +51,21 @@ IDIOMS = [
     lambda x, n, rng: x - x.max(),
     lambda x, n, rng: pt.log(exp(x).cumsum()),
 ]
+
+
+def _categories(name, s, y):
+    """It reads three signals, one of which is constant where the value is 1."""
+    pm.Categorical(name, logit_p=pt.stack([s, pt.zeros(len(y)), -s], axis=-1), observed=y)
+
+
+def _two_variables(s, y):
+    pm.Poisson("y", exp(s), observed=y)
+    _categories("z", s, np.arange(len(y)) % 3)
+
+
 FAMILIES = [
+    (lambda s, y: _categories("y", s, y), lambda rng, n: rng.integers(3, size=n)),
+    (_two_variables, lambda rng, n: rng.poisson(2, n)),
     (lambda s, y: pm.Poisson("y", 2 * exp(s), observed=y), lambda rng, n: rng.poisson(3, n)),
     (
         lambda s, y: pm.NegativeBinomial("y", exp(s), 4, observed=y),
@@ -110,6 +124,20 @@ def dense_laplace(model, latents):
             step /= 2
         x = x + step
     raise AssertionError("the dense search found no mode")
+
+
+@pytest.mark.parametrize(("observe", "draw"), FAMILIES[:2])
+def test_a_scalar_state_under_signals_that_are_constant(observe, draw):
+    with pm.Model() as model:
+        x = walk("x", 0.3, shape=8)
+        observe(x, draw(np.random.default_rng(0), 8))
+    exact = dense_laplace(model, [x])
+    assert laplace(model) == pytest.approx(exact, abs=1e-5)
+    paths = ssm.compile_likelihood(model, method=ssm.Laplace(20_000))({}, 1)
+    for method in ("auto", ssm.EIS(0)):
+        assert ssm.compile_likelihood(model, method=method)({}, 1).value == pytest.approx(
+            paths.value, abs=0.02
+        )
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 12))))

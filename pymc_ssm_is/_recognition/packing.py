@@ -221,7 +221,10 @@ def pack(
     indices = np.concatenate(parts).astype(np.uint32)
     m = max(x.m for x in sizes)
     busy = np.diff(starts[1]).max() >= MANY or np.diff(a.start[starts[0]]).max() >= MANY * m
-    passes = "scalar" if m == 1 else "dense" if busy and m >= 2 * MANY else "sparse"
+    # The scalar passes index by position, so a site whose signal is constant would shift the rest.
+    is_full = all((np.diff(x.start) == 1).all() for x in (r, s))
+    is_scalar = m == 1 and is_full and all(x.a_entries == x.steps - 1 for x in sizes)
+    passes = "scalar" if is_scalar else "dense" if busy and m >= 2 * MANY else "sparse"
     program = Program(indices, np.append(moving.weight, constants), density, passes, tuple(sizes))
     precisions = position(5, np.arange(shocks[-1]))
     return Packed(program, moving.element.size + guesses, moving.element.size + precisions)
