@@ -96,6 +96,14 @@ def test_a_centred_latent_has_no_order_in_time(centre):
                 verb()
 
 
+def test_data_on_a_static_latent_need_no_order():
+    with pm.Model():
+        pm.Poisson("y", pm.math.exp(walk("x", 0.2, shape=30)), observed=counts(30))
+        pm.Normal("z", pm.Normal("mean"), observed=np.zeros(30))
+        filtered = ssm.filter(latents=["x", "mean"], **QUIET).filtered
+    assert filtered["mean"][1] == pytest.approx(31**-0.5, rel=0.1)
+
+
 @pytest.mark.parametrize("kind", ["periods", "time zone"])
 def test_a_frozen_model_keeps_the_latents_in_a_predictive_check(kind):
     model = over(KINDS[kind])

@@ -26,7 +26,8 @@ def require_times(space: StateSpace, verb: str) -> None:
         for n, place in zip(shape, np.unravel_index(sites.at, shape or (1,)), strict=False):
             last = place[times == times.min()].max()
             waits = np.array_equal(times - times.min(), np.maximum(place - last, 0))
-            if n in lengths and n > 2 and last > place.min() and waits:
+            # Terms that read static latents alone all come before time 0, and wait for nothing.
+            if n in lengths and n > 2 and last > place.min() and waits and times.min() > 0:
                 raise ModelError(
                     f"Up to position {last}, '{sites.source.name}' reads {listed(space.latents)} "
                     f"at a later time, as through x - x.mean(). So ssm.{verb} cannot take the data "
