@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
-from scipy import special
 
 from .._errors import ModelError, warn
 from .._kernels.jit import Array, Ints
-from .._methods import EIS, Laplace, Method
+from .._methods import Method
 from .._recognition.assembly import build
 from .._recognition.evaluation import Evaluator
 from .._recognition.families import by_observation
@@ -17,29 +16,14 @@ from .._recognition.gaps import maskable, restored
 from .._recognition.recognise import internal_form
 from .._recognition.state_space import LOCK, StateSpace
 from . import paths, scores
-from .derived import Draws, taken
-from .estimator import Estimator, generator
+from .derived import Draws
+from .estimator import generator
 from .fit import Fit
+from .log_scores import LogScores
 from .simulate import Batched, Sampler
 from .windows import NEVER, Windows, require_times
 
 SCORES = ("log_score", "crps", "wis", "pit")
-#: Below this share of effective draws, a density is taken from two likelihoods instead, at so many
-#: draws of the hyperparameters.
-_SHARP, _POINTS = 0.2, 32
-#: Around one mode, Laplace and EIS agree on such a log density to well within this.
-_AGREEMENT = 0.3
-
-
-def _effective_size(log_weights: Array) -> Any:
-    with np.errstate(all="ignore"):
-        total = special.logsumexp(log_weights, axis=0)
-        return np.nan_to_num(1 / np.exp(2 * (log_weights - total)).sum(axis=0))
-
-
-def _check_size(name: str, size: float) -> None:
-    if size < 10:
-        warn(f"A log score of '{name}' rests on {size:.0f} effective draws. Raise `draws`.")
 
 
 def _time_axis(times: Ints) -> tuple[int, int] | None:
@@ -96,6 +80,8 @@ class Origins:
         #: The time of the first time point, and their number.
         self.first = min(*(starts or [0]), *(int(x.min()) for x in self.times.values()))
         self.length = 1 - self.first + max(int(x[x != NEVER].max()) for x in self.times.values())
+        sizes = {name: x.size for name, x in self.times.items()}
+        self._log_scores = LogScores(self.windows, count, sizes)
         self._hide_other_series()
         self._check_past_only(densities)
 
@@ -152,43 +138,6 @@ class Origins:
         axis, start = self.axes[name]
         positions = np.where(times == time, np.arange(times.size).reshape(times.shape), -1)
         return np.asarray(positions.take(time - start, axis, mode="clip"))
-
-    def _log_ratios(
-        self, method: Method, time: int, draws: Draws, count: int, also: tuple[str, int, int]
-    ) -> Array:
-        """Return the log-likelihood with one observation less that without, at `count` draws."""
-        own, values = taken(draws, paths.spread(self.count, count)), []
-        for window in (self.windows.until(time), self.windows.until(time, also)):
-            estimator = Estimator(window, method)
-            job = estimator.job_for(0)
-            values.append([estimator.run(x, job).value for x in window.inputs_for(own, count)])
-        with np.errstate(invalid="ignore"):
-            return np.asarray(np.subtract(values[1], values[0]))
-
-    def _by_likelihoods(self, time: int, draws: Draws, name: str, position: int) -> float:
-        """Return the log of the mean of those ratios, or NaN if it cannot be trusted."""
-        also = (name, position, self.times[name].size)
-        count = 1 if paths.is_one_point(draws) else _POINTS
-        ratios = self._log_ratios(EIS(0), time, draws, count, also)
-        if not self.space.log_concave:  # the two likelihoods may belong to different modes
-            rough = self._log_ratios(Laplace(), time, draws, count, also)
-            if not np.median(abs(ratios - rough)) < _AGREEMENT:
-                return np.nan
-        if count > 1 and _effective_size(ratios) < _POINTS / 2:
-            ratios = self._log_ratios(EIS(0), time, draws, self.count, also)
-            _check_size(name, _effective_size(ratios))
-        return float(special.logsumexp(ratios) - np.log(ratios.size))
-
-    def _log_scores(self, time: int, draws: Draws, name: str, at: Ints, logp: Array) -> Array:
-        logp, space = np.fmax(logp, -np.inf), self.space
-        out, size = special.logsumexp(logp, axis=0) - np.log(self.count), _effective_size(logp)
-        if not space.nonlinear and not space.heavy.element.size:
-            exact = space.gaussian and paths.is_one_point(draws)
-            for i in np.flatnonzero(exact | (size < _SHARP * self.count)):
-                if not np.isnan(better := self._by_likelihoods(time, draws, name, at[i])):
-                    out[i], size[i] = better, np.inf
-        _check_size(name, size.min())
-        return np.asarray(out)
 
     def _scores(
         self,
