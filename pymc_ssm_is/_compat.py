@@ -1,6 +1,8 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import functools
+import importlib
+import importlib.util
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,6 +18,8 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+_CONDITIONAL = "conditional.op" if importlib.util.find_spec("pytensor.conditional") else "ifelse"
+IfElse = importlib.import_module(f"pytensor.{_CONDITIONAL}").IfElse  # it moved within PyTensor 3
 
 #: `arviz.InferenceData` on PyMC 5 and `xarray.DataTree` on PyMC 6.
 Result = Any
