@@ -9,12 +9,14 @@ import threading
 import warnings
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import stats
 
 import pymc_ssm_is as ssm
@@ -92,25 +94,66 @@ def test_long_trend_with_wide_exposures_from_a_far_start():
     assert abs(fit["a"][0] - 0.02) < 4 * fit["a"][1]
 
 
-@pytest.mark.parametrize("size", [3e9, 1e12])
+@pytest.mark.parametrize("size", [3e9, 5e9, 1e12])
 def test_huge_counts(size):
-    """Such counts show the walk itself, so the likelihood is its density over the counts."""
+    """Such counts show the walk itself, so the likelihood is its density over the counts.
+
+    In 32 bits they would wrap around, and those near 5e9 to values that look right.
+    """
     x = np.log(size) + np.random.default_rng(0).normal(0, 0.1, 100).cumsum() * 0.1
     y = np.exp(x).round()
 
-    def model(y):
+    whole, steps = y.astype(np.int64), np.diff(np.log(y))
+    expected = stats.norm.logpdf(steps, 0, 0.01).sum() - np.log(y).sum()
+    for data in (lambda: y, lambda: whole, lambda: pd.Series(whole), lambda: pm.Data("d", whole)):
         with pm.Model() as model:
-            pm.Poisson("y", exp(ssm.LocalLevel("x", pm.HalfNormal("sigma"), shape=100)), observed=y)
-        return model
+            level = ssm.LocalLevel("x", pm.HalfNormal("sigma"), shape=100)
+            pm.Poisson("y", exp(level), observed=data())
+        space = recognise(model)
+        value, gradient = Objective(space, False)(space.program.laplace, np.log([0.01]))
+        assert value == pytest.approx(expected, abs=1e-3)
+        assert gradient[0] == pytest.approx(np.sum((steps / 0.01) ** 2 - 1), abs=1e-2)
+    np.testing.assert_array_equal(ssm.fit(model, draws=0, **QUIET).observed_data["y"], whole)
 
-    space, steps = recognise(model(y)), np.diff(np.log(y))
-    value, gradient = Objective(space, False)(space.program.laplace, np.log([0.01]))
-    assert value == pytest.approx(
-        stats.norm.logpdf(steps, 0, 0.01).sum() - np.log(y).sum(), abs=1e-3
-    )
-    assert gradient[0] == pytest.approx(np.sum((steps / 0.01) ** 2 - 1), abs=1e-2)
-    with pytest.raises(ssm.ModelError, match="give counts that large as floats"):
-        laplace(model(y.astype(np.int64)), {"sigma": 0.01})
+
+def test_large_integers_in_an_exposure_and_in_single_precision():
+    def with_exposure(exposure):
+        with pm.Model():
+            rate = pm.Data("exposure", exposure) * exp(walk("x", 0.1, -21.0, shape=100))
+            pm.Poisson("y", rate, observed=Y)
+            return laplace()
+
+    assert with_exposure(np.full(100, 5 * 10**9)) == pytest.approx(with_exposure(np.full(100, 5e9)))
+    y = 70_000 + 100 * Y.astype(np.int64)
+    expected = laplace(poisson_walk(y, mean=11.0))
+    with pytensor.config.change_flags(floatX="float32"):
+        assert laplace(poisson_walk(y, mean=11.0)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_large_integers_that_pymc_still_wraps_are_refused():
+    with pm.Model():
+        data = pm.Data("data", np.full(101, 5 * 10**9))
+        pm.Poisson("y", exp(walk("x", 0.1, shape=100)), observed=data[1:])
+        with pytest.raises(ssm.ModelError, match=r"'y' to int32.* 5000000000 at position \[0\]"):
+            laplace()
+
+
+def test_pymc_treats_other_data_as_before():
+    with pm.Model() as model:
+        assert pm.Data("small", np.arange(3)).dtype == "int32"
+        y = pm.Poisson("y", 1.0, observed=[0.5, 2.0])
+    assert model.rvs_to_values[y].data.tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("value", [2.5, 3 - 1e-12, np.inf])
+@pytest.mark.parametrize("gap", [1.0, np.nan])
+@pytest.mark.parametrize("kind", [np.array, list, pd.Series])
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+def test_counts_that_are_not_whole(kind, gap, value):
+    model = poisson_walk(kind([1, gap, 0, value, 2]))
+    for copy in (model, cloudpickle.loads(cloudpickle.dumps(model)), freeze_dims_and_data(model)):
+        with pytest.raises(ssm.ModelError, match=rf"'y' takes whole .* {value} at position \[3\]"):
+            ssm.describe(copy)
 
 
 @pytest.mark.parametrize(("alpha", "gap"), [(1e4, 2e-2), (1e8, 2e-6), (1e15, 1e-8)])

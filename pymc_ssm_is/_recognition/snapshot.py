@@ -25,6 +25,7 @@ from pytensor.tensor.random.type import RandomType
 from .._errors import ModelError
 from .._processes.markov import OP_NAME
 from .evaluation import RANDOM, Evaluator, constant_like
+from .intake import first_loss, noted_loss
 
 
 class Free(NamedTuple):
@@ -144,28 +145,38 @@ def _initial_value(dist: Variable, initval: Any, evaluator: Evaluator) -> np.nda
     return np.array(np.broadcast_to(value, evaluator.shape(dist)), dtype=dtype)
 
 
-def _data(name: str, value: Variable, evaluator: Evaluator) -> np.ndarray:
+def _is_cast(value: Variable) -> bool:
+    return bool(value.owner) and isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast)
+
+
+def _data(name: str, original: Variable, value: Variable, evaluator: Evaluator) -> np.ndarray:
+    """Return the data of an observed variable, unless PyMC's casts have changed them."""
     if evaluator.roots(value):
         raise ModelError(
             f"The data of '{name}' are random, as with a minibatch. Give all the data."
         )
     data = np.asarray(evaluator.value(value))
-    if value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast):
-        given = evaluator.value(value.owner.inputs[0])
-        if data.dtype.kind in "iu" and (wrong := np.argwhere(given != data)).size:
-            position = tuple(wrong[0].tolist())
+    loss = noted_loss(original)
+    if _is_cast(value):
+        loss = first_loss(np.asarray(evaluator.value(value.owner.inputs[0])), value.dtype)
+    if loss:
+        raise ModelError(
+            f"'{name.removesuffix('_observed')}' takes whole numbers, but its data hold "
+            f"{loss.value} at position {loss.position}. Correct or round the data, or use a "
+            "continuous distribution."
+        )
+    while _is_cast(value) and value.owner.inputs[0].dtype.startswith("int"):
+        dtype, value = value.dtype, value.owner.inputs[0]
+        if loss := first_loss(np.asarray(evaluator.value(value)), dtype):
             raise ModelError(
-                f"'{name}' takes whole numbers, but its data hold {given[position]} at position "
-                f"{list(position)}. Correct the data, or use a continuous distribution."
+                f"PyMC casts the data of '{name}' to {dtype}, which cannot hold {loss.value} at "
+                f"position {loss.position}. Give them as floats."
             )
     return data
 
 
 def _holder(model: pm.Model, value: Variable) -> str | None:
-    while value.owner and (
-        isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast)
-        or type(value.owner.op).__name__ == "SpecifyShape"
-    ):
+    while _is_cast(value) or (value.owner and type(value.owner.op).__name__ == "SpecifyShape"):
         value = value.owner.inputs[0]
     return value.name if value in model.data_vars else None
 
@@ -230,9 +241,10 @@ def take_snapshot(model: pm.Model) -> Snapshot:
                 transform = model.rvs_to_transforms[rv]
                 free[rv.name] = Free(placeholder, dist, transform, initval, any_law)
             elif rv in model.observed_RVs:
-                (value,) = evaluator.rebuild([model.rvs_to_values[rv]], new)
-                holder = _holder(model, model.rvs_to_values[rv])
-                observed[rv.name] = Observed(dist, _data(rv.name, value, evaluator), holder)
+                original = model.rvs_to_values[rv]
+                (value,) = evaluator.rebuild([original], new)
+                values_held = _data(rv.name, original, value, evaluator)
+                observed[rv.name] = Observed(dist, values_held, _holder(model, original))
                 new[rv] = value
 
     def copies(variables: Any) -> dict[str, Variable]:
