@@ -21,8 +21,6 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._inference import direct, memory
-from pymc_ssm_is._inference.objective import Objective
-from pymc_ssm_is._recognition.recognise import recognise
 
 from . import oracle
 from .models import QUIET, ar1, counts, laplace, small, statistic, walk
@@ -109,10 +107,11 @@ def test_huge_counts(size):
         with pm.Model() as model:
             level = ssm.LocalLevel("x", pm.HalfNormal("sigma"), shape=100)
             pm.Poisson("y", exp(level), observed=data())
-        space = recognise(model)
-        value, gradient = Objective(space, False)(space.program.laplace, np.log([0.01]))
+        value = ssm.compile_likelihood(model, method="laplace")({"sigma": 0.01}).value
         assert value == pytest.approx(expected, abs=1e-3)
-        assert gradient[0] == pytest.approx(np.sum((steps / 0.01) ** 2 - 1), abs=1e-2)
+        dlogp = ssm.marginalize(model, method="laplace").compile_dlogp(jacobian=False)
+        gradient = dlogp({"sigma_log__": np.log(0.01)})[0] + 0.01**2  # less the prior's part
+        assert gradient == pytest.approx(np.sum((steps / 0.01) ** 2 - 1), abs=1e-2)
     np.testing.assert_array_equal(ssm.fit(model, draws=0, **QUIET).observed_data["y"], whole)
 
 
