@@ -15,7 +15,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is import _compat
 from pymc_ssm_is._compat import groups_of
 
-from .models import QUIET, counts, statistic, walk
+from .models import QUIET, counts, laplace, statistic, walk
 
 exp = pm.math.exp
 
@@ -116,7 +116,7 @@ def test_an_index_may_differ_between_data_sets():
     }
     fits = ssm.fit_many(datasets, model=rows(np.arange(6), counts(6)), method="laplace", **QUIET)
     for n, data in datasets.items():
-        expected = ssm.compile_likelihood(rows(**data), method="laplace")({}).value
+        expected = laplace(rows(**data))
         assert fits[n].fit.attrs["log_likelihood"] == pytest.approx(expected)
 
 

@@ -107,8 +107,7 @@ def test_huge_counts(size):
         with pm.Model() as model:
             level = ssm.LocalLevel("x", pm.HalfNormal("sigma"), shape=100)
             pm.Poisson("y", exp(level), observed=data())
-        value = ssm.compile_likelihood(model, method="laplace")({"sigma": 0.01}).value
-        assert value == pytest.approx(expected, abs=1e-3)
+        assert laplace(model, {"sigma": 0.01}) == pytest.approx(expected, abs=1e-3)
         dlogp = ssm.marginalize(model, method="laplace").compile_dlogp(jacobian=False)
         gradient = dlogp({"sigma_log__": np.log(0.01)})[0] + 0.01**2  # less the prior's part
         assert gradient == pytest.approx(np.sum((steps / 0.01) ** 2 - 1), abs=1e-2)
