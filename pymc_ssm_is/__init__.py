@@ -6,17 +6,6 @@ The latent time series are integrated out by Kalman-based importance sampling. S
 
 from . import datasets, epi
 from ._errors import ModelError, ReliabilityWarning
-from ._inference.backtest import backtest
-from ._inference.describe import describe
-from ._inference.filter import filter
-from ._inference.fit import fit
-from ._inference.forecast import forecast
-from ._inference.leave_one_out import compute_log_likelihood
-from ._inference.likelihood import Estimate, compile_likelihood, marginalize
-from ._inference.many import fit_many
-from ._inference.residuals import residuals
-from ._inference.sample import sample
-from ._inference.smooth import smooth
 from ._methods import EIS, Auxiliary, Bootstrap, CrossEntropy, Guided, Laplace, Twisted
 from ._plots.bands import plot_forecast, plot_states
 from ._plots.residuals import plot_residuals
@@ -24,13 +13,18 @@ from ._plots.weights import plot_weights
 from ._processes.autoregressive import ARMA, VAR
 from ._processes.linear_gaussian import LinearGaussian
 from ._processes.markov import Markov
-from ._processes.structural import (
-    Cycle,
-    DynamicRegression,
-    LocalLevel,
-    LocalLinearTrend,
-    Seasonal,
-)
+from ._processes.structural import Cycle, DynamicRegression, LocalLevel, LocalLinearTrend, Seasonal
+from ._verbs.backtest import backtest
+from ._verbs.describe import describe
+from ._verbs.filter import filter
+from ._verbs.fit import fit
+from ._verbs.fit_many import fit_many
+from ._verbs.forecast import forecast
+from ._verbs.log_likelihood import compute_log_likelihood
+from ._verbs.marginalize import Estimate, compile_likelihood, marginalize
+from ._verbs.residuals import residuals
+from ._verbs.sample import sample
+from ._verbs.smooth import smooth
 from ._version import __version__
 
 __all__ = [

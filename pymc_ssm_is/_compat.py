@@ -17,12 +17,12 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
+from ._types import Result
+
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 _CONDITIONAL = "conditional.op" if importlib.util.find_spec("pytensor.conditional") else "ifelse"
 IfElse = importlib.import_module(f"pytensor.{_CONDITIONAL}").IfElse  # it moved within PyTensor 3
 
-#: `arviz.InferenceData` on PyMC 5 and `xarray.DataTree` on PyMC 6.
-Result = Any
 _EMPTY = xr.Dataset()
 
 

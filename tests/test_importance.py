@@ -7,10 +7,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference.estimator import Estimator
-from pymc_ssm_is._inference.objective import Objective
-from pymc_ssm_is._inference.weights import Weights
+from pymc_ssm_is._inference.likelihood.estimator import Estimator
+from pymc_ssm_is._inference.likelihood.objective import Objective
 from pymc_ssm_is._recognition.recognise import recognise
+from pymc_ssm_is._results.weights import Weights
 
 from . import models, oracle
 from .models import QUIET, ar1, counts, small, statistic, walk

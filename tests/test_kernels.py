@@ -9,8 +9,8 @@ import scipy.special
 from scipy import stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference.estimator import Estimator
-from pymc_ssm_is._kernels import covariance, incomplete, random, special
+from pymc_ssm_is._inference.likelihood.estimator import Estimator
+from pymc_ssm_is._kernels.numerics import covariance, incomplete, random, special
 from pymc_ssm_is._recognition.recognise import recognise
 
 from . import oracle

@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._kernels import resampling
+from pymc_ssm_is._kernels.filters import resampling
 
 from . import models, oracle
 from .models import QUIET, ar1, counts, laplace, walk

@@ -20,7 +20,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference import direct, memory
+from pymc_ssm_is._inference.mcmc import nutpie_sampler
+from pymc_ssm_is._runtime import memory
 
 from . import oracle
 from .models import QUIET, ar1, counts, laplace, small, statistic, walk
@@ -409,14 +410,14 @@ def test_chains_on_threads_give_the_same_draws():
 
 
 def test_interruption_returns_the_draws_so_far(monkeypatch):
-    calls, real = iter(range(10**9)), direct.Objective.__call__
+    calls, real = iter(range(10**9)), nutpie_sampler.Objective.__call__
 
     def interrupting(self, *args):
         if threading.current_thread() is not threading.main_thread() and next(calls) == 3000:
             _thread.interrupt_main()
         return real(self, *args)
 
-    monkeypatch.setattr(direct.Objective, "__call__", interrupting)
+    monkeypatch.setattr(nutpie_sampler.Objective, "__call__", interrupting)
     result = ssm.sample(
         200_000, model=small(), tune=50, chains=2, cores=1, method="laplace", **QUIET
     )
@@ -428,7 +429,7 @@ def test_interruption_returns_the_draws_so_far(monkeypatch):
 def test_two_processes_compile_a_read_only_install(tmp_path):
     site = tmp_path / "site" / "pymc_ssm_is"
     shutil.copytree(Path(ssm.__file__).parent, site, ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [site, *site.glob("*/")]:
+    for folder in [site, *site.rglob("*/")]:
         (folder / "__pycache__").touch()  # nothing can be cached there, even by root
     code = (
         "import pymc as pm, pymc_ssm_is as ssm\n"

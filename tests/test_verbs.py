@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
-from pymc_ssm_is._inference import fit as fit_module
-from pymc_ssm_is._inference.optimise import maximise
+from pymc_ssm_is._inference.likelihood.optimise import maximise
+from pymc_ssm_is._verbs import fit as fit_module
 
 from . import models, oracle
 from .models import QUIET, ar1, counts, laplace, small, statistic, walk

@@ -40,6 +40,11 @@ def signal(number: int) -> Expr:
     return Expr("signal", value=number)
 
 
+def raw_parameter(number: int) -> Expr:
+    """Return the leaf for a parameter of a term, as the model gives it."""
+    return Expr("raw", value=number)
+
+
 ZERO, ONE = const(0), const(1)
 
 
@@ -191,3 +196,19 @@ def evaluate(root: Expr, leaves: Mapping[Expr, Any], rng: Any = None, size: Any 
             elif node.op == "const":
                 values[node] = np.float64(node.value)
     return values[root]
+
+
+def evaluate_term(
+    root: Expr,
+    signals: Iterable[Any],
+    parameters: Iterable[Any],
+    rng: np.random.Generator | None = None,
+    size: tuple[int, ...] | None = None,
+) -> np.ndarray:
+    """Work out a term's expression, given the values of its signals and raw parameters in order.
+
+    They broadcast against each other. `rng` and `size` are as for `evaluate`.
+    """
+    leaves = {signal(number): x for number, x in enumerate(signals)}
+    leaves |= {raw_parameter(number): x for number, x in enumerate(parameters)}
+    return evaluate(root, leaves, rng, size)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from .._kernels import link
+from .._kernels.dispatch import calls
 from .algebra import make
 from .derivative import derivative, gradient
 from .expression import OPERATIONS, ZERO, Expr, depending, ordered, signal, substitute
@@ -132,29 +132,29 @@ def write_density(
 
     bent = _weighted(rows[2:3])
     tasks = {
-        link.PREPARE: [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)],
-        link.PREPARE_REV: _adjoints([[x] for x in prepared], raw_leaves),
-        link.DERIVATIVES: [x for i, row in enumerate(rows) for x in by_site(i, row)],
-        link.DERIVATIVES_REV: _adjoints(rows[:3], leaves),
-        link.CURVATURE_REV: by_site(0, gradient(bent, signals)),
-        link.VALUE: by_site("n", rows[0]),
-        link.VALUE_REV: by_site("n", [_weighted([[x]]) for x in rows[1]])
+        calls.PREPARE: [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)],
+        calls.PREPARE_REV: _adjoints([[x] for x in prepared], raw_leaves),
+        calls.DERIVATIVES: [x for i, row in enumerate(rows) for x in by_site(i, row)],
+        calls.DERIVATIVES_REV: _adjoints(rows[:3], leaves),
+        calls.CURVATURE_REV: by_site(0, gradient(bent, signals)),
+        calls.VALUE: by_site("n", rows[0]),
+        calls.VALUE_REV: by_site("n", [_weighted([[x]]) for x in rows[1]])
         + _adjoints(rows[:1], leaves),
     }
     gaussian = _is_parabola(log_density) and all(x is ZERO for x in draws)
     lines = ["def density(task, s, weight, p, out, p_bar):"]
     for task, stores in tasks.items():
-        if task in (link.VALUE, link.VALUE_REV):
+        if task in (calls.VALUE, calls.VALUE_REV):
             body = ["for n in range(s.shape[0]):", *(f"    {x}" for x in _loop(stores, "n", width))]
         else:
-            body = _loop(stores, "0", 1 if task == link.PREPARE_REV else width)
+            body = _loop(stores, "0", 1 if task == calls.PREPARE_REV else width)
         lines += [f"    if task == {task}:", *(f"        {line}" for line in body)]
-    lines.append(f"    if task == {link.PARTICLES}:")
+    lines.append(f"    if task == {calls.PARTICLES}:")
     lines += [f"        {line}" for line in _loop([("out[0, k] =", rows[0][0])], None, width)]
     for number, draw in enumerate(draws):
         if draw is not ZERO:
             own = "".join(f" and p[{slots[x].value}, 0] == {number}" for x in family)
             stores = [("out[0, k] =", substitute(draw, {x: slots[x] for x in slots if not x.args}))]
-            lines.append(f"    if task == {link.DRAW}{own}:")
+            lines.append(f"    if task == {calls.DRAW}{own}:")
             lines += [f"        {line}" for line in _loop(stores, None, width)]
     return Density("\n".join(lines), raw, len(prepared), q, gaussian)

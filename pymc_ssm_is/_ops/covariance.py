@@ -8,7 +8,8 @@ from pytensor.graph import Apply, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from .._compat import DifferentiableOp
-from .._kernels import covariance, jit
+from .._kernels.compile import jit
+from .._kernels.numerics import covariance
 
 
 class StackOp(DifferentiableOp):

@@ -13,10 +13,13 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from .._compat import DifferentiableOp
 from .._density.source import Density
-from .._kernels import jit, likelihood, lineage
-from .program import Job, Program, address_table
+from .._kernels import evaluate
+from .._kernels.compile import jit
+from .._kernels.filters import genealogy
+from .job import Driver, Job, Passes, Sampler
+from .program import Program, address_table
 
-_call = jit.caller(likelihood.SIGNATURE)
+_call = jit.caller(evaluate.SIGNATURE)
 
 
 class MarginalLikelihood(DifferentiableOp):
@@ -29,7 +32,11 @@ class MarginalLikelihood(DifferentiableOp):
     __props__ = ("kernel", "passes", "density", "gradient")
 
     def __init__(
-        self, kernel: tuple[str, str], passes: str, density: Density, gradient: bool = True
+        self,
+        kernel: tuple[Driver, Sampler],
+        passes: Passes,
+        density: Density,
+        gradient: bool = True,
     ) -> None:
         self.kernel, self.passes, self.density, self.gradient = kernel, passes, density, gradient
 
@@ -55,7 +62,7 @@ class MarginalLikelihood(DifferentiableOp):
         outputs = _outputs(arrays[0], arrays[4], self.gradient)
         table = address_table(self.kernel, self.passes, self.density)
         arguments: Any = (table, *arrays, *outputs)
-        value = likelihood.evaluate(*arguments)[1]
+        value = evaluate.evaluate(*arguments)[1]
         output_storage[0][0], output_storage[1][0] = np.asarray(value), outputs[3]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -78,7 +85,7 @@ def _outputs(inputs: Any, scales: Any, gradient: bool) -> tuple[Any, ...]:
         *choice,
         np.empty(inputs.size * gradient),
         log_weights,
-        np.empty((groups, lineage.FIGURES)),
+        np.empty((groups, genealogy.FIGURES)),
         no_paths,
         no_paths,
         no_paths,
@@ -124,7 +131,7 @@ def log_likelihood(program: Program, inputs: Variable, job: Job) -> Variable:
     The tables are shared variables, so compiled code is the same for all data.
     """
     arrays = {"indices": program.indices, "numbers": program.numbers} | job._asdict()
-    del arrays["kernel"]
-    op = MarginalLikelihood(job.kernel, program.passes, program.density)
+    del arrays["driver"], arrays["sampler"]
+    op = MarginalLikelihood((job.driver, job.sampler), program.passes, program.density)
     shared = [pytensor.shared(x, name=f"_ssm_{name}", borrow=True) for name, x in arrays.items()]
     return op(inputs, *shared)[0]

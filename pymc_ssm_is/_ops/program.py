@@ -12,19 +12,30 @@ import numpy as np
 import pytensor
 from pytensor.link.numba.cache import compile_numba_function_src
 
+from .._arrays import Array, Index, Ints
 from .._density.source import Density
-from .._kernels import incomplete, likelihood, lineage, link, simulation, special, tables
-from .._kernels.jit import DIGEST, LOOP_OPTIONS, Array, Index, Ints, address_of
+from .._kernels import evaluate
+from .._kernels.compile.jit import DIGEST, LOOP_OPTIONS, address_of
+from .._kernels.dispatch import calls
+from .._kernels.filters import genealogy
+from .._kernels.numerics import incomplete, special
+from .._kernels.smoother import simulation
+from .._kernels.system import tables
+from .job import Driver, Job, Passes, Sampler, job_settings
 
-
-class Job(NamedTuple):
-    """A method with its random numbers; `_kernels.likelihood.evaluate` describes the arrays."""
-
-    #: The modules of `_kernels` whose `estimate` and `sample` it runs.
-    kernel: tuple[str, str]
-    settings: Ints
-    scales: Array
-    tails: Array
+_M = {
+    "eis_scalar": "importance.eis_scalar",
+    "eis_general": "importance.eis_general",
+    "cross_entropy": "importance.cross_entropy",
+    "plain_filter": "filters.particle_filter",
+    "kalman": "filters.forward_kalman",
+    "gaussian": "importance.sampler",
+    "student_t": "importance.student_t",
+    "twisted_filter": "filters.particle_filter",
+    "scalar": "smoother.scalar",
+    "sparse": "smoother.sparse",
+    "dense": "smoother.dense",
+}
 
 
 class Outcome(NamedTuple):
@@ -61,16 +72,16 @@ def _compile_density(density: Density) -> Any:
 
 
 @functools.cache  # also keeps the table alive, as `jit.publish` needs
-def address_table(kernel: tuple[str, str], passes: str, density: Density) -> Ints:
+def address_table(kernel: tuple[Driver, Sampler], passes: Passes, density: Density) -> Ints:
     """Return the table of `_kernels.link`, followed by the address of the likelihood kernel."""
-    modules = (importlib.import_module(f"{link.__package__}.{x}") for x in (*kernel, passes))
+    modules = (importlib.import_module(f"pymc_ssm_is._kernels.{_M[x]}") for x in (*kernel, passes))
     method, sampler, filters = modules
     kernels = vars(simulation) | vars(filters)
     kernels |= {"estimate": method.estimate, "sample": sampler.sample}
-    if kernel[0] in ("particles", "kalman"):  # these call none of the others
+    if kernel[0] in (Driver.PLAIN_FILTER, Driver.KALMAN):  # these call none of the others
         kernels = {"estimate": method.estimate}
-    table = link.addresses(kernels | {"density": _compile_density(density)})
-    return np.append(table, address_of(likelihood.evaluate, likelihood.SIGNATURE))
+    table = calls.addresses(kernels | {"density": _compile_density(density)})
+    return np.append(table, address_of(evaluate.evaluate, evaluate.SIGNATURE))
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,7 @@ class Program:
     numbers: Array
     density: Density
     #: The module of `_kernels` that filters it.
-    passes: str
+    passes: Passes
     sizes: tuple[tables.Sizes, ...]
 
     @functools.cached_property
@@ -91,7 +102,7 @@ class Program:
     @functools.cached_property
     def laplace(self) -> Job:
         nothing = np.empty((len(self.sizes), 0, 1)), np.empty((0, 4))
-        return Job(("eis", "importance"), np.zeros(3, dtype=np.int64), *nothing)
+        return Job(Driver.EIS_SCALAR, Sampler.GAUSSIAN, job_settings(), *nothing)
 
     def copy(self) -> "Program":
         """Return a program with `numbers` of its own, which may be changed in place."""
@@ -119,7 +130,8 @@ class Program:
         `uniforms` also returns one path, chosen by weight. `paths` (groups, count) returns the
         paths with those numbers, and no weights.
         """
-        kernel, settings, scales, tails = job or self.laplace
+        driver, sampler, settings, scales, tails = job or self.laplace
+        kernel = (driver, sampler)
         groups, copies = len(self.sizes), scales.shape[2]
         if paths is None:
             columns = np.zeros((groups, int(uniforms is not None)), dtype=np.int64)
@@ -131,12 +143,12 @@ class Program:
         outputs = (
             np.empty(inputs.size if gradient else 0),
             np.empty((groups, scales.shape[1] * copies)),
-            np.empty((groups, lineage.FIGURES)),
+            np.empty((groups, genealogy.FIGURES)),
             np.zeros((self.total.sites, summary)),
             np.empty((self.total.rows, columns.shape[1])),
             np.empty((self.total.shocks, columns.shape[1])),
         )
-        status, value = likelihood.evaluate(
+        status, value = evaluate.evaluate(
             address_table(kernel, self.passes, self.density),
             *(inputs, self.indices, self.numbers),
             *(settings, scales, tails),

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .._compat import Result, groups_of
+from .._compat import groups_of
+from .._types import Result
 from .panels import LEVELS, Panel, axes_for, label_time, panels_of, returned, time_dim
 
 

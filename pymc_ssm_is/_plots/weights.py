@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._compat import Result, groups_of
+from .._compat import groups_of
+from .._types import Result
 
 
 def plot_weights(result: Result, *, ax: Any = None) -> Any:

@@ -10,11 +10,11 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from .._errors import ModelError, listed
-from .assembly import build
-from .network import Declined
-from .selection import candidates, is_series
-from .snapshot import Snapshot, take_snapshot
-from .spacing import check_time
+from .build import build
+from .latents.network import Declined
+from .latents.selection import candidates, is_series
+from .model.snapshot import Snapshot, take_snapshot
+from .model.time_checks import check_time
 from .state_space import LOCK, StateSpace
 
 _RECENT: deque[tuple[Any, list[Any], StateSpace]] = deque(maxlen=2)

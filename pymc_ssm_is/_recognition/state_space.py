@@ -15,20 +15,21 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
-from .._kernels.jit import Array
-from .._kernels.swarm import OBSERVED
-from .._kernels.system import OK
-from .._ops.program import Job, Program
-from .families import total_log_density
-from .functions import batched_function, numpy_function
-from .network import Form
-from .observations import Sites
-from .packing import Packed, Table
-from .probes import Reading
-from .readout import Readout
-from .schedule import Schedule
-from .snapshot import Snapshot
-from .starts import Starts
+from .._arrays import Array
+from .._graph.codegen import batched_function, numpy_function
+from .._kernels.dispatch.roles import OBSERVED
+from .._kernels.system.statuses import OK
+from .._ops.job import Driver, Job, Passes
+from .._ops.program import Program
+from .latents.network import Form
+from .lowering.filter_probes import ProbedBatch
+from .lowering.initial_states import DiffuseStarts
+from .lowering.packing import CoefficientTable, Packed
+from .lowering.readout import Readout
+from .lowering.schedule import Schedule
+from .model.logp import total_log_density
+from .model.snapshot import Snapshot
+from .observations.terms import TermBatch
 
 _T = TypeVar("_T")
 #: PyTensor's graphs and our expressions are not safe to build on two threads at once.
@@ -36,18 +37,18 @@ LOCK = threading.RLock()
 _NOTHING = np.zeros(0)
 
 
-def joined(arrays: Iterable[Any]) -> Array:
+def concatenated(arrays: Iterable[Any]) -> Array:
     return np.concatenate([_NOTHING, *arrays], axis=None)
 
 
-class Filtering(NamedTuple):
+class FilterPlan(NamedTuple):
     """What a filter's report needs."""
 
-    readings: list[Reading]
+    probed: list[ProbedBatch]
     #: When each term is due, before they are put in order.
     due: np.ndarray
     plan: Schedule
-    table: Table
+    table: CoefficientTable
 
 
 @dataclass
@@ -61,7 +62,7 @@ class StateSpace:
     declined: dict[str, str]
     #: The observed variables that read latents.
     observed: list[str]
-    sites: list[Sites]
+    batches: list[TermBatch]
     #: The axis of time, for each latent that has one.
     time_axes: dict[str, int]
     #: The inputs of the kernel, piece by piece, as graphs of the hyperparameters' placeholders.
@@ -72,18 +73,18 @@ class StateSpace:
     #: Whether any start is diffuse.
     diffuse: bool
     #: By site, the degrees of freedom of the Student-t shocks.
-    heavy: Form
+    student_t_nu: Form
     #: By site, the role of its term in a particle filter; see `_kernels.swarm`.
     roles: np.ndarray
     #: The latents that only particle methods can treat.
     nonlinear: list[str]
     #: In any one step.
     most_shocks: int
-    filtering: Filtering | None
+    filtering: FilterPlan | None
     #: The time of each term, before they are put in order.
     clock: np.ndarray
     #: For a model whose observations are `maskable`.
-    starts: Starts | None
+    starts: DiffuseStarts | None
     #: By latent, the shocks of a start that is not diffuse.
     proper_starts: dict[str, np.ndarray]
     #: Whether the latents can have one mode only, or else no search for a mode is made.
@@ -103,7 +104,7 @@ class StateSpace:
     ) -> list[Any]:
         """Work out variables of the hyperparameters, whose graph is made once for each key."""
         given = self.snapshot.given
-        run = self.remembered(key, lambda: numpy_function([*self.holders, *given], outputs()))
+        run = self.remembered(key, lambda: numpy_function([*self.placeholders, *given], outputs()))
         return run(*(point[x] for x in self.hyperparameters), *given.values())
 
     @property
@@ -112,17 +113,17 @@ class StateSpace:
         return pt.concatenate(flat or [pt.zeros(0, dtype="float64")])
 
     @property
-    def holders(self) -> list[Variable]:
+    def placeholders(self) -> list[Variable]:
         return [self.snapshot.free[x].placeholder for x in self.hyperparameters]
 
     def inputs_at(self, point: Mapping[str, Any]) -> Array:
-        return joined(self.evaluate("inputs", lambda: self.pieces, point))
+        return concatenated(self.evaluate("inputs", lambda: self.pieces, point))
 
     def inputs_for(self, draws: Mapping[str, Any], count: int) -> Array:
         """Return the inputs (count, inputs) of many points at once."""
         given, shape = self.snapshot.given, self.snapshot.evaluator.shape
         run = self.remembered(
-            "many inputs", lambda: batched_function(self.holders, self.pieces, list(given))
+            "many inputs", lambda: batched_function(self.placeholders, self.pieces, list(given))
         )
         pieces = run(*(draws[x] for x in self.hyperparameters), *given.values())
         pieces = [
@@ -153,6 +154,16 @@ class StateSpace:
         )
 
     @property
+    def has_student_t(self) -> bool:
+        """Whether any shock is Student-t."""
+        return bool(self.student_t_nu.element.size)
+
+    @property
+    def has_gaussian_shocks(self) -> bool:
+        """Whether the prior of the latents is Gaussian: linear, and without Student-t shocks."""
+        return not self.nonlinear and not self.has_student_t
+
+    @property
     def is_continuous(self) -> bool:
         """Whether all hyperparameters are."""
         return all(
@@ -164,24 +175,28 @@ class StateSpace:
     def is_plain_scalar(self) -> bool:
         """Whether there is one state per group and signal per term, and no step has two shocks."""
         program = self.packed.program
-        return program.passes == "scalar" and program.density.signals == 1 and self.most_shocks <= 1
+        return (
+            program.passes == Passes.SCALAR
+            and program.density.signals == 1
+            and self.most_shocks <= 1
+        )
 
-    def observed_sites(self) -> Iterator[tuple[Sites, slice]]:
+    def observed_batches(self) -> Iterator[tuple[TermBatch, slice]]:
         """Yield the terms that hold data, with their numbers before they are put in order."""
         start = 0
-        for sites in self.sites:
+        for sites in self.batches:
             if sites.role == OBSERVED and sites.source.name in self.observed:
                 yield sites, slice(start, start + sites.at.size)
             start += sites.at.size
 
-    def tails(self) -> Array:
+    def site_table(self) -> Array:
         """Return the table of that name for a job, with the roles filled in."""
         table = np.zeros((self.roles.size, 4))
         table[:, 3] = self.roles
         return table
 
     def kalman_job(self) -> Job:
-        return self.program.laplace._replace(kernel=("kalman", "importance"), tails=self.tails())
+        return self.program.laplace._replace(driver=Driver.KALMAN, site_table=self.site_table())
 
     @property
     def gaussian(self) -> bool:
@@ -191,7 +206,7 @@ class StateSpace:
         """The prior mean may be too far from huge counts, or without a link outside the support."""
         yield np.nan
         parts = []
-        for x in self.sites:
+        for x in self.batches:
             own = self.snapshot.observed.get(x.source.name) if x.role == OBSERVED else None
             data = self.snapshot.given.get(own.value, x.source.data) if own else x.source.data
             terms = np.prod(data.shape[: x.source.logp.ndim], dtype=int)

@@ -1,0 +1,1 @@
+"""PyTensor graphs worked out with NumPy, so that nothing is compiled."""

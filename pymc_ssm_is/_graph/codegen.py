@@ -1,0 +1,186 @@
+"""A PyTensor graph as a plain Python function.
+
+PyTensor takes seconds to compile the few operations between the hyperparameters and the kernel.
+Written out as NumPy calls they are ready in a millisecond, and run in microseconds.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Variable, vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorType
+
+from .._compat import indices_of
+from .evaluator import Evaluator
+from .numpy_ops import elementwise_function, node_function
+
+Function = Callable[..., list[Any]]
+
+_INFIX = {"Add": "+", "Mul": "*", "Sub": "-", "TrueDiv": "/", "LT": "<", "GT": ">", "LE": "<="}
+_INFIX |= {"GE": ">=", "EQ": "==", "NEQ": "!=", "AND": "&", "OR": "|"}
+
+
+def _is_float(var: Variable) -> bool:
+    return str(getattr(var.type, "dtype", "")).startswith("float")
+
+
+def _over_draws(op: Scan) -> Function:
+    """Return a scan over a first axis of draws, with each step done for all of them at once."""
+    info, step = op.info, batched_function(op.inner_inputs, op.inner_outputs)
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+
+    def run(*args: Any) -> list[Any]:
+        count, steps = max(map(len, args)), int(args[0].flat[0])
+        given = [np.broadcast_to(x, (count, *x.shape[1:])) for x in args]
+        traces = [np.array(x) for x in (*op.outer_mitsot(given), *op.outer_sitsot(given))]
+        extras: list[list[Any]] = [[] for _ in range(info.n_nit_sot)]
+        for t in range(steps):
+            past = (
+                x[:, t + lag - min(lags)]
+                for x, lags in zip(traces, taps, strict=True)
+                for lag in lags
+            )
+            values = step(
+                *(x[:, t] for x in op.outer_seqs(given)), *past, *op.outer_non_seqs(given)
+            )
+            for x, lags, value in zip(traces, taps, values, strict=False):
+                x[:, t - min(lags)] = value
+            for extra, var, value in zip(
+                extras, op.inner_outputs[len(taps) :], values[len(taps) :], strict=True
+            ):
+                extra.append(
+                    np.broadcast_to(value, (count, *np.shape(value)[np.ndim(value) - var.ndim :]))
+                )
+        return [*traces, *(np.stack(x, axis=1) for x in extras)]
+
+    return run
+
+
+def _general(node: Apply) -> Function:
+    op, core = node.op, getattr(node.op, "core_op", None)
+    if isinstance(op, OpFromGraph):
+        return numpy_function(op.inner_inputs, op.inner_outputs)
+    if isinstance(core, Scan) and op.batch_ndim(node) == 1 and not core.info.as_while:
+        info = core.info
+        if info.n_mit_sot + info.n_sit_sot + info.n_nit_sot == len(node.outputs):
+            return _over_draws(core)
+    return node_function(node)
+
+
+class _Writer:
+    """Every float in the source is a double, and a scalar need not be an array."""
+
+    def __init__(self, inputs: Sequence[Variable]) -> None:
+        self.names = {x: f"a{i}" for i, x in enumerate(inputs)}
+        self.scope: dict[str, Any] = {"np": np}
+        self.lines = [
+            f"{name} = np.asarray({name}, {'float' if _is_float(x) else None})[()]"
+            for x, name in self.names.items()
+            if isinstance(x.type, TensorType)
+        ]
+        self._fixed = Evaluator()
+        self._written: dict[Any, Any] = {}
+
+    def _hold(self, value: Any) -> str:
+        key = (type(value), repr(value)) if isinstance(value, np.generic) else id(value)
+        name = self._written.setdefault(key, f"c{len(self.scope)}")
+        self.scope.setdefault(name, value)
+        return name
+
+    def name(self, var: Variable, as_float: bool = False) -> str:
+        if var in self.names:
+            cast = as_float and not _is_float(var)
+            return f"np.float64({self.names[var]})" if cast else self.names[var]
+        value = self._fixed.value(var)
+        if isinstance(var.type, TensorType):
+            value = np.asarray(value, float if as_float or _is_float(var) else None)[()]
+        return self._hold(value)
+
+    def _elementwise(self, node: Apply) -> str | None:
+        op, out = node.op.scalar_op, node.outputs[0]
+        kind = type(op).__name__
+        if not _is_float(out):
+            sign = _INFIX.get(kind) if out.dtype == "bool" else None
+            return sign and f" {sign} ".join(map(self.name, node.inputs))
+        args = [self.name(x, as_float=True) for x in node.inputs]
+        if kind in _INFIX:
+            return f" {_INFIX[kind]} ".join(args)
+        if kind == "Switch" and not out.ndim:
+            return f"{args[1]} if {self.name(node.inputs[0])} else {args[2]}"
+        if kind in ("Cast", "Identity") or (kind == "Second" and not out.ndim):
+            return args[-1]
+        function = elementwise_function(op)
+        return function and f"{self._hold(function)}({', '.join(args)})"
+
+    def _expression(self, node: Apply) -> str | None:
+        """Return the source of the commonest operations, whose general form is slow."""
+        op, kind = node.op, type(node.op).__name__
+        if kind == "Elemwise":
+            return self._elementwise(node)
+        if not node.inputs:
+            return None
+        first = self.name(node.inputs[0])
+        fixed = not any(x in self.names for x in node.inputs[1:])
+        if kind == "DimShuffle" and list(op.shuffle) == list(range(node.inputs[0].ndim)):
+            axes = ["None" if axis == "x" else ":" for axis in op.new_order]
+            return f"{first}[{', '.join(axes)}]" if axes else first
+        if kind == "Reshape" and fixed:
+            return f"{first}.reshape({tuple(self._fixed.value(node.inputs[1]).tolist())})"
+        if kind == "Subtensor" and fixed:
+            return f"{first}[{self._hold(indices_of(node, self._fixed.value))}]"
+        if kind in ("Sum", "All") and not node.inputs[0].ndim:
+            return first if node.inputs[0].dtype == node.outputs[0].dtype else None
+        if kind == "All" or (kind == "Sum" and _is_float(node.inputs[0])):
+            reduce = "add" if kind == "Sum" else "logical_and"
+            return f"np.{reduce}.reduce({first}, {op.axis})"
+        if kind == "MakeVector" and (_is_float(node.outputs[0]) or op.dtype == "bool"):
+            parts = (self.name(x, op.dtype != "bool") for x in node.inputs)
+            return f"np.array([{', '.join(parts)}])"
+        return first if kind in ("SpecifyShape", "ViewOp", "ScalarFromTensor") else None
+
+    def write(self, node: Apply) -> None:
+        arguments = ", ".join(map(self.name, node.inputs))
+        key = (node.op, arguments)
+        if key not in self._written:
+            results = [f"v{len(self.lines)}_{i}" for i in range(len(node.outputs))]
+            if (text := self._expression(node)) is not None:
+                self.lines.append(f"{results[0]} = {text}")
+            else:
+                f = _general(node)
+                self.lines.append(f"{', '.join(results)}, = {self._hold(f)}({arguments})")
+            self._written[key] = results
+        self.names.update(zip(node.outputs, self._written[key], strict=True))
+
+
+def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
+    """Return a function of the inputs that gives the outputs. What is constant is done once."""
+    writer = _Writer(inputs)
+    header = f"def run({', '.join(writer.names.values())}):"
+    for node in toposort(outputs, blockers=inputs):
+        if any(x in writer.names for x in node.inputs):
+            writer.write(node)
+    body = [*writer.lines, f"return [{', '.join(map(writer.name, outputs))}]"]
+    exec(
+        "\n  ".join([header, "\n    ".join(["with np.errstate(all='ignore'):", *body])]),
+        writer.scope,
+    )
+    function: Function = writer.scope["run"]
+    return function
+
+
+def batched_function(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], shared: Sequence[Variable] = ()
+) -> Function:
+    """Return a function of `inputs` with a new first axis, and then of `shared` as they are.
+
+    An output that reads none of `inputs` lacks that axis.
+    """
+    batch = [TensorType(x.dtype, (None, *x.type.shape))() for x in inputs]
+    new = dict(zip(inputs, batch, strict=True))
+    return numpy_function(
+        [*batch, *shared], vectorize_graph(list(outputs), new) if new else outputs
+    )

@@ -1,0 +1,1 @@
+"""Warnings of faults that the importance weights cannot show."""

@@ -1,0 +1,53 @@
+"""Warn of a start whose prior is far from the data.
+
+If the data alone put a start's standard shock at m with the variance v, a prior of precision p
+moves it to m / (1 + p v). The squared distance between prior and data, m**2 / (1 + v), is the
+integral of that mode's square over p from 0 to 1, and the mean of the square over any step is the
+product of the modes at its ends. For other than Gaussian observations the integral is a likelihood
+ratio. It then needs short steps, since a run of zeros lets the mode drift far at no gain.
+"""
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import warn
+from ..._ops.program import Program
+from ..._recognition.state_space import StateSpace
+from ..._types import Point
+
+_FAR = 5.0
+#: A precision that leaves a shock to the data, and still keeps an undetermined one proper.
+_LOOSE = 1e-6
+_STEPS = 12
+
+
+def _mode(program: Program, inputs: Array) -> Array:
+    groups = len(program.sizes)
+    job = program.laplace._replace(scales=np.zeros((groups, 1, 1)))
+    outcome = program.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
+    return np.zeros(len(outcome.eta)) if outcome.status else outcome.eta[:, 0]
+
+
+def _squared_distances(space: StateSpace, inputs: Array, steps: int) -> Array:
+    starts = space.packed.precisions[np.concatenate([*space.proper_starts.values()])]
+    precisions, loose, modes = np.geomspace(1, _LOOSE, steps + 1), space.program.copy(), []
+    for precision in precisions:
+        loose.numbers[starts] = precision
+        modes.append(_mode(loose, inputs))
+    return np.asarray(-np.diff(precisions) @ np.multiply(modes[:-1], modes[1:]))
+
+
+def check_starts(space: StateSpace, point: Point) -> None:
+    if space.nonlinear or not space.proper_starts:
+        return
+    inputs = space.inputs_at(point)
+    squares = _squared_distances(space, inputs, 1)
+    if max(squares[x].max() for x in space.proper_starts.values()) > _FAR**2:
+        squares = np.minimum(squares, _squared_distances(space, inputs, _STEPS))
+    name = max(space.proper_starts, key=lambda x: squares[space.proper_starts[x]].max())
+    if (square := squares[space.proper_starts[name]].max()) > _FAR**2:
+        warn(
+            f"The prior of the start of '{name}' is {np.sqrt(square):.0f} sds away from the data, "
+            "which distorts its first values and its step size. Centre that prior on the data, or "
+            "widen it."
+        )

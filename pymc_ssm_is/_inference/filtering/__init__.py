@@ -1,0 +1,1 @@
+"""The latents at each time, given the data so far."""

@@ -1,0 +1,58 @@
+"""The standard errors of an estimate, and its errors of simulation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import warn
+from ..likelihood.objective import Objective
+from ..likelihood.optimise import Maximum, spectrum
+
+#: Independent gradients from which the Monte Carlo error of the estimate is worked out.
+_REPLICATES = 16
+
+
+def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
+    """Return the covariance of the unconstrained estimate, and which elements have none."""
+    inside = ~(top.boundary | top.blocked)
+    values, vectors, size = spectrum(top.information[inside][:, inside])
+    flat = values < 1e-6  # differences of the gradient are good to about this
+    loose = np.zeros(top.x.size, dtype=bool)
+    loose[inside] = (np.abs(vectors[:, flat]) > 0.01).any(axis=1)
+    if top.boundary.any():
+        warn(
+            f"The estimate of {objective.named(top.boundary)} is on the boundary of its range, "
+            "so it has no standard error. Fix it at that value, or use ssm.sample."
+        )
+    if loose.any():
+        warn(
+            f"The data do not determine {objective.named(loose)} separately, so the estimates "
+            "are arbitrary and have no standard errors. Drop one, or let the priors decide."
+        )
+    root = np.zeros((top.x.size, values.size))
+    root[inside] = vectors / size[:, None] / np.sqrt(np.where(flat, np.inf, values))
+    return root.dot(root.T), ~inside | loose
+
+
+def with_errors(
+    objective: Objective, top: Maximum, gradient_again: Callable[[], Array] | None
+) -> dict[str, Array]:
+    """Return each hyperparameter's estimate, sd and mcse, by the delta method."""
+    covariance, unknown = _covariance(objective, top)
+    simulation = np.zeros(covariance.shape)
+    if gradient_again is not None and top.x.size:
+        # Durbin and Koopman (2012), eq. 11.33, with the gradient's variance from replicates.
+        shifts = np.array([gradient_again() for _ in range(_REPLICATES)]) @ covariance
+        simulation = np.atleast_2d(np.cov(shifts.T))
+    steps = np.diag(np.where(objective.transformed, 1e-5, 1e-5 * (1 + np.abs(top.x))))
+    moved = [
+        (objective.natural(top.x + h), objective.natural(top.x - h), 2 * h.sum()) for h in steps
+    ]
+    out = {}
+    for name, value in objective.natural(top.x).items():
+        slopes = np.array([np.ravel(up[name] - down[name]) / h for up, down, h in moved]).T
+        errors = np.sqrt([(slopes.dot(x) * slopes).sum(axis=1) for x in (covariance, simulation)])
+        errors[:, slopes[:, unknown].any(axis=1)] = np.nan
+        out[name] = np.array([value, *errors.reshape(2, *value.shape)])
+    return out

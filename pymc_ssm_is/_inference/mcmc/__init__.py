@@ -1,0 +1,1 @@
+"""Markov chains over the hyperparameters, and the correction that makes them exact."""

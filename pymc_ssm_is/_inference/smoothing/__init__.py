@@ -1,0 +1,1 @@
+"""Paths of the latents, given all the data."""

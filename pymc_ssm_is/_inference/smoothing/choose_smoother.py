@@ -1,0 +1,73 @@
+"""One path of the latents for each draw of the hyperparameters, which may all be equal."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._errors import warn
+from ..._methods import Method, is_auto
+from ..._recognition.state_space import StateSpace
+from ..._results.derived import DerivedVariables, take_draws
+from ..._types import Draws
+from ..diagnostics import degeneracy
+from ..diagnostics.multimodality import check_modes
+from ..likelihood import auto_method
+from .at_point import weighted_paths
+from .per_draw import DrawnPaths, draw_paths, spread_inputs
+
+#: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
+_VARIANCE, _POOR_VARIANCE = 0.05, 0.5
+
+
+def is_one_point(draws: Draws) -> bool:
+    return all((x == x[0]).all() for x in draws.values())
+
+
+def for_each(
+    space: StateSpace,
+    method: Method | str,
+    draws: Draws,
+    count: int,
+    derived: DerivedVariables,
+    rng: Any,
+    progressbar: object,
+) -> tuple[DrawnPaths, Method]:
+    """Return a path for each draw, and the method that served."""
+    groups, inputs = len(space.program.sizes), spread_inputs(space, draws, count)
+    given = auto_method.at_point(space, method, inputs[-1])
+    chosen = auto_method.with_enough(given, inputs, _VARIANCE * groups, rng)
+    if not is_auto(method) or space.nonlinear:
+        chosen = chosen.with_size(max(chosen.size, given.size))
+    if not chosen.is_plain_filter:
+        check_modes(space, inputs[-1])
+    done = draw_paths(chosen, draws, count, derived, rng, progressbar=progressbar)
+    variance = np.mean(np.nan_to_num(done.variances)) / groups
+    if not degeneracy.check_share(chosen, done.lost) and variance > _POOR_VARIANCE:
+        warn(
+            f"Each path was chosen from an effective sample of about {1 / variance:.0f}, so the "
+            "latents may be off. Try a method with more particles."
+        )
+    return done, chosen.method
+
+
+def latents_for(
+    space: StateSpace,
+    method: Method | str,
+    draws: Draws,
+    count: int,
+    rng: Any,
+    progressbar: object = False,
+) -> Draws:
+    """Return the draws together with all the latents."""
+    derived = DerivedVariables(space, space.latents)
+    derived.require_memory(count)
+    if not is_one_point(draws):
+        return draws | for_each(space, method, draws, count, derived, rng, progressbar)[0].values
+    paths = weighted_paths(space, method, take_draws(draws, 0), count, derived, rng)
+    paths.check()
+    return paths.draws(count)
+
+
+def evenly_spaced(size: int, count: int) -> np.ndarray:
+    """Return `count` positions that cover `size` draws evenly, repeating them if need be."""
+    return np.arange(count) * size // count

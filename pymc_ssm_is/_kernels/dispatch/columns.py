@@ -1,0 +1,38 @@
+"""The names of the positions in the plain arrays that pass between Python and the kernels."""
+
+# The *settings* of a job: the key of its random numbers, the rounds in which the Laplace proposal
+# is improved, and the paths to draw in each round. A particle filter's options follow.
+KEY, ROUNDS, N_FIT, FIRST_OPTION = range(4)
+
+# The *options* of a particle filter: its place in FILTER_KINDS, the number of particles, the place
+# of its scheme in `resampling.SCHEMES`, and the share of the particles below which it resamples.
+KIND, PARTICLES, SCHEME, THRESHOLD = range(4)
+#: The options are integers, so the threshold is given in this many parts of one.
+THRESHOLD_PARTS = 1e6
+#: The three plain filters, and then the twisted filter with each of its twisting functions.
+FILTER_KINDS = ("bootstrap", "auxiliary", "guided", "eis", "grid", "iterated", "mixture")
+
+# The *site table*, with a row for each site. The first three columns are 0 except at a Student-t
+# shock: its degrees of freedom, and the Gamma law from which its precision is proposed. The last is
+# one of `roles`.
+NU, GAMMA_SHAPE, GAMMA_RATE, ROLE = range(4)
+SITE_TABLE_WIDTH = 4
+
+# The *summary* of a Gaussian approximation, with a row for each site: the mean of the signal, the
+# slope and the curvature of the site's parabola, and the variance of the signal. EIS without draws
+# can add each term's log E exp(residual), at its first site.
+MEAN, SLOPE, CURVATURE, VARIANCE, LOG_CORRECTION = range(5)
+# The caller chooses how much of that is worked out, by the number of columns that it asks for.
+MEANS_ONLY, WITH_VARIANCES, WITH_CORRECTIONS = 1, 4, 5
+
+# The *summary* of a filter starts with each term's log density given all earlier ones. From a
+# particle filter, as many equally weighted values of the signal follow as there is room for.
+LOG_PREDICTIVE, FIRST_VALUE = range(2)
+# From the Kalman filter, the mean and the variance of the signal follow.
+PREDICTED_MEAN, PREDICTED_VARIANCE = 1, 2
+KALMAN_SUMMARY_WIDTH = 3
+
+# The *report* of a particle filter, with a row for each group of series: the variance of the log of
+# its estimate, its lowest efficiency at any time, and its largest collapse (see `genealogy`).
+ESTIMATE_VARIANCE, EFFICIENCY, COLLAPSE = range(3)
+REPORT_WIDTH = 3

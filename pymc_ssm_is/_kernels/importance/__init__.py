@@ -1,0 +1,1 @@
+"""Kernels: importance."""

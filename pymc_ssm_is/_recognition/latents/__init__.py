@@ -1,0 +1,1 @@
+"""The latents as a linear network of independent shocks."""

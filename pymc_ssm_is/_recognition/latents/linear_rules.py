@@ -1,0 +1,84 @@
+"""Rules for linear operations: sums, products with other variables, indexing, dot and cumsum."""
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Variable
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot, Sum
+
+from ..._graph.evaluator import is_random
+from .index_ops import increment, movement
+from .network import Coefficients, Form
+from .tracer import Tracer, scalar_op
+
+
+def arithmetic(tracer: Tracer, var: Variable) -> Form | None:
+    op, inputs, scale = scalar_op(var), var.owner.inputs, tracer.network.scale
+    if isinstance(op, ps.Add):
+        return reduce(add, map(tracer.form, inputs))
+    if isinstance(op, ps.Neg | ps.Sub):
+        negated = scale(tracer.form(inputs[-1]), Coefficients.known(-1.0))
+        return negated if isinstance(op, ps.Neg) else tracer.form(inputs[0]) + negated
+    if isinstance(op, ps.Mul):
+        # Of two latent factors the Gaussian one is kept, and the other is the one to decline.
+        latent = [x for x in inputs if tracer.is_latent(x)]
+        main = next((x for x in latent if tracer.is_affine(x)), latent[0])
+        others = [x for i, x in enumerate(inputs) if i != inputs.index(main)]
+        return reduce(scale, map(tracer.coefficients, others), tracer.form(main))
+    if isinstance(op, ps.TrueDiv) and not tracer.is_latent(inputs[1]):
+        return scale(tracer.form(inputs[0]), tracer.coefficients(1.0 / inputs[1].astype("float64")))
+    if isinstance(op, ps.Switch) and not tracer.is_latent(inputs[0]):
+        masks = (inputs[0].astype("bool"), ~inputs[0].astype("bool"))
+        parts = zip(map(tracer.form, inputs[1:]), map(tracer.coefficients, masks), strict=True)
+        return reduce(add, (scale(*part) for part in parts))
+    return None
+
+
+def indexing(tracer: Tracer, var: Variable) -> Form | None:
+    if (moved := movement(var, tracer.evaluator)) is not None:
+        return Form.joined([tracer.form(x) for x in moved.sources]).take(moved.positions)
+    if (targets := increment(var, tracer.evaluator)) is not None:
+        x, y = map(tracer.form, var.owner.inputs[:2])
+        return x + y.broadcast(targets.shape).into(targets, x.shape)
+    return None
+
+
+def contraction(tracer: Tracer, var: Variable) -> Form | None:
+    op = getattr(var.owner.op, "core_op", var.owner.op)
+    if isinstance(var.owner.op, Sum):
+        form = tracer.form(var.owner.inputs[0])
+        return form.sum(tuple(range(len(form.shape))) if op.axis is None else tuple(op.axis))
+    if not isinstance(op, Dot):
+        return None
+    left, right = var.owner.inputs
+    if tracer.is_latent(left):
+        matrix = tracer.coefficients(right).map(lambda x: np.swapaxes(x, -1, -2)[..., None, :, :])
+        return tracer.network.apply(matrix, tracer.form(left))
+    matrix = tracer.coefficients(left).map(lambda x: x[..., None, :, :])
+    columns = tracer.form(right).map(lambda x: np.swapaxes(x, -1, -2))
+    return tracer.network.apply(matrix, columns).map(lambda x: np.swapaxes(x, -1, -2))
+
+
+def cumulative_sum(tracer: Tracer, var: Variable) -> Form | None:
+    op = getattr(var.owner.op, "core_op", var.owner.op)
+    if not isinstance(op, CumOp) or op.mode != "add":
+        return None
+    axis = op.axis + (var.owner.op.batch_ndim(var.owner) if op is not var.owner.op else 0)
+    steps = tracer.form(var.owner.inputs[0]).map(lambda x: np.moveaxis(x, axis, 0))
+    nodes = tracer.network.chain(steps.shape, tracer.owner(var))
+    tracer.network.define(nodes, steps)
+    tracer.network.define(nodes[1:], Form.of(nodes[:-1]))
+    return Form.of(np.moveaxis(nodes, 0, axis))
+
+
+def inner_graph(tracer: Tracer, var: Variable) -> Form | None:
+    if isinstance(var.owner.op, OpFromGraph) and not is_random(var.owner):
+        return tracer.form(tracer.inline(var))
+    return None
+
+
+RULES = (arithmetic, indexing, contraction, cumulative_sum, inner_graph)

@@ -1,0 +1,139 @@
+"""Which free variables are latents when the user names none."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorType
+from pytensor.tensor.extra_ops import CumOp
+
+from ..model.snapshot import Snapshot
+from . import distribution_rules, linear_rules
+from .index_ops import movement
+from .network import Declined, Form
+from .tracer import Tracer, scalar_op
+
+
+def _is_recursion(node: Apply) -> bool:
+    return isinstance(node.op, Scan) or (isinstance(node.op, CumOp) and node.op.mode == "add")
+
+
+def is_series(dist: Variable) -> bool:
+    """Whether a distribution is a time series of its own, Gaussian or not."""
+    op = dist.owner.op
+    if distribution_rules.is_written_out(op):
+        nodes = toposort(op.inner_outputs)
+        return any(_is_recursion(x) or isinstance(x.op, distribution_rules.SERIES) for x in nodes)
+    return isinstance(op, (*distribution_rules.SERIES, pm.GARCH11, pm.EulerMaruyama))
+
+
+class _Search:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.shape = snapshot, snapshot.evaluator.shape
+        self.normals = {
+            name
+            for name, x in snapshot.free.items()
+            if isinstance(x.dist.owner.op, distribution_rules.STATIC)
+            and not snapshot.is_imputed(name)
+        }
+        dists = [x.dist for x in snapshot.free.values()]
+        dists += [x.dist for x in snapshot.observed.values()]
+        self.nodes = list(toposort([*dists, *snapshot.deterministics.values()]))
+        self.clients = defaultdict(list)
+        for node in self.nodes:
+            for x in node.inputs:
+                self.clients[x].append(node)
+
+    def forms(self, var: Variable) -> Iterator[tuple[str, Form]]:
+        """Yield each Normal variable in which `var` is affine, and `var` as a form in it alone."""
+        for name in self.normals & self.snapshot.reads(var):
+            tracer = Tracer(self.snapshot, [], linear_rules.RULES)
+            own = tracer.network.shocks(self.snapshot.shape(name), name)
+            tracer.bind(self.snapshot.free[name].placeholder, Form.of(own), name)
+            try:
+                form = tracer.form(var)
+            except Declined:
+                continue
+            yield name, form.select((form.variable > 0) & (form.variable <= own.size))
+
+    def once_each(self, var: Variable, axis: int) -> set[str]:
+        """Return the Normal variables whose elements each enter `var` at one time only."""
+        found = set()
+        for name, form in self.forms(var):
+            times = np.unravel_index(form.element, form.shape)[axis]
+            pairs = np.unique(np.stack([form.variable, times]), axis=1)
+            if 0 < pairs.shape[1] == np.unique(form.variable).size:
+                found.add(name)
+        return found
+
+    def _addends(self, var: Variable) -> list[Variable]:
+        if isinstance(scalar_op(var), ps.Add):
+            return [x for part in var.owner.inputs for x in self._addends(part)]
+        return [var]
+
+    def added_start(self, walk: Variable, series: int) -> set[str]:
+        """Return the first Normal variable that is added to a walk, with one value per series."""
+        for node in self.clients[walk]:
+            out = node.outputs[0]
+            if isinstance(scalar_op(out), ps.Add):
+                others = [
+                    x for part in node.inputs if part is not walk for x in self._addends(part)
+                ]
+                fitting = [x for x in others if np.prod(self.shape(x)) in (1, series)]
+                if found := {name for x in fitting for name, _ in self.forms(x)}:
+                    return found
+            elif (moved := movement(out, self.snapshot.evaluator)) is not None:
+                joined = [x for x in moved.sources if x is not walk]
+                if found := {name for x in joined for name, _ in self.forms(x)}:
+                    return found
+            elif not isinstance(scalar_op(out), ps.Mul | ps.TrueDiv):
+                continue
+            if found := self.added_start(out, series):
+                return found
+        return set()
+
+    def parts_of(self, node: Apply) -> set[str]:
+        """Return the shocks and the start of a cumsum or a scan."""
+        if isinstance(node.op, Scan):
+            timed = (node.op.outer_seqs, node.op.outer_mitsot, node.op.outer_sitsot)
+            inputs = [
+                x for kind in timed for x in kind(node.inputs) if isinstance(x.type, TensorType)
+            ]
+            return set().union(*(self.once_each(x, 0) for x in inputs))
+        shape, axis = self.shape(node.inputs[0]), node.op.axis
+        parts = self.once_each(node.inputs[0], axis)
+        series = int(np.prod(shape)) // max(shape[axis], 1)
+        has_start = shape[axis] > 2 and any(
+            np.prod(self.snapshot.shape(x)) <= series for x in parts
+        )
+        of_series = any(map(_is_recursion, toposort(node.inputs))) or any(
+            is_series(self.snapshot.free[x].dist) for x in self.snapshot.reads(node.inputs[0])
+        )
+        if has_start or not (parts or of_series):
+            return parts
+        return parts | self.added_start(node.outputs[0], series)
+
+
+def candidates(snapshot: Snapshot) -> tuple[set[str], set[str]]:
+    """Return the time series with their shocks and starts, and what may be white noise."""
+    search = _Search(snapshot)
+    series = {name for name, x in snapshot.free.items() if is_series(x.dist)}
+    recursions = [node for node in search.nodes if _is_recursion(node)]
+    series = series.union(*map(search.parts_of, recursions))
+    lengths = {n for name in series for n in snapshot.shape(name)}
+    lengths |= {n + 1 for n in lengths}
+    for name, (_, data, *_) in snapshot.observed.items():
+        whole = snapshot.deterministics.get(name.removesuffix("_observed"))
+        lengths |= {*data.shape, *(() if whole is None else search.shape(whole))}
+    noise = {
+        name
+        for name in search.normals - series
+        if not isinstance(snapshot.free[name].dist.owner.op, pm.Flat)
+        and lengths.intersection(snapshot.shape(name)) - {1}
+    }
+    return series, noise

@@ -1,0 +1,160 @@
+"""Follow a graph from a tensor back to the latents, for as long as it is affine in them."""
+
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph import Apply, Variable
+
+from ..._errors import listed
+from ..._graph.evaluator import RANDOM, is_random
+from ..model.snapshot import Snapshot
+from .index_ops import movement
+from .network import Coefficients, Declined, Form, Network
+
+#: Returns the form of a variable, or None if the variable's Op is not its business.
+Rule = Callable[["Tracer", Variable], Form | None]
+
+
+class Tracer:
+    def __init__(self, snapshot: Snapshot, latents: Collection[str], rules: Sequence[Rule]) -> None:
+        self.snapshot, self.evaluator, self.rules = snapshot, snapshot.evaluator, rules
+        self.network = Network()
+        #: The placeholders of the latents, with their names. Unnamed random variables count too.
+        self.latents = {snapshot.free[name].placeholder: name for name in latents}
+        self._forms: dict[Variable, Form | Declined] = {}
+        self._coefficients: dict[Variable, Coefficients] = {}
+        self._inlined: dict[Apply, list[Variable]] = {}
+        self._defining: list[str] = []
+        #: The terms that draw the nodes of nonlinear processes, and numbers for their draws.
+        self.transitions: list[Any] = []
+        self.counter = itertools.count()
+
+    def is_latent(self, var: Variable) -> bool:
+        return any(x is RANDOM or x in self.latents for x in self.evaluator.roots(var))
+
+    def varies(self, var: Variable) -> bool:
+        """Whether it reads anything but data."""
+        return not self.evaluator.roots(var).issubset(self.snapshot.given)
+
+    def varying_entries(self) -> np.ndarray:
+        """Return which entries of the network's table depend on the hyperparameters."""
+        marks = [np.nan if self.varies(x) else 1.0 for x in self.network.inputs]
+        return np.asarray(np.isnan(self.network.table(marks)[:, 0]))
+
+    def latents_in(self, var: Variable) -> list[str]:
+        roots = self.evaluator.roots(var)
+        names = [name for x, name in self.latents.items() if x in roots]
+        return list(dict.fromkeys(names + self._defining[-1:] * (RANDOM in roots)))
+
+    def owner(self, var: Variable) -> str:
+        """Return the name under which to report the variables that `var` introduces."""
+        return (self._defining[-1:] or self.latents_in(var))[-1]
+
+    def bind(self, placeholder: Variable, form: Form, owner: str) -> None:
+        """Make a new placeholder stand for a form."""
+        self.latents[placeholder], self._forms[placeholder] = owner, form
+
+    def remember(self, forms: dict[Variable, Form]) -> None:
+        """Record the forms of a node's other outputs, which share its shocks."""
+        self._forms |= forms
+
+    def inline(self, var: Variable) -> Variable:
+        if var.owner not in self._inlined:
+            self._inlined[var.owner] = self.evaluator.inline(var.owner)
+        return self._inlined[var.owner][var.index]
+
+    def decline(self, var: Variable, problem: str) -> Declined:
+        names = self.latents_in(var)
+        return Declined(f"{listed(names)} cannot be integrated out: {problem}", names)
+
+    def form(self, var: Variable) -> Form:
+        """Return `var` as a linear form, or raise `Declined`."""
+        if var not in self._forms:
+            try:
+                self._forms[var] = self._trace(var)
+            except Declined as error:
+                self._forms[var] = error
+        found = self._forms[var]
+        if isinstance(found, Declined):
+            raise found
+        return found
+
+    def is_affine(self, var: Variable) -> bool:
+        try:
+            self.form(var)
+        except Declined:
+            return False
+        return True
+
+    def _trace(self, var: Variable) -> Form:
+        if not self.is_latent(var):
+            return Form.of(np.array(0), self.coefficients(var))
+        if var in self.latents:
+            self._defining.append(self.latents[var])
+            try:
+                return self.form(self.snapshot.free[self.latents[var]].dist)
+            finally:
+                self._defining.pop()
+        for rule in self.rules:
+            if (form := rule(self, var)) is not None:
+                return form
+        if is_random(var.owner):
+            kind = getattr(var.owner.op, "_print_name", (var.owner.op.name,))[0]
+            raise Declined(
+                f"'{self.owner(var)}' cannot be integrated out: it is built on a {kind} "
+                "distribution, which is not Gaussian. Use Normal or StudentT steps, and a Normal "
+                "or Flat start.",
+                [self.owner(var)],
+            )
+        raise self.decline(
+            var,
+            f"the operation {var.owner.op} is not linear in it, and is not part of a link that "
+            "each observation applies by itself. Add, scale, sum and index the latents first, and "
+            "apply the link last.",
+        )
+
+    def coefficients(self, var: Variable) -> Coefficients:
+        """Return a tensor that must not depend on the latents.
+
+        Products and indexing are followed, which finds the zeros of a matrix and leaves PyTensor
+        less to compile.
+        """
+        if self.is_latent(var):
+            raise self.decline(
+                var,
+                "it scales another latent, so the two are not jointly Gaussian. Integrate out only "
+                "one of them, with `latents`.",
+            )
+        if var not in self._coefficients:
+            self._coefficients[var] = self._factorise(var)
+        return self._coefficients[var]
+
+    def _factorise(self, var: Variable) -> Coefficients:
+        if not self.evaluator.roots(var):
+            return Coefficients.known(self.evaluator.value(var))
+        node = var.owner
+        if (moved := movement(var, self.evaluator)) is not None:
+            parts = zip(*map(self.coefficients, moved.sources), strict=True)
+            flat = (np.concatenate([x.ravel() for x in part]) for part in parts)
+            return Coefficients(*flat).map(lambda x: x[moved.positions])
+        if node is not None and type(node.op).__name__ == "AllocDiag":
+            return self.coefficients(self.inline(var))
+        if isinstance(scalar_op(var), ps.Mul):
+            return reduce(self.network.multiply, map(self.coefficients, node.inputs))
+        return self.network.input(var, self.evaluator.shape(var))
+
+    def standard_deviation(self, var: Variable) -> Coefficients:
+        """Return coefficients that make the likelihood -inf where they are negative."""
+        scale = self.coefficients(var)
+        self.network.scales.append(scale)
+        return scale
+
+
+def scalar_op(var: Variable) -> object:
+    """Return the scalar Op of an elementwise node, or None."""
+    is_elementwise = var.owner is not None and type(var.owner.op).__name__ == "Elemwise"
+    return var.owner.op.scalar_op if is_elementwise else None

@@ -1,0 +1,56 @@
+"""The starts of the latents: which shocks they are, and when the data first read a diffuse one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Ints
+from ..._kernels.numerics import ordering
+from ..latents.network import NORMAL, Form
+from .schedule import NO_TIME, Schedule, Variables, extreme
+
+
+def proper_starts(variables: Variables, plan: Schedule, owners: list[str]) -> dict[str, Ints]:
+    """Return the places of the Normal shocks that start each latent, or are added to all of it."""
+    terms, size = variables.definitions, variables.kind.size
+    moves = extreme(np.maximum, size, -1, terms.variable, variables.time[terms.element])
+    used = (variables.kind == NORMAL) & (plan.place[:size] >= 0)
+    found: dict[str, Ints] = {}
+    for batch in np.unique(variables.chain[used]).tolist():
+        shocks = np.flatnonzero(used & (variables.chain == batch))
+        latest = moves[shocks].max()
+        is_early = 0 <= latest <= min(8, int(variables.time.max()) // 4)
+        if is_early or (latest < 0 and shocks.size <= plan.step_group[-1] + 1):
+            found.setdefault(owners[batch], plan.place[shocks])
+    return found
+
+
+class DiffuseStarts(NamedTuple):
+    #: The place of each diffuse shock, and the time of the first observation that reads it.
+    shocks: Ints
+    first_read: Ints
+    #: By term, the time from which every diffuse shock that it reads has been read.
+    ready: Ints
+
+    @classmethod
+    def of(
+        cls,
+        variables: Variables,
+        plan: Schedule,
+        diffuse: Ints,
+        signals: Form,
+        clock: Ints,
+        observed: np.ndarray,
+    ) -> "DiffuseStarts":
+        """`signals`, `clock` and the mask `observed` are by term."""
+        size, diffuse = variables.kind.size, diffuse[plan.place[diffuse] >= 0]
+        edges = variables.definitions.select(variables.definitions.weight != 0)
+        reads = variables.resolve(signals.select(signals.weight != 0))
+        data = reads.select(observed[reads.element])
+        first = extreme(np.minimum, size, -NO_TIME, data.variable, clock[data.element])
+        ordering.deadlines(edges.element, edges.variable, first, np.zeros(size, dtype=np.int64))
+        latest = np.full(size, NO_TIME)
+        latest[diffuse] = first[diffuse]
+        ordering.pass_on_largest(edges.element, edges.variable, latest)
+        ready = extreme(np.maximum, clock.size, NO_TIME, reads.element, latest[reads.variable])
+        return cls(plan.place[diffuse], first[diffuse], ready)

@@ -1,0 +1,1 @@
+"""A private copy of the PyMC model, with its data and labels."""

@@ -1,0 +1,123 @@
+"""Check the labels of time. A process takes one step per label, whatever the labels say."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph import Constant
+from pytensor.graph.traversal import graph_inputs
+
+from ..._errors import ModelError, warn
+from .labels import as_times, continued
+from .snapshot import Snapshot
+
+_DAY = pd.Timedelta(days=1)
+#: Markets close on fewer than this share of the weekdays.
+_HOLIDAYS = 0.1
+#: Half months and changes of the clock make steps differ by less than this ratio; a hole, by more.
+_UNEVEN = 1.5
+
+
+def _is_trading(times: pd.Index) -> bool:
+    """Whether these are the working days of some span, but for a few holidays."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return False
+    days = times.tz_localize(None).normalize()
+    # In under two weeks, a day of the week may be absent by chance.
+    week = np.isin(range(7), days.day_of_week) if len(days) >= 10 else np.arange(7) < 5
+    span = np.busday_count(days[0].date(), (days[-1] + _DAY).date(), week.tolist())
+    fits = 5 <= week.sum() < 7 and week[days.day_of_week].all() and days.is_unique
+    return bool(fits and len(days) >= (1 - _HOLIDAYS) * span - 1)
+
+
+def _is_coded(times: pd.Index) -> bool:
+    """Whether these are successive quarters, months or weeks, written as 202412 and 202501."""
+    if times.dtype.kind not in "iu":
+        return False
+    years, parts = np.divmod(times.to_numpy(), 100)
+    turns = np.isin(parts[:-1], (4, 12, 52, 53)) & (parts[1:] == 1) & (np.diff(years) == 1)
+    return bool((turns | (np.diff(times) == 1)).all())
+
+
+def _steps(times: pd.Index) -> np.ndarray:
+    is_date = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    return np.diff(times.asi8 if is_date else times.to_numpy(dtype=float)).astype(float)
+
+
+def _reads_spacing(snapshot: Snapshot, steps: np.ndarray) -> bool:
+    """Whether the model has an array with a value per step, or one that follows the steps."""
+    graphs = [x.dist for x in snapshot.free.values()] + [x.dist for x in snapshot.observed.values()]
+    roots = [x for x in graph_inputs(graphs) if isinstance(x, Constant) or x in snapshot.given]
+    for array in (np.asarray(snapshot.given.get(x, getattr(x, "data", 0))) for x in roots):
+        if array.dtype.kind not in "iuf" or array.size < 2 or not np.ptp(array):
+            continue
+        if steps.size in array.shape:
+            return True
+        later = array.ravel()[1:]
+        varies = later.size == steps.size and np.ptp(later) and np.ptp(steps)
+        if varies and abs(np.corrcoef(later, steps)[0, 1]) > 0.9:
+            return True
+    return False
+
+
+def _is_even(times: pd.Index) -> bool:
+    steps = _steps(times)
+    is_level = steps.size < 2 or steps.max() < _UNEVEN * steps.min()
+    return bool(
+        is_level or _is_trading(times) or _is_coded(times) or continued(times, 1) is not None
+    )
+
+
+def _check_order(dim: str, times: pd.Index, labels: Any, way_out: str) -> None:
+    if (back := np.flatnonzero(_steps(times) < 0)).size:
+        raise ModelError(
+            f"The time '{dim}' runs backwards from {labels[back[0]]} to {labels[back[0] + 1]}, "
+            f"but a process steps through its labels in their order. {way_out}"
+        )
+
+
+def _warn_of_step(dim: str, times: pd.Index, labels: Any, way_out: str) -> None:
+    steps = _steps(times)
+    odd = int(abs(steps - np.sort(steps)[(steps.size - 1) // 2]).argmax())
+    warn(
+        f"The time '{dim}' is not evenly spaced, but each label counts as one step, even from "
+        f"{labels[odd]} to {labels[odd + 1]}. {way_out}"
+    )
+
+
+def time_dims(snapshot: Snapshot, time_axes: dict[str, int]) -> dict[str, str]:
+    """Return each dim of time that has labels, with a latent that runs along it."""
+    dims = {snapshot.dim_name(name, axis): name for name, axis in time_axes.items()}
+    return {dim: name for dim, name in dims.items() if snapshot.coords.get(dim) is not None}
+
+
+def check_time(snapshot: Snapshot, time_axes: dict[str, int]) -> None:
+    for dim, name in time_dims(snapshot, time_axes).items():
+        labels = snapshot.labels(dim)
+        if (times := as_times(labels)) is None:
+            for other in (x for x in snapshot.dims[name] if x is not None):
+                if isinstance(as_times(snapshot.labels(other)), pd.DatetimeIndex | pd.PeriodIndex):
+                    warn(
+                        f"'{name}' takes '{dim}' for its time, although '{other}' holds the dates. "
+                        f"Time is the last axis of a scalar process: put '{other}' there, and "
+                        "transpose the result if the data have time first."
+                    )
+            continue
+        _check_order(dim, times, labels, "Sort the data, as with sort_index().")
+        if not _is_even(times) and not _reads_spacing(snapshot, _steps(times)):
+            way_out = (
+                "Give each time one row, with NaN where it has no value, as asfreq() does. Or give "
+                "the process an sd for each step, or label time by its position."
+            )
+            _warn_of_step(dim, times, labels, way_out)
+
+
+def check_future(snapshot: Snapshot, dim: str, future: pd.Index) -> None:
+    """Check that the labels that a user gives for a forecast are the next steps."""
+    past, later = as_times(snapshot.labels(dim)), as_times(future)
+    if past is None or later is None or (times := as_times(past.append(later))) is None:
+        return
+    labels, way_out = [*snapshot.labels(dim), *future], "Give every future label, in order."
+    _check_order(dim, times, labels, way_out)
+    if _is_even(past) and not _is_even(times) and not _reads_spacing(snapshot, _steps(past)):
+        _warn_of_step(dim, times, labels, f"{way_out} Then select those that you want.")

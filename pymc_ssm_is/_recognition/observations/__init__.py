@@ -1,0 +1,1 @@
+"""Each log density as a scalar expression of a few signals."""

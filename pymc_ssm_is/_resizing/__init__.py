@@ -1,0 +1,1 @@
+"""The same model at another length or on other data."""

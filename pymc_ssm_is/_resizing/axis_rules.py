@@ -1,0 +1,188 @@
+"""Which axes of a graph's tensors grow together.
+
+A link says that appending to one axis appends to another. The rules are narrow: without a link, an
+axis that has to grow makes its operation fail, and one that need not grow stays as it is.
+"""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.distributions.timeseries import AutoRegressiveRV
+from pytensor.graph import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorType
+from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.utils import _parse_gufunc_signature
+
+from .._compat import indices_of
+from .._graph.evaluator import Evaluator, is_random
+from .._processes.linear_gaussian import LinearGaussianRV, Parameters
+
+Axis = tuple[Any, int]
+RESHAPES = ("Reshape", "JoinDims", "SplitDims", "Repeat")
+_SAME_SHAPE = ("CumOp", "SpecifyShape", "ViewOp", "Softmax", "LogSoftmax", "StackOp", "DeepCopyOp")
+
+
+class Link(NamedTuple):
+    source: Axis
+    #: None if the operation may read all of a longer source, as an index does.
+    target: Axis | None
+    #: The target gains this much for each element that the source gains.
+    ratio: Fraction = Fraction(1)
+    #: False for an axis of length 1 that may be there for broadcasting alone.
+    mutual: bool = True
+
+
+class _Rules:
+    def __init__(self, node: Apply, evaluator: Evaluator) -> None:
+        self.node, self.evaluator, self.shape = node, evaluator, evaluator.shape
+        self.tensors = [x for x in node.inputs if isinstance(x.type, TensorType)]
+        self.out: Any = next(
+            (x for x in node.outputs[::-1] if isinstance(x.type, TensorType)), None
+        )
+
+    def matching(self, x: Variable, pairs: Any) -> Iterator[Link]:
+        """Link the pairs of an axis of x and one of the output, unless x is broadcast there."""
+        for own, axis in pairs:
+            if self.shape(x)[own] == self.shape(self.out)[axis]:
+                yield Link((x, own), (self.out, axis), mutual=x.type.shape[own] != 1)
+
+    def broadcast(self, x: Variable, axes: Any = None) -> Iterator[Link]:
+        axes = range(len(self.shape(self.out))) if axes is None else axes
+        return self.matching(x, zip(range(x.ndim)[::-1], axes[::-1], strict=False))
+
+    def batch(self, ndim: int) -> Iterator[Link]:
+        for x in self.tensors:
+            if x.ndim < ndim:
+                yield from self.broadcast(x, range(ndim))
+            else:
+                yield from self.matching(x, ((i, i) for i in range(ndim)))
+
+    def in_order(self, x: Variable, axes: Any) -> Iterator[Link]:
+        """Link each axis of the output to the one of x that is listed for it."""
+        return (Link((x, own), (self.out, i)) for i, own in enumerate(axes) if own != "x")
+
+    def core(self, signature: str) -> Iterator[Link]:
+        inputs, outputs = _parse_gufunc_signature(signature)
+        ndim = len(self.shape(self.out))
+        place = {name: ndim - len(outputs[-1]) + i for i, name in enumerate(outputs[-1])}
+        yield from self.batch(ndim - len(outputs[-1]))
+        for x, names in zip(self.node.inputs, inputs, strict=True):
+            own = enumerate(names, start=x.ndim - len(names))
+            yield from self.matching(x, ((i, place[name]) for i, name in own if name in place))
+
+    def reshape(self, x: Variable) -> Iterator[Link]:
+        """Two axes with equally many elements before them run through the same blocks."""
+
+        def blocks(shape: tuple[int, ...]) -> dict[int, tuple[int, int]]:
+            sizes = (
+                (i, math.prod(shape[:i]), math.prod(shape[i + 1 :])) for i in range(len(shape))
+            )
+            return {before: (i, after) for i, before, after in sizes if shape[i] > 1}
+
+        old, new = self.shape(x), self.shape(self.out)
+        if type(self.node.op).__name__ == "Repeat" and len(old) == len(new):
+            ratios = [Fraction(b, max(a, 1)) for a, b in zip(old, new, strict=True)]
+            yield from (Link((x, i), (self.out, i), ratio) for i, ratio in enumerate(ratios))
+            return
+        for before, (i, size) in blocks(old).items():
+            if (other := blocks(new).get(before)) and size and other[1]:
+                yield Link((x, i), (self.out, other[0]), Fraction(size, other[1]))
+
+    def index(self, x: Variable) -> Iterator[Link]:
+        """Link x, and the indices, to x[indices]."""
+        axis, kept, arrays, places = 0, list[Any](), list[Any](), list[int]()
+        given = indices_of(self.node, lambda x: x)
+        for i, index in enumerate(indices_of(self.node, self.evaluator.value)):
+            if index is None or isinstance(index, slice):
+                kept.append(None if index is None else (axis, index))
+                axis += index is not None
+            elif index.dtype == bool:
+                yield from (Link((given[i], a), (x, axis + a)) for a in range(index.ndim))
+                yield from (Link((x, axis + a), None) for a in range(index.ndim))
+                axis, arrays, places = axis + index.ndim, [*arrays, None], [*places, len(kept)]
+            else:
+                if np.ndim(index):
+                    yield Link((x, axis), None)
+                    arrays.append(given[i])
+                axis, places = axis + 1, [*places, len(kept)]
+        kept += [(i, slice(None)) for i in range(axis, x.ndim)]
+        # NumPy puts the axes of the index arrays in their place, or first if they stand apart.
+        width, first = self.out.ndim - len(kept), places[0] if len(set(places)) == 1 else 0
+        kept[first:first] = [None] * width
+        for array in filter(lambda x: x is not None, arrays):
+            yield from self.broadcast(array, range(first, first + width))
+        for i, (own, cut) in ((i, item) for i, item in enumerate(kept) if item):
+            if cut.step in (None, 1) and (cut.start or 0) >= 0:
+                to_end = cut.stop is None or not 0 <= cut.stop < self.shape(x)[own]
+                yield Link((x, own), (self.out, i) if to_end else None)
+
+    def update(self, x: Variable, y: Variable) -> Iterator[Link]:
+        yield from self.in_order(x, range(x.ndim))
+        indices = indices_of(self.node, self.evaluator.value)
+        if all(isinstance(index, slice) or not np.ndim(index) for index in indices):
+            cuts = [*indices, *[slice(None)] * (x.ndim - len(indices))]
+            axes = [(i, cut) for i, cut in enumerate(cuts) if isinstance(cut, slice)]
+            for own, (i, cut) in zip(range(y.ndim)[::-1], axes[::-1], strict=False):
+                length = len(range(self.shape(x)[i])[cut])
+                to_end = (cut.stop is None or cut.stop < 0) and (cut.start or 0) >= 0
+                if to_end and cut.step in (None, 1) and self.shape(y)[own] == length:
+                    yield Link((y, own), (self.out, i), mutual=y.type.shape[own] != 1)
+
+    def scan(self) -> Iterator[Link]:
+        op, inputs = self.node.op, self.node.inputs
+        timed = [*op.outer_seqs(inputs), *op.outer_mitsot(inputs), *op.outer_sitsot(inputs)]
+        traced = self.node.outputs[: len(timed) - op.info.n_seqs + op.info.n_nit_sot]
+        yield from (Link((x, 0), (traced[0], 0)) for x in (*timed, *traced[1:]))
+
+    def all(self) -> Iterator[Link]:
+        op, name = self.node.op, type(self.node.op).__name__
+        if self.out is None or not self.tensors:
+            return
+        x = self.tensors[0]
+        if isinstance(op, LinearGaussianRV):
+            p, time = Parameters(*op.dist_params(self.node)), (self.out, self.out.ndim - 2)
+            for parameter, axis in ((p.transition, -3), (p.intercept, -2), (p.root, -3)):
+                if self.shape(parameter)[axis] > 1:
+                    yield Link((parameter, parameter.ndim + axis), time)
+        elif is_random(self.node):
+            if not isinstance(op, AutoRegressiveRV):
+                yield from self.batch(self.out.ndim - op.ndim_supp)
+        elif name == "Elemwise":
+            yield from (link for y in self.tensors for link in self.broadcast(y))
+        elif name == "Alloc":
+            yield from self.broadcast(x)
+        elif name == "DimShuffle":
+            yield from self.in_order(x, op.new_order)
+        elif type(getattr(op, "core_op", op)).__name__ in _SAME_SHAPE or isinstance(
+            op, CheckAndRaise
+        ):
+            for y in self.tensors if name == "StackOp" else [x]:
+                yield from self.in_order(y, range(y.ndim))
+        elif isinstance(op, CAReduce) or name in ("LogSumExp", "LogSumExpOp"):
+            gone = range(x.ndim) if op.axis is None else [i % x.ndim for i in op.axis]
+            yield from self.in_order(x, [i for i in range(x.ndim) if i not in gone])
+        elif name == "Join":
+            axis = op.axis if hasattr(op, "axis") else int(self.evaluator.value(x))
+            parts = [y for y in self.tensors if y.ndim]
+            for y in parts:  # along the axis, only the last part grows
+                axes = (i for i in range(y.ndim) if i != axis % y.ndim or y is parts[-1])
+                yield from (Link((y, i), (self.out, i)) for i in axes)
+        elif name in RESHAPES:
+            yield from self.reshape(x)
+        elif "IncSubtensor" in name:
+            yield from self.update(x, self.node.inputs[1])
+        elif "Subtensor" in name:
+            yield from self.index(x)
+        elif isinstance(op, Scan):
+            yield from self.scan()
+        elif signature := getattr(op, "gufunc_signature", None) or getattr(op, "signature", None):
+            yield from self.core(signature)
+
+
+def links_of(node: Apply, evaluator: Evaluator) -> list[Link]:
+    return list(_Rules(node, evaluator).all())

@@ -1,0 +1,102 @@
+"""The variables of a posterior that follow from the hyperparameters and the latents."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError, listed
+from .._graph.evaluator import RANDOM
+from .._recognition.model.snapshot import Snapshot
+from .._recognition.state_space import StateSpace
+from .._runtime import memory
+from .._types import Draws
+from .forward_sampling import BatchedFunction, ForwardSampler
+
+
+def names_in(var_names: Iterable[Any] | str) -> list[str]:
+    return [
+        getattr(x, "name", x) for x in ([var_names] if isinstance(var_names, str) else var_names)
+    ]
+
+
+def kept_names(space: StateSpace, var_names: Iterable[str] | str | None) -> list[str]:
+    """Return the latents, gaps and Deterministics that `var_names` keeps."""
+    known = [*space.latents, *space.predictive, *space.snapshot.deterministics]
+    wanted = known if var_names is None else names_in(var_names)
+    if unknown := [x for x in wanted if x not in known + space.hyperparameters]:
+        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(known)}.")
+    return [x for x in known if x in wanted]
+
+
+def check_not_random(snapshot: Snapshot, names: Iterable[str]) -> None:
+    for name in names:
+        if RANDOM in snapshot.evaluator.roots(snapshot.deterministics[name]):
+            raise ModelError(
+                f"The Deterministic '{name}' holds an unnamed random variable. Give that a name "
+                "in the model, or leave it out of `var_names`."
+            )
+
+
+class DerivedVariables:
+    """Works out the latents, gaps and Deterministics that `var_names` keeps, for many draws."""
+
+    def __init__(self, space: StateSpace, var_names: Iterable[str] | str | None) -> None:
+        self._snapshot = snapshot = space.snapshot
+        self.names = names = kept_names(space, var_names)
+        graphs = {x: snapshot.deterministics[x] for x in names if x in snapshot.deterministics}
+        check_not_random(snapshot, graphs)
+        self.shapes = {
+            x: snapshot.evaluator.shape(graphs[x]) if x in graphs else snapshot.shape(x)
+            for x in names
+        }
+
+        def functions() -> tuple[dict[str, ForwardSampler], BatchedFunction]:
+            kept = [snapshot.free[x].placeholder for x in names if x not in graphs]
+            needed = snapshot.ancestors([*graphs.values(), *kept])
+            drawn = [x for x in space.predictive if x in needed]
+            samplers = {x: ForwardSampler(snapshot, x, snapshot.free[x].dist) for x in drawn}
+            return samplers, BatchedFunction(snapshot, list(graphs.values()))
+
+        self._deterministics = list(graphs)
+        self._samplers, self._function = space.remembered(("derived", *names), functions)
+
+    @property
+    def size(self) -> int:
+        """The numbers in one draw."""
+        return sum(map(math.prod, self.shapes.values()))
+
+    def require_memory(self, draws: int) -> None:
+        memory.require(draws, {name: math.prod(x) for name, x in self.shapes.items()})
+
+    def __call__(self, point: Mapping[str, Any], latents: Draws, rng: np.random.Generator) -> Draws:
+        """Return the variables. All have the draws along the first axis; `point` may have one."""
+        count = len(next(iter(latents.values())))
+        values = {k: np.broadcast_to(x, (count, *x.shape[1:])) for k, x in point.items()} | latents
+        for name, sampler in self._samplers.items():
+            values[name] = sampler(self._snapshot, values, count, rng)
+        try:
+            found = self._function(self._snapshot, values)
+        except (ValueError, IndexError) as error:
+            raise ModelError(
+                f"One of {listed(self._deterministics)} cannot be worked out for many draws "
+                f"({error}). If a length in it varies, as in x[x > 0], use pm.math.switch. Or "
+                "leave it out of `var_names`."
+            ) from error
+        values |= dict(zip(self._deterministics, found, strict=True))
+        return {x: np.broadcast_to(values[x], (count, *self.shapes[x])) for x in self.names}
+
+
+def take_draws(draws: Draws, index: Any) -> Draws:
+    return {name: x[index] for name, x in draws.items()}
+
+
+def store(target: Draws, total: int, places: Any, chunk: Draws) -> None:
+    """Copy a chunk of draws into arrays for all of them."""
+    for name, values in chunk.items():
+        if name not in target:
+            target[name] = np.empty((total, *values.shape[1:]), dtype=values.dtype)
+        elif target[name].dtype != values.dtype:  # counts that overflowed are NaN
+            target[name] = target[name].astype(np.result_type(target[name], values), copy=False)
+        target[name][places] = values

@@ -1,0 +1,92 @@
+"""An account of how a model is read."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from .._recognition.recognise import recognise
+from .._recognition.state_space import StateSpace
+
+
+class _Account(str):
+    """Text that shows as itself at a prompt."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _family(dist: Any) -> str:
+    op = dist.owner.op
+    return str(getattr(op, "_print_name", (op.name,))[0])
+
+
+def _variable(space: StateSpace, name: str) -> str:
+    snapshot = space.snapshot
+    shape = snapshot.shape(name)
+    dims = snapshot.dims.get(name) or (None,) * len(shape)
+    axes = ", ".join(f"{dim}: {n}" if dim else str(n) for dim, n in zip(dims, shape, strict=True))
+    text = f"{name} ~ {_family(snapshot.free[name].dist)}" + (f" ({axes})" if axes else "")
+    if (axis := space.time_axes.get(name)) is not None:
+        text += f", time is {repr(dims[axis]) if dims[axis] else f'axis {axis}'}"
+    return text
+
+
+def _observed(space: StateSpace, name: str) -> str:
+    snapshot, stem = space.snapshot, name.removesuffix("_observed")
+    dist = next((x.source.dist for x in space.batches if x.source.name == name), None)
+    count, gaps = snapshot.observed[name].data.size, 0
+    family = _family(snapshot.observed[name].dist if dist is None else dist)
+    if snapshot.is_imputed(f"{stem}_unobserved"):
+        name, gaps = stem, int(np.prod(snapshot.shape(f"{stem}_unobserved")))
+    note = "" if dist is not None else "; reads no latent"
+    return f"{name} ~ {family}: {count} observations, {gaps} gaps{note}"
+
+
+def describe(model: pm.Model | None = None, *, latents: Any = None) -> str:
+    """Return a printable account of what is integrated out and what remains. Nothing is compiled.
+
+    Parameters
+    ----------
+    model, latents
+        See `marginalize`.
+
+    Examples
+    --------
+    >>> with pm.Model(coords={"week": range(20)}):
+    ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma"), dims="week")
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20))
+    ...     print(ssm.describe())
+    Latents (integrated out):
+      level_state ~ LinearGaussian (week: 20, level_component: 1), time is 'week'
+    State size: 1, with a diffuse start
+    Signals: 20, in 1 independent group
+    Observations:
+      y ~ Poisson: 20 observations, 0 gaps
+    Hyperparameters:
+      sigma ~ HalfNormal
+    """
+    space = recognise(model, latents)
+    sizes = space.packed.program.sizes
+    start = ", with a diffuse start" if space.diffuse else ""
+    groups = f"{len(sizes)} independent group{'s' * (len(sizes) > 1)}"
+    sections = {
+        "Latents (integrated out):": [_variable(space, x) for x in space.latents],
+        f"State size: {max(x.m for x in sizes)}{start}": None,
+        f"Signals: {sum(x.sites for x in sizes)}, in {groups}": None,
+        "Observations:": [_observed(space, x) for x in space.snapshot.observed],
+        "Hyperparameters:": [_variable(space, x) for x in space.hyperparameters] or ["none"],
+        "Not integrated out, and so among the hyperparameters:": [
+            textwrap.fill(f"{name}: {why}", 96, subsequent_indent="    ")
+            for name, why in space.declined.items()
+        ],
+        "Drawn afterwards, since no data depend on them:": space.predictive,
+    }
+    lines = []
+    for title, items in sections.items():
+        if items is None or items:
+            lines += [title, *(f"  {item}" for item in items or ())]
+    return _Account("\n".join(lines))

@@ -1,0 +1,102 @@
+"""Joint paths of the future."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from .._compat import groups_of
+from .._errors import check_whole
+from .._inference.likelihood.estimator import generator
+from .._inference.predictive.future_draws import predict
+from .._inference.smoothing import choose_smoother
+from .._methods import Method
+from .._recognition.model.missing import restored
+from .._recognition.recognise import recognise
+from .._recognition.state_space import LOCK, StateSpace
+from .._resizing.future_model import extend
+from .._results import arviz_groups
+from .._results.derived import names_in, take_draws
+from .._results.user_params import UserParams
+from .._types import Draws, Layout, Result
+
+_AT_A_POINT = 1000
+
+
+def starting_draws(space: StateSpace, params: Any, draws: int | None) -> tuple[Draws, Layout]:
+    """Return the hyperparameters, with the latents if `params` has them for this very model."""
+    parameters, posterior = UserParams(space), (groups_of(params) or {}).get("posterior")
+    given, (chains, length) = parameters.draws_or_point(params)
+    draws = draws or (_AT_A_POINT if posterior is None else length)
+    if (
+        posterior is not None
+        and posterior.attrs.get(arviz_groups.FINGERPRINT) == space.fingerprint
+        and all(x in posterior for x in space.latents)
+        and (draws <= length or not choose_smoother.is_one_point(given))
+    ):
+        given = parameters.in_posterior(posterior, space.latents)[0]
+    picked = choose_smoother.evenly_spaced(length, draws) + length * np.arange(chains)[:, None]
+    return given if draws == length else take_draws(given, picked.ravel()), Layout(chains, draws)
+
+
+def forecast(
+    params: Any = None,
+    steps: int | None = None,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    data: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    var_names: Iterable[str] | None = None,
+    model: pm.Model | None = None,
+    latents: Any = None,
+    method: Method | str = "auto",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Result:
+    """Draw joint future paths of the latents, the Deterministics and the observations.
+
+    Parameters
+    ----------
+    params : dict or result, optional
+        Hyperparameter values on their natural scale, or any result with their posterior. Its paths
+        are continued if they were drawn for this model and these data, and drawn anew otherwise.
+    steps : int, optional
+        How far to go. `coords` or `data` may say so instead.
+    coords : dict, optional
+        The future labels of time. Regular dates and numbers are continued without it.
+    data : dict, optional
+        The future part of each `pm.Data` that runs along time.
+    draws : int, optional
+        Per chain. By default one for each posterior draw, or 1,000 at a point.
+    var_names : list of str, optional
+        The latents and Deterministics to keep beside the observations. By default, all.
+    model, latents, method, random_seed
+        See `marginalize`.
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the group `predictions`, and the data.
+
+    Examples
+    --------
+    >>> with pm.Model(coords={"year": range(2000, 2020)}):
+    ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma"), dims="year")
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20), dims="year")
+    ...     future = ssm.forecast({"sigma": 0.2}, steps=2, random_seed=1, progressbar=False)
+    >>> future.predictions["y"].indexes["year"].tolist()
+    [2020, 2021]
+    """
+    for name, value in (("steps", steps), ("draws", draws)):
+        if value is not None:
+            check_whole(name, value, 1)
+    space, names = recognise(model, latents), None if var_names is None else names_in(var_names)
+    given, layout = starting_draws(space, params, draws)
+    future = {getattr(k, "name", k): x for k, x in ({} if data is None else data).items()}
+    with LOCK:
+        snapshot = restored(space.snapshot)
+        extension = extend(space, snapshot, steps, coords or {}, future, names)
+    groups = predict(space, extension, method, given, layout, generator(random_seed), progressbar)
+    return arviz_groups.assemble(snapshot, groups)
