@@ -288,8 +288,8 @@ def failure(space: StateSpace, status: int, point: Mapping[str, Any]) -> ModelEr
         statuses.NO_MODE: f"no mode of {latents} was found. None exists if a start is diffuse and "
         "the data are all zeros or all successes: give it a finite init_sigma. Otherwise the "
         f"density of {observed} may have a kink or a bound at the mode: use a smooth one",
-        statuses.UNDETERMINED: f"the filter cannot start from the diffuse prior of {latents}, as the "
-        "first observations do not determine it. Give it a finite init_sigma",
+        statuses.UNDETERMINED: f"the filter cannot start from the diffuse prior of {latents}, as "
+        "the first observations do not determine it. Give it a finite init_sigma",
         statuses.SINGULAR: f"the data do not determine {latents}, so no mode exists, or they "
         "determine them beyond double precision. Two diffuse terms may be doing the same job, or "
         "there are fewer observations than diffuse states: give a finite init_sigma",
