@@ -6,6 +6,7 @@ The latent time series are integrated out by Kalman-based importance sampling. S
 
 from . import datasets, epi
 from ._errors import ModelError, ReliabilityWarning
+from ._inference.diagnostics.checked_estimate import Estimate
 from ._methods import EIS, Auxiliary, Bootstrap, CrossEntropy, Guided, Laplace, Twisted
 from ._plots.bands import plot_forecast, plot_states
 from ._plots.residuals import plot_residuals
@@ -15,13 +16,14 @@ from ._processes.linear_gaussian import LinearGaussian
 from ._processes.markov import Markov
 from ._processes.structural import Cycle, DynamicRegression, LocalLevel, LocalLinearTrend, Seasonal
 from ._verbs.backtest import backtest
+from ._verbs.compile_likelihood import compile_likelihood
 from ._verbs.describe import describe
 from ._verbs.filter import filter
 from ._verbs.fit import fit
 from ._verbs.fit_many import fit_many
 from ._verbs.forecast import forecast
 from ._verbs.log_likelihood import compute_log_likelihood
-from ._verbs.marginalize import Estimate, compile_likelihood, marginalize
+from ._verbs.marginalize import marginalize
 from ._verbs.residuals import residuals
 from ._verbs.sample import sample
 from ._verbs.smooth import smooth

@@ -5,7 +5,7 @@ import importlib
 import importlib.util
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import arviz as az
 import numpy as np
@@ -17,7 +17,7 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
-from ._types import Result
+from ._types import Groups, Result
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 _CONDITIONAL = "conditional.op" if importlib.util.find_spec("pytensor.conditional") else "ifelse"
@@ -27,9 +27,9 @@ _EMPTY = xr.Dataset()
 
 
 def _linked(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    """Skip xarray's check that each group aligns with the root, which is empty.
+    """Return a tree of these groups, without xarray's check that each aligns with the root.
 
-    That check takes a fifth of the time of a small fit.
+    The root is empty, and that check takes a fifth of the time of a small fit.
     """
     root = xr.DataTree(_EMPTY)
     for name, x in groups.items():
@@ -40,7 +40,7 @@ def _linked(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
 
 @functools.cache
 def _can_link() -> bool:
-    """Whether this xarray still holds a tree in the private attributes that `_linked` sets."""
+    """Return whether this xarray holds a tree in the private attributes that `_linked` sets."""
     groups = {"a": xr.Dataset({"x": 0})}
     try:
         ours, theirs = _linked(groups), xr.DataTree.from_dict(groups)
@@ -49,7 +49,7 @@ def _can_link() -> bool:
         return False
 
 
-def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
+def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, object]) -> Result:
     """Return what `pm.sample` would, holding these groups."""
     if PYMC6:
         result = _linked(groups) if _can_link() else xr.DataTree.from_dict(groups)
@@ -59,7 +59,7 @@ def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> R
     return result
 
 
-def groups_of(result: Any) -> dict[str, xr.Dataset] | None:
+def groups_of(result: Result) -> Groups | None:
     """Return the groups of a result, or None if it is not one."""
     if isinstance(result, xr.DataTree):
         return {name: node.to_dataset() for name, node in result.children.items()}
@@ -90,24 +90,25 @@ def nutpie_options(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"nuts_sampler_kwargs": extra | (options.get("nuts_sampler_kwargs") or {})}
 
 
-def frequency(dates: pd.DatetimeIndex) -> Any:
+def frequency(dates: pd.DatetimeIndex) -> str | pd.DateOffset | None:
     """Return the regular step of some dates, or None."""
     with warnings.catch_warnings(action="ignore"):  # that it will be an offset, which serves too
         return pd.infer_freq(dates) if len(dates) > 2 else None
 
 
-def standard_normal(rng: Variable, size: Sequence[Any]) -> tuple[Variable, Variable]:
+def standard_normal(rng: Variable, size: Sequence[Variable | int]) -> tuple[Variable, Variable]:
     """Return the next state of the generator, and the draws."""
     next_rng, draws = pt.random.normal.make_node(rng, size, 0.0, 1.0).outputs
     return next_rng, draws
 
 
-def indices_of(node: Apply, convert: Callable[[Variable], Any]) -> tuple[Any, ...]:
+def indices_of(node: Apply, convert: Callable[[Variable], object]) -> tuple[Any, ...]:
     """Return the indices of a `Subtensor` or `IncSubtensor` of any kind, as `x[...]` takes them."""
     given = node.inputs[2 if "Inc" in type(node.op).__name__ else 1 :]
     positions = getattr(node.op, "idx_list", None)
 
-    def plain(index: Any) -> Any:
+    def plain(index: Any) -> object:
+        """Return an index as a slice, None or what `convert` makes of a variable."""
         if isinstance(index, slice):
             return slice(plain(index.start), plain(index.stop), plain(index.step))
         if isinstance(getattr(index, "type", None), SliceType):
@@ -120,16 +121,27 @@ def indices_of(node: Apply, convert: Callable[[Variable], Any]) -> tuple[Any, ..
     return tuple(map(plain, indices))
 
 
+#: Where an Op's `perform` puts its results: a list of one item for each output.
+OutputStorage: TypeAlias = Sequence[list[np.ndarray | None]]
+#: A shape as shape inference sees it.
+SymbolicShape: TypeAlias = tuple[Variable | int, ...]
+
+
 class DifferentiableOp(Op):
     """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
 
     if not PYMC6:
 
-        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+        def L_op(
+            self,
+            inputs: Sequence[Variable],
+            outputs: Sequence[Variable],
+            output_grads: Sequence[Variable],
+        ) -> list[Variable]:
             return self.pullback(inputs, outputs, output_grads)
 
-    def infer_shape(self, *args: Any) -> Any:
+    def infer_shape(self, *args: Any) -> Sequence[SymbolicShape]:
         return self.output_shapes(args[-1])  # PyTensor 2 passes the graph first
 
-    def output_shapes(self, input_shapes: Any) -> Any:
+    def output_shapes(self, input_shapes: Sequence[SymbolicShape]) -> Sequence[SymbolicShape]:
         raise NotImplementedError

@@ -3,7 +3,7 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -58,7 +58,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
@@ -68,6 +69,6 @@ def check_whole(name: str, value: object, least: int = 0) -> None:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
-def listed(names: "list[str] | tuple[str, ...]") -> str:
+def listed(names: Iterable[str]) -> str:
     """Quote names for a message."""
     return ", ".join(f"'{name}'" for name in names)

@@ -1,20 +1,23 @@
 """The ways to estimate the likelihood."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from ._errors import check_whole
 
 Antithetic = Literal["none", "location", "both"]
+#: The paths in one antithetic set.
 COPIES = {"none": 1, "location": 2, "both": 4}
 
 
-def _check_choice(name: str, value: Any, choices: Any) -> None:
+def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _check_counts(method: Any, **least: int) -> None:
+def _check_counts(method: object, **least: int) -> None:
+    """Refuse a method whose named counts are below these bounds, or with unknown antithetics."""
     _check_choice("antithetic", getattr(method, "antithetic", "none"), COPIES)
     for name, bound in least.items():
         check_whole(name, getattr(method, name), bound)
@@ -116,6 +119,8 @@ Resampling = Literal["multinomial", "systematic", "stratified", "residual"]
 
 @dataclass(frozen=True)
 class ParticleMethod:
+    """What all particle filters have in common; see `Bootstrap`."""
+
     n_particles: int = 1000
     resampling: Resampling = "systematic"
     threshold: float = 0.5
@@ -209,7 +214,7 @@ _BY_NAME: dict[str, type[Method]] = {"laplace": Laplace, "eis": EIS, "ce": Cross
 _BY_NAME |= {x.__name__.lower(): x for x in (Twisted, Bootstrap, Guided, Auxiliary)}
 
 
-def is_auto(method: Any) -> bool:
+def is_auto(method: object) -> bool:
     return isinstance(method, str) and method == "auto"
 
 
@@ -220,4 +225,6 @@ def resolve(method: Method | str, gaussian: bool) -> Method:
     if not isinstance(method, str):
         raise TypeError(f"`method` must be a name or an object such as ssm.EIS(), not {method!r}.")
     _check_choice("method", method, ("auto", *_BY_NAME))
-    return (Laplace() if gaussian else EIS()) if is_auto(method) else _BY_NAME[method]()
+    if is_auto(method):
+        return Laplace() if gaussian else EIS()
+    return _BY_NAME[method]()

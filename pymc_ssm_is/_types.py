@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
@@ -17,6 +18,8 @@ Groups: TypeAlias = dict[str, xr.Dataset]
 #: Moves a progress bar on by a count.
 Advance: TypeAlias = Callable[[int], None]
 Shape: TypeAlias = tuple[int, ...]
+#: The labels of a dim, as a user gives them.
+Labels: TypeAlias = Sequence[object] | np.ndarray | pd.Index
 
 
 class Layout(NamedTuple):

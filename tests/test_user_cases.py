@@ -3,6 +3,7 @@
 import _thread
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -409,7 +410,7 @@ def test_chains_on_threads_give_the_same_draws():
     assert a.equals(b)
 
 
-def test_interruption_returns_the_draws_so_far(monkeypatch):
+def test_interruption_returns_the_draws_so_far(monkeypatch, request):
     calls, real = iter(range(10**9)), nutpie_sampler.Objective.__call__
 
     def interrupting(self, *args):
@@ -418,6 +419,9 @@ def test_interruption_returns_the_draws_so_far(monkeypatch):
         return real(self, *args)
 
     monkeypatch.setattr(nutpie_sampler.Objective, "__call__", interrupting)
+    # A shell's background job starts with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     result = ssm.sample(
         200_000, model=small(), tune=50, chains=2, cores=1, method="laplace", **QUIET
     )

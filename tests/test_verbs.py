@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
+from pymc_ssm_is._inference.fitting import search
 from pymc_ssm_is._inference.likelihood.optimise import maximise
-from pymc_ssm_is._verbs import fit as fit_module
 
 from . import models, oracle
 from .models import QUIET, ar1, counts, laplace, small, statistic, walk
@@ -258,8 +258,8 @@ def test_poor_weights_warn():
 
 
 def test_an_optimiser_that_stops_early_warns(monkeypatch):
-    real = fit_module.maximise
-    monkeypatch.setattr(fit_module, "maximise", lambda *args: real(*args)._replace(converged=False))
+    real = search.maximise
+    monkeypatch.setattr(search, "maximise", lambda *args: real(*args)._replace(converged=False))
     with pytest.warns(ssm.ReliabilityWarning, match="without converging"):
         assert not ssm.fit(small(), draws=0, **QUIET).fit.attrs["converged"]
 

@@ -9,12 +9,13 @@ from functools import partial, reduce
 
 from .expression import ONE, ZERO, Expr, const, evaluate, substitute
 
-_HALF = const(0.5)
+_HALF, _TWO = const(0.5), const(2)
 
 
 def make(op: str, *args: Expr) -> Expr:
+    """Return an operation on these arguments, or something plainer that is equal to it."""
     if all(arg.op == "const" for arg in args) and not op.startswith("random_"):
-        return const(evaluate(Expr(op, *args), {}))
+        return const(float(evaluate(Expr(op, *args))))
     a, b = args[0], args[-1]
     match op:
         case "add" if ZERO in args:
@@ -29,8 +30,12 @@ def make(op: str, *args: Expr) -> Expr:
             return a
         case "neg" if a.op == "neg":
             return a.args[0]
-        case "pow" if b.op == "const" and b.value in (0.0, 1.0, 2.0):
-            return (ONE, a, Expr("mul", a, a))[int(b.value)]
+        case "pow" if b is ZERO:
+            return ONE
+        case "pow" if b is ONE:
+            return a
+        case "pow" if b is _TWO:
+            return Expr("mul", a, a)
         case "switch" if a.op == "const" or args[1] is b:
             return b if a is ZERO else args[1]
         case "and" if ZERO in args:
@@ -41,7 +46,7 @@ def make(op: str, *args: Expr) -> Expr:
 
 
 def _positive(x: Expr) -> bool:
-    """Whether x > 0 in exact arithmetic, although it may round to 0."""
+    """Return whether x > 0 in exact arithmetic, although it may round to 0."""
     if x.op in ("add", "mul", "div", "sqrt"):
         return all(map(_positive, x.args))
     return x.op in ("exp", "sigmoid", "softplus", "erfc") or (x.op == "const" and x.value > 0)
@@ -54,6 +59,11 @@ def _split(x: Expr) -> tuple[Expr, Expr]:
     if x.op == "mul" and x.args[1].op == "exp":
         return x.args[0], x.args[1].args[0]
     return x, ZERO
+
+
+def _has_exponential(x: Expr) -> bool:
+    _, exponent = _split(x)
+    return exponent is not ZERO
 
 
 def _join(c: Expr, e: Expr) -> Expr:
@@ -77,6 +87,7 @@ def _addends(x: Expr) -> list[Expr]:
 
 def _log_sum(logs: list[Expr]) -> Expr:
     """Return the log of the sum of their exponentials. Any may be -inf."""
+    # The largest is taken out and put back, so its derivative cancels.
     peak = reduce(lambda a, b: make("switch", make("lt", a, b), b, a), logs)
     peak = make("frozen", make("switch", make("eq", peak, const(-math.inf)), ZERO, peak))
     terms = (make("exp", make("sub", x, peak)) for x in logs)
@@ -84,6 +95,7 @@ def _log_sum(logs: list[Expr]) -> Expr:
 
 
 def _log(x: Expr) -> Expr:
+    """Return the logarithm of x, cancelled against any exponentials in it."""
     a, b = (x.args[0], x.args[-1]) if x.args else (x, x)
     match x.op:
         case "exp":
@@ -113,6 +125,7 @@ def _stays_infinite(op: str, args: tuple[Expr, ...]) -> bool:
 
 
 def _stable(op: str, *args: Expr) -> Expr:
+    """Do `make`, in a form that neither overflows nor cancels. The arguments are in that form."""
     a, b = args[0], args[-1]
     if _stays_infinite(op, args):  # as an absent bound does, whose slope would be 0 times infinity
         return make("frozen", make(op, *args))
@@ -120,15 +133,16 @@ def _stable(op: str, *args: Expr) -> Expr:
         case "mul" | "div":
             if op == "div" and b.op == "div":
                 return _stable("mul", a, _stable("div", b.args[1], b.args[0]))
-            if op == "div" and b.op == "add" and any(_split(x)[1] is not ZERO for x in b.args):
+            if op == "div" and b.op == "add" and any(_has_exponential(x) for x in b.args):
                 # A share of a sum is the logistic function, written out.
                 for own, other in (b.args, b.args[::-1]):
                     if own in (a, ONE):
                         share = make("sigmoid", make("sub", _log(own), _log(other)))
                         return share if own is a else make("mul", a, share)
-            (c, e), (d, f) = _split(a), _split(b)
+            c, e = _split(a)
+            d, f = _split(b)
             return _join(make(op, c, d), make("add" if op == "mul" else "sub", e, f))
-        case "sqrt" | "pow" if _split(a)[1] is not ZERO:
+        case "sqrt" | "pow" if _has_exponential(a):
             c, e = _split(a)
             return _join(make(op, c, *args[1:]), make("mul", _HALF if op == "sqrt" else b, e))
         case "sub" if a is ONE:
@@ -154,4 +168,5 @@ def _stable(op: str, *args: Expr) -> Expr:
 
 
 def simplify(root: Expr) -> Expr:
+    """Return an equal expression that stays accurate far from the mode."""
     return substitute(root, {}, _stable)

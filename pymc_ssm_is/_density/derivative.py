@@ -23,7 +23,8 @@ def _over(x: Expr) -> Expr:
 def _slope(node: Expr) -> Expr:
     """Return the derivative of a function with respect to its last argument."""
     x = node.args[-1]
-    minus, square = make("neg", x), _mul(x, x)
+    minus = make("neg", x)
+    square = _mul(x, x)
     match node.op:
         case "neg":
             return const(-1)
@@ -69,6 +70,7 @@ def _incomplete(node: Expr) -> list[Expr]:
     """Return the derivatives of the log of an incomplete function, one for each argument."""
 
     def kernel(shape: Expr, x: Expr) -> Expr:
+        """Return the log of x**(shape - 1) / Gamma(shape)."""
         power = _mul(make("sub", shape, ONE), make("log", x))
         return make("sub", power, make("gammaln", shape))
 
@@ -87,6 +89,7 @@ def _incomplete(node: Expr) -> list[Expr]:
 
 
 def _chain(node: Expr, d: list[Expr]) -> Expr:
+    """Return the derivative of a node, given those of its arguments."""
     a, b = node.args[0], node.args[-1]
     match node.op:
         case "lt" | "le" | "eq" | "and" | "or" | "frozen":
@@ -111,6 +114,7 @@ def _chain(node: Expr, d: list[Expr]) -> Expr:
 
 
 def derivative(root: Expr, leaf: Expr) -> Expr:
+    """Return the derivative with respect to one leaf, by a pass forwards."""
     slopes: dict[Expr, Expr] = {}
     for node in ordered([root]):
         parts = [slopes[arg] for arg in node.args]
@@ -122,16 +126,21 @@ def derivative(root: Expr, leaf: Expr) -> Expr:
 
 
 def gradient(root: Expr, leaves: Sequence[Expr]) -> list[Expr]:
+    """Return the derivatives with respect to several leaves."""
     if len(leaves) < _MANY:
         return [derivative(root, leaf) for leaf in leaves]
-    nodes, moving = ordered([root]), depending([root], leaves)
+    moving = depending([root], leaves)
     bars = {root: ONE}
-    for node in reversed(nodes):
+    for node in reversed(ordered([root])):
+        bar = bars.get(node, ZERO)
+        if bar is ZERO:
+            continue
         for i, arg in enumerate(node.args):
-            if arg in moving and (bar := bars.get(node, ZERO)) is not ZERO:
-                slope = _chain(node, [ONE if j == i else ZERO for j in range(len(node.args))])
-                part = _mul(bar, slope)
-                if slope.op != "const":  # it may be NaN in a branch not taken, where `bar` is 0
-                    part = make("switch", bar, part, ZERO)
-                bars[arg] = make("add", bars.get(arg, ZERO), part)
+            if arg not in moving:
+                continue
+            slope = _chain(node, [ONE if j == i else ZERO for j in range(len(node.args))])
+            part = _mul(bar, slope)
+            if slope.op != "const":  # it may be NaN in a branch not taken, where `bar` is 0
+                part = make("switch", bar, part, ZERO)
+            bars[arg] = make("add", bars.get(arg, ZERO), part)
     return [bars.get(leaf, ZERO) for leaf in leaves]

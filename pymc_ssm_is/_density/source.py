@@ -1,15 +1,17 @@
-"""Write the Numba source of a density, in the form that `_kernels.link` describes."""
+"""Write the Numba source of a density, for the tasks of `_kernels.dispatch.density_tasks`."""
 
-import hashlib
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._kernels.dispatch import calls
+from .._kernels.dispatch import density_tasks as tasks
 from .algebra import make
 from .derivative import derivative, gradient
-from .expression import OPERATIONS, ZERO, Expr, depending, ordered, signal, substitute
+from .expression import ZERO, Expr, depending, ordered, raw_parameter, signal, substitute
+from .operations import OPERATIONS
 
+#: The bodies of a loop: the source of each assignment's left side and operator, with its value.
 Stores = list[tuple[str, Expr]]
 
 
@@ -24,29 +26,27 @@ class Density:
     #: Whether it is a parabola in the signals, so that the Laplace approximation is exact.
     gaussian: bool
 
-    @property
-    def key(self) -> str:
-        return hashlib.sha256(self.source.encode()).hexdigest()[:24]
-
 
 def site_signals(q: int) -> list[tuple[int, ...]]:
-    """Return the signals that each site of a term adds up; see `_kernels.system`."""
+    """Return the signals that each site of a term adds up; see `_kernels.system.structures`."""
     return [*((a,) for a in range(q)), *((a, b) for a in range(q) for b in range(a))]
 
 
 def _is_parabola(root: Expr) -> bool:
+    """Return whether an expression is a polynomial of degree 2 or less in the signals."""
     degree: dict[Expr, float] = {}
     for node in ordered([root]):
         parts = [degree[arg] for arg in node.args]
         if not any(parts):
-            degree[node] = float(node.op == "signal")
+            degree[node] = 1.0 if node.op == "signal" else 0.0
         elif node.op == "mul":
             degree[node] = sum(parts)
         elif node.op in ("add", "sub", "neg"):
             degree[node] = max(parts)
-        else:  # a branch or a divisor may not depend on the signal
-            fixed = {"switch": parts[0], "div": parts[-1]}.get(node.op, 1.0)
-            degree[node] = math.inf if fixed else max(parts)
+        elif (node.op == "switch" and not parts[0]) or (node.op == "div" and not parts[-1]):
+            degree[node] = max(parts)  # the condition or the divisor reads no signal
+        else:
+            degree[node] = math.inf
     return degree[root] <= 2
 
 
@@ -66,7 +66,8 @@ def _loop(stores: Stores, row: str | None, width: int) -> list[str]:
         elif node.op == "signal":
             text = f"s[{row}, {width} * k + {node.value}]" if row else f"s[{node.value}, k]"
         elif node.op == "weight":
-            text = f"weight[{row} + {node.value[0]}, {width} * k + {node.value[1]}]"
+            below, site = node.value
+            text = f"weight[{row} + {below}, {width} * k + {site}]"
         else:
             text = f"p[{node.value}, {'k' if row else 0}]"
         names[node] = f"v{len(lines)}"
@@ -89,19 +90,59 @@ def _weighted(rows: Sequence[Sequence[Expr]]) -> Expr:
 
 
 def _adjoints(rows: Sequence[Sequence[Expr]], leaves: Sequence[Expr]) -> Stores:
+    """Return what the weighted rows add to the adjoints of these parameters."""
     slopes = zip(leaves, gradient(_weighted(rows), leaves), strict=True)
     return [(f"p_bar[{leaf.value}, k] +=", x) for leaf, x in slopes]
 
 
-def _derivatives(value: Expr, q: int) -> list[list[Expr]]:
-    """Return the rows of the task DERIVATIVES, by site."""
-    slopes = [derivative(value, signal(a)) for a in range(q)]
-    bends = [derivative(slopes[site[0]], signal(site[-1])) for site in site_signals(q)]
-    fallback = [make("abs", bend) for bend in bends[:q]]
-    for pair, bend in zip(site_signals(q)[q:], bends[q:], strict=True):
-        for a in pair:  # the parabola on a sum bends each of its signals too
-            bends[a] = make("sub", bends[a], bend)
-    return [[value], slopes, bends, fallback]
+class _Expansion(NamedTuple):
+    """The rows of the task DERIVATIVES, each by site. Missing sites are 0."""
+
+    value: list[Expr]
+    first: list[Expr]
+    second: list[Expr]
+    safe_curvature: list[Expr]
+
+
+def _expand(value: Expr, q: int) -> _Expansion:
+    """Differentiate a log density of q signals twice, and share the result among its sites."""
+    sites = site_signals(q)
+    first = [derivative(value, signal(a)) for a in range(q)]
+    second = [derivative(first[site[0]], signal(site[-1])) for site in sites]
+    safe = [make("abs", x) for x in second[:q]]
+    for pair, mixed in zip(sites[q:], second[q:], strict=True):
+        for a in pair:  # the parabola on a sum curves each of its signals too
+            second[a] = make("sub", second[a], mixed)
+    return _Expansion([value], first, second, safe)
+
+
+def _prepared(log_density: Expr, q: int, of_draws: list[Expr]) -> list[Expr]:
+    """Return what is worked out once for each term: the largest parts that read no signal."""
+    on_signal = depending([log_density], [signal(a) for a in range(q)])
+    parts = [arg for node in ordered([log_density]) if node in on_signal for arg in node.args]
+    parts.append(log_density)
+    prepared = [x for x in parts if x not in on_signal and x.op != "const"]
+    # A transition is random, so nothing in it is worked out ahead.
+    prepared += [x for x in ordered(of_draws) if x.op == "raw"]
+    return list(dict.fromkeys(prepared))
+
+
+def _by_site(row: int | str, values: Sequence[Expr], width: int) -> Stores:
+    padded = [*values, *[ZERO] * (width - len(values))]
+    return [(f"out[{row}, {width} * k + {site}] =", x) for site, x in enumerate(padded)]
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def _over_points(stores: Stores, width: int) -> list[str]:
+    """Return a loop over the rows of s, and within it over the terms."""
+    return ["for n in range(s.shape[0]):", *_indented(_loop(stores, "n", width))]
+
+
+def _over_particles(value: Expr, width: int) -> list[str]:
+    return _loop([("out[0, k] =", value)], None, width)
 
 
 def write_density(
@@ -112,49 +153,43 @@ def write_density(
     `draws` holds the transition of a nonlinear process for each family, or ZERO. The last raw
     parameter picks among several. Only the parameters at the positions `varying` get adjoints.
     """
-    signals, width = [signal(a) for a in range(q)], len(site_signals(q))
-    on_signal = depending([log_density], signals)
-    nodes = ordered([log_density])
-    fixed = [arg for node in nodes if node in on_signal for arg in node.args] + [log_density]
-    prepared = list(dict.fromkeys(x for x in fixed if x not in on_signal and x.op != "const"))
-    # A transition is random, so nothing in it is worked out ahead.
-    family = [Expr("raw", value=raw - 1)] * (len(draws) > 1 and any(x is not ZERO for x in draws))
-    prepared += [x for x in ordered([*draws, *family]) if x.op == "raw" and x not in prepared]
+    width = len(site_signals(q))
+    has_draws = any(x is not ZERO for x in draws)
+    family = [raw_parameter(raw - 1)] if has_draws and len(draws) > 1 else []
+    prepared = _prepared(log_density, q, [*draws, *family])
     slots = {x: Expr("prepared", value=i) for i, x in enumerate(prepared)}
-    raw_leaves = [Expr("raw", value=i) for i in sorted(varying)]
+    raw_leaves = [raw_parameter(i) for i in sorted(varying)]
     on_varying = depending([log_density], raw_leaves)
     leaves = [slots[x] for x in prepared if x in on_varying]
-    rows = _derivatives(substitute(log_density, slots), q)
+    rows = _expand(substitute(log_density, slots), q)
 
-    def by_site(row: object, values: Sequence[Expr]) -> Stores:
-        padded = [*values, *[ZERO] * (width - len(values))]
-        return [(f"out[{row}, {width} * k + {site}] =", x) for site, x in enumerate(padded)]
-
-    bent = _weighted(rows[2:3])
-    tasks = {
-        calls.PREPARE: [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)],
-        calls.PREPARE_REV: _adjoints([[x] for x in prepared], raw_leaves),
-        calls.DERIVATIVES: [x for i, row in enumerate(rows) for x in by_site(i, row)],
-        calls.DERIVATIVES_REV: _adjoints(rows[:3], leaves),
-        calls.CURVATURE_REV: by_site(0, gradient(bent, signals)),
-        calls.VALUE: by_site("n", rows[0]),
-        calls.VALUE_REV: by_site("n", [_weighted([[x]]) for x in rows[1]])
-        + _adjoints(rows[:1], leaves),
+    preparing = [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)]
+    expanding = [store for i, row in enumerate(rows) for store in _by_site(i, row, width)]
+    third = gradient(_weighted([rows.second]), [signal(a) for a in range(q)])
+    value_rev = _by_site("n", [_weighted([[x]]) for x in rows.first], width)
+    value_rev += _adjoints([rows.value], leaves)
+    bodies = {
+        tasks.PREPARE: _loop(preparing, "0", width),
+        tasks.PREPARE_REV: _loop(_adjoints([[x] for x in prepared], raw_leaves), "0", 1),
+        tasks.DERIVATIVES: _loop(expanding, "0", width),
+        tasks.DERIVATIVES_REV: _loop(
+            _adjoints([rows.value, rows.first, rows.second], leaves), "0", width
+        ),
+        tasks.CURVATURE_REV: _loop(_by_site(0, third, width), "0", width),
+        tasks.VALUE: _over_points(_by_site("n", rows.value, width), width),
+        tasks.VALUE_REV: _over_points(value_rev, width),
+        tasks.PARTICLES: _over_particles(rows.value[0], width),
     }
-    gaussian = _is_parabola(log_density) and all(x is ZERO for x in draws)
-    lines = ["def density(task, s, weight, p, out, p_bar):"]
-    for task, stores in tasks.items():
-        if task in (calls.VALUE, calls.VALUE_REV):
-            body = ["for n in range(s.shape[0]):", *(f"    {x}" for x in _loop(stores, "n", width))]
-        else:
-            body = _loop(stores, "0", 1 if task == calls.PREPARE_REV else width)
-        lines += [f"    if task == {task}:", *(f"        {line}" for line in body)]
-    lines.append(f"    if task == {calls.PARTICLES}:")
-    lines += [f"        {line}" for line in _loop([("out[0, k] =", rows[0][0])], None, width)]
+    branches = {f"task == {task}": body for task, body in bodies.items()}
+    raw_slots = {x: slot for x, slot in slots.items() if not x.args}
     for number, draw in enumerate(draws):
         if draw is not ZERO:
-            own = "".join(f" and p[{slots[x].value}, 0] == {number}" for x in family)
-            stores = [("out[0, k] =", substitute(draw, {x: slots[x] for x in slots if not x.args}))]
-            lines.append(f"    if task == {calls.DRAW}{own}:")
-            lines += [f"        {line}" for line in _loop(stores, None, width)]
+            is_own = "".join(f" and p[{slots[x].value}, 0] == {number}" for x in family)
+            body = _over_particles(substitute(draw, raw_slots), width)
+            branches[f"task == {tasks.DRAW}{is_own}"] = body
+
+    lines = ["def density(task, s, weight, p, out, p_bar):"]
+    for condition, body in branches.items():
+        lines += _indented([f"if {condition}:", *_indented(body)])
+    gaussian = _is_parabola(log_density) and not has_draws
     return Density("\n".join(lines), raw, len(prepared), q, gaussian)

@@ -4,21 +4,19 @@ PyTensor takes seconds to compile the few operations between the hyperparameters
 Written out as NumPy calls they are ready in a millisecond, and run in microseconds.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Apply, Variable, vectorize_graph
+from pytensor.graph import Apply, Op, Variable, vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 
 from .._compat import indices_of
 from .evaluator import Evaluator
-from .numpy_ops import elementwise_function, node_function
-
-Function = Callable[..., list[Any]]
+from .numpy_ops import Function, elementwise_function, node_function
 
 _INFIX = {"Add": "+", "Mul": "*", "Sub": "-", "TrueDiv": "/", "LT": "<", "GT": ">", "LE": "<="}
 _INFIX |= {"GE": ">=", "EQ": "==", "NEQ": "!=", "AND": "&", "OR": "|"}
@@ -30,38 +28,37 @@ def _is_float(var: Variable) -> bool:
 
 def _over_draws(op: Scan) -> Function:
     """Return a scan over a first axis of draws, with each step done for all of them at once."""
-    info, step = op.info, batched_function(op.inner_inputs, op.inner_outputs)
+    info = op.info
+    step = batched_function(op.inner_inputs, op.inner_outputs)
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    unread_outputs = op.inner_outputs[len(taps) :]
 
-    def run(*args: Any) -> list[Any]:
-        count, steps = max(map(len, args)), int(args[0].flat[0])
+    def run(*args: np.ndarray) -> list[np.ndarray]:
+        """Return the traces that later steps read, and then those that none does."""
+        count = max(map(len, args))
+        steps = int(args[0].flat[0])
         given = [np.broadcast_to(x, (count, *x.shape[1:])) for x in args]
         traces = [np.array(x) for x in (*op.outer_mitsot(given), *op.outer_sitsot(given))]
-        extras: list[list[Any]] = [[] for _ in range(info.n_nit_sot)]
+        unread: list[list[np.ndarray]] = [[] for _ in unread_outputs]
         for t in range(steps):
-            past = (
-                x[:, t + lag - min(lags)]
-                for x, lags in zip(traces, taps, strict=True)
-                for lag in lags
-            )
-            values = step(
-                *(x[:, t] for x in op.outer_seqs(given)), *past, *op.outer_non_seqs(given)
-            )
-            for x, lags, value in zip(traces, taps, values, strict=False):
-                x[:, t - min(lags)] = value
-            for extra, var, value in zip(
-                extras, op.inner_outputs[len(taps) :], values[len(taps) :], strict=True
-            ):
-                extra.append(
-                    np.broadcast_to(value, (count, *np.shape(value)[np.ndim(value) - var.ndim :]))
-                )
-        return [*traces, *(np.stack(x, axis=1) for x in extras)]
+            now = [x[:, t] for x in op.outer_seqs(given)]
+            for trace, lags in zip(traces, taps, strict=True):
+                now += [trace[:, t + lag - min(lags)] for lag in lags]
+            values = step(*now, *op.outer_non_seqs(given))
+            for trace, lags, value in zip(traces, taps, values, strict=False):
+                trace[:, t - min(lags)] = value
+            for kept, var, value in zip(unread, unread_outputs, values[len(taps) :], strict=True):
+                own_shape = np.shape(value)[np.ndim(value) - var.ndim :]
+                kept.append(np.broadcast_to(value, (count, *own_shape)))
+        return [*traces, *(np.stack(x, axis=1) for x in unread)]
 
     return run
 
 
 def _general(node: Apply) -> Function:
-    op, core = node.op, getattr(node.op, "core_op", None)
+    """Return a function for a node that has no source of its own."""
+    op = node.op
+    core = getattr(op, "core_op", None)
     if isinstance(op, OpFromGraph):
         return numpy_function(op.inner_inputs, op.inner_outputs)
     if isinstance(core, Scan) and op.batch_ndim(node) == 1 and not core.info.as_while:
@@ -72,26 +69,33 @@ def _general(node: Apply) -> Function:
 
 
 class _Writer:
-    """Every float in the source is a double, and a scalar need not be an array."""
+    """Writes a graph as source, node by node.
+
+    Every float in the source is a double, and a scalar need not be an array.
+    """
 
     def __init__(self, inputs: Sequence[Variable]) -> None:
+        #: The variables that depend on the inputs. All others are constants, held in the scope.
         self.names = {x: f"a{i}" for i, x in enumerate(inputs)}
-        self.scope: dict[str, Any] = {"np": np}
+        self.scope: dict[str, object] = {"np": np}
         self.lines = [
             f"{name} = np.asarray({name}, {'float' if _is_float(x) else None})[()]"
             for x, name in self.names.items()
             if isinstance(x.type, TensorType)
         ]
         self._fixed = Evaluator()
-        self._written: dict[Any, Any] = {}
+        self._held: dict[object, str] = {}
+        self._written: dict[tuple[Op, str], list[str]] = {}
 
-    def _hold(self, value: Any) -> str:
+    def _hold(self, value: object) -> str:
+        """Put a value into the scope, once, and return its name there."""
         key = (type(value), repr(value)) if isinstance(value, np.generic) else id(value)
-        name = self._written.setdefault(key, f"c{len(self.scope)}")
+        name = self._held.setdefault(key, f"c{len(self.scope)}")
         self.scope.setdefault(name, value)
         return name
 
     def name(self, var: Variable, as_float: bool = False) -> str:
+        """Return the source that stands for a variable."""
         if var in self.names:
             cast = as_float and not _is_float(var)
             return f"np.float64({self.names[var]})" if cast else self.names[var]
@@ -101,11 +105,14 @@ class _Writer:
         return self._hold(value)
 
     def _elementwise(self, node: Apply) -> str | None:
-        op, out = node.op.scalar_op, node.outputs[0]
+        """Return the source of an elementwise node, if it has a plain one."""
+        op = node.op.scalar_op
+        out = node.outputs[0]
         kind = type(op).__name__
         if not _is_float(out):
-            sign = _INFIX.get(kind) if out.dtype == "bool" else None
-            return sign and f" {sign} ".join(map(self.name, node.inputs))
+            if out.dtype != "bool" or kind not in _INFIX:
+                return None
+            return f" {_INFIX[kind]} ".join(map(self.name, node.inputs))
         args = [self.name(x, as_float=True) for x in node.inputs]
         if kind in _INFIX:
             return f" {_INFIX[kind]} ".join(args)
@@ -114,11 +121,12 @@ class _Writer:
         if kind in ("Cast", "Identity") or (kind == "Second" and not out.ndim):
             return args[-1]
         function = elementwise_function(op)
-        return function and f"{self._hold(function)}({', '.join(args)})"
+        return None if function is None else f"{self._hold(function)}({', '.join(args)})"
 
     def _expression(self, node: Apply) -> str | None:
         """Return the source of the commonest operations, whose general form is slow."""
-        op, kind = node.op, type(node.op).__name__
+        op = node.op
+        kind = type(op).__name__
         if kind == "Elemwise":
             return self._elementwise(node)
         if not node.inputs:
@@ -143,6 +151,7 @@ class _Writer:
         return first if kind in ("SpecifyShape", "ViewOp", "ScalarFromTensor") else None
 
     def write(self, node: Apply) -> None:
+        """Add the line for a node, unless an equal node has one."""
         arguments = ", ".join(map(self.name, node.inputs))
         key = (node.op, arguments)
         if key not in self._written:
@@ -159,17 +168,15 @@ class _Writer:
 def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """Return a function of the inputs that gives the outputs. What is constant is done once."""
     writer = _Writer(inputs)
-    header = f"def run({', '.join(writer.names.values())}):"
+    arguments = ", ".join(writer.names.values())
     for node in toposort(outputs, blockers=inputs):
         if any(x in writer.names for x in node.inputs):
             writer.write(node)
     body = [*writer.lines, f"return [{', '.join(map(writer.name, outputs))}]"]
-    exec(
-        "\n  ".join([header, "\n    ".join(["with np.errstate(all='ignore'):", *body])]),
-        writer.scope,
-    )
-    function: Function = writer.scope["run"]
-    return function
+    lines = [f"def run({arguments}):", "    with np.errstate(all='ignore'):"]
+    lines += [f"        {line}" for line in body]
+    exec("\n".join(lines), writer.scope)
+    return cast(Function, writer.scope["run"])
 
 
 def batched_function(

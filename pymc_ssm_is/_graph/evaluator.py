@@ -13,25 +13,30 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.random.type import RandomType, random_generator_type
 from pytensor.tensor.rewriting.shape import ShapeFeature
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.shape import Shape as ShapeOp
+from pytensor.tensor.shape import Shape_i
 
 from .._compat import IfElse
 from .._errors import ModelError
+from .._types import Shape
 from .numpy_ops import node_function
 
 #: Stands for every random number generator among the roots of a graph.
-RANDOM = object()
+RANDOM: Variable = random_generator_type("any generator")
 
 
 def is_random(node: Apply | None) -> bool:
+    """Return whether a node draws a random variable."""
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
-def _root_value(x: Variable) -> Any:
-    if isinstance(x, Constant | SharedVariable):
-        return x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+def _root_value(x: Variable) -> object:
+    if isinstance(x, Constant):
+        return x.data
+    if isinstance(x, SharedVariable):
+        return x.get_value(borrow=True)
     raise KeyError(f"No value for {x}")
 
 
@@ -41,14 +46,15 @@ class Evaluator:
     A random variable counts as zeros, since only its shape can matter.
     """
 
-    def __init__(self, point: Mapping[Variable, Any] | None = None) -> None:
+    def __init__(self, point: Mapping[Variable, object] | None = None) -> None:
         self.known: dict[Variable, Any] = dict(point or {})
         #: For each constant that `rebuild` made of a shape: whose it was, and which axes.
         self.shapes_of: dict[Variable, tuple[Variable, int | slice]] = {}
-        self._roots: dict[Variable, frozenset[Any]] = {}
+        self._roots: dict[Variable, frozenset[Variable]] = {}
 
     def value(self, var: Variable) -> Any:
-        stack = [var]
+        """Return the value of a variable, which for a tensor is an array."""
+        stack = [var]  # not recursion, since graphs can be very deep
         while stack:
             x = stack.pop()
             node = x.owner
@@ -73,10 +79,11 @@ class Evaluator:
                 self.known.update(zip(node.outputs, results, strict=True))
         return self.known[var]
 
-    def shape(self, var: Variable) -> tuple[int, ...]:
+    def shape(self, var: Variable) -> Shape:
         return np.shape(self.value(var))
 
-    def _inferred_shape(self, var: Variable) -> tuple[int, ...]:
+    def _inferred_shape(self, var: Variable) -> Shape:
+        """Return the shape of a random variable without drawing it."""
         if None not in var.type.shape:
             return tuple(var.type.shape)
         node = var.owner
@@ -94,7 +101,7 @@ class Evaluator:
             )
         return tuple(map(int, self.value(shape)))
 
-    def roots(self, var: Variable) -> frozenset[Any]:
+    def roots(self, var: Variable) -> frozenset[Variable]:
         """Return the inputs of a variable that are not constant."""
         stack = [var]
         while stack:
@@ -102,9 +109,8 @@ class Evaluator:
             if x in self._roots:
                 continue
             if x.owner is None:
-                random = isinstance(x.type, RandomType)
-                own = () if isinstance(x, Constant) else (RANDOM if random else x,)
-                self._roots[x] = frozenset(own)
+                root = RANDOM if isinstance(x.type, RandomType) else x
+                self._roots[x] = frozenset([] if isinstance(x, Constant) else [root])
             elif waiting := [y for y in x.owner.inputs if y not in self._roots]:
                 stack += [x, *waiting]
             else:
@@ -121,15 +127,17 @@ class Evaluator:
         for node in toposort(outputs, blockers=new):
             inputs = [new.get(x, x) for x in node.inputs]
             op = node.op
-            if isinstance(op, Shape | Shape_i):
+            if isinstance(op, ShapeOp | Shape_i):
                 shape = np.array(self.shape(inputs[0]), dtype="int64")
                 value = shape[op.i] if isinstance(op, Shape_i) else shape
                 results = [constant_like(node.outputs[0], value)]
                 self.shapes_of[results[0]] = (inputs[0], getattr(op, "i", slice(None)))
             elif isinstance(op, IfElse) and not self.roots(inputs[0]):  # it has no batched form
-                results = inputs[1:][: op.n_outs] if self.value(inputs[0]) else inputs[-op.n_outs :]
+                condition, *branches = inputs
+                results = branches[: op.n_outs] if self.value(condition) else branches[op.n_outs :]
             else:
                 if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Second):
+                    # It reads only the shape of its first input.
                     inputs[0] = constant_like(inputs[0], np.zeros(self.shape(inputs[0])))
                 results = _with_inputs(node, inputs).outputs
             for old, result in zip(node.outputs, results, strict=True):
@@ -150,9 +158,10 @@ class Evaluator:
         return self.rebuild(outputs, new)
 
     def copy(self) -> "Evaluator":
-        """Return one for graphs that this need not remember."""
+        """Return a copy, for graphs that this one need not remember."""
         other = Evaluator(self.known)
-        other.shapes_of, other._roots = dict(self.shapes_of), dict(self._roots)
+        other.shapes_of = dict(self.shapes_of)
+        other._roots = dict(self._roots)
         return other
 
     def inline(self, node: Apply) -> list[Variable]:
@@ -162,6 +171,7 @@ class Evaluator:
 
 
 def _with_inputs(node: Apply, inputs: list[Variable]) -> Apply:
+    """Return a node like this one on other inputs, or the node itself if they are its own."""
     pairs = list(zip(inputs, node.inputs, strict=True))
     if isinstance(node, Apply) and all(x is y for x, y in pairs):  # inner graphs have frozen nodes
         return node
@@ -170,7 +180,8 @@ def _with_inputs(node: Apply, inputs: list[Variable]) -> Apply:
     return node.op.make_node(*inputs)
 
 
-def constant_like(var: Variable, value: Any) -> Variable:
+def constant_like(var: Variable, value: object) -> Variable:
+    """Return a constant with the type and the name of a variable."""
     if isinstance(var.type, TensorType):
         value = np.array(value, dtype=var.dtype)
     return var.type.make_constant(value, name=var.name)

@@ -17,30 +17,37 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.elemwise import Elemwise
 
-_WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
+from .._density.operations import log1mexp
+
+#: From the values of some variables to those of others. Most values are arrays, but a variable may
+#: also hold a slice, None or a generator.
+Function = Callable[..., list[Any]]
+
+_WITHOUT_UFUNC: dict[str, Callable[..., np.ndarray]] = {
     "Second": lambda x, y: y + np.zeros(np.shape(x), dtype=y.dtype),
     "Identity": lambda x: x,
     "Cast": lambda x: x,
     "Softplus": lambda x: np.logaddexp(0.0, x),
-    "Log1mexp": lambda x: np.where(x < -0.5, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Log1mexp": log1mexp,
     # Unlike np.clip if the bounds cross, as they do where pm.Censored passes x for an absent one.
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    # A nonlinear transition's draw, of which only the shape can matter here.
     "Draw": lambda *args: np.ones(np.broadcast(*args).shape),
 }
 
 
-def elementwise_function(op: Any) -> Callable[..., Any] | None:
+def elementwise_function(op: ps.ScalarOp) -> Callable[..., np.ndarray] | None:
     """Return NumPy's counterpart of a scalar Op, if it has one."""
     function = _WITHOUT_UFUNC.get(type(op).__name__)
     if function is None and getattr(op, "nfunc_spec", None):
         name = op.nfunc_spec[0]
         function = getattr(scipy.special if "." in name else np, name.rpartition(".")[2])
-        if isinstance(op, ps.Add | ps.Mul):
+        if isinstance(op, ps.Add | ps.Mul):  # these take any number of arguments
             function = functools.partial(lambda f, *args: functools.reduce(f, args), function)
     return function
 
 
-def node_function(node: Apply) -> Callable[..., list[Any]]:
+def node_function(node: Apply) -> Function:
     """Return a function from the values of a node's inputs to those of its outputs."""
     op = node.op
     if isinstance(op, CheckParameterValue):
@@ -54,16 +61,22 @@ def node_function(node: Apply) -> Callable[..., list[Any]]:
         if dtype.startswith("float"):  # PyTensor would take the log of a small integer in float32
             return lambda *args: [np.asarray(f(*(np.asarray(x, float) for x in args)), float)]
         return lambda *args: [np.asarray(f(*args)).astype(dtype, copy=False)]
+    return _by_own_python(node)
+
+
+def _by_own_python(node: Apply) -> Function:
+    """Return a node as a function that runs the Op's own Python implementation."""
+    op = node.op
     if isinstance(op, HasInnerGraph):
         op = op.clone()  # running a scan rewrites its inner graph
     elif isinstance(getattr(op, "core_op", None), HasInnerGraph):
         op = type(op)(op.core_op.clone(), signature=op.signature)
         node = Apply(op, node.inputs, [x.type() for x in node.outputs])
-    storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
+    storage: dict[Variable, list[object]] = {x: [None] for x in (*node.inputs, *node.outputs)}
     thunk = op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
-    lock = threading.Lock()
+    lock = threading.Lock()  # all calls share the storage
 
-    def run(*args: Any) -> list[Any]:
+    def run(*args: object) -> list[object]:
         with lock:
             for x, value in zip(node.inputs, args, strict=True):
                 storage[x][0] = np.asarray(value) if isinstance(x.type, TensorType) else value

@@ -1,1 +1,15 @@
-"""The verbs, and the results that they return."""
+"""The statistics behind the verbs, on a model that has been recognised.
+
+Each folder imports only from those listed after it:
+
+- `backtesting`: forecasts from a rolling origin, and their scores.
+- `predictive`: the future, and observations left out.
+- `filtering`: the latents given the data so far.
+- `mcmc`: chains over the hyperparameters, and the correction that makes them exact.
+- `fitting`: point estimates of the hyperparameters.
+- `smoothing`: paths of the latents, given all the data.
+- `diagnostics`: warnings of faults that the importance weights cannot show.
+- `likelihood`: the likelihood as a function of the hyperparameters. All the others rest on it.
+
+`many_series` fits one model to many data sets.
+"""

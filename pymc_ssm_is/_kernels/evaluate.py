@@ -1,6 +1,7 @@
 """The log-likelihood of a whole model, its gradient, and weighted paths.
 
-Each group of series is a problem of its own, with its own weights.
+Groups of series that share no latent are independent given the hyperparameters. Each is a problem
+of its own, with its own weights, and the log-likelihood is their sum.
 """
 
 import math
@@ -9,12 +10,15 @@ import numpy as np
 from numba.core import types
 
 from .._arrays import Array, Index, Ints
-from .compile.jit import INDEX, INTS, MATRIX, VECTOR, entry
-from .dispatch import calls
-from .dispatch.calls import Problem, Request
+from .compile.jit import INDEX, INTS, MATRIX, STACK, VECTOR, entry
+from .dispatch import calls, density_tasks
+from .dispatch.columns import FIRST_OPTION, KEY, N_FIT, ROUNDS
+from .dispatch.problem import Problem, Request
 from .numerics.random import stream
+from .numerics.vectors import fill
 from .system import tables
 from .system.statuses import INVALID_DENSITY, INVALID_SYSTEM, OK
+from .system.structures import sites_per_term
 
 
 @entry
@@ -25,7 +29,7 @@ def evaluate(
     numbers: Array,
     settings: Ints,
     scales: Array,
-    tails: Array,
+    site_table: Array,
     uniforms: Array,
     columns: Ints,
     multipliers: Array,
@@ -39,19 +43,22 @@ def evaluate(
     """Return the status and the log-likelihood, which is -inf on failure.
 
     Below, I, J and K are totals over the groups, and the arrays from `gradient` on are outputs.
+    `dispatch.columns` names the positions in `settings`, `site_table`, `report` and `summary`.
 
     Parameters
     ----------
     table
-        See `link`. It holds the method.
+        The addresses of the method, the sampler, the passes and the density; see `dispatch.calls`.
     inputs, indices, numbers
-        See `tables`.
+        The model; see `system.tables`.
     settings
         The key of the random numbers, the rounds in which the Laplace proposal is improved, and the
-        paths to draw in each. Any options of `particles` follow.
+        paths to draw in each. Any options of a particle filter follow.
     scales : (groups, columns, copies)
-    tails : (K, 4) or empty
-        See `importance` and `mixture`. Without columns the estimate is deterministic.
+        The antithetic copies of each column; see `importance.sampler`. Without columns the estimate
+        is deterministic.
+    site_table : (K, SITE_TABLE_WIDTH) or empty
+        For Student-t shocks and for filters.
     uniforms : (groups,) or empty
         If given, each picks by weight the one path of its group that is returned.
     columns, multipliers : (groups, paths)
@@ -60,73 +67,83 @@ def evaluate(
         Zero on failure.
     log_w : (groups, columns * copies)
         Each weight is an unbiased estimate of its group's likelihood.
-    report : (groups, 3)
-        See `lineage`.
+    report : (groups, REPORT_WIDTH)
+        How a particle filter fared.
     summary : (K, any)
-        See `approximation.summarise`, `particles` and `kalman`.
+        What the approximation or the filter says of each site.
     x : (I, paths)
+        The rows of the paths.
     eta : (J, paths)
+        Their shocks.
     """
-    for i in range(gradient.size):
-        gradient[i] = 0.0
-    v, w = tables.expand(indices, numbers, inputs)
-    w_bar = np.zeros(w.size if gradient.size else 0)
-    at, q = np.int64(indices[tables.CHECKS]), indices[tables.SIGNALS] + 0
-    for i in range(at):
-        if not w[i] >= 0.0:
+    wants_gradient = gradient.size > 0
+    fill(gradient, 0.0)
+    coefficients, expanded = tables.expand(indices, numbers, inputs)
+    expanded_bar = np.zeros(expanded.size if wants_gradient else 0)
+    for i in range(indices[tables.CHECKS]):
+        if not expanded[i] >= 0.0:
             return INVALID_SYSTEM, -math.inf
-    nodes = w[at : at + indices[tables.NODES] * (q + 1)].reshape((-1, q + 1))
-    at += nodes.size
+    nodes = tables.read_nodes(indices, expanded)
+    q = tables.header(indices, tables.SIGNALS)
 
-    everything = np.ones(3, dtype=np.uint32)
-    cursor = tables.HEADER + 2 * (np.int64(indices[tables.PRODUCTS]) + indices[tables.TERMS])
-    total, row, shock, site = 0.0, 0, 0, 0
-    for group in range(np.int64(indices[tables.GROUPS])):
-        n, P, cursor = tables.read_pattern(indices, cursor)
-        S, size = tables.read_values(w[at:], n, everything)
-        S_bar, _ = tables.read_values(w_bar[at:], n, indices[tables.A_VARIES :])
-        if not tables.all_finite(w[at : at + size]):
+    total = 0.0
+    pattern_at, numbers_at = tables.first_group(indices)
+    first_row = first_shock = first_site = 0
+    for group in range(tables.header(indices, tables.GROUPS)):
+        n, P, pattern_at = tables.read_pattern(indices, pattern_at)
+        at = tables.number_starts(indices, n, numbers_at)
+        if not tables.all_finite(expanded[at.u : at.guess]):
             return INVALID_SYSTEM, -math.inf
-        guess = w[at + size : at + size + n.sites]
-        at += size + n.sites
-        shape = (np.int64(indices[tables.RAW]), n.sites // (q * (q + 1) // 2))
-        raw = w[at : at + shape[0] * shape[1]].reshape(shape)
-        p = np.empty((np.int64(indices[tables.PREPARED]), shape[1]))
-        calls.density(table, calls.PREPARE, p, p, raw, p, p)
+        S = tables.read_values(expanded, at)
+        S_bar = tables.read_adjoints(indices, expanded_bar, at)
+
+        terms = n.sites // sites_per_term(q)
+        raw = expanded[at.raw : at.end].reshape((tables.header(indices, tables.RAW), terms))
+        p = np.empty((tables.header(indices, tables.PREPARED), terms))
+        calls.density(table, density_tasks.PREPARE, p, p, raw, p, p)
         p_bar = np.zeros(p.shape)
+
+        problem = Problem(table, P, S, p, n.m, q, expanded[at.guess : at.raw], nodes)
         request = Request(
-            stream(settings[0], group),
-            settings[1],
-            settings[2],
-            settings[3:],
-            gradient.size > 0,
+            stream(settings[KEY], group),
+            settings[ROUNDS],
+            settings[N_FIT],
+            settings[FIRST_OPTION:],
+            wants_gradient,
             scales[group],
-            tails[site : site + n.sites],
+            site_table[first_site : first_site + n.sites],
             uniforms[group] if uniforms.size else math.nan,
             columns[group],
             multipliers[group],
             log_w[group],
             report[group],
-            summary[site : site + n.sites],
-            x[row : row + n.rows],
-            eta[shock : shock + n.shocks],
+            summary[first_site : first_site + n.sites],
+            x[first_row : first_row + n.rows],
+            eta[first_shock : first_shock + n.shocks],
         )
-        problem = Problem(table, P, S, p, n.m, q, guess, nodes)
         status, value = calls.estimate(table, problem, request, S_bar, p_bar)
-        if status != OK or not math.isfinite(value):
-            return status if status != OK else INVALID_DENSITY, -math.inf
-        if gradient.size:
-            raw_bar = w_bar[at : at + raw.size].reshape(shape)
-            calls.density(table, calls.PREPARE_REV, p, p_bar, raw, p, raw_bar)
-        total += value
-        at, row, shock, site = at + raw.size, row + n.rows, shock + n.shocks, site + n.sites
+        if status != OK:
+            return status, -math.inf
+        if not math.isfinite(value):
+            return INVALID_DENSITY, -math.inf
+        if wants_gradient:
+            raw_bar = expanded_bar[at.raw : at.end].reshape(raw.shape)
+            calls.density(table, density_tasks.PREPARE_REV, p, p_bar, raw, p, raw_bar)
 
-    if gradient.size:
-        tables.expand_rev(indices, numbers, v, w_bar, gradient)
+        total += value
+        numbers_at = at.end
+        first_row += n.rows
+        first_shock += n.shocks
+        first_site += n.sites
+
+    if wants_gradient:
+        tables.expand_rev(indices, numbers, coefficients, expanded_bar, gradient)
     return OK, total
 
 
 SIGNATURE = types.Tuple([types.int64, types.float64])(
-    *(INTS, VECTOR, INDEX, VECTOR, INTS, types.float64[:, :, ::1], MATRIX),
-    *(VECTOR, types.int64[:, ::1], MATRIX, VECTOR, *[MATRIX] * 5),
+    *(INTS, VECTOR, INDEX, VECTOR),  # the table and the model
+    *(INTS, STACK, MATRIX),  # the job
+    *(VECTOR, types.int64[:, ::1], MATRIX),  # the choice of paths
+    *(VECTOR, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX),  # the outputs
 )

@@ -1,7 +1,8 @@
 """The Op that holds the marginal log-likelihood."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import pytensor
@@ -11,118 +12,164 @@ from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from .._compat import DifferentiableOp
+from .._arrays import Array, Index, Ints
+from .._compat import DifferentiableOp, OutputStorage, SymbolicShape
 from .._density.source import Density
 from .._kernels import evaluate
 from .._kernels.compile import jit
-from .._kernels.filters import genealogy
+from .._kernels.compile.addresses import caller, publish
+from .._kernels.dispatch.columns import REPORT_WIDTH
+from .._types import TensorLike
+from .addresses import address_table
 from .job import Driver, Job, Passes, Sampler
-from .program import Program, address_table
+from .program import Program
 
-_call = jit.caller(evaluate.SIGNATURE)
+_call_evaluate = caller(evaluate.SIGNATURE)
+#: The Op's inputs, with their dtypes and ranks. `_kernels.evaluate.evaluate` describes them.
+_INPUTS = {
+    "inputs": ("float64", 1),
+    "indices": ("uint32", 1),
+    "numbers": ("float64", 1),
+    "settings": ("int64", 1),
+    "scales": ("float64", 3),
+    "site_table": ("float64", 2),
+}
 
 
 class MarginalLikelihood(DifferentiableOp):
-    """(inputs, indices, numbers, settings, scales, tails) -> (log-likelihood, gradient).
+    """The log-likelihood and its gradient, from the arrays that `_INPUTS` names.
 
     One pass gives both. A rewrite turns the gradient off where nothing reads it, and the second
     output is then empty. A point with no valid likelihood has the value -inf and the gradient 0.
     """
 
-    __props__ = ("kernel", "passes", "density", "gradient")
+    __props__ = ("driver", "sampler", "passes", "density", "gradient")
 
     def __init__(
         self,
-        kernel: tuple[Driver, Sampler],
+        driver: Driver,
+        sampler: Sampler,
         passes: Passes,
         density: Density,
         gradient: bool = True,
     ) -> None:
-        self.kernel, self.passes, self.density, self.gradient = kernel, passes, density, gradient
+        self.driver = driver
+        self.sampler = sampler
+        self.passes = passes
+        self.density = density
+        self.gradient = gradient
 
     def __str__(self) -> str:
-        return f"MarginalLikelihood{{{self.kernel[0]}, gradient={self.gradient}}}"
+        return f"MarginalLikelihood{{{self.driver}, gradient={self.gradient}}}"
 
     def with_gradient(self, gradient: bool) -> "MarginalLikelihood":
-        return MarginalLikelihood(self.kernel, self.passes, self.density, gradient)
+        return MarginalLikelihood(self.driver, self.sampler, self.passes, self.density, gradient)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def addresses(self) -> Ints:
+        return address_table(self.driver, self.sampler, self.passes, self.density)
+
+    def make_node(self, *inputs: TensorLike) -> Apply:
         variables = [pt.as_tensor_variable(x) for x in inputs]
-        wanted = [("float64", 1), ("uint32", 1), ("float64", 1)]
-        wanted += [("int64", 1), ("float64", 3), ("float64", 2)]
+        wanted = list(_INPUTS.values())
         if [(x.dtype, x.ndim) for x in variables] != wanted:
             raise TypeError(f"The dtypes and ranks of the inputs must be {wanted}")
         return Apply(self, variables, [pt.dscalar(), pt.dvector()])
 
-    def output_shapes(self, input_shapes: Any) -> Any:
+    def output_shapes(self, input_shapes: Sequence[SymbolicShape]) -> Sequence[SymbolicShape]:
         return [(), input_shapes[0] if self.gradient else (0,)]
 
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: OutputStorage
+    ) -> None:
+        """Call the kernel from Python, for the backends other than Numba."""
         arrays = [np.require(x, requirements=["C", "W"]) for x in inputs]
-        outputs = _outputs(arrays[0], arrays[4], self.gradient)
-        table = address_table(self.kernel, self.passes, self.density)
-        arguments: Any = (table, *arrays, *outputs)
-        value = evaluate.evaluate(*arguments)[1]
-        output_storage[0][0], output_storage[1][0] = np.asarray(value), outputs[3]
+        x, indices, numbers, settings, scales, site_table = arrays
+        gradient = np.empty(x.size if self.gradient else 0)
+        last = _last_arguments(scales, gradient)
+        _, value = evaluate.evaluate(
+            self.addresses(), x, indices, numbers, settings, scales, site_table, *last
+        )
+        value_storage, gradient_storage = output_storage
+        value_storage[0] = np.asarray(value)
+        gradient_storage[0] = gradient
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True, True]] + [[False, False]] * 5
+        return [[name == "inputs"] * 2 for name in _INPUTS]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        rest = [DisconnectedType()() for _ in inputs[1:]]
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            return [grad_not_implemented(self, 0, inputs[0], "There is no Hessian."), *rest]
-        gradient = outputs[1] if self.gradient else self.with_gradient(True)(*inputs)[1]
-        return [cotangents[0] * gradient, *rest]
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Return the cotangents of the inputs, of which only the first is connected."""
+        value_bar, gradient_bar = cotangents
+        disconnected = [DisconnectedType()() for _ in inputs[1:]]
+        if not isinstance(gradient_bar.type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0], "There is no Hessian."), *disconnected]
+        _, gradient = outputs if self.gradient else self.with_gradient(True)(*inputs)
+        return [value_bar * gradient, *disconnected]
 
 
-def _outputs(inputs: Any, scales: Any, gradient: bool) -> tuple[Any, ...]:
-    """Return the arguments of the kernel from `uniforms` on."""
-    groups, nothing, no_paths = len(scales), np.empty(0), np.empty((0, 0))
-    choice = (nothing, np.empty((groups, 0), dtype=np.int64), np.empty((groups, 0)))
-    log_weights = np.empty((groups, scales.shape[1] * scales.shape[2]))
-    return (
-        *choice,
-        np.empty(inputs.size * gradient),
-        log_weights,
-        np.empty((groups, genealogy.FIGURES)),
-        no_paths,
-        no_paths,
-        no_paths,
-    )
+def _last_arguments(
+    scales: Array, gradient: Array
+) -> tuple[Array, Ints, Array, Array, Array, Array, Array, Array, Array]:
+    """Return the kernel's arguments from `uniforms` on, asking for no paths and no summary."""
+    groups, columns, copies = scales.shape
+    no_paths = (np.empty(0), np.empty((groups, 0), dtype=np.int64), np.empty((groups, 0)))
+    log_weights = np.empty((groups, columns * copies))
+    report = np.empty((groups, REPORT_WIDTH))
+    unwanted = np.empty((0, 0))
+    return (*no_paths, gradient, log_weights, report, unwanted, unwanted, unwanted)
 
 
 @functools.cache
-def _compiled(op: MarginalLikelihood) -> tuple[Any, str]:
-    symbol = f"pymc_ssm_is_{jit.DIGEST}_{'_'.join(op.kernel)}_{op.passes}_{op.density.key}"
-    find_table = jit.publish(symbol, address_table(op.kernel, op.passes, op.density))
-    outputs, gradient, whole = numba_njit(_outputs), op.gradient, np.ascontiguousarray
+def _compiled(op: MarginalLikelihood) -> tuple[Callable[..., tuple[Array, Array]], str]:
+    """Return the Op as a Numba function, and the key under which PyTensor may cache it."""
+    kernels = jit.digest(jit.DIGEST, op.driver, op.sampler, op.passes, op.density.source)
+    find_table = publish(f"pymc_ssm_is_{kernels}", op.addresses())
+    last_arguments = numba_njit(_last_arguments)
+    wants_gradient = op.gradient
+    whole = np.ascontiguousarray
 
     def marginal_likelihood(
-        inputs: Any, indices: Any, numbers: Any, settings: Any, scales: Any, tails: Any
-    ) -> Any:
-        table, out = find_table(), outputs(inputs, scales, gradient)
+        inputs: Array,
+        indices: Index,
+        numbers: Array,
+        settings: Ints,
+        scales: Array,
+        site_table: Array,
+    ) -> tuple[Array, Array]:
+        table = find_table()
         model = (whole(inputs), whole(indices), whole(numbers))
-        arguments = (table, *model, whole(settings), whole(scales), whole(tails), *out)
-        return np.asarray(_call(table[-1], arguments)[1]), out[3]
+        job = (whole(settings), whole(scales), whole(site_table))
+        gradient = np.empty(inputs.size if wants_gradient else 0)
+        arguments = (table, *model, *job, *last_arguments(scales, gradient))
+        _, value = _call_evaluate(table[-1], arguments)
+        return np.asarray(value), gradient
 
-    # PyTensor needs a key that changes with this file, since it holds the compiled wrapper.
-    key = f"{symbol}_{gradient}_{jit.digest(__file__)}"
-    marginal_likelihood.__name__ = marginal_likelihood.__qualname__ = key
+    # The key changes with this file too, since PyTensor caches the wrapper above.
+    key = jit.digest(kernels, str(wants_gradient), Path(__file__).read_bytes())
+    marginal_likelihood.__name__ = marginal_likelihood.__qualname__ = f"likelihood_{key}"
     return numba_njit(marginal_likelihood), key
 
 
 @register_funcify_and_cache_key(MarginalLikelihood)
-def _funcify(op: MarginalLikelihood, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+def _funcify(
+    op: MarginalLikelihood, node: Apply | None = None, **kwargs: object
+) -> tuple[Callable[..., tuple[Array, Array]], str]:
     return _compiled(op)
 
 
 @register_specialize
 @node_rewriter([MarginalLikelihood])
 def drop_unused_gradient(fgraph: FunctionGraph, node: Apply) -> dict[Variable, Variable] | None:
-    if not node.op.gradient or fgraph.clients[node.outputs[1]]:
+    """Replace the Op by one without a gradient, if nothing reads that."""
+    value, gradient = node.outputs
+    if not node.op.gradient or fgraph.clients[gradient]:
         return None
-    return {node.outputs[0]: node.op.with_gradient(False)(*node.inputs)[0]}
+    new_value, _ = node.op.with_gradient(False)(*node.inputs)
+    return {value: new_value}
 
 
 def log_likelihood(program: Program, inputs: Variable, job: Job) -> Variable:
@@ -130,8 +177,12 @@ def log_likelihood(program: Program, inputs: Variable, job: Job) -> Variable:
 
     The tables are shared variables, so compiled code is the same for all data.
     """
-    arrays = {"indices": program.indices, "numbers": program.numbers} | job._asdict()
-    del arrays["driver"], arrays["sampler"]
-    op = MarginalLikelihood((job.driver, job.sampler), program.passes, program.density)
-    shared = [pytensor.shared(x, name=f"_ssm_{name}", borrow=True) for name, x in arrays.items()]
-    return op(inputs, *shared)[0]
+    arrays = (program.indices, program.numbers, job.settings, job.scales, job.site_table)
+    _, *names = _INPUTS
+    shared = [
+        pytensor.shared(array, name=f"_ssm_{name}", borrow=True)
+        for name, array in zip(names, arrays, strict=True)
+    ]
+    op = MarginalLikelihood(job.driver, job.sampler, program.passes, program.density)
+    value, _ = op(inputs, *shared)
+    return value

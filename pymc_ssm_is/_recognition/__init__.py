@@ -1,1 +1,16 @@
-"""From a PyMC model to the internal form (see `recognise`), and back to a marginal model."""
+"""From a PyMC model to the internal form that the kernels take.
+
+`recognise.recognise` is the way in, and returns a `StateSpace`. On the way `build` goes through the
+four folders in turn:
+
+1. `model`: take a private copy of the user's model.
+2. `latents`: write each latent as a linear function of independent shocks.
+3. `observations`: write each observation's log density as a function of a few signals.
+4. `lowering`: put all that into steps, and write the flat tables.
+
+- `recognise`: settle on the latents, and keep the last few results.
+- `build`: the internal form, for a given set of latents.
+- `variable_roles`: which of the other variables are hyperparameters.
+- `state_space`: the internal form, as the layers above use it.
+- `marginal_model`: back from it to a PyMC model over the hyperparameters.
+"""

@@ -1,30 +1,29 @@
 """Back from the internal form to a PyMC model over the hyperparameters."""
 
-import copy
-from typing import Any
-
 import pymc as pm
-import pytensor
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 
 from .._ops.job import Job
 from .._ops.likelihood import log_likelihood
+from .model.take_snapshot import own_generator
 from .state_space import StateSpace
 
 POTENTIAL = "marginal_likelihood"
 
 
 def marginal_model(space: StateSpace, job: Job) -> pm.Model:
-    snapshot, new = space.snapshot, dict[Any, Any]()
+    """Return a new model of the hyperparameters, with the likelihood Op as a Potential."""
+    snapshot = space.snapshot
+    new: dict[Variable | Apply | Op, Variable] = {}  # as PyTensor fills it, with its nodes too
 
     def clone(var: Variable) -> Variable:
         if var not in new:
             for x in graph_inputs([var]):
                 if isinstance(x, SharedVariable) and x not in new:  # a random number generator
-                    new[x] = pytensor.shared(copy.deepcopy(x.get_value(borrow=True)), borrow=True)
+                    new[x] = own_generator(x)
             inputs = [x for x in new if isinstance(x, Variable)]
             clone_get_equiv(inputs, [var], copy_inputs=False, copy_orphans=False, memo=new)
         return new[var]
@@ -42,9 +41,11 @@ def marginal_model(space: StateSpace, job: Job) -> pm.Model:
                 default_transform=x.transform,
                 initval=clone(x.initval) if isinstance(x.initval, Variable) else x.initval,
             )
-        for name, (dist, data, *_) in snapshot.observed.items():
+        for name, y in snapshot.observed.items():
             if name not in space.observed:
-                model.register_rv(clone(dist), name, observed=data, dims=snapshot.dims.get(name))
+                model.register_rv(
+                    clone(y.dist), name, observed=y.data, dims=snapshot.dims.get(name)
+                )
         for name, var in snapshot.deterministics.items():
             if snapshot.reads(var) <= set(space.hyperparameters):
                 pm.Deterministic(name, clone(var), dims=snapshot.dims.get(name))

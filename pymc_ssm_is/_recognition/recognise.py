@@ -3,24 +3,36 @@
 import operator
 from collections import deque
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
 from .._errors import ModelError, listed
+from .._types import Names
 from .build import build
 from .latents.network import Declined
 from .latents.selection import candidates, is_series
-from .model.snapshot import Snapshot, take_snapshot
+from .model.snapshot import Snapshot
+from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
 from .state_space import LOCK, StateSpace
 
-_RECENT: deque[tuple[Any, list[Any], StateSpace]] = deque(maxlen=2)
+
+class _Recognised(NamedTuple):
+    """An internal form, with what it was made from."""
+
+    latents: list[str] | None
+    parts: list[object]
+    space: StateSpace
 
 
-def _names(latents: Any) -> list[str]:
+#: Verbs often follow each other on one model, or on two that are compared. Each may be large.
+_RECENT: deque[_Recognised] = deque(maxlen=2)
+
+
+def _names(latents: Names) -> list[str]:
     given = [latents] if isinstance(latents, str | Variable) else list(latents)
     return [getattr(x, "name", x) for x in given]
 
@@ -41,6 +53,7 @@ def _named(snapshot: Snapshot, given: list[str]) -> list[str]:
 
 
 def _with_default_latents(snapshot: Snapshot) -> StateSpace:
+    """Build with all candidates, and give up one after another until that works."""
     series, noise = candidates(snapshot)
     declined: dict[str, str] = {}
     while any(is_series(snapshot.free[x].dist) or np.prod(snapshot.shape(x)) > 1 for x in series):
@@ -48,13 +61,15 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
         try:
             return replace(build(snapshot, chosen, noise), declined=declined)
         except Declined as error:
-            if not (guilty := [name for name in chosen if name in error.culprits]):
+            guilty = [name for name in chosen if name in error.culprits]
+            if not guilty:
                 raise ModelError(str(error)) from None
             # Give up the least: noise before a series, and a short series before a long one.
             name = min(guilty[::-1], key=lambda x: (x in series, np.prod(snapshot.shape(x))))
             if name in series:
                 declined[name] = str(error)
-            series, noise = series - {name}, noise - {name}
+            series.discard(name)
+            noise.discard(name)
     raise ModelError(
         next(iter(declined.values()), None)
         or "The model has no latent Gaussian time series. Use pm.GaussianRandomWalk, pm.AR or one "
@@ -62,36 +77,32 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
     )
 
 
-def _parts(model: pm.Model) -> list[Any]:
+def _parts(model: pm.Model) -> list[object]:
     """Return the objects that make up a model, any of which a user may replace."""
-    tables: tuple[Any, ...] = (
-        model.named_vars,
-        model.coords,
-        model.named_vars_to_dims,
-        model.rvs_to_values,
-    )
-    tables += (model.rvs_to_transforms, model.rvs_to_initial_values)
+    tables = [model.named_vars, model.coords, model.named_vars_to_dims]
+    tables += [model.rvs_to_values, model.rvs_to_transforms, model.rvs_to_initial_values]
     return [x for table in tables for x in table.values()]
 
 
-def internal_form(model: pm.Model, latents: Any) -> StateSpace:
-    """The last few are kept, for the next verb on the same model."""
-    names, parts = None if latents is None else _names(latents), _parts(model)
+def internal_form(model: pm.Model, latents: Names | None) -> StateSpace:
+    """Return the internal form of a model. The last few are kept, for the next verb on it."""
+    names = None if latents is None else _names(latents)
+    parts = _parts(model)
     with LOCK:
-        for key, held, space in _RECENT:
+        for held_names, held, space in _RECENT:
             same = len(held) == len(parts) and all(map(operator.is_, held, parts))
-            if key == names and same and space.snapshot.is_current():
+            if held_names == names and same and space.snapshot.is_current():
                 return space
         snapshot = take_snapshot(model)
         if names is None:
             space = _with_default_latents(snapshot)
         else:
             space = build(snapshot, _named(snapshot, names), ())
-        _RECENT.appendleft((names, parts, space))
+        _RECENT.appendleft(_Recognised(names, parts, space))
         return space
 
 
-def recognise(model: pm.Model | None, latents: Any = None) -> StateSpace:
+def recognise(model: pm.Model | None, latents: Names | None = None) -> StateSpace:
     """Return the `internal_form` of a user's model, and warn of what is doubtful in it."""
     space = internal_form(pm.modelcontext(model), latents)
     check_time(space.snapshot, space.time_axes)

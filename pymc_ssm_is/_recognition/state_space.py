@@ -4,27 +4,30 @@ import copy
 import hashlib
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
-from .._arrays import Array
+from .._arrays import Array, Ints
 from .._graph.codegen import batched_function, numpy_function
+from .._kernels.dispatch.columns import MEAN, MEANS_ONLY, ROLE, SITE_TABLE_WIDTH
 from .._kernels.dispatch.roles import OBSERVED
 from .._kernels.system.statuses import OK
 from .._ops.job import Driver, Job, Passes
 from .._ops.program import Program
-from .latents.network import Form
+from .._types import Draws, Point
+from .latents.forms import Form
 from .lowering.filter_probes import ProbedBatch
 from .lowering.initial_states import DiffuseStarts
-from .lowering.packing import CoefficientTable, Packed
+from .lowering.packing import Packed
 from .lowering.readout import Readout
 from .lowering.schedule import Schedule
 from .model.logp import total_log_density
@@ -37,7 +40,8 @@ LOCK = threading.RLock()
 _NOTHING = np.zeros(0)
 
 
-def concatenated(arrays: Iterable[Any]) -> Array:
+def concatenated(arrays: Iterable[ArrayLike]) -> Array:
+    """Return any number of arrays as one flat array of floats."""
     return np.concatenate([_NOTHING, *arrays], axis=None)
 
 
@@ -46,13 +50,20 @@ class FilterPlan(NamedTuple):
 
     probed: list[ProbedBatch]
     #: When each term is due, before they are put in order.
-    due: np.ndarray
+    due: Ints
     plan: Schedule
-    table: CoefficientTable
+    #: From an entry of the network's table of coefficients to one of the program's.
+    renumber: Ints
 
 
 @dataclass
 class StateSpace:
+    """A recognised model: the roles of its variables, its tables, and the ways there and back.
+
+    `inputs_at` takes the hyperparameters to the kernel's inputs, `program` runs the kernel on
+    those, and `paths` takes what it draws to the user's latents.
+    """
+
     snapshot: Snapshot
     latents: list[str]
     hyperparameters: list[str]
@@ -62,46 +73,53 @@ class StateSpace:
     declined: dict[str, str]
     #: The observed variables that read latents.
     observed: list[str]
+    #: All terms: the data first, and then any transitions, probes and Student-t shocks.
     batches: list[TermBatch]
     #: The axis of time, for each latent that has one.
     time_axes: dict[str, int]
     #: The inputs of the kernel, piece by piece, as graphs of the hyperparameters' placeholders.
     pieces: list[Variable]
     packed: Packed
-    term_order: np.ndarray
+    #: The number that each term of the schedule has among the batches.
+    term_order: Ints
     readout: Readout
     #: Whether any start is diffuse.
     diffuse: bool
     #: By site, the degrees of freedom of the Student-t shocks.
     student_t_nu: Form
-    #: By site, the role of its term in a particle filter; see `_kernels.swarm`.
-    roles: np.ndarray
+    #: By site, the role of its term in a particle filter; see `_kernels.dispatch.roles`.
+    roles: Ints
     #: The latents that only particle methods can treat.
     nonlinear: list[str]
     #: In any one step.
     most_shocks: int
+    #: Only if it was built for a filter.
     filtering: FilterPlan | None
     #: The time of each term, before they are put in order.
-    clock: np.ndarray
+    clock: Ints
     #: For a model whose observations are `maskable`.
     starts: DiffuseStarts | None
     #: By latent, the shocks of a start that is not diffuse.
-    proper_starts: dict[str, np.ndarray]
+    proper_starts: dict[str, Ints]
     #: Whether the latents can have one mode only, or else no search for a mode is made.
     log_concave: bool
 
     #: Whatever `remembered` has made. Copies for other data share it.
-    memory: dict[Any, Any] = field(default_factory=dict)
+    memory: dict[Hashable, object] = field(default_factory=dict)
 
-    def remembered(self, key: Any, make: Callable[[], _T]) -> _T:
+    def remembered(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        """Return what `make` gives, making it only once for each key."""
         if key not in self.memory:
             with LOCK:
                 self.memory[key] = make()
         return cast(_T, self.memory[key])
 
     def evaluate(
-        self, key: Any, outputs: Callable[[], Sequence[Variable]], point: Mapping[str, Any]
-    ) -> list[Any]:
+        self,
+        key: Hashable,
+        outputs: Callable[[], Sequence[Variable]],
+        point: Mapping[str, ArrayLike],
+    ) -> list[np.ndarray]:
         """Work out variables of the hyperparameters, whose graph is made once for each key."""
         given = self.snapshot.given
         run = self.remembered(key, lambda: numpy_function([*self.placeholders, *given], outputs()))
@@ -109,6 +127,7 @@ class StateSpace:
 
     @property
     def inputs(self) -> Variable:
+        """The graph of the kernel's inputs."""
         flat = [x.astype("float64").ravel() for x in self.pieces]
         return pt.concatenate(flat or [pt.zeros(0, dtype="float64")])
 
@@ -116,12 +135,13 @@ class StateSpace:
     def placeholders(self) -> list[Variable]:
         return [self.snapshot.free[x].placeholder for x in self.hyperparameters]
 
-    def inputs_at(self, point: Mapping[str, Any]) -> Array:
+    def inputs_at(self, point: Mapping[str, ArrayLike]) -> Array:
         return concatenated(self.evaluate("inputs", lambda: self.pieces, point))
 
-    def inputs_for(self, draws: Mapping[str, Any], count: int) -> Array:
+    def inputs_for(self, draws: Draws, count: int) -> Array:
         """Return the inputs (count, inputs) of many points at once."""
-        given, shape = self.snapshot.given, self.snapshot.evaluator.shape
+        given = self.snapshot.given
+        shape = self.snapshot.evaluator.shape
         run = self.remembered(
             "many inputs", lambda: batched_function(self.placeholders, self.pieces, list(given))
         )
@@ -133,7 +153,8 @@ class StateSpace:
         flat = [np.zeros((count, 0)), *(x.reshape(count, -1) for x in pieces)]
         return np.ascontiguousarray(np.hstack(flat))
 
-    def initial_point(self) -> dict[str, np.ndarray]:
+    def initial_point(self) -> Point:
+        """Return the hyperparameters where PyMC would start, without jitter."""
         snapshot = self.snapshot
         return {
             x: snapshot.evaluator.value(snapshot.free[x].placeholder) for x in self.hyperparameters
@@ -145,7 +166,8 @@ class StateSpace:
         others = [x for name, x in self.snapshot.observed.items() if name not in self.observed]
         return sum(map(total_log_density, others), pt.constant(0.0, dtype="float64"))
 
-    def other_observations(self, point: Mapping[str, Any]) -> float:
+    def other_observations(self, point: Mapping[str, ArrayLike]) -> float:
+        """Return `other_log_likelihood` at a point."""
         if len(self.observed) == len(self.snapshot.observed):
             return 0.0
         rebuild = self.snapshot.evaluator.rebuild
@@ -184,15 +206,15 @@ class StateSpace:
     def observed_batches(self) -> Iterator[tuple[TermBatch, slice]]:
         """Yield the terms that hold data, with their numbers before they are put in order."""
         start = 0
-        for sites in self.batches:
-            if sites.role == OBSERVED and sites.source.name in self.observed:
-                yield sites, slice(start, start + sites.at.size)
-            start += sites.at.size
+        for batch in self.batches:
+            if batch.role == OBSERVED and batch.source.name in self.observed:
+                yield batch, slice(start, start + batch.at.size)
+            start += batch.at.size
 
     def site_table(self) -> Array:
         """Return the table of that name for a job, with the roles filled in."""
-        table = np.zeros((self.roles.size, 4))
-        table[:, 3] = self.roles
+        table = np.zeros((self.roles.size, SITE_TABLE_WIDTH))
+        table[:, ROLE] = self.roles
         return table
 
     def kalman_job(self) -> Job:
@@ -200,27 +222,41 @@ class StateSpace:
 
     @property
     def gaussian(self) -> bool:
+        """Whether the posterior of the latents is, so that the Laplace method is exact."""
         return self.packed.program.density.gaussian
 
-    def guesses(self) -> Iterator[Any]:
-        """The prior mean may be too far from huge counts, or without a link outside the support."""
-        yield np.nan
+    def _data_by_site(self) -> np.ndarray:
+        """Return each term's observation, or its first element, at each of its sites."""
+        snapshot = self.snapshot
         parts = []
-        for x in self.batches:
-            own = self.snapshot.observed.get(x.source.name) if x.role == OBSERVED else None
-            data = self.snapshot.given.get(own.value, x.source.data) if own else x.source.data
-            terms = np.prod(data.shape[: x.source.logp.ndim], dtype=int)
-            parts.append(data.reshape(terms, -1)[x.at, 0])
+        for batch in self.batches:
+            data = batch.source.data
+            if batch.role == OBSERVED and batch.source.name in snapshot.observed:
+                data = snapshot.given.get(snapshot.observed[batch.source.name].value, data)
+            terms = np.prod(data.shape[: batch.source.logp.ndim], dtype=int)
+            parts.append(data.reshape(terms, -1)[batch.at, 0])
         data = np.concatenate(parts)[self.term_order]
-        data = np.repeat(data, self.packed.guesses.size // data.size)
-        yield from (np.log(np.abs(data) + 0.5), data + 0.5 * (data == 0), 0.5)
+        return np.repeat(data, self.packed.guesses.size // data.size)
 
-    def _from_mode(self, inputs: Array, guesses: Iterable[Any]) -> Program | None:
-        program, where = self.packed.program.copy(), self.packed.guesses
+    def guesses(self) -> Iterator[ArrayLike]:
+        """Yield signals from which the mode search may start, the most natural first.
+
+        The prior mean may be too far from huge counts, or without a link outside the support.
+        """
+        yield np.nan  # the prior mean
+        data = self._data_by_site()
+        yield np.log(np.abs(data) + 0.5)  # for a log link
+        yield np.where(data == 0, 0.5, data)  # for a mean without a link
+        yield 0.5  # for a probability without one
+
+    def _from_mode(self, inputs: Array, guesses: Iterable[ArrayLike]) -> Program | None:
+        """Return a program whose guess is the mode at these inputs, if any guess leads there."""
+        program = self.packed.program.copy()
         for guess in guesses:
-            program.numbers[where] = guess
-            if (outcome := program.run(inputs, summary=1)).status == OK:
-                program.numbers[where] = outcome.summary[:, 0]
+            program.numbers[self.packed.guesses] = guess
+            outcome = program.run(inputs, summary=MEANS_ONLY)
+            if outcome.status == OK:
+                program.numbers[self.packed.guesses] = outcome.summary[:, MEAN]
                 return program
         return None
 
@@ -234,10 +270,9 @@ class StateSpace:
 
     def starting_from(self, inputs: Array) -> "StateSpace":
         """Return a copy whose searches start from the mode at these inputs, in fewer steps."""
-        other, guess = copy.copy(self), self.program.numbers[self.packed.guesses]
-        other.program = (
-            self._from_mode(inputs, itertools.chain([guess], self.guesses())) or self.program
-        )
+        guesses = itertools.chain([self.program.numbers[self.packed.guesses]], self.guesses())
+        other = copy.copy(self)
+        other.program = self._from_mode(inputs, guesses) or self.program
         return other
 
     def on(self, snapshot: Snapshot) -> "StateSpace":
@@ -245,7 +280,10 @@ class StateSpace:
         return replace(self, snapshot=snapshot)
 
     def _graph_digest(self) -> bytes:
-        """The inputs at one point can hide data, as a coefficient of 0 hides its covariate."""
+        """Return a digest of the constants and operations behind the inputs.
+
+        The inputs at one point can hide data, as a coefficient of 0 hides its covariate.
+        """
         digest = hashlib.sha256()
         for x in ancestors(self.pieces):
             if isinstance(x, TensorConstant):
@@ -266,10 +304,11 @@ class StateSpace:
             digest.update(np.asarray(x).tobytes())
         return digest.hexdigest()[:16]
 
-    def paths(self, inputs: Array, x: Array, eta: Array, rng: Any) -> dict[str, Array]:
+    def paths(self, inputs: Array, x: Array, eta: Array, rng: np.random.Generator) -> Draws:
         """Return the latents along a new first axis. `inputs` may have one too."""
         paths = self.readout(self.packed.program.coefficients(inputs), x, eta, rng)
         for name in self.nonlinear:
-            if not (dtype := self.snapshot.free[name].placeholder.dtype).startswith("float"):
+            dtype = self.snapshot.free[name].placeholder.dtype
+            if not dtype.startswith("float"):
                 paths[name] = paths[name].astype(dtype)
         return paths

@@ -5,9 +5,9 @@ axis that has to grow makes its operation fail, and one that need not grow stays
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pymc.distributions.timeseries import AutoRegressiveRV
@@ -21,13 +21,18 @@ from pytensor.tensor.utils import _parse_gufunc_signature
 from .._compat import indices_of
 from .._graph.evaluator import Evaluator, is_random
 from .._processes.linear_gaussian import LinearGaussianRV, Parameters
+from .._recognition.latents.index_ops import core_op
+from .._types import Shape
 
-Axis = tuple[Any, int]
+#: An axis of a variable, or (name, 0) for a dim.
+Axis = tuple[Variable | str, int]
 RESHAPES = ("Reshape", "JoinDims", "SplitDims", "Repeat")
 _SAME_SHAPE = ("CumOp", "SpecifyShape", "ViewOp", "Softmax", "LogSoftmax", "StackOp", "DeepCopyOp")
 
 
 class Link(NamedTuple):
+    """Two axes that grow together."""
+
     source: Axis
     #: None if the operation may read all of a longer source, as an index does.
     target: Axis | None
@@ -37,36 +42,53 @@ class Link(NamedTuple):
     mutual: bool = True
 
 
-class _Rules:
-    def __init__(self, node: Apply, evaluator: Evaluator) -> None:
-        self.node, self.evaluator, self.shape = node, evaluator, evaluator.shape
-        self.tensors = [x for x in node.inputs if isinstance(x.type, TensorType)]
-        self.out: Any = next(
-            (x for x in node.outputs[::-1] if isinstance(x.type, TensorType)), None
-        )
+def _blocks(shape: Shape) -> dict[int, tuple[int, int]]:
+    """Return each axis longer than 1 and the size of its items, by the count of elements before."""
+    return {
+        math.prod(shape[:axis]): (axis, math.prod(shape[axis + 1 :]))
+        for axis, length in enumerate(shape)
+        if length > 1
+    }
 
-    def matching(self, x: Variable, pairs: Any) -> Iterator[Link]:
+
+class _Rules:
+    """The links between the inputs of one node and its last tensor output."""
+
+    def __init__(self, node: Apply, evaluator: Evaluator) -> None:
+        self.node = node
+        self.evaluator = evaluator
+        self.shape = evaluator.shape
+        self.tensors = [x for x in node.inputs if isinstance(x.type, TensorType)]
+        outputs = [x for x in node.outputs if isinstance(x.type, TensorType)]
+        self.out: Variable = outputs[-1] if outputs else None
+
+    def matching(self, x: Variable, pairs: Iterable[tuple[int, int]]) -> Iterator[Link]:
         """Link the pairs of an axis of x and one of the output, unless x is broadcast there."""
         for own, axis in pairs:
             if self.shape(x)[own] == self.shape(self.out)[axis]:
                 yield Link((x, own), (self.out, axis), mutual=x.type.shape[own] != 1)
 
-    def broadcast(self, x: Variable, axes: Any = None) -> Iterator[Link]:
+    def broadcast(self, x: Variable, axes: range | None = None) -> Iterator[Link]:
+        """Link x to some axes of the output, or to all, from the last one back."""
         axes = range(len(self.shape(self.out))) if axes is None else axes
         return self.matching(x, zip(range(x.ndim)[::-1], axes[::-1], strict=False))
 
     def batch(self, ndim: int) -> Iterator[Link]:
+        """Link every input to the first axes of the output."""
         for x in self.tensors:
             if x.ndim < ndim:
                 yield from self.broadcast(x, range(ndim))
             else:
                 yield from self.matching(x, ((i, i) for i in range(ndim)))
 
-    def in_order(self, x: Variable, axes: Any) -> Iterator[Link]:
-        """Link each axis of the output to the one of x that is listed for it."""
-        return (Link((x, own), (self.out, i)) for i, own in enumerate(axes) if own != "x")
+    def in_order(self, x: Variable, axes: Sequence[int | str]) -> Iterator[Link]:
+        """Link each axis of the output to the one of x that is listed for it. "x" is none."""
+        return (
+            Link((x, own), (self.out, i)) for i, own in enumerate(axes) if not isinstance(own, str)
+        )
 
     def core(self, signature: str) -> Iterator[Link]:
+        """Link the batch axes, and the core axes that have the same name in a gufunc signature."""
         inputs, outputs = _parse_gufunc_signature(signature)
         ndim = len(self.shape(self.out))
         place = {name: ndim - len(outputs[-1]) + i for i, name in enumerate(outputs[-1])}
@@ -76,52 +98,63 @@ class _Rules:
             yield from self.matching(x, ((i, place[name]) for i, name in own if name in place))
 
     def reshape(self, x: Variable) -> Iterator[Link]:
-        """Two axes with equally many elements before them run through the same blocks."""
-
-        def blocks(shape: tuple[int, ...]) -> dict[int, tuple[int, int]]:
-            sizes = (
-                (i, math.prod(shape[:i]), math.prod(shape[i + 1 :])) for i in range(len(shape))
-            )
-            return {before: (i, after) for i, before, after in sizes if shape[i] > 1}
-
+        """Link axes with equally many elements before them, which run through the same blocks."""
         old, new = self.shape(x), self.shape(self.out)
         if type(self.node.op).__name__ == "Repeat" and len(old) == len(new):
             ratios = [Fraction(b, max(a, 1)) for a, b in zip(old, new, strict=True)]
             yield from (Link((x, i), (self.out, i), ratio) for i, ratio in enumerate(ratios))
             return
-        for before, (i, size) in blocks(old).items():
-            if (other := blocks(new).get(before)) and size and other[1]:
-                yield Link((x, i), (self.out, other[0]), Fraction(size, other[1]))
+        new_blocks = _blocks(new)
+        for before, (axis, size) in _blocks(old).items():
+            if before in new_blocks:
+                new_axis, new_size = new_blocks[before]
+                if size and new_size:
+                    yield Link((x, axis), (self.out, new_axis), Fraction(size, new_size))
 
     def index(self, x: Variable) -> Iterator[Link]:
         """Link x, and the indices, to x[indices]."""
-        axis, kept, arrays, places = 0, list[Any](), list[Any](), list[int]()
-        given = indices_of(self.node, lambda x: x)
-        for i, index in enumerate(indices_of(self.node, self.evaluator.value)):
-            if index is None or isinstance(index, slice):
-                kept.append(None if index is None else (axis, index))
-                axis += index is not None
+        # For each axis of the output, the axis of x and the slice that it comes from, if any.
+        sliced: list[tuple[int, slice] | None] = []
+        arrays = []
+        places = []  # where in `sliced` each index stands that is no slice
+        axis = 0
+        variables = indices_of(self.node, lambda x: x)
+        values = indices_of(self.node, self.evaluator.value)
+        for variable, index in zip(variables, values, strict=True):
+            if index is None:
+                sliced.append(None)
+            elif isinstance(index, slice):
+                sliced.append((axis, index))
+                axis += 1
             elif index.dtype == bool:
-                yield from (Link((given[i], a), (x, axis + a)) for a in range(index.ndim))
+                yield from (Link((variable, a), (x, axis + a)) for a in range(index.ndim))
                 yield from (Link((x, axis + a), None) for a in range(index.ndim))
-                axis, arrays, places = axis + index.ndim, [*arrays, None], [*places, len(kept)]
+                places.append(len(sliced))
+                axis += index.ndim
             else:
                 if np.ndim(index):
                     yield Link((x, axis), None)
-                    arrays.append(given[i])
-                axis, places = axis + 1, [*places, len(kept)]
-        kept += [(i, slice(None)) for i in range(axis, x.ndim)]
+                    arrays.append(variable)
+                places.append(len(sliced))
+                axis += 1
+        sliced += [(i, slice(None)) for i in range(axis, x.ndim)]
+
         # NumPy puts the axes of the index arrays in their place, or first if they stand apart.
-        width, first = self.out.ndim - len(kept), places[0] if len(set(places)) == 1 else 0
-        kept[first:first] = [None] * width
-        for array in filter(lambda x: x is not None, arrays):
+        width = self.out.ndim - len(sliced)
+        first = places[0] if len(set(places)) == 1 else 0
+        sliced[first:first] = [None] * width
+        for array in arrays:
             yield from self.broadcast(array, range(first, first + width))
-        for i, (own, cut) in ((i, item) for i, item in enumerate(kept) if item):
+        for i, item in enumerate(sliced):
+            if item is None:
+                continue
+            own, cut = item
             if cut.step in (None, 1) and (cut.start or 0) >= 0:
                 to_end = cut.stop is None or not 0 <= cut.stop < self.shape(x)[own]
                 yield Link((x, own), (self.out, i) if to_end else None)
 
     def update(self, x: Variable, y: Variable) -> Iterator[Link]:
+        """Link x to x[...].set(y) or .inc(y), and y too if it fills a slice to the end."""
         yield from self.in_order(x, range(x.ndim))
         indices = indices_of(self.node, self.evaluator.value)
         if all(isinstance(index, slice) or not np.ndim(index) for index in indices):
@@ -134,18 +167,22 @@ class _Rules:
                     yield Link((y, own), (self.out, i), mutual=y.type.shape[own] != 1)
 
     def scan(self) -> Iterator[Link]:
+        """Link the time axes of a scan's sequences, buffers and outputs."""
         op, inputs = self.node.op, self.node.inputs
         timed = [*op.outer_seqs(inputs), *op.outer_mitsot(inputs), *op.outer_sitsot(inputs)]
         traced = self.node.outputs[: len(timed) - op.info.n_seqs + op.info.n_nit_sot]
         yield from (Link((x, 0), (traced[0], 0)) for x in (*timed, *traced[1:]))
 
     def all(self) -> Iterator[Link]:
-        op, name = self.node.op, type(self.node.op).__name__
+        """Apply the rule for this kind of node, if there is one."""
+        op = self.node.op
+        name = type(op).__name__
         if self.out is None or not self.tensors:
             return
         x = self.tensors[0]
         if isinstance(op, LinearGaussianRV):
-            p, time = Parameters(*op.dist_params(self.node)), (self.out, self.out.ndim - 2)
+            p = Parameters(*op.dist_params(self.node))
+            time = (self.out, self.out.ndim - 2)
             for parameter, axis in ((p.transition, -3), (p.intercept, -2), (p.root, -3)):
                 if self.shape(parameter)[axis] > 1:
                     yield Link((parameter, parameter.ndim + axis), time)
@@ -158,9 +195,7 @@ class _Rules:
             yield from self.broadcast(x)
         elif name == "DimShuffle":
             yield from self.in_order(x, op.new_order)
-        elif type(getattr(op, "core_op", op)).__name__ in _SAME_SHAPE or isinstance(
-            op, CheckAndRaise
-        ):
+        elif type(core_op(self.node)).__name__ in _SAME_SHAPE or isinstance(op, CheckAndRaise):
             for y in self.tensors if name == "StackOp" else [x]:
                 yield from self.in_order(y, range(y.ndim))
         elif isinstance(op, CAReduce) or name in ("LogSumExp", "LogSumExpOp"):
@@ -185,4 +220,5 @@ class _Rules:
 
 
 def links_of(node: Apply, evaluator: Evaluator) -> list[Link]:
+    """Return the links between the axes of a node's inputs and outputs."""
     return list(_Rules(node, evaluator).all())

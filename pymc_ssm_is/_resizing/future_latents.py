@@ -1,154 +1,205 @@
 """Draw the future of the latents, given their values so far.
 
-Each past element of a latent fixes the last variable of the network that it reads. If the future
-then needs no other variable of the past, it follows from those and from fresh shocks.
+Each past element of a latent fixes the last variable of the network that it reads: that variable is
+solved for, in terms of the element and of earlier variables. If the future then needs no other
+variable of the past, it follows from those and from fresh shocks.
+
+The past elements are variables too, numbered after those of the network.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Ints
-from .._density.expression import Expr, evaluate, signal
-from .._errors import ModelError, listed
+from .._arrays import Array, Ints, Mask
+from .._density.expression import evaluate
+from .._errors import ModelError
 from .._graph.codegen import batched_function
-from .._kernels.numerics import ordering
 from .._recognition.build import RULES
-from .._recognition.latents.network import FLAT, NODE, NORMAL, Form, numbered
+from .._recognition.latents.forms import Coefficients, Form, numbered
+from .._recognition.latents.network import FLAT, NODE, NORMAL
 from .._recognition.latents.tracer import Tracer
-from .._recognition.lowering.schedule import Variables, extreme
+from .._recognition.lowering.readout import split_by_shape
+from .._recognition.lowering.variables import Variables, extreme, with_sources
 from .._recognition.model.snapshot import Snapshot
+from .._recognition.observations.terms import TermBatch
+from .._types import Draws, Shape
 
 
-def _marked(size: int, start: Ints, edges: Form) -> np.ndarray:
-    marked = np.zeros(size, dtype=bool)
-    marked[start] = True
-    ordering.mark_sources(edges.element, edges.variable, marked)
-    return marked
+class _Solved(NamedTuple):
+    """The network, with the variables that the past fixes solved for."""
+
+    fixed: Ints
+    #: All definitions in order. Those of a fixed variable are still to be divided by its pivot.
+    edges: Form
+    #: The coefficient of each fixed variable in the element that fixes it.
+    pivots: Form
+
+
+class _Transition(NamedTuple):
+    """The nodes of one time that a nonlinear process draws."""
+
+    nodes: Ints
+    batch: TermBatch
+    terms: Ints
+    signals: list[Form]
+
+
+def _solve(variables: Variables, past: Form) -> _Solved:
+    """Solve each past element for the last variable that it reads."""
+    last = extreme(np.maximum, past.size, 0, past.element, past.variable)
+    fixed, by_element = np.unique(last, return_index=True)
+    by_element = by_element[fixed > 0]  # the constant needs no fixing
+    fixed = fixed[fixed > 0]
+
+    terms = past.select(np.isin(past.element, by_element))
+    terms = replace(terms, element=last[terms.element])
+    is_pivot = terms.variable == terms.element
+    earlier = terms.select(~is_pivot)
+    definitions = variables.definitions
+    edges = [
+        definitions.select(~np.isin(definitions.element, fixed)),
+        Form.of(variables.kind.size + by_element).into(fixed, ()),
+        replace(earlier, weight=-earlier.weight),
+    ]
+    every = Form.total((), edges)
+    in_order = every.select(np.argsort(every.element, kind="stable"))
+    return _Solved(fixed, in_order, terms.select(is_pivot))
 
 
 class FutureLatents:
-    """`snapshot` has the longer latents, and `shapes` says how much of each is past."""
+    """Continues draws of the latents into the future."""
 
     def __init__(
-        self, snapshot: Snapshot, shapes: Mapping[str, tuple[int, ...]], hyperparameters: list[str]
+        self, snapshot: Snapshot, shapes: Mapping[str, Shape], hyperparameters: list[str]
     ) -> None:
+        """Trace the longer latents of `snapshot`. `shapes` says how much of each is past."""
         self._tracer = tracer = Tracer(snapshot, shapes, RULES)
         forms = {name: tracer.form(snapshot.free[name].placeholder) for name in shapes}
-        self._known = {name: np.zeros(x.shape, dtype=bool) for name, x in forms.items()}
+        self._shapes = {name: form.shape for name, form in forms.items()}
+        masks = {name: np.zeros(shape, dtype=bool) for name, shape in self._shapes.items()}
         for name, shape in shapes.items():
-            self._known[name][tuple(map(slice, shape))] = True
-        known = np.concatenate([x.ravel() for x in self._known.values()])
-        network, variables = tracer.network, Variables.of(tracer.network)
-        outputs, count = variables.resolve(Form.joined(list(forms.values()))), network.size
-        past, ahead = (
-            outputs.select(known[outputs.element]),
-            outputs.select(~known[outputs.element]),
-        )
+            masks[name][tuple(map(slice, shape))] = True
+        self._is_past = np.concatenate([x.ravel() for x in masks.values()])
 
-        # The past values are variables too, numbered after those of the network.
-        last = extreme(np.maximum, known.size, 0, past.element, past.variable)
-        fixed, by = np.unique(np.append(0, last), return_index=True)
-        fixed, by = fixed[1:], by[1:] - 1
-        terms = past.select(np.isin(past.element, by))
-        terms = replace(terms, element=last[terms.element])
-        own, rest = (terms.select((terms.variable == terms.element) == x) for x in (True, False))
-        solved = [Form.of(count + by).into(fixed, ()), replace(rest, weight=-rest.weight)]
-        definitions = variables.definitions
-        edges = Form.total((), [definitions.select(~np.isin(definitions.element, fixed)), *solved])
-        edges = edges.select(np.argsort(edges.element, kind="stable"))
-        needed = _marked(count + known.size, np.append(0, ahead.variable), edges)
+        variables = Variables.of(tracer.network)
+        count = variables.kind.size
+        outputs = variables.resolve(Form.joined(list(forms.values())))
+        past = outputs.select(self._is_past[outputs.element])
+        ahead = outputs.select(~self._is_past[outputs.element])
+        fixed, edges, pivots = _solve(variables, past)
+        needed = with_sources(count + past.size, np.append(0, ahead.variable), edges)
 
-        free = needed[:count] & ~np.isin(np.arange(count), fixed)
-        drawn = np.concatenate(
-            [np.zeros(0, dtype=np.int64), *(x.nodes for x in tracer.transitions)]
-        )
-        random = free & ((variables.kind > NODE) | np.isin(np.arange(count), drawn))
-        heavy = [x.ravel() for _, x, _ in network.student_t]
-        flat = np.setdiff1d(
-            np.flatnonzero(random & (variables.kind == FLAT)), np.hstack([[], *heavy])
-        )
+        is_random = variables.kind > NODE
+        for batch in tracer.transitions:
+            is_random[batch.nodes] = True
+        to_draw = needed[:count] & is_random
+        to_draw[fixed] = False
         #: False if the latents hide some of their past, which only the data can tell.
-        self.is_determined = not (random & variables.needed_for(past.variable)).any()
-        if flat.size and self.is_determined:
-            raise ModelError(
-                f"'{network.owners[variables.chain[flat[0]]]}' has a flat prior in the future, so "
-                "it cannot be forecast. Give it a proper one."
-            )
+        self.is_determined = not (to_draw & variables.needed_for(past.variable)).any()
+        if self.is_determined:
+            self._check_proper(variables, to_draw)
 
-        self._row, self._count = np.cumsum(needed) - 1, count
-        self._edges, self._own, self._ahead = (
-            replace(x, variable=self._row[x.variable])
-            for x in (edges.select(needed[edges.element]), own.select(needed[own.element]), ahead)
-        )
+        # Only the variables that are needed get a row among the values.
+        self._row = np.cumsum(needed) - 1
+        self._edges = self._by_row(edges.select(needed[edges.element]))
+        self._pivots = self._by_row(pivots.select(needed[pivots.element]))
+        self._ahead = self._by_row(ahead)
         self._given = np.flatnonzero(needed[count:])
-        self._normal = self._row[:count][random & (variables.kind == NORMAL)]
-        self._heavy = [
-            (
-                x[random[x]],
-                tracer.coefficients(nu).broadcast(x.shape).map(lambda c, x=x: c[random[x]]),
-            )
-            for _, x, nu in network.student_t
-        ]
-        self._draws = []
-        for sites in tracer.transitions:
-            times = np.where(random[sites.nodes], variables.time[sites.nodes], -1)
-            for at in (np.flatnonzero(times == t) for t in np.unique(times[times >= 0])):
-                signals = [variables.resolve(x.take(at)) for x in sites.signals]
-                signals = [replace(x, variable=self._row[x.variable]) for x in signals]
-                self._draws.append((sites.nodes[at], sites, at, signals))
-        self._draws.sort(key=lambda x: x[0].min())
+        self._given_rows = self._row[count + self._given]
+        self._normal_rows = self._row[:count][to_draw & (variables.kind == NORMAL)]
+        self._student_t = self._student_t_shocks(to_draw)
+        self._transitions = self._transitions_in_order(variables, to_draw)
+
         self._names = hyperparameters
         placeholders = [snapshot.free[x].placeholder for x in hyperparameters]
-        self._inputs = batched_function(placeholders, list(network.inputs))
+        self._inputs = batched_function(placeholders, list(tracer.network.inputs))
+
+    def _by_row(self, form: Form) -> Form:
+        return replace(form, variable=self._row[form.variable])
+
+    def _check_proper(self, variables: Variables, to_draw: Mask) -> None:
+        """Refuse a future that needs a draw from a flat prior."""
+        network = self._tracer.network
+        is_flat = to_draw & (variables.kind == FLAT)
+        for student_t in network.student_t:
+            is_flat[student_t.numbers] = False
+        if is_flat.any():
+            raise ModelError(
+                f"'{network.owners[variables.chain[is_flat.argmax()]]}' has a flat prior in the "
+                "future, so it cannot be forecast. Give it a proper one."
+            )
+
+    def _student_t_shocks(self, to_draw: Mask) -> list[tuple[Ints, Coefficients]]:
+        """Return the rows of the Student-t shocks to draw, with their degrees of freedom."""
+        found = []
+        for _, shocks, nu in self._tracer.network.student_t:
+            own = to_draw[shocks]
+            entry, weight = self._tracer.coefficients(nu).broadcast(shocks.shape)
+            found.append((self._row[shocks[own]], Coefficients(entry[own], weight[own])))
+        return found
+
+    def _transitions_in_order(self, variables: Variables, to_draw: Mask) -> list[_Transition]:
+        """Return the nonlinear draws, time by time, in the order of the network."""
+        found = []
+        for batch in self._tracer.transitions:
+            times = np.where(to_draw[batch.nodes], variables.time[batch.nodes], -1)
+            for time in np.unique(times[times >= 0]):
+                terms = np.flatnonzero(times == time)
+                signals = [self._by_row(variables.resolve(x.take(terms))) for x in batch.signals]
+                found.append(_Transition(batch.nodes[terms], batch, terms, signals))
+        return sorted(found, key=lambda x: x.nodes.min())
 
     def _coefficients(self, table: Array) -> Array:
-        """Return those of the edges, each divided by that of the variable that it solves for."""
-        edges, own = self._edges, self._own
+        """Return those of the edges, each divided by the pivot of the variable that it defines."""
+        own = self._pivots
         pivots = np.ones((self._row[-1] + 1, table.shape[1]))
         pivots[own.variable] = 0.0
         np.add.at(pivots, own.variable, own.weight[:, None] * table[own.entry])
         pivots[pivots == 0] = np.inf  # such a variable has no effect, and any value serves
-        return np.asarray(table[edges.entry] / pivots[self._row[edges.element]])
+        return np.asarray(table[self._edges.entry] / pivots[self._row[self._edges.element]])
 
-    def __call__(
-        self, point: Mapping[str, Any], latents: Mapping[str, Any], rng: np.random.Generator
-    ) -> dict[str, Array]:
+    def _run_network(self, table: Array, values: Array, rng: np.random.Generator) -> None:
+        """Fill in the nodes of `values` (rows, draws), stopping for each nonlinear draw."""
+        target = self._edges.element
+        coefficients = self._coefficients(table)
+        edges = replace(self._edges, element=self._row[target], entry=numbered(target.shape))
+        done = 0
+        for nodes, batch, terms, signals in self._transitions:
+            stop = max(done, int(np.searchsorted(target, nodes.max(), side="right")))
+            edges.select(slice(done, stop)).substitute(coefficients, values)
+            done = stop
+            given = [x.at(table, values) for x in signals]
+            parameters = batch.parameters_at(table, terms)
+            size = (terms.size, values.shape[1])
+            try:
+                values[self._row[nodes]] = evaluate(batch.transition, given, parameters, rng, size)
+            except ValueError as error:
+                raise ModelError(
+                    f"'{batch.source.name}' left the range of its transition ({error}). "
+                    "Forecast fewer steps."
+                ) from None
+        edges.select(slice(done, None)).substitute(coefficients, values)
+
+    def __call__(self, point: Draws, latents: Draws, rng: np.random.Generator) -> Draws:
         """Return the longer latents. All have the draws along their first axis."""
         count = len(next(iter(latents.values())))
         table = self._tracer.network.table(self._inputs(*(point[x] for x in self._names)), count)
         whole = np.zeros((self._ahead.size, count))
-        known = np.concatenate([x.ravel() for x in self._known.values()])
-        whole[known] = np.hstack([np.reshape(latents[x], (count, -1)) for x in self._known]).T
+        whole[self._is_past] = np.hstack(
+            [np.reshape(latents[x], (count, -1)) for x in self._shapes]
+        ).T
+
         values = np.zeros((self._row[-1] + 1, count))
-        values[0], values[self._row[self._count + self._given]] = 1.0, whole[self._given]
-        values[self._normal] = rng.standard_normal((self._normal.size, count))
-        for shocks, nu in self._heavy:
-            values[self._row[shocks]] = rng.standard_t(nu.weight[:, None] * table[nu.entry])
+        values[0] = 1.0
+        values[self._given_rows] = whole[self._given]
+        values[self._normal_rows] = rng.standard_normal((self._normal_rows.size, count))
+        for rows, nu in self._student_t:
+            values[rows] = rng.standard_t(nu.weight[:, None] * table[nu.entry])
+        self._run_network(table, values, rng)
 
-        target, coefficients, done = self._edges.element, self._coefficients(table), 0
-        edges = replace(self._edges, element=self._row[target], entry=numbered(target.shape))
-        for nodes, sites, at, signals in self._draws:
-            stop = max(done, int(np.searchsorted(target, nodes.max(), side="right")))
-            edges.select(slice(done, stop)).substitute(coefficients, values)
-            leaves = {signal(a): x.at(table, values) for a, x in enumerate(signals)}
-            for i, x in enumerate(sites.parameters):
-                leaves[Expr("raw", value=i)] = x.weight[at, None] * table[x.entry[at]]
-            try:
-                values[self._row[nodes]] = evaluate(sites.transition, leaves, rng, (at.size, count))
-            except ValueError as error:
-                raise ModelError(
-                    f"{listed([sites.source.name])} left the range of its transition ({error}). "
-                    "Forecast fewer steps."
-                ) from None
-            done = stop
-        edges.select(slice(done, None)).substitute(coefficients, values)
         whole += self._ahead.at(table, values)
-
-        out, start = {}, 0
-        for name, mask in self._known.items():
-            part, start = whole[start : start + mask.size], start + mask.size
-            out[name] = part.T.reshape(count, *mask.shape).astype(latents[name].dtype)
-        return out
+        longer = split_by_shape(whole, self._shapes)
+        return {name: x.astype(latents[name].dtype) for name, x in longer.items()}

@@ -1,12 +1,12 @@
 """The model with its time axes extended into the future."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -14,15 +14,24 @@ from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM, Evaluator
 from .._processes.linear_gaussian import LinearGaussianRV
 from .._recognition.latents.selection import is_series
-from .._recognition.model.labels import aligned, as_dtype, continued, labelled
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_future, time_dims
 from .._recognition.state_space import StateSpace
+from .._types import Labels
+from .future_inputs import FutureData, future_coords, grow_data, in_model_order
 from .resizer import CannotResize, Resizer
+
+#: The range of the trial path in `_check_past`: valid as a rate or a probability, and small enough
+#: for a sum of many to be exponentiated.
+_TRIAL_RANGE = (0.05, 0.1)
+#: The past may differ by this share, which allows for rounding in single precision.
+_SAME = 1e-6
 
 
 @dataclass
 class FutureModel:
+    """A model over the past and the future, and where in it the future is."""
+
     #: With longer latents and Deterministics, and with the observations as they were.
     snapshot: Snapshot
     #: The distribution of each observed variable, over the past and the future.
@@ -33,189 +42,176 @@ class FutureModel:
     feedback: dict[str, Variable]
     #: The future values of the `pm.Data`, and the future labels of the dims.
     data: dict[str, np.ndarray]
-    coords: dict[str, Any]
+    coords: dict[str, pd.Index]
 
 
-def _time_axes(snapshot: Snapshot, latents: list[str], known: Mapping[str, int]) -> dict[str, int]:
-    """Add the series that have a single time point, and put the longest first."""
-    axes: dict[str, int] = {}
-    for name in latents:
-        if is_series(dist := snapshot.free[name].dist):
-            own = 2 if isinstance(dist.owner.op, LinearGaussianRV) else dist.owner.op.ndim_supp
-            axes |= {name: dist.ndim - own} if own and snapshot.shape(name)[-own] == 1 else {}
-    return dict(sorted((axes | dict(known)).items(), key=lambda x: -snapshot.shape(x[0])[x[1]]))
+def _wanted(space: StateSpace, snapshot: Snapshot, var_names: Collection[str] | None) -> list[str]:
+    """Return the variables to extend: those asked for, and all observed ones that can be."""
+    known = {*space.latents, *space.hyperparameters}
+    derived = [name for name, x in snapshot.deterministics.items() if snapshot.reads(x) <= known]
+    observed = [name for name, x in snapshot.observed.items() if snapshot.reads(x.dist) <= known]
+    choices = [*space.latents, *derived, *observed]
+    if var_names is None:
+        return choices
+    if unknown := [x for x in var_names if x not in known and x not in choices]:
+        raise ModelError(
+            f"`var_names` has {listed(unknown)}, which is unknown, or reads a gap or another "
+            f"variable that is drawn afterwards. Choose from {listed(choices)}."
+        )
+    return [x for x in (*space.latents, *derived) if x in var_names] + observed
 
 
-def _grow_data(resizer: Resizer, name: str, values: Any) -> tuple[np.ndarray, list[Any], int]:
-    """Return the future values of a `pm.Data`, their labels, and the axis that they go on."""
+def _time_axes(space: StateSpace, snapshot: Snapshot) -> dict[str, int]:
+    """Return the axis of time of each series, even if it has one time point, the longest first."""
+    axes = {}
+    for name in space.latents:
+        dist = snapshot.free[name].dist
+        if is_series(dist):
+            from_end = 2 if isinstance(dist.owner.op, LinearGaussianRV) else dist.owner.op.ndim_supp
+            if from_end and snapshot.shape(name)[-from_end] == 1:
+                axes[name] = dist.ndim - from_end
+    axes |= space.time_axes
+    longest_first = sorted(axes, key=lambda name: -snapshot.shape(name)[axes[name]])
+    return {name: axes[name] for name in longest_first}
+
+
+def _grow(
+    resizer: Resizer,
+    space: StateSpace,
+    steps: int | None,
+    coords: Mapping[str, Labels],
+    data: Mapping[str, ArrayLike],
+) -> dict[str, FutureData]:
+    """Tell the resizer what grows, by `coords`, then `steps`, then `data`. Return the last."""
     snapshot = resizer.snapshot
-    if name not in snapshot.data:
+    for dim, labels in coords.items():
+        if dim not in snapshot.lengths or not resizer.grow((dim, 0), len(labels)):
+            raise ModelError(
+                f"`coords` has {len(labels)} labels for {dim!r}, which does not fit the model. Its "
+                f"dims are: {listed(snapshot.lengths) or 'none'}."
+            )
+    times = [(resizer.graphs[name], axis) for name, axis in _time_axes(space, snapshot).items()]
+    for time in times:
+        if steps and resizer.growth(time) is None:
+            resizer.grow(time, steps)
+    given = {name: grow_data(resizer, name, values) for name, values in data.items()}
+
+    gains = [resizer.growth(time) for time in times]
+    if steps and steps not in gains:
         raise ModelError(
-            f"`data` names {name!r}, which is not a pm.Data of the model. It has: "
-            f"{listed(list(snapshot.data)) or 'none'}."
+            f"{listed(space.latents)} cannot go on by {steps} steps. Check `steps` against "
+            "`coords`."
         )
-    var, (array, labels) = snapshot.data[name], labelled(name, values, snapshot.dims.get(name, ()))
-    old, gains = resizer.evaluator.shape(var), resizer.gains(var)
-    axes = [i for i, gain in enumerate(gains) if gain]
-    axes = axes or [i for i, n in enumerate(array.shape[: len(old)]) if n != old[i]] or [0]
-    if not array.ndim and any(gains):
-        array = np.full([gain or n for gain, n in zip(gains, old, strict=True)], array)
-        labels = [None] * array.ndim
-    fits = (
-        0 < array.ndim == len(old) and not np.delete(np.subtract(array.shape, old), axes[0]).any()
-    )
-    if not fits or not resizer.grow((var, axes[0]), array.shape[axes[0]]):
-        wanted = tuple(gain or n for gain, n in zip(gains, old, strict=True))
-        raise ModelError(
-            f"`data` has the shape {array.shape} for '{name}'. Give its future part only"
-            + (f", of shape {wanted}." if any(gains) else f", to go on from the shape {old}.")
-        )
-    return as_dtype(name, array, var.dtype), labels, axes[0]
+    if not any(gains):
+        raise ModelError("Give `steps`, or the future labels of time in `coords`.")
+    return given
 
 
-def _future_coords(resizer: Resizer, given: Mapping[str, Any], used: set[Any]) -> dict[str, Any]:
-    coords = {}
-    for dim in used - {None}:
-        if gain := resizer.growth((dim, 0)):
-            old = resizer.snapshot.labels(dim)
-            new = given[dim] if dim in given else continued(old, gain)
-            if new is None:
-                raise ModelError(
-                    f"The labels of '{dim}' are not regular, so they cannot be continued. Fill any "
-                    f"holes with NaN, or give `forecast` the future ones: coords={{'{dim}': ...}}."
+def _feedback(resizer: Resizer, growing: list[str], given: Collection[str]) -> dict[str, Variable]:
+    """Put an input in the place of each `pm.Data` that holds observations still to be drawn."""
+    inputs = {}
+    for name, x in resizer.snapshot.observed.items():
+        if x.holder and x.holder not in given and name in growing:
+            var = resizer.snapshot.data[x.holder]
+            padding = [(0, gain) for gain in resizer.gains(var)]
+            padded = np.pad(resizer.evaluator.value(var), padding, mode="edge")
+            inputs[name] = resizer.replaced[var] = resizer.stand_in(var, padded)
+    return inputs
+
+
+def _longer_graphs(
+    resizer: Resizer, names: list[str], latents: list[str], var_names: Collection[str] | None
+) -> dict[str, Variable]:
+    """Return the new graph of each variable that grows. Refuse one that should and cannot."""
+    snapshot = resizer.snapshot
+    graphs = {}
+    for name in dict.fromkeys([*latents, *names]):
+        old = resizer.graphs[name]
+        observes_latent = name in snapshot.observed and snapshot.reads(old).intersection(latents)
+        is_named = var_names is not None and name in var_names
+        try:
+            if any(resizer.gains(old)):
+                graphs[name] = resizer.new(old)
+            elif observes_latent or (is_named and name not in latents):
+                raise CannotResize(
+                    "the latents at fixed places, so it has no future. Hold its index in pm.Data, "
+                    "and give that future values in `data`."
                 )
-            coords[dim] = pd.Index(list(new), tupleize_cols=False)
-            if isinstance(old, pd.DatetimeIndex) and coords[dim].inferred_type == "string":
-                coords[dim] = pd.DatetimeIndex(coords[dim], tz=old.tz)
-            if old.is_unique and coords[dim].isin(old).any():
-                raise ModelError(f"`coords` repeats labels of '{dim}'. Give the future ones only.")
-    return coords
-
-
-def _aligned(snapshot: Snapshot, name: str, array: Any, labels: Any, coords: Any) -> np.ndarray:
-    for axis, (dim, held) in enumerate(zip(snapshot.dims.get(name, ()), labels, strict=False)):
-        if dim is not None:
-            wanted = coords[dim] if dim in coords else snapshot.labels(dim)
-            others = (snapshot.labels(x) for x in snapshot.dims[name] if x not in (None, dim))
-            if (
-                held is not None
-                and held.dtype.kind not in "iu"
-                and set(held) != set(wanted)
-                and set(held) in map(set, others)
-            ):
-                raise ModelError(f"`data` has the axes of '{name}' swapped. Transpose it.")
-            array = aligned(array, axis, held, wanted, f"`data` labels '{name}' along '{dim}'")
-    return np.asarray(array)
+        except CannotResize as error:
+            message = f"'{name}' cannot be forecast, because it reads {error}"
+            if name in latents:
+                raise ModelError(message) from None
+            if var_names is None or is_named:
+                raise ModelError(
+                    f"{message} Or name in `var_names` what to forecast instead."
+                ) from None
+    return graphs
 
 
 def _check_past(resizer: Resizer, latents: list[str]) -> None:
     """Check at a random path that what has grown begins as it did."""
-    snapshot, known, rng = resizer.snapshot, resizer.evaluator, np.random.default_rng(0)
+    known = resizer.evaluator
+    rng = np.random.default_rng(0)
     point = {x: value for x, value in known.known.items() if x.owner is None}
-    for old in (snapshot.free[name].placeholder for name in latents):
+    for name in latents:
+        old = resizer.snapshot.free[name].placeholder
         if old.dtype.startswith("float"):
-            path = point[resizer.new(old)] = rng.uniform(0.05, 0.1, resizer.shape(old))
+            path = point[resizer.new(old)] = rng.uniform(*_TRIAL_RANGE, resizer.shape(old))
             point[old] = path[tuple(map(slice, known.shape(old)))]
+
     evaluator = Evaluator(point)
     for old, new in resizer.pairs.items():
         if any(resizer.gains(old)) and RANDOM not in known.roots(old) and old.owner is not None:
             before = evaluator.value(old)
             after = evaluator.value(new)[tuple(map(slice, before.shape))]
-            if not np.allclose(before, after, rtol=1e-6, equal_nan=True):
+            if not np.allclose(before, after, rtol=_SAME, equal_nan=True):
                 raise ModelError(
                     f"The operation {old.owner.op} would change the past if the series went on, as "
                     "an index from the end does. Count indices from the start."
                 )
 
 
-def _wanted(snapshot: Snapshot, known: set[str], latents: list[str], var_names: Any) -> list[str]:
-    names = [name for name, x in snapshot.deterministics.items() if snapshot.reads(x) <= known]
-    observed = [name for name, x in snapshot.observed.items() if snapshot.reads(x.dist) <= known]
-    if var_names is None:
-        return [*latents, *names, *observed]
-    if unknown := [x for x in var_names if x not in (*known, *names, *observed)]:
-        choices = listed([*latents, *names, *observed])
-        raise ModelError(
-            f"`var_names` has {listed(unknown)}, which is unknown, or reads a gap or another "
-            f"variable that is drawn afterwards. Choose from {choices}."
-        )
-    return [x for x in (*latents, *names) if x in var_names] + observed
+def _future_part(resizer: Resizer, old: Variable) -> tuple[slice, ...]:
+    """Return the index of what a variable gains."""
+    axes = zip(resizer.evaluator.shape(old), resizer.gains(old), strict=True)
+    return tuple(slice(n if gain else 0, None) for n, gain in axes)
 
 
 def extend(
     space: StateSpace,
     snapshot: Snapshot,
     steps: int | None,
-    coords: Mapping[str, Any],
-    data: Mapping[str, Any],
-    var_names: Iterable[str] | None,
+    coords: Mapping[str, Labels],
+    data: Mapping[str, ArrayLike],
+    var_names: Collection[str] | None,
 ) -> FutureModel:
-    """`space` gives the roles of the variables in `snapshot`, whose gaps are restored."""
-    latents, hyperparameters, time_axes = space.latents, space.hyperparameters, space.time_axes
-    names = _wanted(snapshot, {*latents, *hyperparameters}, latents, var_names)
+    """Return the model with its future, given the arguments of `forecast`.
+
+    `space` gives the roles of the variables in `snapshot`, whose gaps are restored.
+    """
+    names = _wanted(space, snapshot, var_names)
     every = snapshot.deterministics | {name: x.dist for name, x in snapshot.observed.items()}
-    resizer = Resizer(snapshot, latents, {x: every[x] for x in names if x in every}, keep_past=True)
-    for dim, labels in coords.items():
-        if dim not in snapshot.lengths or not resizer.grow((dim, 0), len(labels)):
-            raise ModelError(
-                f"`coords` has {len(labels)} labels for {dim!r}, which does not fit the model. Its "
-                f"dims are: {listed(list(snapshot.lengths)) or 'none'}."
-            )
-    times = [(resizer.graphs[x], i) for x, i in _time_axes(snapshot, latents, time_axes).items()]
-    for time in times:
-        if steps and resizer.growth(time) is None:
-            resizer.grow(time, steps)
-    given = {name: _grow_data(resizer, name, values) for name, values in data.items()}
-    gains = [gain for time in times if (gain := resizer.growth(time))]
-    if not gains or (steps and steps not in gains):
-        raise ModelError(
-            f"{listed(latents)} cannot go on by {steps} steps. Check `steps` against `coords`."
-            if steps
-            else "Give `steps`, or the future labels of time in `coords`."
-        )
+    wanted = {name: every[name] for name in names if name in every}
+    resizer = Resizer(snapshot, space.latents, wanted, keep_past=True)
+    given = _grow(resizer, space, steps, coords, data)
 
-    growing = [
-        name
-        for name in (*names, *given)
-        if any(resizer.gains((snapshot.data | resizer.graphs)[name]))
-    ]
-    labels = _future_coords(resizer, coords, {d for x in growing for d in snapshot.dims.get(x, ())})
-    for dim in time_dims(snapshot, time_axes).keys() & coords.keys() & labels.keys():
+    variables = snapshot.data | resizer.graphs
+    growing = [name for name in (*names, *given) if any(resizer.gains(variables[name]))]
+    dims = {dim for name in growing for dim in snapshot.dims.get(name, ()) if dim is not None}
+    labels = future_coords(resizer, coords, dims)
+    for dim in time_dims(snapshot, space.time_axes).keys() & coords.keys() & labels.keys():
         check_future(snapshot, dim, labels[dim])
-    values = {}
-    for name, (array, held, axis) in given.items():
-        var, values[name] = snapshot.data[name], _aligned(snapshot, name, array, held, labels)
-        whole = np.concatenate([resizer.evaluator.value(var), values[name]], axis)
-        resizer.replaced[var] = pt.constant(whole, name=name)
-    feedback = {}
-    for name, x in snapshot.observed.items():
-        if x.holder and x.holder not in given and name in growing:
-            var = snapshot.data[x.holder]
-            padding = [(0, gain) for gain in resizer.gains(var)]
-            padded = np.pad(resizer.evaluator.value(var), padding, mode="edge")
-            feedback[name] = resizer.replaced[var] = resizer.stand_in(var, padded)
 
-    graphs, future = {}, {}
-    for name in dict.fromkeys([*latents, *names]):
-        old = resizer.graphs[name]
-        reads_latent = name in snapshot.observed and snapshot.reads(old).intersection(latents)
-        try:
-            if any(resizer.gains(old)):
-                graphs[name] = resizer.new(old)
-                cuts = zip(resizer.evaluator.shape(old), resizer.gains(old), strict=True)
-                future[name] = tuple(slice(n if gain else 0, None) for n, gain in cuts)
-            elif reads_latent or (name in (var_names or ()) and name not in latents):
-                raise CannotResize(
-                    "the latents at fixed places, so it has no future. Hold its index in pm.Data, "
-                    "and give that future values in `data`."
-                )
-        except CannotResize as error:
-            if var_names is None or name in (*var_names, *latents):
-                raise ModelError(
-                    f"'{name}' cannot be forecast, because it reads {error}"
-                    + " Or name in `var_names` what to forecast instead." * (name not in latents)
-                ) from None
-    _check_past(resizer, latents)
+    values = {}
+    for name, part in given.items():
+        var = snapshot.data[name]
+        values[name] = in_model_order(snapshot, name, part, labels)
+        whole = np.concatenate([resizer.evaluator.value(var), values[name]], part.axis)
+        resizer.replaced[var] = pt.constant(whole, name=name)
+    feedback = _feedback(resizer, growing, given)
+
+    graphs = _longer_graphs(resizer, names, space.latents, var_names)
+    _check_past(resizer, space.latents)
     read = set(ancestors(list(graphs.values())))
     extended = resizer.resized(
         {},
@@ -223,10 +219,10 @@ def extend(
         observed={k: x._replace(dist=resizer.past(x.dist)) for k, x in snapshot.observed.items()},
     )
     return FutureModel(
-        extended,
-        {name: graphs[name] for name in snapshot.observed if name in graphs},
-        {name: future[name] for name in names if name in future},
-        {name: x for name, x in feedback.items() if x in read},
-        values,
-        labels,
+        snapshot=extended,
+        observations={name: graphs[name] for name in snapshot.observed if name in graphs},
+        future={x: _future_part(resizer, resizer.graphs[x]) for x in names if x in graphs},
+        feedback={name: x for name, x in feedback.items() if x in read},
+        data=values,
+        coords=labels,
     )

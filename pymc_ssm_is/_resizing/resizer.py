@@ -1,14 +1,16 @@
 """Copy a model's graph with some axes longer or shorter, whether `dims` or `shape` set them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.timeseries import AutoRegressiveRV
@@ -23,14 +25,17 @@ from .._errors import ModelError
 from .._graph.evaluator import constant_like, is_random
 from .._processes.linear_gaussian import LinearGaussianRV
 from .._recognition.model.snapshot import Snapshot
+from .._types import Shape
 from .axis_rules import RESHAPES, Axis, links_of
 
 #: Processes that recognition reads from their parameters, without their inner graph.
 _BY_PARAMETERS = (AutoRegressiveRV, LinearGaussianRV)
+#: For each of the two, which input counts its steps, and which axis of its output is time.
+_AR_PLACES, _STATE_PLACES = (3, -1), (-1, -2)
 
 
 def _has_size(node: Apply) -> bool:
-    """Whether it is random, and PyMC can change its size. A CustomDist's graph is written out."""
+    """Return whether a node is random, with a size that PyMC can change. A CustomDist is not."""
     return is_random(node) and not isinstance(node.op, CustomSymbolicDistRV)
 
 
@@ -39,7 +44,9 @@ class CannotResize(Exception):
 
 
 class Resizer:
-    """Call `grow` for what is known to change, fill in `replaced`, and then ask for `new` graphs.
+    """Copies graphs to other lengths.
+
+    Call `grow` for what is known to change, fill in `replaced`, and then ask for `new` graphs.
 
     With `keep_past`, whatever does not grow is worked out from the old part of what does. So
     x - x.mean() keeps its mean, and the old observations keep their distribution.
@@ -52,34 +59,48 @@ class Resizer:
         graphs: Mapping[str, Variable],
         keep_past: bool,
     ) -> None:
-        self.snapshot, self.evaluator = snapshot, snapshot.evaluator.copy()
-        self._keep_past, flat = keep_past, dict[Variable, Variable]()
-
-        def flatten(named: Mapping[str, Variable], keep: Callable[[Apply], bool]) -> Any:
-            done = self.evaluator.flatten(list(named.values()), flat, keep)
-            return dict(zip(named, done, strict=True))
-
-        dists = {name: snapshot.free[name].dist for name in latents}
-        #: By name, the graphs to pass to `new`, with the distributions of the latents.
-        self.graphs = flatten(dists, lambda node: isinstance(node.op, _BY_PARAMETERS))
-        self.graphs |= flatten(graphs, _has_size)
+        """Find the links among the axes of these graphs, and of the latents' distributions."""
+        self.snapshot = snapshot
+        self.evaluator = snapshot.evaluator.copy()
+        self._keep_past = keep_past
         self._latents = {snapshot.free[name].placeholder for name in latents}
         #: New variables for `pm.Data`.
         self.replaced: dict[Variable, Variable] = {}
+        #: From each old variable to its new one.
         self.pairs: dict[Variable, Variable] = {}
         self._past: dict[Variable, Variable] = {}
         self._growth: dict[Axis, Fraction] = {}
         self._links: dict[Axis, list[tuple[Axis, Fraction]]] = defaultdict(list)
+        #: The axes along which each node can take a longer input.
         self._readable: dict[Apply, set[Axis]] = {}
 
-        roots, measured = list(self.graphs.values()), self.evaluator.shapes_of
-        roots += [measured[x][0] for x in graph_inputs(roots) if x in measured and not keep_past]
+        flat: dict[Variable, Variable] = {}
+        dists = [snapshot.free[name].dist for name in latents]
+        dists = self.evaluator.flatten(dists, flat, lambda x: isinstance(x.op, _BY_PARAMETERS))
+        others = self.evaluator.flatten(list(graphs.values()), flat, _has_size)
+        #: By name, the graphs to pass to `new`, with the distributions of the latents.
+        self.graphs = dict(zip([*latents, *graphs], [*dists, *others], strict=True))
+        self._link_nodes()
+        self._link_dims()
+        self._link_twins(latents)
+
+    def _link_nodes(self) -> None:
+        """Link axes as the operations do, also in the tensors of which only a shape is read."""
+        roots = list(self.graphs.values())
+        if not self._keep_past:
+            shapes_of = self.evaluator.shapes_of
+            measured = [shapes_of[x] for x in graph_inputs(roots) if x in shapes_of]
+            roots += [var for var, _ in measured]
         for node in toposort(roots):
             links = links_of(node, self.evaluator)
             self._readable[node] = {link.source for link in links}
             for source, target, ratio, mutual in links:
                 if target is not None:
                     self._link(source, target, ratio, mutual)
+
+    def _link_dims(self) -> None:
+        """Link the axes of named variables to their dims."""
+        snapshot = self.snapshot
         named = [*snapshot.data.items(), *self.graphs.items()]
         named += [(name, x.placeholder) for name, x in snapshot.free.items()]
         for name, var in named:
@@ -87,14 +108,18 @@ class Resizer:
             for axis, (dim, n) in enumerate(zip(dims, self.evaluator.shape(var), strict=False)):
                 if dim is not None and snapshot.lengths[dim] == n:
                     self._link((var, axis), (dim, 0))
+
+    def _link_twins(self, latents: Collection[str]) -> None:
+        """Link a distribution to what holds its values: a placeholder, or a `pm.Data`."""
+        snapshot = self.snapshot
         for name, var in self.graphs.items():
-            holder = getattr(snapshot.observed.get(name), "holder", None)
-            twin = (
-                snapshot.free[name].placeholder
-                if name in latents
-                else snapshot.data.get(holder or "")
-            )
-            if twin is not None and self.evaluator.shape(twin) == self.evaluator.shape(var):
+            if name in latents:
+                twin = snapshot.free[name].placeholder
+            elif name in snapshot.observed and (holder := snapshot.observed[name].holder):
+                twin = snapshot.data[holder]
+            else:
+                continue
+            if self.evaluator.shape(twin) == self.evaluator.shape(var):
                 for axis in range(var.ndim):
                     self._link((var, axis), (twin, axis))
 
@@ -109,10 +134,12 @@ class Resizer:
 
     def grow(self, axis: Axis, amount: int) -> bool:
         """Let an axis gain this much, with all that are linked to it. Return whether they can."""
-        found, waiting = dict[Axis, Fraction](), [(axis, Fraction(amount))]
+        found: dict[Axis, Fraction] = {}
+        waiting = [(axis, Fraction(amount))]
         while waiting:
             axis, gain = waiting.pop()
-            if (known := self._growth.get(axis, found.get(axis))) is None:
+            known = self._growth.get(axis, found.get(axis))
+            if known is None:
                 found[axis] = gain
                 waiting += [(other, gain * ratio) for other, ratio in self._links[axis]]
             if known not in (None, gain) or gain.denominator != 1:
@@ -121,17 +148,19 @@ class Resizer:
         return True
 
     def gains(self, var: Variable) -> tuple[int, ...]:
+        """Return what each axis of a variable gains."""
         ndim = var.ndim if isinstance(var.type, TensorType) else 0
         return tuple(self.growth((var, axis)) or 0 for axis in range(ndim))
 
-    def shape(self, var: Variable) -> tuple[int, ...]:
+    def shape(self, var: Variable) -> Shape:
+        """Return the new shape of an old variable."""
         old = self.evaluator.shape(var) if var.ndim else ()
         return tuple(n + gain for n, gain in zip(old, self.gains(var), strict=True))
 
     def length(self, dim: str) -> int:
         return self.snapshot.lengths[dim] + (self.growth((dim, 0)) or 0)
 
-    def stand_in(self, var: Variable, value: Any = 0) -> Variable:
+    def stand_in(self, var: Variable, value: ArrayLike = 0) -> Variable:
         """Return a new input in the new shape of `var`."""
         new = pt.tensor(var.name, dtype=var.dtype, shape=self.shape(var))
         self.evaluator.known[new] = np.array(np.broadcast_to(value, self.shape(var)), var.dtype)
@@ -145,6 +174,7 @@ class Resizer:
         return self.evaluator.rebuild([var], self._past)[0]
 
     def new(self, var: Variable) -> Variable:
+        """Return a variable at its new length, or raise `CannotResize`."""
         if var not in self.pairs:
             if var.owner is None:
                 self.pairs[var] = self._root(var)
@@ -153,6 +183,7 @@ class Resizer:
         return self.pairs[var]
 
     def _root(self, var: Variable) -> Variable:
+        """Return what takes the place of an input of the graph."""
         snapshot = self.snapshot
         if var in self.replaced:
             return self.replaced[var]
@@ -180,6 +211,7 @@ class Resizer:
         )
 
     def _input(self, node: Apply, var: Variable) -> Variable:
+        """Return an input for a node that grows: all of it, or its past if no more is read."""
         growing = {(var, axis) for axis, gain in enumerate(self.gains(var)) if gain}
         if self._keep_past and growing and not growing & self._readable[node]:
             return self.past(var)
@@ -188,6 +220,7 @@ class Resizer:
         return self.new(var)
 
     def _outputs(self, node: Apply) -> list[Variable]:
+        """Return the new outputs of a node, and check that they have the shapes foreseen."""
         grown = [x for x in node.outputs if any(self.gains(x))]
         if not grown:
             if self._keep_past:
@@ -212,9 +245,12 @@ class Resizer:
         return outputs
 
     def _grown(self, node: Apply, out: Variable) -> list[Variable]:
-        op, name, shape = node.op, type(node.op).__name__, self.shape(out)
+        """Make a node anew, for an output that grows. Many hold their old shape as a constant."""
+        op = node.op
+        name = type(op).__name__
+        shape = self.shape(out)
 
-        def new(var: Variable) -> Any:
+        def new(var: Variable) -> Variable:
             return self._input(node, var)
 
         def plus(count: Variable, gain: int) -> Variable:
@@ -225,8 +261,10 @@ class Resizer:
             return list(op.make_node(node.inputs[0], size, *map(new, op.dist_params(node))).outputs)
         if is_random(node):
             return self._symbolic(node, out)
-        if name == "Alloc" or isinstance(getattr(op, "scalar_op", None), ps.Second):
-            return [pt.broadcast_to(new(node.inputs[name != "Alloc"]), shape)]
+        if name == "Alloc":
+            return [pt.broadcast_to(new(node.inputs[0]), shape)]
+        if isinstance(getattr(op, "scalar_op", None), ps.Second):
+            return [pt.broadcast_to(new(node.inputs[-1]), shape)]
         if name == "AllocEmpty":
             return [op(*shape)]
         if name in RESHAPES and name != "Repeat":
@@ -239,7 +277,8 @@ class Resizer:
         if name in ("Subtensor", "AdvancedSubtensor"):
             return [self._indexed(node, out)]
         if isinstance(op, Scan):
-            gain, counts = self.gains(out)[0], [node.inputs[0], *op.outer_nitsot(node.inputs)]
+            gain, *_ = self.gains(out)
+            counts = [node.inputs[0], *op.outer_nitsot(node.inputs)]  # of steps
             first = len(node.inputs) - op.info.n_non_seqs
             inputs = [
                 plus(x, gain) if x in counts and i < first else new(x)
@@ -249,25 +288,35 @@ class Resizer:
         return list(op.make_node(*map(new, node.inputs)).outputs)
 
     def _indexed(self, node: Apply, out: Variable) -> Variable:
+        """Index anew, with the fixed end of a slice moved on as far as the output grows."""
         x = self._input(node, node.inputs[0])
         indices = list(indices_of(node, lambda index: self._input(node, index)))
         values = indices_of(node, self.evaluator.value)
         cuts = [i for i, index in enumerate(values) if isinstance(index, slice)]
-        for axis, i in enumerate(cuts):
-            axis = axis if len(cuts) == len(values) or type(node.op).__name__ == "Subtensor" else i
-            cut, gain = values[i], self.gains(out)[axis] if axis < out.ndim else 0
+        has_arrays = len(cuts) < len(values) and type(node.op).__name__ != "Subtensor"
+        for number, i in enumerate(cuts):
+            axis = i if has_arrays else number  # a scalar index leaves no axis in the output
+            cut = values[i]
+            gain = self.gains(out)[axis] if axis < out.ndim else 0
             if gain and cut.stop is not None and cut.stop >= 0 and cut.step in (None, 1):
                 indices[i] = slice(cut.start, (cut.start or 0) + self.shape(out)[axis])
         return x[tuple(indices)]
 
     def _symbolic(self, node: Apply, out: Variable) -> list[Variable]:
-        """The op's inner graph has the old shapes, so the node only carries its parameters."""
-        op, shape, inputs = node.op, self.shape(out), [self._input(node, x) for x in node.inputs]
+        """Make a symbolic random variable anew.
+
+        The Op's inner graph has the old shapes, so the new node only carries its parameters.
+        """
+        op = node.op
+        shape = self.shape(out)
+        inputs = [self._input(node, x) for x in node.inputs]
         if isinstance(op, _BY_PARAMETERS):
-            steps, time = (3, -1) if isinstance(op, AutoRegressiveRV) else (len(inputs) - 1, -2)
-            if sum(map(bool, self.gains(out))) > bool(self.gains(out)[time]):
+            steps, time = _AR_PLACES if isinstance(op, AutoRegressiveRV) else _STATE_PLACES
+            gains = list(self.gains(out))
+            gain = gains.pop(time)
+            if any(gains):
                 raise _unsupported(node)
-            count = self.evaluator.value(node.inputs[steps]) + self.gains(out)[time]
+            count = self.evaluator.value(node.inputs[steps]) + gain
             inputs[steps] = pt.constant(count, dtype="int64")
         outputs = [x.type.clone(shape=shape)() if x is out else x.type() for x in node.outputs]
         Apply(op, inputs, outputs)
@@ -277,9 +326,10 @@ class Resizer:
             outputs[out.index] = self.evaluator.rebuild([proper], {x: x for x in inputs})[0]
         return outputs
 
-    def resized(self, coords: Mapping[str, Any], **changes: Any) -> Snapshot:
+    def resized(self, coords: Mapping[str, pd.Index], **changes: Any) -> Snapshot:
         """Return the snapshot with its new free variables and dims, and these other changes."""
-        snapshot, free = self.snapshot, dict(self.snapshot.free)
+        snapshot = self.snapshot
+        free = dict(snapshot.free)
         for name in free.keys() & self.graphs.keys():
             x = free[name]
             free[name] = x._replace(

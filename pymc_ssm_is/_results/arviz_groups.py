@@ -2,18 +2,19 @@
 
 import functools
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._compat import groups_of, make_result
 from .._errors import ModelError
+from .._methods import Method
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.state_space import StateSpace
-from .._types import Layout, Result
+from .._types import Draws, Labels, Layout, Result
 from .._version import __version__
 from .weights import FIGURES, Weights
 
@@ -24,7 +25,8 @@ _STAMP = {"pymc_ssm_is_version": __version__, "pymc_ssm_is_format": FORMAT}
 FINGERPRINT = "likelihood_fingerprint"
 
 
-def check_format(result: Any) -> None:
+def check_format(result: Result) -> None:
+    """Refuse a result that was saved in a later format."""
     for group in (groups_of(result) or {}).values():
         if group.attrs.get("pymc_ssm_is_format", FORMAT) > FORMAT:
             raise ModelError(
@@ -33,7 +35,7 @@ def check_format(result: Any) -> None:
             )
 
 
-def storable(labels: Any) -> Any:
+def storable(labels: Labels) -> Labels:
     """Return labels in a form that netCDF can hold."""
     if isinstance(labels, range):
         return np.array(labels, dtype=int)
@@ -48,31 +50,32 @@ def storable(labels: Any) -> Any:
     return labels
 
 
-class _Labels:
+class _HashedLabels:
     """Labels as the key of a cache: short ones by value, and any others by identity."""
 
-    def __init__(self, labels: Any) -> None:
+    def __init__(self, labels: Labels) -> None:
         self.labels = labels
-        self._key = (
-            tuple(labels)
-            if isinstance(labels, list)
-            else labels
-            if isinstance(labels, range)
-            else id(labels)
-        )
+        self._key: Hashable = id(labels)
+        if isinstance(labels, list):
+            self._key = tuple(labels)
+        elif isinstance(labels, range):
+            self._key = labels
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Labels) and self._key == other._key
+        return isinstance(other, _HashedLabels) and self._key == other._key
 
 
 @functools.lru_cache(maxsize=16)
 def _blank(
-    axes: tuple[tuple[str, tuple[str, ...]], ...], coords: tuple[tuple[str, _Labels], ...]
+    axes: tuple[tuple[str, tuple[str, ...]], ...], coords: tuple[tuple[str, _HashedLabels], ...]
 ) -> xr.Dataset:
-    """To copy a Dataset is ten times as fast as to make one, which counts for many small fits."""
+    """Return a Dataset with these variables and labels, and no values, to be copied.
+
+    A copy is ten times as fast as a new one, which counts for many small fits.
+    """
     labels = {dim: storable(x.labels) for dim, x in coords}
     blanks = {k: (dims, np.broadcast_to(0, [len(labels[x]) for x in dims])) for k, dims in axes}
     return xr.Dataset(blanks, {dim: (dim, x) for dim, x in labels.items()})
@@ -80,13 +83,14 @@ def _blank(
 
 def dataset(
     snapshot: Snapshot,
-    values: Mapping[str, Any],
-    leading: Mapping[str, Any],
-    labels: Mapping[str, Any] | None = None,
-    **attrs: Any,
+    values: Mapping[str, ArrayLike],
+    leading: Mapping[str, Labels],
+    labels: Mapping[str, Labels] | None = None,
+    **attrs: object,
 ) -> xr.Dataset:
     """Return model variables after the `leading` dims, with their own coords or these `labels`."""
-    coords, axes = dict(leading), {}
+    coords = dict(leading)
+    axes = {}
     for name, array in values.items():
         shape = np.shape(array)[len(leading) :]
         axes[name] = (*leading, *(snapshot.dim_name(name, i) for i in range(len(shape))))
@@ -97,43 +101,43 @@ def dataset(
                 coords[dim] = (
                     range(length) if snapshot.coords.get(dim) is None else snapshot.labels(dim)
                 )
-    group = _blank(tuple(axes.items()), tuple((dim, _Labels(x)) for dim, x in coords.items()))
+    group = _blank(tuple(axes.items()), tuple((dim, _HashedLabels(x)) for dim, x in coords.items()))
     group = group.copy(data=dict(values))
     group.attrs = attrs
     return group
 
 
-def sample_dims(layout: Layout) -> dict[str, Any]:
+def sample_dims(layout: Layout) -> dict[str, Labels]:
+    """Return the labels of the chains and the draws."""
     return {"chain": range(layout.chains), "draw": range(layout.draws)}
 
 
 def times(space: StateSpace) -> dict[str, str]:
     """Return the attribute that holds the dims of time, with their lengths."""
-    snapshot, axes = space.snapshot, space.time_axes.items()
-    return {
-        "time_dims": json.dumps({snapshot.dim_name(x, i): snapshot.shape(x)[i] for x, i in axes})
-    }
+    snapshot = space.snapshot
+    lengths = {snapshot.dim_name(x, i): snapshot.shape(x)[i] for x, i in space.time_axes.items()}
+    return {"time_dims": json.dumps(lengths)}
 
 
-def by_chain(draws: Mapping[str, np.ndarray], layout: Layout) -> dict[str, np.ndarray]:
+def by_chain(draws: Draws, layout: Layout) -> dict[str, np.ndarray]:
     """Split draws that run chain after chain along their first axis."""
     return {name: x.reshape(*layout, *x.shape[1:]) for name, x in draws.items()}
 
 
-def posterior(
-    space: StateSpace, draws: Mapping[str, np.ndarray], layout: Layout, **attrs: Any
-) -> xr.Dataset:
+def posterior(space: StateSpace, draws: Draws, layout: Layout, **attrs: object) -> xr.Dataset:
+    """Return the posterior group, marked with the model and the data that it belongs to."""
     attrs |= times(space) | {FINGERPRINT: space.fingerprint}
     return dataset(space.snapshot, by_chain(draws, layout), sample_dims(layout), None, **attrs)
 
 
-def importance(weights: Weights, method: Any, **variables: Any) -> xr.Dataset:
+def importance(
+    weights: Weights, method: Method, **variables: tuple[tuple[str, ...], ArrayLike]
+) -> xr.Dataset:
     """Return the group for weights. By default they are those of paths at one point."""
-    if not variables:
-        several = len(weights.log) > 1
-        variables = {
-            "log_weight": (("group", "path"), weights.log) if several else ("path", weights.log[0])
-        }
+    if not variables and len(weights.log) > 1:
+        variables = {"log_weight": (("group", "path"), weights.log)}
+    elif not variables:
+        variables = {"log_weight": (("path",), weights.log[0])}
     figures = {x: getattr(weights, x) for x in FIGURES}
     return xr.Dataset(variables, attrs={"method": repr(method), **figures})
 

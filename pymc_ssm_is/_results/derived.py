@@ -1,27 +1,27 @@
 """The variables of a posterior that follow from the hyperparameters and the latents."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
+from .._arrays import Ints
 from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.state_space import StateSpace
 from .._runtime import memory
-from .._types import Draws
+from .._types import Draws, Names
 from .forward_sampling import BatchedFunction, ForwardSampler
 
 
-def names_in(var_names: Iterable[Any] | str) -> list[str]:
-    return [
-        getattr(x, "name", x) for x in ([var_names] if isinstance(var_names, str) else var_names)
-    ]
+def names_in(var_names: Names) -> list[str]:
+    """Return the names of what a user gives as `var_names`."""
+    given = [var_names] if isinstance(var_names, str) else var_names
+    return [getattr(x, "name", x) for x in given]
 
 
-def kept_names(space: StateSpace, var_names: Iterable[str] | str | None) -> list[str]:
+def kept_names(space: StateSpace, var_names: Names | None) -> list[str]:
     """Return the latents, gaps and Deterministics that `var_names` keeps."""
     known = [*space.latents, *space.predictive, *space.snapshot.deterministics]
     wanted = known if var_names is None else names_in(var_names)
@@ -31,6 +31,7 @@ def kept_names(space: StateSpace, var_names: Iterable[str] | str | None) -> list
 
 
 def check_not_random(snapshot: Snapshot, names: Iterable[str]) -> None:
+    """Refuse Deterministics that do not follow from the named variables."""
     for name in names:
         if RANDOM in snapshot.evaluator.roots(snapshot.deterministics[name]):
             raise ModelError(
@@ -42,7 +43,8 @@ def check_not_random(snapshot: Snapshot, names: Iterable[str]) -> None:
 class DerivedVariables:
     """Works out the latents, gaps and Deterministics that `var_names` keeps, for many draws."""
 
-    def __init__(self, space: StateSpace, var_names: Iterable[str] | str | None) -> None:
+    def __init__(self, space: StateSpace, var_names: Names | None) -> None:
+        """Check the names. The functions are made once for each model and set of names."""
         self._snapshot = snapshot = space.snapshot
         self.names = names = kept_names(space, var_names)
         graphs = {x: snapshot.deterministics[x] for x in names if x in snapshot.deterministics}
@@ -70,7 +72,7 @@ class DerivedVariables:
     def require_memory(self, draws: int) -> None:
         memory.require(draws, {name: math.prod(x) for name, x in self.shapes.items()})
 
-    def __call__(self, point: Mapping[str, Any], latents: Draws, rng: np.random.Generator) -> Draws:
+    def __call__(self, point: Draws, latents: Draws, rng: np.random.Generator) -> Draws:
         """Return the variables. All have the draws along the first axis; `point` may have one."""
         count = len(next(iter(latents.values())))
         values = {k: np.broadcast_to(x, (count, *x.shape[1:])) for k, x in point.items()} | latents
@@ -88,11 +90,12 @@ class DerivedVariables:
         return {x: np.broadcast_to(values[x], (count, *self.shapes[x])) for x in self.names}
 
 
-def take_draws(draws: Draws, index: Any) -> Draws:
+def take_draws(draws: Draws, index: int | slice | Ints) -> Draws:
+    """Return some of the draws, or with a single index one point."""
     return {name: x[index] for name, x in draws.items()}
 
 
-def store(target: Draws, total: int, places: Any, chunk: Draws) -> None:
+def store(target: Draws, total: int, places: slice | Ints, chunk: Draws) -> None:
     """Copy a chunk of draws into arrays for all of them."""
     for name, values in chunk.items():
         if name not in target:

@@ -1,7 +1,7 @@
 """Draw from a distribution of the model for many values of its parents at once."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -16,6 +16,13 @@ from .._errors import ModelError
 from .._graph.codegen import batched_function
 from .._graph.evaluator import RANDOM
 from .._recognition.model.snapshot import Snapshot
+from .._runtime.seeds import short_seed
+from .._types import Shape
+
+#: Draws along a first axis: of free variables by name, and of other inputs by variable.
+Values: TypeAlias = Mapping[str | Variable, np.ndarray]
+#: An index into one draw.
+Elements: TypeAlias = tuple[int | slice | np.ndarray, ...]
 
 #: A truncated law gets this many rounds of rejection, of at least this many candidates each.
 _ROUNDS, _CANDIDATES = 200, 50_000
@@ -32,6 +39,7 @@ class _Truncated:
 
     @staticmethod
     def suits(node: Apply) -> bool:
+        """Return whether a node truncates a distribution with scalar parameters."""
         base = node.op.base_rv_op if isinstance(node.op, TruncatedRV) else None
         return isinstance(base, RandomVariable) and not any(base.ndims_params)
 
@@ -39,10 +47,11 @@ class _Truncated:
         return [pt.atleast_Nd(x, n=node.outputs[0].ndim) for x in node.inputs[2:]]
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        """Return NaN where no candidate fell between the bounds."""
+        """Draw by rejection, with NaN where no candidate fell between the bounds."""
         *parameters, shape = arguments
         flat = [np.broadcast_to(x, shape).ravel() for x in parameters]
-        out, waiting = np.full(flat[0].size, np.nan), np.arange(flat[0].size)
+        out = np.full(flat[0].size, np.nan)
+        waiting = np.arange(out.size)
         for turn in range(_ROUNDS):
             *own, lower, upper = (x[waiting] for x in flat)
             tries = min(2**turn, 1 + _CANDIDATES // waiting.size)
@@ -50,14 +59,18 @@ class _Truncated:
             done = ~((drawn < lower) | (drawn > upper))
             first = drawn[done.argmax(axis=0), np.arange(waiting.size)]
             out[waiting] = np.where(done.any(axis=0), first, np.nan)
-            if not (waiting := waiting[~done.any(axis=0)]).size:
+            waiting = waiting[~done.any(axis=0)]
+            if not waiting.size:
                 break
         return out.astype(float if np.isnan(out).any() else self._base.dtype).reshape(shape)
 
 
 def _draw(
-    op: Any, rng: np.random.Generator, parameters: Sequence[Any], shape: tuple[int, ...]
-) -> Any:
+    op: "RandomVariable | _Truncated",
+    rng: np.random.Generator,
+    parameters: Sequence[np.ndarray],
+    shape: Shape,
+) -> np.ndarray:
     """Return draws, with NaN where the parameters are out of the generator's range."""
     batch, core = shape[: len(shape) - op.ndim_supp], shape[len(shape) - op.ndim_supp :]
     if isinstance(op, pm.Binomial):  # NumPy wants integers, and pm.Data often holds floats
@@ -67,6 +80,8 @@ def _draw(
             return np.asarray(op.rng_fn(rng, *parameters, batch))
     except ValueError:
         count = int(np.prod(batch))
+
+    # One bad parameter spoils all draws, so halve the batch until it stands alone.
     if count == 1:
         return np.full(shape, np.nan)
     cores = [
@@ -87,6 +102,7 @@ class BatchedFunction:
     def __init__(
         self, snapshot: Snapshot, outputs: Sequence[Variable], others: Sequence[Variable] = ()
     ) -> None:
+        """Write the function, for those inputs that the graphs read."""
         roots = set().union(*map(snapshot.evaluator.roots, outputs))
         self._names = [name for name, x in snapshot.free.items() if x.placeholder in roots]
         self._others = [x for x in others if x in roots]
@@ -94,80 +110,100 @@ class BatchedFunction:
         self.inputs = [*(snapshot.free[x].placeholder for x in self._names), *self._others]
         self._run = batched_function(self.inputs, outputs, self._given)
 
-    def __call__(self, snapshot: Snapshot, values: Mapping[Any, Any]) -> list[Any]:
-        """`values` is by name, and for `others` by variable. What reads none lacks the axis."""
+    def __call__(self, snapshot: Snapshot, values: Values) -> list[np.ndarray]:
+        """Return the outputs. One that reads none of the values lacks the axis of draws."""
         batch = (values[x] for x in (*self._names, *self._others))
         return self._run(*batch, *(snapshot.given[x] for x in self._given))
 
 
+class _Step(NamedTuple):
+    """One random node of a distribution's graph."""
+
+    op: "RandomVariable | _Truncated"
+    parameters: BatchedFunction
+    #: The input that stands for its draws in later steps.
+    drawn: Variable
+
+
 class ForwardSampler:
-    """PyTensor would share among the draws any random node whose parameters do not vary."""
+    """Draws from one distribution, node by node.
+
+    A vectorised graph would not do: PyTensor would share among the draws any random node whose
+    parameters do not vary.
+    """
 
     def __init__(
         self, snapshot: Snapshot, name: str, dist: Variable, others: Sequence[Variable] = ()
     ) -> None:
-        evaluator, others = snapshot.evaluator, list(others)
-        self._name, self._dist, self.shape = name, dist, evaluator.shape(dist)
+        """Take the graph of `dist` apart at its random nodes. It may read the inputs `others`."""
+        evaluator = snapshot.evaluator
+        self._name = name
+        self._dist = dist
+        self.shape = evaluator.shape(dist)
         (flat,) = evaluator.flatten([dist], {}, keep=_Truncated.suits)
         nodes = [
             x for x in toposort([flat]) if any(isinstance(y.type, RandomType) for y in x.inputs)
         ]
-        self._steps: list[tuple[Any, BatchedFunction, Variable]] = []
-        self._last, self._is_plain = (
-            None,
-            nodes == [flat.owner] and not getattr(flat.owner.op, "ndim_supp", 1),
-        )
+        #: Whether it is one draw of independent elements, of which any may be left out.
+        self._is_plain = nodes == [flat.owner] and getattr(flat.owner.op, "ndim_supp", None) == 0
+        self._steps: list[_Step] = []
+        self._last: BatchedFunction | None = None
         if not all(isinstance(x.op, RandomVariable) or _Truncated.suits(x) for x in nodes):
-            return  # as in a scan
+            return  # as in a scan, which is then drawn one draw at a time
+
+        inputs = list(others)
         new: dict[Variable, Variable] = {}
         for node in nodes:
             op = _Truncated(node) if _Truncated.suits(node) else node.op
-            parameters, out = evaluator.rebuild(op.dist_params(node), new), node.default_output()
+            parameters = evaluator.rebuild(op.dist_params(node), new)
+            out = node.default_output()
             new[out] = drawn = pt.tensor(dtype=out.dtype, shape=evaluator.shape(out))
             evaluator.known[drawn] = evaluator.value(out)
-            self._steps.append((op, BatchedFunction(snapshot, parameters, others), drawn))
-            others.append(drawn)
-        self._last = BatchedFunction(snapshot, evaluator.rebuild([flat], new), others)
+            self._steps.append(_Step(op, BatchedFunction(snapshot, parameters, inputs), drawn))
+            inputs.append(drawn)
+        self._last = BatchedFunction(snapshot, evaluator.rebuild([flat], new), inputs)
 
     def _one_by_one(
-        self, snapshot: Snapshot, values: Mapping[Any, Any], count: int, rng: Any
-    ) -> Any:
+        self, snapshot: Snapshot, values: Values, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw with PyTensor's own code, which is slow but takes any graph."""
         roots = [x for x in snapshot.evaluator.roots(self._dist) if x is not RANDOM]
         options = {"mode": "FAST_COMPILE", "allow_input_downcast": True}
-        run = pm.pytensorf.compile(
-            roots, self._dist, random_seed=int(rng.integers(2**30)), **options
-        )
-        columns = [
-            [snapshot.given[x]] * count
-            if x in snapshot.given
-            else values[x if x in values else x.name]
-            for x in roots
-        ]
-        return np.stack([run(*(x[i] for x in columns)) for i in range(count)])
+        run = pm.pytensorf.compile(roots, self._dist, random_seed=short_seed(rng), **options)
+
+        def value(root: Variable, i: int) -> np.ndarray:
+            if root in snapshot.given:
+                return snapshot.given[root]
+            return values[root if root in values else root.name][i]
+
+        return np.stack([run(*(value(x, i) for x in roots)) for i in range(count)])
 
     def _batch(
-        self, snapshot: Snapshot, values: Mapping[Any, Any], count: int, rng: Any, at: Any
-    ) -> Any:
+        self, snapshot: Snapshot, values: Values, count: int, rng: np.random.Generator, at: Elements
+    ) -> np.ndarray:
+        """Draw each random node for all draws at once, and then work out the rest."""
         if self._last is None:
             return self._one_by_one(snapshot, values, count, rng)[:, *at]
-        values, whole = dict(values), (count, *self.shape)
+        values = dict(values)
+        whole = (count, *self.shape)
         for op, function, drawn in self._steps:
             parameters = function(snapshot, values)
             if self._is_plain and not any(op.ndims_params):  # the rest need not be drawn
                 parameters = [np.broadcast_to(x, whole)[:, *at] for x in parameters]
                 return _draw(op, rng, parameters, np.broadcast_to(0, whole)[:, *at].shape)
             values[drawn] = _draw(op, rng, parameters, (count, *drawn.type.shape))
-        return np.broadcast_to(self._last(snapshot, values)[0], whole)[:, *at]
+        (result,) = self._last(snapshot, values)
+        return np.broadcast_to(result, whole)[:, *at]
 
     def __call__(
         self,
         snapshot: Snapshot,
-        values: Mapping[Any, Any],
+        values: Values,
         count: int,
-        rng: Any,
-        at: tuple[Any, ...] = (),
+        rng: np.random.Generator,
+        at: Elements = (),
     ) -> np.ndarray:
-        """Return the elements `at`, along a new first axis. See `BatchedFunction`."""
+        """Return draws of the elements `at`, along a new first axis."""
         try:
             return np.asarray(self._batch(snapshot, values, count, rng, at))
         except NotImplementedError:

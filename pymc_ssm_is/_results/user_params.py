@@ -1,45 +1,50 @@
 """Check the hyperparameter values that a user gives, as a dict or as a result."""
 
 import difflib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Container, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._compat import groups_of
 from .._errors import ModelError, listed
 from .._recognition.model.labels import aligned, in_order, labelled
 from .._recognition.state_space import StateSpace
-from .._types import Layout, Point
+from .._types import Draws, Layout, Params, Point
 from .arviz_groups import check_format, storable
 
 
 class UserParams:
+    """Reads hyperparameters for one model, in its order of dims and labels."""
+
     def __init__(self, space: StateSpace) -> None:
-        self.space, snapshot = space, space.snapshot
+        self.space = space
+        snapshot = space.snapshot
         self.shapes = {name: snapshot.shape(name) for name in space.hyperparameters}
         free = {name: snapshot.free[name] for name in self.shapes}
         self._bounded = [name for name, x in free.items() if x.transform is not None]
 
-    def _check_names(self, given: Any, argument: str) -> None:
+    def _check_names(self, given: Iterable[str], argument: str) -> None:
+        """Refuse a name that is no hyperparameter, and suggest the nearest."""
         snapshot = self.space.snapshot
         for name in given:
             # What pm.find_MAP returns also holds Deterministics and transformed values.
             if name in self.shapes or name in snapshot.deterministics or str(name).endswith("__"):
                 continue
             close = difflib.get_close_matches(str(name), list(self.shapes), 1)
+            guess = f"Did you mean '{close[0]}'? " if close else ""
             problem = (
                 "is integrated out" if name in self.space.latents else "is not a hyperparameter"
             )
             raise ModelError(
-                f"`{argument}` names {name!r}, which {problem}. "
-                + (f"Did you mean '{close[0]}'? " if close else "")
-                + f"The hyperparameters are: {listed(list(self.shapes)) or 'none'}."
+                f"`{argument}` names {name!r}, which {problem}. {guess}"
+                f"The hyperparameters are: {listed(self.shapes) or 'none'}."
             )
 
-    def _by_label(self, name: str, table: Any) -> np.ndarray:
+    def _by_label(self, name: str, table: pd.Series | pd.DataFrame | xr.DataArray) -> np.ndarray:
+        """Return labelled values in the model's order. They may lack its first dims."""
         snapshot = self.space.snapshot
         dims = snapshot.dims.get(name, ())
         array, labels = labelled(name, table, dims)
@@ -52,7 +57,8 @@ class UserParams:
                 array = aligned(array, axis, labels[axis], wanted, subject)
         return np.asarray(array)
 
-    def _array(self, name: str, value: Any) -> np.ndarray:
+    def _array(self, name: str, value: ArrayLike) -> np.ndarray:
+        """Return one value with the shape and the dtype of its variable, or refuse it."""
         if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray):
             value = self._by_label(name, value)
         try:
@@ -66,10 +72,13 @@ class UserParams:
         dtype = self.space.snapshot.free[name].placeholder.dtype
         whole = not dtype.startswith("float")
         if not np.isfinite(array).all() or (whole and (array % 1).any()):
-            raise ModelError(f"'{name}' takes finite {'whole ' * whole}numbers, not {value!r}.")
+            kind = "finite whole numbers" if whole else "finite numbers"
+            raise ModelError(f"'{name}' takes {kind}, not {value!r}.")
         return array.astype(dtype) if whole else array
 
-    def point(self, params: Any, defaults: Point | None = None, argument: str = "params") -> Point:
+    def point(
+        self, params: Params, defaults: Point | None = None, argument: str = "params"
+    ) -> Point:
         """Return a full, valid set of values."""
         if params is not None and not hasattr(params, "items"):
             raise TypeError(
@@ -94,13 +103,13 @@ class UserParams:
                 )
         return point
 
-    def _require(self, given: Any, argument: str) -> None:
+    def _require(self, given: Container[Hashable], argument: str) -> None:
         if missing := [name for name in self.shapes if name not in given]:
             raise ModelError(
                 f"`{argument}` has no value for {listed(missing)}. Add what is missing."
             )
 
-    def draws(self, params: Any) -> tuple[Point, Layout] | None:
+    def draws(self, params: Params) -> tuple[Draws, Layout] | None:
         """Return the draws in a result, chain after chain, and their numbers. None for a point."""
         check_format(params)
         groups = groups_of(params)
@@ -110,22 +119,27 @@ class UserParams:
             return None
         return self.in_posterior(groups["posterior"])
 
-    def draws_or_point(self, params: Any) -> tuple[Point, Layout]:
+    def draws_or_point(self, params: Params) -> tuple[Draws, Layout]:
         """Like `draws`, with a point as one draw."""
         found = self.draws(params)
         return found or ({name: x[None] for name, x in self.single(params).items()}, Layout(1, 1))
 
-    def typical(self, params: Any) -> Point:
+    def typical(self, params: Params) -> Point:
         """Return the given point, or the last draw of a posterior."""
-        return {name: x[-1] for name, x in self.draws_or_point(params)[0].items()}
+        draws, _ = self.draws_or_point(params)
+        return {name: x[-1] for name, x in draws.items()}
 
-    def mean(self, params: Any) -> Point:
+    def mean(self, params: Params) -> Point:
         """Return the given point, or the mean of a posterior."""
-        draws = self.draws_or_point(params)[0]
+        draws, _ = self.draws_or_point(params)
+        # The mean of equal values can differ from them by rounding.
         same = {name: x[0] for name, x in draws.items() if (x == x[0]).all()}
         return self.point({name: x.mean(axis=0) for name, x in draws.items()} | same)
 
-    def in_posterior(self, posterior: Any, latents: Any = ()) -> tuple[Point, Layout]:
+    def in_posterior(
+        self, posterior: xr.Dataset, latents: Collection[str] = ()
+    ) -> tuple[Draws, Layout]:
+        """Return the draws of the hyperparameters and of these latents, and their numbers."""
         self._require(posterior, "params")
         posterior = posterior.expand_dims([x for x in ("chain", "draw") if x not in posterior.dims])
         layout = Layout(posterior.sizes["chain"], posterior.sizes["draw"])
@@ -141,7 +155,7 @@ class UserParams:
             draws[name] = values.reshape(layout.total, *shape)
         return draws, layout
 
-    def _aligned(self, name: str, values: Any, *leading: str) -> np.ndarray:
+    def _aligned(self, name: str, values: xr.DataArray, *leading: str) -> np.ndarray:
         """Return labelled values with the model's order of dims and of labels."""
         snapshot = self.space.snapshot
         dims = [dim for dim in snapshot.dims.get(name, ()) if dim and dim in values.dims]
@@ -153,12 +167,12 @@ class UserParams:
         whole = len(dims) == len(snapshot.shape(name))
         return values.transpose(*leading, *(dims if whole else [...])).to_numpy()
 
-    def single(self, params: Any) -> Point:
+    def single(self, params: Params) -> Point:
         """Return the point in a dict, or the estimate in a result of `fit`."""
         groups = groups_of(params)
         if groups is None:
             return self.point(params)
         if "fit" not in groups:
             raise ModelError("`params` has neither a posterior nor a fit group. Pass one that has.")
-        estimate: Mapping[Any, Any] = groups["fit"].sel(statistic="estimate")
+        estimate = groups["fit"].sel(statistic="estimate")
         return self.point({x: self._aligned(x, estimate[x]) for x in self.shapes if x in estimate})

@@ -19,7 +19,14 @@ _TAIL_DRAWS = 500
 #: The shape takes no account of scale, and is often high for weights that hardly vary. It counts
 #: once some weight is this many times the mean.
 _LARGE = 10.0
+#: ArviZ fits the largest fifth of the weights, and needs five of them.
+_FEWEST_FOR_TAIL = 25
+#: Weights that differ by less than this share are equal but for rounding, which has no tail.
+_EQUAL = 1e-7
+#: The level at which a finite variance is rejected.
+_SIGNIFICANT = 0.01
 
+#: The properties of `Weights` that a result reports.
 FIGURES = ("efficiency", "pareto_k", "max_weight", "finite_variance_p")
 
 
@@ -40,10 +47,12 @@ class Weights:
 
     @cached_property
     def by_set(self) -> Array:
+        """The share of each antithetic set (groups, sets). These are independent."""
         return self.normalised.reshape(len(self.log), -1, self.copies).sum(axis=2)
 
     @cached_property
     def efficiencies(self) -> Array:
+        """The effective size of each group, over its number of paths."""
         return 1.0 / ((self.normalised**2).sum(axis=1) * self.log.shape[1])
 
     @property
@@ -80,10 +89,10 @@ class Weights:
     @cached_property
     def pareto_k(self) -> float:
         """The shape of the tail of the sets' weights: 0 if they are equal, NaN if they are few."""
-        uneven = self.by_set[np.ptp(self.by_set, axis=1) > 1e-7 * self.by_set.max(axis=1)]
+        uneven = self.by_set[np.ptp(self.by_set, axis=1) > _EQUAL * self.by_set.max(axis=1)]
         if not len(uneven):
             return 0.0
-        if uneven.shape[1] < 25:
+        if uneven.shape[1] < _FEWEST_FOR_TAIL:
             return np.nan
         with np.errstate(all="ignore"):
             return max(map(_compat.pareto_k, np.log(np.maximum(uneven, 1e-300))))
@@ -97,23 +106,24 @@ class Weights:
         """
         sets = self.by_set.shape[1]
         tail = min(sets / 5, 3 * np.sqrt(sets))  # as many as ArviZ takes
-        return float(special.ndtr((0.5 - self.pareto_k) * np.sqrt(tail) / 1.5))
+        return float(special.ndtr((0.5 - self.pareto_k) * np.sqrt(tail) / 1.5))  # the sd is 1 + k
 
     @property
     def has_heavy_tail(self) -> bool:
         sets = self.by_set.shape[1]
         large = sets >= _TAIL_DRAWS and self.by_set.max() * sets > _LARGE
-        return bool(large and (self.pareto_k > _HEAVY_TAIL or self.finite_variance_p < 0.01))
+        return bool(
+            large and (self.pareto_k > _HEAVY_TAIL or self.finite_variance_p < _SIGNIFICANT)
+        )
 
     def check(self, least_size: float, subject: str, advice: str) -> None:
         """Warn if the effective size is below `least_size`, or the tail is heavy."""
         if self.effective_size < least_size or self.has_heavy_tail:
+            infinite = ", so their variance is probably infinite" if self.has_heavy_tail else ""
             warn(
                 f"The importance weights of {subject} are poor: the effective size is "
                 f"{self.effective_size:.0f} of {self.log.shape[1]} ({self.efficiency:.1%}), and "
-                f"Pareto k is {self.pareto_k:.2f}"
-                + (", so their variance is probably infinite" if self.has_heavy_tail else "")
-                + f". {advice}"
+                f"Pareto k is {self.pareto_k:.2f}{infinite}. {advice}"
             )
 
 

@@ -1,1 +1,8 @@
-"""Threads, executors, progress bars and memory."""
+"""What a long computation needs around it. There is no statistics here.
+
+- `seeds`: random number generators, and seeds for the kernels.
+- `threads`: calls of the kernels, spread over threads.
+- `executors`: one task on many items, in other processes or on a cluster.
+- `memory`: how much may be held at once.
+- `progress`: progress bars.
+"""

@@ -9,10 +9,9 @@ import functools
 import pickle
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import cloudpickle
-import pymc as pm
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.graph.traversal import toposort
@@ -21,9 +20,6 @@ from .._errors import collecting
 from . import threads
 from .progress import progress
 
-#: What became of one item: its result or its exception, and its warnings.
-Done = tuple[Any, list[str]]
-
 #: PyMC makes a class for each CustomDist, and pickling a model leaves its entries in these behind.
 _DISPATCHERS = (_logprob, _logcdf, _support_point)
 #: Batches to aim for, and the most items in one. A lost worker's batch is done again.
@@ -31,31 +27,64 @@ _BATCHES, _LARGEST = 32, 50
 _LOADING = threading.Lock()
 
 
-def _dump(factory: Callable[..., Any], model: pm.Model, arguments: tuple[Any, ...]) -> bytes:
+class DaskClient(Protocol):
+    """What is needed of `distributed.Client`, which need not be installed."""
+
+    def get_executor(self, *, pure: bool) -> futures.Executor: ...
+
+
+Executor: TypeAlias = futures.Executor | DaskClient
+
+
+class Task(Protocol):
+    """The work on one item. `type(task)(*task.arguments)` makes it anew in another process."""
+
+    #: The first is a PyMC model.
+    arguments: tuple[Any, ...]
+
+    def __call__(self, item: Any) -> object: ...
+
+
+class Done(NamedTuple):
+    """What became of one item."""
+
+    #: What the task returned, or the exception that it raised.
+    result: Any
+    warnings: list[str]
+
+    @property
+    def has_failed(self) -> bool:
+        return isinstance(self.result, Exception)
+
+
+def _dump(task: Task) -> bytes:
+    """Pickle what it takes to make a task anew, with the rules of its model's CustomDists."""
+    model, *_ = task.arguments
     kinds = {type(node.op) for node in toposort(model.basic_RVs)}
     custom = [x for x in kinds if any(base.__name__.startswith("Custom") for base in x.__mro__)]
     rules = [[(x, f.registry[x]) for x in custom if x in f.registry] for f in _DISPATCHERS]
-    return bytes(cloudpickle.dumps((factory, model, arguments, rules)))
+    return bytes(cloudpickle.dumps((type(task), task.arguments, rules)))
 
 
 @functools.lru_cache(maxsize=2)
-def _load(payload: bytes) -> Any:
-    factory, model, arguments, rules = pickle.loads(payload)
+def _load(payload: bytes) -> Task:
+    factory, arguments, rules = pickle.loads(payload)
     for dispatcher, own in zip(_DISPATCHERS, rules, strict=True):
         for kind, rule in own:
             dispatcher.register(kind, rule)
-    return factory(model, *arguments)
+    return cast(Task, factory(*arguments))
 
 
-def _attempt(task: Callable[[Any], Any], item: Any) -> Done:
+def _attempt(task: Task, item: object) -> Done:
     with collecting() as messages:
         try:
-            return task(item), messages
+            return Done(task(item), messages)
         except Exception as error:
-            return error, messages
+            return Done(error, messages)
 
 
-def _work(payload: bytes, items: Sequence[Any]) -> list[Done]:
+def _work(payload: bytes, items: Sequence[object]) -> list[Done]:
+    """Do one batch on a worker, without threads of its own."""
     with _LOADING:
         task = _load(payload)
     token = threads.SINGLE.set(True)
@@ -65,7 +94,7 @@ def _work(payload: bytes, items: Sequence[Any]) -> list[Done]:
         threads.SINGLE.reset(token)
 
 
-def _as_executor(executor: Any) -> Any:
+def _as_executor(executor: Executor) -> futures.Executor:
     if hasattr(executor, "get_executor"):  # a Dask client, which replaces lost workers by itself
         return executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
@@ -76,10 +105,14 @@ def _as_executor(executor: Any) -> Any:
 
 
 def _remotely(
-    executor: Any, payload: bytes, items: Sequence[Any], finish: Callable[[int, Done], None]
+    executor: futures.Executor,
+    payload: bytes,
+    items: Sequence[object],
+    finish: Callable[[int, Done], None],
 ) -> None:
-    """Items that a broken executor can no longer take are left unfinished."""
-    size, pending = max(1, min(_LARGEST, len(items) // _BATCHES)), {}
+    """Do the items in batches. Those that a broken executor can no longer take stay unfinished."""
+    size = max(1, min(_LARGEST, len(items) // _BATCHES))
+    pending = {}
 
     def submit(batch: range) -> None:
         with contextlib.suppress(futures.BrokenExecutor):
@@ -87,10 +120,11 @@ def _remotely(
 
     try:
         for start in range(0, len(items), size):
-            submit(range(len(items))[start : start + size])
+            submit(range(start, min(start + size, len(items))))
         while pending:
             for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
-                batch, error = pending.pop(future), future.exception()
+                batch = pending.pop(future)
+                error = future.exception()
                 if error is None:
                     for i, done in zip(batch, future.result(), strict=True):
                         finish(i, done)
@@ -98,16 +132,16 @@ def _remotely(
                     for i in batch:
                         submit(range(i, i + 1))
                 elif not isinstance(error, futures.BrokenExecutor):
-                    finish(batch[0], (error, []))
+                    finish(batch.start, Done(error, []))
     finally:
         for future in pending:
             future.cancel()
 
 
 def run_all(
-    task: Any, items: Sequence[Any], executor: Any, label: str, progressbar: object
+    task: Task, items: Sequence[object], executor: Executor | None, label: str, progressbar: bool
 ) -> list[Done]:
-    """Call the task on each item. `type(task)(*task.arguments)` makes it anew, model first."""
+    """Call the task on each item. What the executor leaves undone is done in this process."""
     done: dict[int, Done] = {}
     with progress(progressbar, label, len(items)) as advance:
 
@@ -116,8 +150,7 @@ def run_all(
             advance(1)
 
         if executor is not None:
-            payload = _dump(type(task), task.arguments[0], task.arguments[1:])
-            _remotely(_as_executor(executor), payload, items, finish)
+            _remotely(_as_executor(executor), _dump(task), items, finish)
         for i, item in enumerate(items):
             if i not in done:
                 finish(i, _attempt(task, item))

@@ -7,6 +7,8 @@ import psutil
 
 from .._errors import ModelError
 
+#: The numbers that one chunk of work may hold: 32 MB.
+CHUNK = 4_000_000
 #: Below this many bytes the question is not worth the system calls.
 _SMALL = 100_000_000
 
@@ -20,9 +22,13 @@ def available() -> int:
 
 
 def require(draws: int, sizes: dict[str, int]) -> None:
-    """`sizes` holds the numbers in one draw of each variable. The largest may be copied once."""
+    """Refuse draws that would not fit. `sizes` holds the numbers in one draw of each variable."""
+    # The largest variable may be copied once.
     needed = 8 * draws * (sum(sizes.values()) + max(sizes.values(), default=0))
-    if needed > _SMALL and needed > (free := available()):
+    if needed <= _SMALL:
+        return
+    free = available()
+    if needed > free:
         largest = max(sizes, key=sizes.__getitem__)
         raise ModelError(
             f"{draws:,} draws of {sum(sizes.values()):,} values each need {needed / 1e9:.1f} GB, "

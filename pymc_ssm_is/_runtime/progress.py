@@ -1,14 +1,16 @@
 """Progress bars."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from .._types import Advance
+
 
 @contextmanager
-def progress(show: object, label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+def progress(show: bool, label: str, total: int | None = None) -> Iterator[Advance]:
     """Yield a function that moves a bar on by a count."""
     if not show:
         yield lambda count: None

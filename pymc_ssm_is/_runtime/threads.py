@@ -9,13 +9,21 @@ from typing import TypeVar
 import numpy as np
 
 _T = TypeVar("_T")
+#: As many as `pm.sample` uses by default.
+_MOST = 4
 #: Set where the caller has spread the work already, as on a worker of a cluster.
 SINGLE: ContextVar[bool] = ContextVar("single", default=False)
 
 
 def default_count() -> int:
+    """Return the number of threads to use if the user does not say."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return 1 if SINGLE.get() else min(4, usable or 1)
+    return 1 if SINGLE.get() else min(_MOST, usable or 1)
+
+
+def default_chains(cores: int | None) -> int:
+    """Return the number of chains that `pm.sample` would run on these cores."""
+    return max(2, cores or default_count())
 
 
 def each(

@@ -1,1 +1,4 @@
-"""The public functions. Each checks its arguments, calls `_inference`, and returns a result."""
+"""The public functions, one to a file.
+
+Each checks its arguments, has the model recognised, and hands it to `_inference`.
+"""

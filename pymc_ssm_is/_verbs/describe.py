@@ -1,13 +1,17 @@
 """An account of how a model is read."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import Variable
 
 from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
+from .._types import Names
+
+#: The width at which the reason for declining a series is wrapped.
+_WIDTH = 96
 
 
 class _Account(str):
@@ -19,12 +23,13 @@ class _Account(str):
         return str(self)
 
 
-def _family(dist: Any) -> str:
+def _family(dist: Variable) -> str:
     op = dist.owner.op
     return str(getattr(op, "_print_name", (op.name,))[0])
 
 
 def _variable(space: StateSpace, name: str) -> str:
+    """Return the line on a free variable: its family, its axes, and which of them is time."""
     snapshot = space.snapshot
     shape = snapshot.shape(name)
     dims = snapshot.dims.get(name) or (None,) * len(shape)
@@ -36,17 +41,18 @@ def _variable(space: StateSpace, name: str) -> str:
 
 
 def _observed(space: StateSpace, name: str) -> str:
-    snapshot, stem = space.snapshot, name.removesuffix("_observed")
-    dist = next((x.source.dist for x in space.batches if x.source.name == name), None)
-    count, gaps = snapshot.observed[name].data.size, 0
-    family = _family(snapshot.observed[name].dist if dist is None else dist)
-    if snapshot.is_imputed(f"{stem}_unobserved"):
-        name, gaps = stem, int(np.prod(snapshot.shape(f"{stem}_unobserved")))
-    note = "" if dist is not None else "; reads no latent"
-    return f"{name} ~ {family}: {count} observations, {gaps} gaps{note}"
+    """Return the line on an observed variable, under the name that the user gave it."""
+    snapshot = space.snapshot
+    as_read = [x.source.dist for x in space.batches if x.source.name == name]
+    family = _family(as_read[0] if as_read else snapshot.observed[name].dist)
+    count = snapshot.observed[name].data.size
+    stem = snapshot.whole_name(name)
+    gaps = 0 if stem is None else int(np.prod(snapshot.shape(f"{stem}_unobserved")))
+    note = "" if as_read else "; reads no latent"
+    return f"{stem or name} ~ {family}: {count} observations, {gaps} gaps{note}"
 
 
-def describe(model: pm.Model | None = None, *, latents: Any = None) -> str:
+def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> str:
     """Return a printable account of what is integrated out and what remains. Nothing is compiled.
 
     Parameters
@@ -72,7 +78,7 @@ def describe(model: pm.Model | None = None, *, latents: Any = None) -> str:
     space = recognise(model, latents)
     sizes = space.packed.program.sizes
     start = ", with a diffuse start" if space.diffuse else ""
-    groups = f"{len(sizes)} independent group{'s' * (len(sizes) > 1)}"
+    groups = f"{len(sizes)} independent {'groups' if len(sizes) > 1 else 'group'}"
     sections = {
         "Latents (integrated out):": [_variable(space, x) for x in space.latents],
         f"State size: {max(x.m for x in sizes)}{start}": None,
@@ -80,7 +86,7 @@ def describe(model: pm.Model | None = None, *, latents: Any = None) -> str:
         "Observations:": [_observed(space, x) for x in space.snapshot.observed],
         "Hyperparameters:": [_variable(space, x) for x in space.hyperparameters] or ["none"],
         "Not integrated out, and so among the hyperparameters:": [
-            textwrap.fill(f"{name}: {why}", 96, subsequent_indent="    ")
+            textwrap.fill(f"{name}: {why}", _WIDTH, subsequent_indent="    ")
             for name, why in space.declined.items()
         ],
         "Drawn afterwards, since no data depend on them:": space.predictive,

@@ -1,57 +1,35 @@
 """Joint paths of the future."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 
-from .._compat import groups_of
 from .._errors import check_whole
-from .._inference.likelihood.estimator import generator
-from .._inference.predictive.future_draws import predict
-from .._inference.smoothing import choose_smoother
+from .._inference.predictive.future_draws import predict, starting_draws
 from .._methods import Method
 from .._recognition.model.missing import restored
 from .._recognition.recognise import recognise
-from .._recognition.state_space import LOCK, StateSpace
+from .._recognition.state_space import LOCK
 from .._resizing.future_model import extend
 from .._results import arviz_groups
-from .._results.derived import names_in, take_draws
-from .._results.user_params import UserParams
-from .._types import Draws, Layout, Result
-
-_AT_A_POINT = 1000
-
-
-def starting_draws(space: StateSpace, params: Any, draws: int | None) -> tuple[Draws, Layout]:
-    """Return the hyperparameters, with the latents if `params` has them for this very model."""
-    parameters, posterior = UserParams(space), (groups_of(params) or {}).get("posterior")
-    given, (chains, length) = parameters.draws_or_point(params)
-    draws = draws or (_AT_A_POINT if posterior is None else length)
-    if (
-        posterior is not None
-        and posterior.attrs.get(arviz_groups.FINGERPRINT) == space.fingerprint
-        and all(x in posterior for x in space.latents)
-        and (draws <= length or not choose_smoother.is_one_point(given))
-    ):
-        given = parameters.in_posterior(posterior, space.latents)[0]
-    picked = choose_smoother.evenly_spaced(length, draws) + length * np.arange(chains)[:, None]
-    return given if draws == length else take_draws(given, picked.ravel()), Layout(chains, draws)
+from .._results.derived import names_in
+from .._runtime.seeds import generator
+from .._types import Labels, Names, Params, Result, Seed
 
 
 def forecast(
-    params: Any = None,
+    params: Params = None,
     steps: int | None = None,
     *,
-    coords: Mapping[str, Any] | None = None,
-    data: Mapping[str, Any] | None = None,
+    coords: Mapping[str, Labels] | None = None,
+    data: Mapping[str, ArrayLike] | None = None,
     draws: int | None = None,
-    var_names: Iterable[str] | None = None,
+    var_names: Names | None = None,
     model: pm.Model | None = None,
-    latents: Any = None,
+    latents: Names | None = None,
     method: Method | str = "auto",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Result:
     """Draw joint future paths of the latents, the Deterministics and the observations.
@@ -92,7 +70,8 @@ def forecast(
     for name, value in (("steps", steps), ("draws", draws)):
         if value is not None:
             check_whole(name, value, 1)
-    space, names = recognise(model, latents), None if var_names is None else names_in(var_names)
+    space = recognise(model, latents)
+    names = None if var_names is None else names_in(var_names)
     given, layout = starting_draws(space, params, draws)
     future = {getattr(k, "name", k): x for k, x in ({} if data is None else data).items()}
     with LOCK:

@@ -1,56 +1,26 @@
 """The latents given all the data."""
 
-from collections.abc import Iterable
-from typing import Any
-
-import numpy as np
 import pymc as pm
-import xarray as xr
 
-from .._compat import groups_of
 from .._errors import check_whole
-from .._inference.diagnostics.prior_conflict import check_starts
-from .._inference.likelihood.estimator import generator
-from .._inference.smoothing import choose_smoother
-from .._inference.smoothing.at_point import smooth_at
+from .._inference.smoothing.resmoothing import smooth_params
 from .._methods import Method
 from .._recognition.recognise import recognise
-from .._recognition.state_space import StateSpace
 from .._results import arviz_groups
 from .._results.derived import DerivedVariables
-from .._results.user_params import UserParams
-from .._results.weights import FIGURES
-from .._types import Draws, Layout, Result
-
-
-def _per_draw(
-    space: StateSpace,
-    method: Method | str,
-    draws: Draws,
-    layout: Layout,
-    derived: DerivedVariables,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> dict[str, xr.Dataset]:
-    derived.require_memory(count := layout.total)
-    done, chosen = choose_smoother.for_each(space, method, draws, count, derived, rng, progressbar)
-    equal = (("chain", "draw"), np.zeros(layout))
-    figures = {"efficiency": float(np.mean(done.efficiencies)), "max_weight": done.max_weight}
-    importance = xr.Dataset({"log_weight": equal}, arviz_groups.sample_dims(layout))
-    importance.attrs = {"method": repr(chosen), **dict.fromkeys(FIGURES, np.nan), **figures}
-    posterior = arviz_groups.posterior(space, draws | done.values, layout)
-    return {"posterior": posterior, "importance": importance}
+from .._runtime.seeds import generator
+from .._types import Names, Params, Result, Seed
 
 
 def smooth(
-    params: Any = None,
+    params: Params = None,
     *,
     draws: int = 1000,
-    var_names: Iterable[str] | None = None,
+    var_names: Names | None = None,
     model: pm.Model | None = None,
-    latents: Any = None,
+    latents: Names | None = None,
     method: Method | str = "auto",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Result:
     """Draw the latents and the Deterministics given all the data.
@@ -84,29 +54,8 @@ def smooth(
     """
     check_whole("draws", draws)
     space = recognise(model, latents)
-    parameters = UserParams(space)
-    derived, rng = DerivedVariables(space, var_names), generator(random_seed)
-    old, given = groups_of(params) or {}, parameters.draws(params)
-    check_starts(space, parameters.typical(params))
-    if given is None:
-        new = smooth_at(
-            space, method, parameters.single(params), Layout(1, draws), derived, rng, progressbar
-        )
-    elif choose_smoother.is_one_point(given[0]):
-        point = parameters.point({name: x[0] for name, x in given[0].items()})
-        new = smooth_at(space, method, point, given[1], derived, rng, progressbar)
-    else:
-        new = _per_draw(space, method, *given, derived, rng, progressbar)
-    if given is not None:
-        before, snapshot = old["posterior"], space.snapshot
-        # The model's own variables are drawn afresh, and would not match if any were kept.
-        foreign = [x for x in before if x not in snapshot.free | snapshot.deterministics]
-        before = before.expand_dims([x for x in ("chain", "draw") if x not in before.dims])
-        labels = {dim: before[dim] for dim in ("chain", "draw")}
-        merged = new["posterior"].assign_coords(labels).merge(before[foreign], join="left")
-        new["posterior"] = merged.assign_attrs(before.attrs | new["posterior"].attrs)
-        if "source_draw" in old.get("importance", ()):  # those weights still describe the draws
-            del new["importance"]
-    stale = ("smoothed", "observed_data", "constant_data")
-    kept = {name: x.copy(deep=True) for name, x in old.items() if name not in (*new, *stale)}
-    return arviz_groups.assemble(space.snapshot, new | kept)
+    derived = DerivedVariables(space, var_names)
+    groups = smooth_params(
+        space, method, params, draws, derived, generator(random_seed), progressbar
+    )
+    return arviz_groups.assemble(space.snapshot, groups)

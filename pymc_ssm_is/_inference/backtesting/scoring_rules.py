@@ -20,12 +20,12 @@ def crps(draws: Array, truth: Array) -> Array:
 def wis(draws: Array, truth: Array) -> Array:
     """Return the weighted interval score (Bracher, Ray, Gneiting and Reich 2021)."""
     gaps = np.moveaxis(truth - np.quantile(draws, _LEVELS, axis=0, method="inverted_cdf"), 0, -1)
-    return np.asarray(2 * (gaps * (_LEVELS - (gaps < 0))).mean(axis=-1))
+    return np.asarray(2 * (gaps * np.where(gaps < 0, _LEVELS - 1, _LEVELS)).mean(axis=-1))
 
 
 def pit(draws: Array, truth: Array, rng: np.random.Generator) -> Array:
     """Return the rank of the truth among the draws, at a random place among its ties."""
-    ties = (draws == truth).sum(axis=0) + 1
+    ties = (draws == truth).sum(axis=0) + 1  # with the truth itself
     return np.asarray(
         ((draws < truth).sum(axis=0) + ties * rng.random(truth.shape)) / (len(draws) + 1)
     )

@@ -1,1 +1,7 @@
-"""Warnings of faults that the importance weights cannot show."""
+"""Warnings of faults that the importance weights cannot show.
+
+- `multimodality`: a second mode of the latents, or a proposal that has left the first.
+- `degeneracy`: a particle filter that has lost the state.
+- `prior_conflict`: a start whose prior is far from the data.
+- `checked_estimate`: one estimate of the likelihood, with all the checks that apply.
+"""

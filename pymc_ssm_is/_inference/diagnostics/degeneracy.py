@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Mask
 from ..._errors import warn
 from ..._kernels.dispatch.columns import COLLAPSE, ESTIMATE_VARIANCE
 from ..._methods import EIS, Twisted
@@ -12,7 +12,7 @@ from ..._results.weights import Weights
 from ..likelihood.estimator import Estimator
 
 #: With 1,000 particles, filters whose error has an sd over 1.5 nearly always have a collapse above
-#: this (see `_kernels.lineage`), and those with an sd under 0.5 and a short memory nearly never.
+#: this (see `filters.genealogy`), and those with an sd under 0.5 and a short memory nearly never.
 _COLLAPSE = 0.15
 #: An mcse is itself noisy, so a sound filter may be this much lower than three of them allow.
 _SHORTFALL = 2.0
@@ -22,22 +22,26 @@ _SHARE = 2 / 3
 _RUNS = 8
 
 
-def collapsed(outcome: Outcome) -> np.ndarray:
+def collapsed(outcome: Outcome) -> Mask:
     """Return, for each group of series, whether a few families of particles have taken over."""
     return outcome.report[:, COLLAPSE] > _COLLAPSE
 
 
 def _shortfall(space: StateSpace, inputs: Array, outcome: Outcome) -> float:
     """Return how much too low the estimate is, or 0 if a sound method does not show that it is."""
-    variance, gap = outcome.report[:, ESTIMATE_VARIANCE].sum(), 0.0
+    variance = outcome.report[:, ESTIMATE_VARIANCE].sum()
+    gap = 0.0
     for method in (EIS(0), Twisted()):  # the first is biased, but nearly free
         estimator = Estimator(space, method)
-        estimator = estimator.tuned(inputs) if estimator.has_particles else estimator
+        if estimator.has_particles:
+            estimator = estimator.tuned(inputs)
         sound = estimator.run(inputs, estimator.job_for(0))
         if sound.status:
             return 0.0
-        variance += estimator.weights(sound).variance if estimator.has_particles else 0.0
+        if estimator.has_particles:
+            variance += estimator.weights(sound).variance
         gap = sound.value - outcome.value
+        # The log of an unbiased estimate is low by half its variance.
         if gap < _SHORTFALL + variance / 2 + 3 * np.sqrt(variance):
             return 0.0
     return gap
@@ -62,7 +66,8 @@ def check(estimator: Estimator, inputs: Array, outcome: Outcome, way_out: str) -
     Few particles can lose it without a clear collapse, so a linear model gets a second opinion.
     """
     has_rival = estimator.is_plain_filter and not estimator.space.nonlinear
-    if has_rival and (gap := _shortfall(estimator.space, inputs, outcome)):
+    gap = _shortfall(estimator.space, inputs, outcome) if has_rival else 0.0
+    if gap:
         warn_of_loss(f"the log-likelihood is {gap:.1f} too low", way_out)
     elif collapsed(outcome).any():
         warn_of_loss(
@@ -76,7 +81,7 @@ def check(estimator: Estimator, inputs: Array, outcome: Outcome, way_out: str) -
 
 
 def check_share(estimator: Estimator, share: float) -> bool:
-    """Do the same for the runs at many draws, of which this share has collapsed."""
+    """Do `check` for the runs at many draws, of which this share has collapsed."""
     if share > _SHARE:
         warn_of_loss(f"at {share:.0%} of the draws, so the posterior may be off", estimator.remedy)
     return share > _SHARE

@@ -8,9 +8,11 @@ Each stretch on which such a mode differs from ours is then tried on its own.
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._arrays import Array
 from ..._errors import listed, warn
+from ..._kernels.dispatch.columns import MEAN, VARIANCE, WITH_VARIANCES
 from ..._ops.program import Outcome
 from ..._recognition.state_space import StateSpace
 
@@ -18,38 +20,51 @@ from ..._recognition.state_space import StateSpace
 _NEAR = 3.0
 #: A mode whose Laplace likelihood is lower by more than this holds under 5% of the posterior.
 _MINOR = 3.0
+#: The most stretches to try on their own. Each costs a search.
 _STRETCHES = 8
+#: A signal without variance may still move by rounding, and by the tolerance of the search.
+_ROUNDING, _SAME = 1e-9, 1e-6
+#: Keeps an exponential finite.
+_LARGEST_EXPONENT = 700
 #: No sound estimate lies below Laplace's by more than this, plus this for each site.
 _BELOW, _BELOW_EACH = 10.0, 0.5
 
 
-def _search(space: StateSpace, inputs: Array, guess: Array | float) -> Outcome:
+def _search(space: StateSpace, inputs: Array, guess: ArrayLike) -> Outcome:
     program = space.program.copy()
     program.numbers[space.packed.guesses] = guess
-    return program.run(inputs, summary=4)
+    return program.run(inputs, summary=WITH_VARIANCES)
 
 
 def _rivals(space: StateSpace, inputs: Array, ours: Outcome) -> Iterator[Outcome]:
-    mode, sd = ours.summary[:, 0], np.sqrt(abs(ours.summary[:, 3]))
+    """Yield the other modes that searches from other starts find."""
+    mode = ours.summary[:, MEAN]
+    sd = np.sqrt(abs(ours.summary[:, VARIANCE]))
     for guess in (*space.guesses(), np.median(mode)):
-        if (other := _search(space, inputs, guess)).status:
+        other = _search(space, inputs, guess)
+        if other.status:
             continue
-        distance = abs(other.summary[:, 0] - mode) / np.maximum(sd, 1e-9 * (1 + abs(mode)))
+        other_mode = other.summary[:, MEAN]
+        distance = abs(other_mode - mode) / np.maximum(sd, _ROUNDING * (1 + abs(mode)))
         if distance.max() < _NEAR:
             continue
         yield other
-        stretch = np.cumsum(distance < 1) * (distance >= 1) + (distance >= 1)
-        far = np.argsort(-distance)[: np.count_nonzero(distance >= _NEAR)]
-        for number in list(dict.fromkeys(stretch[far]))[:_STRETCHES]:
-            mixed = _search(space, inputs, np.where(stretch == number, other.summary[:, 0], mode))
-            if not mixed.status and (abs(mixed.summary[:, 0] - mode) > _NEAR * sd + 1e-6).any():
+
+        # Number the runs of sites at which the two differ, and try the furthest one at a time.
+        differs = distance >= 1
+        stretch = np.where(differs, 1 + np.cumsum(distance < 1), 0)
+        furthest_first = np.argsort(-distance)[: np.count_nonzero(distance >= _NEAR)]
+        for number in list(dict.fromkeys(stretch[furthest_first]))[:_STRETCHES]:
+            mixed = _search(space, inputs, np.where(stretch == number, other_mode, mode))
+            if not mixed.status and (abs(mixed.summary[:, MEAN] - mode) > _NEAR * sd + _SAME).any():
                 yield mixed
 
 
 def has_diverged(space: StateSpace, inputs: Array, value: float) -> bool:
     """Warn if a proposal has run away from the mode, and return whether it has."""
     gap = space.program.run(inputs).value - value
-    if diverged := bool(gap > _BELOW + _BELOW_EACH * space.program.total.sites):
+    diverged = bool(gap > _BELOW + _BELOW_EACH * space.program.total.sites)
+    if diverged:
         warn(
             f"The proposal has run away from the mode of {listed(space.latents)}: the "
             f"log-likelihood is {gap:.3g} below its Laplace approximation, and means nothing. Use "
@@ -59,13 +74,18 @@ def has_diverged(space: StateSpace, inputs: Array, value: float) -> bool:
 
 
 def check_modes(space: StateSpace, inputs: Array) -> None:
-    if space.log_concave or (ours := space.program.run(inputs, summary=4)).status:
+    """Warn if the latents have a second mode with a share of the mass that matters."""
+    if space.log_concave:
+        return
+    ours = space.program.run(inputs, summary=WITH_VARIANCES)
+    if ours.status:
         return
     gain = max((x.value - ours.value for x in _rivals(space, inputs, ours)), default=-np.inf)
     if gain > -_MINOR:
+        ratio = np.exp(min(gain, _LARGEST_EXPONENT))
         warn(
             f"The posterior of {listed(space.latents)} has a second mode, with about "
-            f"{np.exp(min(gain, 700)):.2g} times the mass of the one that this result rests on. "
+            f"{ratio:.2g} times the mass of the one that this result rests on. "
             f"Some values of {listed(space.observed)} may be either outliers or a shift of the "
             "state. Make them gaps, or give the shift a covariate."
         )

@@ -15,13 +15,16 @@ from ..._ops.program import Program
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 
+#: A distance in sds that chance does not explain, even among many starts.
 _FAR = 5.0
 #: A precision that leaves a shock to the data, and still keeps an undetermined one proper.
 _LOOSE = 1e-6
+#: The short steps, each a factor of about 3. They are taken only if one long step finds a conflict.
 _STEPS = 12
 
 
 def _mode(program: Program, inputs: Array) -> Array:
+    """Return the shocks at the mode, as a path without deviation; zeros if there is none."""
     groups = len(program.sizes)
     job = program.laplace._replace(scales=np.zeros((groups, 1, 1)))
     outcome = program.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
@@ -29,8 +32,11 @@ def _mode(program: Program, inputs: Array) -> Array:
 
 
 def _squared_distances(space: StateSpace, inputs: Array, steps: int) -> Array:
+    """Return, for each shock that is a start, the squared distance between prior and data."""
     starts = space.packed.precisions[np.concatenate([*space.proper_starts.values()])]
-    precisions, loose, modes = np.geomspace(1, _LOOSE, steps + 1), space.program.copy(), []
+    precisions = np.geomspace(1, _LOOSE, steps + 1)
+    loose = space.program.copy()
+    modes = []
     for precision in precisions:
         loose.numbers[starts] = precision
         modes.append(_mode(loose, inputs))
@@ -38,6 +44,7 @@ def _squared_distances(space: StateSpace, inputs: Array, steps: int) -> Array:
 
 
 def check_starts(space: StateSpace, point: Point) -> None:
+    """Warn of the start that is furthest from the data, if any is far."""
     if space.nonlinear or not space.proper_starts:
         return
     inputs = space.inputs_at(point)
@@ -45,7 +52,8 @@ def check_starts(space: StateSpace, point: Point) -> None:
     if max(squares[x].max() for x in space.proper_starts.values()) > _FAR**2:
         squares = np.minimum(squares, _squared_distances(space, inputs, _STEPS))
     name = max(space.proper_starts, key=lambda x: squares[space.proper_starts[x]].max())
-    if (square := squares[space.proper_starts[name]].max()) > _FAR**2:
+    square = squares[space.proper_starts[name]].max()
+    if square > _FAR**2:
         warn(
             f"The prior of the start of '{name}' is {np.sqrt(square):.0f} sds away from the data, "
             "which distorts its first values and its step size. Centre that prior on the data, or "

@@ -5,24 +5,24 @@ draws whole paths by EIS given the data so far, and weights them by each new obs
 weights have grown uneven it draws afresh. So its cost grows as the square of the length.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse, special
 
-from ..._arrays import Array
-from ..._density.expression import Expr, evaluate, signal
+from ..._arrays import Array, Ints
+from ..._density.expression import evaluate
+from ..._kernels.dispatch.columns import FIRST_VALUE, LOG_PREDICTIVE
 from ..._kernels.dispatch.roles import AHEAD, OBSERVED, PROBE
 from ..._kernels.system import statuses
 from ..._methods import EIS
 from ..._recognition.latents.network import NODE
-from ..._recognition.state_space import FilterPlan, StateSpace
+from ..._recognition.state_space import StateSpace
 from ..._results.weights import Weights, systematic
-from ..._types import Point
+from ..._runtime.seeds import generator
+from ..._types import Advance, Point
 from ..likelihood.estimator import Estimator
 from .windows import Windows
 
+#: At their least even these count as 1,000, which leaves a mean off by 0.03 sds.
 PATHS = 2000
 #: Paths are drawn afresh once their effective size has fallen to this share.
 _THRESHOLD = 0.5
@@ -31,107 +31,140 @@ _MOST_WORK = 15_000_000
 
 
 def is_affordable(space: StateSpace) -> bool:
+    """Return whether this filter would finish in a time that "auto" may take."""
     work = sum(x.rows + x.sites + x.shocks * x.m for x in space.packed.program.sizes)
     return bool(np.unique(space.clock).size * work <= _MOST_WORK)
 
 
-class _Cloud:
+class _Paths:
     """Weighted paths, for each group of series."""
 
-    def __init__(self, estimator: Estimator, inputs: Array, rng: Any) -> None:
-        job, groups = estimator.job(rng), len(estimator.space.program.sizes)
-        outcome = estimator.run(inputs, job)
-        self.status, self.value = outcome.status, outcome.value
-        if not self.status:
-            self.x = estimator.run(inputs, job, paths=np.tile(np.arange(PATHS), (groups, 1))).x
-            self.log_w = outcome.log_weights - special.logsumexp(
-                outcome.log_weights, 1, keepdims=True
-            )
-            self.at_first = self.efficiencies()
+    def __init__(self, x: Array, log_weights: Array, log_likelihood: float) -> None:
+        self.x = x
+        self.log_w = log_weights - special.logsumexp(log_weights, 1, keepdims=True)
+        #: Of the data that they were drawn for.
+        self.log_likelihood = log_likelihood
+        self._at_first = Weights(self.log_w).efficiencies
 
-    def efficiencies(self) -> Array:
-        return Weights(self.log_w).efficiencies
+    @property
+    def are_uneven(self) -> bool:
+        return bool((Weights(self.log_w).efficiencies < _THRESHOLD * self._at_first).any())
 
 
 class EISFilter:
-    def __init__(self, space: StateSpace, filtering: FilterPlan, point: Point, rng: Any) -> None:
-        self.space, self.point, self.rng, self.windows = space, point, rng, Windows(space)
-        plan, program = filtering.plan, space.packed.program
-        self.table = program.coefficients(space.inputs_at(point))[filtering.table.renumber]
-        sites, rows = plan.sites, plan.kind[plan.sites.variable] == NODE
-        values = sites.weight * self.table[sites.entry]
-        self.offsets = np.bincount(sites.element[~rows], values[~rows], sites.size)
-        where = (sites.element[rows], plan.place[sites.variable[rows]])
-        self.loadings = sparse.csr_array((values[rows], where), (sites.size, program.total.rows))
-        self.width = sites.size // space.term_order.size
-        self.group = plan.step_group[plan.site_step[:: self.width]]
-        self.due, self.ready = (
-            filtering.due[space.term_order],
-            self.windows.starts.ready[space.term_order],
-        )
-        owners = [(part, i) for part in space.batches for i in range(part.at.size)]
-        self.owners = [owners[term] for term in space.term_order]
-        #: By term, as the summary of `_kernels.particles`.
-        self.summary = np.full((len(owners), 1 + PATHS), np.nan)
+    """The filter for one model with probes, whose observations are `maskable`.
+
+    Terms are numbered as in the schedule. Without paths, as while a diffuse state is undetermined,
+    nothing is reported.
+    """
+
+    def __init__(self, space: StateSpace, point: Point, rng: np.random.Generator) -> None:
+        """Write the signals as a sparse matrix on the rows of a path."""
+        assert space.filtering is not None
+        _, due, plan, renumber = space.filtering
+        program = space.packed.program
+        self._space = space
+        self._point = point
+        self._rng = rng
+        self._windows = Windows(space)
+        self._table = program.coefficients(space.inputs_at(point))[renumber]
+
+        sites = plan.sites
+        values = sites.weight * self._table[sites.entry]
+        reads_row = plan.kind[sites.variable] == NODE
+        self._offsets = np.bincount(sites.element[~reads_row], values[~reads_row], sites.size)
+        entries = (sites.element[reads_row], plan.place[sites.variable[reads_row]])
+        shape = (sites.size, program.total.rows)
+        self._loadings = sparse.csr_array((values[reads_row], entries), shape)
+
+        self._width = sites.size // space.term_order.size
+        self._roles = space.roles[:: self._width]
+        self._group = plan.step_group[plan.site_step[:: self._width]]
+        self._due = due[space.term_order]
+        self._ready = self._windows.starts.ready[space.term_order]
+        owners = [(batch, i) for batch in space.batches for i in range(batch.at.size)]
+        self._owners = [owners[term] for term in space.term_order]
+        self._paths: _Paths | None = None
+        #: By term, as the summary of a particle filter; see `_kernels.dispatch.columns`.
+        self.summary = np.full((len(owners), FIRST_VALUE + PATHS), np.nan)
         self.efficiency = 1.0
-        self.cloud: _Cloud | None = None
 
-    def _signals(self, cloud: _Cloud, terms: Any) -> Array:
-        sites = np.ravel(self.width * np.asarray(terms)[:, None] + np.arange(self.width))
-        return np.asarray(self.loadings[sites] @ cloud.x + self.offsets[sites, None])
+    def _signals(self, paths: _Paths, terms: Ints) -> Array:
+        """Return the values (sites, paths) at all sites of these terms."""
+        sites = np.ravel(self._width * terms[:, None] + np.arange(self._width))
+        return np.asarray(self._loadings[sites] @ paths.x + self._offsets[sites, None])
 
-    def _report(self, terms: np.ndarray) -> None:
-        """The terms of one element are neighbours, and must get the same paths."""
-        for group in np.unique(self.group[terms]):
-            if self.cloud is not None:
-                own, weights = terms[self.group[terms] == group], Weights(self.cloud.log_w[[group]])
-                picked = systematic(weights.normalised[0], PATHS, np.random.default_rng(0))
-                self.summary[own, 1:] = self._signals(self.cloud, own)[:: self.width, picked]
-                self.efficiency = min(self.efficiency, weights.efficiency)
+    def _report(self, terms: Ints) -> None:
+        """Put equally weighted values of these probes into the summary."""
+        if self._paths is None:
+            return
+        for group in np.unique(self._group[terms]):
+            own = terms[self._group[terms] == group]
+            weights = Weights(self._paths.log_w[[group]])
+            # A fixed seed, since the probes of one element must all get the same paths.
+            picked = systematic(weights.normalised[0], PATHS, generator(0))
+            self.summary[own, FIRST_VALUE:] = self._signals(self._paths, own)[
+                :: self._width, picked
+            ]
+            self.efficiency = min(self.efficiency, weights.efficiency)
 
-    def _observe(self, cloud: _Cloud, term: int) -> None:
-        (sites, i), log_w = self.owners[term], cloud.log_w[self.group[term]]
-        leaves = {signal(a): x for a, x in enumerate(self._signals(cloud, [term]))}
-        for n, x in enumerate(sites.parameters):
-            leaves[Expr("raw", value=n)] = x.weight[i] * self.table[x.entry[i]]
-        new = np.fmax(log_w + evaluate(sites.log_density, leaves), -np.inf)
-        self.summary[term, 0] = gain = special.logsumexp(new)
+    def _observe(self, paths: _Paths, term: int) -> None:
+        """Weight the paths by one observation, and give them up if none can explain it."""
+        batch, i = self._owners[term]
+        signals = self._signals(paths, np.array([term]))
+        log_density = evaluate(batch.log_density, signals, batch.parameters_at(self._table, i))
+        log_w = paths.log_w[self._group[term]]
+        new = np.fmax(log_w + log_density, -np.inf)  # NaN is outside the support
+        self.summary[term, LOG_PREDICTIVE] = gain = special.logsumexp(new)
         if np.isfinite(gain):
             log_w[:] = new - gain
         else:
-            self.cloud = None
+            self._paths = None
 
-    def _draw_afresh(self, time: int, is_last: bool) -> _Cloud | None:
-        window = self.windows.until(time)
-        inputs = window.inputs_at(self.point)
+    def _draw_afresh(self, time: int, is_last: bool) -> _Paths | None:
+        """Return paths given the data up to a time, or None if later data must determine them."""
+        window = self._windows.until(time)
+        inputs = window.inputs_at(self._point)
         estimator = Estimator(window.starting_from(inputs), EIS(PATHS))
-        cloud = _Cloud(estimator, inputs, self.rng)
-        undetermined = self.space.diffuse and cloud.status in (statuses.SINGULAR, statuses.NO_MODE)
-        if cloud.status and (is_last or not undetermined):
-            raise estimator.failure(cloud.status, self.point)
-        return None if cloud.status else cloud
+        job = estimator.job(self._rng)
+        outcome = estimator.run(inputs, job)
+        if outcome.status:
+            no_mode = outcome.status in (statuses.SINGULAR, statuses.NO_MODE)
+            if self._space.diffuse and no_mode and not is_last:
+                return None
+            raise estimator.failure(outcome.status, self._point)
+        every_path = np.tile(np.arange(PATHS), (len(outcome.log_weights), 1))
+        x = estimator.run(inputs, job, paths=every_path).x
+        return _Paths(x, outcome.log_weights, outcome.value)
 
-    def run(self, advance: Callable[[int], None]) -> None:
-        roles, gains = self.space.roles[:: self.width], self.summary[:, 0]
-        gains[roles != OBSERVED] = 0.0
-        order = np.argsort(self.due, kind="stable")
-        times, starts = np.unique(self.due[order], return_index=True)
-        self.cloud = self._draw_afresh(times[0] - 1, False)
-        for time, turn in zip(times, np.split(order, starts[1:]), strict=True):
-            for term in turn[roles[turn] != PROBE]:
-                if self.ready[term] >= time:
-                    self.cloud = None
+    def _renew(self, time: int, data: Ints) -> None:
+        """Draw afresh after these observations, and let the new likelihood give their density."""
+        is_last = time == self._due[self._roles == OBSERVED].max()
+        self._paths = self._draw_afresh(time, is_last)
+        gains = self.summary[:, LOG_PREDICTIVE]
+        if self._paths is None:
+            gains[data] = np.nan
+        else:
+            gains[data] = 0.0
+            gains[data[0]] = self._paths.log_likelihood - np.nansum(gains)
+
+    def run(self, advance: Advance) -> None:
+        """Fill in `summary` and `efficiency`, time by time."""
+        roles = self._roles
+        self.summary[roles != OBSERVED, LOG_PREDICTIVE] = 0.0
+        order = np.argsort(self._due, kind="stable")
+        times, starts = np.unique(self._due[order], return_index=True)
+        self._paths = self._draw_afresh(times[0] - 1, is_last=False)
+        for time, terms in zip(times, np.split(order, starts[1:]), strict=True):
+            for term in terms[roles[terms] != PROBE]:
+                if self._ready[term] >= time:  # it is the first to read a diffuse start
+                    self._paths = None
                 elif roles[term] == AHEAD:
                     self._report(np.array([term]))
-                elif self.cloud is not None:
-                    self._observe(self.cloud, term)
-            cloud, data = self.cloud, turn[roles[turn] == OBSERVED]
-            if data.size and (
-                cloud is None or (cloud.efficiencies() < _THRESHOLD * cloud.at_first).any()
-            ):
-                self.cloud = self._draw_afresh(time, time == self.due[roles == OBSERVED].max())
-                gains[data] = np.nan if self.cloud is None else 0.0
-                if self.cloud is not None:
-                    gains[data[0]] = self.cloud.value - np.nansum(gains)
-            self._report(turn[(roles[turn] == PROBE) & (self.ready[turn] <= time)])
+                elif self._paths is not None:
+                    self._observe(self._paths, term)
+            data = terms[roles[terms] == OBSERVED]
+            if data.size and (self._paths is None or self._paths.are_uneven):
+                self._renew(time, data)
+            self._report(terms[(roles[terms] == PROBE) & (self._ready[terms] <= time)])
             advance(1)

@@ -1,168 +1,110 @@
 """The filter of Liu and West (2001), which learns hyperparameters as part of each particle.
 
-After each resampling their unconstrained values shrink towards their regression on the state and
-get noise, such that the means and covariances of both stay. Shrinking towards the plain mean, as
-they do, loosens the tie to the state, and on long series the values then run off. Every particle
-has its own coefficients, so this filter reads the schedule directly, with NumPy working across the
-particles.
+It is a bootstrap filter. `_kernels.filters.learning` moves the particles and gives their densities,
+and `learned_values` keeps their hyperparameters. Here is the loop over time, in which the groups of
+series take turns, since they share the hyperparameters and so one set of weights.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 from scipy import special
 
-from ..._arrays import Array
-from ..._density.expression import Expr, evaluate, signal
+from ..._arrays import Array, Ints
 from ..._errors import ModelError, listed
-from ..._graph.codegen import batched_function
-from ..._kernels.dispatch.roles import DRAWN, PROBE
-from ..._kernels.filters import resampling
+from ..._kernels.dispatch.columns import FIRST_VALUE, LOG_PREDICTIVE, NU
+from ..._kernels.dispatch.roles import OBSERVED, PROBE
+from ..._kernels.filters import learning, resampling
 from ..._methods import ParticleMethod
-from ..._recognition.latents.network import CONSTANT, NODE, Form
-from ..._recognition.state_space import FilterPlan, StateSpace
-from ..._types import Draws, Point
-from ..likelihood.estimator import seeds
-
-#: Liu and West's discount of 0.99, as the share of its distance from the centre that a value keeps.
-_SHRINKAGE = (3 * 0.99 - 1) / (2 * 0.99)
-#: The regression needs this many distinct particles for each value of the state.
-_PER_REGRESSOR = 100
+from ..._ops.addresses import density_table
+from ..._recognition.state_space import StateSpace
+from ..._runtime.seeds import seeds
+from ..._types import Advance, Draws, Point
+from .learned_values import LearnedValues
 
 
-class _Hyperparameters:
-    """The learned values of all particles, and the coefficients that follow from them."""
+class Learned(NamedTuple):
+    """What the filter found."""
+
+    #: The summary of a particle filter, by site; see `_kernels.dispatch.columns`.
+    summary: Array
+    #: Equally weighted values of the hyperparameters after each time.
+    values: Draws
+    #: The lowest at any time.
+    efficiency: float
+
+
+class _Filter:
+    """The particles of all groups of series, with their weights and hyperparameters."""
 
     def __init__(
         self, space: StateSpace, known: Point, count: int, rng: np.random.Generator
     ) -> None:
-        snapshot, self.space, self.known = space.snapshot, space, known
-        self.names = [x for x in space.hyperparameters if x not in known]
-        placeholders = [snapshot.free[x].placeholder for x in space.hyperparameters]
-        self.values: Draws = {k: np.broadcast_to(x, (count, *x.shape)) for k, x in known.items()}
-        self._backward, free = {}, []
-        for name in self.names:
-            x, parents = snapshot.free[name], sorted(snapshot.reads(snapshot.free[name].dist))
-            inputs = [snapshot.free[k].placeholder for k in parents]
-            try:
-                draw = pm.pytensorf.compile(
-                    inputs, x.dist, random_seed=int(rng.integers(2**30)), mode="FAST_COMPILE"
-                )
-                values = [draw(*(self.values[k][i] for k in parents)) for i in range(count)]
-            except NotImplementedError:
-                raise ModelError(
-                    f"To learn '{name}', give it a prior that can be drawn from."
-                ) from None
-            if not x.placeholder.dtype.startswith("float"):
-                raise ModelError(
-                    f"'{name}' is discrete, so it cannot be learned. Put it in `params`."
-                )
-            self.values[name] = np.array(values, dtype=float)
-            forward = batched_function([x.placeholder, *inputs], [x.unconstrained()])
-            free.append(forward(self.values[name], *(self.values[k] for k in parents))[0])
-            own = x.unconstrained().type()
-            back = own if x.transform is None else x.transform.backward(own, *x.dist.owner.inputs)
-            self._backward[name] = (
-                batched_function([own, *inputs], [back]),
-                parents,
-                free[-1].shape,
-            )
-        self.free = np.hstack([x.reshape(count, -1) for x in free])
-        self._inputs = batched_function(placeholders, [space.inputs])
+        program = space.program
+        self._rng = rng
+        self.hyperparameters = LearnedValues(space, known, count, rng)
+        self._coefficients = self.hyperparameters.coefficients()
+        self.log_w = np.full(count, -np.log(count))
 
-    def jitter(self, parents: np.ndarray, state: list[Array], rng: np.random.Generator) -> None:
-        """`state` has been resampled already."""
-        free, design = self.free[parents], np.ones((len(parents), 1))
-        if _PER_REGRESSOR * len(state) <= np.unique(parents).size:
-            usable = [(x - x.mean()) / x.std() for x in state if 0 < x.std() < np.inf]
-            design = np.column_stack([design, *usable])
-        centre = design @ np.linalg.lstsq(design, free, rcond=1e-8)[0]
-        covariance = (1 - _SHRINKAGE**2) * np.atleast_2d(np.cov((free - centre).T))
-        noise = rng.multivariate_normal(0 * free[0], covariance, len(free), method="eigh")
-        self.free, start = centre + _SHRINKAGE * (free - centre) + noise, 0
-        for name, (backward, read, shape) in self._backward.items():
-            stop = start + int(np.prod(shape[1:]))
-            own, start = self.free[:, start:stop].reshape(shape), stop
-            self.values[name] = backward(own, *(self.values[k] for k in read))[0]
+        nu = space.student_t_nu
+        self.site_table = space.site_table()
+        self.site_table[nu.element, NU] = nu.weight
+        nu_source = np.zeros(len(self.site_table), dtype=np.int64)
+        nu_source[nu.element] = nu.entry
+        model = (density_table(program.density), program.indices, program.numbers)
+        self._groups = learning.start(*model, self.site_table, nu_source, self._coefficients)
 
-    def coefficients(self, left: np.ndarray, right: np.ndarray) -> Array:
-        """Return (coefficients, particles)."""
-        inputs = self._inputs(*(self.values[x] for x in self.space.hyperparameters))[0]
-        inputs = np.broadcast_to(inputs, (len(self.free), inputs.shape[-1])).T
-        table = np.vstack([np.ones(len(self.free)), inputs, np.empty((left.size, len(self.free)))])
-        for i, (a, b) in enumerate(zip(left, right, strict=True), start=1 + len(inputs)):
-            table[i] = table[a] * table[b]
-        return table
+        sites = [x.sites for x in program.sizes]
+        self._group_of_site = np.repeat(np.arange(len(sites)), sites)
+        self._first_site = np.cumsum([0, *sites])
+        self._next_step = [0] * len(sites)
+        self._keys = seeds(rng, len(sites))
+
+    def reach(self, site: int) -> tuple[learning.Group, int]:
+        """Move a site's group on to it. Return the group, and the site's number within that."""
+        g = self._group_of_site[site]
+        group = self._groups[g]
+        k = site - self._first_site[g]
+        self._next_step[g] = learning.advance(group, self._next_step[g], k, self._keys[g])
+        return group, k
+
+    def observe(self, site: int) -> float:
+        """Weight by the term at a site, and return its log predictive density."""
+        log_density = learning.log_density(*self.reach(site))
+        log_w = np.fmax(self.log_w + log_density, -np.inf)  # NaN is outside the support
+        gain = float(special.logsumexp(log_w))
+        if np.isfinite(gain):
+            self.log_w = log_w - gain
+        return gain
+
+    def efficiency(self) -> float:
+        return float(1 / (self.log_w.size * np.exp(2 * self.log_w).sum()))
+
+    def choose(self, size: int, scheme: str = "systematic") -> Ints:
+        """Return the numbers of `size` particles, chosen by weight."""
+        (key,) = seeds(self._rng, 1)
+        return resampling.choose(resampling.SCHEMES.index(scheme), key, np.exp(self.log_w), size)
+
+    def resample(self, scheme: str) -> None:
+        """Make the weights equal, and give the copies of a particle different hyperparameters."""
+        count = self.log_w.size
+        parents = self.choose(count, scheme)
+        states = [group.particles.x for group in self._groups]
+        for x in states:
+            x[:] = x[:, parents]
+        self.hyperparameters.jitter(parents, np.vstack(states))
+        self._coefficients[:] = self.hyperparameters.coefficients()  # the kernels hold this array
+        self.log_w = np.full(count, -np.log(count))
 
 
-class _Lines:
-    """The terms of a form, element by element."""
-
-    def __init__(self, form: Form, renumber: np.ndarray) -> None:
-        order = np.argsort(form.element, kind="stable")
-        self.starts = np.searchsorted(form.element[order], np.arange(form.size + 1)).tolist()
-        columns = (form.variable, renumber[form.entry], form.weight)
-        self.terms = list(zip(*(x[order].tolist() for x in columns), strict=True))
-
-    def __getitem__(self, i: int) -> list[tuple[int, int, float]]:
-        return self.terms[self.starts[i] : self.starts[i + 1]]
-
-
-class Learned(NamedTuple):
-    #: As the summary of `_kernels.particles`.
-    summary: Array
-    #: Equally weighted values of the hyperparameters after each time.
-    values: Draws
-    efficiency: float
-
-
-class _Particles:
-    """The state of every group of series, by group and slot."""
-
-    def __init__(
-        self, space: StateSpace, filtering: FilterPlan, count: int, rng: np.random.Generator
-    ) -> None:
-        self.plan, self.count, self.rng = filtering.plan, count, rng
-        plan, renumber, heavy = filtering.plan, filtering.table.renumber, space.student_t_nu
-        self.rows, self.sites = _Lines(plan.rows, renumber), _Lines(plan.sites, renumber)
-        #: The degrees of freedom of the rows that are Student-t shocks.
-        self.nu = {
-            plan.place[next(x for x, _, weight in self.sites[k] if weight)]: law
-            for k, *law in zip(heavy.element, heavy.entry, heavy.weight, strict=True)
-        }
-        self.row_start = np.searchsorted(plan.row_step, np.arange(plan.step_group.size + 1))
-        self.next_step = np.searchsorted(plan.step_group, np.arange(plan.step_group[-1] + 1))
-        self.state: dict[tuple[int, int], Array] = {}
-        self.coefficients = np.empty(0)
-
-    def cell(self, row: int) -> tuple[int, int]:
-        return self.plan.step_group[self.plan.row_step[row]], self.plan.slot[row]
-
-    def value(self, terms: list[tuple[int, int, float]], shocks: dict[int, Array]) -> Array:
-        total = np.zeros(self.count)
-        for variable, entry, weight in terms:
-            read: Any = 1.0
-            if self.plan.kind[variable] == NODE:
-                read = self.state[self.cell(self.plan.place[variable])]
-            elif self.plan.kind[variable] != CONSTANT:
-                if variable not in shocks:
-                    shocks[variable] = self.rng.standard_normal(self.count)
-                read = shocks[variable]
-            total += weight * self.coefficients[entry] * read
-        return total
-
-    def advance_to(self, step: int) -> None:
-        group = self.plan.step_group[step]
-        for t in range(self.next_step[group], step + 1):
-            shocks: dict[int, Array] = {}
-            own = range(self.row_start[t], self.row_start[t + 1])
-            for row, x in [(row, self.value(self.rows[row], shocks)) for row in own]:
-                if row in self.nu:
-                    x = self.rng.standard_t(self.coefficients[self.nu[row][0]] * self.nu[row][1])
-                self.state[self.cell(row)] = x
-            self.next_step[group] = t + 1
+def _unexplained(space: StateSpace, term: int, learned: list[str]) -> ModelError:
+    """Return the error for a term, by its place in the schedule, that no particle can explain."""
+    places = [(batch.source.name, at) for batch in space.batches for at in batch.at]
+    name, at = places[space.term_order[term]]
+    return ModelError(
+        f"No particle explains '{name}' at position {at}. Use more particles, or other priors for "
+        f"{listed(learned)}."
+    )
 
 
 def liu_west(
@@ -171,69 +113,42 @@ def liu_west(
     method: ParticleMethod,
     kept: int,
     rng: np.random.Generator,
-    advance: Callable[[int], None],
+    advance: Advance,
 ) -> Learned:
-    filtering: FilterPlan | Any = space.filtering
-    plan, table, count = filtering.plan, filtering.table, method.n_particles
-    hyper, particles = (
-        _Hyperparameters(space, known, count, rng),
-        _Particles(space, filtering, count, rng),
-    )
-    particles.coefficients = hyper.coefficients(table.left, table.right)
-    owners = [(part, i) for part in space.batches for i in range(part.at.size)]
-    width, heavy = plan.site_step.size // len(owners), set(space.student_t_nu.element.tolist())
-    log_w, summary = np.full(count, -np.log(count)), np.zeros((plan.site_step.size, 1 + kept))
+    """Filter a model, learning what `known` lacks. `kept` particles report on each time."""
+    assert space.filtering is not None
+    particles = _Filter(space, known, method.n_particles, rng)
+    hyperparameters = particles.hyperparameters
+    width = space.roles.size // space.term_order.size
+    summary = np.zeros((space.roles.size, FIRST_VALUE + kept))
 
-    def choose(size: int, scheme: str = "systematic") -> np.ndarray:
-        number = resampling.SCHEMES.index(scheme)
-        return resampling.choose(number, seeds(rng, 1)[0], np.exp(log_w), size)
-
-    # Groups of series share the hyperparameters, so they take turns, time by time.
-    due, probe = filtering.due[plan.term_order], space.roles[::width] == PROBE
-    order = np.lexsort((probe, due))
+    # At each time, the probes come after all observations.
+    due = space.filtering.due[space.term_order]
+    order = np.lexsort((space.roles[::width] == PROBE, due))
     times, starts = np.unique(due[order], return_index=True)
-    history, efficiency = [], 1.0
-    for turn in np.split(order, starts[1:]):
-        chosen = None
-        for term in turn:
-            k, (part, i) = term * width, owners[plan.term_order[term]]
-            particles.advance_to(plan.site_step[k])
-            leaves = {
-                signal(a): particles.value(particles.sites[k + a], {})
-                for a in range(len(part.signals))
-            }
-            for n, x in enumerate(part.parameters):
-                leaves[Expr("raw", value=n)] = (
-                    x.weight[i] * particles.coefficients[table.renumber[x.entry[i]]]
-                )
-            if part.role == DRAWN:
-                cell = particles.cell(plan.place[part.nodes[i]])
-                particles.state[cell] = evaluate(part.transition, leaves, rng, count)
-            elif part.role == PROBE:
-                chosen = choose(kept) if chosen is None else chosen
-                summary[k, 1:] = leaves[signal(0)][chosen]
-            elif k not in heavy:
-                log_w = np.fmax(log_w + evaluate(part.log_density, leaves), -np.inf)
-                summary[k, 0] = special.logsumexp(log_w)
-                if not np.isfinite(summary[k, 0]):
-                    raise ModelError(
-                        f"No particle explains '{part.source.name}' at position {part.at[i]}. Use "
-                        f"more particles, or other priors for {listed(hyper.names)}."
-                    )
-                log_w -= summary[k, 0]
-        chosen = choose(kept) if chosen is None else chosen
-        history.append({name: hyper.values[name][chosen] for name in hyper.names})
-        share = 1 / (count * np.exp(2 * log_w).sum())
-        efficiency = min(efficiency, share)
-        if share < method.threshold:
-            parents = choose(count, method.resampling)
-            particles.state = {key: x[parents] for key, x in particles.state.items()}
-            hyper.jitter(parents, list(particles.state.values()), rng)
-            particles.coefficients = hyper.coefficients(table.left, table.right)
-            log_w = np.full(count, -np.log(count))
+
+    history = []
+    efficiency = 1.0
+    for terms in np.split(order, starts[1:]):
+        sites = terms * width
+        is_student_t = particles.site_table[sites, NU] > 0  # those are drawn from their density
+        for site in sites[(space.roles[sites] == OBSERVED) & ~is_student_t]:
+            summary[site, LOG_PREDICTIVE] = gain = particles.observe(site)
+            if not np.isfinite(gain):
+                raise _unexplained(space, site // width, hyperparameters.names)
+
+        chosen = particles.choose(kept)
+        for site in sites[space.roles[sites] == PROBE]:
+            summary[site, FIRST_VALUE:] = learning.signal(*particles.reach(site))[chosen]
+        history.append({x: hyperparameters.values[x][chosen] for x in hyperparameters.names})
+
+        efficiency = min(efficiency, particles.efficiency())
+        if particles.efficiency() < method.threshold:
+            particles.resample(method.resampling)
         advance(1)
-    lag = (filtering.due - space.clock).max()
+
+    # The report on a time waits for the last term that is due for it.
+    lag = (space.filtering.due - space.clock).max()
     reported = np.searchsorted(times, np.unique(space.clock) + lag, side="right") - 1
-    return Learned(
-        summary, {x: np.array([history[i][x] for i in reported]) for x in hyper.names}, efficiency
-    )
+    values = {x: np.array([history[i][x] for i in reported]) for x in hyperparameters.names}
+    return Learned(summary, values, efficiency)

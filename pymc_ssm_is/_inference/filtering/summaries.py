@@ -1,23 +1,29 @@
 """From what a filter reports of its probes, to statistics of the variables that they stand for."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import special
 
 from ..._arrays import Array
-from ..._density.expression import Expr, evaluate, signal
+from ..._density.expression import evaluate, signal
 from ..._density.source import site_signals
+from ..._kernels.dispatch.columns import FIRST_VALUE, PREDICTED_MEAN, PREDICTED_VARIANCE
 from ..._kernels.numerics import covariance
+from ..._recognition.lowering.combine import normal_points
 from ..._recognition.lowering.filter_probes import ProbedBatch
-from ..._recognition.lowering.packing import normal_points
 from .choose_filter import Filtered
 
 STATISTICS = ["mean", "sd", "q05", "q50", "q95"]
 _LEVELS = (0.05, 0.5, 0.95)
 #: Points on which a nonlinear function of Gaussian signals is summarised.
 _NORMAL_POINTS = 2048
+#: The statistics of a state that the data have not yet determined.
+_OF_DIFFUSE = np.array([np.nan, np.inf, -np.inf, np.nan, np.inf])
+#: Keeps a covariance positive semi-definite, although it is a difference of variances.
+_JITTER = 1e-9
+#: The elements that are summarised at once, each with all its particles.
+_ELEMENTS = 256
 
 
 def summarised(values: Array) -> Array:
@@ -27,61 +33,73 @@ def summarised(values: Array) -> Array:
     )
 
 
-def _expression(reading: ProbedBatch, signals: Any, coefficients: Array, part: slice) -> Array:
-    leaves = {signal(a): x for a, x in enumerate(signals)}
-    for i, x in enumerate(reading.batch.parameters):
-        leaves[Expr("raw", value=i)] = (x.weight[part] * coefficients[x.entry[part]])[:, None]
-    values = evaluate(reading.batch.log_density, leaves)
-    return np.broadcast_to(
-        values, np.broadcast_shapes(values.shape, (reading.batch.at[part].size, 1))
-    )
+def _values(
+    probed: ProbedBatch, signals: Iterable[Array], coefficients: Array, part: slice
+) -> Array:
+    """Return some elements of a variable (elements, values), given such values of its signals."""
+    parameters = [x[:, None] for x in probed.batch.parameters_at(coefficients, part)]
+    values = evaluate(probed.batch.log_density, signals, parameters)
+    elements = probed.batch.at[part].size
+    return np.broadcast_to(values, np.broadcast_shapes(values.shape, (elements, 1)))
 
 
-def _of_gaussian(reading: ProbedBatch, moments: Array, coefficients: Array, part: slice) -> Array:
-    """Return the statistics, from the moments (probes, elements, [mean, variance])."""
-    q, (mean, variance) = len(reading.batch.signals), np.moveaxis(moments, -1, 0)
-    diffuse = np.isinf(variance).any(axis=0)
-    if reading.batch.log_density is signal(0):
-        sd = np.sqrt(variance[0])
-        found = np.stack(
-            [mean[0], sd, *(mean[0] + special.ndtri(p) * np.where(diffuse, 0, sd) for p in _LEVELS)]
-        )
-        found[:, diffuse] = np.array([np.nan, np.inf, -np.inf, np.nan, np.inf])[:, None]
-        return found
-    variance, cov = np.where(diffuse, 0.0, variance), np.zeros((diffuse.size, q, q))
+def _of_normal(mean: Array, variance: Array) -> Array:
+    """Return the statistics of normal laws, of which some may be diffuse."""
+    is_diffuse = np.isinf(variance)
+    sd = np.sqrt(np.where(is_diffuse, 0, variance))
+    found = np.stack([mean, sd, *(mean + special.ndtri(p) * sd for p in _LEVELS)])
+    found[:, is_diffuse] = _OF_DIFFUSE[:, None]
+    return found
+
+
+def _covariances(variance: Array, q: int) -> Array:
+    """Return (elements, q, q), from the variances (sites, elements) of signals and their sums."""
+    cov = np.zeros((variance.shape[1], q, q))
     for site, members in enumerate(site_signals(q)):
         a, b = members[0], members[-1]
-        cov[:, a, b] = cov[:, b, a] = (
-            variance[a] * (1 + 1e-9) if a == b else (variance[site] - variance[a] - variance[b]) / 2
-        )
-    signals = (
-        mean[:q, :, None]
-        + np.moveaxis(covariance.root(cov) @ normal_points(q, _NORMAL_POINTS).T, 1, 0)
-        if q
-        else ()
-    )
-    return np.where(diffuse, np.nan, summarised(_expression(reading, signals, coefficients, part)))
+        if a == b:
+            cov[:, a, a] = variance[a] * (1 + _JITTER)
+        else:
+            cov[:, a, b] = cov[:, b, a] = (variance[site] - variance[a] - variance[b]) / 2
+    return cov
+
+
+def _of_gaussian(probed: ProbedBatch, summary: Array, coefficients: Array, part: slice) -> Array:
+    """Return the statistics from the Kalman filter's summary (probes, elements, columns)."""
+    mean, variance = summary[..., PREDICTED_MEAN], summary[..., PREDICTED_VARIANCE]
+    if probed.batch.log_density is signal(0):
+        return _of_normal(mean[0], variance[0])
+    q = len(probed.batch.signals)
+    is_diffuse = np.isinf(variance).any(axis=0)
+    signals: Iterable[Array] = ()
+    if q:
+        roots = covariance.root(_covariances(np.where(is_diffuse, 0.0, variance), q))
+        signals = mean[:q, :, None] + np.moveaxis(roots @ normal_points(q, _NORMAL_POINTS).T, 1, 0)
+    return np.where(is_diffuse, np.nan, summarised(_values(probed, signals, coefficients, part)))
 
 
 def statistics(
     filtered: Filtered, summarise: Callable[[str, Array], Array] | None = None
 ) -> dict[str, Array]:
-    """Return the `STATISTICS` of each variable, or NaN. `summarise` stands in for particles."""
+    """Return the `STATISTICS` of each variable, or NaN where the filter had nothing to report.
+
+    `summarise` takes a variable's name and its particles, and stands in for `summarised`.
+    """
     out: dict[str, Array] = {}
-    for reading in filtered.probed:
-        source = reading.batch.source
+    for probed in filtered.probed:
+        source = probed.batch.source
         shape = filtered.space.snapshot.evaluator.shape(source.logp)
         whole = out.setdefault(source.name, np.full((len(STATISTICS), *shape), np.nan))
-        for start in range(0, reading.batch.at.size, 256):
-            part = slice(start, start + 256)
-            found = filtered.summary[reading.terms[:, part], 1:]
+        for start in range(0, probed.batch.at.size, _ELEMENTS):
+            part = slice(start, start + _ELEMENTS)
+            summary = filtered.summary[probed.terms[:, part]]
             if filtered.is_exact:
-                own = _of_gaussian(reading, found, filtered.coefficients, part)
+                own = _of_gaussian(probed, summary, filtered.coefficients, part)
             else:
-                values = _expression(reading, found, filtered.coefficients, part)
-                values = (
-                    np.where(np.isnan(found).any(axis=0), np.nan, values) if len(found) else values
-                )
+                signals = summary[..., FIRST_VALUE:]
+                values = _values(probed, signals, filtered.coefficients, part)
+                if len(signals):
+                    values = np.where(np.isnan(signals).any(axis=0), np.nan, values)
                 own = summarise(source.name, values) if summarise else summarised(values)
-            whole.reshape(len(STATISTICS), -1)[:, reading.batch.at[part]] = own
+            whole.reshape(len(STATISTICS), -1)[:, probed.batch.at[part]] = own
     return out

@@ -4,22 +4,29 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Mask
 from ..._errors import warn
+from ..likelihood.curvature import spectrum
 from ..likelihood.objective import Objective
-from ..likelihood.optimise import Maximum, spectrum
+from ..likelihood.optimise import Maximum
 
 #: Independent gradients from which the Monte Carlo error of the estimate is worked out.
 _REPLICATES = 16
+#: At a unit diagonal, a direction with less curvature is flat: differences are good to about this.
+_FLAT = 1e-6
+#: A value takes part in a flat direction if it makes up this much of it.
+_TAKES_PART = 0.01
+#: The step of a central difference through the transforms, about the cube root of the rounding.
+_STEP = 1e-5
 
 
-def _covariance(objective: Objective, top: Maximum) -> tuple[Array, np.ndarray]:
+def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
     """Return the covariance of the unconstrained estimate, and which elements have none."""
     inside = ~(top.boundary | top.blocked)
     values, vectors, size = spectrum(top.information[inside][:, inside])
-    flat = values < 1e-6  # differences of the gradient are good to about this
+    flat = values < _FLAT
     loose = np.zeros(top.x.size, dtype=bool)
-    loose[inside] = (np.abs(vectors[:, flat]) > 0.01).any(axis=1)
+    loose[inside] = (np.abs(vectors[:, flat]) > _TAKES_PART).any(axis=1)
     if top.boundary.any():
         warn(
             f"The estimate of {objective.named(top.boundary)} is on the boundary of its range, "
@@ -45,7 +52,8 @@ def with_errors(
         # Durbin and Koopman (2012), eq. 11.33, with the gradient's variance from replicates.
         shifts = np.array([gradient_again() for _ in range(_REPLICATES)]) @ covariance
         simulation = np.atleast_2d(np.cov(shifts.T))
-    steps = np.diag(np.where(objective.transformed, 1e-5, 1e-5 * (1 + np.abs(top.x))))
+
+    steps = np.diag(np.where(objective.transformed, _STEP, _STEP * (1 + np.abs(top.x))))
     moved = [
         (objective.natural(top.x + h), objective.natural(top.x - h), 2 * h.sum()) for h in steps
     ]

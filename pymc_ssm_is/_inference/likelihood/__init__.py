@@ -1,1 +1,11 @@
-"""The marginal likelihood as a function of the hyperparameters."""
+"""The likelihood as a function of the hyperparameters, by a given method or a chosen one.
+
+- `estimator`: a method applied to a model. It makes the jobs that the kernels run.
+- `failures`: what it means when the kernels find no likelihood.
+- `student_t_proposal`: the proposal for the precisions of Student-t shocks.
+- `objective`: the log-likelihood or log posterior of one unconstrained vector, with its gradient.
+- `optimise`: its maximum.
+- `curvature`: its scales and its Hessian, by differences of the gradient.
+- `normal_approximation`: a first idea of the posterior, from its mode.
+- `auto_method`: what method="auto" means.
+"""

@@ -1,6 +1,6 @@
-"""A method applied to a recognised model: its random numbers, and what its failures mean."""
+"""A method applied to a recognised model: the jobs for the kernels, and their weights."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,14 @@ from scipy import special
 
 from ..._arrays import Array
 from ..._errors import ModelError, listed, warn
-from ..._kernels.dispatch.columns import FILTER_KINDS, GAMMA_RATE, KEY, NU, THRESHOLD_PARTS
+from ..._kernels.dispatch.columns import (
+    FILTER_KINDS,
+    GAMMA_RATE,
+    KEY,
+    NU,
+    THRESHOLD_PARTS,
+    WITH_VARIANCES,
+)
 from ..._kernels.filters import resampling
 from ..._kernels.numerics import random
 from ..._kernels.system import statuses
@@ -32,21 +39,18 @@ from ..._ops.job import Driver, Job, Sampler, job_settings
 from ..._ops.program import Outcome
 from ..._recognition.state_space import StateSpace
 from ..._results.weights import FilterWeights, Weights
+from ..._runtime.seeds import generator, seeds
+from ..._types import Draws, Point
+from .failures import describe_point, failure
 from .student_t_proposal import precision_laws
 
-#: Numbers held at once: 32 MB.
-CHUNK = 4_000_000
-
-
-def generator(random_seed: Any) -> np.random.Generator:
-    """Return a generator for anything that PyMC takes as a seed."""
-    if isinstance(random_seed, np.random.RandomState):
-        random_seed = random_seed.randint(2**31, size=4)
-    return np.random.default_rng(random_seed)
-
-
-def seeds(rng: np.random.Generator, count: int) -> list[int]:
-    return rng.integers(2**63, size=count).tolist()
+#: The paths in a set with both kinds of antithetic.
+_WITH_SCALE_ANTITHETICS = COPIES["both"]
+#: The paths of one run of a filter share their early parts, the more so the longer the series. So a
+#: run gives one path for so many particles: a third of the steps, within these bounds.
+_STEPS_PER_PARTICLE, _PARTICLES_PER_PATH = 3, (4, 32)
+#: But it gives at least this many, since each further path costs little beside the run.
+_FEWEST_PER_RUN = 4
 
 
 def _check_fit(space: StateSpace, method: Method) -> None:
@@ -76,9 +80,11 @@ def _check_fit(space: StateSpace, method: Method) -> None:
 
 @dataclass(frozen=True)
 class Estimator:
+    """A method for one model. `job` fixes its random numbers, and `run` evaluates that."""
+
     space: StateSpace
     method: Method
-    #: The laws of the precisions of Student-t shocks, once `tuned`; see `_kernels.mixture`.
+    #: The laws of the precisions of Student-t shocks, once `tuned`; see `student_t_proposal`.
     laws: Array | None = None
     #: For a particle method: the runs of the filter, and the paths from each (or all its
     #: particles).
@@ -87,9 +93,10 @@ class Estimator:
 
     @classmethod
     def of(cls, space: StateSpace, method: Method | str) -> "Estimator":
-        chosen = (
-            Bootstrap() if is_auto(method) and space.nonlinear else resolve(method, space.gaussian)
-        )
+        """Return the estimator for what a user gave as `method`, if that can treat the model."""
+        chosen = resolve(method, space.gaussian)
+        if is_auto(method) and space.nonlinear:
+            chosen = Bootstrap()
         _check_fit(space, chosen)
         return cls(space, chosen)
 
@@ -111,6 +118,7 @@ class Estimator:
         return "Use more particles, or method='twisted'." if can_twist else "Use more particles."
 
     def require_gradient(self, verb: str) -> None:
+        """Refuse a method without a gradient, on behalf of this verb."""
         if self.space.nonlinear:
             raise ModelError(
                 f"ssm.{verb} needs a gradient, and {listed(self.space.nonlinear)} can be treated "
@@ -129,32 +137,39 @@ class Estimator:
         return method.n_particles if isinstance(method, ParticleMethod) else method.n_samples
 
     def with_size(self, count: int) -> "Estimator":
-        changes: Any = {"n_particles" if self.has_particles else "n_samples": count}
-        return replace(self, method=replace(self.method, **changes))
+        """Return the estimator with this many particles, or else paths."""
+        if isinstance(self.method, ParticleMethod):
+            return replace(self, method=replace(self.method, n_particles=count))
+        return replace(self, method=replace(self.method, n_samples=count))
 
     def with_paths(self, count: int) -> "Estimator":
         """Return the estimator with this many weighted paths, from as many runs as that takes."""
         if not self.has_particles:
             return self.with_size(count)
-        # Paths of one run share their early parts, the more so the longer the series.
         steps = max(x.steps for x in self.space.program.sizes)
-        per_run = min(count, max(4, self.size // int(np.clip(steps // 3, 4, 32))))
-        return replace(self, runs=-(-count // per_run), per_run=per_run)
+        per_path = int(np.clip(steps // _STEPS_PER_PARTICLE, *_PARTICLES_PER_PATH))
+        per_run = min(count, max(_FEWEST_PER_RUN, self.size // per_path))
+        return replace(self, runs=math.ceil(count / per_run), per_run=per_run)
 
     def tuned(self, inputs: Array) -> "Estimator":
         """Return the estimator with its proposal for Student-t shocks fitted at these inputs."""
-        space, heavy = self.space, self.space.student_t_nu
-        if not heavy.element.size or isinstance(self.method, CrossEntropy):
+        space = self.space
+        if not space.has_student_t or isinstance(self.method, CrossEntropy):
             return self
-        nu = heavy.weight * space.program.coefficients(inputs)[heavy.entry]
-        laws = np.c_[nu, nu / 2, nu / 2]
+        shocks = space.student_t_nu
+        nu = shocks.weight * space.program.coefficients(inputs)[shocks.entry]
+        laws = np.c_[nu, nu / 2, nu / 2]  # the prior
         if not self.is_plain_filter:
-            outcome = self.run(inputs, Estimator(space, EIS(0)).job(generator(0)), summary=4)
-            laws = laws if outcome.status else precision_laws(nu, outcome.summary[heavy.element].T)
+            outcome = self.run(
+                inputs, Estimator(space, EIS(0)).job(generator(0)), summary=WITH_VARIANCES
+            )
+            if not outcome.status:
+                laws = precision_laws(nu, outcome.summary[shocks.element].T)
         return replace(self, laws=laws)
 
     @property
     def rounds(self) -> int:
+        """How often the Laplace proposal is improved. For a Gaussian model it is exact."""
         return 0 if self.space.gaussian else getattr(self.method, "n_rounds", 0)
 
     @property
@@ -166,14 +181,16 @@ class Estimator:
 
     @property
     def sets(self) -> int:
-        return self.runs if self.has_particles else -(-self.size // self.copies)
+        """The number of independent sets of paths; 0 if the estimate is deterministic."""
+        return self.runs if self.has_particles else math.ceil(self.size / self.copies)
 
     def _scales(self, key: int) -> Array:
+        """Return the multiples (groups, sets, copies) of each column that are its paths."""
         sizes = self.space.program.sizes
         scales = np.ones((len(sizes), self.sets, self.copies))
         if self.has_particles:
             return scales * np.arange(self.copies)  # they only tell a run's paths apart
-        if self.copies == 4:
+        if self.copies == _WITH_SCALE_ANTITHETICS:
             # The squared length of a column is chi-squared: move it to the opposite quantile.
             for group, n in enumerate(x.shocks for x in sizes):
                 length = np.empty(self.sets)
@@ -192,6 +209,7 @@ class Estimator:
 
     @property
     def _driver(self) -> Driver:
+        """The kernel that fits the proposal, or that filters without one."""
         if self.is_plain_filter:
             return Driver.PLAIN_FILTER
         if not self.rounds:
@@ -243,11 +261,16 @@ class Estimator:
         template = self._template
         settings = template.settings.copy()
         settings[KEY] = key
-        scales = self._scales(key) if self.copies == 4 else template.scales
+        scales = self._scales(key) if self.copies == _WITH_SCALE_ANTITHETICS else template.scales
         return Job(template.driver, template.sampler, settings, scales, template.site_table)
 
     def run(self, inputs: Array, job: Job, **options: Any) -> Outcome:
         return self.space.program.run(inputs, job, **options)
+
+    def values_at(self, draws: Draws, count: int) -> Array:
+        """Return the log-likelihood at each draw, all with the same random numbers."""
+        job = self.job_for(0)
+        return np.array([self.run(x, job).value for x in self.space.inputs_for(draws, count)])
 
     def weights(self, *outcomes: Outcome) -> Weights:
         """Return the weights, with the groups of one outcome after those of another."""
@@ -256,12 +279,13 @@ class Estimator:
             return FilterWeights(log, report=np.concatenate([x.report for x in outcomes]))
         return Weights(log, self.copies)
 
-    def checked(self, outcome: Outcome, point: Mapping[str, Any]) -> Outcome:
+    def checked(self, outcome: Outcome, point: Point) -> Outcome:
+        """Return an outcome, or raise the error that explains its failure."""
         if outcome.status:
             raise self.failure(outcome.status, point)
         return outcome
 
-    def failure(self, status: int, point: Mapping[str, Any]) -> ModelError:
+    def failure(self, status: int, point: Point) -> ModelError:
         if self.has_particles and status == statuses.INVALID_DENSITY:
             return ModelError(
                 f"At {describe_point(point)} no particle explains some value of "
@@ -269,29 +293,3 @@ class Estimator:
                 "stay in range."
             )
         return failure(self.space, status, point)
-
-
-def describe_point(point: Mapping[str, Any]) -> str:
-    values = (np.array2string(np.asarray(x), precision=4, threshold=6) for x in point.values())
-    return ", ".join(f"{name} = {x}" for name, x in zip(point, values, strict=True)) or "this point"
-
-
-def failure(space: StateSpace, status: int, point: Mapping[str, Any]) -> ModelError:
-    """Return the error that explains a status of the kernel."""
-    latents, observed = listed(space.latents), listed(space.observed)
-    causes = {
-        statuses.INVALID_SYSTEM: f"a parameter of {latents} is not valid. No sd may be negative "
-        "or infinite, a covariance must be positive semi-definite, and a stationary start needs "
-        "coefficients inside the unit circle",
-        statuses.INVALID_DENSITY: f"{observed} has no finite density near the prior mean of "
-        f"{latents}. Check its parameters, and use a link that keeps them in range, such as exp",
-        statuses.NO_MODE: f"no mode of {latents} was found. None exists if a start is diffuse and "
-        "the data are all zeros or all successes: give it a finite init_sigma. Otherwise the "
-        f"density of {observed} may have a kink or a bound at the mode: use a smooth one",
-        statuses.UNDETERMINED: f"the filter cannot start from the diffuse prior of {latents}, as "
-        "the first observations do not determine it. Give it a finite init_sigma",
-        statuses.SINGULAR: f"the data do not determine {latents}, so no mode exists, or they "
-        "determine them beyond double precision. Two diffuse terms may be doing the same job, or "
-        "there are fewer observations than diffuse states: give a finite init_sigma",
-    }
-    return ModelError(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")

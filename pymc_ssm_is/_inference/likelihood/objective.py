@@ -1,38 +1,78 @@
-"""The log-likelihood or log posterior, as a function of one unconstrained vector."""
+"""The log-likelihood or log posterior, as a function of one unconstrained vector.
+
+It is the kernel's likelihood plus the *rest*: the observations that read no latent, and any priors
+and Jacobians. The way from the vector to the kernel's inputs, the rest, and the gradient of both
+are PyTensor graphs, written out as NumPy code. So nothing is compiled for the model.
+"""
 
 import copy
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
-from ..._arrays import Array
+from ..._arrays import Array, Mask
 from ..._errors import ModelError, listed
 from ..._graph.codegen import batched_function, numpy_function
+from ..._graph.evaluator import Evaluator
+from ..._kernels.dispatch.columns import MEAN, MEANS_ONLY
 from ..._ops.job import Driver, Job
-from ..._ops.program import Program
+from ..._ops.program import Outcome, Program
 from ..._recognition.state_space import StateSpace, concatenated
-from ..._types import Point
+from ..._types import Draws, Point, Shape
+
+
+class _Part(NamedTuple):
+    """Where one variable is in a flat vector."""
+
+    at: slice
+    shape: Shape
+
+
+def _parts(shapes: list[Shape]) -> list[_Part]:
+    starts = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    return [_Part(slice(starts[i], starts[i + 1]), shape) for i, shape in enumerate(shapes)]
+
+
+def _pullback(
+    evaluator: Evaluator, pieces: list[Variable], rest: Variable, values: list[Variable]
+) -> tuple[Variable, list[Variable]]:
+    """Return an input for the kernel's gradient, and the whole gradient given that."""
+    inputs_bar = pt.dvector()
+    parts = _parts([evaluator.shape(x) for x in pieces])
+    total = rest
+    for piece, (at, shape) in zip(pieces, parts, strict=True):
+        piece_bar = inputs_bar[at].reshape(shape) if shape else inputs_bar[at.start]
+        total += (piece * piece_bar).sum()
+    evaluator.known[inputs_bar] = np.zeros(parts[-1].at.stop if parts else 0)
+    gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
+    return inputs_bar, evaluator.rebuild(gradients, {})
 
 
 class _Graphs:
-    """The parts of an objective that do not depend on the values of `Snapshot.given`."""
+    """The parts of an objective that do not depend on the values of `Snapshot.given`.
+
+    Each function takes the unconstrained hyperparameters one by one, and then those values.
+    """
 
     def __init__(self, space: StateSpace, with_priors: bool, jacobian: bool) -> None:
-        snapshot, evaluator = space.snapshot, space.snapshot.evaluator.copy()
-        free, given = [snapshot.free[x] for x in space.hyperparameters], list(snapshot.given)
-        starts = [evaluator.value(x.unconstrained()) for x in free]
-        ends = np.cumsum([0, *map(np.size, starts)]).tolist()
-        self.parts = [(slice(*ends[i : i + 2]), np.shape(x)) for i, x in enumerate(starts)]
-        values = [
-            pt.tensor(dtype=x.placeholder.dtype, shape=np.shape(u))
-            for x, u in zip(free, starts, strict=True)
+        """Build the graphs, and write them out."""
+        snapshot = space.snapshot
+        evaluator = snapshot.evaluator.copy()
+        free = [snapshot.free[x] for x in space.hyperparameters]
+        self.given = given = list(snapshot.given)
+        self.start = [evaluator.value(x.unconstrained()) for x in free]
+        self.parts = _parts([np.shape(x) for x in self.start])
+        self.values = values = [
+            pt.tensor(dtype=x.placeholder.dtype, shape=part.shape)
+            for x, part in zip(free, self.parts, strict=True)
         ]
-        evaluator.known.update(zip(values, starts, strict=True))
+        evaluator.known.update(zip(values, self.start, strict=True))
 
-        new: dict[Any, Any] = {}
+        new: dict[Variable, Variable] = {}
         rest = space.other_log_likelihood
         for x, value in zip(free, values, strict=True):
             natural = value
@@ -40,53 +80,52 @@ class _Graphs:
                 natural = x.transform.backward(value, *x.dist.owner.inputs)
                 if jacobian:
                     rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
-            new[x.placeholder] = evaluator.rebuild([natural], new)[0]
+            (new[x.placeholder],) = evaluator.rebuild([natural], new)
         if with_priors:
             rest += sum(pm.logp(x.dist, x.placeholder, warn_rvs=False).sum() for x in free)
             rest += sum(x.sum() for x in snapshot.potentials.values())
         *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
+        inputs_bar, gradients = _pullback(evaluator, pieces, rest, values)
 
-        #: The pieces of the inputs that the hyperparameters move. The rest are worked out once.
+        #: The pieces of the inputs that the hyperparameters move. The others are worked out once.
         self.moving = [i for i, x in enumerate(pieces) if not evaluator.roots(x).issubset(given)]
-        self.pieces = numpy_function([*values, *given], pieces)
-        self.start = starts
-        adjoint, total, start = pt.dvector(), rest, 0
-        for piece in pieces:
-            shape = evaluator.shape(piece)
-            own = (
-                adjoint[start : start + int(np.prod(shape))].reshape(shape)
-                if shape
-                else adjoint[start]
-            )
-            total, start = total + (piece * own).sum(), start + int(np.prod(shape))
-        evaluator.known[adjoint] = np.zeros(start)
-        gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
-        self.values, self.naturals, self.given = values, [new[x.placeholder] for x in free], given
+        self.naturals = [new[x.placeholder] for x in free]
         self.natural = numpy_function([*values, *given], self.naturals)
+        self.pieces = numpy_function([*values, *given], pieces)
         self.forward = numpy_function([*values, *given], [rest, *(pieces[i] for i in self.moving)])
-        self.reverse = numpy_function([adjoint, *values, *given], evaluator.rebuild(gradients, {}))
+        self.reverse = numpy_function([inputs_bar, *values, *given], gradients)
 
 
 class Objective:
+    """What the optimiser climbs and NUTS samples. Call it with a job and a vector."""
+
     def __init__(self, space: StateSpace, with_priors: bool, jacobian: bool = False) -> None:
-        self._warm: Program | None = None
-        self.space, self._free = space, [space.snapshot.free[x] for x in space.hyperparameters]
+        """Refuse a discrete hyperparameter. The graphs are built once for each model."""
+        self.space = space
+        self._free = [space.snapshot.free[x] for x in space.hyperparameters]
         for name, x in zip(space.hyperparameters, self._free, strict=True):
             if not x.placeholder.dtype.startswith("float"):
                 raise ModelError(
                     f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
                     "gradient can treat."
                 )
+        self._warm: Program | None = None
         self._key = ("objective", with_priors, jacobian)
         self._graphs = space.remembered(self._key, lambda: _Graphs(space, with_priors, jacobian))
         self._given = list(space.snapshot.given.values())
         self._pieces = self._graphs.pieces(*self._graphs.start, *self._given)
-        sizes = [part.stop - part.start for part, _ in self._graphs.parts]
+        sizes = [math.prod(part.shape) for part in self._graphs.parts]
         #: The hyperparameter that each element of the vector belongs to.
         self.owners = np.repeat(np.array(space.hyperparameters, dtype=object), sizes)
-        self.transformed = np.repeat([x.transform is not None for x in self._free], sizes).astype(
-            bool
+        #: Whether that has a transform, and so a bounded range.
+        self.transformed = np.repeat(
+            np.array([x.transform is not None for x in self._free], bool), sizes
         )
+
+    @classmethod
+    def for_sampling(cls, space: StateSpace) -> "Objective":
+        """Return the log posterior density of the unconstrained vector."""
+        return cls(space, with_priors=True, jacobian=True)
 
     def warm(self) -> "Objective":
         """Return a copy for one thread, whose searches start from the mode at its last call."""
@@ -94,56 +133,64 @@ class Objective:
         other._warm = self.space.program.copy()
         return other
 
-    def named(self, mask: np.ndarray) -> str:
+    def named(self, mask: Mask) -> str:
         """Quote the hyperparameters that these elements belong to."""
-        return listed(list(dict.fromkeys(self.owners[mask])))
+        return listed(dict.fromkeys(self.owners[mask]))
 
-    def _arguments(self, x: Array) -> list[Any]:
+    def _arguments(self, x: Array) -> list[np.ndarray]:
         parts = self._graphs.parts
         return [x[at].reshape(shape) if shape else x[at.start] for at, shape in parts] + self._given
 
     def unconstrain(self, point: Point) -> Array:
-        return concatenated(
-            self.space.evaluate(
-                "unconstrained", lambda: [x.unconstrained() for x in self._free], point
-            )
+        """Return the vector for a point on the natural scale."""
+        values = self.space.evaluate(
+            "unconstrained", lambda: [x.unconstrained() for x in self._free], point
         )
+        return concatenated(values)
 
     def natural(self, x: Array) -> Point:
+        """Return the point on the natural scale for a vector."""
         values = self._graphs.natural(*self._arguments(x))
         return {k: np.asarray(x) for k, x in zip(self.space.hyperparameters, values, strict=True)}
 
-    def naturals(self, xs: Array) -> Point:
-        """Like `natural`, for vectors along the first axis."""
+    def naturals(self, xs: Array) -> Draws:
+        """Do `natural` for vectors along the first axis."""
         graphs = self._graphs
         run = self.space.remembered(
             (*self._key, "many"),
             lambda: batched_function(graphs.values, graphs.naturals, graphs.given),
         )
-        values = run(
-            *(xs[:, at].reshape(len(xs), *shape) for at, shape in graphs.parts), *self._given
-        )
+        columns = [xs[:, at].reshape(len(xs), *shape) for at, shape in graphs.parts]
+        values = run(*columns, *self._given)
         return dict(zip(self.space.hyperparameters, map(np.array, values), strict=True))
 
-    def _forward(self, arguments: list[Any]) -> tuple[Array, float]:
-        (rest, *moving), pieces = self._graphs.forward(*arguments), list(self._pieces)
+    def _forward(self, arguments: list[np.ndarray]) -> tuple[Array, float]:
+        rest, *moving = self._graphs.forward(*arguments)
+        pieces = list(self._pieces)
         for i, piece in zip(self._graphs.moving, moving, strict=True):
             pieces[i] = piece
         return concatenated(pieces), float(rest)
 
     def forward(self, x: Array) -> tuple[Array, float]:
-        """Return the kernel's inputs, and all of the objective that is not the kernel's."""
+        """Return the kernel's inputs, and the rest."""
         return self._forward(self._arguments(x))
+
+    def _run(self, inputs: Array, job: Job) -> Outcome:
+        """Run the kernel for a gradient, and if this is a `warm` copy, remember the mode."""
+        if self._warm is None or job.driver == Driver.CROSS_ENTROPY:  # which gives no summary
+            return self.space.program.run(inputs, job, gradient=True)
+        outcome = self._warm.run(inputs, job, gradient=True, summary=MEANS_ONLY)
+        if not outcome.status:
+            self._warm.numbers[self.space.packed.guesses] = outcome.summary[:, MEAN]
+        return outcome
 
     def __call__(self, job: Job, x: Array) -> tuple[float, Array]:
         """Return the value and its gradient; -inf and zeros where either is not finite."""
-        inputs, rest = self._forward(arguments := self._arguments(x))
-        if self._warm is None or job.driver == Driver.CROSS_ENTROPY:
-            outcome = self.space.program.run(inputs, job, gradient=True)
-        elif not (outcome := self._warm.run(inputs, job, gradient=True, summary=1)).status:
-            self._warm.numbers[self.space.packed.guesses] = outcome.summary[:, 0]
+        arguments = self._arguments(x)
+        inputs, rest = self._forward(arguments)
+        outcome = self._run(inputs, job)
         value = outcome.value + rest
         gradient = concatenated(self._graphs.reverse(outcome.gradient, *arguments))
-        if math.isfinite(value + sum(gradient.tolist())):
+        if math.isfinite(value + sum(gradient.tolist())):  # for a few numbers, faster than NumPy
             return value, gradient
         return -np.inf, np.zeros(x.size)

@@ -5,6 +5,12 @@ from scipy import special, stats
 
 from ..._arrays import Array
 
+#: The prior quantiles at which a precision's posterior is worked out. They reach far down, since a
+#: large jump needs a tiny precision.
+_LEVELS = special.expit(np.linspace(-25, 12, 150))[:, None]
+#: Stands for no information, which rounding may have made negative.
+_LEAST_INFORMATION = 1e-12
+
 
 def precision_laws(nu: Array, summary: Array) -> Array:
     """Return (nu, shape, rate) per shock, from its mean, slope, curvature and variance.
@@ -13,11 +19,10 @@ def precision_laws(nu: Array, summary: Array) -> Array:
     gives its precision a posterior in one dimension, which is matched by its mean and mean log.
     """
     mean, slope, curvature, variance = summary
-    information = np.maximum(1 / variance - curvature, 1e-12)
+    information = np.maximum(1 / variance - curvature, _LEAST_INFORMATION)
     centre = mean - slope / information
-    levels = special.expit(np.linspace(-25, 12, 150))[:, None]
-    lam = stats.gamma.ppf(levels, nu / 2, scale=2 / nu)
-    log_w = np.log(levels * (1 - levels)) + stats.norm.logpdf(
+    lam = stats.gamma.ppf(_LEVELS, nu / 2, scale=2 / nu)
+    log_w = np.log(_LEVELS * (1 - _LEVELS)) + stats.norm.logpdf(
         centre, 0, np.sqrt(1 / lam + 1 / information)
     )
     w = special.softmax(log_w, axis=0)

@@ -5,129 +5,203 @@ chain's covariance (Haario, Saksman and Tamminen 2001), and its size the accepta
 """
 
 import threading
-from collections.abc import Callable
+import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from ..._arrays import Array
-from ..._errors import ModelError
+from ..._errors import listed, warn
+from ..._results import arviz_groups
+from ..._runtime import threads
 from ..._runtime.progress import progress
-from ..likelihood.estimator import Estimator, generator, seeds
+from ..._runtime.seeds import generator, seeds
+from ..._types import Advance, Layout, Point
+from ..likelihood.estimator import Estimator
+from ..likelihood.failures import at_initial_point
+from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.objective import Objective
+from .chains import Chains, Options
 
-#: Lower than for an exact likelihood, since the noise of the estimate rejects moves of any size.
+_OPTIONS = ("draws", "progressbar", "tune", "chains", "cores")
+#: As in PyMC.
+_TUNE = 1000
+#: Each value's variance in the first proposal, if nothing is known of the posterior.
+_FIRST_VARIANCE = 0.1
+#: The sds from the centre at which a chain tries to start. Each try has a fresh filter run.
+_START_SCALES = (1.0, 1.0, 1.0, 0.3, 0.1, 0.0, 0.0, 0.0)
+#: The best size of a random walk on a standard normal (Roberts, Gelman and Gilks 1997).
+_BEST_SIZE = 2.38
+#: The size stays within this log factor of the posterior's, however many moves noise rejects.
+_LOG_SIZE_LIMIT = 3.0
+#: The size changes as if this many steps had gone before, so that the first do not throw it off.
+_HEAD_START = 10
+#: The rate aimed at. It is lower than for an exact likelihood, since noise rejects moves of any
+#: size.
 _ACCEPTANCE = 0.2
-#: The first covariance counts as this many draws.
-_PRIOR_DRAWS = 20
+#: Below this rate, noise holds the chain at lucky estimates.
+_STUCK = 0.03
+#: The shape is updated after so many steps, and its last value then counts as so many draws.
+_RESHAPE_EVERY, _PRIOR_DRAWS = 25, 20
 
 
-class Chain(NamedTuple):
-    x: Array  # (draws, size)
-    #: The seed of the filter run that each draw holds on to.
-    seed: np.ndarray
-    stats: dict[str, np.ndarray]
+class _State(NamedTuple):
+    """A point, with the filter run that the chain holds on to there."""
+
+    x: Array
+    key: int
+    log_posterior: float
+    log_likelihood: float
 
 
-class _Kernel:
-    def __init__(self, objective: Objective, estimator: Estimator) -> None:
-        self.objective, self.estimator = objective, estimator
+class _Draw(NamedTuple):
+    state: _State
+    acceptance_rate: float
+    accepted: bool
 
-    def log_posterior(self, x: Array, seed: int) -> tuple[float, float]:
-        """Return the estimate of the log posterior, and its part from the filter."""
-        inputs, rest = self.objective.forward(x)
+
+class _RandomWalk:
+    """The proposal, which adapts to one chain during tuning."""
+
+    def __init__(self, root: Array, tune: int) -> None:
+        self._root = root
+        self._log_size = np.log(_BEST_SIZE / np.sqrt(len(root)))
+        self._seen = np.empty((tune, len(root)))
+
+    def propose(self, x: Array, rng: np.random.Generator) -> Array:
+        return x + np.exp(self._log_size) * self._root @ rng.standard_normal(x.size)
+
+    def adapt(self, i: int, x: Array, rate: float) -> None:
+        """Learn from step i, which had this chance of acceptance and ended at x."""
+        self._seen[i] = x
+        change = (rate - _ACCEPTANCE) / np.sqrt(i + _HEAD_START)
+        self._log_size = np.clip(self._log_size + change, -_LOG_SIZE_LIMIT, _LOG_SIZE_LIMIT)
+        if (i + 1) % _RESHAPE_EVERY == 0:
+            later_half = self._seen[i // 2 : i + 1]  # which has forgotten the start
+            centred = later_half - later_half.mean(axis=0)
+            squares = centred.T @ centred + _PRIOR_DRAWS * self._root @ self._root.T
+            self._root = np.linalg.cholesky(squares / (len(centred) + _PRIOR_DRAWS))
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    """What all chains share."""
+
+    estimator: Estimator
+    first_idea: NormalApproximation
+    tune: int
+    draws: int
+    advance: Advance
+    stop: threading.Event
+
+    def _state(self, x: Array, rng: np.random.Generator) -> _State:
+        """Run the filter afresh at x."""
+        (key,) = seeds(rng, 1)
+        inputs, rest = self.first_idea.objective.forward(x)
         if not np.isfinite(rest):
-            return -np.inf, -np.inf
-        value = self.estimator.run(inputs, self.estimator.job_for(seed)).value
-        return value + rest, value
+            return _State(x, key, -np.inf, -np.inf)
+        value = self.estimator.run(inputs, self.estimator.job_for(key)).value
+        return _State(x, key, value + rest, value)
 
-    def start(self, centre: Array, root: Array, rng: np.random.Generator) -> tuple[Array, int]:
-        for scale in (1.0, 1.0, 1.0, 0.3, 0.1, 0.0, 0.0, 0.0):
-            x, (seed,) = centre + scale * root @ rng.standard_normal(centre.size), seeds(rng, 1)
-            if np.isfinite(self.log_posterior(x, seed)[0]):
-                return x, seed
-        point, (inputs, _) = self.objective.natural(centre), self.objective.forward(centre)
-        status = self.estimator.run(inputs, self.estimator.job(rng)).status
-        cause = self.estimator.failure(status, point) if status else "The prior is 0."
-        raise ModelError(f"{cause} This is the initial point; `initvals` gives another.")
+    def _start(self, root: Array, rng: np.random.Generator) -> _State:
+        """Return a state near the centre that has a likelihood."""
+        objective, centre, _ = self.first_idea
+        for scale in _START_SCALES:
+            state = self._state(centre + scale * root @ rng.standard_normal(centre.size), rng)
+            if np.isfinite(state.log_posterior):
+                return state
+        inputs, _ = objective.forward(centre)
+        if status := self.estimator.run(inputs, self.estimator.job(rng)).status:
+            raise at_initial_point(self.estimator.failure(status, objective.natural(centre)))
+        raise at_initial_point("The prior is 0.")
 
-    def chain(
-        self,
-        centre: Array,
-        covariance: Array,
-        tune: int,
-        draws: int,
-        rng: np.random.Generator,
-        advance: Callable[[int], None],
-        stop: threading.Event,
-    ) -> Chain:
-        root = np.asarray(np.linalg.cholesky(covariance), dtype=float)
-        log_scale = np.log(2.38 / np.sqrt(centre.size))
-        x, seed = self.start(centre, root, rng)
-        current, rows, seen = self.log_posterior(x, seed), [], np.empty((tune, x.size))
-        for i in range(tune + draws):
-            if stop.is_set():
+    def chain(self, rng: np.random.Generator) -> list[_Draw]:
+        """Return the draws of one chain, or those so far once `stop` is set."""
+        root = np.asarray(np.linalg.cholesky(self.first_idea.covariance), dtype=float)
+        walk = _RandomWalk(root, self.tune)
+        state = self._start(root, rng)
+        kept = []
+        for i in range(self.tune + self.draws):
+            if self.stop.is_set():
                 break
-            trial, (own,) = (
-                x + np.exp(log_scale) * root @ rng.standard_normal(x.size),
-                seeds(rng, 1),
-            )
-            proposed = self.log_posterior(trial, own)
-            rate = np.exp(min(proposed[0] - current[0], 0.0))
-            if accepted := rng.random() < rate:
-                x, seed, current = trial, own, proposed
-            if i < tune:
-                seen[i] = x
-                log_scale = np.clip(log_scale + (rate - _ACCEPTANCE) / np.sqrt(i + 10), -3.0, 3.0)
-                if i % 25 == 24:  # from the later half, which has forgotten the start
-                    recent = seen[i // 2 : i + 1] - seen[i // 2 : i + 1].mean(axis=0)
-                    blend = (recent.T @ recent + _PRIOR_DRAWS * root @ root.T) / (
-                        len(recent) + _PRIOR_DRAWS
-                    )
-                    root = np.linalg.cholesky(blend)
+            proposed = self._state(walk.propose(state.x, rng), rng)
+            rate = np.exp(min(proposed.log_posterior - state.log_posterior, 0.0))
+            accepted = rng.random() < rate
+            if accepted:
+                state = proposed
+            if i < self.tune:
+                walk.adapt(i, state.x, rate)
             else:
-                rows.append((x, seed, *current, rate, accepted))
-            advance(1)
-        columns = [np.array([row[i] for row in rows]) for i in range(6)]
-        names = ("lp", "log_likelihood_estimate", "acceptance_rate", "accepted")
-        return Chain(columns[0], columns[1], dict(zip(names, columns[2:], strict=True)))
+                kept.append(_Draw(state, rate, accepted))
+            self.advance(1)
+        return kept
 
 
-def run_chains(
-    objective: Objective,
-    estimator: Estimator,
-    centre: Array,
-    covariance: Array,
-    rng: np.random.Generator,
-    *,
-    draws: int,
-    progressbar: object,
-    tune: int,
-    chains: int,
-    cores: int,
-) -> list[Chain]:
+def _on_threads(sampler: _Sampler, chain_seeds: list[int], cores: int) -> list[list[_Draw]]:
     """Return the chains, cut to one length if they were interrupted."""
-    kernel, stop = _Kernel(objective, estimator), threading.Event()
-    with (
-        progress(progressbar, "PMMH", chains * (tune + draws)) as advance,
-        ThreadPoolExecutor(cores) as pool,
-    ):
-        futures = [
-            pool.submit(
-                kernel.chain, centre, covariance, tune, draws, generator(seed), advance, stop
-            )
-            for seed in seeds(rng, chains)
-        ]
+    with ThreadPoolExecutor(cores) as pool:
+        futures = [pool.submit(sampler.chain, generator(seed)) for seed in chain_seeds]
         try:
             for future in futures:
                 future.result()
         except KeyboardInterrupt:
             pass
         finally:
-            stop.set()
-    done = [chain for chain in (future.result() for future in futures) if len(chain.x)]
-    if not done:
+            sampler.stop.set()
+    chains = [future.result() for future in futures if future.result()]
+    if not chains:
         raise KeyboardInterrupt
-    n = min(len(chain.x) for chain in done)
-    return [Chain(c.x[:n], c.seed[:n], {k: x[:n] for k, x in c.stats.items()}) for c in done]
+    length = min(map(len, chains))
+    return [chain[:length] for chain in chains]
+
+
+def _statistics(draws: list[_Draw], layout: Layout) -> xr.Dataset:
+    columns = {
+        "lp": [x.state.log_posterior for x in draws],
+        "log_likelihood_estimate": [x.state.log_likelihood for x in draws],
+        "acceptance_rate": [x.acceptance_rate for x in draws],
+        "accepted": [x.accepted for x in draws],
+    }
+    variables = {k: (("chain", "draw"), np.array(x).reshape(layout)) for k, x in columns.items()}
+    return xr.Dataset(variables, arviz_groups.sample_dims(layout))
+
+
+def run(
+    target: Estimator,
+    found: NormalApproximation | None,
+    start: Point,
+    rng: np.random.Generator,
+    options: Options,
+) -> Chains:
+    """Sample the exact posterior with a particle filter as the likelihood."""
+    began = time.perf_counter()
+    if unused := [x for x in options if x not in _OPTIONS]:
+        raise TypeError(f"PMMH takes tune, chains, cores and initvals, but not {listed(unused)}.")
+    cores = options.get("cores") or threads.default_count()
+    count = options.get("chains") or threads.default_chains(cores)
+    tune = _TUNE if options.get("tune") is None else options["tune"]
+    if found is None:
+        objective = Objective.for_sampling(target.space)
+        centre = objective.unconstrain(start)
+        found = NormalApproximation(objective, centre, _FIRST_VARIANCE * np.eye(centre.size))
+
+    with progress(options["progressbar"], "PMMH", count * (tune + options["draws"])) as advance:
+        sampler = _Sampler(target, found, tune, options["draws"], advance, threading.Event())
+        chains = _on_threads(sampler, seeds(rng, count), cores)
+    layout = Layout(len(chains), len(chains[0]))
+    kept = [draw for chain in chains for draw in chain]
+    stats = _statistics(kept, layout)
+    rate = float(stats["acceptance_rate"].mean("draw").min())
+    if rate < _STUCK:
+        warn(
+            f"A chain accepted {rate:.1%} of its moves, so it has not explored the posterior. The "
+            f"filter's likelihood is too noisy, or `tune` too short. {target.remedy}"
+        )
+
+    draws = found.objective.naturals(np.array([draw.state.x for draw in kept]))
+    attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
+    groups = {"posterior": xr.Dataset(attrs=attrs), "sample_stats": stats}
+    return Chains(target, draws, layout, groups, keys=[draw.state.key for draw in kept])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import Array
-from ..likelihood.optimise import Function
+from ..likelihood.curvature import Function
 
 #: By the number of dimensions: at most a few hundred coefficients.
 DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
@@ -18,77 +18,103 @@ DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
 _RADIUS, _DEPTH = 6.0, 10.0
 #: The largest error at which it is accepted, among so many points where it puts its own mass.
 _TOLERANCE, _TRIALS = 0.25, 32
+#: The first fit has so many equations for each coefficient, and so many points to spare.
+_EQUATIONS_EACH, _SPARE_POINTS = 3, 20
+#: The candidates for a trial, at which only the polynomial is worked out.
+_POOL = 4000
+#: Trials follow this power of the density, which reaches further into the tails than draws do.
+_TEMPERING = 0.7
+#: The log chance of a trial where the polynomial does not serve.
+_NEVER = -50
+#: A failed trial adds its points to the fit. After so many, the function is no polynomial.
+_ROUNDS = 4
+#: Where the height is in a measurement. The gradient follows.
+_HEIGHT = 0
 
 
 class Surrogate:
-    """`exact` has its mode at 0, and about unit variances."""
+    """A polynomial fitted to the values and gradients of a function, which it calls further out.
+
+    Values are held as *heights* above that at 0, and a *measurement* is a height and its gradient.
+    """
 
     def __init__(self, exact: Function, size: int) -> None:
-        self._exact, self._peak = exact, exact(np.zeros(size))[0]
-        self._exponents = np.arange(DEGREES[size] + 1.0)
-        every = itertools.product(range(DEGREES[size] + 1), repeat=size)
-        self._powers = np.array([x for x in every if sum(x) <= DEGREES[size]])
-        self._places = np.ascontiguousarray(
-            (self._powers + self._exponents.size * np.arange(size)).T
-        )
+        """Set the monomials up. `exact` must have its mode at 0, and about unit variances."""
+        self._exact = exact
+        self._size = size
+        self._peak, _ = exact(np.zeros(size))
+        degree = DEGREES[size]
+        self._exponents = np.arange(degree + 1.0)
+        every = itertools.product(range(degree + 1), repeat=size)
+        powers = np.array([x for x in every if sum(x) <= degree])
+        #: (size, monomials): where each factor is in a flat table of all powers of all elements.
+        self._places = np.ascontiguousarray((powers + (degree + 1) * np.arange(size)).T)
+
         # Each derivative of a monomial is a multiple of another.
-        number = {tuple(x): i for i, x in enumerate(self._powers)}
-        self._maps = np.zeros((1 + size, len(number), len(number)))
-        self._maps[0] = np.eye(len(number))
+        number = {tuple(x): i for i, x in enumerate(powers)}
+        derivatives = np.zeros((size, len(powers), len(powers)))
         for axis, unit in enumerate(np.eye(size, dtype=int)):
-            for i in np.flatnonzero(own := self._powers[:, axis]):
-                self._maps[1 + axis, number[tuple(self._powers[i] - unit)], i] = own[i] / _RADIUS
-        self._coefficients = np.zeros(self._maps.shape[:2])
+            for i in np.flatnonzero(powers[:, axis]):
+                derivatives[axis, number[tuple(powers[i] - unit)], i] = powers[i, axis] / _RADIUS
+        #: From the polynomial's coefficients to those of each item of a measurement.
+        self._maps = np.concatenate([np.eye(len(powers))[None], derivatives])
+        self._coefficients = np.zeros((1 + size, len(powers)))
 
     def _basis(self, points: Array) -> Array:
+        """Return the monomials (points, monomials)."""
         table = ((points[..., None] / _RADIUS) ** self._exponents).reshape(len(points), -1)
         return np.asarray(table[:, self._places].prod(axis=1))
 
     def _ball(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return points whose distance from 0 is uniform, and the log of their density."""
-        directions = rng.standard_normal((count, size := self._powers.shape[1]))
+        directions = rng.standard_normal((count, self._size))
         radii = _RADIUS * (np.arange(count) + rng.random(count)) / count
         points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
-        return points, (1 - size) * np.log(radii)
+        return points, (1 - self._size) * np.log(radii)
 
     def _measure(self, points: Array) -> Array:
         return np.array([np.append(x - self._peak, slope) for x, slope in map(self._exact, points)])
 
-    def _regress(self, points: Array, answers: Array) -> None:
+    def _regress(self, points: Array, measured: Array) -> None:
+        """Fit the coefficients by weighted least squares."""
         # Errors matter in proportion to the density. Far down, the fit need only stay far down.
-        height = answers[:, 0]
+        height = measured[:, _HEIGHT]
         weights = np.exp(0.5 * np.maximum(height, -_DEPTH)) / np.maximum(-height / _DEPTH, 1) ** 3
         rows = (self._basis(points) * weights[:, None]) @ self._maps
-        targets = (answers * weights[:, None]).T.ravel()
-        self._coefficients = (
-            self._maps @ np.linalg.lstsq(rows.reshape(targets.size, -1), targets)[0]
-        )
+        targets = (measured * weights[:, None]).T.ravel()
+        solution, *_ = np.linalg.lstsq(rows.reshape(targets.size, -1), targets)
+        self._coefficients = self._maps @ solution
 
     def fit(self, rng: np.random.Generator) -> bool:
         """Return whether a polynomial was found that passes a trial on fresh points."""
-        count, size = self._powers.shape
-        points = self._ball(20 + 3 * count // (size + 1), rng)[0]
-        answers, (pool, log_density) = self._measure(points), self._ball(4000, rng)
+        equations_per_point, monomials = self._coefficients.shape
+        count = _SPARE_POINTS + _EQUATIONS_EACH * monomials // equations_per_point
+        points, _ = self._ball(count, rng)
+        measured = self._measure(points)
+        pool, log_density = self._ball(_POOL, rng)
         basis = self._basis(pool)
-        for _ in range(4):
-            if not np.isfinite(answers).all():
+        for _ in range(_ROUNDS):
+            if not np.isfinite(measured).all():
                 return False
-            self._regress(points, answers)
-            heights = basis @ self._coefficients[0]
-            chances = special.softmax(np.where(heights > -_DEPTH, 0.7 * heights, -50) - log_density)
-            trials = np.unique(
-                np.append(rng.choice(len(pool), _TRIALS, p=chances), heights.argmax())
-            )
+            self._regress(points, measured)
+
+            # Try it where it puts its own mass, and at its highest point, which may be false.
+            heights = basis @ self._coefficients[_HEIGHT]
+            tempered = np.where(heights > -_DEPTH, _TEMPERING * heights, _NEVER)
+            drawn = rng.choice(len(pool), _TRIALS, p=special.softmax(tempered - log_density))
+            trials = np.unique(np.append(drawn, heights.argmax()))
             found = self._measure(pool[trials])
-            if np.abs(found[:, 0] - heights[trials]).max() < _TOLERANCE:
+            if np.abs(found[:, _HEIGHT] - heights[trials]).max() < _TOLERANCE:
                 return True
-            points, answers = np.vstack([points, pool[trials]]), np.vstack([answers, found])
+            points = np.vstack([points, pool[trials]])
+            measured = np.vstack([measured, found])
         return False
 
     def __call__(self, z: Array) -> tuple[float, Array]:
+        """Return the value and the gradient: the polynomial's where it serves, else exact."""
         if z.dot(z) < _RADIUS**2:
             table = np.power.outer(z / _RADIUS, self._exponents)
             out = self._coefficients.dot(np.multiply.reduce(table.take(self._places)))
-            if out[0] > -_DEPTH:
-                return self._peak + out[0], out[1:]
+            if out[_HEIGHT] > -_DEPTH:
+                return self._peak + out[_HEIGHT], out[_HEIGHT + 1 :]
         return self._exact(z)

@@ -1,1 +1,7 @@
-"""What the model says of data that it has not seen: the future, and observations left out."""
+"""What the model says of data that it has not seen: the future, and observations left out.
+
+- `future_draws`: draws of the future of an extended model.
+- `future_observations`: its observations and Deterministics, given the future latents.
+- `leave_one_out`: the density of each observation given all the others.
+- `loo_cavity`: that density from one Gaussian approximation, which is the usual way.
+"""

@@ -1,9 +1,9 @@
 """Leave-one-out densities from one Gaussian approximation.
 
 Dividing a term's parabolas out of the EIS approximation leaves what all other data say of its
-signals, the *cavity*. With the notation of `_kernels.approximation` the density is then
+signals, the *cavity*. With the notation of `importance.approximation` the density is then
 
-    E exp(f(delta)) / E exp(-lam delta + c delta**2 / 2),
+    E exp(f(delta)) / E exp(-b delta + c delta**2 / 2),
 
 where the first expectation comes from quadrature and the second has a closed form. It is exact for
 Gaussian observations (Vehtari, Mononen, Tolvanen, Sivula and Winther 2016). An outlier pulls the
@@ -13,9 +13,16 @@ density is the ratio of the likelihoods with and without it.
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Ints, Mask
 from ..._density.source import site_signals
 from ..._errors import ModelError
+from ..._kernels.dispatch.columns import (
+    CURVATURE,
+    LOG_CORRECTION,
+    SLOPE,
+    VARIANCE,
+    WITH_CORRECTIONS,
+)
 from ..._methods import EIS
 from ..._ops.job import Driver, job_settings
 from ..._recognition.build import build
@@ -24,6 +31,7 @@ from ..._recognition.state_space import LOCK, StateSpace
 from ..._results.derived import take_draws
 from ..._runtime import threads
 from ..._types import Draws
+from ..filtering.windows import Observation
 from ..likelihood.estimator import Estimator
 from ..smoothing import choose_smoother
 
@@ -43,91 +51,105 @@ def _from_summary(summary: Array, q: int) -> tuple[Array, Array]:
 
     The density is NaN if the other terms leave those undetermined.
     """
-    _, lam, c, variance, level = summary.T.reshape(5, -1, q * (q + 1) // 2)
+    by_term = summary.T.reshape(WITH_CORRECTIONS, -1, len(site_signals(q)))
+    slope, c, variance = by_term[SLOPE], by_term[CURVATURE], by_term[VARIANCE]
+    log_expectation = by_term[LOG_CORRECTION, :, 0]
     if q == 1:
-        left = (1 - c * variance)[:, 0]
+        left = (1 - c * variance)[:, 0]  # the cavity's share of the precision
         left[left < _FLAT] = np.nan
-        pull = (lam**2 * variance)[:, 0] / left
-        return level[:, 0] + 0.5 * (np.log(left) - pull), pull
+        pull = (slope**2 * variance)[:, 0] / left
+        return log_expectation + 0.5 * (np.log(left) - pull), pull
+
+    # The same with matrices, after going from the sites to the signals that they add up.
     sums = np.array([np.isin(np.arange(q), members) for members in site_signals(q)], dtype=float)
     outer = sums[:, :, None] * sums[:, None, :]
     cov = (variance @ np.linalg.pinv(outer.reshape(len(sums), -1)).T).reshape(-1, q, q)
-    slope, left = (lam @ sums)[..., None], np.eye(q) - np.tensordot(c, outer, 1) @ cov
-    flat = np.linalg.eigvals(left).real.min(axis=1) < _FLAT
-    left[flat] = np.eye(q)
-    pull = (slope.mT @ cov @ np.linalg.solve(left, slope))[:, 0, 0]
-    return np.where(flat, np.nan, level[:, 0] + 0.5 * (np.linalg.slogdet(left)[1] - pull)), pull
+    slope = (slope @ sums)[..., None]
+    left = np.eye(q) - np.tensordot(c, outer, 1) @ cov
+    is_flat = np.linalg.eigvals(left).real.min(axis=1) < _FLAT
+    left[is_flat] = np.eye(q)
+    pull = (slope.mT @ cov @ np.linalg.solve(left, slope)).ravel()
+    _, log_determinant = np.linalg.slogdet(left)
+    return np.where(is_flat, np.nan, log_expectation + 0.5 * (log_determinant - pull)), pull
 
 
-def _by_ratios(
-    space: StateSpace, draws: Draws, count: int, places: list[tuple[str, int, int]]
-) -> Array:
-    """Return (draws, places) densities. A place is a variable, a term, and its number of terms."""
+def _by_ratios(space: StateSpace, draws: Draws, count: int, left_out: list[Observation]) -> Array:
+    """Return densities (draws, observations), as the likelihood with each over that without."""
     with LOCK:
         masked = space.remembered(
             "masked", lambda: build(maskable(space.snapshot), space.latents, ())
         )
-    values = []
-    for place in (None, *places):
-        masks = {}
-        if place is not None:
-            masks[place[0]] = np.ones(space.snapshot.observed[place[0]].data.shape)
-            masks[place[0]].reshape(place[2], -1)[place[1]] = 0
+
+    def log_likelihoods(masks: dict[str, Mask]) -> Array:
         own = masked.on(showing(masked.snapshot, masks))
-        estimator = Estimator(own, EIS(0, n_rounds=_ROUNDS))
-        inputs, job = own.inputs_for(draws, count), estimator.job_for(0)
-        values.append([estimator.run(x, job).value for x in inputs])
+        return Estimator(own, EIS(0, n_rounds=_ROUNDS)).values_at(draws, count)
+
+    with_all = log_likelihoods({})
+    without = []
+    for name, position, terms in left_out:
+        mask = np.ones(space.snapshot.observed[name].data.shape, dtype=bool)
+        mask.reshape(terms, -1)[position] = False
+        without.append(log_likelihoods({name: mask}))
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.subtract(values[0], values[1:]).T)
+        return np.asarray(np.subtract(with_all, without).T)
 
 
-def _correct(space: StateSpace, draws: Draws, name: str, flat: Array, far: np.ndarray) -> None:
-    """Correct the columns `far` of a variable's densities (draws, terms)."""
+def _correct(space: StateSpace, draws: Draws, name: str, densities: Array, outliers: Ints) -> None:
+    """Correct the columns of a variable's densities (draws, terms) that belong to outliers.
 
-    def errors(count: int, columns: np.ndarray) -> tuple[np.ndarray, Array]:
-        rows, places = (
-            choose_smoother.evenly_spaced(len(flat), count),
-            [(name, i, flat.shape[1]) for i in columns],
-        )
-        gaps = (
-            _by_ratios(space, take_draws(draws, rows), count, places) - flat[np.ix_(rows, columns)]
-        )
-        return rows, np.where(np.isfinite(gaps), gaps, 0.0)
+    Draws that cannot be afforded get the mean correction of the others.
+    """
+    count, terms = densities.shape
 
-    if (far := far[abs(errors(1, far)[1][0]) > _OFF]).size:
-        affordable = _MOST_WORK // (far.size * space.program.total.sites)
-        rows, found = errors(int(np.clip(affordable, 1, len(flat))), far)
-        every = np.tile(found.mean(axis=0), (len(flat), 1))
-        every[rows] = found
-        flat[:, far] += every
+    def errors(rows: Ints, columns: Ints) -> Array:
+        left_out = [Observation(name, i, terms) for i in columns.tolist()]
+        better = _by_ratios(space, take_draws(draws, rows), rows.size, left_out)
+        differences = better - densities[np.ix_(rows, columns)]
+        return np.where(np.isfinite(differences), differences, 0.0)
+
+    (at_first_draw,) = errors(choose_smoother.evenly_spaced(count, 1), outliers)
+    outliers = outliers[abs(at_first_draw) > _OFF]
+    if not outliers.size:
+        return
+    affordable = _MOST_WORK // (outliers.size * space.program.total.sites)
+    rows = choose_smoother.evenly_spaced(count, int(np.clip(affordable, 1, count)))
+    found = errors(rows, outliers)
+    corrections = np.tile(found.mean(axis=0), (count, 1))
+    corrections[rows] = found
+    densities[:, outliers] += corrections
 
 
 def by_cavity(space: StateSpace, draws: Draws, count: int) -> Draws:
-    q, inputs = space.program.density.signals, space.inputs_for(draws, count)
+    """Return the log density of each observation given the others, at each draw."""
+    q = space.program.density.signals
+    inputs = space.inputs_for(draws, count)
     driver = Driver.EIS_SCALAR if q == 1 else Driver.EIS_GENERAL
-    job, estimator = (
-        space.program.laplace._replace(driver=driver, settings=job_settings(rounds=_ROUNDS)),
-        Estimator(space, EIS(0)),
-    )
+    job = space.program.laplace._replace(driver=driver, settings=job_settings(rounds=_ROUNDS))
+    estimator = Estimator(space, EIS(0))
 
     def one(i: int) -> tuple[Array, Array]:
-        outcome = estimator.checked(estimator.run(inputs[i], job, summary=5), take_draws(draws, i))
-        return _from_summary(outcome.summary, q)
+        outcome = estimator.run(inputs[i], job, summary=WITH_CORRECTIONS)
+        return _from_summary(estimator.checked(outcome, take_draws(draws, i)).summary, q)
 
     found = np.array(threads.each(one, range(count)))[..., np.argsort(space.term_order)]
-    terms, pulls = found[:, 0], found[:, 1].mean(axis=0)
-    least = max([_OUTLYING**2, *np.sort(pulls)[-_OUTLIERS - 1 : -_OUTLIERS]])
-    shape, out = space.snapshot.evaluator.shape, Draws()
-    for sites, numbers in space.observed_batches():
-        name, own = sites.source.name, shape(sites.source.logp)
-        if (unknown := np.isnan(terms[:, numbers]).any(axis=0)).any():
-            position = [int(i) for i in np.unravel_index(sites.at[unknown.argmax()], own)]
+    densities, pulls = found.swapaxes(0, 1)
+    pull = pulls.mean(axis=0)
+    not_among_furthest = np.sort(pull)[-_OUTLIERS - 1 : -_OUTLIERS]
+    is_outlier = pull > max([_OUTLYING**2, *not_among_furthest])
+
+    out = Draws()
+    for batch, numbers in space.observed_batches():
+        name = batch.source.name
+        shape = space.snapshot.evaluator.shape(batch.source.logp)
+        unknown = np.isnan(densities[:, numbers]).any(axis=0)
+        if unknown.any():
+            position = [int(i) for i in np.unravel_index(batch.at[unknown.argmax()], shape)]
             raise ModelError(
                 f"'{name}' at position {position} has no density given the other data, since it "
                 "alone determines a diffuse state. Give that a finite init_sigma."
             )
-        flat = out.setdefault(name, np.zeros((count, *own))).reshape(count, -1)
-        flat[:, sites.at] = terms[:, numbers]
-        if not space.gaussian and (far := sites.at[pulls[numbers] > least]).size:
-            _correct(space, draws, name, flat, far)
+        flat = out.setdefault(name, np.zeros((count, *shape))).reshape(count, -1)
+        flat[:, batch.at] = densities[:, numbers]
+        if not space.gaussian and is_outlier[numbers].any():
+            _correct(space, draws, name, flat, batch.at[is_outlier[numbers]])
     return out

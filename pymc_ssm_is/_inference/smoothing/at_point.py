@@ -5,10 +5,8 @@ does not grow with their number.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ..._arrays import Array, Ints
 from ..._methods import Method, Twisted, is_auto
@@ -18,54 +16,92 @@ from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables, store
 from ..._results.weights import systematic
+from ..._runtime.memory import CHUNK
 from ..._runtime.progress import progress
-from ..._types import Draws, Layout, Point
+from ..._types import Advance, Draws, Groups, Layout, Point
 from ..diagnostics import degeneracy
 from ..diagnostics.multimodality import check_modes
 from ..likelihood import auto_method
-from ..likelihood.estimator import CHUNK, Estimator
+from ..likelihood.estimator import Estimator
+from .moments import STATISTICS, Moments
 
 #: The least effective size to aim for, whatever the number of draws.
 _EFFECTIVE = 2000
 #: Aiming stops at this many times that size, or at this many signal values.
 _MOST_PATHS, _MOST_VALUES = 25, 400_000_000
+#: A density costs about as much as this many products with a gain or a loading.
+_PRODUCTS_PER_DENSITY = 30
+#: The first try draws one path in so many to spare, which is enough if the weights are nearly
+#: equal.
+_FIRST_MARGIN = 32
+#: A later one draws this multiple of what the last efficiency calls for, since that is noisy.
+_LATER_MARGIN = 1.25
+#: Each chunk begins with a search for the mode, which in a dense state is worth larger chunks.
+_DENSE_CHUNK = 4 * CHUNK
+#: Below this effective size, a mean is off by over a tenth of an sd.
+_TOO_FEW = 100
+#: For each group, the variance of the log estimate at which a filter's runs count about equally.
+_RUN_VARIANCE = 0.25
+
+
+def _most_paths(estimator: Estimator, size: int) -> int:
+    """Return the most paths that are worth drawing for an effective number of `size`."""
+    sizes = estimator.space.program.sizes
+    cost: float = sum(
+        x.sites + (x.shocks * x.m + x.r_entries) // _PRODUCTS_PER_DENSITY for x in sizes
+    )
+    if estimator.has_particles:
+        cost *= estimator.size / estimator.with_paths(size).copies
+    return max(min(_MOST_PATHS * size, int(_MOST_VALUES / cost)), size // 2)
 
 
 class WeightedPaths:
+    """Weighted paths at one point, of which only the weights and the random numbers are kept."""
+
     def __init__(
-        self, estimator: Estimator, point: Point, size: int, derived: DerivedVariables, rng: Any
+        self,
+        estimator: Estimator,
+        point: Point,
+        size: int,
+        derived: DerivedVariables,
+        rng: np.random.Generator,
     ) -> None:
         """Draw paths until their effective number is `size`, or until that costs too much."""
-        space, self.point, self.derived, self.rng = estimator.space, point, derived, rng
+        space = estimator.space
+        self.point = point
+        self.derived = derived
+        self.rng = rng
         self.inputs = space.inputs_at(point)
-        self.estimator, least = estimator, 0 if estimator.has_particles else estimator.size
-        # A product with a gain or a loading is much cheaper than a density.
-        cost = sum(x.sites + (x.shocks * x.m + x.r_entries) // 30 for x in space.program.sizes) * (
-            estimator.size / estimator.with_paths(size).copies if estimator.has_particles else 1
-        )
-        most = max(min(_MOST_PATHS * size, int(_MOST_VALUES / cost)), size // 2)
-        count = max(min(size + size // 32, most), least)
+
+        most = _most_paths(estimator, size)
+        count = min(size + size // _FIRST_MARGIN, most)
+        if not estimator.has_particles:
+            count = max(count, estimator.size)
         while True:
-            self.estimator = self.estimator.with_paths(count)
+            self.estimator = estimator.with_paths(count)
             self._job = self.estimator.job(rng)
-            self.weights = self.estimator.weights(outcome := self._run())
+            outcome = self._run()
+            self.weights = self.estimator.weights(outcome)
             self._is_lost = degeneracy.rests_on_few_runs(self.estimator, outcome, self.weights)
             if self.weights.effective_size >= size or count >= most or self._is_lost:
                 break
-            count = min(int(1.25 * size / self.weights.efficiency), most)
-        chunk = CHUNK * (4 if space.program.passes == Passes.DENSE else 1)
-        sets = chunk // (self.estimator.copies * (derived.size + space.readout.terms.size))
-        self._chunk = self.estimator.copies * max(sets, 1)
+            count = min(int(_LATER_MARGIN * size / self.weights.efficiency), most)
+
+        numbers = _DENSE_CHUNK if space.program.passes == Passes.DENSE else CHUNK
+        copies = self.estimator.copies
+        sets = numbers // (copies * (derived.size + space.readout.terms.size))
+        self._chunk = copies * max(sets, 1)
 
     def _run(self, paths: Ints | None = None) -> Outcome:
-        return self.estimator.checked(
-            self.estimator.run(self.inputs, self._job, paths=paths), self.point
-        )
+        outcome = self.estimator.run(self.inputs, self._job, paths=paths)
+        return self.estimator.checked(outcome, self.point)
 
     def _values(self, paths: Ints) -> Iterator[tuple[slice, Draws]]:
         """Yield the variables on the paths with these numbers (groups, count), chunk by chunk."""
+        if not self.derived.names:
+            return
         point = {name: x[None] for name, x in self.point.items()}
-        for start in range(0, paths.shape[1] if self.derived.names else 0, self._chunk):
+        for start in range(0, paths.shape[1], self._chunk):
             part = slice(start, start + self._chunk)
             outcome = self._run(paths[:, part])
             latents = self.estimator.space.paths(self.inputs, outcome.x, outcome.eta, self.rng)
@@ -86,6 +122,7 @@ class WeightedPaths:
         return draws
 
     def check(self) -> None:
+        """Warn if these paths do not stand for the posterior."""
         if not self.estimator.is_plain_filter:
             check_modes(self.estimator.space, self.inputs)
         if self._is_lost:
@@ -93,57 +130,25 @@ class WeightedPaths:
             degeneracy.warn_of_loss(evidence, self.estimator.remedy)
         else:
             advice = f"Their summaries may be off. {self.estimator.remedy}"
-            self.weights.check(100, "the latents", advice)
+            self.weights.check(_TOO_FEW, "the latents", advice)
 
-    def moments(self, advance: Any) -> dict[str, Array]:
+    def moments(self, advance: Advance) -> dict[str, Array]:
         """Return the mean, sd and mcse of each variable."""
+        chunks: Iterator[tuple[slice | Ints, Draws]]
         if len(self.weights.log) == 1:
-            sums, weights = _Moments(self.estimator.copies), self.weights.normalised[0]
-            chunks: Iterator[tuple[Any, Draws]]
-            chunks, inflation = self._values(np.arange(weights.size)[None]), 1.0
+            (weights,) = self.weights.normalised
+            sums = Moments(self.estimator.copies)
+            chunks = self._values(np.arange(weights.size)[None])
+            inflation = 1.0
         else:  # a variable may mix groups, whose joint weight would collapse
-            sums, weights = _Moments(1), np.full(_EFFECTIVE // 2, 2 / _EFFECTIVE)
+            weights = np.full(_EFFECTIVE // 2, 2 / _EFFECTIVE)
+            sums = Moments(1)
             chunks = self.resampled(weights.size)
             inflation = np.sqrt(1 + weights.size / self.weights.effective_size)
         for part, values in chunks:
             sums.add(values, weights[part])
             advance(weights[part].size)
-        statistics = sums.statistics()
-        for x in statistics.values():
-            x[2] *= inflation
-        return statistics
-
-
-class _Moments:
-    """Weighted moments, and the error of the mean (Durbin and Koopman 2012, eq. 11.23)."""
-
-    def __init__(self, copies: int) -> None:
-        self._copies, self._squared_shares = copies, 0.0
-        self._centres: dict[str, Array] = {}
-        self._sums: dict[str, Array] = {}
-
-    def add(self, values: Draws, weights: Array) -> None:
-        shares = weights.reshape(-1, self._copies).sum(axis=1)
-        self._squared_shares += float(shares @ shares)
-        for name, x in values.items():
-            centre = self._centres.setdefault(name, x[weights.argmax()].astype(float))
-            gap = (x - centre).reshape(len(x), -1)
-            gap[weights == 0] = 0.0  # such a path may be NaN
-            weighted = gap * weights[:, None]
-            by_set = weighted.reshape(shares.size, self._copies, -1).sum(axis=1)
-            sums = [by_set.sum(axis=0), np.einsum("ij,ij->j", weighted, gap)]
-            sums += [np.einsum("ij,ij->j", by_set, by_set), shares @ by_set]
-            self._sums[name] = self._sums.get(name, np.zeros(())) + np.reshape(
-                sums, (4, *centre.shape)
-            )
-
-    def statistics(self) -> dict[str, Array]:
-        out = {}
-        for name, (mean, square, set_square, cross) in self._sums.items():
-            error = set_square - 2 * mean * cross + mean**2 * self._squared_shares
-            spreads = np.sqrt(np.maximum([square - mean**2, error], 0.0))
-            out[name] = np.stack([self._centres[name] + mean, *spreads])
-        return out
+        return sums.statistics(inflation)
 
 
 def weighted_paths(
@@ -152,18 +157,16 @@ def weighted_paths(
     point: Point,
     count: int,
     derived: DerivedVariables,
-    rng: Any,
+    rng: np.random.Generator,
 ) -> WeightedPaths:
     """Return enough paths to choose `count` draws from."""
     inputs = space.inputs_at(point)
-    if (
-        space.program.passes == Passes.DENSE
-    ):  # each chunk of paths begins with the search for the mode
+    if space.program.passes == Passes.DENSE:  # each chunk begins with the search for the mode
         space = space.starting_from(inputs)
     estimator = auto_method.at_point(space, method, inputs)
     if is_auto(method) and isinstance(estimator.method, Twisted):
         estimator = auto_method.with_enough(
-            estimator, [inputs] * 2, 0.25 * len(space.program.sizes), rng
+            estimator, [inputs] * 2, _RUN_VARIANCE * len(space.program.sizes), rng
         )
     return WeightedPaths(estimator, point, max(2 * count, _EFFECTIVE), derived, rng)
 
@@ -175,17 +178,18 @@ def smooth_at(
     layout: Layout,
     derived: DerivedVariables,
     rng: np.random.Generator,
-    progressbar: object,
-) -> dict[str, xr.Dataset]:
+    progressbar: bool,
+) -> Groups:
     """Return the groups `smoothed`, `importance` and, if there are to be draws, `posterior`."""
-    count, groups = layout.total, {}
+    count = layout.total
+    groups = {}
     derived.require_memory(count)
     with progress(progressbar, "Drawing states") as advance:
         paths = weighted_paths(space, method, point, count, derived, rng)
         statistics = paths.moments(advance)
         if count:
             groups["posterior"] = arviz_groups.posterior(space, paths.draws(count), layout)
-    leading = {"statistic": ["mean", "sd", "mcse"]}
+    leading = {"statistic": STATISTICS}
     groups["smoothed"] = arviz_groups.dataset(
         space.snapshot, statistics, leading, None, **arviz_groups.times(space)
     )

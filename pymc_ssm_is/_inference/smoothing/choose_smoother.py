@@ -1,7 +1,5 @@
 """One path of the latents for each draw of the hyperparameters, which may all be equal."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._errors import warn
@@ -13,13 +11,15 @@ from ..diagnostics import degeneracy
 from ..diagnostics.multimodality import check_modes
 from ..likelihood import auto_method
 from .at_point import weighted_paths
-from .per_draw import DrawnPaths, draw_paths, spread_inputs
+from .per_draw import DrawnPaths, draw_paths, pilot_inputs
 
 #: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
+#: The first is aimed at, and the second gets a warning.
 _VARIANCE, _POOR_VARIANCE = 0.05, 0.5
 
 
 def is_one_point(draws: Draws) -> bool:
+    """Return whether all draws are equal, as those of a fit are."""
     return all((x == x[0]).all() for x in draws.values())
 
 
@@ -29,11 +29,12 @@ def for_each(
     draws: Draws,
     count: int,
     derived: DerivedVariables,
-    rng: Any,
-    progressbar: object,
+    rng: np.random.Generator,
+    progressbar: bool,
 ) -> tuple[DrawnPaths, Method]:
     """Return a path for each draw, and the method that served."""
-    groups, inputs = len(space.program.sizes), spread_inputs(space, draws, count)
+    groups = len(space.program.sizes)
+    inputs = pilot_inputs(space, draws, count)
     given = auto_method.at_point(space, method, inputs[-1])
     chosen = auto_method.with_enough(given, inputs, _VARIANCE * groups, rng)
     if not is_auto(method) or space.nonlinear:
@@ -55,14 +56,15 @@ def latents_for(
     method: Method | str,
     draws: Draws,
     count: int,
-    rng: Any,
-    progressbar: object = False,
+    rng: np.random.Generator,
+    progressbar: bool = False,
 ) -> Draws:
     """Return the draws together with all the latents."""
     derived = DerivedVariables(space, space.latents)
     derived.require_memory(count)
     if not is_one_point(draws):
-        return draws | for_each(space, method, draws, count, derived, rng, progressbar)[0].values
+        done, _ = for_each(space, method, draws, count, derived, rng, progressbar)
+        return draws | done.values
     paths = weighted_paths(space, method, take_draws(draws, 0), count, derived, rng)
     paths.check()
     return paths.draws(count)

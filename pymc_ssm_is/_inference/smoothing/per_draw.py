@@ -14,15 +14,22 @@ from ..._recognition.state_space import StateSpace
 from ..._results.derived import DerivedVariables, store, take_draws
 from ..._runtime import threads
 from ..._runtime.progress import progress
+from ..._runtime.seeds import seeds
 from ..._types import Draws
 from ..diagnostics import degeneracy
-from ..likelihood.estimator import Estimator, seeds
+from ..likelihood.estimator import Estimator
 
 #: Numbers in one chunk of draws.
 _CHUNK = 1_000_000
+#: The draws in a chunk: enough to share among threads, and few enough for the progress bar to move.
+_FEWEST_DRAWS, _MOST_DRAWS = 4, 250
+#: The draws at which a pilot is run.
+_PILOT_DRAWS = 8
 
 
 class DrawnPaths(NamedTuple):
+    """The variables on one path for each draw, and how the estimates behind them fared."""
+
     values: Draws
     #: The log of each draw's estimate, and the variance of that.
     log_estimates: Array
@@ -33,9 +40,10 @@ class DrawnPaths(NamedTuple):
     lost: float
 
 
-def spread_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:
+def pilot_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:
     """Return the inputs at a few of the draws, for a pilot."""
-    return [space.inputs_at(take_draws(draws, i)) for i in np.linspace(0, count - 1, 8).astype(int)]
+    positions = np.linspace(0, count - 1, _PILOT_DRAWS).astype(int)
+    return [space.inputs_at(take_draws(draws, i)) for i in positions]
 
 
 def _outcomes(
@@ -46,6 +54,8 @@ def _outcomes(
     uniforms: Array,
     cores: int | None,
 ) -> list[Outcome]:
+    """Run the estimator at each draw, on threads, and raise if it fails at any."""
+
     def one(i: int) -> Outcome:
         outcome = estimator.run(inputs[i], estimator.job_for(keys[i]), uniforms=uniforms[i])
         return estimator.checked(outcome, take_draws(points, i)) if outcome.status else outcome
@@ -62,32 +72,46 @@ def draw_paths(
     *,
     keys: list[int] | None = None,
     cores: int | None = None,
-    progressbar: object = False,
+    progressbar: bool = False,
 ) -> DrawnPaths:
-    """`keys` are those of the filter runs that a PMMH chain held on to."""
-    space, values, figures = estimator.space, Draws(), np.empty((4, count))
-    groups, keys = len(space.program.sizes), keys or seeds(rng, count)
+    """Run the estimator once at each of `count` draws, and choose one of its paths by weight.
+
+    `keys` are those of the filter runs that a PMMH chain held on to. By default they are fresh.
+    """
+    space = estimator.space
+    groups = len(space.program.sizes)
+    keys = keys or seeds(rng, count)
+    numbers_per_draw = derived.size + space.readout.terms.size + groups * estimator.size
+    step = int(np.clip(_CHUNK // numbers_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
+
+    values = Draws()
+    log_estimates, variances, efficiencies = np.empty(count), np.empty(count), np.empty(count)
+    max_weights = []
     lost = np.zeros(groups)
-    size = derived.size + space.readout.terms.size + groups * estimator.size
-    step = int(np.clip(_CHUNK // size, 4, 250))
     with progress(progressbar, "Drawing states", count) as advance:
         for start in range(0, count, step):
             part = slice(start, start + step)
-            points, n = take_draws(draws, part), len(keys[part])
+            points = take_draws(draws, part)
+            n = len(keys[part])
             inputs = space.inputs_for(points, n)
-            done = _outcomes(estimator, points, inputs, keys[part], rng.random((n, groups)), cores)
-            weights = estimator.weights(*done)
-            figures[:2, part] = np.reshape([weights.log_means, weights.variances], (2, n, -1)).sum(
-                axis=2
-            )
-            figures[2, part] = weights.efficiencies.reshape(n, -1).min(axis=1)
-            figures[3, part] = weights.max_weight
+            uniforms = rng.random((n, groups))
+            outcomes = _outcomes(estimator, points, inputs, keys[part], uniforms, cores)
+
+            # The groups are independent, so a draw's estimate is the product of theirs.
+            weights = estimator.weights(*outcomes)
+            log_estimates[part] = weights.log_means.reshape(n, groups).sum(axis=1)
+            variances[part] = weights.variances.reshape(n, groups).sum(axis=1)
+            efficiencies[part] = weights.efficiencies.reshape(n, groups).min(axis=1)
+            max_weights.append(weights.max_weight)
             if estimator.has_particles:
-                lost += np.sum([degeneracy.collapsed(x) for x in done], axis=0)
+                lost += np.sum([degeneracy.collapsed(x) for x in outcomes], axis=0)
+
             if derived.names:
-                x, eta = np.hstack([o.x for o in done]), np.hstack([o.eta for o in done])
-                store(values, count, part, derived(points, space.paths(inputs, x, eta, rng), rng))
+                rows = np.hstack([outcome.x for outcome in outcomes])
+                shocks = np.hstack([outcome.eta for outcome in outcomes])
+                latents = space.paths(inputs, rows, shocks, rng)
+                store(values, count, part, derived(points, latents, rng))
             advance(n)
     return DrawnPaths(
-        values, figures[0], figures[1], figures[2], figures[3].max(), lost.max() / count
+        values, log_estimates, variances, efficiencies, np.max(max_weights), lost.max() / count
     )

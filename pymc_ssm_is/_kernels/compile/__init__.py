@@ -1,1 +1,6 @@
-"""Kernels: compile."""
+"""How kernels are compiled, cached on disk and called.
+
+- `jit`: a decorator for each kind of kernel, and the digest that keeps the cache fresh.
+- `addresses`: calls through a pointer, so that a large kernel is compiled only once.
+- `numba_internals`: an optional short cut through Numba's compiler.
+"""

@@ -1,45 +1,104 @@
-"""Leave a kernel's optimisation to the outermost kernel that calls it.
+"""Leave a kernel's optimisation to the outermost kernel that calls it, if this Numba allows.
 
 Numba optimises every function and turns it into machine code, together with all that it calls. For
-kernels that call each other six deep, that is most of the time spent compiling. A function compiled
-by `DeferredCompiler` is only translated, so it can be called from compiled code alone.
+kernels that call each other six deep, that is most of the time spent compiling. A *deferred*
+function is only translated, so it can be called from compiled code alone.
+
+Deferring overrides private methods of Numba's code library, which any release may change. So it is
+tried on a small function when the first kernel is compiled. If that fails, Numba compiles in its
+usual way: the first use takes longer, and the results are the same.
 """
 
+import functools
+import importlib
+import logging
+from collections.abc import Callable
 from typing import Any
 
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+import numba
+
+_log = logging.getLogger("pymc_ssm_is")
+
+#: The methods that are overridden. Were one renamed, its override would do nothing, unseen.
+_OVERRIDDEN = ("_optimize_final_module", "_finalize_final_module", "get_pointer_to_function")
+
+#: What Numba calls, with its contexts, a library and the argument types, to get a compiler.
+Pipeline = Callable[..., object]
 
 
 class _WithoutEnvironment:
     """A code generator that does not look a function up, which would compile it."""
 
-    def __init__(self, codegen: Any) -> None:
+    def __init__(self, codegen: object) -> None:
         self._codegen = codegen
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._codegen, name)
 
-    def set_env(self, name: str, environment: Any) -> None:
+    def set_env(self, name: str, environment: object) -> None:
         """Do nothing: only code that handles Python objects reads its environment."""
 
 
-class _DeferredLibrary(JITCodeLibrary):
-    @property
-    def codegen(self) -> Any:
-        return _WithoutEnvironment(self._codegen)
+def _deferring_pipeline(plain: Pipeline) -> Pipeline:
+    """Return `plain` with a code library that neither optimises nor makes machine code."""
+    from numba.core.codegen import JITCodeLibrary
 
-    def _optimize_final_module(self) -> None:
-        pass
+    for name in _OVERRIDDEN:
+        if not hasattr(JITCodeLibrary, name):
+            raise AttributeError(f"JITCodeLibrary has no method {name}")
 
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+    class DeferredLibrary(JITCodeLibrary):
+        @property
+        def codegen(self) -> _WithoutEnvironment:
+            return _WithoutEnvironment(self._codegen)
 
-    def get_pointer_to_function(self, name: str) -> int:
-        return 0
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            return 0
+
+    def pipeline(typing: object, target: Any, library: object, *args: Any, **kwargs: Any) -> object:
+        library = library or DeferredLibrary(target.codegen(), "deferred")
+        return plain(typing, target, library, *args, **kwargs)
+
+    return pipeline
 
 
-class DeferredCompiler(Compiler):
-    def __init__(self, typing: Any, target: Any, library: Any, *args: Any, **kwargs: Any) -> None:
-        library = library or _DeferredLibrary(target.codegen(), "deferred")
-        super().__init__(typing, target, library, *args, **kwargs)
+def _try_out(pipeline: Pipeline) -> None:
+    """Raise unless a function compiled by this pipeline gives its caller the right answer."""
+    options = {"no_cfunc_wrapper": True, "_nrt": False}
+    double = numba.njit(pipeline_class=pipeline, no_cpython_wrapper=True, **options)(
+        lambda x: x + x
+    )
+    answer = numba.njit(**options)(lambda x: double(x))(21)
+    if answer != 42:
+        raise ArithmeticError(f"Twice 21 came out as {answer}")
+
+
+@functools.cache
+def checked_pipeline(plain: Pipeline) -> Pipeline:
+    """Return the deferring pipeline if it works with this Numba, and otherwise the plain one."""
+    try:
+        deferring = _deferring_pipeline(plain)
+        _try_out(deferring)
+    except Exception as error:  # a changed private interface can fail in any way
+        _log.debug("Numba %s compiles kernels the slow way: %r", numba.__version__, error)
+        return plain
+    return deferring
+
+
+def deferring_options() -> dict[str, object]:
+    """Return the options for `numba.njit` that defer a function. Nothing is tried out yet."""
+    try:
+        plain = importlib.import_module("numba.core.compiler").Compiler
+    except (ImportError, AttributeError):
+        return {}
+
+    def pipeline(*args: Any, **kwargs: Any) -> object:
+        return checked_pipeline(plain)(*args, **kwargs)
+
+    return {"pipeline_class": pipeline}

@@ -1,16 +1,19 @@
 """The table of addresses through which the likelihood reaches its method, passes and density.
 
-Only the code that suits a model is ever compiled, and a new density compiles nothing but itself.
+`_ops.program.address_table` chooses the kernels. The kernels at the end of this file call them:
+`calls.factor(problem, c, F)` runs whichever `factor` suits the problem's system.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numba.core import types
+from numba.core.dispatcher import Dispatcher
 
-from ..._arrays import Array, Ints
-from ..compile.jit import INTS, MATRIX, VECTOR, address_of, caller, loop
+from ..._arrays import Ints
+from ..compile.addresses import address_of, caller
+from ..compile.jit import MATRIX, VECTOR, loop
 from ..smoother.simulation import DRAWS
 from ..system.structures import (
     APPROXIMATION,
@@ -20,68 +23,14 @@ from ..system.structures import (
     FACTOR_BAR,
     PATTERN,
     VALUES,
-    Pattern,
-    Values,
 )
-
-# A density is one function `(task, s, weight, p, out, p_bar)`. The last axis of s, weight and out
-# runs over the sites, and that of p over the terms. p holds the parameters, after PREPARE has
-# worked out all that does not involve the signals. A term's l, and its weight, are at its first
-# site.
-PREPARE = 0  # out = the prepared parameters, from the raw ones in p
-PREPARE_REV = 1  # p_bar += the adjoint of the raw p, where `weight` is that of the prepared ones
-DERIVATIVES = 2  # out[:4] = l, l', l'' and a positive curvature to fall back on, at s[0]
-DERIVATIVES_REV = 3  # p_bar += the derivative of weight[0] l + weight[1] l' + weight[2] l''
-CURVATURE_REV = 4  # out[0] = the derivative of weight[0] l'' with respect to s[0]
-VALUE = 5  # out[n] = l(s[n])
-VALUE_REV = 6  # out[n] = weight[n] l'(s[n]), and p_bar += the derivative of weight[n] l(s[n])
-# The last two take one term's p, and its signals s (q, particles).
-PARTICLES = 7  # out[0] = l
-DRAW = 8  # out[0] = the next value of a nonlinear process, from Numba's own generator
-
-
-class Problem(NamedTuple):
-    """One independent group of series."""
-
-    table: Ints
-    P: Pattern
-    S: Values
-    p: Array  # (parameters, terms) prepared
-    m: int
-    q: int  # signals per term
-    guess: Array  # (K,) of the signals, or NaN
-    nodes: Array  # (points, q + 1) a rule for q standard normals, with its weights last
-
-
-class Request(NamedTuple):
-    """One group's part of the arguments of `likelihood.evaluate`, which describes them."""
-
-    key: int
-    rounds: int
-    n_fit: int
-    options: Ints
-    gradient: bool
-    scales: Array
-    tails: Array
-    uniform: float
-    columns: Ints
-    multipliers: Array
-    log_w: Array
-    report: Array
-    summary: Array
-    x: Array
-    eta: Array
-
+from .problem import PROBLEM, REQUEST, Problem
 
 _INT, _REAL = types.int64, types.float64
-PROBLEM = types.NamedTuple([INTS, PATTERN, VALUES, MATRIX, _INT, _INT, VECTOR, MATRIX], Problem)
-REQUEST = types.NamedTuple(
-    [*[_INT] * 3, INTS, types.boolean, MATRIX, MATRIX, _REAL, INTS, *[VECTOR] * 3, *[MATRIX] * 3],
-    Request,
-)
-
 _SYSTEM = (PATTERN, VALUES)
+#: The entries of the table, in order.
 SIGNATURES = {
+    # The passes; see `smoother`.
     "factor": types.boolean(*_SYSTEM, VECTOR, FACTOR),
     "factor_rev": types.none(*_SYSTEM, VECTOR, FACTOR, FACTOR_BAR, VALUES, VECTOR),
     "backward": types.none(*_SYSTEM, FACTOR, VECTOR, VECTOR, VECTOR, VECTOR),
@@ -90,7 +39,9 @@ SIGNATURES = {
     "variance_rev": types.none(*_SYSTEM, FACTOR, COVARIANCE, VECTOR, FACTOR_BAR, VALUES),
     "draw": types.none(*_SYSTEM, FACTOR, DRAWS),
     "draw_rev": types.none(*_SYSTEM, FACTOR, DRAWS, MATRIX, FACTOR_BAR, VALUES),
+    # See `density_tasks`.
     "density": types.none(_INT, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX),
+    # A sampler turns a proposal into weighted paths; see `importance.sampler.sample`.
     "sample": types.UniTuple(_REAL, 2)(
         PROBLEM, APPROXIMATION, types.boolean, REQUEST, APPROXIMATION_BAR, VALUES, MATRIX
     ),
@@ -99,26 +50,30 @@ SIGNATURES = {
 }
 
 
-def addresses(kernels: Mapping[str, Any]) -> Ints:
+def addresses(kernels: Mapping[str, Dispatcher]) -> Ints:
     """Return the table, given a kernel for each name that will be called."""
-    return np.array(
-        [address_of(kernels[name], x) if name in kernels else 0 for name, x in SIGNATURES.items()]
-    )
+    table = np.zeros(len(SIGNATURES), dtype=np.int64)
+    for position, (name, signature) in enumerate(SIGNATURES.items()):
+        if name in kernels:
+            table[position] = address_of(kernels[name], signature)
+    return table
 
 
-def _through_table(name: str) -> Any:
+def _through_table(name: str) -> Callable[..., Any]:
     """Return a kernel that calls `name`, given a problem (for a pass) or a table."""
-    position, call = list(SIGNATURES).index(name), caller(SIGNATURES[name])
+    position = list(SIGNATURES).index(name)
+    call = caller(SIGNATURES[name])
 
-    def system_pass(problem: Problem, *args: Any) -> Any:
+    def on_system(problem: Problem, *args: object) -> object:
         return call(problem.table[position], (problem.P, problem.S, *args))
 
-    def other(table: Ints, *args: Any) -> Any:
+    def as_given(table: Ints, *args: object) -> object:
         return call(table[position], args)
 
-    chosen = system_pass if SIGNATURES[name].args[:2] == _SYSTEM else other
-    chosen.__qualname__ = f"call_{name}"  # keeps the symbols apart
-    return loop(chosen)
+    is_pass = SIGNATURES[name].args[: len(_SYSTEM)] == _SYSTEM
+    kernel = on_system if is_pass else as_given
+    kernel.__qualname__ = f"call_{name}"  # keeps the symbols apart
+    return loop(kernel)
 
 
 factor = _through_table("factor")

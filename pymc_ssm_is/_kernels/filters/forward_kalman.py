@@ -1,42 +1,105 @@
 """The Kalman filter forwards in time, for filtered moments under Gaussian observations.
 
 The covariance is X + kappa Y with kappa infinite, where Y comes from the diffuse shocks (Durbin and
-Koopman 2012, sections 5.2 and 6.4).
+Koopman 2012, sections 5.2 and 6.4). Observations are taken one at a time. A signal's variance is
+f + kappa g, and its observation has the precision c.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
-from ..compile.jit import allocating, loop
-from ..dispatch import calls
-from ..dispatch.calls import Problem, Request
+from ..compile.jit import allocating, loop, routine
+from ..dispatch import density_tasks
+from ..dispatch.columns import LOG_PREDICTIVE, PREDICTED_MEAN, PREDICTED_VARIANCE, ROLE
+from ..dispatch.density_tasks import (
+    EXPANSION_ROWS,
+    FIRST_DERIVATIVE,
+    LOG_DENSITY,
+    POINT,
+    SECOND_DERIVATIVE,
+)
+from ..dispatch.problem import Problem, Request
 from ..dispatch.roles import OBSERVED
+from ..numerics.special import LOG_2PI
+from ..numerics.vectors import add_scaled, assign, dot, fill
 from ..system.statuses import OK
-from ..system.steps import add_scaled, add_shock, assign, dot, push_both
-from ..system.structures import Values
-from .particles import LOG_2PI, fill
+from ..system.steps import add_shock, push_both, push_state
+from ..system.structures import Values, n_steps
 
 #: A diffuse variance this far below the largest so far is rounding error.
 _ZERO = 1e-10
+#: One Newton step finds the top of a parabola, and a second removes the rounding of the first.
+_NEWTON_STEPS = 2
+
+
+class State(NamedTuple):
+    """The law of the state, with room for the work on one site."""
+
+    a: Array  # (m,) the mean
+    X: Array  # (m, m)
+    Y: Array  # (m, m)
+    peak: Array  # (m,) each slot's diffuse variance when its row was defined
+    z: Array  # (m,) the site's loading
+    Xz: Array  # (m,)
+    Yz: Array  # (m,)
+    work: Array  # (m, m)
+
+
+@routine
+def _new_state(m: int) -> State:
+    law = (np.zeros(m), np.zeros((m, m)), np.zeros((m, m)), np.zeros(m))
+    return State(*law, np.empty(m), np.empty(m), np.empty(m), np.empty((m, m)))
+
+
+@routine
+def _expand_at_observations(problem: Problem) -> Array:
+    """Return the density's expansion at the top of each parabola, which is the observation."""
+    expansion = np.zeros((EXPANSION_ROWS, problem.S.offset.size))
+    density_tasks.expand(problem.table, problem.p, expansion)
+    for _ in range(_NEWTON_STEPS):
+        for k in range(expansion.shape[1]):
+            if expansion[SECOND_DERIVATIVE, k] != 0.0:
+                expansion[POINT, k] -= (
+                    expansion[FIRST_DERIVATIVE, k] / expansion[SECOND_DERIVATIVE, k]
+                )
+        density_tasks.expand(problem.table, problem.p, expansion)
+    return expansion
 
 
 @loop
-def _advance(problem: Problem, t: int, a: Array, X: Array, Y: Array, work: Array) -> None:
+def _advance(problem: Problem, t: int, state: State) -> None:
+    """Predict the state after step t."""
     P, S = problem.P, problem.S
-    first = P.row_start[t]
-    for i in range(first, P.row_start[t + 1]):
-        work[0, i - first] = S.u[i]
-        for e in range(P.a_start[i], P.a_start[i + 1]):
-            work[0, i - first] += S.A[e] * a[P.slot[P.a_from[e]]]
-    for i in range(first, P.row_start[t + 1]):
-        a[P.slot[i]] = work[0, i - first]
-    push_both(P, S, t, X, work)
-    push_both(P, S, t, Y, work)
+    spare = state.z
+    push_state(P, S, t, state.a, spare)
+    push_both(P, S, t, state.X, state.work)
+    push_both(P, S, t, state.Y, state.work)
     for j in range(P.shock_start[t], P.shock_start[t + 1]):
-        fill(work[0], 0.0)
-        add_shock(P, S, j, X if S.precision[j] else Y, work[0], 1.0)
+        fill(spare, 0.0)
+        add_shock(P, S, j, state.X if S.precision[j] else state.Y, spare, 1.0)
+    for i in range(P.row_start[t], P.row_start[t + 1]):
+        state.peak[P.slot[i]] = state.Y[P.slot[i], P.slot[i]]
+
+
+@loop
+def _predict(problem: Problem, k: int, state: State) -> tuple[float, float, float]:
+    """Return the mean, f and g of the signal at site k. g is exactly 0 unless it is diffuse."""
+    P, S = problem.P, problem.S
+    z = state.z
+    fill(z, 0.0)
+    largest_g = 0.0
+    for e in range(P.z_start[k], P.z_start[k + 1]):
+        z[P.slot[P.z_from[e]]] = S.z[e]
+        largest_g += S.z[e] ** 2 * state.peak[P.slot[P.z_from[e]]]
+    for i in range(z.size):
+        state.Xz[i] = dot(state.X[i], z)
+        state.Yz[i] = dot(state.Y[i], z)
+    g = dot(z, state.Yz)
+    is_diffuse = g > _ZERO * largest_g and largest_g > 0.0
+    return S.offset[k] + dot(z, state.a), dot(z, state.Xz), g if is_diffuse else 0.0
 
 
 @loop
@@ -47,53 +110,44 @@ def _subtract(M: Array, scale: float, x: Array, y: Array) -> None:
             M[i, n] -= 0.5 * scale * (x[i] * y[n] + y[i] * x[n])
 
 
+@loop
+def _update(state: State, error: float, f: float, g: float, c: float) -> float:
+    """Condition on an observation. Return its log predictive density, less its density's top."""
+    Xz, Yz = state.Xz, state.Yz
+    variance = f + 1.0 / c
+    if g == 0.0:
+        add_scaled(state.a, error / variance, Xz)
+        _subtract(state.X, 1.0 / variance, Xz, Xz)
+        return -0.5 * (math.log1p(c * f) + error * error / variance)
+
+    add_scaled(state.a, error / g, Yz)
+    add_scaled(Xz, -0.5 * variance / g, Yz)
+    _subtract(state.X, 2.0 / g, Xz, Yz)
+    _subtract(state.Y, 1.0 / g, Yz, Yz)
+    for i in range(Yz.size):
+        if state.Y[i, i] <= _ZERO * state.peak[i]:  # the slot is no longer diffuse
+            fill(state.Y[i], 0.0)
+            assign(state.Y[:, i], state.Y[i])
+    return 0.5 * (LOG_2PI - math.log(c * g))
+
+
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
-    """Fill the summary (K, 3) with each site's predictive log density, mean and variance."""
-    P, S, m, out = problem.P, problem.S, problem.m, request.summary
-    # Two Newton steps from 0 find the top of each parabola, which is the observation itself.
-    terms = np.zeros((5, S.offset.size))
-    for again in range(3):
-        calls.density(problem.table, calls.DERIVATIVES, terms[4:], terms, problem.p, terms, terms)
-        for k in range(S.offset.size if again < 2 else 0):
-            terms[4, k] -= terms[1, k] / terms[2, k] if terms[2, k] != 0.0 else 0.0
-    X, Y, work, vectors = np.zeros((m, m)), np.zeros((m, m)), np.empty((m, m)), np.zeros((5, m))
-    a, z, Xz, Yz, peak = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    """Fill the summary with each site's predictive log density, mean and variance."""
+    P = problem.P
+    out = request.summary
+    expansion = _expand_at_observations(problem)
+    state = _new_state(problem.m)
     total = 0.0
-    for t in range(P.row_start.size - 1):
-        _advance(problem, t, a, X, Y, work)
-        for i in range(P.row_start[t], P.row_start[t + 1]):
-            peak[P.slot[i]] = Y[P.slot[i], P.slot[i]]
+    for t in range(n_steps(P)):
+        _advance(problem, t, state)
         for k in range(P.site_start[t], P.site_start[t + 1]):
-            fill(z, 0.0)
-            size = 0.0
-            for e in range(P.z_start[k], P.z_start[k + 1]):
-                z[P.slot[P.z_from[e]]] = S.z[e]
-                size += S.z[e] ** 2 * peak[P.slot[P.z_from[e]]]
-            for i in range(m):
-                Xz[i], Yz[i] = dot(X[i], z), dot(Y[i], z)
-            mean, f, g = S.offset[k] + dot(z, a), dot(z, Xz), dot(z, Yz)
-            diffuse, c, gap = g > _ZERO * size and size > 0.0, -terms[2, k], terms[4, k] - mean
-            out[k, 0], out[k, 1], out[k, 2] = (
-                terms[0, k],
-                mean,
-                math.inf if diffuse else max(f, 0.0),
-            )
-            if request.tails[k, 3] != OBSERVED or c == 0.0:
-                continue
-            if diffuse:
-                out[k, 0] += 0.5 * (LOG_2PI - math.log(c * g))
-                add_scaled(a, gap / g, Yz)
-                add_scaled(Xz, -0.5 * (f + 1.0 / c) / g, Yz)
-                _subtract(X, 2.0 / g, Xz, Yz)
-                _subtract(Y, 1.0 / g, Yz, Yz)
-                for i in range(m):
-                    if Y[i, i] <= _ZERO * peak[i]:
-                        fill(Y[i], 0.0)
-                        assign(Y[:, i], Y[i])
-            else:
-                out[k, 0] -= 0.5 * (math.log1p(c * f) + gap * gap / (f + 1.0 / c))
-                add_scaled(a, gap / (f + 1.0 / c), Xz)
-                _subtract(X, 1.0 / (f + 1.0 / c), Xz, Xz)
-            total += out[k, 0]
+            mean, f, g = _predict(problem, k, state)
+            out[k, LOG_PREDICTIVE] = expansion[LOG_DENSITY, k]
+            out[k, PREDICTED_MEAN] = mean
+            out[k, PREDICTED_VARIANCE] = max(f, 0.0) if g == 0.0 else math.inf
+            c = -expansion[SECOND_DERIVATIVE, k]
+            if request.site_table[k, ROLE] == OBSERVED and c != 0.0:
+                out[k, LOG_PREDICTIVE] += _update(state, expansion[POINT, k] - mean, f, g, c)
+                total += out[k, LOG_PREDICTIVE]
     return OK, total

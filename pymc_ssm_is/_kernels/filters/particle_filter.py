@@ -1,64 +1,69 @@
-"""Particle filters: bootstrap, guided, auxiliary and twisted.
+"""One run of a particle filter: bootstrap, guided, auxiliary or twisted.
 
 The twisted filter follows the chain of a Gaussian approximation, which has seen all the data, and
-weights by the residuals of `approximation`. So it is importance sampling with resampling on the
-way, and exact if the residuals are constant. The other three see no observation before its time.
+weights by the residuals of `importance.approximation`. So it is importance sampling with resampling
+on the way, and exact if the residuals are constant. The other three see no observation before its
+time. The estimate of the likelihood is unbiased for any number of particles.
 
-A request's *column* is one run of the filter. If it has as many copies as particles, its weights
-are those of the particles at the end. Otherwise each copy has the run's estimate as its weight, and
-stands for one path drawn from that run. The estimate is unbiased for any number of particles.
+A run goes by *stretches*: the steps up to and including the next one that has sites. For each it
+resamples if the weights are uneven, moves the particles, and weights them by the observations.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._arrays import Array
-from ..compile.jit import allocating, loop, routine
-from ..dispatch.calls import Problem, Request
-from ..dispatch.columns import EFFICIENCY
+from ..compile.jit import inline, loop
+from ..dispatch.columns import (
+    EFFICIENCY,
+    FILTER_KINDS,
+    FIRST_VALUE,
+    KIND,
+    LOG_PREDICTIVE,
+    NU,
+    ROLE,
+    SCHEME,
+    THRESHOLD,
+    THRESHOLD_PARTS,
+)
+from ..dispatch.problem import Problem, Request
 from ..dispatch.roles import AHEAD, OBSERVED, PROBE
-from ..importance.approximation import base
-from ..importance.sampler import pick
-from ..numerics.random import stream, uniform
-from ..numerics.special import exp
+from ..numerics.random import stream
+from ..numerics.vectors import add_scaled, assign, dot, fill
 from ..system.statuses import OK, UNDETERMINED
-from ..system.steps import add_scaled, assign, dot
-from ..system.structures import Approximation, ApproximationBar, Values
+from ..system.structures import Approximation, n_steps
 from . import genealogy, guidance, twisting
-from .genealogy import Lineage, new_lineage
-from .guidance import Scout, new_scout
+from .genealogy import Lineage
+from .guidance import Scout
+from .moves import GUIDED, PRIOR, TWISTED, Chain, has_diffuse_shock, move
 from .particles import (
-    GUIDED,
-    PRIOR,
-    TWISTED,
-    Chain,
+    FIRST_STAGE,
+    RESULT,
     History,
-    Swarm,
-    fill,
+    Particles,
+    add_log_density,
     follow_parents,
-    log_density,
-    move,
-    new_history,
-    new_swarm,
+    make_equal,
     normalise,
-    prior_chain,
     read_signals,
-    set_intercepts,
 )
 from .resampling import SYSTEMATIC, resample
 
-KINDS = ("bootstrap", "auxiliary", "guided", "eis", "grid", "iterated", "mixture")
-BOOTSTRAP, AUXILIARY, GUIDE, SITES, GRID, ITERATED, MIXTURE = range(7)
-#: Positions in a request's options. The threshold is in millionths of the number of particles.
-KIND, PARTICLES, SCHEME, THRESHOLD = range(4)
+# The kinds of filter. Those from SITES on are twisted, and those from GRID on by `twisting`.
+BOOTSTRAP, AUXILIARY, GUIDE, SITES, GRID, ITERATED, MIXTURE = range(len(FILTER_KINDS))
+#: Equal weights must not count as uneven by rounding, when the threshold is 1.
+_ROUNDING = 1e-9
+# A run's streams of random numbers. Those from -1 up are the moves'. Each resampling has the next
+# one down from _RESAMPLING.
+_LOOKING_AHEAD, _RESAMPLING = -2, -3
 
 
 class Filter(NamedTuple):
+    """All that a run works on."""
+
     chain: Chain
-    psi: Array  # empty unless the kind is GRID or later
-    swarm: Swarm
+    psi: Array  # the functions of `twisting`; empty unless the kind is GRID or later
+    particles: Particles
     scout: Scout
     history: History
     lineage: Lineage
@@ -69,214 +74,157 @@ def _select(
     problem: Problem, request: Request, f: Filter, last: int, key: int
 ) -> tuple[bool, float]:
     """Resample if the weights are uneven. Return whether it did, and what the estimate gained."""
-    swarm, count, gained = f.swarm, f.swarm.w.size, 0.0
-    ahead, auxiliary = swarm.work[2], request.options[KIND] == AUXILIARY
-    if auxiliary:
-        guidance.first_stage(problem, request.tails, last, swarm.w, f.scout, ahead)
-        add_scaled(swarm.log_w, 1.0, ahead)
-        gained = normalise(swarm)
-    uneven = 1e6 / dot(swarm.w, swarm.w) < request.options[THRESHOLD] * count * (1.0 - 1e-9)
-    if uneven:
-        genealogy.weigh(f.lineage, swarm.w, request.report)
-        resample(request.options[SCHEME], key, swarm.w, swarm.work[0], swarm.parents)
-        follow_parents(swarm)
-        fill(swarm.log_w, -math.log(count))
-        fill(swarm.w, 1.0 / count)
-        genealogy.inherit(f.lineage, swarm.parents, swarm.w)
-    if auxiliary:
+    particles = f.particles
+    count = particles.w.size
+    is_auxiliary = request.options[KIND] == AUXILIARY
+    first_stage = particles.work[FIRST_STAGE]
+    gained = 0.0
+    if is_auxiliary:
+        guidance.first_stage(problem, request.site_table, last, particles.w, f.scout, first_stage)
+        add_scaled(particles.log_w, 1.0, first_stage)
+        gained = normalise(particles)
+
+    effective = THRESHOLD_PARTS / dot(particles.w, particles.w)
+    is_uneven = effective < request.options[THRESHOLD] * count * (1.0 - _ROUNDING)
+    if is_uneven:
+        genealogy.weigh(f.lineage, particles.w, request.report)
+        scheme = request.options[SCHEME]
+        resample(scheme, key, particles.w, particles.work[RESULT], particles.parents)
+        follow_parents(particles)
+        make_equal(particles)
+        genealogy.inherit(f.lineage, particles.parents, particles.w)
+
+    if is_auxiliary:  # the first stage only steers the choice
         for n in range(count):
-            swarm.log_w[n] -= ahead[swarm.parents[n] if uneven else n]
-    return uneven, gained
+            particles.log_w[n] -= first_stage[particles.parents[n] if is_uneven else n]
+    return is_uneven, gained
 
 
 @loop
-def _report(problem: Problem, request: Request, k: int, swarm: Swarm) -> None:
+def _report(problem: Problem, request: Request, k: int, particles: Particles) -> None:
     """Put equally weighted values of the signal of site k into the summary."""
-    chosen = swarm.parents[: request.summary.shape[1] - 1]
-    resample(SYSTEMATIC, request.key, swarm.w, swarm.work[0], chosen)
-    read_signals(problem, k, swarm)
+    values = request.summary[k, FIRST_VALUE:]
+    chosen = particles.parents[: values.size]
+    resample(SYSTEMATIC, request.key, particles.w, particles.work[RESULT], chosen)
+    read_signals(problem, k, particles)
     for n in range(chosen.size):
-        request.summary[k, 1 + n] = swarm.s[0, chosen[n]]
+        values[n] = particles.s[0, chosen[n]]
 
 
 @loop
 def _report_ahead(problem: Problem, request: Request, f: Filter, first: int, last: int) -> None:
     """Report the terms AHEAD from the noisy scouts, since guided particles have seen too much."""
-    P, trial, diffuse = problem.P, f.scout.noisy, False
-    for j in range(P.shock_start[first], P.shock_start[last + 1]):
-        diffuse |= problem.S.precision[j] == 0.0 and f.chain.heavy[j] < 0
-    assign(trial.log_w, f.swarm.log_w)
+    P = problem.P
+    trial = f.scout.noisy
+    assign(trial.log_w, f.particles.log_w)
     for k in range(P.site_start[last], P.site_start[last + 1], len(trial.s)):
-        if request.tails[k, 3] == AHEAD:
+        if request.site_table[k, ROLE] == AHEAD:
             normalise(trial)
             _report(problem, request, k, trial)
-            if diffuse:
+            if has_diffuse_shock(problem, f.chain, first, last):  # nothing can be predicted
                 fill(request.summary[k], math.nan)
-        elif request.tails[k, 3] == OBSERVED and request.tails[k, 0] == 0.0:
-            log_density(problem, k, trial)
-            add_scaled(trial.log_w, 1.0, trial.work[0])
+        elif request.site_table[k, ROLE] == OBSERVED and request.site_table[k, NU] == 0.0:
+            add_log_density(problem, k, trial, 1.0, trial.log_w)
+
+
+@inline
+def _subtract_parabolas(G: Approximation, k: int, particles: Particles) -> None:
+    """Make the weight of the term at site k its residual. Its signals have been read."""
+    for site in range(k, k + len(particles.s)):
+        s = particles.s[site - k]
+        centre = G.mean.s[site]
+        c = G.c[site]
+        slope = G.slope[site]
+        for n in range(s.size):
+            particles.log_w[n] += (0.5 * c * (s[n] - centre) - slope) * (s[n] - centre)
 
 
 @loop
 def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: float) -> float:
-    """Weight by the observations of step t, report its probes, and return the estimate's gain."""
-    swarm, G, summary, width = f.swarm, f.chain.G, request.summary, len(f.swarm.s)
-    total, pending = 0.0, True
-    for k in range(problem.P.site_start[t], problem.P.site_start[t + 1], width):
-        if request.tails[k, 3] == OBSERVED:
-            log_density(problem, k, swarm)
-            add_scaled(swarm.log_w, 1.0, swarm.work[0])
-            for site in range(width if request.options[KIND] == SITES else 0):
-                s, centre, c, lam = (
-                    swarm.s[site],
-                    G.mean.s[k + site],
-                    G.c[k + site],
-                    G.lam[k + site],
-                )
-                for n in range(s.size):
-                    swarm.log_w[n] += (0.5 * c * (s[n] - centre) - lam) * (s[n] - centre)
-        if summary.size:  # each term then has its own gain
-            summary[k, 0] = gained + normalise(swarm)
-            total, gained, pending = total + summary[k, 0], 0.0, False
-            role = request.tails[k, 3]
-            if role == PROBE or (role == AHEAD and request.options[KIND] != GUIDE):
-                _report(problem, request, k, swarm)
-    return gained + normalise(swarm) if pending else total
+    """Weight by the observations of step t, report its probes, and return the estimate's gain.
+
+    `gained` is what the stretch has gained already.
+    """
+    particles = f.particles
+    kind = request.options[KIND]
+    total = 0.0
+    is_normalised = False
+    for k in range(problem.P.site_start[t], problem.P.site_start[t + 1], len(particles.s)):
+        role = request.site_table[k, ROLE]
+        if role == OBSERVED:
+            add_log_density(problem, k, particles, 1.0, particles.log_w)
+            if kind == SITES:
+                _subtract_parabolas(f.chain.G, k, particles)
+        if request.summary.size:  # each term then has its own gain
+            request.summary[k, LOG_PREDICTIVE] = gained + normalise(particles)
+            total += request.summary[k, LOG_PREDICTIVE]
+            gained = 0.0
+            is_normalised = True
+            if role == PROBE or (role == AHEAD and kind != GUIDE):
+                _report(problem, request, k, particles)
+    return total if is_normalised else gained + normalise(particles)
+
+
+@inline
+def _move_stretch(
+    problem: Problem, request: Request, f: Filter, first: int, last: int, key: int, resampled: bool
+) -> None:
+    """Take the particles through the steps from first to last, and note their parents."""
+    particles, history = f.particles, f.history
+    kind = request.options[KIND]
+    how = PRIOR
+    if kind == GUIDE:
+        how = GUIDED
+    elif kind == SITES:
+        how = TWISTED
+    for t in range(first, last + 1):
+        if kind >= GRID:
+            twisting.move(problem, f.chain.G.mean.x, f.psi, t, key, particles, history)
+        else:
+            move(problem, f.chain, request.site_table, t, how, key, particles, history)
+        for n in range(history.parents.shape[1]):
+            history.parents[t, n] = particles.parents[n] if resampled and t == first else n
+            history.w[t, n] = math.nan  # not known within a stretch
 
 
 @loop
-def _run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, float]:
+def run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, float]:
     """Run the filter once. Return the status, and the log of the estimate less any `base`."""
-    P, swarm, history, kind = problem.P, f.swarm, f.history, request.options[KIND]
-    how = TWISTED if kind >= SITES else GUIDED if kind == GUIDE else PRIOR
-    fill(swarm.log_w, -math.log(swarm.w.size))
-    fill(swarm.w, 1.0 / swarm.w.size)
-    genealogy.begin(f.lineage, swarm.w.size, request.report)
-    value, first = 0.0, 0
-    for last in range(P.row_start.size - 1):
-        if P.site_start[last + 1] == P.site_start[last] and kind < GRID:
+    P = problem.P
+    particles, chain, scout = f.particles, f.chain, f.scout
+    site_table = request.site_table
+    kind = request.options[KIND]
+    scouts_key = stream(key, _LOOKING_AHEAD)
+    make_equal(particles)
+    genealogy.begin(f.lineage, particles.w.size, request.report)
+
+    value = 0.0
+    first = 0
+    for last in range(n_steps(P)):
+        has_sites = P.site_start[last + 1] > P.site_start[last]
+        if not has_sites and kind < GRID:  # a twisting function weights every step
             continue
-        ahead = stream(key, -2)
         if kind == AUXILIARY:
-            guidance.send_ahead(problem, f.chain, request.tails, first, last, ahead, swarm, f.scout)
-        resampled, gained = _select(problem, request, f, last, stream(key, -3 - last))
+            guidance.send_ahead(
+                problem, chain, site_table, first, last, scouts_key, particles, scout
+            )
+        resampled, gained = _select(problem, request, f, last, stream(key, _RESAMPLING - last))
         if kind == GUIDE:
-            guidance.send_ahead(problem, f.chain, request.tails, first, last, ahead, swarm, f.scout)
+            guidance.send_ahead(
+                problem, chain, site_table, first, last, scouts_key, particles, scout
+            )
             if request.summary.size:
                 _report_ahead(problem, request, f, first, last)
-            if not guidance.guide(problem, f.chain, request.tails, first, last, swarm, f.scout):
+            if not guidance.guide(problem, chain, site_table, first, last, particles, scout):
                 return UNDETERMINED, -math.inf
-        for t in range(first, last + 1):
-            if kind >= GRID:
-                twisting.move(problem, f.chain.G.mean.x, f.psi, t, key, swarm, history)
-            else:
-                move(problem, f.chain, request.tails, t, how, key, swarm, history)
-            for n in range(history.parents.shape[1]):
-                history.parents[t, n] = swarm.parents[n] if resampled and t == first else n
-                history.w[t, n] = math.nan  # not known within a stretch
+        _move_stretch(problem, request, f, first, last, key, resampled)
         value += _observe(problem, request, f, last, gained)
         if not math.isfinite(value):
             return OK, -math.inf
-        assign(history.w[last], swarm.w)
-        efficiency = 1.0 / (swarm.w.size * dot(swarm.w, swarm.w))
+
+        assign(f.history.w[last], particles.w)
+        efficiency = 1.0 / (particles.w.size * dot(particles.w, particles.w))
         request.report[EFFICIENCY] = min(request.report[EFFICIENCY], efficiency)
         first = last + 1
-    genealogy.weigh(f.lineage, swarm.w, request.report)
+    genealogy.weigh(f.lineage, particles.w, request.report)
     return OK, value
-
-
-@loop
-def _trace(problem: Problem, request: Request, f: Filter, key: int, out: int) -> None:
-    """Draw one path from the history, from its end back.
-
-    The twisted filters seldom resample, and their paths are the particles' own. After the other
-    filters a scalar Gaussian state is drawn by backward sampling, wherever its step has noise.
-    """
-    P, S, history, w = problem.P, problem.S, f.history, f.swarm.work[0]
-    steps, backward = len(history.w), problem.m == 1 and request.options[KIND] < SITES
-    n = pick(history.w[steps - 1], uniform(key, steps))
-    for t in range(steps - 1, -1, -1):
-        j = P.shock_start[t]
-        for i in range(P.row_start[t], P.row_start[t + 1]):
-            request.x[i, out] = history.x[i, n]
-        for shock in range(j, P.shock_start[t + 1]):
-            request.eta[shock, out] = history.eta[shock, n]
-        noisy = P.shock_start[t + 1] == j + 1 and S.R[P.r_start[j]] != 0.0
-        if backward and noisy and t > 0 and not math.isnan(history.w[t - 1, 0]):
-            gap, before = history.x[t, n] - S.u[t], history.x[t - 1]
-            total = 0.0
-            for i in range(w.size):
-                w[i] = 0.5 * ((gap - S.A[t - 1] * before[i]) / S.R[j]) ** 2
-            least = w[history.parents[t, n]]  # the true parent is never far below the best
-            for i in range(w.size):
-                w[i] = history.w[t - 1, i] * exp(min(least - w[i], 600.0))
-                total += w[i]
-            n = pick(w, total * uniform(key, t))
-            request.eta[j, out] = (gap - S.A[t - 1] * before[n]) / S.R[j]
-        else:
-            n = history.parents[t, n]
-
-
-@routine
-def _runs(
-    problem: Problem, request: Request, chain: Chain, psi: Array, level: float
-) -> tuple[int, float]:
-    """Fill the request's weights and paths. Return the status and the first run's estimate."""
-    count, copies, columns = request.options[PARTICLES], request.scales.shape[1], request.columns
-    scout = new_scout(problem, count if AUXILIARY <= request.options[KIND] <= GUIDE else 0)
-    history = new_history(problem, count if columns.size else 0)
-    f = Filter(chain, psi, new_swarm(problem, count), scout, history, new_lineage(count))
-    estimate, done = 0.0, -1
-    for run in range(len(request.scales)):
-        status, value = _run(problem, request, f, stream(request.key, run))
-        if status != OK:
-            return status, -math.inf
-        estimate, done = level + value if run == 0 else estimate, run
-        for i in range(copies):
-            own = (
-                f.swarm.log_w[i] + math.log(count) if copies == count and value > -math.inf else 0.0
-            )
-            request.log_w[run * copies + i] = level + value + own
-    # Among many runs a failed one just has no weight.
-    estimate = 0.0 if len(request.scales) > 1 else estimate
-    for out in range(columns.size if math.isfinite(estimate) else 0):
-        key = stream(request.key, columns[out])
-        if columns[out] != done:
-            _run(problem, request, f, key)
-            done = columns[out]
-        own = request.multipliers[out] if math.isnan(request.uniform) else request.uniform * 2.0**52
-        _trace(problem, request, f, stream(~key, int(own)), out)
-    return OK, estimate
-
-
-@allocating
-def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
-    """Run a filter that needs no Gaussian approximation."""
-    return _runs(problem, request, prior_chain(problem, request.tails), np.empty((0, 1, 3)), 0.0)
-
-
-@allocating
-def sample(
-    problem: Problem,
-    G: Approximation,
-    free: bool,
-    request: Request,
-    G_bar: ApproximationBar,
-    S_bar: Values,
-    p_bar: Array,
-) -> tuple[float, float]:
-    """Run a twisted filter, in the place of `importance.sample`."""
-    kind, prior = request.options[KIND], prior_chain(problem, request.tails)
-    chain, psi, level = Chain(G, prior.intercept, prior.heavy), np.empty((0, 1, 3)), 0.0
-    if kind == SITES:
-        work, level = np.zeros((2, problem.m)), base(problem.S, G)
-        set_intercepts(problem.P, problem.S, G.F, G.mean.eta, work[0], work[1], chain.intercept)
-    else:
-        psi = twisting.fit_on_grid(problem, G, 2 if kind == MIXTURE else 1)
-    for again in range(2 if kind == ITERATED else 0):
-        count = max(request.options[PARTICLES], 256)
-        history, scout = new_history(problem, count), new_scout(problem, 0)
-        f = Filter(chain, psi, new_swarm(problem, count), scout, history, new_lineage(count))
-        if math.isfinite(_run(problem, request, f, stream(request.key, -1 - again))[1]):
-            twisting.fit_on_particles(problem, G.mean.x, psi, history)
-    return _runs(problem, request, chain, psi, level)[1], 0.0

@@ -24,35 +24,48 @@ def _sorted_uniforms(key: int, out: Array) -> None:
 
 
 @loop
+def _residual(key: int, w: Array, points: Array, parents: Ints) -> None:
+    """Give each particle the whole part of its expected copies, and draw the rest multinomially."""
+    count = parents.size
+    left = count
+    for weight in w:
+        left -= int(count * weight)
+    _sorted_uniforms(key, points[:left])
+
+    filled = drawn = 0
+    edge = 0.0
+    for i in range(w.size):
+        copies = int(count * w[i])
+        edge += count * w[i] - copies
+        while drawn < left and points[drawn] * left < edge:
+            drawn += 1
+            copies += 1
+        for _ in range(min(copies, count - filled)):
+            parents[filled] = i
+            filled += 1
+    for n in range(filled, count):  # only rounding leaves any
+        parents[n] = parents[filled - 1]
+
+
+@loop
 def resample(scheme: int, key: int, w: Array, points: Array, parents: Ints) -> None:
     """Fill `parents`, in order, for the normalised weights w. `points` is scratch of that size."""
     count = parents.size
     if scheme == RESIDUAL:
-        left = count
-        for weight in w:
-            left -= int(count * weight)
-        _sorted_uniforms(key, points[:left])
-        n, drawn, edge = 0, 0, 0.0
-        for i in range(w.size):
-            copies = int(count * w[i])
-            edge += count * w[i] - copies
-            while drawn < left and points[drawn] * left < edge:
-                drawn, copies = drawn + 1, copies + 1
-            for _ in range(min(copies, count - n)):
-                parents[n] = i
-                n += 1
-        for rest in range(n, count):  # only rounding leaves any
-            parents[rest] = parents[n - 1]
+        _residual(key, w, points, parents)
         return
     if scheme == MULTINOMIAL:
         _sorted_uniforms(key, points[:count])
     else:
         for n in range(count):
             points[n] = (n + uniform(key, n if scheme == STRATIFIED else 0)) / count
+
+    # Invert the cumulative weights. Rounding must not lead past the last particle that has any.
     last = w.size - 1
     while last > 0 and w[last] == 0.0:
         last -= 1
-    i, edge = 0, w[0]
+    i = 0
+    edge = w[i]
     for n in range(count):
         while points[n] > edge and i < last:
             i += 1

@@ -1,13 +1,14 @@
 """A Gaussian approximation to the posterior of one problem, and its pullback.
 
-Each site is replaced by a parabola with curvature c, and slope `lam` at the approximation's own
+Each site is replaced by a parabola with curvature c, and slope `b` at the approximation's own
 mean s. Whatever the parabolas are, the likelihood is exactly
 
-    exp(base) E exp(sum of f[k](delta[k])),    f(delta) = l(s + delta) - lam delta + c delta**2 / 2,
+    exp(base) E exp(sum of f[k](delta[k])),    f(delta) = l(s + delta) - b delta + c delta**2 / 2,
 
 where delta is the deviation of the signals from s under the approximation, and `base` is
 -(sum of precision eta**2 + sum of log d) / 2, plus log(2 pi) / 2 for each diffuse shock. Every
-method estimates that expectation. Centring at s keeps huge counts from cancelling.
+method estimates that expectation. f is the site's *residual*. Centring at s keeps huge counts from
+cancelling.
 """
 
 import math
@@ -16,10 +17,11 @@ import numpy as np
 
 from ..._arrays import Array
 from ..compile.jit import loop, routine
-from ..dispatch import calls
-from ..dispatch.calls import Problem
-from ..numerics.special import log
-from ..system.steps import add_scaled
+from ..dispatch import calls, density_tasks
+from ..dispatch.columns import CURVATURE, MEAN, MEANS_ONLY, SLOPE, VARIANCE
+from ..dispatch.problem import Problem
+from ..numerics.special import LOG_2PI, log
+from ..numerics.vectors import add_scaled
 from ..system.structures import (
     Approximation,
     ApproximationBar,
@@ -32,9 +34,11 @@ from ..system.structures import (
     new_factor,
 )
 
-#: A revised approximation must still be proper at this multiple of the change.
+#: A revised approximation must still be proper at this multiple of the change. One that is only
+#: just proper has a huge variance in some direction, and useless weights.
 _MARGIN = 1.25
-_LOG_2PI = math.log(2.0 * math.pi)
+#: If not even this share of a change is proper, the approximation itself hardly was.
+_LEAST_SHARE = 1e-6
 
 
 @routine
@@ -57,6 +61,7 @@ def new_bar(S: Values, m: int) -> ApproximationBar:
 
 @loop
 def move(path: Path, scale: float, step: Path) -> None:
+    """Add a multiple of a step to a path."""
     add_scaled(path.x, scale, step.x)
     add_scaled(path.eta, scale, step.eta)
     add_scaled(path.s, scale, step.s)
@@ -72,13 +77,14 @@ def solve(problem: Problem, F: Factor, b: Array, eta: Array, step: Path) -> floa
     calls.backward(problem, F, b, eta, h, step.x)
     length = 0.0
     for j in range(h.size):
-        length += h[j] * h[j] * F.spread[j]
+        length += h[j] * h[j] * F.variance[j]
     calls.forward(problem, F, h, 0.0, step.x, step.eta, step.s)
     return length
 
 
 @loop
 def log_prior(S: Values, eta: Array) -> float:
+    """Return the log prior density of the shocks, without its constant."""
     total = 0.0
     for j in range(eta.size):
         total -= 0.5 * S.precision[j] * eta[j] * eta[j]
@@ -87,27 +93,27 @@ def log_prior(S: Values, eta: Array) -> float:
 
 @loop
 def base(S: Values, G: Approximation) -> float:
+    """Return the part of the log-likelihood that needs no residuals."""
     total = 0.0
     for j in range(S.precision.size):
-        total += log(G.F.spread[j]) + (1.0 - S.precision[j]) * _LOG_2PI
+        total += log(G.F.variance[j]) + (1.0 - S.precision[j]) * LOG_2PI
     return log_prior(S, G.mean.eta) + 0.5 * total
 
 
 @routine
 def summarise(problem: Problem, G: Approximation, out: Array) -> None:
-    """Fill out (K, 4) with each site's mean, slope, curvature and variance, unless it is empty.
-
-    With one column it gets the means alone. In a fifth, EIS without draws puts each term's log E
-    exp(f), at its first site.
-    """
-    if out.shape[1] == 1:
+    """Fill in as much of the summary as `out` has columns for; see `dispatch.columns`."""
+    if out.shape[1] == MEANS_ONLY:
         for k in range(len(out)):
-            out[k, 0] = G.mean.s[k]
+            out[k, MEAN] = G.mean.s[k]
     elif out.size:
         C = new_covariance(problem.S, problem.m)
         calls.variance(problem, G.F, C)
         for k in range(len(out)):
-            out[k, 0], out[k, 1], out[k, 2], out[k, 3] = G.mean.s[k], G.lam[k], G.c[k], C.V[k]
+            out[k, MEAN] = G.mean.s[k]
+            out[k, SLOPE] = G.slope[k]
+            out[k, CURVATURE] = G.c[k]
+            out[k, VARIANCE] = C.V[k]
 
 
 @loop
@@ -116,10 +122,10 @@ def residuals(problem: Problem, G: Approximation, delta: Array, s: Array, f: Arr
     for n in range(delta.shape[0]):
         for k in range(delta.shape[1]):
             s[n, k] = G.mean.s[k] + delta[n, k]
-    calls.density(problem.table, calls.VALUE, s, s, problem.p, f, f)
+    calls.density(problem.table, density_tasks.VALUE, s, s, problem.p, f, f)
     for n in range(delta.shape[0]):
         for k in range(delta.shape[1]):
-            f[n, k] += (0.5 * G.c[k] * delta[n, k] - G.lam[k]) * delta[n, k]
+            f[n, k] += (0.5 * G.c[k] * delta[n, k] - G.slope[k]) * delta[n, k]
 
 
 @loop
@@ -137,18 +143,22 @@ def residuals_rev(
     for n in range(delta.shape[0]):
         for k in range(delta.shape[1]):
             s[n, k] = G.mean.s[k] + delta[n, k]
-    calls.density(problem.table, calls.VALUE_REV, s, f_bar, problem.p, delta_bar, p_bar)
+    calls.density(problem.table, density_tasks.VALUE_REV, s, f_bar, problem.p, delta_bar, p_bar)
     for n in range(delta.shape[0]):
         add_scaled(G_bar.s, 1.0, delta_bar[n])
         for k in range(delta.shape[1]):
-            G_bar.lam[k] -= f_bar[n, k] * delta[n, k]
+            G_bar.slope[k] -= f_bar[n, k] * delta[n, k]
             G_bar.c[k] += 0.5 * f_bar[n, k] * delta[n, k] ** 2
         for k in range(delta.shape[1]):
-            delta_bar[n, k] += f_bar[n, k] * (G.c[k] * delta[n, k] - G.lam[k])
+            delta_bar[n, k] += f_bar[n, k] * (G.c[k] * delta[n, k] - G.slope[k])
 
 
 @loop
-def _add_outer(P: Pattern, r: Array, lam: Array, path: Path, S_bar: Values) -> None:
+def _add_outer(P: Pattern, r: Array, b: Array, path: Path, S_bar: Values) -> None:
+    """Add to each coefficient's adjoint the value that it multiplies, times a multiplier.
+
+    The values are a path's. The multipliers are r (I,) for the rows and b (K,) for the signals.
+    """
     if S_bar.A.size:
         for i in range(r.size):
             for e in range(P.a_start[i], P.a_start[i + 1]):
@@ -158,86 +168,93 @@ def _add_outer(P: Pattern, r: Array, lam: Array, path: Path, S_bar: Values) -> N
             for e in range(P.r_start[j], P.r_start[j + 1]):
                 S_bar.R[e] += r[P.r_to[e]] * path.eta[j]
     if S_bar.z.size:
-        for k in range(lam.size):
+        for k in range(b.size):
             for e in range(P.z_start[k], P.z_start[k + 1]):
-                S_bar.z[e] += lam[k] * path.x[P.z_from[e]]
+                S_bar.z[e] += b[k] * path.x[P.z_from[e]]
 
 
 @loop
 def curvature_rev(
-    problem: Problem, G: Approximation, weight: float, G_bar: ApproximationBar, S_bar: Values
+    problem: Problem, G: Approximation, base_bar: float, G_bar: ApproximationBar, S_bar: Values
 ) -> None:
-    """Pull back through the factor, with `weight` as the adjoint of `base`. Adds to G_bar.c."""
-    add_scaled(G_bar.F.d, -0.5 * weight, G.F.spread)
+    """Pull back through the factor, with `base_bar` as the adjoint of `base`. Adds to G_bar.c."""
+    add_scaled(G_bar.F.d, -0.5 * base_bar, G.F.variance)
     calls.factor_rev(problem, G.c, G.F, G_bar.F, S_bar, G_bar.c)
 
 
 @routine
 def mean_rev(
-    problem: Problem, G: Approximation, weight: float, G_bar: ApproximationBar, S_bar: Values
+    problem: Problem, G: Approximation, base_bar: float, G_bar: ApproximationBar, S_bar: Values
 ) -> None:
-    """Pull back through the mean, with `weight` as the adjoint of `base`.
+    """Pull back through the mean, with `base_bar` as the adjoint of `base`.
 
-    Leaves in G_bar.lam the adjoint of each parabola's slope at the fixed point G.mean.s.
+    Leaves in G_bar.slope the adjoint of each parabola's slope at the fixed point G.mean.s.
     """
     # The mean solves a symmetric linear system, so its pullback is one more solve (the tilde path),
-    # crossed with the multipliers r and lam of the first. The prior term in `base` is the maximum
-    # of the Gaussian log posterior less the parabolas, which gives `weight` times r and lam
+    # crossed with the multipliers r and b of the first. The prior term in `base` is the maximum
+    # of the Gaussian log posterior less the parabolas, which gives `base_bar` times r and b
     # directly.
     S = problem.S
-    tilde, scratch = new_path(S), new_path(S)
-    r, lam = scratch.x, scratch.s
-    for k in range(lam.size):
-        lam[k] = G_bar.s[k] - G.c[k] * G_bar.lam[k] - weight * G.lam[k]
-    add_scaled(scratch.eta, -1.0, G_bar.eta)
-    solve(problem, G.F, lam, scratch.eta, tilde)
-    calls.backward(problem, G.F, G.lam, G.mean.eta, scratch.eta, r)
-    _add_outer(problem.P, r, G.lam, tilde, S_bar)
-    for k in range(lam.size):
-        lam[k] += weight * G.lam[k] - G.c[k] * tilde.s[k]
-    add_scaled(tilde.eta, weight, G.mean.eta)
+    tilde = new_path(S)
+    r, h, b = new_path(S)  # scratch for the rows, the shocks and the sites
+
+    for k in range(b.size):
+        b[k] = G_bar.s[k] - G.c[k] * G_bar.slope[k] - base_bar * G.slope[k]
+    add_scaled(h, -1.0, G_bar.eta)
+    solve(problem, G.F, b, h, tilde)
+    calls.backward(problem, G.F, G.slope, G.mean.eta, h, r)
+    _add_outer(problem.P, r, G.slope, tilde, S_bar)
+
+    # The other way round: the multipliers of the tilde path, crossed with the mean.
+    for k in range(b.size):
+        b[k] += base_bar * G.slope[k] - G.c[k] * tilde.s[k]
+    add_scaled(tilde.eta, base_bar, G.mean.eta)
     add_scaled(tilde.eta, -1.0, G_bar.eta)
-    calls.backward(problem, G.F, lam, tilde.eta, scratch.eta, r)
-    _add_outer(problem.P, r, lam, G.mean, S_bar)
+    calls.backward(problem, G.F, b, tilde.eta, h, r)
+    _add_outer(problem.P, r, b, G.mean, S_bar)
     add_scaled(S_bar.u, 1.0, r)
-    add_scaled(S_bar.offset, 1.0, lam)
-    add_scaled(G_bar.lam, 1.0, tilde.s)
+    add_scaled(S_bar.offset, 1.0, b)
+    add_scaled(G_bar.slope, 1.0, tilde.s)
 
 
 @loop
-def _bend(
-    problem: Problem, G: Approximation, bend: Array, share: float, new: Approximation
+def _factor_changed(
+    problem: Problem, G: Approximation, curvature: Array, share: float, new: Approximation
 ) -> bool:
-    for k in range(bend.size):
-        new.c[k] = G.c[k] + share * bend[k]
+    """Give `new` the curvatures of G plus a share of a change. Return whether it is proper."""
+    for k in range(curvature.size):
+        new.c[k] = G.c[k] + share * curvature[k]
     return calls.factor(problem, new.c, new.F)
 
 
 @routine
 def revise(
-    problem: Problem, G: Approximation, slope: Array, bend: Array, new: Approximation
+    problem: Problem, G: Approximation, slope: Array, curvature: Array, new: Approximation
 ) -> float:
-    """Fill `new` with G, its parabolas changed by `slope` and `bend` at G's mean.
+    """Fill `new` with G, its parabolas changed by `slope` and `curvature` at G's mean.
 
     Negative curvature could make that improper, or nearly so. Only a share of the change is then
     made, which is returned (NaN on failure). Any proper Gaussian keeps the estimate valid.
     """
-    share, concave = 1.0, True
-    for k in range(bend.size):
-        concave &= G.c[k] + bend[k] >= 0.0
-    while not (
-        (concave or _bend(problem, G, bend, _MARGIN * share, new))
-        and _bend(problem, G, bend, share, new)
-    ):
+    is_concave = True
+    for k in range(curvature.size):
+        is_concave &= G.c[k] + curvature[k] >= 0.0
+    share = 1.0
+    while True:
+        has_margin = is_concave or _factor_changed(problem, G, curvature, _MARGIN * share, new)
+        if has_margin and _factor_changed(problem, G, curvature, share, new):
+            break
         share *= 0.5
-        if share < 1e-6:
+        if share < _LEAST_SHARE:
             return math.nan
-    for k in range(bend.size):
-        new.lam[k] = G.lam[k] + share * slope[k]
+
+    # Find the new mean, and give the slopes there.
+    for k in range(curvature.size):
+        new.slope[k] = G.slope[k] + share * slope[k]
     step = new_path(problem.S)
-    solve(problem, new.F, new.lam, G.mean.eta, step)
-    for k in range(bend.size):
-        new.lam[k] -= new.c[k] * step.s[k]
+    solve(problem, new.F, new.slope, G.mean.eta, step)
+    for k in range(curvature.size):
+        new.slope[k] -= new.c[k] * step.s[k]
     move(new.mean, 1.0, G.mean)
     move(new.mean, 1.0, step)
     return share
@@ -249,21 +266,24 @@ def revise_rev(
     G: Approximation,
     new: Approximation,
     share: float,
-    weight: float,
+    base_bar: float,
     bar: ApproximationBar,
     S_bar: Values,
 ) -> ApproximationBar:
-    """Reverse `revise`, with `weight` as the adjoint of the new `base`. Return the adjoint of G.
+    """Reverse `revise`, with `base_bar` as the adjoint of the new `base`. Return the adjoint of G.
 
-    Leaves the adjoints of `slope` and `bend` in the given adjoint's lam and c.
+    Leaves the adjoints of `slope` and `curvature` in the given adjoint's slope and c.
     """
-    curvature_rev(problem, new, weight, bar, S_bar)
-    mean_rev(problem, new, weight, bar, S_bar)
-    G_bar, b_bar, c_bar = new_bar(problem.S, problem.m), bar.lam, bar.c
+    curvature_rev(problem, new, base_bar, bar, S_bar)
+    mean_rev(problem, new, base_bar, bar, S_bar)
+    G_bar = new_bar(problem.S, problem.m)
+    b_bar, c_bar = bar.slope, bar.c
     for k in range(b_bar.size):
         # The parabola was given at the old mean, and `mean_rev` differentiated it at the new.
         c_bar[k] -= b_bar[k] * (new.mean.s[k] - G.mean.s[k])
-        G_bar.s[k], G_bar.lam[k], G_bar.c[k] = new.c[k] * b_bar[k], b_bar[k], c_bar[k]
+        G_bar.s[k] = new.c[k] * b_bar[k]
+        G_bar.slope[k] = b_bar[k]
+        G_bar.c[k] = c_bar[k]
         b_bar[k] *= share
         c_bar[k] *= share
     return G_bar

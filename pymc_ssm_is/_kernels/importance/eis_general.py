@@ -1,10 +1,10 @@
-"""Efficient importance sampling by a general regression, for any term and any cloud of points.
+"""The regression of `eis` for any term and any cloud of points.
 
 A term's residual is regressed on its signals' deviations and their products, with each point
 weighted by the exponential of that term's own residual. The points are either a quadrature rule on
 the term's marginal, which serves terms with several signals, or the signals of simulated paths,
-which is the modified EIS of Koopman, Lit and Nguyen (2019). `eis` is the faster special case for
-one signal.
+which is the modified EIS of Koopman, Lit and Nguyen (2019). `eis_scalar` is the faster special
+case for one signal.
 """
 
 import math
@@ -15,11 +15,10 @@ import numpy as np
 from ..._arrays import Array
 from ..compile.jit import allocating, loop, routine
 from ..dispatch import calls
-from ..dispatch.calls import Problem, Request
+from ..dispatch.columns import LOG_CORRECTION, WITH_CORRECTIONS
+from ..dispatch.problem import Problem, Request
 from ..numerics import covariance
-from ..numerics.random import stream
-from ..system.statuses import OK, SINGULAR
-from ..system.steps import add_scaled, assign, clear, dot
+from ..numerics.vectors import add_scaled, assign, clear, dot, fill, largest
 from ..system.structures import (
     LANES,
     Approximation,
@@ -27,25 +26,24 @@ from ..system.structures import (
     Covariance,
     Values,
     new_covariance,
+    sites_per_term,
 )
-from .approximation import (
-    new_approximation,
-    new_bar,
-    residuals,
-    residuals_rev,
-    revise,
-    revise_rev,
-    summarise,
-)
-from .eis_scalar import FLOOR, NOISE, RIDGE
-from .laplace import find_mode, find_mode_rev
-from .sampler import draw_from, new_sampler
+from .approximation import residuals, residuals_rev
+from .eis import FLOOR, NOISE, RIDGE, driver
+from .sampler import Sampler, draw_from, fitting_key, new_sampler
 
 #: Added to a term's variances, in proportion to their sum, against the rounding in its covariances.
 _JITTER = 1e-13
+#: A ridge below this has underflowed: the signal never moves, and any positive pivot will do.
+_VANISHED = 1e-290
+#: The number of paths that stands for the quadrature rule. A literal 0 would make Numba compile
+#: `_cloud` a second time.
+_BY_QUADRATURE = np.int64(0)
 
 
 class Cloud(NamedTuple):
+    """The points at which all terms are fitted, as deviations of the signals from their mean."""
+
     delta: Array  # (points, K)
     f: Array  # (points, K) the residuals
     prior: Array  # (points,) the weights of the points
@@ -53,16 +51,16 @@ class Cloud(NamedTuple):
     roots: Array  # (terms, q, q) of the marginal covariances; empty for simulated points
 
 
-class Work(NamedTuple):
+class Regression(NamedTuple):
     """One term's regression."""
 
     features: Array  # (points, features), centred by `_regress`
-    w: Array
-    left: Array  # (points,) the response, and then what the fit leaves of it
-    gram: Array  # its Cholesky factor
-    ridge: Array
-    mean: Array
-    beta: Array
+    w: Array  # (points,)
+    response: Array  # (points,) centred too
+    gram: Array  # the Cholesky factor of the features' covariance
+    ridge: Array  # (features,)
+    mean: Array  # (features,)
+    beta: Array  # (features,) the coefficients
 
 
 @loop
@@ -70,7 +68,9 @@ def _marginals(V: Array, cov: Array) -> None:
     """Fill in each term's covariance, from the variances of its signals and of their sums."""
     q = cov.shape[1]
     for term in range(len(cov)):
-        own, site, total = V[term * (q * (q + 1) // 2) :], q, 0.0
+        own = V[term * sites_per_term(q) :]
+        site = q  # the next that is a sum of two
+        total = 0.0
         for a in range(q):
             total += own[a]
         for a in range(q):
@@ -82,9 +82,11 @@ def _marginals(V: Array, cov: Array) -> None:
 
 @loop
 def _marginals_rev(cov_bar: Array, V_bar: Array) -> None:
+    """Reverse `_marginals`, adding to V_bar."""
     q = cov_bar.shape[1]
     for term in range(len(cov_bar)):
-        own, site = V_bar[term * (q * (q + 1) // 2) :], q
+        own = V_bar[term * sites_per_term(q) :]
+        site = q  # the next that is a sum of two
         for a in range(q):
             own[a] += cov_bar[term, a, a]
             for b in range(q):
@@ -98,10 +100,12 @@ def _marginals_rev(cov_bar: Array, V_bar: Array) -> None:
 
 @loop
 def _place(nodes: Array, roots: Array, delta: Array) -> None:
+    """Fill delta (points, K) with the nodes of the rule, mapped to each term's marginal."""
     q = roots.shape[1]
     for n in range(len(nodes)):
         for term in range(len(roots)):
-            own, site = delta[n, term * (q * (q + 1) // 2) :], q
+            own = delta[n, term * sites_per_term(q) :]
+            site = q  # the next that is a sum of two
             for a in range(q):
                 own[a] = dot(roots[term, a], nodes[n])
                 for b in range(a):
@@ -111,10 +115,12 @@ def _place(nodes: Array, roots: Array, delta: Array) -> None:
 
 @loop
 def _place_rev(nodes: Array, delta_bar: Array, roots_bar: Array) -> None:
+    """Reverse `_place`, adding to roots_bar."""
     q = roots_bar.shape[1]
     for n in range(len(nodes)):
         for term in range(len(roots_bar)):
-            own, site = delta_bar[n, term * (q * (q + 1) // 2) :], q
+            own = delta_bar[n, term * sites_per_term(q) :]
+            site = q  # the next that is a sum of two
             for a in range(q):
                 add_scaled(roots_bar[term, a], own[a], nodes[n])
                 for b in range(a):
@@ -124,23 +130,32 @@ def _place_rev(nodes: Array, delta_bar: Array, roots_bar: Array) -> None:
 
 
 @routine
-def _cloud(problem: Problem, G: Approximation, key: int, n_fit: int) -> Cloud:
+def _pair_sampler(problem: Problem, request: Request, points: int) -> Sampler:
+    """Return a sampler of one deviation for each mirrored pair of points."""
+    return new_sampler(problem, fitting_key(request), 0, np.ones((points // 2, 1)), False, False)
+
+
+@routine
+def _cloud(problem: Problem, request: Request, G: Approximation, n_fit: int | np.int64) -> Cloud:
     """Return the residuals on n_fit simulated paths, or with n_fit = 0 on the quadrature rule."""
-    S, q, K = problem.S, problem.q, G.c.size
-    points = 2 * ((n_fit + 1) // 2) if n_fit else len(problem.nodes)
-    delta, prior = np.empty((points, K)), np.full(points, 1.0 / points)
-    C, roots = new_covariance(S, problem.m), np.empty((0 if n_fit else problem.p.shape[1], q, q))
+    q = problem.q
+    points = int(n_fit + n_fit % 2) if n_fit else len(problem.nodes)
+    delta = np.empty((points, G.c.size))
+    prior = np.full(points, 1.0 / points)
+    C = new_covariance(problem.S, problem.m)
     if n_fit:
-        sampler = new_sampler(problem, key, 0, np.ones((points // 2, 1)), False, False)
+        roots = np.empty((0, q, q))
+        sampler = _pair_sampler(problem, request, points)
         for first in range(0, points // 2, LANES):
             for n in range(draw_from(problem, G, sampler, first)):
-                for k in range(K):
+                for k in range(G.c.size):
                     delta[2 * (first + n), k] = sampler.D.s[n, k]
                     delta[2 * (first + n) + 1, k] = -sampler.D.s[n, k]
     else:
         calls.variance(problem, G.F, C)
-        _marginals(C.V, roots)
-        roots = covariance.root(roots)
+        marginals = np.empty((problem.p.shape[1], q, q))
+        _marginals(C.V, marginals)
+        roots = covariance.root(marginals)
         _place(problem.nodes, roots, delta)
         assign(prior, problem.nodes[:, q])
     f = np.empty(delta.shape)
@@ -151,8 +166,8 @@ def _cloud(problem: Problem, G: Approximation, key: int, n_fit: int) -> Cloud:
 @routine
 def _cloud_rev(
     problem: Problem,
+    request: Request,
     G: Approximation,
-    key: int,
     cloud: Cloud,
     f_bar: Array,
     delta_bar: Array,
@@ -161,16 +176,20 @@ def _cloud_rev(
     p_bar: Array,
 ) -> None:
     """Reverse `_cloud`, using it up."""
-    through_f, (points, K) = np.empty(f_bar.shape), f_bar.shape
+    points, K = f_bar.shape
+    through_f = np.empty(f_bar.shape)
     residuals_rev(problem, G, cloud.delta, cloud.f, f_bar, G_bar, p_bar, through_f)
     add_scaled(delta_bar.ravel(), 1.0, through_f.ravel())
+
     if cloud.roots.size:
-        roots_bar, V_bar = np.zeros(cloud.roots.shape), np.zeros(K)
+        roots_bar = np.zeros(cloud.roots.shape)
         _place_rev(problem.nodes, delta_bar, roots_bar)
+        V_bar = np.zeros(K)
         _marginals_rev(covariance.root_rev(cloud.roots, roots_bar), V_bar)
         calls.variance_rev(problem, G.F, cloud.C, V_bar, G_bar.F, S_bar)
         return
-    sampler = new_sampler(problem, key, 0, np.ones((points // 2, 1)), False, False)
+
+    sampler = _pair_sampler(problem, request, points)
     s_bar = np.empty((LANES, K))
     for first in range(0, points // 2, LANES):
         clear(s_bar)
@@ -181,28 +200,28 @@ def _cloud_rev(
 
 
 @routine
-def _new_work(points: int, q: int) -> Work:
-    size = q + q * (q + 1) // 2
-    features, gram = np.empty((points, size)), np.empty((size, size))
-    by_point, by_feature = np.empty((2, points)), np.empty((3, size))
-    return Work(
-        features, by_point[0], by_point[1], gram, by_feature[0], by_feature[1], by_feature[2]
+def _new_regression(points: int, q: int) -> Regression:
+    size = q + sites_per_term(q)
+    by_point = np.empty((points, size)), np.empty(points), np.empty(points)
+    return Regression(
+        *by_point, np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
     )
 
 
 @loop
-def _weigh(cloud: Cloud, start: int, width: int, W: Work) -> float:
+def _weigh(cloud: Cloud, start: int, width: int, W: Regression) -> float:
     """Fill in the weights and the response of a term, and return log E exp(f)."""
-    peak, mass = -math.inf, 0.0
     for n in range(W.w.size):
         total = 0.0
         for k in range(start, start + width):
             total += cloud.f[n, k]
-        W.left[n], peak = total, total if total > peak else peak
+        W.response[n] = total
+    peak = largest(W.response)
+    mass = 0.0
     for n in range(W.w.size):
-        counts = W.left[n] - peak > FLOOR
-        W.left[n] = W.left[n] - peak if counts else 0.0
-        W.w[n] = cloud.prior[n] * math.exp(W.left[n]) if counts else 0.0
+        counts = W.response[n] - peak > FLOOR
+        W.response[n] = W.response[n] - peak if counts else 0.0
+        W.w[n] = cloud.prior[n] * math.exp(W.response[n]) if counts else 0.0
         mass += W.w[n]
     for n in range(W.w.size):
         W.w[n] /= mass
@@ -210,152 +229,173 @@ def _weigh(cloud: Cloud, start: int, width: int, W: Work) -> float:
 
 
 @loop
-def _regress(cloud: Cloud, start: int, q: int, W: Work) -> bool:
+def _regress(cloud: Cloud, start: int, q: int, W: Regression) -> bool:
     """Fit the term whose sites begin at `start`. Return whether there is anything to fit.
 
     The features are the deviations and then, site by site, minus half of each square, and minus
     each product.
     """
-    level = _weigh(cloud, start, q * (q + 1) // 2, W)
+    level = _weigh(cloud, start, sites_per_term(q), W)
     clear(W.gram)
     for i in range(W.beta.size):
         W.ridge[i] = W.mean[i] = W.beta[i] = 0.0
     for n in range(W.w.size):
-        own, x, i = cloud.delta[n, start:], W.features[n], 2 * q
+        own = cloud.delta[n, start:]
+        x = W.features[n]
+        product = 2 * q
         for a in range(q):
-            x[a], x[q + a] = own[a], -0.5 * own[a] ** 2
+            x[a] = own[a]
+            x[q + a] = -0.5 * own[a] ** 2
             for b in range(a):
-                x[i] = -own[a] * own[b]
-                i += 1
+                x[product] = -own[a] * own[b]
+                product += 1
         add_scaled(W.mean, W.w[n], x)
         for i in range(x.size):
             W.ridge[i] += RIDGE * cloud.prior[n] * x[i] ** 2
-    centre, spread = dot(W.w, W.left), 0.0
+
+    centre = dot(W.w, W.response)
+    variance = 0.0
     for n in range(W.w.size):
         x = W.features[n]
         add_scaled(x, -1.0, W.mean)
-        W.left[n] -= centre
-        spread += W.w[n] * W.left[n] ** 2
-        add_scaled(W.beta, W.w[n] * W.left[n], x)
+        W.response[n] -= centre
+        variance += W.w[n] * W.response[n] ** 2
+        add_scaled(W.beta, W.w[n] * W.response[n], x)
         for i in range(x.size):
             add_scaled(W.gram[i], W.w[n] * x[i], x)
-    if not spread > (NOISE * (1.0 + abs(level))) ** 2:
+    if not variance > (NOISE * (1.0 + abs(level))) ** 2:
         return False
     for i in range(W.beta.size):
-        W.gram[i, i] += W.ridge[i] if W.ridge[i] > 1e-290 else 1.0  # or the signal never moves
+        W.gram[i, i] += W.ridge[i] if W.ridge[i] > _VANISHED else 1.0
     covariance.cholesky(W.gram)
     covariance.solve(W.gram, W.beta)
     return True
 
 
 @routine
-def _increments(problem: Problem, cloud: Cloud) -> tuple[Array, Array]:
-    """Return what the fit adds to each site's slope and curvature."""
-    q, K = problem.q, cloud.f.shape[1]
-    W, slope, bend = _new_work(len(cloud.f), q), np.zeros(K), np.zeros(K)
-    for start in range(0, K, q * (q + 1) // 2):
-        if _regress(cloud, start, q, W):
-            site = q
-            for a in range(q):
-                slope[start + a], bend[start + a] = W.beta[a], W.beta[q + a]
-                for b in range(a):  # a product is half the square of the sum, less the two others
-                    bend[start + site] = W.beta[q + site]
-                    bend[start + a] -= W.beta[q + site]
-                    bend[start + b] -= W.beta[q + site]
-                    site += 1
-    return slope, bend
+def _fit(problem: Problem, request: Request, G: Approximation) -> tuple[Cloud, Array, Array]:
+    """Fit one round; see `eis.driver`."""
+    cloud = _cloud(problem, request, G, request.n_fit)
+    q = problem.q
+    W = _new_regression(len(cloud.f), q)
+    slope, curvature = np.zeros(G.c.size), np.zeros(G.c.size)
+    for start in range(0, G.c.size, sites_per_term(q)):
+        if not _regress(cloud, start, q, W):
+            continue
+        site = q
+        for a in range(q):
+            slope[start + a] = W.beta[a]
+            curvature[start + a] = W.beta[q + a]
+            for b in range(a):  # a product is half the square of the sum, less the two others
+                curvature[start + site] = W.beta[q + site]
+                curvature[start + a] -= W.beta[q + site]
+                curvature[start + b] -= W.beta[q + site]
+                site += 1
+    return cloud, slope, curvature
 
 
-@routine
-def _increments_rev(
-    problem: Problem,
+@loop
+def _regress_rev(
     cloud: Cloud,
-    slope_bar: Array,
-    bend_bar: Array,
+    start: int,
+    q: int,
+    W: Regression,
+    alpha: Array,
+    x_bar: Array,
     f_bar: Array,
     delta_bar: Array,
 ) -> None:
-    q, (points, K) = problem.q, cloud.f.shape
-    W, width = _new_work(points, q), q * (q + 1) // 2
-    alpha, x_bar = np.empty(W.beta.size), np.empty(W.beta.size)
-    for start in range(0, K, width):
-        if not _regress(cloud, start, q, W):
-            continue
-        site, own = q, bend_bar[start:]
+    """Reverse `_regress`, where alpha holds the adjoint of the coefficients. x_bar is scratch."""
+    covariance.solve(W.gram, alpha)
+    shift = 0.0
+    for i in range(alpha.size):
+        shift += W.ridge[i] * alpha[i] * W.beta[i]
+
+    for n in range(W.w.size):
+        # f moves the fit directly, and through its weight in proportion to what the fit leaves.
+        x = W.features[n]
+        pull = dot(alpha, x)
+        left = W.response[n] - dot(W.beta, x)
+        for k in range(start, start + sites_per_term(q)):
+            f_bar[n, k] = W.w[n] * (pull * (1.0 + left) - shift)
+
+        # The deviations move it through the features, and through the ridge.
+        for i in range(x.size):
+            x_bar[i] = W.w[n] * (alpha[i] * left - W.beta[i] * pull)
+            x_bar[i] -= 2.0 * RIDGE * cloud.prior[n] * alpha[i] * W.beta[i] * (x[i] + W.mean[i])
+        d, d_bar = cloud.delta[n, start:], delta_bar[n, start:]
+        product = 2 * q
         for a in range(q):
-            alpha[a], alpha[q + a] = slope_bar[start + a], own[a]
+            d_bar[a] += x_bar[a] - d[a] * x_bar[q + a]
             for b in range(a):
-                alpha[q + site] = own[site] - own[a] - own[b]
-                site += 1
-        covariance.solve(W.gram, alpha)
-        shift = 0.0
-        for i in range(alpha.size):
-            shift += W.ridge[i] * alpha[i] * W.beta[i]
-        for n in range(points):
-            x, d, d_bar = W.features[n], cloud.delta[n, start:], delta_bar[n, start:]
-            pull, left = dot(alpha, x), W.left[n] - dot(W.beta, x)
-            for k in range(start, start + width):
-                f_bar[n, k] = W.w[n] * (pull * (1.0 + left) - shift)
-            for i in range(x.size):
-                x_bar[i] = W.w[n] * (alpha[i] * left - W.beta[i] * pull)
-                x_bar[i] -= 2.0 * RIDGE * cloud.prior[n] * alpha[i] * W.beta[i] * (x[i] + W.mean[i])
-            i = 2 * q
-            for a in range(q):
-                d_bar[a] += x_bar[a] - d[a] * x_bar[q + a]
-                for b in range(a):
-                    d_bar[a] -= d[b] * x_bar[i]
-                    d_bar[b] -= d[a] * x_bar[i]
-                    i += 1
+                d_bar[a] -= d[b] * x_bar[product]
+                d_bar[b] -= d[a] * x_bar[product]
+                product += 1
 
 
 @routine
-def _marginal_correction(problem: Problem, cloud: Cloud, f_bar: Array, summary: Array) -> float:
-    """Return the sum of log E exp(f) over the terms, and fill f_bar with its derivative."""
-    W, width = _new_work(len(cloud.f), problem.q), problem.q * (problem.q + 1) // 2
+def _fit_rev(
+    problem: Problem,
+    request: Request,
+    G: Approximation,
+    cloud: Cloud,
+    slope_bar: Array,
+    curvature_bar: Array,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> None:
+    """Reverse `_fit`, using up the cloud. Each regression is done again, not saved."""
+    q = problem.q
+    W = _new_regression(len(cloud.f), q)
+    beta_bar, x_bar = np.empty(W.beta.size), np.empty(W.beta.size)
+    f_bar, delta_bar = np.zeros(cloud.f.shape), np.zeros(cloud.f.shape)
+    for start in range(0, G.c.size, sites_per_term(q)):
+        if not _regress(cloud, start, q, W):
+            continue
+        c_bar = curvature_bar[start:]
+        site = q
+        for a in range(q):
+            beta_bar[a] = slope_bar[start + a]
+            beta_bar[q + a] = c_bar[a]
+            for b in range(a):
+                beta_bar[q + site] = c_bar[site] - c_bar[a] - c_bar[b]
+                site += 1
+        _regress_rev(cloud, start, q, W, beta_bar, x_bar, f_bar, delta_bar)
+    _cloud_rev(problem, request, G, cloud, f_bar, delta_bar, G_bar, S_bar, p_bar)
+
+
+@routine
+def _correct(
+    problem: Problem,
+    request: Request,
+    G: Approximation,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> float:
+    """Return the sum of log E exp(f) over the terms, by quadrature; see `eis.driver`."""
+    cloud = _cloud(problem, request, G, _BY_QUADRATURE)
+    W = _new_regression(len(cloud.f), problem.q)
+    width = sites_per_term(problem.q)
+    f_bar = np.empty(cloud.f.shape)
     total = 0.0
-    for start in range(0, f_bar.shape[1], width):
+    for start in range(0, G.c.size, width):
         own = _weigh(cloud, start, width, W)
         total += own
-        if summary.shape[1] > 4:
-            summary[start, 4] = own
-        for n in range(len(f_bar)):
-            for k in range(start, start + width):
-                f_bar[n, k] = W.w[n]
+        if request.summary.shape[1] == WITH_CORRECTIONS:
+            request.summary[start, LOG_CORRECTION] = own
+        for n in range(len(f_bar)):  # the derivative with respect to f is the weight
+            fill(f_bar[n, start : start + width], W.w[n])
+    if request.gradient:
+        _cloud_rev(problem, request, G, cloud, f_bar, np.zeros(f_bar.shape), G_bar, S_bar, p_bar)
     return total
+
+
+_run = driver(_fit, _fit_rev, _correct)
 
 
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
-    S, m, key = problem.S, problem.m, stream(request.key, -1)
-    status, G, terms = find_mode(problem)
-    if status != OK:
-        return status, -math.inf
-    rounds = []
-    for _ in range(request.rounds):
-        cloud, new = _cloud(problem, G, key, request.n_fit), new_approximation(S, m)
-        slope, bend = _increments(problem, cloud)
-        share = revise(problem, G, slope, bend, new)
-        if math.isnan(share):
-            return SINGULAR, -math.inf
-        rounds.append((G, cloud, share))
-        G = new
-
-    summarise(problem, G, request.summary)
-    G_bar = new_bar(S, m)
-    value, weight = calls.sample(problem.table, problem, G, False, request, G_bar, S_bar, p_bar)
-    if not request.log_w.size and not request.x.size:
-        cloud = _cloud(problem, G, key, 0)
-        f_bar = np.empty(cloud.f.shape)
-        value += _marginal_correction(problem, cloud, f_bar, request.summary)
-        if request.gradient:
-            _cloud_rev(problem, G, key, cloud, f_bar, np.zeros(f_bar.shape), G_bar, S_bar, p_bar)
-    if request.gradient:
-        for i in range(len(rounds) - 1, -1, -1):
-            old, cloud, share = rounds[i]
-            old_bar = revise_rev(problem, old, G, share, weight, G_bar, S_bar)
-            f_bar, delta_bar = np.zeros(cloud.f.shape), np.zeros(cloud.f.shape)
-            _increments_rev(problem, cloud, G_bar.lam, G_bar.c, f_bar, delta_bar)
-            _cloud_rev(problem, old, key, cloud, f_bar, delta_bar, old_bar, S_bar, p_bar)
-            G, G_bar, weight = old, old_bar, 0.0
-        find_mode_rev(problem, G, terms, weight, 0.0, G_bar, S_bar, p_bar)
-    return OK, value
+    """Do EIS with the general regression."""
+    return _run(problem, request, S_bar, p_bar)

@@ -1,9 +1,8 @@
-"""Efficient importance sampling with one signal per term, each fitted by quadrature.
+"""The regression of `eis` for terms of one signal, fitted by quadrature.
 
 A round regresses a site's residual f (see `approximation`) on (1, x, x**2) at the Gauss-Hermite
-nodes x of its signal's marginal, weighting the nodes by exp(f), and adds the fitted parabola to the
-site's own. This is the numerically accelerated form of Koopman, Lucas and Scharth (2015). It needs
-no draws, and a fixed number of rounds is a smooth function of the system.
+nodes x of its signal's marginal, weighting the nodes by exp(f). This is the numerically accelerated
+form of Koopman, Lucas and Scharth (2015), and needs no draws.
 """
 
 import math
@@ -14,35 +13,38 @@ import numpy as np
 from ..._arrays import Array
 from ..compile.jit import allocating, inline, loop, routine
 from ..dispatch import calls
-from ..dispatch.calls import Problem, Request
+from ..dispatch.columns import LOG_CORRECTION, WITH_CORRECTIONS
+from ..dispatch.problem import Problem, Request
 from ..numerics.special import exp, log
-from ..system.statuses import OK, SINGULAR
-from ..system.steps import add_scaled
+from ..numerics.vectors import add_scaled
 from ..system.structures import Approximation, ApproximationBar, Covariance, Values, new_covariance
-from .approximation import (
-    base,
-    new_approximation,
-    new_bar,
-    residuals,
-    residuals_rev,
-    revise,
-    revise_rev,
-    summarise,
-)
-from .laplace import find_mode, find_mode_rev
+from .approximation import residuals, residuals_rev
+from .eis import FLOOR, NOISE, RIDGE, driver
 
+#: The nodes of the rule, which is exact to degree 13. The weighted fourth moments need it to be
+#: well past degree 4, and each node costs one evaluation of the density.
 _POINTS = 7
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(_POINTS)
 _WEIGHTS /= _WEIGHTS.sum()
-#: Leaves a site as it is when its weight falls on fewer than three nodes.
-RIDGE = 1e-6
-#: A residual this far below the largest has no weight. So has one that is not a number.
-FLOOR = -700.0
-#: A fitted parabola this small beside l itself is rounding error.
-NOISE = 1e-13
+
+
+class Parabola(NamedTuple):
+    """One site's fit f = y0 + beta1 (x - m1) + beta2 (x**2 - m2), for a standardised signal x."""
+
+    beta1: float
+    beta2: float
+    m1: float
+    m2: float
+    y0: float
+    # The inverse of the covariance of x and x**2.
+    i11: float
+    i12: float
+    i22: float
 
 
 class Quadrature(NamedTuple):
+    """The residuals of all sites, at the nodes of their marginals."""
+
     C: Covariance
     sd: Array  # (K,)
     delta: Array  # (points, K)
@@ -55,8 +57,9 @@ class Quadrature(NamedTuple):
 @routine
 def _integrate(problem: Problem, G: Approximation) -> Quadrature:
     """Evaluate the residuals on each signal's marginal."""
-    C, K = new_covariance(problem.S, problem.m), G.c.size
+    C = new_covariance(problem.S, problem.m)
     calls.variance(problem, G.F, C)
+    K = G.c.size
     shape = (_POINTS, K)
     Q = Quadrature(
         C, np.empty(K), np.empty(shape), np.empty(shape), np.empty(shape), np.empty(K), np.zeros(K)
@@ -67,6 +70,7 @@ def _integrate(problem: Problem, G: Approximation) -> Quadrature:
 
 @loop
 def _fill(problem: Problem, G: Approximation, Q: Quadrature) -> None:
+    """Fill in the rest of Q from its variances. The inner loops run over sites, and vectorise."""
     K = G.c.size
     for k in range(K):
         Q.sd[k] = math.sqrt(max(Q.C.V[k], 0.0))
@@ -74,12 +78,13 @@ def _fill(problem: Problem, G: Approximation, Q: Quadrature) -> None:
     for n in range(_POINTS):
         for k in range(K):
             Q.delta[n, k] = _NODES[n] * Q.sd[k]
-    residuals(problem, G, Q.delta, Q.w, Q.f)
+    residuals(problem, G, Q.delta, Q.w, Q.f)  # Q.w is scratch for the signals
     for n in range(_POINTS):
         for k in range(K):
             Q.peak[k] = Q.f[n, k] if Q.f[n, k] > Q.peak[k] else Q.peak[k]
     for n in range(_POINTS):
-        f, w, weight = Q.f[n], Q.w[n], _WEIGHTS[n]
+        f, w = Q.f[n], Q.w[n]
+        weight = _WEIGHTS[n]
         for k in range(K):
             shifted = f[k] - Q.peak[k]
             counts = shifted > FLOOR
@@ -107,64 +112,45 @@ def _integrate_rev(
     residuals_rev(problem, G, Q.delta, Q.f, f_bar, G_bar, p_bar, delta_bar)
     for n in range(_POINTS):
         add_scaled(sd_bar, _NODES[n], delta_bar[n])
+    V_bar = sd_bar  # in place
     for k in range(sd_bar.size):
-        sd_bar[k] = 0.5 * sd_bar[k] / Q.sd[k] if Q.sd[k] > 0.0 else 0.0
-    calls.variance_rev(problem, G.F, Q.C, sd_bar, G_bar.F, S_bar)
-
-
-@loop
-def _marginal_correction(Q: Quadrature, summary: Array) -> float:
-    """Return the sum of log E exp(f[k]): the expectation as if the signals were independent.
-
-    Its derivative with respect to f is Q.w.
-    """
-    total = 0.0
-    for k in range(Q.peak.size):
-        total += Q.peak[k] + log(Q.mass[k])
-    for k in range(Q.peak.size if summary.shape[1] > 4 else 0):
-        summary[k, 4] = Q.peak[k] + log(Q.mass[k])
-    return total
+        V_bar[k] = 0.5 * sd_bar[k] / Q.sd[k] if Q.sd[k] > 0.0 else 0.0
+    calls.variance_rev(problem, G.F, Q.C, V_bar, G_bar.F, S_bar)
 
 
 @inline
-def _regress(Q: Quadrature, k: int) -> tuple[float, ...]:
-    """Return the two coefficients, the means of x, x**2 and f, and the inverse covariance."""
+def _regress(Q: Quadrature, k: int) -> Parabola:
+    """Regress the residual of site k on x and x**2, by weighted least squares."""
+    # m1 to m4 are the weighted moments of x, and y0 to y2 those of f, f x and f x**2.
     m1 = m2 = m3 = m4 = y0 = y1 = y2 = 0.0
     for n in range(_POINTS):
-        x, w = _NODES[n], Q.w[n, k]
+        x = _NODES[n]
+        w = Q.w[n, k]
         wf = w * Q.f[n, k]
         m1, m2, m3, m4 = m1 + w * x, m2 + w * x**2, m3 + w * x**3, m4 + w * x**4
         y0, y1, y2 = y0 + wf, y1 + wf * x, y2 + wf * x**2
+    # The covariance of (x, x**2), its inverse, and the covariances with f.
     c11, c12, c22 = m2 - m1 * m1 + RIDGE, m3 - m1 * m2, m4 - m2 * m2 + RIDGE
     scale = 1.0 / (c11 * c22 - c12 * c12)
     i11, i12, i22 = c22 * scale, -c12 * scale, c11 * scale
     y1, y2 = y1 - y0 * m1, y2 - y0 * m2
-    return i11 * y1 + i12 * y2, i12 * y1 + i22 * y2, m1, m2, y0, i11, i12, i22
+    return Parabola(i11 * y1 + i12 * y2, i12 * y1 + i22 * y2, m1, m2, y0, i11, i12, i22)
 
 
 @inline
-def _inverse_sd(Q: Quadrature, k: int, beta1: float, beta2: float) -> float:
-    """Return 1 / sd, or 0 for a site that stays as it is."""
-    moves = (abs(beta1) + abs(beta2) > NOISE * (1.0 + abs(Q.peak[k]))) & (Q.sd[k] > 0.0)
-    return 1.0 / Q.sd[k] if moves else 0.0
-
-
-@routine
-def _increments(Q: Quadrature) -> tuple[Array, Array]:
-    """Return what the fit adds to each site's slope and curvature."""
-    slope, bend = np.empty(Q.sd.size), np.empty(Q.sd.size)
-    for k in range(slope.size):
-        beta1, beta2 = _regress(Q, k)[:2]
-        inverse = _inverse_sd(Q, k, beta1, beta2)
-        slope[k], bend[k] = beta1 * inverse, -2.0 * beta2 * inverse * inverse
-    return slope, bend
+def _inverse_sd(Q: Quadrature, k: int, fitted: Parabola) -> float:
+    """Return 1 / sd, which takes the fit from x to the signal, or 0 to leave the site as it is."""
+    is_real = abs(fitted.beta1) + abs(fitted.beta2) > NOISE * (1.0 + abs(Q.peak[k]))
+    return 1.0 / Q.sd[k] if is_real & (Q.sd[k] > 0.0) else 0.0  # `and` would not vectorise
 
 
 @loop
-def _increments_rev(Q: Quadrature, b_bar: Array, c_bar: Array, f_bar: Array, sd_bar: Array) -> None:
+def _regress_rev(Q: Quadrature, b_bar: Array, c_bar: Array, f_bar: Array, sd_bar: Array) -> None:
+    """Fill f_bar and sd_bar, given the adjoints of the fitted slopes and curvatures."""
     for k in range(b_bar.size):
-        beta1, beta2, m1, m2, y0, i11, i12, i22 = _regress(Q, k)
-        inverse = _inverse_sd(Q, k, beta1, beta2)
+        fitted = _regress(Q, k)
+        beta1, beta2, m1, m2, y0, i11, i12, i22 = fitted
+        inverse = _inverse_sd(Q, k, fitted)
         bar1, bar2 = b_bar[k] * inverse, -2.0 * c_bar[k] * inverse * inverse
         sd_bar[k] = -(bar1 * beta1 + 2.0 * bar2 * beta2) * inverse
         # f moves the fit directly, and through its weight in proportion to what the fit leaves.
@@ -176,43 +162,64 @@ def _increments_rev(Q: Quadrature, b_bar: Array, c_bar: Array, f_bar: Array, sd_
             f_bar[n, k] = Q.w[n, k] * ((a1 * x1 + a2 * x2) * (1.0 + left) - shift)
 
 
+@routine
+def _fit(problem: Problem, request: Request, G: Approximation) -> tuple[Quadrature, Array, Array]:
+    """Fit one round; see `eis.driver`."""
+    Q = _integrate(problem, G)
+    slope, curvature = np.empty(G.c.size), np.empty(G.c.size)
+    for k in range(slope.size):
+        fitted = _regress(Q, k)
+        inverse = _inverse_sd(Q, k, fitted)
+        slope[k] = fitted.beta1 * inverse
+        curvature[k] = -2.0 * fitted.beta2 * inverse * inverse
+    return Q, slope, curvature
+
+
+@routine
+def _fit_rev(
+    problem: Problem,
+    request: Request,
+    G: Approximation,
+    Q: Quadrature,
+    slope_bar: Array,
+    curvature_bar: Array,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> None:
+    """Reverse `_fit`, using up Q."""
+    f_bar = np.empty(Q.f.shape)
+    sd_bar = np.empty(G.c.size)
+    _regress_rev(Q, slope_bar, curvature_bar, f_bar, sd_bar)
+    _integrate_rev(problem, G, Q, f_bar, sd_bar, G_bar, S_bar, p_bar)
+
+
+@routine
+def _correct(
+    problem: Problem,
+    request: Request,
+    G: Approximation,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> float:
+    """Return the sum of log E exp(f[k]) over the sites; see `eis.driver`."""
+    Q = _integrate(problem, G)
+    total = 0.0
+    for k in range(Q.peak.size):
+        total += Q.peak[k] + log(Q.mass[k])
+    if request.summary.shape[1] == WITH_CORRECTIONS:
+        for k in range(Q.peak.size):
+            request.summary[k, LOG_CORRECTION] = Q.peak[k] + log(Q.mass[k])
+    if request.gradient:  # the derivative with respect to f is the weight
+        _integrate_rev(problem, G, Q, Q.w, np.zeros(G.c.size), G_bar, S_bar, p_bar)
+    return total
+
+
+_run = driver(_fit, _fit_rev, _correct)
+
+
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
-    """With no rounds this is the Laplace method, and then serves terms of any width."""
-    S, m, K = problem.S, problem.m, problem.guess.size
-    status, G, terms = find_mode(problem)
-    if status != OK:
-        return status, -math.inf
-    rounds = []
-    for _ in range(request.rounds):
-        Q, new = _integrate(problem, G), new_approximation(S, m)
-        slope, bend = _increments(Q)
-        share = revise(problem, G, slope, bend, new)
-        if math.isnan(share):
-            return SINGULAR, -math.inf
-        rounds.append((G, Q, share))
-        G = new
-
-    summarise(problem, G, request.summary)
-    G_bar, weight, own = new_bar(S, m), 1.0, 0.0
-    if request.log_w.size or request.x.size:
-        value, weight = calls.sample(problem.table, problem, G, False, request, G_bar, S_bar, p_bar)
-    elif request.rounds:
-        Q = _integrate(problem, G)
-        value = base(S, G) + _marginal_correction(Q, request.summary)
-        if request.gradient:
-            _integrate_rev(problem, G, Q, Q.w, np.zeros(K), G_bar, S_bar, p_bar)
-    else:
-        value, own = base(S, G), 1.0
-        for k in range(K):
-            value += terms[0, k]
-    if request.gradient:
-        for i in range(len(rounds) - 1, -1, -1):
-            old, Q, share = rounds[i]
-            old_bar = revise_rev(problem, old, G, share, weight, G_bar, S_bar)
-            f_bar, sd_bar = np.empty(Q.f.shape), np.empty(K)
-            _increments_rev(Q, G_bar.lam, G_bar.c, f_bar, sd_bar)
-            _integrate_rev(problem, old, Q, f_bar, sd_bar, old_bar, S_bar, p_bar)
-            G, G_bar, weight = old, old_bar, 0.0
-        find_mode_rev(problem, G, terms, weight, own, G_bar, S_bar, p_bar)
-    return OK, value
+    """Do EIS. With no rounds this is the Laplace method, and then serves terms of any width."""
+    return _run(problem, request, S_bar, p_bar)

@@ -12,17 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Ints
-from ..compile.jit import allocating, loop, routine
+from ..compile.jit import allocating, inline, loop, routine
 from ..dispatch import calls
-from ..dispatch.calls import Problem, Request
+from ..dispatch.problem import Problem, Request
 from ..numerics.random import normal_pair, stream
+from ..numerics.vectors import add_scaled, clear, fill, largest
 from ..smoother.simulation import Draws, new_draws
-from ..system.steps import add_scaled, clear
 from ..system.structures import LANES, Approximation, ApproximationBar, Values
 from .approximation import base, residuals, residuals_rev
 
 
 class Sampler(NamedTuple):
+    """Which paths to draw, and room for one batch of them."""
+
     key: int
     start: int  # the column of the first row of scales
     scales: Array
@@ -36,15 +38,23 @@ class Sampler(NamedTuple):
 def new_sampler(
     problem: Problem, key: int, start: int, scales: Array, free: bool, record: bool
 ) -> Sampler:
+    """Return a sampler. With `record` it keeps the state before each shock."""
     S = problem.S
     D = new_draws(S.u.size, S.precision.size, S.offset.size, problem.m, free, record)
     return Sampler(key, start, scales, free, D, np.zeros(LANES, np.int64))
 
 
+@inline
+def fitting_key(request: Request) -> int:
+    """Return the key of the paths that a proposal is fitted on, which are not those it weights."""
+    return stream(request.key, -1)
+
+
 @loop
 def _draw(problem: Problem, G: Approximation, sampler: Sampler) -> None:
-    """Draw the deviations for `sampler.columns`, which it overwrites."""
-    keys, z = sampler.columns, sampler.D.normals
+    """Draw the deviations for `sampler.columns`, which it overwrites with their keys."""
+    keys = sampler.columns
+    z = sampler.D.normals
     for n in range(keys.size):
         keys[n] = stream(sampler.key, keys[n])
     for pair in range(len(z) // 2):
@@ -64,7 +74,8 @@ def draw_from(problem: Problem, G: Approximation, sampler: Sampler, first: int) 
 
 
 @loop
-def stretch(deviation: Array, scales: Array, delta: Array) -> None:
+def _antithetics(deviation: Array, scales: Array, delta: Array) -> None:
+    """Fill delta (copies, K) with the multiples of one deviation."""
     for i in range(scales.size):
         for k in range(deviation.size):
             delta[i, k] = scales[i] * deviation[k]
@@ -85,17 +96,18 @@ def weigh(problem: Problem, G: Approximation, sampler: Sampler, log_w: Array) ->
     """Fill log_w (columns * copies,) with each path's log weight, less `base`."""
     scales, D = sampler.scales, sampler.D
     copies = scales.shape[1]
-    work = np.empty((3, copies, G.c.size))
+    shape = (copies, G.c.size)
+    delta, s, f = np.empty(shape), np.empty(shape), np.empty(shape)
     for first in range(0, len(scales), LANES):
         for n in range(draw_from(problem, G, sampler, first)):
-            stretch(D.s[n], scales[first + n], work[0])
-            residuals(problem, G, work[0], work[1], work[2])
+            _antithetics(D.s[n], scales[first + n], delta)
+            residuals(problem, G, delta, s, f)
             linear, quadratic = _chain_terms(problem.S, G, D, n) if sampler.free else (0.0, 0.0)
             for i in range(copies):
                 scale = scales[first + n, i]
                 total = scale * (linear + scale * quadratic)
                 for k in range(G.c.size):
-                    total += work[2, i, k]
+                    total += f[i, k]
                 # A path on which the density is undefined lies outside the support.
                 log_w[(first + n) * copies + i] = -math.inf if math.isnan(total) else total
 
@@ -110,25 +122,30 @@ def weigh_rev(
     S_bar: Values,
     p_bar: Array,
 ) -> None:
-    scales, D, precision = sampler.scales, sampler.D, problem.S.precision
-    copies, K = scales.shape[1], G.c.size
-    work = np.empty((4, copies, K))
-    s_bar = np.empty((LANES, K))
+    """Reverse `weigh`, drawing the same paths again."""
+    scales, D = sampler.scales, sampler.D
+    precision = problem.S.precision
+    copies = scales.shape[1]
+    shape = (copies, G.c.size)
+    delta, s = np.empty(shape), np.empty(shape)
+    f_bar, delta_bar = np.empty(shape), np.empty(shape)
+    s_bar = np.empty((LANES, G.c.size))
     for first in range(0, len(scales), LANES):
         clear(s_bar)
         clear(D.eta_bar)
         for n in range(draw_from(problem, G, sampler, first)):
-            stretch(D.s[n], scales[first + n], work[0])
+            _antithetics(D.s[n], scales[first + n], delta)
             linear = quadratic = 0.0
             for i in range(copies):
-                bar, scale = log_w_bar[(first + n) * copies + i], scales[first + n, i]
-                linear, quadratic = linear + bar * scale, quadratic + bar * scale * scale
-                for k in range(K):
-                    work[2, i, k] = bar
-            residuals_rev(problem, G, work[0], work[1], work[2], G_bar, p_bar, work[3])
+                bar = log_w_bar[(first + n) * copies + i]
+                scale = scales[first + n, i]
+                linear += bar * scale
+                quadratic += bar * scale * scale
+                fill(f_bar[i], bar)
+            residuals_rev(problem, G, delta, s, f_bar, G_bar, p_bar, delta_bar)
             for i in range(copies):
-                add_scaled(s_bar[n], scales[first + n, i], work[3, i])
-            for j in range(len(D.eta_bar)):
+                add_scaled(s_bar[n], scales[first + n, i], delta_bar[i])
+            for j in range(len(D.eta_bar)):  # `_chain_terms`; empty unless the chain is free
                 G_bar.eta[j] -= precision[j] * linear * D.eta[j, n]
                 D.eta_bar[j, n] = -precision[j] * (linear * G.mean.eta[j] + quadratic * D.eta[j, n])
         calls.draw_rev(problem, G.F, D, s_bar, G_bar.F, S_bar)
@@ -137,15 +154,22 @@ def weigh_rev(
 @loop
 def normalise(log_w: Array, w: Array) -> float:
     """Fill w with weights that sum to 1, and return the log of their sum before."""
-    peak, total = -math.inf, 0.0
-    for value in log_w:
-        peak = max(peak, value)
+    peak = largest(log_w)
+    total = 0.0
     for n in range(w.size):
         w[n] = math.exp(log_w[n] - peak)
         total += w[n]
     for n in range(w.size):
         w[n] /= total
     return peak + math.log(total)
+
+
+@inline
+def _share_of_set(w: Array, n: int, copies: int) -> float:
+    share = 0.0
+    for i in range(n * copies, (n + 1) * copies):
+        share += w[i]
+    return share
 
 
 @loop
@@ -158,23 +182,20 @@ def _bias(w: Array, copies: int) -> float:
     sets = w.size // copies
     scale = sets / (sets - 1.0) if sets > 1 else 0.0
     squares = 0.0
-    for again in range(2):
-        for n in range(sets):
-            share = 0.0
-            for i in range(n * copies, (n + 1) * copies):
-                share += w[i]
-            if again:
-                for i in range(n * copies, (n + 1) * copies):
-                    w[i] *= 1.0 + scale * (share - squares)
-            else:
-                squares += share * share
+    for n in range(sets):
+        squares += _share_of_set(w, n, copies) ** 2
+    for n in range(sets):
+        share = _share_of_set(w, n, copies)
+        for i in range(n * copies, (n + 1) * copies):
+            w[i] *= 1.0 + scale * (share - squares)
     return 0.5 * scale * (squares - 1.0 / sets)
 
 
 @loop
 def pick(w: Array, uniform: float) -> int:
-    """Choose an item with the probabilities w."""
-    left, chosen = uniform, 0
+    """Choose an item with the probabilities w. Rounding never leads to one without weight."""
+    left = uniform
+    chosen = 0
     for n in range(w.size):
         if left >= 0.0 and w[n] > 0.0:
             chosen = n
@@ -187,8 +208,9 @@ def write_paths(
     problem: Problem, G: Approximation, sampler: Sampler, request: Request, first: int, count: int
 ) -> None:
     """Fill in up to `LANES` of the paths that the request asks for."""
-    D, x, eta = sampler.D, request.x, request.eta
-    for n in range(LANES):
+    D = sampler.D
+    x, eta = request.x, request.eta
+    for n in range(LANES):  # spare lanes repeat the last path
         sampler.columns[n] = request.columns[first + min(n, count - 1)]
     _draw(problem, G, sampler)
     for i in range(len(x)):
@@ -206,7 +228,8 @@ def conclude(request: Request, w: Array) -> float:
     value = normalise(request.log_w, w) - math.log(w.size)
     if not math.isnan(request.uniform):
         column, copy = divmod(pick(w, request.uniform), copies)
-        request.columns[0], request.multipliers[0] = column, request.scales[column, copy]
+        request.columns[0] = column
+        request.multipliers[0] = request.scales[column, copy]
     return value + _bias(w, copies)
 
 
@@ -225,7 +248,8 @@ def sample(
     Returns the estimate, and its derivative with respect to that `base`.
     """
     sampler = new_sampler(problem, request.key, 0, request.scales, free, False)
-    log_w, value = request.log_w, base(problem.S, G)
+    log_w = request.log_w
+    value = base(problem.S, G)
     if log_w.size:
         w = np.empty(log_w.size)
         weigh(problem, G, sampler, log_w)

@@ -16,10 +16,13 @@ _ZERO = 1e-13
 _NEGATIVE, _ASYMMETRY = 1e-9, 1e-6
 #: The doubling covers 2**48 steps, so a root within about 1e-13 of the unit circle is on it.
 _DOUBLINGS = 48
+#: A power of A whose entries sum to less than this adds nothing more to the series.
+_VANISHED = 1e-30
 
 
 @routine
 def _root(Q: Array, L: Array) -> bool:
+    """Fill the zeros L with the factor of one matrix. Return whether that is a covariance."""
     for i in range(Q.shape[0]):
         for j in range(i + 1):
             size = math.sqrt(Q[i, i] * Q[j, j])
@@ -34,7 +37,7 @@ def _root(Q: Array, L: Array) -> bool:
                 L[i, i] = math.sqrt(rest) if rest > _ZERO * size else 0.0
             elif L[j, j] > 0.0:
                 L[i, j] = rest / L[j, j]
-            elif abs(rest) > _ASYMMETRY * size:
+            elif abs(rest) > _ASYMMETRY * size:  # a covariance with what has no variance left
                 return False
     return True
 
@@ -52,7 +55,8 @@ def root(Q: Array) -> Array:
 @entry
 def root_rev(L: Array, L_bar: Array) -> Array:
     """Return the symmetric adjoint of Q, for changes that keep its rank."""
-    Q_bar, bar = np.zeros(L.shape), L_bar.copy()
+    Q_bar = np.zeros(L.shape)
+    bar = L_bar.copy()
     for n in range(L.shape[0]):
         for i in range(L.shape[1] - 1, -1, -1):
             for j in range(i, -1, -1):
@@ -102,7 +106,8 @@ def stationary(A: Array, Q: Array) -> Array:
     out = np.full(Q.shape, math.nan)
     m = Q.shape[1]
     for n in range(Q.shape[0]):
-        power, X = A[n].copy(), Q[n].copy()
+        power = A[n].copy()
+        X = Q[n].copy()
         for _ in range(_DOUBLINGS):
             term = np.dot(np.dot(power, X), power.T)
             power = np.dot(power, power)
@@ -111,7 +116,7 @@ def stationary(A: Array, Q: Array) -> Array:
                 for j in range(m):
                     X[i, j] += term[i, j]
                     size += abs(power[i, j])
-            if size < 1e-30:
+            if size < _VANISHED:
                 for i in range(m):
                     for j in range(m):
                         out[n, i, j] = X[i, j]

@@ -1,13 +1,16 @@
-"""Sequential work on the network of latent variables: ordering it, and filling it in."""
+"""Sequential work on the network of latent variables: ordering it, and filling it in.
+
+The network is a directed graph without cycles. Edge e says that target[e] reads source[e].
+"""
 
 import numpy as np
 
-from ..._arrays import Array, Ints
+from ..._arrays import Array, Ints, Mask
 from ..compile.jit import entry
 
 
 @entry
-def mark_sources(target: Ints, source: Ints, marked: np.ndarray) -> None:
+def mark_sources(target: Ints, source: Ints, marked: Mask) -> None:
     """Mark all that a marked variable depends on. The edges are in order of their targets."""
     for e in range(target.size - 1, -1, -1):
         if marked[target[e]]:
@@ -25,7 +28,8 @@ def deadlines(target: Ints, source: Ints, due: Ints, lead: Ints) -> None:
     for e in range(target.size - 1, -1, -1):
         child, parent = target[e], source[e]
         if due[child] < due[parent]:
-            due[parent], lead[parent] = due[child], lead[child] + 1
+            due[parent] = due[child]
+            lead[parent] = lead[child] + 1
         elif due[child] == due[parent]:
             lead[parent] = max(lead[parent], lead[child] + 1)
 
@@ -47,20 +51,23 @@ def allocate(
     `group` is per step.
     """
     free = np.empty(slot.size, dtype=np.int64)  # the rows whose slots are to be had
-    waiting = used = done = 0
+    n_free = n_slots = n_released = 0
     for t in range(group.size):
-        while done < slot.size and release[by_release[done]] <= t:
-            free[waiting] = by_release[done]
-            waiting, done = waiting + 1, done + 1
-        if t > 0 and group[t] != group[t - 1]:
-            waiting = used = 0
+        while n_released < slot.size and release[by_release[n_released]] <= t:
+            free[n_free] = by_release[n_released]
+            n_free += 1
+            n_released += 1
+        if t > 0 and group[t] != group[t - 1]:  # each group has a state of its own
+            n_free = n_slots = 0
         for i in range(row_start[t], row_start[t + 1]):
-            if waiting:
-                waiting -= 1
-                slot[i], previous[i] = slot[free[waiting]], free[waiting]
+            if n_free > 0:
+                n_free -= 1
+                previous[i] = free[n_free]
+                slot[i] = slot[previous[i]]
             else:
-                slot[i], previous[i] = used, -1
-                used += 1
+                previous[i] = -1
+                slot[i] = n_slots
+                n_slots += 1
 
 
 @entry
@@ -72,7 +79,8 @@ def substitute(
     `table` has one column, or one for each column of `values`.
     """
     for e in range(target.size):
-        into, origin, scales = values[target[e]], values[source[e]], table[entries[e]]
+        into, origin = values[target[e]], values[source[e]]
+        scales = table[entries[e]]
         if scales.size == 1:
             for n in range(into.size):
                 into[n] += weight[e] * scales[0] * origin[n]

@@ -13,9 +13,10 @@ from ..._arrays import Array
 from ..compile.jit import entry, exact, loop
 from .special import horner, log
 
+# The constants of SplitMix64.
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-# To 1e-15 within a right angle of 0.
+# Taylor series, good to 1e-15 within a right angle of 0.
 _SINE = tuple((-1.0) ** k / math.factorial(2 * k + 1) for k in range(9, -1, -1))
 _COSINE = tuple((-1.0) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
 
@@ -40,6 +41,7 @@ def stream(key: int, number: int) -> int:
 
 @exact
 def _unit(bits: int) -> float:
+    """Map the top 52 of 64 signed bits to the midpoints of equal parts of (0, 1)."""
     return (bits >> 12) * 2.0**-52 + (0.5 + 2.0**-53)
 
 
@@ -55,28 +57,40 @@ def normal_pair(key: int, counter: int) -> tuple[float, float]:
     radius = math.sqrt(-2.0 * log(uniform(key, 2 * counter)))
     bits = _bits(key, 2 * counter + 1)
     angle = math.pi * (_unit(bits) - 0.5)
-    sine, cosine = angle * horner(_SINE, angle * angle), horner(_COSINE, angle * angle)
+    sine = angle * horner(_SINE, angle * angle)
+    cosine = horner(_COSINE, angle * angle)
+    # The angle covers half of the circle, and a bit that it did not use picks the half.
     return radius * sine, (radius if bits & 1 else -radius) * cosine
 
 
 @loop
 def gamma(key: int, shape: float) -> float:
     """Return a Gamma variate of rate 1 from a stream of its own (Marsaglia and Tsang 2000)."""
-    boost = uniform(key, -1) ** (1.0 / shape) if shape < 1.0 else 1.0
-    d, counter = shape + (2.0 / 3.0 if shape < 1.0 else -1.0 / 3.0), 0
+    if shape < 1.0:  # draw with shape + 1, and scale that down
+        boost = uniform(key, -1) ** (1.0 / shape)
+        d = shape + 2.0 / 3.0
+    else:
+        boost = 1.0
+        d = shape - 1.0 / 3.0
+    attempt = 0
     while True:
-        z = normal_pair(key, 2 * counter)[0]
+        # An attempt has four counters: two for its normal, and the third for its test.
+        z, _ = normal_pair(key, 2 * attempt)
         v = (1.0 + z / math.sqrt(9.0 * d)) ** 3
-        if v > 0.0 and log(uniform(key, 4 * counter + 2)) < 0.5 * z * z + d * (1.0 - v + log(v)):
+        if v > 0.0 and log(uniform(key, 4 * attempt + 2)) < 0.5 * z * z + d * (1.0 - v + log(v)):
             return boost * d * v
-        counter += 1
+        attempt += 1
 
 
 @entry
 def squared_lengths(key: int, group: int, shocks: int, out: Array) -> None:
-    """Fill in the squared length of each column of normals that `importance` draws for a group."""
+    """Fill in the squared length of each column of normals that is drawn for a group.
+
+    See `importance.sampler` for columns.
+    """
     for column in range(out.size):
-        own, total = stream(stream(key, group), column), 0.0
+        own = stream(stream(key, group), column)
+        total = 0.0
         for pair in range((shocks + 1) // 2):
             even, odd = normal_pair(own, pair)
             total += even**2 + (odd**2 if 2 * pair + 1 < shocks else 0.0)

@@ -6,13 +6,33 @@ does. The rest are functions that Numba lacks.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
+from llvmlite import ir
 from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from ..compile.addresses import Typed
 from ..compile.jit import exact, loop
+
+LOG_2PI = math.log(2.0 * math.pi)
+
+# A double is (1 + fraction) 2**(exponent - bias), with the exponent above the fraction's bits.
+_FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
+_SMALLEST_NORMAL = 2.0**-1022
+#: A subnormal number times 2 to this power is normal.
+_SUBNORMAL_SHIFT = 54.0
+_SUBNORMAL_SCALE = 2.0**_SUBNORMAL_SHIFT
+#: exp is 0 below the first and infinite above the second, so its argument can be clamped to them.
+_UNDERFLOW, _OVERFLOW = -746.0, 710.0
+#: Up to here exp(x**2) is finite, and from here 7 terms of the series for erfcx are good to 1e-18.
+_ERFCX_SERIES_FROM, _ERFCX_TERMS = 25.0, 7
+#: From here the asymptotic series for the polygamma functions is good to 1e-15.
+_POLYGAMMA_SERIES_FROM = 12.0
 
 _LN2_HIGH = math.floor(math.log(2.0) * 2**32) / 2**32  # its product with an exponent is exact
 _LN2_LOW = 1.9082149292705877e-10  # log 2 - _LN2_HIGH
@@ -24,14 +44,18 @@ _ATANH_SERIES = tuple(2.0 / k for k in range(21, 1, -2))  # to 1e-18 on |f| < 0.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2, B4, ...
 
 
-def _reinterpret(source: Any, target: Any) -> Any:
-    def convert(typing: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _reinterpret(source: types.Type, target: types.Type) -> Callable[..., Any]:
+    """Return a compiled function that reads the bits of one type as another."""
+
+    def convert(typing: Context, value: types.Type) -> Typed:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             return builder.bitcast(args[0], context.get_value_type(target))
 
         return target(source), generate
 
-    return intrinsic(convert)
+    return cast(Callable[..., Any], intrinsic(convert))
 
 
 _to_bits = _reinterpret(types.float64, types.int64)
@@ -39,11 +63,14 @@ _from_bits = _reinterpret(types.int64, types.float64)
 
 
 @intrinsic
-def select(typing: Any, condition: Any, first: Any, second: Any) -> Any:
-    """Return `first` unless the condition is 0, and otherwise `second`."""
+def select(typing: Context, condition: types.Type, first: types.Type, second: types.Type) -> Typed:
+    """Return `first` unless the condition is 0, and otherwise `second`, without a branch."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_unordered("!=", args[0], args[0].type(0)), *args[1:])
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        test, if_true, if_false = args
+        return builder.select(builder.fcmp_unordered("!=", test, test.type(0)), if_true, if_false)
 
     return types.float64(*[types.float64] * 3), generate
 
@@ -56,6 +83,7 @@ def fused(a: float, x: float, b: float) -> float:
 
 @exact
 def horner(coefficients: tuple[float, ...], x: float) -> float:
+    """Return the polynomial with these coefficients, the highest power first."""
     total = coefficients[0]
     for k in range(1, len(coefficients)):
         total = total * x + coefficients[k]
@@ -64,8 +92,9 @@ def horner(coefficients: tuple[float, ...], x: float) -> float:
 
 @exact
 def _exp_pair(x: float) -> tuple[float, float]:
-    x = -746.0 if x < -746.0 else x
-    x = 710.0 if x > 710.0 else x
+    """Return exp(x) and exp(x) - 1, from x = k log 2 + r and a series in r."""
+    x = _UNDERFLOW if x < _UNDERFLOW else x
+    x = _OVERFLOW if x > _OVERFLOW else x
     shifted = x * _LOG2_E + _ROUNDER
     k = shifted - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
@@ -73,7 +102,9 @@ def _exp_pair(x: float) -> tuple[float, float]:
     # 2**k in two factors, so that overflow and gradual underflow come out right.
     n = _to_bits(shifted) - _to_bits(_ROUNDER)
     half = n >> 1
-    value = (1.0 + small) * _from_bits((half + 1023) << 52) * _from_bits((n - half + 1023) << 52)
+    first = _from_bits((half + _EXPONENT_BIAS) << _FRACTION_BITS)
+    second = _from_bits((n - half + _EXPONENT_BIAS) << _FRACTION_BITS)
+    value = (1.0 + small) * first * second
     return value, small if k == 0.0 else value - 1.0
 
 
@@ -89,11 +120,13 @@ def expm1(x: float) -> float:
 
 @exact
 def log(x: float) -> float:
-    subnormal = x < 2.0**-1022
-    bits = _to_bits(x * 2.0**54 if subnormal else x)
-    n = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = _from_bits(bits - (n << 52))  # between sqrt(1/2) and sqrt(2)
-    k = np.float64(np.int32(n)) - (54.0 if subnormal else 0.0)
+    """Return log(x), from x = 2**k mantissa and log(mantissa) = 2 atanh(f)."""
+    subnormal = x < _SMALLEST_NORMAL
+    bits = _to_bits(x * _SUBNORMAL_SCALE if subnormal else x)
+    n = (bits - _SQRT_HALF_BITS) >> _FRACTION_BITS
+    mantissa = _from_bits(bits - (n << _FRACTION_BITS))  # between sqrt(1/2) and sqrt(2)
+    # From 32 bits, since AVX2 has no vector conversion from 64.
+    k = np.float64(np.int32(n)) - (_SUBNORMAL_SHIFT if subnormal else 0.0)
     f = (mantissa - 1.0) / (mantissa + 1.0)
     value = k * _LN2_HIGH + (2.0 * f + (f * f * f * horner(_ATANH_SERIES, f * f) + k * _LN2_LOW))
     value = value if x < math.inf else x
@@ -104,7 +137,7 @@ def log(x: float) -> float:
 @exact
 def log1p(x: float) -> float:
     u = 1.0 + x
-    lost = (x - (u - 1.0)) / u
+    lost = (x - (u - 1.0)) / u  # what rounding u took from its log
     return log(u) + (lost if (u > 0.0) & (u < math.inf) else 0.0)
 
 
@@ -121,15 +154,17 @@ def softplus(x: float) -> float:
 
 @exact
 def log1mexp(x: float) -> float:
+    """Return log(1 - exp(x)), by whichever form does not cancel."""
     return log1p(-exp(x)) if x < -0.5 else log(-expm1(x))
 
 
 @loop
 def erfcx(x: float) -> float:
-    if x < 25.0:
+    """Return exp(x**2) erfc(x)."""
+    if x < _ERFCX_SERIES_FROM:
         return math.exp(x * x) * math.erfc(x)
     term = total = 1.0
-    for k in range(1, 8):  # the asymptotic series, to 1e-18
+    for k in range(1, _ERFCX_TERMS + 1):
         term *= (0.5 - k) / (x * x)
         total += term
     return total / (x * math.sqrt(math.pi))
@@ -143,9 +178,9 @@ def polygamma(order: int, x: float) -> float:
     factorial = 1.0
     for k in range(2, order + 1):
         factorial *= k
-    # Step up to where the asymptotic series is good to 1e-15 (Abramowitz and Stegun 6.4.6, 6.4.11).
+    # Step up by the recurrence, and then sum the series (Abramowitz and Stegun 6.4.6, 6.4.11).
     total = 0.0
-    while x < 12.0:
+    while x < _POLYGAMMA_SERIES_FROM:
         total += factorial * (1.0 / x) ** (order + 1)
         x += 1.0
     term = factorial * (1.0 / x) ** order

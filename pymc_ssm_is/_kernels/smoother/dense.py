@@ -14,24 +14,39 @@ import numpy as np
 
 from ..._arrays import Array
 from ..compile.jit import allocating, inline, loop, routine
-from ..system.steps import add_scaled, add_site, assign, clear, dot, pull_both, push_both, read_site
-from ..system.structures import MANY, Covariance, Factor, FactorBar, Pattern, Values
+from ..numerics.vectors import add_scaled, assign, clear, dot
+from ..system.steps import add_site, pull_both, push_both, read_site
+from ..system.structures import (
+    MANY,
+    PEAK_LATELY,
+    SPARE_LINES,
+    VECTORS,
+    Covariance,
+    Factor,
+    FactorBar,
+    Pattern,
+    Values,
+    n_steps,
+)
 from . import sparse
-from .sparse import CANCELLATION, backward, forward
+from .sparse import CANCELLATION, backward, carried, forward
 
 __all__ = ["backward", "factor", "factor_rev", "forward", "variance", "variance_rev"]
 
-#: Shocks integrated out between two matrix products.
+#: Shocks integrated out between two matrix products. Within a panel the work is in plain loops and
+#: grows with the square of this; with fewer, the products are too small for BLAS to gain.
 _PANEL = 48
 
 
 @inline
 def _is_dense(P: Pattern, t: int, m: int) -> bool:
+    """Return whether the transition of step t has enough entries for BLAS."""
     return P.a_start[P.row_start[t + 1]] - P.a_start[P.row_start[t]] >= MANY * m
 
 
 @inline
 def _shocks(P: Pattern, t: int) -> tuple[int, int]:
+    """Return the range of the shocks of step t. Adding 0 makes the numbers signed."""
     return P.shock_start[t] + 0, P.shock_start[t + 1] + 0
 
 
@@ -45,6 +60,7 @@ def _symmetrise(M: Array, keep: float, scale: float, X: Array) -> None:
 
 @routine
 def _transition(P: Pattern, S: Values, t: int, m: int) -> Array:
+    """Return the transition matrix (m, m) of step t."""
     A = np.eye(m)
     for i in range(P.row_start[t], P.row_start[t + 1]):
         A[P.slot[i], P.slot[i]] = 0.0
@@ -55,6 +71,7 @@ def _transition(P: Pattern, S: Values, t: int, m: int) -> Array:
 
 @routine
 def _pull(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
+    """Take an information matrix back across step t: M <- A' M A."""
     if _is_dense(P, t, len(M)):
         A = _transition(P, S, t, len(M))
         _symmetrise(M, 0.0, 1.0, A.T @ M @ A)
@@ -64,6 +81,7 @@ def _pull(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
 
 @routine
 def _push(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
+    """Take a covariance forwards across step t: M <- A M A'."""
     if _is_dense(P, t, len(M)):
         A = _transition(P, S, t, len(M))
         _symmetrise(M, 0.0, 1.0, A @ M @ A.T)
@@ -73,10 +91,11 @@ def _push(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
 
 @routine
 def _transition_rev(
-    P: Pattern, S: Values, t: int, lines: Array, M: Array, A_bar: Array, work: Array
+    P: Pattern, S: Values, t: int, lines: Array, M: Array, A_bar: Array, F: Factor
 ) -> None:
+    """Do `sparse.transition_rev`, with BLAS if the transition is dense."""
     if not _is_dense(P, t, len(M)):
-        sparse.transition_rev(P, S, t, lines, M, A_bar, work)
+        sparse.transition_rev(P, S, t, lines, M, A_bar, F)
     elif A_bar.size:
         first = P.row_start[t]
         product = lines[: P.row_start[t + 1] - first] @ _transition(P, S, t, len(M)) @ M
@@ -87,6 +106,7 @@ def _transition_rev(
 
 @routine
 def _loadings(P: Pattern, S: Values, first: int, last: int, m: int) -> Array:
+    """Return R (shocks, m) for a range of shocks."""
     R = np.zeros((last - first, m))
     for j in range(first, last):
         for e in range(P.r_start[j], P.r_start[j + 1]):
@@ -111,8 +131,8 @@ def _scaled(scales: Array, power: int, M: Array) -> Array:
 
 
 @loop
-def _lower(M: Array, diagonal: int) -> None:
-    """Keep what is below the diagonal, and with `diagonal` = 1 that too."""
+def _clear_above(M: Array, diagonal: int) -> None:
+    """Clear a diagonal and all above it. The main one is 0, and the next above is 1."""
     for i in range(len(M)):
         for n in range(i + diagonal, len(M)):
             M[i, n] = 0.0
@@ -120,8 +140,9 @@ def _lower(M: Array, diagonal: int) -> None:
 
 @routine
 def _inverse_chain(gain: Array, R: Array) -> Array:
-    """Return inv(T)."""
-    T, inverse = gain @ R.T, np.eye(len(R))
+    """Return inv(T), by forward substitution."""
+    T = gain @ R.T  # of which only the strictly lower part is read
+    inverse = np.eye(len(R))
     for i in range(len(R)):
         for n in range(i):
             add_scaled(inverse[i, : n + 1], -T[i, n], inverse[n, : n + 1])
@@ -130,24 +151,28 @@ def _inverse_chain(gain: Array, R: Array) -> Array:
 
 @routine
 def _eliminate(P: Pattern, S: Values, first: int, last: int, F: Factor) -> bool:
+    """Do `sparse.eliminate` for a range of shocks, updating O once for each panel of them."""
     m = F.gain.shape[1]
-    O = F.work[0, :m]
+    O = carried(F)
     sparse.note_peaks(F)
     for stop in range(last, first, -_PANEL):
         start = max(first, stop - _PANEL)
         R = _loadings(P, S, start, stop, m)
         G = R @ O
         for n in range(len(R) - 1, -1, -1):
-            d, cancelled = S.precision[start + n] + dot(R[n], G[n]), 0.0
+            j = start + n
+            d = S.precision[j] + dot(R[n], G[n])
+            peaks = sparse.peaks_for(F, S.precision[j])
+            cancelled = 0.0
             for i in range(m):
-                cancelled += R[n, i] ** 2 * F.work[2, 3 + int(S.precision[start + n]), i]
+                cancelled += R[n, i] ** 2 * peaks[i]
             if not CANCELLATION * cancelled < d < math.inf:
                 return False
-            F.spread[start + n] = 1.0 / d
+            F.variance[j] = 1.0 / d
             for i in range(m):
-                F.gain[start + n, i] = G[n, i] / d
+                F.gain[j, i] = G[n, i] / d
             for earlier in range(n):
-                add_scaled(G[earlier], -dot(R[earlier], G[n]), F.gain[start + n])
+                add_scaled(G[earlier], -dot(R[earlier], G[n]), F.gain[j])
         add_scaled(O.ravel(), -1.0, (G.T @ F.gain[start:stop]).ravel())
     _symmetrise(O, 0.0, 1.0, O)
     return True
@@ -155,10 +180,11 @@ def _eliminate(P: Pattern, S: Values, first: int, last: int, F: Factor) -> bool:
 
 @allocating
 def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
-    O = F.work[0, : F.gain.shape[1]]
+    """Fill F for the curvatures c (K,). Return whether the posterior is proper."""
+    O = carried(F)
     clear(O)
-    clear(F.work[2, :5])
-    for t in range(P.row_start.size - 2, -1, -1):
+    clear(F.work[VECTORS, : PEAK_LATELY + 1])
+    for t in range(n_steps(P) - 1, -1, -1):
         for k in range(P.site_start[t], P.site_start[t + 1]):
             add_site(P, S, k, O, c[k])
         first, last = _shocks(P, t)
@@ -168,8 +194,8 @@ def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
             proper = sparse.eliminate(P, S, t, F)
         if not proper:
             return False
-        sparse.hand_back(P, S, t, F)
-        _pull(P, S, t, O, F.work[1])
+        sparse.retire_rows(P, S, t, F)
+        _pull(P, S, t, O, F.work[SPARE_LINES])
     return True
 
 
@@ -177,26 +203,33 @@ def factor(P: Pattern, S: Values, c: Array, F: Factor) -> bool:
 def _eliminate_rev(
     P: Pattern, S: Values, t: int, F: Factor, F_bar: FactorBar, S_bar: Values
 ) -> None:
+    """Do `sparse.eliminate_rev` for all shocks of step t at once."""
     # With G = R O and D = T' diag(d) T: gain = diag(1/d) inv(T)' G and O' = O - G' inv(D) G. A
     # change E = inv(T)' dD inv(T) moves d by its diagonal, and T by diag(1/d) lower(E) T.
-    m, (first, last) = F.gain.shape[1], _shocks(P, t)
-    W, gain, spread = F.work[0, :m], F.gain[first:last], F.spread[first:last]
+    m = F.gain.shape[1]
+    first, last = _shocks(P, t)
+    W = carried(F)
+    gain = F.gain[first:last]
+    variance = F.variance[first:last]
     R = _loadings(P, S, first, last, m)
     inverse = _inverse_chain(gain, R)
-    H_bar = _scaled(spread, 1, F_bar.gain[first:last])
-    E, pulled = gain @ H_bar.T, gain @ W
-    _lower(E, 1)
+
+    H_bar = _scaled(variance, 1, F_bar.gain[first:last])  # the adjoint of H = inv(T)' G
+    pulled = gain @ W
+    E = gain @ H_bar.T
+    _clear_above(E, 1)
     E_bar = pulled @ gain.T
     _symmetrise(E_bar, 1.0, -1.0, E)
     for j in range(len(R)):
         E_bar[j, j] += F_bar.d[first + j]
         add_scaled(H_bar[j], -2.0, pulled[j])
+
     by_D = inverse @ E_bar @ inverse.T @ R
     G_bar = inverse @ H_bar
     add_scaled(G_bar.ravel(), 1.0, by_D.ravel())
     _symmetrise(W, 1.0, 1.0, R.T @ G_bar)
     if S_bar.R.size:
-        O = gain.T @ _scaled(spread, -1, gain)  # right only in the lines of this step's rows
+        O = gain.T @ _scaled(variance, -1, gain)  # right only in the lines of this step's rows
         for i in range(P.row_start[t], P.row_start[t + 1]):
             add_scaled(O[P.slot[i]], 1.0, F.kept[i])
         add_scaled(G_bar.ravel(), 1.0, by_D.ravel())
@@ -207,11 +240,12 @@ def _eliminate_rev(
 def factor_rev(
     P: Pattern, S: Values, c: Array, F: Factor, F_bar: FactorBar, S_bar: Values, c_bar: Array
 ) -> None:
-    W = F.work[0, : F.gain.shape[1]]
+    """Reverse `factor`, adding to S_bar and c_bar."""
+    W = carried(F)
     clear(W)
-    for t in range(P.row_start.size - 1):
-        _transition_rev(P, S, t, F.kept[P.row_start[t] :], W, S_bar.A, F.work[2])
-        _push(P, S, t, W, F.work[1])
+    for t in range(n_steps(P)):
+        _transition_rev(P, S, t, F.kept[P.row_start[t] :], W, S_bar.A, F)
+        _push(P, S, t, W, F.work[SPARE_LINES])
         if P.shock_start[t + 1] - P.shock_start[t] >= MANY:
             _eliminate_rev(P, S, t, F, F_bar, S_bar)
         else:
@@ -223,55 +257,66 @@ def factor_rev(
 @routine
 def _shock_map(P: Pattern, S: Values, t: int, F: Factor) -> tuple[Array, Array, Array, Array]:
     """Return R, inv(T), L and M, where the shocks take x to M x + L' (independent noise)."""
-    m, (first, last) = F.gain.shape[1], _shocks(P, t)
+    m = F.gain.shape[1]
+    first, last = _shocks(P, t)
     R = _loadings(P, S, first, last, m)
     inverse = _inverse_chain(F.gain[first:last], R)
-    L, M = inverse.T @ R, np.eye(m)
+    L = inverse.T @ R
+    M = np.eye(m)
     add_scaled(M.ravel(), -1.0, (L.T @ F.gain[first:last]).ravel())
     return R, inverse, L, M
 
 
 @allocating
 def variance(P: Pattern, S: Values, F: Factor, C: Covariance) -> None:
+    """Fill C with the posterior variance of each signal."""
+    no_adjoint = C.V[:0]
     X = C.last
     clear(X)
-    for t in range(P.row_start.size - 1):
+    for t in range(n_steps(P)):
         for i in range(P.row_start[t], P.row_start[t + 1]):
             assign(C.replaced[i], X[P.slot[i]])
-        _push(P, S, t, X, F.work[1])
+        _push(P, S, t, X, F.work[SPARE_LINES])
         first, last = _shocks(P, t)
         if last - first >= MANY:
             _, _, L, M = _shock_map(P, S, t, F)
             _symmetrise(X, 0.0, 1.0, M @ X @ M.T)
-            _symmetrise(X, 1.0, 1.0, L.T @ _scaled(F.spread[first:last], 1, L))
+            _symmetrise(X, 1.0, 1.0, L.T @ _scaled(F.variance[first:last], 1, L))
         else:
-            sparse.spread(P, S, t, F, C)
+            sparse.shock_covariance(P, S, t, F, C)
         for k in range(P.site_start[t], P.site_start[t + 1]):
-            C.V[k] = read_site(P, S, k, X, 0.0, C.V[:0])
+            C.V[k] = read_site(P, S, k, X, 0.0, no_adjoint)
 
 
 @routine
-def _spread_rev(
+def _shock_covariance_rev(
     P: Pattern, S: Values, t: int, F: Factor, X: Array, F_bar: FactorBar, S_bar: Values
 ) -> None:
     """Reverse X -> M X M' + L' diag(1/d) L, where X is the covariance before the shocks."""
     first, last = _shocks(P, t)
-    U, gain, spread = F.work[0, : len(X)], F.gain[first:last], F.spread[first:last]
+    U = carried(F)  # the adjoint of the covariance after them
+    gain = F.gain[first:last]
+    variance = F.variance[first:last]
     R, inverse, L, M = _shock_map(P, S, t, F)
-    UM, LU = U @ M, L @ U
+    UM = U @ M
+    LU = L @ U
+
+    # Back through M = I - L' gain, L = inv(T)' R, and T. Each product with U counts twice.
     half_M_bar = UM @ X
-    half_L_bar, gain_bar = _scaled(spread, 1, LU), L @ half_M_bar
+    minus_half_gain_bar = L @ half_M_bar
+    half_L_bar = _scaled(variance, 1, LU)
     add_scaled(half_L_bar.ravel(), -1.0, (gain @ half_M_bar.T).ravel())
     half_R_bar = inverse @ half_L_bar
     minus_half_T_bar = L @ half_R_bar.T
-    _lower(minus_half_T_bar, 0)
-    add_scaled(gain_bar.ravel(), 1.0, (minus_half_T_bar @ R).ravel())
-    add_scaled(F_bar.gain[first:last].ravel(), -2.0, gain_bar.ravel())
+    _clear_above(minus_half_T_bar, 0)
+    add_scaled(minus_half_gain_bar.ravel(), 1.0, (minus_half_T_bar @ R).ravel())
+
+    add_scaled(F_bar.gain[first:last].ravel(), -2.0, minus_half_gain_bar.ravel())
     for j in range(len(R)):
-        F_bar.d[first + j] -= dot(LU[j], L[j]) * spread[j] ** 2
+        F_bar.d[first + j] -= dot(LU[j], L[j]) * variance[j] ** 2
     if S_bar.R.size:
         add_scaled(half_R_bar.ravel(), -1.0, (minus_half_T_bar.T @ gain).ravel())
-        add_scaled(half_R_bar.ravel(), 1.0, half_R_bar.ravel())
+        add_scaled(half_R_bar.ravel(), 1.0, half_R_bar.ravel())  # doubled in place
         _loadings_rev(P, first, half_R_bar, S_bar)
     _symmetrise(U, 0.0, 1.0, M.T @ UM)
 
@@ -280,18 +325,19 @@ def _spread_rev(
 def variance_rev(
     P: Pattern, S: Values, F: Factor, C: Covariance, V_bar: Array, F_bar: FactorBar, S_bar: Values
 ) -> None:
-    U = F.work[0, : F.gain.shape[1]]
+    """Reverse `variance`, using up C.last."""
+    U = carried(F)
     clear(U)
-    for t in range(P.row_start.size - 2, -1, -1):
+    for t in range(n_steps(P) - 1, -1, -1):
         sparse.sites_rev(P, S, t, U, C.last, V_bar, S_bar)
         many = P.shock_start[t + 1] - P.shock_start[t] >= MANY
         if not many:
-            sparse.spread_rev(P, S, t, F, C, F_bar, S_bar)
+            sparse.shock_covariance_rev(P, S, t, F, C, F_bar, S_bar)
         sparse.restore(P, t, C)
         if many:
             before = C.last.copy()
-            _push(P, S, t, before, F.work[1])
-            _spread_rev(P, S, t, F, before, F_bar, S_bar)
-        sparse.lines_of(P, t, U, F.work[1])
-        _transition_rev(P, S, t, F.work[1], C.last, S_bar.A, F.work[2])
-        _pull(P, S, t, U, F.work[1])
+            _push(P, S, t, before, F.work[SPARE_LINES])
+            _shock_covariance_rev(P, S, t, F, before, F_bar, S_bar)
+        sparse.lines_of(P, t, U, F.work[SPARE_LINES])
+        _transition_rev(P, S, t, F.work[SPARE_LINES], C.last, S_bar.A, F)
+        _pull(P, S, t, U, F.work[SPARE_LINES])

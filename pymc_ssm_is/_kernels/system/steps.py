@@ -1,43 +1,31 @@
 """Sparse operations of one step on a vector or matrix over the slots.
 
-A is the step's transition matrix: the identity, except in the rows that the step defines.
+A is the step's transition matrix: the identity, except in the rows that the step defines. To
+*push* is to apply A, which goes forwards in time, and to *pull* is to apply its transpose. `work`
+is scratch, with an item or a line for each row of the step.
 """
 
 from ..._arrays import Array
 from ..compile.jit import inline
+from ..numerics.vectors import add_scaled
 from .structures import Pattern, Values
 
 
 @inline
-def clear(M: Array) -> None:
-    for i in range(M.shape[0]):
-        for n in range(M.shape[1]):
-            M[i, n] = 0.0
-
-
-@inline
-def assign(target: Array, source: Array) -> None:
-    for i in range(target.size):
-        target[i] = source[i]
-
-
-@inline
-def dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(x.size):
-        total += x[i] * y[i]
-    return total
-
-
-@inline
-def add_scaled(target: Array, scale: float, source: Array) -> None:
-    for i in range(target.size):
-        target[i] += scale * source[i]
+def push_state(P: Pattern, S: Values, t: int, x: Array, work: Array) -> None:
+    """Define the rows of step t in the state x: x <- A x + u."""
+    first = P.row_start[t]
+    for i in range(first, P.row_start[t + 1]):
+        work[i - first] = S.u[i]
+        for e in range(P.a_start[i], P.a_start[i + 1]):
+            work[i - first] += S.A[e] * x[P.slot[P.a_from[e]]]
+    for i in range(first, P.row_start[t + 1]):
+        x[P.slot[i]] = work[i - first]
 
 
 @inline
 def pull(P: Pattern, S: Values, t: int, y: Array, work: Array) -> None:
-    """y <- A' y."""
+    """Take a vector back across step t: y <- A' y."""
     first = P.row_start[t]
     for i in range(first, P.row_start[t + 1]):
         work[i - first] = y[P.slot[i]]
@@ -49,7 +37,7 @@ def pull(P: Pattern, S: Values, t: int, y: Array, work: Array) -> None:
 
 @inline
 def pull_rows(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
-    """M <- A' M."""
+    """Take the lines of a matrix back across step t: M <- A' M."""
     first = P.row_start[t]
     for i in range(first, P.row_start[t + 1]):
         line, saved = M[P.slot[i]], work[i - first]
@@ -62,8 +50,8 @@ def pull_rows(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
 
 
 @inline
-def _holds(P: Pattern, S: Values, t: int) -> bool:
-    """Whether A is the identity, as for a random walk."""
+def _is_identity(P: Pattern, S: Values, t: int) -> bool:
+    """Return whether A is the identity, as for a random walk."""
     i = P.row_start[t]
     e = P.a_start[i]
     if P.row_start[t + 1] != i + 1 or P.a_start[i + 1] != e + 1:
@@ -73,11 +61,11 @@ def _holds(P: Pattern, S: Values, t: int) -> bool:
 
 @inline
 def pull_both(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
-    """M <- A' M A for a symmetric M, which stays exactly symmetric."""
-    if _holds(P, S, t):
+    """Take an information matrix back across step t: M <- A' M A, exactly symmetric."""
+    if _is_identity(P, S, t):
         return
     m = M.shape[0]
-    for _ in range(2):
+    for _ in range(2):  # pull the lines and transpose, twice
         pull_rows(P, S, t, M, work)
         for i in range(m):
             for n in range(i):
@@ -89,10 +77,12 @@ def pull_both(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
 
 @inline
 def push_both(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
-    """M <- A M A' for a symmetric M, which stays exactly symmetric."""
-    if _holds(P, S, t):
+    """Take a covariance forwards across step t: M <- A M A', exactly symmetric."""
+    if _is_identity(P, S, t):
         return
-    m, first, last = M.shape[0], P.row_start[t], P.row_start[t + 1]
+    m = M.shape[0]
+    first, last = P.row_start[t], P.row_start[t + 1]
+    # The new rows' covariances with the old state.
     for i in range(first, last):
         line = work[i - first]
         for n in range(m):
@@ -102,6 +92,7 @@ def push_both(P: Pattern, S: Values, t: int, M: Array, work: Array) -> None:
     for i in range(first, last):
         for n in range(m):
             M[P.slot[i], n] = M[n, P.slot[i]] = work[i - first, n]
+    # Their covariances with each other.
     for i in range(first, last):
         for other in range(first, i + 1):
             total = 0.0
@@ -129,7 +120,8 @@ def add_shock(P: Pattern, S: Values, j: int, M: Array, y: Array, q: float) -> No
     for e in range(P.r_start[j], P.r_start[j + 1]):
         y[P.slot[P.r_to[e]]] += 0.5 * q * S.R[e]
     for e in range(P.r_start[j], P.r_start[j + 1]):
-        i, R = P.slot[P.r_to[e]], S.R[e]
+        i = P.slot[P.r_to[e]]
+        R = S.R[e]
         add_scaled(M[i], R, y)
         for n in range(y.size):
             M[n, i] += R * y[n]

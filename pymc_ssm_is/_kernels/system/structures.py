@@ -29,13 +29,19 @@ import numpy as np
 from numba.core import types
 
 from ..._arrays import Array, Index
-from ..compile.jit import INDEX, MATRIX, VECTOR, routine
+from ..compile.jit import INDEX, MATRIX, STACK, VECTOR, inline, routine
 
 #: Paths drawn side by side: a multiple of every SIMD width.
 LANES = 16
 
 #: Shocks in one step, or transition entries per slot, from which BLAS is the faster.
 MANY = 16
+
+# The three planes of a factor's scratch array `work`. The first m lines of CARRIED are the matrix
+# that a pass takes from step to step. SPARE_LINES hold a line for each row of one step.
+CARRIED, SPARE_LINES, VECTORS = range(3)
+# The lines of the plane VECTORS: two for any use, and the two records of `sparse.note_peaks`.
+SPARE, OTHER_SPARE, PEAK_EVER, PEAK_LATELY = range(4)
 
 
 class Pattern(NamedTuple):
@@ -72,9 +78,9 @@ class Factor(NamedTuple):
     """
 
     gain: Array  # (J, m)
-    spread: Array  # (J,) 1/d
+    variance: Array  # (J,) 1/d
     kept: Array  # (I, m) the row's line of the information matrix, before its shocks are added
-    work: Array  # (3, m + 4, m) scratch
+    work: Array  # scratch; see CARRIED
 
 
 class Covariance(NamedTuple):
@@ -87,36 +93,43 @@ class Covariance(NamedTuple):
 
 
 class FactorBar(NamedTuple):
+    """The adjoint of a `Factor`. It is taken with respect to the pivots d, not the variances."""
+
     gain: Array  # (J, m)
     d: Array  # (J,)
 
 
 class Path(NamedTuple):
+    """The rows, shocks and signals of one course of the system, or of a change in one."""
+
     x: Array  # (I,)
     eta: Array  # (J,)
     s: Array  # (K,)
 
 
 class Approximation(NamedTuple):
-    """A prior times one parabola per site; see `approximation`."""
+    """A prior times one parabola per site; see `importance.approximation`."""
 
     mean: Path
-    lam: Array  # (K,)
-    c: Array  # (K,)
+    slope: Array  # (K,) of each parabola, at the mean
+    c: Array  # (K,) its curvature
     F: Factor
 
 
 class ApproximationBar(NamedTuple):
+    """The adjoint of an `Approximation`. Of its mean, only the signals and shocks are ever read."""
+
     s: Array
     eta: Array
-    lam: Array
+    slope: Array
     c: Array
     F: FactorBar
 
 
+# Numba's types for these, for the signatures of kernels that are called through their address.
 PATTERN = types.NamedUniTuple(INDEX, len(Pattern._fields), Pattern)
 VALUES = types.NamedUniTuple(VECTOR, len(Values._fields), Values)
-FACTOR = types.NamedTuple([MATRIX, VECTOR, MATRIX, types.float64[:, :, ::1]], Factor)
+FACTOR = types.NamedTuple([MATRIX, VECTOR, MATRIX, STACK], Factor)
 COVARIANCE = types.NamedTuple([VECTOR, MATRIX, MATRIX, MATRIX], Covariance)
 FACTOR_BAR = types.NamedTuple([MATRIX, VECTOR], FactorBar)
 PATH = types.NamedUniTuple(VECTOR, 3, Path)
@@ -126,12 +139,23 @@ APPROXIMATION_BAR = types.NamedTuple([*[VECTOR] * 4, FACTOR_BAR], ApproximationB
 
 @routine
 def new_covariance(S: Values, m: int) -> Covariance:
-    by_row, by_shock = np.empty((S.u.size, m)), np.empty((S.precision.size, m))
-    return Covariance(np.empty(S.offset.size), np.empty((m, m)), by_row, by_shock)
+    replaced = np.empty((S.u.size, m))
+    cross = np.empty((S.precision.size, m))
+    return Covariance(np.empty(S.offset.size), np.empty((m, m)), replaced, cross)
 
 
 @routine
 def new_factor(rows: int, shocks: int, m: int) -> Factor:
-    return Factor(
-        np.empty((shocks, m)), np.empty(shocks), np.empty((rows, m)), np.empty((3, m + 4, m))
-    )
+    work = np.empty((VECTORS + 1, max(m, PEAK_LATELY + 1), m))
+    return Factor(np.empty((shocks, m)), np.empty(shocks), np.empty((rows, m)), work)
+
+
+@inline
+def n_steps(P: Pattern) -> int:
+    return P.row_start.size - 1
+
+
+@inline
+def sites_per_term(q: int) -> int:
+    """Return the number of sites of a term that reads q signals."""
+    return q * (q + 1) // 2

@@ -10,6 +10,9 @@ tiny, and other data or another length change the tables but no compiled code.
     numbers   the map's weights, then the constants: those that must not be negative, a quadrature
               rule, and for each group its `Values`, a guess of its signals, and the raw parameters
               of its density
+
+The *expanded* numbers are the constants with the map added. `_recognition.lowering.packing` writes
+the tables.
 """
 
 import math
@@ -18,15 +21,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Index
-from ..compile.jit import entry, loop, routine
-from .structures import Pattern, Values
+from ..compile.jit import entry, inline, loop, routine
+from .structures import Pattern, Values, sites_per_term
 
-# Positions in the header. The last three are 1 where those entries depend on the inputs.
-GROUPS, PRODUCTS, TERMS, CHECKS, RAW, PREPARED, SIGNALS, NODES = range(8)
+# The header starts with counts: of the groups, the products, the entries of the map, the numbers
+# that must not be negative, the raw and the prepared parameters of a term, its signals, and the
+# nodes of the quadrature rule.
+GROUPS, PRODUCTS, MAP_ENTRIES, CHECKS, RAW, PREPARED, SIGNALS, NODES = range(8)
+# Three flags follow, each 1 if any of those entries depends on the inputs. HEADER is the length.
 A_VARIES, R_VARIES, Z_VARIES, HEADER = range(8, 12)
 
 
 class Sizes(NamedTuple):
+    """How large one group's system is. m is the number of slots in its state."""
+
     m: int
     steps: int
     rows: int
@@ -37,55 +45,99 @@ class Sizes(NamedTuple):
     z_entries: int
 
 
+_N_SIZES = len(Sizes._fields)
+
+
+class Starts(NamedTuple):
+    """Where each part of one group begins among the expanded numbers, and where the last ends."""
+
+    u: int
+    A: int
+    R: int
+    z: int
+    offset: int
+    precision: int
+    guess: int
+    raw: int
+    end: int
+
+
+class LinearMap(NamedTuple):
+    """Entry i adds weights[i] times coefficient sources[i] to the number at targets[i]."""
+
+    targets: Index
+    sources: Index
+    weights: Array
+
+
+@inline
+def header(indices: Index, position: int) -> int:
+    """Return a count from the header. Adding 0 makes it signed, as all other counts are."""
+    return indices[position] + 0
+
+
 @loop
-def _multiply(indices: Index, inputs: Array, v: Array) -> None:
+def _fill_coefficients(indices: Index, inputs: Array, out: Array) -> None:
     count = indices[PRODUCTS]
-    v[0] = 1.0
+    out[0] = 1.0
     for i in range(inputs.size):
-        v[1 + i] = inputs[i]
+        out[1 + i] = inputs[i]
     for i in range(count):
-        v[1 + inputs.size + i] = v[indices[HEADER + i]] * v[indices[HEADER + count + i]]
+        left, right = indices[HEADER + i], indices[HEADER + count + i]
+        out[1 + inputs.size + i] = out[left] * out[right]
 
 
 @entry
 def coefficients(indices: Index, inputs: Array) -> Array:
     """Return (points, coefficients) for inputs (points, inputs)."""
-    v = np.empty((len(inputs), 1 + inputs.shape[1] + indices[PRODUCTS]))
+    out = np.empty((len(inputs), 1 + inputs.shape[1] + indices[PRODUCTS]))
     for n in range(len(inputs)):
-        _multiply(indices, inputs[n], v[n])
-    return v
+        _fill_coefficients(indices, inputs[n], out[n])
+    return out
+
+
+@routine
+def read_map(indices: Index, numbers: Array) -> LinearMap:
+    count = header(indices, MAP_ENTRIES)
+    at = HEADER + 2 * indices[PRODUCTS]
+    targets = indices[at : at + count]
+    sources = indices[at + count : at + 2 * count]
+    return LinearMap(targets, sources, numbers[:count])
 
 
 @routine
 def expand(indices: Index, numbers: Array, inputs: Array) -> tuple[Array, Array]:
-    """Return the coefficients and the numbers of all systems."""
-    v = np.empty(1 + inputs.size + indices[PRODUCTS])
-    _multiply(indices, inputs, v)
-    count, at = np.int64(indices[TERMS]), HEADER + 2 * indices[PRODUCTS]
-    targets, sources = indices[at : at + count], indices[at + count : at + 2 * count]
-    w = numbers[count:].copy()
-    for i in range(count):
-        w[targets[i]] += numbers[i] * v[sources[i]]
-    return v, w
+    """Return the coefficients and the expanded numbers."""
+    table = np.empty(1 + inputs.size + indices[PRODUCTS])
+    _fill_coefficients(indices, inputs, table)
+    targets, sources, weights = read_map(indices, numbers)
+    expanded = numbers[weights.size :].copy()
+    for i in range(weights.size):
+        expanded[targets[i]] += weights[i] * table[sources[i]]
+    return table, expanded
 
 
 @routine
-def expand_rev(indices: Index, numbers: Array, v: Array, w_bar: Array, inputs_bar: Array) -> None:
-    count, at = np.int64(indices[TERMS]), HEADER + 2 * indices[PRODUCTS]
-    targets, sources = indices[at : at + count], indices[at + count : at + 2 * count]
-    v_bar = np.zeros(v.size)
-    for i in range(count):
-        v_bar[sources[i]] += numbers[i] * w_bar[targets[i]]
+def expand_rev(
+    indices: Index, numbers: Array, table: Array, expanded_bar: Array, inputs_bar: Array
+) -> None:
+    """Reverse `expand`, which gave the coefficients `table`. Overwrites inputs_bar."""
+    targets, sources, weights = read_map(indices, numbers)
+    table_bar = np.zeros(table.size)
+    for i in range(weights.size):
+        table_bar[sources[i]] += weights[i] * expanded_bar[targets[i]]
     for i in range(indices[PRODUCTS] - 1, -1, -1):
         left, right = indices[HEADER + i], indices[HEADER + indices[PRODUCTS] + i]
-        v_bar[left] += v_bar[1 + inputs_bar.size + i] * v[right]
-        v_bar[right] += v_bar[1 + inputs_bar.size + i] * v[left]
+        product_bar = table_bar[1 + inputs_bar.size + i]
+        table_bar[left] += product_bar * table[right]
+        table_bar[right] += product_bar * table[left]
     for i in range(inputs_bar.size):
-        inputs_bar[i] = v_bar[1 + i]
+        inputs_bar[i] = table_bar[1 + i]
 
 
 @loop
 def all_finite(x: Array) -> bool:
+    """Return whether all items are finite, without a branch: 0 times any other is NaN."""
     total = 0.0
     for i in range(x.size):
         total += 0.0 * x[i]
@@ -93,41 +145,98 @@ def all_finite(x: Array) -> bool:
 
 
 @routine
-def read_pattern(indices: Index, at: int) -> tuple[Sizes, Pattern, int]:
-    """Return the sizes and the pattern that start at `at`, and where they end."""
-    h = indices[at:]
-    n = Sizes(h[0] + 0, h[1] + 0, h[2] + 0, h[3] + 0, h[4] + 0, h[5] + 0, h[6] + 0, h[7] + 0)
-    a = 8 + n.steps + 1
-    b = a + n.steps + 1
-    c = b + n.steps + 1
-    d = c + n.rows
-    e = d + n.rows
-    f = e + n.rows + 1
-    g = f + n.a_entries
-    i = g + n.shocks + 1
-    j = i + n.r_entries
-    k = j + n.sites + 1
-    end = k + n.z_entries
-    P = Pattern(
-        h[8:a], h[a:b], h[b:c], h[c:d], h[d:e], h[e:f], h[f:g], h[g:i], h[i:j], h[j:k], h[k:end]
-    )
-    return n, P, at + end
+def read_nodes(indices: Index, expanded: Array) -> Array:
+    """Return the quadrature rule (points, q + 1), with its weights last."""
+    at = header(indices, CHECKS)
+    width = indices[SIGNALS] + 1
+    return expanded[at : at + indices[NODES] * width].reshape((-1, width))
+
+
+@loop
+def first_group(indices: Index) -> tuple[int, int]:
+    """Return where the first group begins: in `indices`, and among the expanded numbers."""
+    pattern_at = HEADER + 2 * (header(indices, PRODUCTS) + indices[MAP_ENTRIES])
+    numbers_at = indices[CHECKS] + indices[NODES] * (indices[SIGNALS] + 1)
+    return pattern_at, numbers_at
 
 
 @routine
-def read_values(w: Array, n: Sizes, wanted: Index) -> tuple[Values, int]:
-    """Return the values at the start of w and where they end. `wanted` is 0 or 1 for A, R and z."""
-    a = n.rows
-    b = a + n.a_entries
-    c = b + n.r_entries
-    d = c + n.z_entries
-    e = d + n.sites
-    S = Values(
-        w[:a],
-        w[a : a + wanted[0] * n.a_entries],
-        w[b : b + wanted[1] * n.r_entries],
-        w[c : c + wanted[2] * n.z_entries],
-        w[d:e],
-        w[e : e + n.shocks],
+def read_pattern(indices: Index, at: int) -> tuple[Sizes, Pattern, int]:
+    """Return the sizes and the pattern that start at `at`, and where they end."""
+    m, steps, rows, shocks, sites, a_entries, r_entries, z_entries = indices[at : at + _N_SIZES]
+    # Where each array of the pattern begins.
+    row_start = at + _N_SIZES
+    shock_start = row_start + steps + 1
+    site_start = shock_start + steps + 1
+    slot = site_start + steps + 1
+    previous = slot + rows
+    a_start = previous + rows
+    a_from = a_start + rows + 1
+    r_start = a_from + a_entries
+    r_to = r_start + shocks + 1
+    z_start = r_to + r_entries
+    z_from = z_start + sites + 1
+    end = z_from + z_entries
+    P = Pattern(
+        indices[row_start:shock_start],
+        indices[shock_start:site_start],
+        indices[site_start:slot],
+        indices[slot:previous],
+        indices[previous:a_start],
+        indices[a_start:a_from],
+        indices[a_from:r_start],
+        indices[r_start:r_to],
+        indices[r_to:z_start],
+        indices[z_start:z_from],
+        indices[z_from:end],
     )
-    return S, e + n.shocks
+    # Adding 0 makes them signed, as all other counts are.
+    n = Sizes(
+        m + 0,
+        steps + 0,
+        rows + 0,
+        shocks + 0,
+        sites + 0,
+        a_entries + 0,
+        r_entries + 0,
+        z_entries + 0,
+    )
+    return n, P, end
+
+
+@loop
+def number_starts(indices: Index, n: Sizes, at: int) -> Starts:
+    """Return the layout of the numbers of a group of these sizes, which begin at `at`."""
+    A = at + n.rows
+    R = A + n.a_entries
+    z = R + n.r_entries
+    offset = z + n.z_entries
+    precision = offset + n.sites
+    guess = precision + n.shocks
+    raw = guess + n.sites
+    terms = n.sites // sites_per_term(header(indices, SIGNALS))
+    return Starts(at, A, R, z, offset, precision, guess, raw, raw + indices[RAW] * terms)
+
+
+@routine
+def read_values(expanded: Array, at: Starts) -> Values:
+    """Return views of one group's values."""
+    return Values(
+        expanded[at.u : at.A],
+        expanded[at.A : at.R],
+        expanded[at.R : at.z],
+        expanded[at.z : at.offset],
+        expanded[at.offset : at.precision],
+        expanded[at.precision : at.guess],
+    )
+
+
+@routine
+def read_adjoints(indices: Index, expanded_bar: Array, at: Starts) -> Values:
+    """Return views of one group's adjoints. Those of A, R and z are empty if they are constant."""
+    S_bar = read_values(expanded_bar, at)
+    unwanted = expanded_bar[:0]
+    A_bar = S_bar.A if indices[A_VARIES] else unwanted
+    R_bar = S_bar.R if indices[R_VARIES] else unwanted
+    z_bar = S_bar.z if indices[Z_VARIES] else unwanted
+    return Values(S_bar.u, A_bar, R_bar, z_bar, S_bar.offset, S_bar.precision)

@@ -1,66 +1,73 @@
 """Rules for distributions and processes: each becomes a linear form in new shocks."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
-from pytensor.graph import Variable
+from pytensor.graph import Op, Variable
 
 from ..._errors import ModelError
 from ..._graph.evaluator import is_random
 from ..._ops.covariance import psd_root
 from ..._processes.linear_gaussian import LinearGaussianRV, Parameters
-from .network import Coefficients, Form
+from ..._types import Shape
+from .forms import Coefficients, Form
+from .network import StudentTShocks
 from .tracer import Tracer
 
+#: The Gaussian distributions that are no time series, and those that are.
 STATIC = (pm.Normal, pm.MvNormal, pm.ZeroSumNormal, pm.Flat)
 SERIES = (RandomWalkRV, AutoRegressiveRV, LinearGaussianRV)
 
+_Tensor = TypeVar("_Tensor", Form, Coefficients)
 
-def is_written_out(op: Any) -> bool:
-    """Whether this is a `CustomDist` whose density follows from its `dist` alone."""
+
+def is_written_out(op: Op) -> bool:
+    """Return whether this is a `CustomDist` whose density follows from its `dist` alone."""
     return isinstance(op, CustomSymbolicDistRV) and op.inline_logprob
 
 
-def _shocks(tracer: Tracer, var: Variable, shape: tuple[int, ...], flat: bool = False) -> Form:
+def _shocks(tracer: Tracer, var: Variable, shape: Shape, flat: bool = False) -> Form:
     return Form.of(tracer.network.shocks(shape, tracer.owner(var), flat))
 
 
 def independent(tracer: Tracer, var: Variable) -> Form | None:
+    """Trace a Normal, MvNormal, Flat or DiracDelta, as its mean plus scaled shocks."""
     op = var.owner.op
     if not isinstance(op, pm.Normal | pm.MvNormal | pm.Flat | pm.DiracDelta):
         return None
-    shape, parameters = tracer.evaluator.shape(var), op.dist_params(var.owner)
+    shape = tracer.evaluator.shape(var)
     if isinstance(op, pm.Flat):
         return _shocks(tracer, var, shape, flat=True)
-    mean = tracer.form(parameters[0]).broadcast(shape)
+    location, *scale = op.dist_params(var.owner)
+    mean = tracer.form(location).broadcast(shape)
     if isinstance(op, pm.DiracDelta):
         return mean
     if isinstance(op, pm.Normal):
-        sd = tracer.standard_deviation(parameters[1])
+        sd = tracer.standard_deviation(*scale)
         return mean + tracer.network.scale(_shocks(tracer, var, shape), sd)
-    root = tracer.coefficients(psd_root(parameters[1]))
+    root = tracer.coefficients(psd_root(*scale))
     shocks = _shocks(tracer, var, (*shape[:-1], root.weight.shape[-1]))
     return mean + tracer.network.apply(root, shocks)
 
 
 def student_t(tracer: Tracer, var: Variable) -> Form | None:
-    """A Student-t shock is a flat one with its density as a term (Durbin and Koopman 11.4.2)."""
+    """Trace a StudentT, as a flat shock whose density is a term (Durbin and Koopman 11.4.2)."""
     if not isinstance(var.owner.op, pm.StudentT):
         return None
     nu, mean, scale = var.owner.op.dist_params(var.owner)
     tracer.coefficients(nu)  # declines a latent one
     shocks = tracer.network.shocks(tracer.evaluator.shape(var), tracer.owner(var), flat=True)
-    tracer.network.student_t.append((tracer.owner(var), shocks, nu))
+    tracer.network.student_t.append(StudentTShocks(tracer.owner(var), shocks, nu))
     return tracer.form(mean) + tracer.network.scale(
         Form.of(shocks), tracer.standard_deviation(scale)
     )
 
 
 def written_out(tracer: Tracer, var: Variable) -> Form | None:
-    """Follow a distribution that PyMC defines by a graph of others."""
+    """Trace a distribution that PyMC defines by a graph of others."""
     op = var.owner.op
     if is_random(var.owner) and (
         isinstance(op, RandomWalkRV | pm.ZeroSumNormal | pm.EulerMaruyama) or is_written_out(op)
@@ -70,26 +77,31 @@ def written_out(tracer: Tracer, var: Variable) -> Form | None:
 
 
 def autoregression(tracer: Tracer, var: Variable) -> Form | None:
-    op, network = var.owner.op, tracer.network
+    """Trace a `pm.AR` as a chain."""
+    op = var.owner.op
     if not isinstance(op, AutoRegressiveRV):
         return None
+    network = tracer.network
     rho, sigma, init, steps = var.owner.inputs[:4]
     start = tracer.form(init).map(lambda x: np.moveaxis(x, -1, 0))
-    order, batch, count = op.ar_order, start.shape[1:], int(tracer.evaluator.value(steps))
+    order = op.ar_order
+    batch = start.shape[1:]
+    count = int(tracer.evaluator.value(steps))
     if start.shape[0] != order or count < 0:
         raise ModelError(
             f"'{tracer.owner(var)}' is an AR of order {order}, so it needs a start of that length "
             "and at least that many time points."
         )
-    rhos = tracer.coefficients(rho).broadcast((*batch, order + op.constant_term))
+    lags = range(0 if op.constant_term else 1, order + 1)  # 0 stands for the constant
+    rhos = tracer.coefficients(rho).broadcast((*batch, len(lags)))
     noise = network.scale(_shocks(tracer, var, (count, *batch)), tracer.standard_deviation(sigma))
     nodes = network.chain((order + count, *batch), tracer.owner(var))
     network.define(nodes[:order], start)
     network.define(nodes[order:], noise)
-    for column in range(order + op.constant_term):
-        lag = column + 1 - op.constant_term
+    for column, lag in enumerate(lags):
         read = nodes[order - lag : order + count - lag] if lag else np.array(0)
-        network.define(nodes[order:], Form.of(read, rhos.map(lambda x, i=column: x[..., i])))
+        coefficient = Coefficients(rhos.entry[..., column], rhos.weight[..., column])
+        network.define(nodes[order:], Form.of(read, coefficient))
     return Form.of(np.moveaxis(nodes, 0, -1))
 
 
@@ -98,23 +110,29 @@ def _period(transition: Coefficients) -> int:
 
     From then on its states are copies, which cost the filter nothing.
     """
-    A, length, m = transition.weight, len(transition.weight) + 1, transition.weight.shape[-1]
-    if length <= m + 1 or (np.linalg.matrix_power(A[0], m + 1) != np.eye(m)).any():
+    A = transition.weight
+    length = len(A) + 1
+    m = A.shape[-1]
+    period = m + 1  # a season of dummies has one state less than its period
+    if length <= period or (np.linalg.matrix_power(A[0], period) != np.eye(m)).any():
         return length
-    return length if transition.entry.any() or (A[0] != A).any() else m + 1
+    is_fixed = not transition.entry.any() and (A[0] == A).all()
+    return period if is_fixed else length
 
 
 def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
-    op, network = var.owner.op, tracer.network
+    """Trace a `LinearGaussian`, on which all this package's Gaussian processes are built."""
+    op = var.owner.op
     if not isinstance(op, LinearGaussianRV):
         return None
+    network = tracer.network
     p = Parameters(*op.dist_params(var.owner))
     *batch, n, m = tracer.evaluator.shape(var)
     tracer.standard_deviation(p.scales)
 
-    def fit(label: str, value: Any, *core: int, timed: bool = True) -> Any:
+    def fit(label: str, value: _Tensor, *core: int, timed: bool = True) -> _Tensor:
         """Broadcast a parameter, and put time first."""
-        shape = (*batch, *[n - 1] * timed, *core)
+        shape = (*batch, n - 1, *core) if timed else (*batch, *core)
         try:
             full = value.broadcast(shape)
         except ValueError:
@@ -134,9 +152,11 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
     proper += noise("init_cov", tracer.coefficients(p.init_root), timed=False)
     start = network.scale(proper, Coefficients.known(1 - diffuse.weight))
     start += network.scale(_shocks(tracer, var, (*batch, m), flat=True), diffuse)
+
     pushes = fit("intercept", tracer.form(p.intercept), m)
     pushes += noise("innovation", tracer.coefficients(p.root), timed=True)
     transition = fit("transition", tracer.coefficients(p.transition), m, m)
+
     nodes = network.chain((n, *batch, m), tracer.owner(var))
     network.define(nodes[0], start)
     end = _period(transition) if not pushes.weight.size else n

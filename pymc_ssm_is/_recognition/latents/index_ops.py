@@ -1,10 +1,10 @@
 """Ops that only move elements about. Running one on positions shows where each element goes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Op, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 
@@ -12,38 +12,46 @@ from ..._arrays import Ints
 from ..._compat import indices_of
 from ..._graph.evaluator import Evaluator
 from ..._graph.numpy_ops import node_function
-from .network import numbered
+from .forms import numbered
 
+#: The Ops that move the elements of their first input, by name: not all exist in every PyTensor.
 _FIRST_INPUT = {
     *("DimShuffle", "Reshape", "SpecifyShape", "JoinDims", "SplitDims", "Alloc", "Repeat", "Split"),
-    *(
-        "Subtensor",
-        "AdvancedSubtensor",
-        "AdvancedSubtensor1",
-        "ExtractDiag",
-        "ViewOp",
-        "DeepCopyOp",
-    ),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
+    *("ExtractDiag", "ViewOp", "DeepCopyOp"),
 }
+#: Those that set or increase some elements of their first input by their second.
 _UPDATES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 
 
 class Movement(NamedTuple):
+    """Where the elements of a tensor come from."""
+
     sources: list[Variable]
     #: For each element, its flat position in the sources laid end to end.
     positions: Ints
 
 
-def _sources(var: Variable) -> list[int]:
+def core_op(node: Apply) -> Op:
+    """Return a node's Op, or the one inside it if it is a `Blockwise`."""
+    return getattr(node.op, "core_op", node.op)
+
+
+def _moved_inputs(var: Variable) -> list[int]:
+    """Return which inputs of its node a tensor is made of, or none if the node computes."""
     node = var.owner
-    op = getattr(node.op, "core_op", node.op)  # through a Blockwise
+    if node is None or not isinstance(var.type, TensorType):
+        return []
+    op = core_op(node)
     name = type(op).__name__
     if name in _FIRST_INPUT or isinstance(op, CheckAndRaise):
         return [0]
     if name in _UPDATES and op.set_instead_of_inc:
         return [0, 1]
+    if name == "Join" and not hasattr(op, "axis"):  # the axis is then the first input
+        return list(range(1, len(node.inputs)))
     if name in ("Join", "MakeVector"):
-        return list(range(name == "Join" and not hasattr(op, "axis"), len(node.inputs)))
+        return list(range(len(node.inputs)))
     scalar_op = getattr(op, "scalar_op", None)
     if isinstance(scalar_op, ps.Second):
         return [1]
@@ -55,14 +63,16 @@ def _sources(var: Variable) -> list[int]:
 def movement(var: Variable, evaluator: Evaluator) -> Movement | None:
     """Return where the elements of `var` come from, if its node does nothing but move them."""
     node = var.owner
-    moved = _sources(var) if node is not None and isinstance(var.type, TensorType) else []
+    moved = _moved_inputs(var)
     # An index or a check that depends on a variable would be frozen at its initial value.
     if not moved or any(evaluator.roots(x) for i, x in enumerate(node.inputs) if i not in moved):
         return None
     if isinstance(node.op, CheckAndRaise) and not all(map(evaluator.value, node.inputs[1:])):
         return None
-    inputs: list[Any] = list(node.inputs)
-    values, start = [evaluator.value(x) for x in inputs], 0
+
+    inputs = list(node.inputs)
+    values = [evaluator.value(x) for x in inputs]
+    start = 0
     for i in moved:
         values[i] = numbered(np.shape(values[i]), start).astype(float)
         inputs[i] = inputs[i].type.clone(dtype="float64")()
@@ -72,8 +82,9 @@ def movement(var: Variable, evaluator: Evaluator) -> Movement | None:
     elif hasattr(node.op, "scalar_op"):
         result = np.broadcast_to(values[moved[0]], evaluator.shape(var))
     else:
-        same = all(node.inputs[i].dtype == "float64" for i in moved)
-        result = node_function(node if same else node.op.make_node(*inputs))(*values)[var.index]
+        holds_positions = all(node.inputs[i].dtype == "float64" for i in moved)
+        run = node_function(node if holds_positions else node.op.make_node(*inputs))
+        result = run(*values)[var.index]
     return Movement([node.inputs[i] for i in moved], np.asarray(result).astype(np.int64))
 
 

@@ -11,13 +11,16 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from ..._graph.evaluator import is_random
-from .index_ops import increment, movement
-from .network import Coefficients, Form
+from .forms import Coefficients, Form
+from .index_ops import core_op, increment, movement
 from .tracer import Tracer, scalar_op
 
 
 def arithmetic(tracer: Tracer, var: Variable) -> Form | None:
-    op, inputs, scale = scalar_op(var), var.owner.inputs, tracer.network.scale
+    """Trace a sum, a difference, or a product, quotient or choice with what is not latent."""
+    op = scalar_op(var)
+    inputs = var.owner.inputs
+    scale = tracer.network.scale
     if isinstance(op, ps.Add):
         return reduce(add, map(tracer.form, inputs))
     if isinstance(op, ps.Neg | ps.Sub):
@@ -32,13 +35,14 @@ def arithmetic(tracer: Tracer, var: Variable) -> Form | None:
     if isinstance(op, ps.TrueDiv) and not tracer.is_latent(inputs[1]):
         return scale(tracer.form(inputs[0]), tracer.coefficients(1.0 / inputs[1].astype("float64")))
     if isinstance(op, ps.Switch) and not tracer.is_latent(inputs[0]):
-        masks = (inputs[0].astype("bool"), ~inputs[0].astype("bool"))
-        parts = zip(map(tracer.form, inputs[1:]), map(tracer.coefficients, masks), strict=True)
-        return reduce(add, (scale(*part) for part in parts))
+        condition, if_true, if_false = inputs
+        first = scale(tracer.form(if_true), tracer.coefficients(condition.astype("bool")))
+        return first + scale(tracer.form(if_false), tracer.coefficients(~condition.astype("bool")))
     return None
 
 
 def indexing(tracer: Tracer, var: Variable) -> Form | None:
+    """Trace an Op that moves elements about, or adds to some of them."""
     if (moved := movement(var, tracer.evaluator)) is not None:
         return Form.joined([tracer.form(x) for x in moved.sources]).take(moved.positions)
     if (targets := increment(var, tracer.evaluator)) is not None:
@@ -48,7 +52,8 @@ def indexing(tracer: Tracer, var: Variable) -> Form | None:
 
 
 def contraction(tracer: Tracer, var: Variable) -> Form | None:
-    op = getattr(var.owner.op, "core_op", var.owner.op)
+    """Trace a sum over axes, or a matrix product of which one side is latent."""
+    op = core_op(var.owner)
     if isinstance(var.owner.op, Sum):
         form = tracer.form(var.owner.inputs[0])
         return form.sum(tuple(range(len(form.shape))) if op.axis is None else tuple(op.axis))
@@ -64,10 +69,13 @@ def contraction(tracer: Tracer, var: Variable) -> Form | None:
 
 
 def cumulative_sum(tracer: Tracer, var: Variable) -> Form | None:
-    op = getattr(var.owner.op, "core_op", var.owner.op)
+    """Trace a cumsum as a chain, in which each node is the one before plus its step."""
+    op = core_op(var.owner)
     if not isinstance(op, CumOp) or op.mode != "add":
         return None
-    axis = op.axis + (var.owner.op.batch_ndim(var.owner) if op is not var.owner.op else 0)
+    axis = op.axis
+    if op is not var.owner.op:
+        axis += var.owner.op.batch_ndim(var.owner)
     steps = tracer.form(var.owner.inputs[0]).map(lambda x: np.moveaxis(x, axis, 0))
     nodes = tracer.network.chain(steps.shape, tracer.owner(var))
     tracer.network.define(nodes, steps)
@@ -76,6 +84,7 @@ def cumulative_sum(tracer: Tracer, var: Variable) -> Form | None:
 
 
 def inner_graph(tracer: Tracer, var: Variable) -> Form | None:
+    """Trace an Op that is a graph of others, such as an einsum."""
     if isinstance(var.owner.op, OpFromGraph) and not is_random(var.owner):
         return tracer.form(tracer.inline(var))
     return None

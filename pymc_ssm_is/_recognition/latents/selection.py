@@ -14,8 +14,9 @@ from pytensor.tensor.extra_ops import CumOp
 
 from ..model.snapshot import Snapshot
 from . import distribution_rules, linear_rules
+from .forms import Form
 from .index_ops import movement
-from .network import Declined, Form
+from .network import Declined
 from .tracer import Tracer, scalar_op
 
 
@@ -24,7 +25,7 @@ def _is_recursion(node: Apply) -> bool:
 
 
 def is_series(dist: Variable) -> bool:
-    """Whether a distribution is a time series of its own, Gaussian or not."""
+    """Return whether a distribution is a time series of its own, Gaussian or not."""
     op = dist.owner.op
     if distribution_rules.is_written_out(op):
         nodes = toposort(op.inner_outputs)
@@ -33,17 +34,19 @@ def is_series(dist: Variable) -> bool:
 
 
 class _Search:
+    """Finds the Normal variables from which a user has built a time series by hand."""
+
     def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot, self.shape = snapshot, snapshot.evaluator.shape
+        """List the Normal variables, and the nodes that read each variable."""
+        self.snapshot = snapshot
+        self.shape = snapshot.evaluator.shape
         self.normals = {
             name
             for name, x in snapshot.free.items()
             if isinstance(x.dist.owner.op, distribution_rules.STATIC)
             and not snapshot.is_imputed(name)
         }
-        dists = [x.dist for x in snapshot.free.values()]
-        dists += [x.dist for x in snapshot.observed.values()]
-        self.nodes = list(toposort([*dists, *snapshot.deterministics.values()]))
+        self.nodes = list(toposort([*snapshot.distributions, *snapshot.deterministics.values()]))
         self.clients = defaultdict(list)
         for node in self.nodes:
             for x in node.inputs:
@@ -67,7 +70,8 @@ class _Search:
         for name, form in self.forms(var):
             times = np.unravel_index(form.element, form.shape)[axis]
             pairs = np.unique(np.stack([form.variable, times]), axis=1)
-            if 0 < pairs.shape[1] == np.unique(form.variable).size:
+            _, count = pairs.shape
+            if count and count == np.unique(form.variable).size:
                 found.add(name)
         return found
 
@@ -76,20 +80,22 @@ class _Search:
             return [x for part in var.owner.inputs for x in self._addends(part)]
         return [var]
 
+    def _normals_in(self, variables: list[Variable]) -> set[str]:
+        return {name for x in variables for name, _ in self.forms(x)}
+
     def added_start(self, walk: Variable, series: int) -> set[str]:
         """Return the first Normal variable that is added to a walk, with one value per series."""
         for node in self.clients[walk]:
             out = node.outputs[0]
             if isinstance(scalar_op(out), ps.Add):
-                others = [
-                    x for part in node.inputs if part is not walk for x in self._addends(part)
-                ]
+                beside = [x for x in node.inputs if x is not walk]
+                others = [x for part in beside for x in self._addends(part)]
                 fitting = [x for x in others if np.prod(self.shape(x)) in (1, series)]
-                if found := {name for x in fitting for name, _ in self.forms(x)}:
+                if found := self._normals_in(fitting):
                     return found
             elif (moved := movement(out, self.snapshot.evaluator)) is not None:
                 joined = [x for x in moved.sources if x is not walk]
-                if found := {name for x in joined for name, _ in self.forms(x)}:
+                if found := self._normals_in(joined):
                     return found
             elif not isinstance(scalar_op(out), ps.Mul | ps.TrueDiv):
                 continue
@@ -101,18 +107,20 @@ class _Search:
         """Return the shocks and the start of a cumsum or a scan."""
         if isinstance(node.op, Scan):
             timed = (node.op.outer_seqs, node.op.outer_mitsot, node.op.outer_sitsot)
-            inputs = [
-                x for kind in timed for x in kind(node.inputs) if isinstance(x.type, TensorType)
-            ]
+            inputs = [x for kind in timed for x in kind(node.inputs)]
+            inputs = [x for x in inputs if isinstance(x.type, TensorType)]
             return set().union(*(self.once_each(x, 0) for x in inputs))
-        shape, axis = self.shape(node.inputs[0]), node.op.axis
-        parts = self.once_each(node.inputs[0], axis)
+        (steps,) = node.inputs
+        shape = self.shape(steps)
+        axis = node.op.axis
+        parts = self.once_each(steps, axis)
         series = int(np.prod(shape)) // max(shape[axis], 1)
+        # A part with one value per series is a start, unless the series is too short to tell.
         has_start = shape[axis] > 2 and any(
             np.prod(self.snapshot.shape(x)) <= series for x in parts
         )
         of_series = any(map(_is_recursion, toposort(node.inputs))) or any(
-            is_series(self.snapshot.free[x].dist) for x in self.snapshot.reads(node.inputs[0])
+            is_series(self.snapshot.free[x].dist) for x in self.snapshot.reads(steps)
         )
         if has_start or not (parts or of_series):
             return parts
@@ -125,11 +133,15 @@ def candidates(snapshot: Snapshot) -> tuple[set[str], set[str]]:
     series = {name for name, x in snapshot.free.items() if is_series(x.dist)}
     recursions = [node for node in search.nodes if _is_recursion(node)]
     series = series.union(*map(search.parts_of, recursions))
+
+    # Noise has an axis as long as a series, with or without its start, or as some data.
     lengths = {n for name in series for n in snapshot.shape(name)}
     lengths |= {n + 1 for n in lengths}
-    for name, (_, data, *_) in snapshot.observed.items():
+    for name, x in snapshot.observed.items():
+        lengths.update(x.data.shape)
         whole = snapshot.deterministics.get(name.removesuffix("_observed"))
-        lengths |= {*data.shape, *(() if whole is None else search.shape(whole))}
+        if whole is not None:
+            lengths.update(search.shape(whole))
     noise = {
         name
         for name in search.normals - series

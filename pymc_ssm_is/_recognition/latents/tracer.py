@@ -7,67 +7,92 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 
+from ..._arrays import Mask
 from ..._errors import listed
 from ..._graph.evaluator import RANDOM, is_random
 from ..model.snapshot import Snapshot
+from .forms import Coefficients, Form
 from .index_ops import movement
-from .network import Coefficients, Declined, Form, Network
+from .network import Declined, Network
 
 #: Returns the form of a variable, or None if the variable's Op is not its business.
 Rule = Callable[["Tracer", Variable], Form | None]
 
 
 class Tracer:
+    """Turns the tensors of one model into forms over one network, each at most once."""
+
     def __init__(self, snapshot: Snapshot, latents: Collection[str], rules: Sequence[Rule]) -> None:
-        self.snapshot, self.evaluator, self.rules = snapshot, snapshot.evaluator, rules
+        """Start with an empty network. Nothing is traced until it is asked for."""
+        self.snapshot = snapshot
+        self.evaluator = snapshot.evaluator
+        self.rules = rules
         self.network = Network()
         #: The placeholders of the latents, with their names. Unnamed random variables count too.
         self.latents = {snapshot.free[name].placeholder: name for name in latents}
         self._forms: dict[Variable, Form | Declined] = {}
         self._coefficients: dict[Variable, Coefficients] = {}
         self._inlined: dict[Apply, list[Variable]] = {}
+        #: The latents whose distributions are being traced, the innermost last.
         self._defining: list[str] = []
-        #: The terms that draw the nodes of nonlinear processes, and numbers for their draws.
+        #: The terms that draw the nodes of nonlinear processes; see `observations.scan_rule`.
         self.transitions: list[Any] = []
+        #: Keeps their draws apart.
         self.counter = itertools.count()
 
     def is_latent(self, var: Variable) -> bool:
+        """Return whether a tensor reads a latent."""
         return any(x is RANDOM or x in self.latents for x in self.evaluator.roots(var))
 
     def varies(self, var: Variable) -> bool:
-        """Whether it reads anything but data."""
+        """Return whether a tensor reads anything but data."""
         return not self.evaluator.roots(var).issubset(self.snapshot.given)
 
-    def varying_entries(self) -> np.ndarray:
+    def varying_entries(self) -> Mask:
         """Return which entries of the network's table depend on the hyperparameters."""
+        # NaN spreads to every product that has such a factor.
         marks = [np.nan if self.varies(x) else 1.0 for x in self.network.inputs]
         return np.asarray(np.isnan(self.network.table(marks)[:, 0]))
 
     def latents_in(self, var: Variable) -> list[str]:
+        """Return the names of the latents that a tensor reads."""
         roots = self.evaluator.roots(var)
         names = [name for x, name in self.latents.items() if x in roots]
-        return list(dict.fromkeys(names + self._defining[-1:] * (RANDOM in roots)))
+        if RANDOM in roots:
+            names += self._defining[-1:]
+        return list(dict.fromkeys(names))
 
     def owner(self, var: Variable) -> str:
         """Return the name under which to report the variables that `var` introduces."""
-        return (self._defining[-1:] or self.latents_in(var))[-1]
+        return self._defining[-1] if self._defining else self.latents_in(var)[-1]
 
     def bind(self, placeholder: Variable, form: Form, owner: str) -> None:
         """Make a new placeholder stand for a form."""
-        self.latents[placeholder], self._forms[placeholder] = owner, form
+        self.latents[placeholder] = owner
+        self._forms[placeholder] = form
+
+    def stand_in(self, form: Form, owner: str) -> Variable:
+        """Return a new placeholder that stands for a form."""
+        placeholder = pt.tensor(dtype="float64", shape=form.shape)
+        self.evaluator.known[placeholder] = np.zeros(form.shape)
+        self.bind(placeholder, form, owner)
+        return placeholder
 
     def remember(self, forms: dict[Variable, Form]) -> None:
         """Record the forms of a node's other outputs, which share its shocks."""
         self._forms |= forms
 
     def inline(self, var: Variable) -> Variable:
+        """Return an output of an `OpFromGraph`, written out."""
         if var.owner not in self._inlined:
             self._inlined[var.owner] = self.evaluator.inline(var.owner)
         return self._inlined[var.owner][var.index]
 
     def decline(self, var: Variable, problem: str) -> Declined:
+        """Return the error that gives up the latents in a tensor."""
         names = self.latents_in(var)
         return Declined(f"{listed(names)} cannot be integrated out: {problem}", names)
 
@@ -91,8 +116,9 @@ class Tracer:
         return True
 
     def _trace(self, var: Variable) -> Form:
+        """Find the form of a tensor, by the first rule that knows its node."""
         if not self.is_latent(var):
-            return Form.of(np.array(0), self.coefficients(var))
+            return Form.constant(self.coefficients(var))
         if var in self.latents:
             self._defining.append(self.latents[var])
             try:
@@ -134,13 +160,13 @@ class Tracer:
         return self._coefficients[var]
 
     def _factorise(self, var: Variable) -> Coefficients:
+        """Follow a tensor back to constants and to inputs of the table."""
         if not self.evaluator.roots(var):
             return Coefficients.known(self.evaluator.value(var))
         node = var.owner
         if (moved := movement(var, self.evaluator)) is not None:
-            parts = zip(*map(self.coefficients, moved.sources), strict=True)
-            flat = (np.concatenate([x.ravel() for x in part]) for part in parts)
-            return Coefficients(*flat).map(lambda x: x[moved.positions])
+            sources = [self.coefficients(x) for x in moved.sources]
+            return Coefficients.joined(sources).map(lambda x: x[moved.positions])
         if node is not None and type(node.op).__name__ == "AllocDiag":
             return self.coefficients(self.inline(var))
         if isinstance(scalar_op(var), ps.Mul):
@@ -154,7 +180,7 @@ class Tracer:
         return scale
 
 
-def scalar_op(var: Variable) -> object:
+def scalar_op(var: Variable) -> ps.ScalarOp | None:
     """Return the scalar Op of an elementwise node, or None."""
     is_elementwise = var.owner is not None and type(var.owner.op).__name__ == "Elemwise"
     return var.owner.op.scalar_op if is_elementwise else None

@@ -8,20 +8,25 @@ import numpy as np
 from pytensor.graph import Variable
 
 from ..._arrays import Ints
-from ..._density.expression import ZERO, Expr, signal, substitute
+from ..._density.expression import ZERO, raw_parameter, signal, substitute
 from ..._density.source import site_signals
-from ..._errors import ModelError
+from ..._errors import ModelError, listed
 from ..._kernels.dispatch.roles import AHEAD, DRAWN, OBSERVED, PROBE
-from ..latents.network import NODE, Declined, Form, numbered
+from ..latents.forms import Form, numbered
+from ..latents.network import NODE, Declined
 from ..latents.tracer import Tracer
 from ..observations.terms import Source, TermBatch, read_terms
-from .schedule import NO_TIME, Variables, extreme
+from .clock import NO_TIME
+from .variables import Variables, extreme
 
 
 class ProbeRequest(NamedTuple):
+    """What a filter is to report."""
+
     names: Sequence[str] = ()
     #: Whether a variable that cannot be reported is an error.
     strict: bool = True
+    #: How many later times a report waits for.
     lag: int = 0
     #: Whether the hyperparameters differ between particles, so that all that reads them is a
     #: signal.
@@ -30,6 +35,15 @@ class ProbeRequest(NamedTuple):
     joint: bool = False
     #: By observed variable, a tensor whose elements are reported just before its own are seen.
     ahead: Mapping[str, Variable] = {}
+
+    def without(self, too_early: list[str]) -> "ProbeRequest":
+        """Return the request without the variables that read later times, unless it is strict."""
+        if self.strict:
+            raise ModelError(
+                f"{listed(too_early)} cannot be filtered, as it reads the latents at later times "
+                "than its own. Leave it out of `var_names`."
+            )
+        return self._replace(names=[x for x in self.names if x not in too_early])
 
 
 class ProbedBatch(NamedTuple):
@@ -41,31 +55,42 @@ class ProbedBatch(NamedTuple):
     #: The term of the observation that each element is reported ahead of, if any.
     before: Ints | None = None
 
-
-def _columns_as_signals(sites: TermBatch) -> TermBatch:
-    moving = [i for i, x in enumerate(sites.parameters) if x.entry.any()]
-    swaps: dict[Expr, Expr] = {
-        Expr("raw", value=i): signal(len(sites.signals) + n) for n, i in enumerate(moving)
-    }
-    signals = sites.signals + [Form.of(np.array(0), sites.parameters[i]) for i in moving]
-    return sites._replace(log_density=substitute(sites.log_density, swaps), signals=signals)
+    def renumber(self, entries: Ints) -> None:
+        """Follow a renumbering of the table of coefficients."""
+        parameters = self.batch.parameters
+        parameters[:] = [x._replace(entry=entries[x.entry]) for x in parameters]
 
 
-def _variables(tracer: Tracer, wanted: ProbeRequest) -> Iterator[TermBatch]:
+class _Wanted(NamedTuple):
+    """Elements to report, and the terms whose place in time they take."""
+
+    batch: TermBatch
+    beside: TermBatch
+    before: Ints | None
+
+
+def _columns_as_signals(batch: TermBatch) -> TermBatch:
+    """Make a signal of each parameter that the hyperparameters change."""
+    signals = list(batch.signals)
+    swaps = {}
+    for i, parameter in enumerate(batch.parameters):
+        if parameter.entry.any():
+            swaps[raw_parameter(i)] = signal(len(signals))
+            signals.append(Form.constant(parameter))
+    return batch._replace(log_density=substitute(batch.log_density, swaps), signals=signals)
+
+
+def _variables(tracer: Tracer, wanted: ProbeRequest) -> Iterator[_Wanted]:
+    """Yield the named variables, each element as an expression in the place of a log density."""
     snapshot = tracer.snapshot
     for name in wanted.names:
-        var = (
-            snapshot.free[name].placeholder
-            if name in snapshot.free
-            else snapshot.deterministics[name]
-        )
-        shape = tracer.evaluator.shape(var)
+        is_free = name in snapshot.free
+        var = snapshot.free[name].placeholder if is_free else snapshot.deterministics[name]
+        source = Source.of_tensor(name, var, tracer.evaluator.shape(var))
         try:
             if any(map(snapshot.is_imputed, snapshot.reads(var))):
                 raise Declined("it holds the gaps of an observed variable.")
-            yield from read_terms(
-                tracer, Source(name, var, np.zeros(shape), var, numbered(shape).ravel(), var)
-            )
+            yield from (_Wanted(x, x, None) for x in read_terms(tracer, source))
         except Declined as error:
             if wanted.strict:
                 raise ModelError(
@@ -74,6 +99,7 @@ def _variables(tracer: Tracer, wanted: ProbeRequest) -> Iterator[TermBatch]:
 
 
 def no_residuals(name: str) -> ModelError:
+    """Return the error for an observed variable without a distribution function."""
     return ModelError(
         f"PyMC has no elementwise distribution function for '{name}', so it has no residuals. Give "
         "a CustomDist a `logcdf`, use the `pit` of ssm.backtest, or name other observed variables "
@@ -81,63 +107,87 @@ def no_residuals(name: str) -> ModelError:
     )
 
 
-def _ahead(
-    tracer: Tracer, wanted: ProbeRequest, given: list[TermBatch]
-) -> Iterator[tuple[TermBatch, TermBatch, Ints]]:
-    """Yield what to report, the observations that it stands before, and the numbers of those."""
+def _ahead(tracer: Tracer, wanted: ProbeRequest, given: list[TermBatch]) -> Iterator[_Wanted]:
+    """Yield what is to be reported just before each observation."""
     first = 0
     for data in given:
         if data.role == OBSERVED and data.source.name in wanted.ahead:
             (var,) = tracer.evaluator.rebuild([wanted.ahead[data.source.name]], {})
             source = data.source._replace(dist=var, logp=var, reference=var)
             try:
-                parts = read_terms(tracer, source, data.at)
+                batches = read_terms(tracer, source, data.at)
             except Declined:
                 raise no_residuals(source.name) from None
-            for sites in parts:
-                own = np.searchsorted(data.at, sites.at)
-                yield sites, data._replace(signals=[x.take(own) for x in data.signals]), first + own
+            for batch in batches:
+                own = np.searchsorted(data.at, batch.at)
+                beside = data._replace(signals=[x.take(own) for x in data.signals])
+                yield _Wanted(batch, beside, first + own)
         first += data.at.size
+
+
+def _first_moved(variables: Variables) -> Ints:
+    """Return for each shock the first node that it moves, and 0 for any other variable."""
+    moved = np.zeros(variables.kind.size, dtype=np.int64)
+    moved[variables.definitions.variable[::-1]] = variables.definitions.element[::-1]
+    moved[variables.kind <= NODE] = 0
+    return moved
 
 
 def add_probes(
     tracer: Tracer, wanted: ProbeRequest, given: list[TermBatch]
 ) -> tuple[list[TermBatch], list[ProbedBatch]]:
     """Return the probes, which are numbered after `given`, and how to read the variables."""
-    probes, probed, first = [], [], sum(x.at.size for x in given)
-    parts = [*((x, x, None) for x in _variables(tracer, wanted)), *_ahead(tracer, wanted, given)]
-    variables = Variables.of(tracer.network)
-    moved = np.zeros(variables.kind.size, dtype=np.int64)
-    moved[variables.definitions.variable[::-1]] = variables.definitions.element[::-1]
-    moved[variables.kind <= NODE] = 0
-    for sites, beside, before in parts:
-        sites = _columns_as_signals(sites) if wanted.learning else sites
-        layout = site_signals(len(sites.signals))[: None if wanted.joint else len(sites.signals)]
+    parts = [*_variables(tracer, wanted), *_ahead(tracer, wanted, given)]
+    moved = _first_moved(Variables.of(tracer.network))
+    probes = []
+    probed = []
+    first = sum(x.at.size for x in given)
+    for batch, beside, before in parts:
+        if wanted.learning:
+            batch = _columns_as_signals(batch)
+        layout = site_signals(len(batch.signals))
+        if not wanted.joint:
+            layout = layout[: len(batch.signals)]
+
         # Every probe reads all that the element does, so they share a group. A shock has the time
         # of the node that it moves.
-        read = Form.total(sites.at.shape, [Form.of(np.zeros(0, dtype=np.int64)), *beside.signals])
+        read = Form.total(batch.at.shape, beside.signals)
         if before is None:
             read = Form.total(read.shape, [read, replace(read, variable=moved[read.variable])])
+        role = PROBE if before is None else AHEAD
         for members in layout:
-            form = Form.total(read.shape, [read.muted(), *(sites.signals[a] for a in members)])
-            role = PROBE if before is None else AHEAD
-            probes.append(TermBatch(sites.source, sites.at, ZERO, [], [form], [], role))
-        probed.append(ProbedBatch(sites, numbered((len(layout), sites.at.size), first), before))
-        first += probed[-1].terms.size
+            form = Form.total(read.shape, [read.muted(), *(batch.signals[a] for a in members)])
+            probes.append(TermBatch(batch.source, batch.at, ZERO, [], [form], [], role))
+        terms = numbered((len(layout), batch.at.size), first)
+        probed.append(ProbedBatch(batch, terms, before))
+        first += terms.size
     return probes, probed
 
 
 def _first_times(tracer: Tracer, given: list[TermBatch], clock: Ints) -> dict[int, int]:
     """Return the time at the start of each observed axis that runs along time, by its length."""
     found: dict[int, set[int]] = {}
-    for sites, end in zip(given, np.cumsum([x.at.size for x in given]), strict=True):
-        shape = tracer.evaluator.shape(sites.source.logp)
-        if sites.role == OBSERVED and sites.source.name in tracer.snapshot.observed and shape:
-            for n, place in zip(shape, np.unravel_index(sites.at, shape), strict=True):
-                offsets = clock[end - sites.at.size : end] - place
-                if np.ptp(place) and not np.ptp(offsets):
-                    found.setdefault(n, set()).add(int(offsets[0]))
-    return {n: min(times) for n, times in found.items() if len(times) == 1}
+    for batch, end in zip(given, np.cumsum([x.at.size for x in given]), strict=True):
+        shape = tracer.evaluator.shape(batch.source.logp)
+        if batch.role != OBSERVED or batch.source.name not in tracer.snapshot.observed or not shape:
+            continue
+        for length, place in zip(shape, np.unravel_index(batch.at, shape), strict=True):
+            offsets = clock[end - batch.at.size : end] - place
+            if np.ptp(place) and not np.ptp(offsets):
+                found.setdefault(length, set()).add(int(offsets[0]))
+    return {length: min(times) for length, times in found.items() if len(times) == 1}
+
+
+def _own_times(latest_read: Ints, first_times: dict[int, int]) -> Ints | None:
+    """Return the time of each element of a variable, if one axis runs beside the observations."""
+    shape = latest_read.shape
+    every_axis = range(len(shape))
+    moving = [i for i in every_axis if np.diff(latest_read, axis=i).any()]
+    axes = [i for i in moving or every_axis if shape[i] in first_times]
+    if len(axes) != 1 or (latest_read == NO_TIME).all():
+        return None
+    (axis,) = axes
+    return np.broadcast_to(first_times[shape[axis]] + np.indices(shape, sparse=True)[axis], shape)
 
 
 def align_probes(
@@ -147,25 +197,21 @@ def align_probes(
 
     Return the names of those that read later times, and so cannot be reported when they are due.
     """
-    firsts, ahead = _first_times(tracer, given, clock), []
+    first_times = _first_times(tracer, given, clock)
+    too_early = []
     for name in dict.fromkeys(x.batch.source.name for x in probed if x.before is None):
         own = [x for x in probed if x.batch.source.name == name and x.before is None]
-        shape = tracer.evaluator.shape(own[0].batch.source.logp)
-        times = np.full(shape, NO_TIME)
+        latest_read = np.full(tracer.evaluator.shape(own[0].batch.source.logp), NO_TIME)
         for x in own:
-            times.flat[x.batch.at] = clock[x.terms].max(axis=0, initial=NO_TIME)
-        moving = [i for i in range(times.ndim) if np.diff(times, axis=i).any()]
-        axes = [i for i in moving or range(times.ndim) if shape[i] in firsts]
-        if len(axes) != 1 or (times == NO_TIME).all():
+            latest_read.flat[x.batch.at] = clock[x.terms].max(axis=0, initial=NO_TIME)
+        times = _own_times(latest_read, first_times)
+        if times is None:
             continue
-        labels = np.broadcast_to(
-            firsts[shape[axes[0]]] + np.indices(shape, sparse=True)[axes[0]], shape
-        )
-        if (times > labels).any():
-            ahead.append(name)
+        if (latest_read > times).any():
+            too_early.append(name)
         for x in own:
-            clock[x.terms] = labels.flat[x.batch.at]
-    return ahead
+            clock[x.terms] = times.flat[x.batch.at]
+    return too_early
 
 
 def place_probes(
@@ -175,17 +221,18 @@ def place_probes(
     timed = clock > NO_TIME
     clock = np.where(timed, clock, clock[timed].min(initial=0) - 1)
     seen = signals.select((roles[signals.element] == OBSERVED) & (signals.variable > 0))
+    variables = int(signals.variable.max()) + 1
+    last_seen = extreme(np.maximum, variables, NO_TIME, seen.variable, clock[seen.element])
     last_use = extreme(
-        np.maximum, int(signals.variable.max()) + 1, NO_TIME, seen.variable, clock[seen.element]
+        np.maximum, clock.size, NO_TIME, signals.element, last_seen[signals.variable]
     )
-    last_use = extreme(np.maximum, clock.size, NO_TIME, signals.element, last_use[signals.variable])
     for name in {x.batch.source.name for x in probed if x.before is None}:
         terms = np.concatenate([x.terms.ravel() for x in probed if x.batch.source.name == name])
         if not timed[terms].any():  # noise, or a static effect: it is reported after its last use
             clock[terms] = np.where(last_use[terms] > NO_TIME, last_use[terms], clock.max())
     for x in probed:
         clock[x.terms] = clock[x.terms if x.before is None else x.before]
-    return clock, clock + lag * (roles == PROBE)
+    return clock, np.where(roles == PROBE, clock + lag, clock)
 
 
 def term_ranks(due: Ints, roles: Ints, probed: list[ProbedBatch]) -> Ints:

@@ -4,28 +4,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Ints
+from ..._arrays import Ints, Mask
 from ..._kernels.numerics import ordering
-from ..latents.network import NORMAL, Form
-from .schedule import NO_TIME, Schedule, Variables, extreme
+from ..latents.forms import Form
+from ..latents.network import NORMAL
+from .clock import NO_TIME
+from .schedule import Schedule
+from .variables import Variables, extreme
+
+#: Shocks count as a start if they move no time after this, which allows for an AR of a high order,
+_LATEST_START = 8
+#: and none after this share of the series, or else all steps of a short series would count.
+_EARLY_SHARE = 0.25
 
 
 def proper_starts(variables: Variables, plan: Schedule, owners: list[str]) -> dict[str, Ints]:
     """Return the places of the Normal shocks that start each latent, or are added to all of it."""
-    terms, size = variables.definitions, variables.kind.size
+    terms = variables.definitions
+    size = variables.kind.size
     moves = extreme(np.maximum, size, -1, terms.variable, variables.time[terms.element])
     used = (variables.kind == NORMAL) & (plan.place[:size] >= 0)
     found: dict[str, Ints] = {}
     for batch in np.unique(variables.chain[used]).tolist():
         shocks = np.flatnonzero(used & (variables.chain == batch))
         latest = moves[shocks].max()
-        is_early = 0 <= latest <= min(8, int(variables.time.max()) // 4)
-        if is_early or (latest < 0 and shocks.size <= plan.step_group[-1] + 1):
+        is_early = 0 <= latest <= min(_LATEST_START, _EARLY_SHARE * variables.time.max())
+        is_level = latest < 0 and shocks.size <= plan.step_group[-1] + 1  # one for each group
+        if is_early or is_level:
             found.setdefault(owners[batch], plan.place[shocks])
     return found
 
 
 class DiffuseStarts(NamedTuple):
+    """When the data determine each diffuse shock, for a model with some of its data hidden."""
+
     #: The place of each diffuse shock, and the time of the first observation that reads it.
     shocks: Ints
     first_read: Ints
@@ -40,15 +52,17 @@ class DiffuseStarts(NamedTuple):
         diffuse: Ints,
         signals: Form,
         clock: Ints,
-        observed: np.ndarray,
+        observed: Mask,
     ) -> "DiffuseStarts":
-        """`signals`, `clock` and the mask `observed` are by term."""
-        size, diffuse = variables.kind.size, diffuse[plan.place[diffuse] >= 0]
+        """Trace the times of the data back to the shocks. The last three arguments are by term."""
+        size = variables.kind.size
+        diffuse = diffuse[plan.place[diffuse] >= 0]
         edges = variables.definitions.select(variables.definitions.weight != 0)
         reads = variables.resolve(signals.select(signals.weight != 0))
         data = reads.select(observed[reads.element])
         first = extreme(np.minimum, size, -NO_TIME, data.variable, clock[data.element])
         ordering.deadlines(edges.element, edges.variable, first, np.zeros(size, dtype=np.int64))
+
         latest = np.full(size, NO_TIME)
         latest[diffuse] = first[diffuse]
         ordering.pass_on_largest(edges.element, edges.variable, latest)

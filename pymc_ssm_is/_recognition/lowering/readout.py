@@ -1,17 +1,33 @@
 """From the rows and shocks that the kernel draws, to the user's latent variables."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, Ints
 from ..._errors import ModelError
-from ..latents.network import FLAT, NODE, NORMAL, Form, Network
-from .schedule import Schedule, Variables
+from ..._types import Draws
+from ..latents.forms import Form
+from ..latents.network import FLAT, NODE, NORMAL, Network
+from .schedule import Schedule
+from .variables import Variables
+
+
+class _Copied(NamedTuple):
+    """Values that the kernel gives: their numbers here, and their places there."""
+
+    numbers: Ints
+    places: Ints
 
 
 class Readout:
-    """What no observation depends on, such as the times after the last, is drawn from its prior."""
+    """Turns the kernel's paths into draws of the latents.
+
+    What no observation depends on, such as the times after the last, is not in the system. It is
+    drawn here, from its prior.
+    """
 
     def __init__(
         self,
@@ -21,54 +37,71 @@ class Readout:
         latents: dict[str, Form],
         nu: Form,
     ) -> None:
-        """`nu` holds the degrees of freedom of each variable that is a Student-t shock."""
-        count = variables.kind.size
+        """Find what the latents need. `nu` has the degrees of freedom of any Student-t shocks."""
+        kind = variables.kind
         self.shapes = {name: form.shape for name, form in latents.items()}
         outputs = variables.resolve(Form.joined(list(latents.values())))
-        drawn = plan.place[:count] >= 0
-        rest = variables.definitions.select(~drawn[variables.definitions.element])
+        in_system = plan.place[: kind.size] >= 0
+        rest = variables.definitions.select(~in_system[variables.definitions.element])
         needed = variables.needed_for(outputs.variable, rest)
-        fresh, heavy = needed & ~drawn, np.isin(np.arange(count), nu.element)
-        if (unseen := np.flatnonzero(fresh & ~heavy & (variables.kind == FLAT))).size:
+        fresh = needed & ~in_system
+        is_student_t = np.isin(np.arange(kind.size), nu.element)
+        unread = np.flatnonzero(fresh & ~is_student_t & (kind == FLAT))
+        if unread.size:
             raise ModelError(
-                f"'{network.owners[variables.chain[unseen[0]]]}' has a diffuse start that no "
+                f"'{network.owners[variables.chain[unread[0]]]}' has a diffuse start that no "
                 "observation reads, so its posterior is improper. Give it a finite init_sigma, or "
                 "drop the series that has no data."
             )
-        # Only the variables in use get a place, with the constant first and the outputs last.
+
+        # Only the variables in use get a number, with the constant first and the outputs last.
         needed[0] = True
-        number, self.size = np.cumsum(needed) - 1, int(needed.sum())
+        number = np.cumsum(needed) - 1
+        self._first_output = int(needed.sum())
         rest = rest.select(needed[rest.element])
-        placed = [replace(rest, element=number[rest.element])]
-        placed.append(replace(outputs, element=outputs.element + self.size))
-        terms = Form.total((self.size + outputs.size,), placed)
+        placed = [
+            replace(rest, element=number[rest.element]),
+            replace(outputs, element=outputs.element + self._first_output),
+        ]
+        terms = Form.total((self._first_output + outputs.size,), placed)
         self.terms = replace(terms, variable=number[terms.variable])
-        rows = np.flatnonzero(needed & drawn & (variables.kind == NODE))
-        shocks = np.flatnonzero(needed & drawn & (variables.kind > NODE))
-        self._rows, self._shocks = ((number[x], plan.place[x]) for x in (rows, shocks))
-        self._fresh = number[fresh & (variables.kind == NORMAL)]
-        self.nu = replace(nu, element=number[nu.element]).select(fresh[nu.element])
+
+        rows = np.flatnonzero(needed & in_system & (kind == NODE))
+        shocks = np.flatnonzero(needed & in_system & (kind > NODE))
+        self._rows = _Copied(number[rows], plan.place[rows])
+        self._shocks = _Copied(number[shocks], plan.place[shocks])
+        self._normal = number[fresh & (kind == NORMAL)]
+        self._nu = replace(nu, element=number[nu.element]).select(fresh[nu.element])
 
     def renumber(self, entries: Ints) -> None:
-        self.terms, self.nu = (replace(x, entry=entries[x.entry]) for x in (self.terms, self.nu))
+        """Follow a renumbering of the table of coefficients."""
+        self.terms = replace(self.terms, entry=entries[self.terms.entry])
+        self._nu = replace(self._nu, entry=entries[self._nu.entry])
 
     def __call__(
         self, coefficients: Array, x: Array, eta: Array, rng: np.random.Generator
-    ) -> dict[str, Array]:
+    ) -> Draws:
         """Return each latent with the paths along a new first axis. They may share coefficients."""
-        terms, paths = self.terms, x.shape[1]
-        values = np.zeros((terms.size, paths))
+        _, paths = x.shape
+        values = np.zeros((self.terms.size, paths))
         values[0] = 1.0
-        values[self._rows[0]], values[self._shocks[0]] = x[self._rows[1]], eta[self._shocks[1]]
-        values[self._fresh] = rng.standard_normal((self._fresh.size, paths))
-        if self.nu.element.size:
-            nu = (
-                self.nu.weight[:, None] * coefficients.reshape(len(coefficients), -1)[self.nu.entry]
-            )
-            values[self.nu.element] = rng.standard_t(nu, (len(nu), paths))
-        terms.substitute(coefficients, values)
-        latents, start = {}, self.size
-        for name, shape in self.shapes.items():
-            stop = start + int(np.prod(shape))
-            latents[name], start = values[start:stop].T.reshape(paths, *shape), stop
-        return latents
+        values[self._rows.numbers] = x[self._rows.places]
+        values[self._shocks.numbers] = eta[self._shocks.places]
+        values[self._normal] = rng.standard_normal((self._normal.size, paths))
+        if self._nu.element.size:
+            table = coefficients.reshape(len(coefficients), -1)
+            nu = self._nu.weight[:, None] * table[self._nu.entry]
+            values[self._nu.element] = rng.standard_t(nu, (len(nu), paths))
+        self.terms.substitute(coefficients, values)
+        return split_by_shape(values[self._first_output :], self.shapes)
+
+
+def split_by_shape(values: Array, shapes: dict[str, tuple[int, ...]]) -> Draws:
+    """Cut values (elements, paths) into variables of these shapes, with the paths first."""
+    parts = {}
+    start = 0
+    for name, shape in shapes.items():
+        stop = start + math.prod(shape)
+        parts[name] = values[start:stop].T.reshape(values.shape[1], *shape)
+        start = stop
+    return parts

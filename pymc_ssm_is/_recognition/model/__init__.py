@@ -1,1 +1,10 @@
-"""A private copy of the PyMC model, with its data and labels."""
+"""The user's model as recognition sees it: a private copy, with its data, labels and densities.
+
+- `snapshot`: the copy, and what can be asked of it.
+- `take_snapshot`: how it is made from a `pm.Model`.
+- `missing`: observed variables with gaps, and with masks.
+- `logp`: the log density and the distribution function of an observed variable.
+- `labels`: the labels of dims, and those of a user's tables.
+- `time_checks`: whether the labels of time are in order and evenly spaced.
+- `pymc_patches`: two wrappers on PyMC, which watch for casts that change data.
+"""

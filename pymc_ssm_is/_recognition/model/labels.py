@@ -1,22 +1,27 @@
 """Continue the labels of a dim, and read those of a user's table."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._compat import frequency
 from ..._errors import ModelError
 
 _DATE_FORMATS = ("%Y-%m-%d", "%Y-%m")
+#: Float steps count as equal within this share, since labels such as twelfths are often rounded.
+_STEP_TOLERANCE = 1e-3
 
 
 def _next_dates(dates: pd.DatetimeIndex, count: int) -> pd.Index | None:
-    steps: list[Any] = [frequency(dates)]
+    """Return the dates that follow, if some step gives all these."""
+    steps = [frequency(dates)]
     if len(dates) > 1:
         months = 12 * (dates[1].year - dates[0].year) + dates[1].month - dates[0].month
-        steps += [pd.offsets.MonthEnd(months), pd.DateOffset(months=months)] * (months > 0)
+        if months > 0:
+            steps += [pd.offsets.MonthEnd(months), pd.DateOffset(months=months)]
         steps.append(dates[1] - dates[0])
     for step in filter(None, steps):
         every = pd.date_range(dates[0], periods=len(dates) + count, freq=step, unit=dates.unit)
@@ -26,10 +31,22 @@ def _next_dates(dates: pd.DatetimeIndex, count: int) -> pd.Index | None:
 
 
 def _next_numbers(values: np.ndarray, count: int) -> np.ndarray | None:
+    """Return the numbers or durations that follow, if these rise in equal steps."""
     steps = np.diff(values) if len(values) > 1 else np.ones(1, dtype=values.dtype)
     step = steps.mean() if values.dtype.kind == "f" else steps[0]
-    regular = step > 0 * step and (abs(steps - step) <= 1e-3 * step).all()
+    zero = 0 * step  # of the same type, which may be a duration
+    regular = step > zero and (abs(steps - step) <= _STEP_TOLERANCE * step).all()
     return values[-1] + step * np.arange(1, count + 1) if regular else None
+
+
+def _parsed(labels: pd.Index) -> Iterator[tuple[pd.DatetimeIndex, str]]:
+    """Yield strings as dates, with the format, for each format that reads them all."""
+    if labels.inferred_type != "string":
+        return
+    for form in _DATE_FORMATS:
+        dates = pd.to_datetime(labels, format=form, errors="coerce")
+        if not dates.hasnans:
+            yield dates, form
 
 
 def as_times(labels: pd.Index) -> pd.Index | None:
@@ -38,13 +55,10 @@ def as_times(labels: pd.Index) -> pd.Index | None:
         return labels
     if labels.inferred_type == "date":
         return pd.DatetimeIndex(labels)
-    for form in _DATE_FORMATS if labels.inferred_type == "string" else ():
-        if not (parsed := pd.to_datetime(labels, format=form, errors="coerce")).hasnans:
-            return parsed
-    return None
+    return next((dates for dates, _ in _parsed(labels)), None)
 
 
-def continued(labels: pd.Index, count: int) -> Any:
+def continued(labels: pd.Index, count: int) -> pd.Index | np.ndarray | None:
     """Return the next labels, or None unless they are regular."""
     if isinstance(labels, pd.DatetimeIndex):
         return _next_dates(labels, count)
@@ -61,14 +75,15 @@ def continued(labels: pd.Index, count: int) -> Any:
     if labels.inferred_type == "date":
         dates = _next_dates(pd.DatetimeIndex(labels), count)
         return None if dates is None else dates.date
-    for form in _DATE_FORMATS if labels.inferred_type == "string" else ():
-        parsed = pd.to_datetime(labels, format=form, errors="coerce")
-        if not parsed.hasnans and (dates := _next_dates(parsed, count)) is not None:
+    for parsed, form in _parsed(labels):
+        if (dates := _next_dates(parsed, count)) is not None:
             return dates.strftime(form)
     return None
 
 
-def labelled(name: str, values: Any, dims: tuple[str | None, ...]) -> tuple[Any, list[Any]]:
+def labelled(
+    name: str, values: ArrayLike, dims: tuple[str | None, ...]
+) -> tuple[np.ndarray, list[pd.Index | None]]:
     """Return a user's values as an array with NaN for gaps, and the labels along each axis."""
     if isinstance(values, xr.DataArray):
         values = values.transpose(*dims) if set(dims) == set(values.dims) else values
@@ -87,7 +102,9 @@ def labelled(name: str, values: Any, dims: tuple[str | None, ...]) -> tuple[Any,
     return array, labels or [None] * array.ndim
 
 
-def in_order(array: np.ndarray, axis: int, held: Any, wanted: Any) -> np.ndarray | None:
+def in_order(
+    array: np.ndarray, axis: int, held: pd.Index | None, wanted: pd.Index
+) -> np.ndarray | None:
     """Return the array with its labels `held` in the order `wanted`, or None if they differ."""
     if held is None or len(held) != len(wanted) or not held.is_unique:
         return None
@@ -95,7 +112,9 @@ def in_order(array: np.ndarray, axis: int, held: Any, wanted: Any) -> np.ndarray
     return None if (order < 0).any() else array.take(order, axis)
 
 
-def aligned(array: np.ndarray, axis: int, held: Any, wanted: Any, subject: str) -> np.ndarray:
+def aligned(
+    array: np.ndarray, axis: int, held: pd.Index | None, wanted: pd.Index, subject: str
+) -> np.ndarray:
     """Like `in_order`, but refuse labels that differ, unless either side's may be positions."""
     if (ordered := in_order(array, axis, held, wanted)) is not None:
         return ordered
@@ -115,8 +134,9 @@ def as_dtype(name: str, array: np.ndarray, dtype: str) -> np.ndarray:
     if (wrong := ~np.isfinite(array) | (cast != array)).any():
         position = [int(i) for i in np.argwhere(wrong)[0]]
         kind = f"whole numbers ({dtype})" if whole else "finite numbers"
+        way_out = "Correct that value, or give the model floats" if whole else "Correct that value"
         raise ModelError(
             f"'{name}' takes {kind}, but has {array[tuple(position)]} at position {position}. "
-            "Correct that value" + ", or give the model floats." * whole + "." * (not whole)
+            f"{way_out}."
         )
     return cast

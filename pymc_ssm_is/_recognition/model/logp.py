@@ -5,7 +5,7 @@ It is PyMC's own, except for two families whose usual formula cancels for large 
 probabilities.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
@@ -16,23 +16,30 @@ from ..._ops.covariance import psd_root
 from .snapshot import Observed
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+#: From here on Stirling's series is good to 1e-15, and the direct formula starts to cancel.
+_SERIES_FROM = 15
+
+_Mask = TypeVar("_Mask", np.ndarray, Variable)
 
 
-def _stirling_error(x: Any) -> Any:
+def _stirling_error(x: Variable) -> Variable:
     """Return log Gamma(x) less Stirling's formula for it."""
     r = 1 / (x * x)
-    series = (1 - r * (1 / 30 - r * (1 / 105 - r * (1 / 140 - r / 99)))) / (12 * x)  # to 1e-15
-    return pt.switch(x > 15, series, pt.gammaln(x) - (x - 0.5) * pt.log(x) + x - _HALF_LOG_2PI)
+    series = (1 - r * (1 / 30 - r * (1 / 105 - r * (1 / 140 - r / 99)))) / (12 * x)
+    direct = pt.gammaln(x) - (x - 0.5) * pt.log(x) + x - _HALF_LOG_2PI
+    return pt.switch(x > _SERIES_FROM, series, direct)
 
 
-def _poisson(y: Any, mu: Any) -> Any:
+def _poisson(y: Variable, mu: Variable) -> Variable:
+    """Return the log density as its peak, at mu = y, and the fall from there."""
     count = pt.maximum(y, 1)
     gap = pt.log(mu) - pt.log(count)
     peak = pt.switch(y < 0, -np.inf, -0.5 * pt.log(count) - _HALF_LOG_2PI - _stirling_error(count))
     return pt.switch(pt.eq(y, 0), -pt.exp(gap), y * (gap - pt.expm1(gap)) + peak)
 
 
-def _negative_binomial(y: Any, n: Any, p: Any) -> Any:
+def _negative_binomial(y: Variable, n: Variable, p: Variable) -> Variable:
+    """Return the log density, with the binomial coefficient by way of Stirling's formula."""
     k = y + 1
     inverse_beta = n * pt.log1p(k / n) + k * pt.log1p(n / k) + 0.5 * pt.log(n * k / (n + k))
     inverse_beta += _stirling_error(n + k) - _stirling_error(n) - _stirling_error(k) - _HALF_LOG_2PI
@@ -40,7 +47,7 @@ def _negative_binomial(y: Any, n: Any, p: Any) -> Any:
     return ways + (n * pt.log(p) + pt.switch(pt.eq(y, 0), 0.0, y * pt.log(1 - p)))
 
 
-def whitened(dist: Variable, value: Any, seen: np.ndarray) -> tuple[Any, Any]:
+def whitened(dist: Variable, value: Variable, seen: np.ndarray) -> tuple[Variable, Variable]:
     """Return a multivariate normal's elements as independent standard ones, and their log scales.
 
     Each is taken given the seen ones before it. It then reads one signal, however long the vector.
@@ -59,13 +66,15 @@ def has_own_formula(dist: Variable) -> bool:
     return isinstance(dist.owner.op, pm.Poisson | pm.NegativeBinomial)
 
 
-def as_value(x: Observed) -> Any:
+def as_value(x: Observed) -> Variable:
+    """Return the data as a variable: a constant, or the input that stands for them."""
     return pt.constant(x.data, dtype=x.dist.dtype) if x.value is None else x.value
 
 
-def log_density(x: Observed, by_pymc: bool = False) -> Any:
+def log_density(x: Observed, by_pymc: bool = False) -> Variable:
     """Return the log density by element, which for an MvNormal is each given those before it."""
-    op, value = x.dist.owner.op, as_value(x)
+    op = x.dist.owner.op
+    value = as_value(x)
     if isinstance(op, pm.MvNormal):
         gap, log_scale = whitened(x.dist, value, x.mask)
         logp = -log_scale - _HALF_LOG_2PI - 0.5 * gap**2
@@ -78,35 +87,41 @@ def log_density(x: Observed, by_pymc: bool = False) -> Any:
     return logp if x.shown is None else pt.switch(per_term(x.shown, logp), logp, 0.0)
 
 
-def per_term(mask: Any, logp: Any) -> Any:
+def per_term(mask: _Mask, logp: Variable) -> _Mask:
     """Drop the axes of a mask that lie within one term of a density."""
-    return mask[(..., *[0] * (mask.ndim - logp.ndim))] if mask.ndim > logp.ndim else mask
+    for _ in range(mask.ndim - logp.ndim):
+        mask = mask[..., 0]
+    return mask
 
 
-def total_log_density(x: Observed) -> Any:
+def total_log_density(x: Observed) -> Variable:
+    """Return the log density of all observations together, by PyMC's own formula."""
     logp = log_density(x, by_pymc=True)
     return (logp if x.seen is None else pt.switch(per_term(x.seen, logp), logp, 0.0)).sum()
 
 
-def by_observation(x: Observed) -> Any:
+def by_observation(x: Observed) -> Variable:
     """Return the log density of each observation, which may be a vector, hidden or not."""
     return log_density(x._replace(joint=True, shown=None))
 
 
-def standardised(x: Observed) -> Any:
+def standardised(x: Observed) -> Variable | None:
     """Return the observations as standard normals given the latents, if they are Gaussian."""
-    op, value = x.dist.owner.op, as_value(x)
+    op = x.dist.owner.op
+    value = as_value(x)
     if isinstance(op, pm.MvNormal):
-        return whitened(x.dist, value, x.mask)[0]
+        standard, _ = whitened(x.dist, value, x.mask)
+        return standard
     if not isinstance(op, pm.Normal | pm.LogNormal):
         return None
     mean, sd = op.dist_params(x.dist.owner)
     return ((value if isinstance(op, pm.Normal) else pt.log(value)) - mean) / sd
 
 
-def randomised_cdf(x: Observed, uniforms: np.ndarray) -> Any:
+def randomised_cdf(x: Observed, uniforms: np.ndarray) -> Variable:
     """Return a point between the distribution function just below each observation and at it."""
-    below = x.data - 1 if x.dist.dtype[0] in "iub" else np.nextafter(x.data, -np.inf)
+    is_continuous = x.dist.dtype.startswith("float")
+    below = np.nextafter(x.data, -np.inf) if is_continuous else x.data - 1
     low, high = (
         pt.exp(pm.logcdf(x.dist, pt.constant(y, dtype=x.dist.dtype), warn_rvs=False))
         for y in (below, x.data)

@@ -8,10 +8,11 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
 
+from ..._arrays import Mask
 from .snapshot import Observed, Snapshot
 
 
-def filled(data: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def filled(data: np.ndarray, seen: Mask) -> np.ndarray:
     """Return the seen values in their places, with a valid observation in the gaps."""
     out = np.ones(seen.shape, dtype=data.dtype)
     if data.size:
@@ -21,7 +22,9 @@ def filled(data: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def whole(snapshot: Snapshot, name: str) -> Observed:
-    part, seen = snapshot.observed[f"{name}_observed"], ~snapshot.gaps(name)
+    """Return an observed variable that PyMC split, as the user wrote it."""
+    part = snapshot.observed[f"{name}_observed"]
+    seen = ~snapshot.gaps(name)
     node = part.dist.owner
     if isinstance(node.op, PartialObservedRV):
         return Observed(node.inputs[0], filled(part.data, seen), seen=seen)
@@ -34,29 +37,26 @@ def whole(snapshot: Snapshot, name: str) -> Observed:
 
 def restored(snapshot: Snapshot) -> Snapshot:
     """Return the model with each observed variable whole, unless another reads its gaps."""
-    graphs = [x.dist for x in snapshot.free.values()] + [x.dist for x in snapshot.observed.values()]
-    read = set().union(*map(snapshot.reads, [*graphs, *snapshot.potentials.values()]))
-    observed, dropped = {}, set()
+    graphs = [*snapshot.distributions, *snapshot.potentials.values()]
+    read = set().union(*map(snapshot.reads, graphs))
+    observed = {}
+    dropped = set()
     for name, x in snapshot.observed.items():
-        stem = name.removesuffix("_observed")
-        if snapshot.is_imputed(f"{stem}_unobserved") and f"{stem}_unobserved" not in read:
+        stem = snapshot.whole_name(name)
+        if stem is not None and f"{stem}_unobserved" not in read:
             observed[stem] = whole(snapshot, stem)
             dropped.add(f"{stem}_unobserved")
         else:
             observed[name] = x
+
+    def stays(var: Variable) -> bool:
+        return not snapshot.ancestors([var]) & dropped
+
     return replace(
         snapshot,
-        free={
-            k: x
-            for k, x in snapshot.free.items()
-            if not snapshot.ancestors([x.placeholder]) & dropped
-        },
+        free={k: x for k, x in snapshot.free.items() if stays(x.placeholder)},
         observed=observed,
-        deterministics={
-            k: x
-            for k, x in snapshot.deterministics.items()
-            if not snapshot.ancestors([x]) & dropped
-        },
+        deterministics={k: x for k, x in snapshot.deterministics.items() if stays(x)},
     )
 
 
@@ -69,14 +69,16 @@ def as_input(snapshot: Snapshot, value: np.ndarray, dtype: str | None = None) ->
 
 def maskable(snapshot: Snapshot) -> Snapshot:
     """Return the model with an input for each observed variable that says which elements count."""
-    observed, given = {}, dict(snapshot.given)
+    observed = {}
+    given = dict(snapshot.given)
     for name, x in snapshot.observed.items():
         shown = as_input(snapshot, np.ones(x.data.shape))
-        observed[name], given[shown] = x._replace(shown=shown), np.ones(x.data.shape)
+        observed[name] = x._replace(shown=shown)
+        given[shown] = np.ones(x.data.shape)
     return replace(snapshot, observed=observed, given=given)
 
 
-def showing(snapshot: Snapshot, masks: Mapping[str, np.ndarray]) -> Snapshot:
+def showing(snapshot: Snapshot, masks: Mapping[str, Mask]) -> Snapshot:
     """Return a `maskable` model in which only these elements count."""
     given = {snapshot.observed[name].shown: x.astype(float) for name, x in masks.items()}
     return replace(snapshot, given=snapshot.given | given)

@@ -4,18 +4,34 @@ It narrows integers to 32 bits (16 under `floatX="float32"`), so that large ones
 drops the fractions from the data of a discrete variable. The model keeps no trace of either, and
 PyMC has no hook there, so importing this module wraps the two functions. Data that survive the
 casts are treated exactly as before.
+
+A wrapper never breaks PyMC. If a function has moved or changed, it is left alone, and recognition
+warns that such data went unchecked.
 """
 
+import contextlib
 import functools
+import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from numpy.typing import DTypeLike
 from pymc import pytensorf
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Constant, Variable
 
+from ..._errors import listed, warn
+
+#: The attribute of a variable's tag that holds a loss.
 _TAG = "pymc_ssm_is_loss"
+#: The attribute of a wrapper that holds PyMC's own function.
+_ORIGINAL = "pymc_ssm_is_original"
+#: What goes wrong in a wrapper if PyMC has changed what it reads.
+_CHANGED = (AttributeError, LookupError, TypeError)
+
+_Function = Callable[..., Any]
 
 
 class Loss(NamedTuple):
@@ -25,7 +41,7 @@ class Loss(NamedTuple):
     position: list[int]
 
 
-def first_loss(given: Any, dtype: Any) -> Loss | None:
+def first_loss(given: object, dtype: DTypeLike) -> Loss | None:
     """Return the first value that an integer dtype cannot hold, if any. Gaps do not count."""
     if not isinstance(given, np.ndarray) or np.dtype(dtype).kind not in "iu":
         return None
@@ -43,36 +59,73 @@ def noted_loss(value: Variable) -> Loss | None:
     return None if noted is None else Loss(*noted)
 
 
-def _held(x: Any) -> Any:
+def _held(x: object) -> object:
+    """Return the data in a variable, or what was given if it is no variable."""
     if isinstance(x, SharedVariable):
         return x.get_value(borrow=True)
     return x.data if isinstance(x, Constant) else x
 
 
-def _keep_large_integers() -> None:
-    narrow = pytensorf.smarttypeX
+def _keeping_large_integers(narrow: _Function) -> _Function:
+    """Return `smarttypeX`, but leaving alone any integers that it would wrap around."""
 
-    @functools.wraps(narrow)
-    def unless_it_wraps(x: Any) -> Any:
-        narrowed = narrow(x)
-        return x if first_loss(_held(x), narrowed.dtype) else narrowed
+    def unless_it_wraps(*args: object, **kwargs: object) -> object:
+        narrowed = narrow(*args, **kwargs)
+        with contextlib.suppress(*_CHANGED):
+            given = [*args, *kwargs.values()][0]
+            if first_loss(_held(given), narrowed.dtype):
+                return given
+        return narrowed
 
-    pytensorf.smarttypeX = unless_it_wraps
+    return unless_it_wraps
 
 
-def _note_fractions() -> None:
-    observe = pm.Model.make_obs_var
+def _noting_fractions(observe: _Function) -> _Function:
+    """Return `Model.make_obs_var`, but noting on the data what their cast has dropped."""
+    signature = inspect.signature(observe)
+    if not {"rv_var", "data"} <= signature.parameters.keys():
+        raise TypeError("make_obs_var has other parameters")
+    convert = pytensorf.convert_observed_data
 
-    @functools.wraps(observe)
-    def noting(self: pm.Model, rv_var: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
-        result = observe(self, rv_var, data, *args, **kwargs)
-        if loss := first_loss(pytensorf.convert_observed_data(data), rv_var.dtype):
-            # On the data, which copies of the model share; as a tuple, to unpickle anywhere.
-            setattr(self.rvs_to_values[self.observed_RVs[-1]].tag, _TAG, tuple(loss))
+    def noting(model: pm.Model, *args: object, **kwargs: object) -> object:
+        result = observe(model, *args, **kwargs)
+        with contextlib.suppress(*_CHANGED):
+            given = signature.bind(model, *args, **kwargs).arguments
+            if loss := first_loss(convert(given["data"]), given["rv_var"].dtype):
+                # On the data, which copies of the model share; as a tuple, to unpickle anywhere.
+                setattr(model.rvs_to_values[model.observed_RVs[-1]].tag, _TAG, tuple(loss))
         return result
 
-    pm.Model.make_obs_var = noting
+    return noting
 
 
-_keep_large_integers()
-_note_fractions()
+def _targets() -> list[tuple[object, str, Callable[[_Function], _Function]]]:
+    return [
+        (pytensorf, "smarttypeX", _keeping_large_integers),
+        (pm.Model, "make_obs_var", _noting_fractions),
+    ]
+
+
+def install() -> None:
+    """Wrap those of the two functions that are there. An earlier wrapper of ours is replaced."""
+    for owner, name, wrap in _targets():
+        with contextlib.suppress(*_CHANGED):
+            current = getattr(owner, name)
+            original = getattr(current, _ORIGINAL, current)
+            wrapper = functools.wraps(original)(wrap(original))
+            setattr(wrapper, _ORIGINAL, original)
+            setattr(owner, name, wrapper)
+
+
+def warn_if_unwatched(discrete: list[str]) -> None:
+    """Warn about the data of these discrete variables, if a cast of them would go unseen."""
+    functions = [getattr(owner, name, None) for owner, name, _ in _targets()]
+    if discrete and not all(hasattr(x, _ORIGINAL) for x in functions):
+        warn(
+            f"PyMC {pm.__version__} may have changed the data of {listed(discrete)} unseen: it "
+            "drops fractions, and wraps integers around at 2**31. Check that the data are whole "
+            "numbers, and give any that large as floats."
+        )
+
+
+install()

@@ -1,6 +1,6 @@
 """Check the labels of time. A process takes one step per label, whatever the labels say."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,22 +16,29 @@ _DAY = pd.Timedelta(days=1)
 _HOLIDAYS = 0.1
 #: Half months and changes of the clock make steps differ by less than this ratio; a hole, by more.
 _UNEVEN = 1.5
+#: In under two working weeks, a day of the week may be absent by chance.
+_TWO_WEEKS = 10
+_WORKING_DAYS = 5
+#: An array that is correlated this much with the steps is taken for a function of them.
+_FOLLOWS = 0.9
 
 
 def _is_trading(times: pd.Index) -> bool:
-    """Whether these are the working days of some span, but for a few holidays."""
+    """Return whether these are the working days of some span, but for a few holidays."""
     if not isinstance(times, pd.DatetimeIndex):
         return False
     days = times.tz_localize(None).normalize()
-    # In under two weeks, a day of the week may be absent by chance.
-    week = np.isin(range(7), days.day_of_week) if len(days) >= 10 else np.arange(7) < 5
+    if len(days) >= _TWO_WEEKS:
+        week = np.isin(range(7), days.day_of_week)
+    else:
+        week = np.arange(7) < _WORKING_DAYS
     span = np.busday_count(days[0].date(), (days[-1] + _DAY).date(), week.tolist())
-    fits = 5 <= week.sum() < 7 and week[days.day_of_week].all() and days.is_unique
+    fits = _WORKING_DAYS <= week.sum() < 7 and week[days.day_of_week].all() and days.is_unique
     return bool(fits and len(days) >= (1 - _HOLIDAYS) * span - 1)
 
 
 def _is_coded(times: pd.Index) -> bool:
-    """Whether these are successive quarters, months or weeks, written as 202412 and 202501."""
+    """Return whether these are successive quarters, months or weeks, such as 202412, 202501."""
     if times.dtype.kind not in "iu":
         return False
     years, parts = np.divmod(times.to_numpy(), 100)
@@ -45,22 +52,24 @@ def _steps(times: pd.Index) -> np.ndarray:
 
 
 def _reads_spacing(snapshot: Snapshot, steps: np.ndarray) -> bool:
-    """Whether the model has an array with a value per step, or one that follows the steps."""
-    graphs = [x.dist for x in snapshot.free.values()] + [x.dist for x in snapshot.observed.values()]
-    roots = [x for x in graph_inputs(graphs) if isinstance(x, Constant) or x in snapshot.given]
-    for array in (np.asarray(snapshot.given.get(x, getattr(x, "data", 0))) for x in roots):
+    """Return whether the model has an array with a value per step, or one that follows them."""
+    for root in graph_inputs(snapshot.distributions):
+        if not isinstance(root, Constant) and root not in snapshot.given:
+            continue
+        array = np.asarray(root.data if isinstance(root, Constant) else snapshot.given[root])
         if array.dtype.kind not in "iuf" or array.size < 2 or not np.ptp(array):
             continue
         if steps.size in array.shape:
             return True
         later = array.ravel()[1:]
         varies = later.size == steps.size and np.ptp(later) and np.ptp(steps)
-        if varies and abs(np.corrcoef(later, steps)[0, 1]) > 0.9:
+        if varies and abs(np.corrcoef(later, steps)[0, 1]) > _FOLLOWS:
             return True
     return False
 
 
 def _is_even(times: pd.Index) -> bool:
+    """Return whether each label is one step after the last, by any usual calendar."""
     steps = _steps(times)
     is_level = steps.size < 2 or steps.max() < _UNEVEN * steps.min()
     return bool(
@@ -68,7 +77,7 @@ def _is_even(times: pd.Index) -> bool:
     )
 
 
-def _check_order(dim: str, times: pd.Index, labels: Any, way_out: str) -> None:
+def _check_order(dim: str, times: pd.Index, labels: Sequence[object], way_out: str) -> None:
     if (back := np.flatnonzero(_steps(times) < 0)).size:
         raise ModelError(
             f"The time '{dim}' runs backwards from {labels[back[0]]} to {labels[back[0] + 1]}, "
@@ -76,9 +85,10 @@ def _check_order(dim: str, times: pd.Index, labels: Any, way_out: str) -> None:
         )
 
 
-def _warn_of_step(dim: str, times: pd.Index, labels: Any, way_out: str) -> None:
+def _warn_of_step(dim: str, times: pd.Index, labels: Sequence[object], way_out: str) -> None:
     steps = _steps(times)
-    odd = int(abs(steps - np.sort(steps)[(steps.size - 1) // 2]).argmax())
+    usual = np.sort(steps)[(steps.size - 1) // 2]
+    odd = int(abs(steps - usual).argmax())
     warn(
         f"The time '{dim}' is not evenly spaced, but each label counts as one step, even from "
         f"{labels[odd]} to {labels[odd + 1]}. {way_out}"
@@ -91,17 +101,26 @@ def time_dims(snapshot: Snapshot, time_axes: dict[str, int]) -> dict[str, str]:
     return {dim: name for dim, name in dims.items() if snapshot.coords.get(dim) is not None}
 
 
+def _warn_of_dates_elsewhere(snapshot: Snapshot, name: str, dim: str) -> None:
+    """Warn if a latent's time has mere names for labels, while another of its dims has dates."""
+    for other in snapshot.dims[name]:
+        if other is None:
+            continue
+        if isinstance(as_times(snapshot.labels(other)), pd.DatetimeIndex | pd.PeriodIndex):
+            warn(
+                f"'{name}' takes '{dim}' for its time, although '{other}' holds the dates. "
+                f"Time is the last axis of a scalar process: put '{other}' there, and "
+                "transpose the result if the data have time first."
+            )
+
+
 def check_time(snapshot: Snapshot, time_axes: dict[str, int]) -> None:
+    """Refuse time that runs backwards, and warn of holes in it that the model does not know of."""
     for dim, name in time_dims(snapshot, time_axes).items():
         labels = snapshot.labels(dim)
-        if (times := as_times(labels)) is None:
-            for other in (x for x in snapshot.dims[name] if x is not None):
-                if isinstance(as_times(snapshot.labels(other)), pd.DatetimeIndex | pd.PeriodIndex):
-                    warn(
-                        f"'{name}' takes '{dim}' for its time, although '{other}' holds the dates. "
-                        f"Time is the last axis of a scalar process: put '{other}' there, and "
-                        "transpose the result if the data have time first."
-                    )
+        times = as_times(labels)
+        if times is None:
+            _warn_of_dates_elsewhere(snapshot, name, dim)
             continue
         _check_order(dim, times, labels, "Sort the data, as with sort_index().")
         if not _is_even(times) and not _reads_spacing(snapshot, _steps(times)):
@@ -117,7 +136,8 @@ def check_future(snapshot: Snapshot, dim: str, future: pd.Index) -> None:
     past, later = as_times(snapshot.labels(dim)), as_times(future)
     if past is None or later is None or (times := as_times(past.append(later))) is None:
         return
-    labels, way_out = [*snapshot.labels(dim), *future], "Give every future label, in order."
+    labels = [*snapshot.labels(dim), *future]
+    way_out = "Give every future label, in order."
     _check_order(dim, times, labels, way_out)
     if _is_even(past) and not _is_even(times) and not _reads_spacing(snapshot, _steps(past)):
         _warn_of_step(dim, times, labels, f"{way_out} Then select those that you want.")

@@ -12,10 +12,12 @@ from ..latents.tracer import Tracer
 from ..model.missing import whole
 from .terms import Source, TermBatch, read_terms, source_of
 
+#: The longest row that is merged. Its cells are written out, so the time to compile grows with it.
 _LONGEST = 64
 
 
 def _by_row(tracer: Tracer, cells: Source) -> Source:
+    """Return the same source with its log density summed over the cells seen in each row."""
     mask = np.zeros(tracer.evaluator.shape(cells.logp), dtype=bool)
     mask.flat[cells.seen] = True
     sums = [pt.switch(mask, x, 0.0).sum(-1) for x in (cells.logp, cells.reference)]
@@ -27,8 +29,8 @@ def merged(tracer: Tracer, parts: list[TermBatch]) -> list[TermBatch]:
     """Return the terms of one observed variable by row, or else as they are."""
     if (signals := max((len(x.signals) for x in parts), default=0)) < 2:
         return parts
-    cells, stem = parts[0].source, parts[0].source.name.removesuffix("_observed")
-    if tracer.snapshot.is_imputed(f"{stem}_unobserved"):
+    cells = parts[0].source
+    if (stem := tracer.snapshot.whole_name(cells.name)) is not None:
         cells = source_of(tracer, cells.name, whole(tracer.snapshot, stem))
     shape = tracer.evaluator.shape(cells.logp)
     if len(shape) < 2 or not 1 < shape[-1] <= _LONGEST:

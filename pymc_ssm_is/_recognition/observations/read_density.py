@@ -5,9 +5,7 @@ The walk follows, for every observation at once, which element of each tensor it
 """
 
 import math
-from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,86 +15,26 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce
 
 from ..._arrays import Ints
-from ..._density.expression import ONE, OPERATIONS, ZERO, Expr, const
-from ..latents.index_ops import movement
-from ..latents.network import Coefficients, numbered
+from ..._density.expression import Expr, const, raw_parameter
+from ..._types import Shape
+from ..latents.forms import Coefficients, numbered
+from ..latents.index_ops import Movement, movement
 from ..latents.tracer import Tracer, scalar_op
 from .random_ops import Draw, written_lookup
+from .scalar_ops import builder, fold
 
 #: Numbers that the identities in `algebra` look for. All others are data, so that a density is
 #: compiled once whatever they are.
 _LITERALS = (0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, math.inf, -math.inf)
-#: The longest axis that a density may sum over, as a mixture does.
+#: The longest axis that a density may sum over, as a mixture does. Each item is written out, so
+#: the time to compile grows with it.
 _MAX_TERMS = 64
-
-
-def _fold(op: str, *args: Expr) -> Expr:
-    return reduce(partial(Expr, op), args)
-
-
-def _not(x: Expr) -> Expr:
-    return Expr("eq", x, ZERO)
-
-
-def _larger(a: Expr, b: Expr) -> Expr:
-    return Expr("switch", Expr("lt", a, b), b, a)
-
-
-def _smaller(a: Expr, b: Expr) -> Expr:
-    return Expr("switch", Expr("lt", b, a), b, a)
-
-
-def _half(op: str, x: Expr) -> Expr:
-    return Expr("mul", const(0.5), Expr(op, Expr("exp", x), Expr("exp", Expr("neg", x))))
-
-
-#: By the lower-case name of a PyTensor scalar Op.
-_SCALAR: dict[str, Callable[..., Expr]] = {op: partial(Expr, op) for op in OPERATIONS} | {
-    "add": partial(_fold, "add"),
-    "mul": partial(_fold, "mul"),
-    "truediv": partial(Expr, "div"),
-    "reciprocal": partial(Expr, "div", ONE),
-    "sqr": lambda x: Expr("mul", x, x),
-    "exp2": lambda x: Expr("exp", Expr("mul", x, const(math.log(2)))),
-    "log2": lambda x: Expr("div", Expr("log", x), const(math.log(2))),
-    "log10": lambda x: Expr("div", Expr("log", x), const(math.log(10))),
-    "gamma": lambda x: Expr("exp", Expr("gammaln", x)),
-    "psi": partial(Expr, "polygamma", ZERO),
-    "tan": lambda x: Expr("div", Expr("sin", x), Expr("cos", x)),
-    "sinh": partial(_half, "sub"),
-    "cosh": partial(_half, "add"),
-    "sign": lambda x: Expr("sub", Expr("lt", ZERO, x), Expr("lt", x, ZERO)),
-    "gt": lambda a, b: Expr("lt", b, a),
-    "ge": lambda a, b: Expr("le", b, a),
-    "neq": lambda a, b: _not(Expr("eq", a, b)),
-    "invert": _not,
-    "isnan": lambda x: _not(Expr("eq", x, x)),
-    "isinf": lambda x: Expr("eq", Expr("abs", x), const(math.inf)),
-    "gammainc": lambda a, x: Expr("exp", Expr("log_gamma_part", a, x, ZERO)),
-    "gammaincc": lambda a, x: Expr("exp", Expr("log_gamma_part", a, x, ONE)),
-    "betainc": lambda *args: Expr("exp", Expr("log_beta_part", *args)),
-    "maximum": _larger,
-    "minimum": _smaller,
-    "clip": lambda x, low, high: Expr("switch", Expr("lt", x, low), low, _smaller(x, high)),
-}
-
-
-def _builder(op: Any, var: Variable) -> Callable[..., Expr] | None:
-    name = type(op).__name__.lower().removeprefix("scalar")
-    if name in ("and", "or", "invert") and var.dtype != "bool":
-        return None  # on integers these work bit by bit
-    if name == "cast":
-        source = var.owner.inputs[0].dtype
-        if var.dtype == "bool":
-            return lambda x: _not(_not(x))
-        whole = not source.startswith("float")
-        return (lambda x: x) if whole else None
-    return _SCALAR.get(name)
 
 
 def _in_plain_terms(var: Variable) -> Variable | None:
     """Write out the functions of exponentials, whose stable form `algebra` finds by itself."""
-    name, inputs = type(var.owner.op).__name__, var.owner.inputs
+    name = type(var.owner.op).__name__
+    inputs = var.owner.inputs
     if name == "LogAddExp":
         return pt.log(pt.add(*map(pt.exp, inputs)))
     if name not in ("LogSumExp", "Softmax", "LogSoftmax"):
@@ -115,9 +53,13 @@ class Split(Exception):
 
 
 class Reader:
+    """Reads tensors for one set of terms, given by their flat positions `at` in the logp."""
+
     def __init__(self, tracer: Tracer, at: Ints) -> None:
         self._terms = at
-        self.tracer, self.evaluator = tracer, tracer.evaluator
+        self.tracer = tracer
+        self.evaluator = tracer.evaluator
+        #: The values of each raw parameter, by term.
         self.columns: dict[Expr, Coefficients] = {}
         #: For each expression of the latents, the tensors and positions that it stands for.
         self.origins: dict[Expr, list[tuple[Variable, Ints]]] = {}
@@ -136,28 +78,32 @@ class Reader:
         return self._read[key]
 
     def _through(self, var: Variable, positions: Ints, at: Ints) -> Expr:
+        """Read `var`, of which another tensor holds these flat positions."""
         picked = positions.ravel()[at]
         if not np.array_equal(picked, at):
             at = self._positions.setdefault(picked.tobytes(), picked)
         return self.read(var, at)
 
-    def _broadcast(self, var: Variable, shape: tuple[int, ...], at: Ints) -> Expr:
+    def _broadcast(self, var: Variable, shape: Shape, at: Ints) -> Expr:
+        """Read `var` as if it were broadcast to a shape."""
         own = self.evaluator.shape(var)
         if own == shape:
             return self.read(var, at)
         return self._through(var, np.broadcast_to(numbered(own), shape), at)
 
     def _column(self, var: Variable, at: Ints) -> Expr:
+        """Return a leaf for a tensor without latents. Equal columns share one."""
         whole = self.tracer.coefficients(var)
         if whole.weight.size == 1 and not whole.entry.any() and whole.weight.item() in _LITERALS:
             return const(whole.weight.item())
         column = whole.map(lambda x: x.ravel()[at])
         key = column.entry.tobytes() + column.weight.tobytes()
-        leaf = self._column_names.setdefault(key, Expr("raw", value=len(self._column_names)))
+        leaf = self._column_names.setdefault(key, raw_parameter(len(self._column_names)))
         self.columns[leaf] = column
         return leaf
 
     def _follow(self, var: Variable, at: Ints) -> Expr:
+        """Return an operation if the tensor's node can be read, and otherwise a leaf."""
         latent = self.tracer.is_latent(var)
         if var.owner is not None and self.tracer.varies(var):
             found = self._operation(var, at, latent)
@@ -169,33 +115,19 @@ class Reader:
         return Expr("latent", value=(id(var), hash(at.tobytes())))
 
     def _operation(self, var: Variable, at: Ints, latent: bool) -> Expr | None:
-        node, shape = var.owner, self.evaluator.shape(var)
+        """Return the expression for the node of `var`, or None if the walk ends there."""
+        node = var.owner
+        shape = self.evaluator.shape(var)
         if isinstance(node.op, CheckAndRaise):
-            checks = [x for check in node.inputs[1:] for x in self._checks(check, shape, at)]
-            value = self.read(node.inputs[0], at)
-            return (
-                Expr("switch", _fold("and", *checks), value, const(-math.inf)) if checks else value
-            )
+            return self._checked(var, at)
         if (moved := movement(var, self.evaluator)) is not None:
-            ends = np.cumsum([np.size(self.evaluator.value(x)) for x in moved.sources])
-            which = np.searchsorted(ends, moved.positions.ravel()[at], side="right")
-            if (which == which[0]).all():
-                start = ends[which[0] - 1] if which[0] else 0
-                return self._through(moved.sources[which[0]], moved.positions - start, at)
-            if latent and not self.tracer.is_affine(var):
-                raise Split(which)
-            return None
-        if isinstance(draw := scalar_op(var), Draw):
-            if self.evaluator.shape(node.inputs[-1]) != shape or not np.array_equal(
-                at, self._terms
-            ):
-                raise self.tracer.decline(
-                    var, "its elements share a draw that is not Normal. Give each its own."
-                )
-            parameters = [self._broadcast(x, shape, at) for x in node.inputs[:-1]]
-            return Expr(f"random_{draw.law}", *parameters, const(draw.number))
-        if (build := _builder(scalar_op(var), var)) is not None:
+            return self._moved(var, moved, at)
+        if isinstance(scalar_op(var), Draw):
+            return self._drawn(var, at)
+        if (build := builder(scalar_op(var), var)) is not None:
             return build(*(self._broadcast(x, shape, at) for x in node.inputs))
+
+        # The rest mix elements, and are written out only if they must be.
         if not latent or self.tracer.is_affine(var):
             return None
         for plain in (_in_plain_terms(var), written_lookup(var, self.evaluator)):
@@ -203,16 +135,56 @@ class Reader:
                 return self.read(plain, at)
         if isinstance(node.op, OpFromGraph):
             return self.read(self.tracer.inline(var), at)
-        if isinstance(node.op, CAReduce) and (build := _builder(node.op.scalar_op, var)):
-            terms = numbered(self.evaluator.shape(node.inputs[0]))
-            axes = tuple(range(terms.ndim)) if node.op.axis is None else node.op.axis
-            terms = np.moveaxis(terms, axes, range(len(axes))).reshape(-1, int(np.prod(shape)))
-            # One number for all observations would tie them together.
-            if len(terms) <= _MAX_TERMS and (terms.shape[1] > 1 or at.size == 1):
-                return reduce(build, (self._through(node.inputs[0], x, at) for x in terms))
+        return self._reduced(var, at) if isinstance(node.op, CAReduce) else None
+
+    def _checked(self, var: Variable, at: Ints) -> Expr:
+        """Read a value with checks on it, as -inf for the observations whose checks fail."""
+        checked, *conditions = var.owner.inputs
+        shape = self.evaluator.shape(var)
+        checks = [x for condition in conditions for x in self._checks(condition, shape, at)]
+        value = self.read(checked, at)
+        return Expr("switch", fold("and", *checks), value, const(-math.inf)) if checks else value
+
+    def _moved(self, var: Variable, moved: Movement, at: Ints) -> Expr | None:
+        """Read a rearrangement, if all terms take their element from the same source."""
+        starts = np.cumsum([0, *(np.size(self.evaluator.value(x)) for x in moved.sources)])
+        source_of_term = np.searchsorted(starts, moved.positions.ravel()[at], side="right") - 1
+        first = source_of_term[0]
+        if (source_of_term == first).all():
+            return self._through(moved.sources[first], moved.positions - starts[first], at)
+        if self.tracer.is_latent(var) and not self.tracer.is_affine(var):
+            raise Split(source_of_term)
         return None
 
-    def _checks(self, check: Variable, shape: tuple[int, ...], at: Ints) -> list[Expr]:
+    def _drawn(self, var: Variable, at: Ints) -> Expr:
+        """Read a draw in a nonlinear transition. Each term makes its own, so none may share one."""
+        *inputs, token = var.owner.inputs
+        shape = self.evaluator.shape(var)
+        if self.evaluator.shape(token) != shape or not np.array_equal(at, self._terms):
+            raise self.tracer.decline(
+                var, "its elements share a draw that is not Normal. Give each its own."
+            )
+        draw = var.owner.op.scalar_op
+        parameters = [self._broadcast(x, shape, at) for x in inputs]
+        return Expr(f"random_{draw.law}", *parameters, const(draw.number))
+
+    def _reduced(self, var: Variable, at: Ints) -> Expr | None:
+        """Read a sum, maximum or the like over short axes, by writing its items out."""
+        op = var.owner.op
+        (reduced,) = var.owner.inputs
+        build = builder(op.scalar_op, var)
+        if build is None:
+            return None
+        size = math.prod(self.evaluator.shape(var))
+        positions = numbered(self.evaluator.shape(reduced))
+        axes = tuple(range(positions.ndim)) if op.axis is None else op.axis
+        items = np.moveaxis(positions, axes, range(len(axes))).reshape(-1, size)
+        ties_all_terms = size <= 1 and at.size != 1
+        if len(items) > _MAX_TERMS or ties_all_terms:
+            return None
+        return reduce(build, (self._through(reduced, x, at) for x in items))
+
+    def _checks(self, check: Variable, shape: Shape, at: Ints) -> list[Expr]:
         """Take PyMC's one check on all parameters apart, into checks on each observation."""
         if not self.evaluator.roots(check) and np.all(self.evaluator.value(check)):
             return []

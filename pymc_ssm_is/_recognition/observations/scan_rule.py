@@ -3,8 +3,7 @@
 In a `Markov` or `EulerMaruyama` process any other step becomes a term that draws the nodes.
 """
 
-from dataclasses import replace
-from typing import Any
+import math
 
 import numpy as np
 import pymc as pm
@@ -19,86 +18,87 @@ from ..._arrays import Ints
 from ..._density.expression import ZERO
 from ..._graph.evaluator import is_random
 from ..._kernels.dispatch.roles import DRAWN
-from ..latents.network import Form, numbered
+from ..latents.forms import Form, numbered
 from ..latents.tracer import Tracer
 from .random_ops import LAWS, as_draw, written_lookup
-from .terms import Source, TermBatch, read_terms
-
-
-def _nothing(shape: tuple[int, ...]) -> Form:
-    return replace(Form.of(np.zeros(0, dtype=np.int64)), shape=shape)
+from .terms import Source, read_terms
 
 
 def _draw(
-    tracer: Tracer, var: Variable, node: Apply, parameters: list[Any], token: Variable
-) -> Any:
-    found = None
-    if tracer.snapshot.free[tracer.owner(var)].any_law:
-        found = as_draw(node.op, parameters, token, tracer.counter, tracer.evaluator)
-        advice = (
-            f"Particle filters can draw from these, and from functions of them: {', '.join(LAWS)}."
-        )
-    else:
-        advice = "Use Normal noise in the step, or ssm.Markov."
+    tracer: Tracer, var: Variable, node: Apply, parameters: list[Variable], token: Variable
+) -> Variable:
+    """Return a draw that is not Normal as an elementwise operation, or decline `var`."""
+    problem = f"it draws from {node.op.name}."
+    if not tracer.snapshot.free[tracer.owner(var)].any_law:
+        raise tracer.decline(var, f"{problem} Use Normal noise in the step, or ssm.Markov.")
+    found = as_draw(node.op, parameters, token, tracer.counter, tracer.evaluator)
     if found is None:
-        raise tracer.decline(var, f"it draws from {node.op.name}. {advice}")
+        raise tracer.decline(
+            var,
+            f"{problem} Particle filters can draw from these, and from functions of them: "
+            f"{', '.join(LAWS)}.",
+        )
     return found
 
 
 def _define_by_drawing(tracer: Tracer, owner: str, nodes: Ints, value: Variable) -> None:
     """Add the terms that draw these nodes."""
-    value = pt.broadcast_to(value, nodes.shape)
-    source = Source(
-        owner, value, np.zeros(nodes.shape), value, numbered(nodes.shape).ravel(), value
-    )
-    for sites in read_terms(tracer, source):
-        own = nodes.ravel()[sites.at]
-        signals = sites.signals or [_nothing(own.shape)]
+    source = Source.of_tensor(owner, pt.broadcast_to(value, nodes.shape), nodes.shape)
+    for batch in read_terms(tracer, source):
+        own = nodes.ravel()[batch.at]
+        first, *others = batch.signals or [Form.zero(own.shape)]
         # With weight 0, the nodes read what the term reads and the term reads them, for the order.
-        tracer.network.define(own, Form.total(own.shape, signals).muted())
-        signals = [signals[0] + Form.of(own).muted(), *signals[1:]]
-        tracer.transitions.append(
-            TermBatch(
-                source, sites.at, ZERO, sites.parameters, signals, [], DRAWN, sites.log_density, own
-            )
+        tracer.network.define(own, Form.total(own.shape, [first, *others]).muted())
+        drawing = batch._replace(
+            log_density=ZERO,
+            signals=[first + Form.of(own).muted(), *others],
+            origins=[],
+            role=DRAWN,
+            transition=batch.log_density,
+            nodes=own,
         )
+        tracer.transitions.append(drawing)
 
 
 class _Unrolling:
     """All steps of one `scan` at once: its inner graph, with time as a new first axis."""
 
     def __init__(self, tracer: Tracer, var: Variable) -> None:
-        self.tracer, self.var, self.owner = tracer, var, tracer.owner(var)
+        self.tracer = tracer
+        self.var = var
+        self.owner = tracer.owner(var)
         self.steps = int(tracer.evaluator.value(var.owner.inputs[0]))
         #: From a variable of one step to the same for all steps.
         self.over_time: dict[Variable, Variable] = {}
 
     def stand_in(self, kind: TensorType, form: Form) -> Variable:
         """Return a variable for one step of a form."""
-        one, every = kind(), TensorType(kind.dtype, (None, *kind.shape))()
-        zeros = np.zeros(form.shape, dtype=kind.dtype)
-        self.tracer.evaluator.known |= {
-            one: np.zeros(form.shape[1:], dtype=kind.dtype),
-            every: zeros,
-        }
+        one = kind()
+        every = TensorType(kind.dtype, (None, *kind.shape))()
+        self.tracer.evaluator.known[one] = np.zeros(form.shape[1:], dtype=kind.dtype)
+        self.tracer.evaluator.known[every] = np.zeros(form.shape, dtype=kind.dtype)
         self.tracer.bind(every, form, self.owner)
         self.over_time[one] = every
         return one
 
     def sequence(self, inner: Variable, outer: Variable) -> Variable:
+        """Return a variable for one step of a sequence."""
         one = inner.type()
         self.tracer.evaluator.known[one] = self.tracer.evaluator.value(outer)[0]
         self.over_time[one] = outer[: self.steps]
         return one
 
     def _drawn(self, node: Apply) -> Variable:
-        tracer, rv = self.tracer, node.default_output()
+        """Return a random variable of the step, in terms of new shocks or of `Draw`."""
+        tracer = self.tracer
+        rv = node.default_output()
         if isinstance(node.op, SymbolicRandomVariable):
             return self.without_draws([tracer.evaluator.inline(node)[rv.index]], {})[0]
-        parameters, shape = node.op.dist_params(node), (self.steps, *tracer.evaluator.shape(rv))
+        parameters = node.op.dist_params(node)
+        shape = (self.steps, *tracer.evaluator.shape(rv))
         kind = rv.type.clone(dtype="float64")
         if not isinstance(node.op, pm.Normal | pm.MvNormal):
-            return _draw(tracer, self.var, node, parameters, self.stand_in(kind, _nothing(shape)))
+            return _draw(tracer, self.var, node, parameters, self.stand_in(kind, Form.zero(shape)))
         shocks = self.stand_in(kind, Form.of(tracer.network.shocks(shape, self.owner)))
         mean, scale = parameters
         if isinstance(node.op, pm.MvNormal):
@@ -120,63 +120,99 @@ class _Unrolling:
                     new[old] = lookup
         return evaluator.rebuild(outputs, new)
 
+    def read_inputs(self) -> dict[Variable, Variable]:
+        """Return what the step's sequences and constants stand for."""
+        node = self.var.owner
+        op = node.op
+        new = dict(
+            zip(op.inner_non_seqs(op.inner_inputs), op.outer_non_seqs(node.inputs), strict=True)
+        )
+        for inner, outer in zip(
+            op.inner_seqs(op.inner_inputs), op.outer_seqs(node.inputs), strict=True
+        ):
+            new[inner] = self.sequence(inner, outer)
+        # Whatever the step reads must be in the network before the nodes that read it.
+        for outer in node.inputs:
+            if isinstance(outer.type, TensorType) and self.tracer.is_latent(outer):
+                self.tracer.form(outer)
+        return new
+
+    def new_series(self, starts: list[Form], depths: list[int]) -> list[Ints]:
+        """Add one chain for all series that the scan carries, and return the nodes of each.
+
+        A series begins with as many initial values as its depth, which is its longest lag.
+        """
+        widths = [math.prod(x.shape[1:]) for x in starts]
+        deepest = max(depths, default=0)
+        nodes = self.tracer.network.chain((deepest + self.steps, sum(widths)), self.owner)
+        parts = np.split(nodes, np.cumsum(widths)[:-1], axis=1)
+        return [
+            part[deepest - depth :].reshape(-1, *start.shape[1:])
+            for part, depth, start in zip(parts, depths, starts, strict=False)
+        ]
+
+    def define(self, nodes: Ints, value: Variable) -> None:
+        """Define nodes as a linear form if they are one, and otherwise by drawing them."""
+        tracer = self.tracer
+        if tracer.snapshot.free[self.owner].any_law and not tracer.is_affine(value):
+            _define_by_drawing(tracer, self.owner, nodes, value)
+        else:
+            tracer.network.define(nodes, tracer.form(value))
+
 
 def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
-    node: Apply = var.owner
-    op, network, unrolling = node.op, tracer.network, _Unrolling(tracer, var)
-    steps, inputs, outputs = unrolling.steps, op.inner_inputs, op.inner_outputs
-    new = dict(zip(op.inner_non_seqs(inputs), op.outer_non_seqs(node.inputs), strict=True))
-    for inner, outer in zip(op.inner_seqs(inputs), op.outer_seqs(node.inputs), strict=True):
-        new[inner] = unrolling.sequence(inner, outer)
-    # Whatever the step reads must be in the network before the nodes that read it.
-    for outer in node.inputs:
-        if isinstance(outer.type, TensorType) and tracer.is_latent(outer):
-            tracer.form(outer)
+    """Return the form of each output of a scan.
+
+    In PyTensor's words, later steps read a mit-sot at several lags, a sit-sot at one, and a nit-sot
+    at none.
+    """
+    node = var.owner
+    op = node.op
+    unrolling = _Unrolling(tracer, var)
+    steps = unrolling.steps
+    new = unrolling.read_inputs()
 
     taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
-    buffers = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
-    starts, depths = [tracer.form(x) for x in buffers], [-min(lags) for lags in taps]
-    past = iter((*op.inner_mitsot(inputs), *op.inner_sitsot(inputs)))
+    depths = [-min(lags) for lags in taps]
+    starts = [
+        tracer.form(x) for x in (*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs))
+    ]
     # The nodes cannot be numbered before the shocks are, so the step first reads stand-ins.
-    pending = []
-    for which, lags in enumerate(taps):
-        for lag in lags:
-            inner = next(past)
-            new[inner] = unrolling.stand_in(inner.type, _nothing((steps, *starts[which].shape[1:])))
-            pending.append((which, lag, unrolling.over_time[new[inner]]))
-    results = [*op.inner_mitsot_outs(outputs), *op.inner_sitsot_outs(outputs)]
-    results = unrolling.without_draws([*results, *op.inner_nitsot_outs(outputs)], new)
+    readings = [(which, lag) for which, lags in enumerate(taps) for lag in lags]
+    past = [*op.inner_mitsot(op.inner_inputs), *op.inner_sitsot(op.inner_inputs)]
+    for inner, (which, _) in zip(past, readings, strict=True):
+        new[inner] = unrolling.stand_in(inner.type, Form.zero((steps, *starts[which].shape[1:])))
+    inner_outputs = [
+        *op.inner_mitsot_outs(op.inner_outputs),
+        *op.inner_sitsot_outs(op.inner_outputs),
+    ]
+    inner_outputs += op.inner_nitsot_outs(op.inner_outputs)
+    one_step = unrolling.without_draws(inner_outputs, new)
 
-    widths, first = [int(np.prod(x.shape[1:])) for x in starts], max(depths, default=0)
-    nodes = network.chain((first + steps, sum(widths)), unrolling.owner)
-    parts = np.split(nodes, np.cumsum(widths)[:-1], axis=1)
-    series = [
-        part[first - depth :].reshape(-1, *start.shape[1:])
-        for part, depth, start in zip(parts, depths, starts, strict=False)
-    ]
-    for which, lag, placeholder in pending:
-        read = series[which][depths[which] + lag :][:steps]
-        tracer.bind(placeholder, Form.of(read), unrolling.owner)
-    graph = tracer.evaluator.rebuild(vectorize_graph(results, unrolling.over_time), {})
-    known = network.size
-    for own, depth, start, value in zip(series, depths, starts, graph, strict=False):
-        network.define(own[:depth], start.take(numbered(start.shape)[:depth]))
-        if tracer.snapshot.free[unrolling.owner].any_law and not tracer.is_affine(value):
-            _define_by_drawing(tracer, unrolling.owner, own[depth:], value)
-        else:
-            network.define(own[depth:], tracer.form(value))
-    rest = [
+    series = unrolling.new_series(starts, depths)
+    for inner, (which, lag) in zip(past, readings, strict=True):
+        lagged = series[which][depths[which] + lag :][:steps]
+        tracer.bind(unrolling.over_time[new[inner]], Form.of(lagged), unrolling.owner)
+    all_steps = tracer.evaluator.rebuild(vectorize_graph(one_step, unrolling.over_time), {})
+
+    size_before = tracer.network.size
+    for nodes, depth, start, value in zip(series, depths, starts, all_steps, strict=False):
+        tracer.network.define(nodes[:depth], start.take(numbered(start.shape)[:depth]))
+        unrolling.define(nodes[depth:], value)
+    unread = [
         tracer.form(value).broadcast((steps, *tracer.evaluator.shape(one)))
-        for value, one in zip(graph[len(series) :], results[len(series) :], strict=True)
+        for value, one in zip(all_steps[len(series) :], one_step[len(series) :], strict=True)
     ]
-    if network.size != known:
+    if tracer.network.size != size_before:  # a node may read only variables with lower numbers
         raise tracer.decline(var, "its scan holds another scan or a cumsum. Take that out of it.")
-    outer = [*op.outer_mitsot_outs(node.outputs), *op.outer_sitsot_outs(node.outputs)]
-    outer += op.outer_nitsot_outs(node.outputs)
-    return dict(zip(outer, [*map(Form.of, series), *rest], strict=True))
+
+    outputs = [*op.outer_mitsot_outs(node.outputs), *op.outer_sitsot_outs(node.outputs)]
+    outputs += op.outer_nitsot_outs(node.outputs)
+    return dict(zip(outputs, [*map(Form.of, series), *unread], strict=True))
 
 
 def scan(tracer: Tracer, var: Variable) -> Form | None:
+    """Trace a scan of a fixed number of steps."""
     op = var.owner.op
     if not isinstance(op, Scan):
         return None
@@ -193,15 +229,16 @@ def scan(tracer: Tracer, var: Variable) -> Form | None:
 
 
 def any_start(tracer: Tracer, var: Variable) -> Form | None:
-    """The rule for the start of a `Markov` process that is not Gaussian."""
-    if not is_random(var.owner) or not tracer.snapshot.free[owner := tracer.owner(var)].any_law:
+    """Trace the start of a `Markov` process that is not Gaussian."""
+    if not is_random(var.owner):
+        return None
+    owner = tracer.owner(var)
+    if not tracer.snapshot.free[owner].any_law:
         return None
     if isinstance(var.owner.op, SymbolicRandomVariable):
         return tracer.form(tracer.inline(var))
     shape = tracer.evaluator.shape(var)
-    token = pt.tensor(dtype="float64", shape=shape)
-    tracer.evaluator.known[token] = np.zeros(shape)
-    tracer.bind(token, _nothing(shape), owner)
+    token = tracer.stand_in(Form.zero(shape), owner)
     value = _draw(tracer, var, var.owner, var.owner.op.dist_params(var.owner), token)
     nodes = tracer.network.chain((1, *shape), owner)[0, ...]
     _define_by_drawing(tracer, owner, nodes, value)

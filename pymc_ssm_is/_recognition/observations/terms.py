@@ -4,26 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from ..._arrays import Array, Ints
 from ..._density.algebra import simplify
-from ..._density.expression import ZERO, Expr, ordered, signal, substitute
+from ..._density.expression import ZERO, Expr, ordered, raw_parameter, signal, substitute
 from ..._density.source import site_signals
 from ..._errors import ModelError
 from ..._kernels.dispatch.roles import OBSERVED
-from ..latents.network import Coefficients, Form, numbered
+from ..._types import Shape
+from ..latents.forms import Coefficients, Form, numbered
 from ..latents.tracer import Tracer
 from ..model.logp import has_own_formula, log_density
 from ..model.missing import filled
-from ..model.snapshot import Observed, fitting_shapes
+from ..model.snapshot import Observed
+from ..model.take_snapshot import fitting_shapes
 from .read_density import Reader, Split
 
 #: Signals in one term. The work grows as its fourth power.
 MAX_SIGNALS = 12
+
+#: A tensor, and the flat position in it that each term reads.
+Origin = tuple[Variable, Ints]
 
 
 class Source(NamedTuple):
@@ -38,6 +42,11 @@ class Source(NamedTuple):
     #: The same by PyMC's own formula, to check against.
     reference: Variable
 
+    @classmethod
+    def of_tensor(cls, name: str, var: Variable, shape: Shape) -> "Source":
+        """Return any tensor as a source, to read an expression for each of its elements."""
+        return cls(name, var, np.zeros(shape), var, numbered(shape).ravel(), var)
+
 
 class TermBatch(NamedTuple):
     """Terms that share one expression for their log density."""
@@ -48,7 +57,7 @@ class TermBatch(NamedTuple):
     parameters: list[Coefficients]
     signals: list[Form]
     #: For each signal, the tensor that holds it and its positions there.
-    origins: list[tuple[Variable, Ints]]
+    origins: list[Origin]
     role: int = OBSERVED
     #: For a nonlinear process: the random expression that gives these nodes.
     transition: Expr = ZERO
@@ -68,24 +77,30 @@ class TermBatch(NamedTuple):
         return data.reshape(-1, *data.shape[self.source.logp.ndim :])[self.at]
 
 
+def _densities(tracer: Tracer, name: str, x: Observed) -> list[Variable]:
+    """Return the log density of an observed variable, and the same by PyMC's own formula."""
+    try:
+        ours = log_density(x)
+        reference = log_density(x, by_pymc=True) if has_own_formula(x.dist) else ours
+    except NotImplementedError as error:
+        raise ModelError(
+            f"PyMC has no log density for '{name}' ({error}). Give its CustomDist a `logp`."
+        ) from error
+    return tracer.evaluator.rebuild([ours, reference], {})
+
+
 def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
+    """Return an observed variable as a source, if it has a density for each observation."""
     x = x or tracer.snapshot.observed[name]
     if isinstance(x.dist.owner.op, PartialObservedRV):
-        seen = ~tracer.evaluator.value(x.dist.owner.inputs[1])
-        x = x._replace(dist=x.dist.owner.inputs[0], data=filled(x.data, seen), seen=seen)
+        whole_dist, gaps, *_ = x.dist.owner.inputs
+        seen = ~tracer.evaluator.value(gaps)
+        x = x._replace(dist=whole_dist, data=filled(x.data, seen), seen=seen)
     dist, data, seen = x.dist, x.data, x.mask
     with fitting_shapes(name):
-        try:
-            densities = [log_density(x)]
-            densities.append(
-                log_density(x, by_pymc=True) if has_own_formula(dist) else densities[0]
-            )
-        except NotImplementedError as error:
-            raise ModelError(
-                f"PyMC has no log density for '{name}' ({error}). Give its CustomDist a `logp`."
-            ) from error
-        logp, reference = tracer.evaluator.rebuild(densities, {})
+        logp, reference = _densities(tracer, name, x)
         shape = tracer.evaluator.shape(logp)
+
     core = tuple(range(len(shape), data.ndim))
     if len(shape) == data.ndim and shape != data.shape:
         raise ModelError(
@@ -96,8 +111,8 @@ def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
         raise tracer.decline(
             dist, f"'{name}' has no separate density for each observation. Do not sum its logp."
         )
-    whole = x.joint and isinstance(dist.owner.op, pm.MvNormal)
-    if not whole and (seen.any(axis=core) != seen.all(axis=core)).any():
+    allows_partial = x.joint and isinstance(dist.owner.op, pm.MvNormal)
+    if not allows_partial and (seen.any(axis=core) != seen.all(axis=core)).any():
         raise ModelError(
             f"'{name}' has vectors that are only partly missing. Make the whole of each a gap."
         )
@@ -106,9 +121,7 @@ def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
 
 def student_t_source(tracer: Tracer, name: str, nu: Variable, shocks: Form, seen: Ints) -> Source:
     """Return the density of standard Student-t shocks, which the filter takes for flat."""
-    value = pt.tensor(dtype="float64", shape=shocks.shape)
-    tracer.evaluator.known[value] = np.zeros(shocks.shape)
-    tracer.bind(value, shocks, name)
+    value = tracer.stand_in(shocks, name)
     logp = pm.logp(pm.StudentT.dist(nu), value, warn_rvs=False)
     (logp,) = tracer.evaluator.rebuild([logp], {})
     return Source(name, value, np.zeros(shocks.shape), logp, seen, logp)
@@ -125,11 +138,14 @@ def _bottlenecks(root: Expr) -> dict[Expr, list[Expr]]:
     return passes
 
 
-def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, tuple[Variable, Ints]]:
+def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, Origin]:
     """Choose the nodes of an expression that are its signals, as few as can be."""
-    tracer, passes, written = reader.tracer, _bottlenecks(root), set(ancestors([source.dist]))
+    tracer = reader.tracer
+    passes = _bottlenecks(root)
+    written = set(ancestors([source.dist]))
 
-    def affine(nodes: list[Expr], by_user: bool) -> dict[Expr, tuple[Variable, Ints]]:
+    def affine(nodes: list[Expr], by_user: bool) -> dict[Expr, Origin]:
+        """Return the first node that is affine, and written by the user if that is asked."""
         for node in nodes:
             for var, at in reader.origins.get(node, ()):
                 if (var in written or not by_user) and tracer.is_affine(var):
@@ -139,14 +155,21 @@ def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, tuple[Var
     # The last affine tensor that the user wrote has all offsets in it, so its mode moves least with
     # the hyperparameters. PyMC's density may be affine a little further, as in (y - mu) / sigma.
     line = passes.get(root, [])
-    if found := affine(line, True) or affine(line[::-1], False):
+    if found := affine(line, by_user=True) or affine(line[::-1], by_user=False):
         return found
-    waiting, done = line[:1], set()
+
+    # No one signal will do. Go down from the top, and stop at each affine tensor.
+    waiting = line[:1]
+    done = set()
     while waiting:
-        if (node := waiting.pop()) not in done:
-            done.add(node)
-            found |= (own := affine([node], node.op != "latent"))
-            waiting += [] if own else [arg for arg in node.args[::-1] if arg in passes]
+        node = waiting.pop()
+        if node in done:
+            continue
+        done.add(node)
+        if own := affine([node], by_user=node.op != "latent"):
+            found |= own
+        else:
+            waiting += [arg for arg in node.args[::-1] if arg in passes]
     if len(found) > MAX_SIGNALS:
         raise tracer.decline(
             source.dist,
@@ -157,6 +180,7 @@ def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, tuple[Var
 
 
 def read_terms(tracer: Tracer, source: Source, at: Ints | None = None) -> list[TermBatch]:
+    """Return the terms of a source, or those at some positions, in batches of one expression."""
     at = source.seen if at is None else at
     if not at.size:
         return []
@@ -165,30 +189,30 @@ def read_terms(tracer: Tracer, source: Source, at: Ints | None = None) -> list[T
         root = reader.read(source.logp, at)
     except Split as split:
         parts = [at[split.labels == label] for label in np.unique(split.labels)]
-        return [sites for part in parts for sites in read_terms(tracer, source, part)]
+        return [batch for part in parts for batch in read_terms(tracer, source, part)]
     found = _signals(reader, source, root)
     root = simplify(substitute(root, {node: signal(i) for i, node in enumerate(found)}))
     leaves = [node for node in ordered([root]) if node.op == "raw"]
-    root = substitute(root, {leaf: Expr("raw", value=i) for i, leaf in enumerate(leaves)})
+    root = substitute(root, {leaf: raw_parameter(i) for i, leaf in enumerate(leaves)})
     signals = [tracer.form(var).take(positions) for var, positions in found.values()]
     return [
         TermBatch(source, at, root, [reader.columns[x] for x in leaves], signals, [*found.values()])
     ]
 
 
-def site_forms(all_sites: list[TermBatch]) -> Form:
+def site_forms(batches: list[TermBatch]) -> Form:
     """Return the signals of all sites, as (terms, sites per term).
 
     Terms with fewer signals than the most are padded with zeros.
     """
-    layout = site_signals(max(1, *(len(x.signals) for x in all_sites)))
-    shape, parts, start = (sum(x.at.size for x in all_sites), len(layout)), [], 0
-    for sites in all_sites:
-        places, start = (
-            numbered((sites.at.size, len(layout)), start * len(layout)),
-            start + sites.at.size,
-        )
+    layout = site_signals(max(1, *(len(x.signals) for x in batches)))
+    shape = (sum(x.at.size for x in batches), len(layout))
+    parts = []
+    start = 0
+    for batch in batches:
+        places = numbered((batch.at.size, len(layout)), start)
+        start += places.size
         for site, members in enumerate(layout):
-            own = [sites.signals[a] for a in members if a < len(sites.signals)]
+            own = [batch.signals[a] for a in members if a < len(batch.signals)]
             parts += [form.into(places[:, site], shape) for form in own]
-    return Form.total(shape, [Form.of(np.zeros(0, dtype=np.int64)), *parts])
+    return Form.total(shape, parts)

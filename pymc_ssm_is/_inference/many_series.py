@@ -1,0 +1,144 @@
+"""One model fitted to many data sets.
+
+Recognition takes longer than a small fit, so data sets of the same shapes share one recognised
+model, in which the data are inputs (`_resizing.other_data`).
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Hashable, Mapping, Sized
+from typing import TypeAlias, TypeVar, cast
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from .._errors import ModelError, warn
+from .._recognition.build import build
+from .._recognition.model.missing import restored
+from .._recognition.model.time_checks import check_time
+from .._recognition.recognise import internal_form
+from .._recognition.state_space import LOCK, StateSpace
+from .._resizing.data_sets import DataSet, read
+from .._resizing.future_model import extend
+from .._resizing.other_data import refilled, with_data
+from .._results import arviz_groups
+from .._results.derived import names_in
+from .._runtime.executors import Executor, run_all
+from .._runtime.seeds import generator, seeds
+from .._types import Groups, Result
+from .fitting.empirical_bayes import Fit
+from .predictive.future_draws import predict, starting_draws
+
+#: One data set as a user gives it: values by the name of a variable.
+Values: TypeAlias = Mapping[str, ArrayLike]
+Key = TypeVar("Key", bound=Hashable)
+
+#: Recognised models that are kept, one for each shape of the data.
+_TEMPLATES = 16
+
+
+class Fitter:
+    """The task of fitting one data set, and perhaps forecasting it; see `_runtime.executors`."""
+
+    def __init__(self, model: pm.Model, latents: list[str], fit: Fit, steps: int) -> None:
+        self.arguments: tuple[object, ...] = (model, latents, fit, steps)
+        self._latents = latents
+        self._fit = fit
+        self._steps = steps
+        self._snapshot = restored(internal_form(model, latents).snapshot)
+        #: With the data as inputs, or None where they cannot be, as an index cannot.
+        self._templates: dict[Hashable, StateSpace | None] = {}
+
+    def _build(self, data: DataSet, as_inputs: bool) -> StateSpace:
+        with LOCK:
+            snapshot = with_data(self._snapshot, self._latents, data, as_inputs)
+            return build(snapshot, self._latents, ())
+
+    def _space(self, data: DataSet) -> StateSpace:
+        """Return the model on these data, from the template for their shapes if there is one."""
+        shapes = data.shapes
+        with LOCK:
+            if shapes not in self._templates:
+                if len(self._templates) == _TEMPLATES:
+                    oldest = next(iter(self._templates))
+                    del self._templates[oldest]
+                try:
+                    self._templates[shapes] = self._build(data, as_inputs=True)
+                except ModelError:
+                    space = self._build(data, as_inputs=False)  # raises if the data were at fault
+                    self._templates[shapes] = None
+                    return space
+            template = self._templates[shapes]
+        if template is None:
+            return self._build(data, as_inputs=False)
+        return template.on(refilled(template.snapshot, self._snapshot, data))
+
+    def _forecast(
+        self, space: StateSpace, data: DataSet, groups: Groups, rng: np.random.Generator
+    ) -> Groups:
+        """Return the groups of a forecast that continues the paths of a fit."""
+        fit = self._fit
+        given, layout = starting_draws(space, arviz_groups.stamped(groups), None)
+        names = None if fit.var_names is None else names_in(fit.var_names)
+        with LOCK:
+            snapshot = with_data(self._snapshot, self._latents, data, as_inputs=False)
+            extension = extend(space, snapshot, self._steps, {}, data.future, names)
+        return predict(space, extension, fit.method, given, layout, rng)
+
+    def __call__(self, item: tuple[Values, int]) -> Result:
+        """Return the result for one data set and seed."""
+        values, seed = item
+        rng = generator(seed)
+        data = read(self._snapshot, values, self._steps)
+        space = self._space(data)
+        check_time(space.snapshot, space.time_axes)
+        try:
+            groups = self._fit(space, rng)
+        except ModelError:
+            self._build(data, as_inputs=False)  # whose checks name a value that is at fault
+            raise
+        if self._steps:
+            groups |= self._forecast(space, data, groups, rng)
+        return arviz_groups.assemble(space.snapshot, groups)
+
+
+def _seed_for(seed: int, key: Hashable) -> int:
+    """Return a seed that depends on the key, and not on which other keys there are."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {key}".encode()).digest()[:8])
+
+
+def _lengths(values: Values) -> list[int]:
+    """Return the length of each array. A data set without any gets its error when it is read."""
+    with contextlib.suppress(TypeError, AttributeError):
+        return [len(cast(Sized, x)) for _, x in values.items()]
+    return []
+
+
+def fit_each(
+    fitter: Fitter,
+    datasets: Mapping[Key, Values],
+    executor: Executor | None,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> dict[Key, Result | Exception]:
+    """Return the result or the exception of each data set, with one warning for all."""
+    (seed,) = seeds(rng, 1)
+    ordered = sorted(datasets.items(), key=lambda item: _lengths(item[1]))  # to reuse templates
+    items = [(values, _seed_for(seed, key)) for key, values in ordered]
+    outcomes = run_all(fitter, items, executor, "Fitting", progressbar)
+    done = {key: outcome for (key, _), outcome in zip(ordered, outcomes, strict=True)}
+
+    doubtful = []
+    for key, outcome in done.items():
+        if not outcome.has_failed:
+            outcome.result.attrs["warnings"] = "\n".join(outcome.warnings)
+            if outcome.warnings:
+                doubtful.append(key)
+    if doubtful:
+        first = doubtful[0]
+        warn(
+            f"{len(doubtful)} of {len(done)} fits gave a warning, which is in their attribute "
+            f"`warnings`. For {first!r}: {done[first].warnings[0]}"
+        )
+    return {key: done[key].result for key, _ in datasets.items()}

@@ -1,0 +1,110 @@
+"""The importance correction, which turns draws for an approximate likelihood into exact ones.
+
+The chains have sampled prior(theta) L_a(theta), where L_a is an approximation. At each draw, one
+independent run of an unbiased estimator gives an estimate U of the true likelihood, and a path of
+the latents chosen by weight. With the weight
+
+    w = U / L_a(theta),
+
+the pairs of draw and path are a weighted sample of the exact joint posterior, however noisy U is
+(Vihola, Helske and Franks 2020). Noise in U, and an error in L_a that varies over the posterior,
+only make the weights less even.
+
+ArviZ expects equal weights, so each chain is then resampled by w. That is done systematically and
+in order, which keeps the chains apart and leaves their autocorrelation for ArviZ to see.
+
+There is nothing to correct after PMMH, which samples the exact posterior, or for a Gaussian model,
+where L_a is exact. The paths are still drawn in the same way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..._arrays import Array, Ints
+from ..._results import arviz_groups
+from ..._results.derived import DerivedVariables
+from ..._results.weights import Weights, systematic
+from ..._types import Draws
+from ..diagnostics import degeneracy
+from ..likelihood import auto_method
+from ..likelihood.estimator import Estimator
+from ..smoothing.per_draw import draw_paths, pilot_inputs
+from .chains import Chains
+
+#: Below this share of effective draws, most of the posterior is copies of a few.
+_LEAST_EFFICIENCY = 0.1
+
+
+class Corrected(NamedTuple):
+    """The joint posterior, and the group `importance` that says how it was weighted."""
+
+    draws: Draws
+    importance: xr.Dataset
+
+
+def _unbiased_estimator(chains: Chains, rng: np.random.Generator) -> Estimator:
+    """Return what gives U and the paths: PMMH's own filter, or one of a size to suit the draws."""
+    target = chains.target
+    if target.has_particles:
+        return target
+    inputs = pilot_inputs(target.space, chains.draws, chains.layout.total)
+    return auto_method.for_correction(target.space, inputs, rng)
+
+
+def _resample(draws: Draws, log_weights: Array, rng: np.random.Generator) -> Ints:
+    """Resample each chain in place. Return which of its draws each new one repeats."""
+    chains, length = log_weights.shape
+    source = np.array([systematic(w, length, rng) for w in Weights(log_weights).normalised])
+    picked = (source + length * np.arange(chains)[:, None]).ravel()
+    for name in draws:  # one by one, so that each variable's old draws are freed in turn
+        draws[name] = draws[name][picked]
+    return source
+
+
+def with_paths(
+    chains: Chains,
+    derived: DerivedVariables,
+    correct: bool,
+    rng: np.random.Generator,
+    cores: int | None,
+    progressbar: bool,
+) -> Corrected:
+    """Add a path of the latents to each draw, and weight it. With `correct`, resample by that."""
+    layout = chains.layout
+    estimator = _unbiased_estimator(chains, rng)
+    paths = draw_paths(
+        estimator,
+        chains.draws,
+        layout.total,
+        derived,
+        rng,
+        keys=chains.keys,
+        cores=cores,
+        progressbar=progressbar,
+    )
+    degeneracy.check_share(estimator, paths.lost)
+    draws = chains.draws | paths.values
+    paths.values.clear()  # `draws` must hold the only reference to each array
+
+    log_weights: Array
+    if chains.sampled is None or estimator.space.gaussian:
+        log_weights = np.zeros(layout)
+        correct = False
+    else:
+        log_weights = (paths.log_estimates - chains.sampled).reshape(layout)
+    weights = Weights(log_weights.reshape(1, -1))
+    source = np.tile(np.arange(layout.draws), (layout.chains, 1))
+    if correct:
+        source = _resample(draws, log_weights, rng)
+        advice = "The posterior rests on few draws. Try method='eis' or 'twisted'."
+        weights.check(_LEAST_EFFICIENCY * layout.total, "the correction", advice)
+
+    dims = ("chain", "draw")
+    importance = arviz_groups.importance(
+        weights, chains.target.method, log_weight=(dims, log_weights), source_draw=(dims, source)
+    )
+    importance.attrs["correction"] = repr(estimator.method) if correct else "none"
+    importance.attrs["interpolated"] = int(chains.interpolated)
+    return Corrected(draws, importance.assign_coords(arviz_groups.sample_dims(layout)))

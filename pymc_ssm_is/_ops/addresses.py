@@ -1,0 +1,72 @@
+"""Choose and compile the kernels for a job and a model, and list where they are.
+
+`_kernels.dispatch.calls` is how the kernels read that table.
+"""
+
+import functools
+import math
+
+import numba
+import numpy as np
+import pytensor
+from numba.core.dispatcher import Dispatcher
+from pytensor.link.numba.cache import compile_numba_function_src
+
+from .._arrays import Ints
+from .._density.source import Density
+from .._kernels import evaluate
+from .._kernels.compile import jit
+from .._kernels.compile.addresses import address_of
+from .._kernels.dispatch import calls
+from .._kernels.filters import forward_kalman, runs
+from .._kernels.importance import cross_entropy, eis_general, eis_scalar, sampler, student_t
+from .._kernels.numerics import incomplete, special
+from .._kernels.smoother import dense, scalar, simulation, sparse
+from .job import Driver, Passes, Sampler
+
+_DRIVERS = {
+    Driver.EIS_SCALAR: eis_scalar.estimate,
+    Driver.EIS_GENERAL: eis_general.estimate,
+    Driver.CROSS_ENTROPY: cross_entropy.estimate,
+    Driver.PLAIN_FILTER: runs.estimate,
+    Driver.KALMAN: forward_kalman.estimate,
+}
+#: These fit no proposal, so the sampler and the passes need not be compiled for them.
+_SELF_CONTAINED = (Driver.PLAIN_FILTER, Driver.KALMAN)
+_SAMPLERS = {
+    Sampler.GAUSSIAN: sampler.sample,
+    Sampler.STUDENT_T: student_t.sample,
+    Sampler.TWISTED_FILTER: runs.sample,
+}
+_SMOOTHERS = {Passes.SCALAR: scalar, Passes.SPARSE: sparse, Passes.DENSE: dense}
+_PASSES = ("factor", "factor_rev", "backward", "forward", "variance", "variance_rev")
+
+
+@functools.cache
+def _compile_density(density: Density) -> Dispatcher:
+    """Return the generated source as a kernel, cached on disk where PyTensor caches its own."""
+    key = jit.digest(density.source, jit.DIGEST)
+    name = f"density_{key}"  # Numba makes the symbol from it
+    source = density.source.replace("def density(", f"def {name}(")
+    scope = {"math": math, "np": np, "special": special, "incomplete": incomplete}
+    scope_with_constants = scope | {"__name__": __name__, "inf": math.inf, "nan": math.nan}
+    function = compile_numba_function_src(source, name, scope_with_constants, cache_key=key)
+    # The formulas are arranged against cancellation, so they must not be reassociated.
+    options = jit.LOOP_OPTIONS | {"fastmath": {"contract"}, "cache": pytensor.config.numba__cache}
+    return numba.njit(**options)(function)
+
+
+def density_table(density: Density) -> Ints:
+    """Return a table that holds only the density."""
+    return calls.addresses({"density": _compile_density(density)})
+
+
+@functools.cache  # also keeps the table alive, as `publish` needs
+def address_table(driver: Driver, sampler: Sampler, passes: Passes, density: Density) -> Ints:
+    """Return the table of addresses, followed by that of the likelihood kernel itself."""
+    kernels = {"estimate": _DRIVERS[driver], "density": _compile_density(density)}
+    if driver not in _SELF_CONTAINED:
+        kernels["sample"] = _SAMPLERS[sampler]
+        kernels |= {name: getattr(_SMOOTHERS[passes], name) for name in _PASSES}
+        kernels |= {"draw": simulation.draw, "draw_rev": simulation.draw_rev}
+    return np.append(calls.addresses(kernels), address_of(evaluate.evaluate, evaluate.SIGNATURE))

@@ -1,0 +1,177 @@
+"""Tensors as sparse linear forms in numbered variables.
+
+Variable 0 is the constant 1. Every coefficient is a known weight times an entry of a table that
+depends on the hyperparameters, and entry 0 of that table is 1. So the structure of a form, and its
+zeros, are known without any value of the hyperparameters.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._arrays import Array, Ints, Mask
+from ..._errors import ModelError
+from ..._kernels.numerics import ordering
+from ..._types import Shape
+
+#: Terms in one linear form. Recognition needs about 200 bytes for each.
+MAX_TERMS = 40_000_000
+
+#: Indexes, reshapes or broadcasts an array, without looking at its values.
+Rearrangement = Callable[[np.ndarray], np.ndarray]
+
+
+def numbered(shape: Shape, start: int = 0) -> Ints:
+    """Return an array of this shape that counts up from `start`."""
+    return np.arange(start, start + int(np.prod(shape))).reshape(shape)
+
+
+class Coefficients(NamedTuple):
+    """A tensor whose elements are `weight` times the table's `entry`."""
+
+    entry: Ints
+    weight: Array
+
+    @classmethod
+    def known(cls, values: ArrayLike) -> "Coefficients":
+        """Return plain numbers, which no hyperparameter changes."""
+        return cls(np.zeros(np.shape(values), dtype=np.int64), np.asarray(values, dtype=float))
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Coefficients]") -> "Coefficients":
+        """Return the flat concatenation."""
+        entry = np.concatenate([x.entry.ravel() for x in parts])
+        return cls(entry, np.concatenate([x.weight.ravel() for x in parts]))
+
+    def map(self, rearrange: Rearrangement) -> "Coefficients":
+        return Coefficients(np.asarray(rearrange(self.entry)), np.asarray(rearrange(self.weight)))
+
+    def broadcast(self, shape: Shape) -> "Coefficients":
+        return self.map(lambda x: np.broadcast_to(x, shape))
+
+
+@dataclass(frozen=True)
+class Form:
+    """A tensor as a sum of terms: flat `element` gains weight * table[entry] * `variable`."""
+
+    shape: Shape
+    element: Ints
+    variable: Ints
+    entry: Ints
+    weight: Array
+
+    @classmethod
+    def of(cls, variables: Ints, scale: Coefficients | None = None) -> "Form":
+        """Return the variables times the scale, broadcast against each other."""
+        scale = Coefficients.known(1.0) if scale is None else scale
+        variable, entry, weight = np.broadcast_arrays(variables, *scale)
+        kept = np.flatnonzero(weight != 0)
+        return cls(variable.shape, kept, variable.flat[kept], entry.flat[kept], weight.flat[kept])
+
+    @classmethod
+    def constant(cls, values: Coefficients) -> "Form":
+        """Return a tensor that reads no latent."""
+        return cls.of(np.array(0), values)
+
+    @classmethod
+    def zero(cls, shape: Shape) -> "Form":
+        """Return a tensor without terms."""
+        none = np.zeros(0, dtype=np.int64)
+        return cls(shape, none, none, none, np.zeros(0))
+
+    @classmethod
+    def total(cls, shape: Shape, forms: "Iterable[Form]") -> "Form":
+        """Add any number of forms, element by flat element."""
+        parts = [(x.element, x.variable, x.entry, x.weight) for x in (cls.zero(shape), *forms)]
+        return cls(shape, *map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
+    def joined(cls, forms: "list[Form]") -> "Form":
+        """Return the flat concatenation."""
+        starts = np.cumsum([0] + [x.size for x in forms]).tolist()
+        moved = [x.into(numbered(x.shape, at), ()) for x, at in zip(forms, starts, strict=False)]
+        return cls.total((starts[-1],), moved)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def select(self, terms: Ints | Mask | slice) -> "Form":
+        """Keep these terms only."""
+        return Form(
+            self.shape,
+            self.element[terms],
+            self.variable[terms],
+            self.entry[terms],
+            self.weight[terms],
+        )
+
+    def muted(self) -> "Form":
+        """Return zero, as a form that still reads the same variables."""
+        return replace(self, weight=np.zeros(self.weight.size))
+
+    def take(self, positions: Ints) -> "Form":
+        """Return the elements at these flat positions. Position -1 is zero."""
+        flat = np.ravel(positions)
+        counts = np.append(np.bincount(self.element, minlength=self.size), 0)
+        starts = np.cumsum(counts) - counts
+        wanted = counts[flat]
+        check_size(int(wanted.sum()))
+        element = np.repeat(np.arange(flat.size), wanted)
+        # Each new term is one of its source element's, which are found by sorting.
+        within = np.arange(element.size) - np.repeat(np.cumsum(wanted) - wanted, wanted)
+        terms = np.argsort(self.element, kind="stable")[starts[flat][element] + within]
+        return replace(self.select(terms), shape=np.shape(positions), element=element)
+
+    def map(self, rearrange: Rearrangement) -> "Form":
+        """Move the elements as this function moves those of an array. It may give -1 for zero."""
+        return self.take(rearrange(numbered(self.shape)))
+
+    def broadcast(self, shape: Shape) -> "Form":
+        return self if shape == self.shape else self.map(lambda x: np.broadcast_to(x, shape))
+
+    def into(self, positions: Ints, shape: Shape) -> "Form":
+        """Add each element to its flat position in a new tensor."""
+        element = np.broadcast_to(positions, self.shape).ravel()[self.element]
+        return Form(shape, element, self.variable, self.entry, self.weight)
+
+    def sum(self, axes: tuple[int, ...]) -> "Form":
+        axes = tuple(axis % len(self.shape) for axis in axes)
+        kept = tuple(n for axis, n in enumerate(self.shape) if axis not in axes)
+        return self.into(np.expand_dims(numbered(kept), axes), kept)
+
+    def substitute(self, table: Array, values: Array) -> None:
+        """Add term after term to `values` (variables, paths), whose rows are the elements too."""
+        ordering.substitute(
+            np.ascontiguousarray(self.element),
+            np.ascontiguousarray(self.variable),
+            np.ascontiguousarray(self.entry),
+            np.ascontiguousarray(self.weight),
+            table if table.ndim > 1 else table[:, None].copy(),
+            values,
+        )
+
+    def at(self, table: Array, values: Array) -> Array:
+        """Return (size, paths), given the values (variables, paths)."""
+        read, place = np.unique(self.variable, return_inverse=True)
+        work = np.zeros((self.size + read.size, values.shape[1]))
+        work[self.size :] = values[read]
+        replace(self, variable=self.size + place).substitute(table, work)
+        return work[: self.size]
+
+    def __add__(self, other: "Form") -> "Form":
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        return Form.total(shape, [self.broadcast(shape), other.broadcast(shape)])
+
+
+def check_size(terms: int) -> None:
+    """Refuse a form that would not fit in memory."""
+    if terms > MAX_TERMS:
+        raise ModelError(
+            f"The latent part of the model has {terms:,} coefficients, above the limit of "
+            f"{MAX_TERMS:,}. Use a shorter series or a smaller state, and avoid sums over a whole "
+            "latent series."
+        )

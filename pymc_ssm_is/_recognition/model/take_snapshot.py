@@ -1,0 +1,209 @@
+"""Copy a PyMC model into a `Snapshot`, refusing what cannot be copied faithfully."""
+
+import contextlib
+import copy
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.scalar as ps
+from pymc.distributions.distribution import PartialObservedRV, support_point
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor import TensorType
+from pytensor.tensor.random.type import RandomType
+
+from ..._errors import ModelError
+from ..._graph.evaluator import RANDOM, Evaluator, constant_like
+from ..._processes.markov import OP_NAME
+from .pymc_patches import first_loss, noted_loss, warn_if_unwatched
+from .snapshot import Free, InitialValue, Observed, Snapshot
+
+
+def _initial_value(dist: Variable, initval: InitialValue, evaluator: Evaluator) -> np.ndarray:
+    """Return the user's initial value, or else PyMC's support point, or else ones."""
+    value = np.ones(())
+    if isinstance(initval, Variable):
+        value = evaluator.value(initval)
+    elif initval is not None and not isinstance(initval, str):
+        value = np.asarray(initval)
+    else:
+        with contextlib.suppress(NotImplementedError):
+            value = evaluator.value(support_point(dist))
+    dtype = float if dist.dtype.startswith("float") else dist.dtype
+    return np.array(np.broadcast_to(value, evaluator.shape(dist)), dtype=dtype)
+
+
+def _is_cast(value: Variable) -> bool:
+    return bool(value.owner) and isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast)
+
+
+def _data(name: str, original: Variable, value: Variable, evaluator: Evaluator) -> np.ndarray:
+    """Return the data of an observed variable, unless PyMC's casts have changed them."""
+    if evaluator.roots(value):
+        raise ModelError(
+            f"The data of '{name}' are random, as with a minibatch. Give all the data."
+        )
+    data = np.asarray(evaluator.value(value))
+    loss = noted_loss(original)
+    if _is_cast(value):
+        loss = first_loss(np.asarray(evaluator.value(value.owner.inputs[0])), value.dtype)
+    if loss:
+        raise ModelError(
+            f"'{name.removesuffix('_observed')}' takes whole numbers, but its data hold "
+            f"{loss.value} at position {loss.position}. Correct or round the data, or use a "
+            "continuous distribution."
+        )
+    while _is_cast(value) and value.owner.inputs[0].dtype.startswith("int"):
+        dtype = value.dtype
+        (value,) = value.owner.inputs
+        if loss := first_loss(np.asarray(evaluator.value(value)), dtype):
+            raise ModelError(
+                f"PyMC casts the data of '{name}' to {dtype}, which cannot hold {loss.value} at "
+                f"position {loss.position}. Give them as floats."
+            )
+    return data
+
+
+def _holder(model: pm.Model, value: Variable) -> str | None:
+    """Return the name of the `pm.Data` that holds these data, if one does."""
+    while _is_cast(value) or (value.owner and type(value.owner.op).__name__ == "SpecifyShape"):
+        value = value.owner.inputs[0]
+    return value.name if value in model.data_vars else None
+
+
+@contextlib.contextmanager
+def fitting_shapes(name: str) -> Iterator[None]:
+    """Explain a failure to work out the parameters or the density of a variable."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except (ValueError, IndexError) as error:
+        stem = name.removesuffix("_unobserved").removesuffix("_observed")
+        raise ModelError(
+            f"The data and the parameters of '{stem}' do not fit together in shape "
+            f"({str(error).strip().splitlines()[0]}). Check their lengths. To look ahead, leave "
+            "the data as they were, and give the future to ssm.forecast, not to pm.set_data."
+        ) from None
+
+
+def own_generator(shared: SharedVariable) -> SharedVariable:
+    """Return a copy of a random number generator, so that drawing leaves the user's as it was."""
+    return pytensor.shared(copy.deepcopy(shared.get_value(borrow=True)), borrow=True)
+
+
+def _random_nodes(model: pm.Model) -> list[Apply]:
+    """Return the nodes of the random variables in the model's order, but with parents first."""
+    position = {x: i for i, x in enumerate(model.named_vars.values())}
+    nodes = dict.fromkeys(x.owner for x in sorted(model.basic_RVs, key=position.__getitem__))
+    in_order: dict[Apply, None] = {}
+    for node in nodes:
+        in_order |= dict.fromkeys(x for x in toposort(node.outputs[-1:]) if x in nodes)
+    return list(in_order)
+
+
+class _Copier:
+    """Copies a model's variables one by one, parents first."""
+
+    def __init__(self, model: pm.Model, outputs: list[Variable]) -> None:
+        self.model = model
+        self.evaluator = Evaluator()
+        self.free: dict[str, Free] = {}
+        self.observed: dict[str, Observed] = {}
+        self.sources: dict[SharedVariable, np.ndarray] = {}
+        #: From the model's variables to ours.
+        self._new: dict[Variable, Variable] = {}
+        for root in graph_inputs(outputs):
+            if isinstance(root, SharedVariable):
+                self._fix(root)
+
+    def _fix(self, shared: SharedVariable) -> None:
+        if isinstance(shared.type, RandomType):
+            self._new[shared] = own_generator(shared)
+        else:
+            self._new[shared] = constant_like(shared, shared.get_value())
+            self.sources[shared] = shared.get_value()
+
+    def copy(self, variables: Iterable[Variable]) -> list[Variable]:
+        return self.evaluator.rebuild(variables, self._new)
+
+    def by_name(self, variables: Iterable[Variable]) -> dict[str, Variable]:
+        return {x.name: self.copy([x])[0] for x in variables}
+
+    def add_node(self, node: Apply) -> None:
+        """Copy the random variables that one node draws."""
+        model = self.model
+        with fitting_shapes(next(x.name for x in node.outputs if x in model.basic_RVs)):
+            dists = self.copy(node.outputs)
+            for x in dists[0].owner.inputs:  # a parameter that cannot be worked out fails here
+                if RANDOM not in self.evaluator.roots(x):
+                    self.evaluator.value(x)
+        for rv, dist in zip(node.outputs, dists, strict=True):
+            if rv in model.free_RVs:
+                self._add_free(rv, dist)
+            elif rv in model.observed_RVs:
+                self._add_observed(rv, dist)
+
+    def _add_free(self, rv: Variable, dist: Variable) -> None:
+        """Replace a free variable by a placeholder that holds its initial value."""
+        evaluator = self.evaluator
+        op = rv.owner.op
+        initval = self.model.rvs_to_initial_values.get(rv)
+        if isinstance(initval, Variable):
+            (initval,) = self.copy([initval])
+        placeholder = self._new[rv] = rv.type(name=rv.name)
+        if isinstance(op, PartialObservedRV):  # whose shape has no formula
+            _, gaps, *_ = dist.owner.inputs
+            evaluator.known[dist] = np.zeros(evaluator.value(gaps).sum())
+        evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
+        any_law = type(op).__name__ == OP_NAME or isinstance(op, pm.EulerMaruyama)
+        transform = self.model.rvs_to_transforms[rv]
+        self.free[rv.name] = Free(placeholder, dist, transform, initval, any_law)
+
+    def _add_observed(self, rv: Variable, dist: Variable) -> None:
+        """Replace an observed variable by its data."""
+        original = self.model.rvs_to_values[rv]
+        (value,) = self.copy([original])
+        data = _data(rv.name, original, value, self.evaluator)
+        self.observed[rv.name] = Observed(dist, data, _holder(self.model, original))
+        self._new[rv] = value
+
+
+def take_snapshot(model: pm.Model) -> Snapshot:
+    """Return a private copy of a model, at the data that it holds now."""
+    named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.data_vars]
+    for var in named:
+        if not isinstance(var.type, TensorType):
+            raise ModelError(
+                f"'{var.name}' is not an ordinary tensor. Write the model with pm.* and `dims`, "
+                "not with pymc.dims or sparse data."
+            )
+    warn_if_unwatched([x.name for x in model.observed_RVs if not x.dtype.startswith("float")])
+
+    values = [model.rvs_to_values[x] for x in model.observed_RVs]
+    initvals = [x for x in model.rvs_to_initial_values.values() if isinstance(x, Variable)]
+    copier = _Copier(model, [*named, *values, *initvals, *model.dim_lengths.values()])
+    for node in _random_nodes(model):
+        copier.add_node(node)
+
+    evaluator = copier.evaluator
+    lengths = dict(zip(model.dim_lengths, copier.copy(model.dim_lengths.values()), strict=True))
+    data = copier.by_name(model.data_vars)
+    only_observed = set(graph_inputs(values)) - set(graph_inputs(model.basic_RVs))
+    return Snapshot(
+        free=copier.free,
+        observed=copier.observed,
+        deterministics=copier.by_name(model.deterministics),
+        potentials=copier.by_name(model.potentials),
+        data=data,
+        constants={k: evaluator.value(x) for k, x in data.items() if model[k] not in only_observed},
+        dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
+        coords=dict(model.coords),
+        lengths={dim: int(evaluator.value(n)) for dim, n in lengths.items()},
+        evaluator=evaluator,
+        sources=copier.sources,
+        sizes={n: dim for dim, n in lengths.items()},
+    )

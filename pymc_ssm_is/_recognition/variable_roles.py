@@ -1,0 +1,55 @@
+"""What becomes of the other free variables, if the latents can be integrated out at all."""
+
+from collections.abc import Collection
+
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import ZeroSumTransform
+
+from .._errors import listed
+from .latents.network import Declined
+from .model.snapshot import Snapshot
+
+
+def _check_potentials(snapshot: Snapshot, latents: Collection[str]) -> None:
+    for name, potential in snapshot.potentials.items():
+        if read := sorted(snapshot.reads(potential).intersection(latents)):
+            raise Declined(
+                f"The Potential '{name}' reads {listed(read)}, which then cannot be integrated "
+                "out. Write it as an observed variable, for instance with pm.CustomDist.",
+                read,
+            )
+
+
+def other_variables(snapshot: Snapshot, latents: Collection[str]) -> tuple[list[str], list[str]]:
+    """Return the hyperparameters, and the predictive variables, which are drawn last.
+
+    A predictive variable is one that no data depend on, and that follows a latent or fills a gap.
+    """
+    _check_potentials(snapshot, latents)
+    ends = [x.dist for x in snapshot.observed.values()] + list(snapshot.potentials.values())
+    matters = snapshot.ancestors(ends + [snapshot.free[x].dist for x in latents])
+    hyperparameters: list[str] = []
+    predictive: list[str] = []
+    for name, x in snapshot.free.items():
+        if name in latents:
+            if x.transform is not None and not isinstance(x.transform, ZeroSumTransform):
+                raise Declined(
+                    f"'{name}' has a transform, so it may not be Gaussian. Remove it.", [name]
+                )
+            continue
+
+        parents = snapshot.ancestors([x.dist])
+        read = sorted(parents.intersection(latents))
+        if read and name in matters:
+            raise Declined(
+                f"'{name}' depends on {listed(read)} and is neither observed nor Gaussian, so the "
+                "latter cannot be integrated out. If it is Normal, name it in `latents` too.",
+                read,
+            )
+        is_gap = snapshot.is_imputed(name) and not isinstance(x.dist.owner.op, PartialObservedRV)
+        comes_later = bool(read or is_gap or parents.intersection(predictive))
+        if comes_later and name not in matters:
+            predictive.append(name)
+        else:
+            hyperparameters.append(name)
+    return hyperparameters, predictive

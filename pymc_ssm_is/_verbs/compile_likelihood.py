@@ -1,0 +1,76 @@
+"""The likelihood as a function."""
+
+from collections.abc import Callable
+
+import pymc as pm
+
+from .._inference.diagnostics.checked_estimate import Estimate, estimate
+from .._inference.likelihood.estimator import Estimator
+from .._methods import Method
+from .._recognition.recognise import recognise
+from .._results.user_params import UserParams
+from .._types import Names, Params, Seed
+
+
+class _Likelihood:
+    """The function that `compile_likelihood` returns. It pickles as its arguments."""
+
+    def __init__(
+        self, model: pm.Model, latents: Names | None, method: Method | str, seed: Seed
+    ) -> None:
+        self._model = model
+        self._latents = latents
+        self._method = method
+        self._seed = seed
+        self._recognise()
+
+    def _recognise(self) -> None:
+        space = recognise(self._model, self._latents)
+        self._space = space
+        self._parameters = UserParams(space)
+        Estimator.of(space, self._method)  # refuses now what cannot work
+        space.program  # noqa: B018 (compile now, not in the first call)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return _Likelihood, (self._model, self._latents, self._method, self._seed)
+
+    def __call__(self, params: Params = None, random_seed: Seed = None) -> Estimate:
+        if not self._space.snapshot.is_current():
+            self._recognise()
+        seed = self._seed if random_seed is None else random_seed
+        return estimate(self._space, self._method, self._parameters.single(params), seed)
+
+
+def compile_likelihood(
+    model: pm.Model | None = None,
+    *,
+    latents: Names | None = None,
+    method: Method | str = "auto",
+    random_seed: Seed = None,
+) -> Callable[..., Estimate]:
+    """Return the log-likelihood as a function of the hyperparameters.
+
+    Parameters
+    ----------
+    model, latents, method
+        See `marginalize`.
+    random_seed
+        Serves the calls that give none. With an integer, those all use the same random numbers.
+
+    Returns
+    -------
+    callable
+        `(params: dict, random_seed=None) -> Estimate`, with `params` on their natural scale. It
+        follows `pm.set_data`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma"), shape=192)
+    ...     counts = ssm.datasets.seatbelts()["van_killed"]
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=counts)
+    ...     likelihood = ssm.compile_likelihood()
+    >>> likelihood({"sigma": 0.03}, random_seed=1).efficiency > 0.9
+    True
+    """
+    return _Likelihood(pm.modelcontext(model), latents, method, random_seed)
