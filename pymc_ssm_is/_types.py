@@ -45,5 +45,8 @@ Names: TypeAlias = str | Variable | Iterable[str | Variable]
 Seed: TypeAlias = (
     int | Sequence[int] | np.ndarray | np.random.Generator | np.random.RandomState | None
 )
+#: The `dims` and the `shape` of a process, as PyMC takes them.
+Dims: TypeAlias = str | Sequence[str | None] | None
+ShapeLike: TypeAlias = int | Variable | Sequence[int | Variable] | None
 #: A parameter of a distribution: numbers, or a variable of the model.
 TensorLike: TypeAlias = ArrayLike | Variable

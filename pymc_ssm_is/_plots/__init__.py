@@ -1,1 +1,9 @@
-"""Pictures of results. They read results only, and return Matplotlib axes."""
+"""Pictures of results. They read results only, and return Matplotlib axes.
+
+Matplotlib's `pyplot` is imported only when something is drawn.
+
+- `panels`: series over time, and the axes that each is drawn on.
+- `bands`: the states and a forecast.
+- `residuals`: the checks of residuals.
+- `weights`: the tail of the importance weights.
+"""

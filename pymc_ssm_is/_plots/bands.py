@@ -1,7 +1,7 @@
 """Bands over time, for the states and for a forecast."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,19 @@ from scipy import special
 
 from .._compat import groups_of
 from .._types import Result
-from .panels import LEVELS, Panel, axes_for, label_time, panels_of, returned, time_dim
+from .panels import Panel, Selection, SomeAxes, axes_for, label_time, panels_of, returned, time_dim
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The ends of the two bands, and the median.
+LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+#: Data are drawn beside a curve whose squared error is no more than this multiple of their
+#: variance, and whose bias is within this many of their sds. A curve on another scale fails both by
+#: far.
+_MOST_ERROR, _MOST_BIAS = 1.05, 0.2
+#: Before a forecast, the past is shown for this multiple of its length, or at least so many times.
+_HISTORY, _LEAST_HISTORY = 5, 40
 
 
 def _quantiles(values: xr.DataArray) -> np.ndarray:
@@ -24,8 +36,10 @@ def _quantiles(values: xr.DataArray) -> np.ndarray:
     return np.array([rows.get(f"q{round(100 * p):02}", np.nan * rows["q50"]) for p in LEVELS])
 
 
-def _draw_bands(ax: Any, panel: Panel) -> np.ndarray:
-    times, quantiles = panel.values[panel.time].to_numpy(), _quantiles(panel.values)
+def _draw_bands(ax: "Axes", panel: Panel) -> np.ndarray:
+    """Draw the bands and the median of a series, and return the median."""
+    times = panel.values[panel.time].to_numpy()
+    quantiles = _quantiles(panel.values)
     low, lower, median, upper, high = np.where(np.isfinite(quantiles), quantiles, np.nan)
     if times.size == 1:
         ax.vlines(
@@ -42,7 +56,7 @@ def _draw_bands(ax: Any, panel: Panel) -> np.ndarray:
     return np.asarray(median)
 
 
-def _draw_data(ax: Any, times: Any, values: Any, name: str) -> None:
+def _draw_data(ax: "Axes", times: np.ndarray, values: np.ndarray, name: str) -> None:
     ax.plot(times, values, ".", color="0.3", markersize=3, label=name)
 
 
@@ -72,12 +86,13 @@ def _beside(panel: Panel, data: xr.DataArray) -> xr.DataArray | None:
 
 
 def _has_the_scale_of(median: np.ndarray, data: np.ndarray) -> bool:
-    """Whether the curve runs through the data at least about as well as their mean does."""
+    """Return whether a curve runs through the data about as well as their mean, or better."""
     both = np.isfinite(median) & np.isfinite(data)
     if both.sum() < 2:
         return False
-    gaps, spread = (data - median)[both], data[both].std()
-    return bool(np.mean(gaps**2) <= 1.05 * spread**2 and abs(gaps.mean()) <= 0.2 * spread)
+    errors = (data - median)[both]
+    sd = data[both].std()
+    return bool(np.mean(errors**2) <= _MOST_ERROR * sd**2 and abs(errors.mean()) <= _MOST_BIAS * sd)
 
 
 def _main_series(group: xr.Dataset, observed: Iterable[str]) -> list[str]:
@@ -91,8 +106,8 @@ def plot_states(
     result: Result,
     var_names: Iterable[str] | str | None = None,
     *,
-    coords: Mapping[str, Any] | None = None,
-    ax: Any = None,
+    coords: Selection | None = None,
+    ax: "SomeAxes | None" = None,
 ) -> Any:
     """Plot the median and the 50% and 90% bands of series, with the data where their scale fits.
 
@@ -123,23 +138,21 @@ def plot_states(
     group = next((groups[x] for x in ("posterior", "smoothed", "filtered") if x in groups), None)
     if group is None:
         raise ValueError("This has no states. Pass a result of fit, sample, smooth or filter.")
-    panels = panels_of(
-        group, var_names, coords, _main_series(group, map(str, groups.get("observed_data", ())))
-    )
-    panels, axes = axes_for(
-        panels[-np.size(ax) :] if var_names is None and ax is not None else panels, ax
-    )
+    default = _main_series(group, map(str, groups.get("observed_data", ())))
+    panels = panels_of(group, var_names, coords, default)
+    if var_names is None and ax is not None:
+        panels = panels[-np.array(ax).size :]
+    panels, axes = axes_for(panels, ax)
     for panel, own in zip(panels, axes.flat, strict=True):
-        median, times = _draw_bands(own, panel), panel.values[panel.time]
+        median = _draw_bands(own, panel)
+        times = panel.values[panel.time]
         for name, whole in _observations(groups).items():
             data = _beside(panel, whole)
-            if data is not None and panel.time in data.dims and data.size != times.size:
+            if data is None:
+                continue
+            if panel.time in data.dims and data.size != times.size:
                 data = data.sel({panel.time: times})
-            if (
-                data is not None
-                and data.size == times.size
-                and _has_the_scale_of(median, data.to_numpy())
-            ):
+            if data.size == times.size and _has_the_scale_of(median, data.to_numpy()):
                 _draw_data(own, times.to_numpy(), data.to_numpy(), name)
     max(axes.flat, key=lambda x: len(x.lines)).legend(fontsize="small", ncols=4)
     return returned(axes)
@@ -149,9 +162,9 @@ def plot_forecast(
     result: Result,
     var_names: Iterable[str] | str | None = None,
     *,
-    coords: Mapping[str, Any] | None = None,
+    coords: Selection | None = None,
     history: int | None = None,
-    ax: Any = None,
+    ax: "SomeAxes | None" = None,
 ) -> Any:
     """Plot a forecast as a fan: its median and its 50% and 90% bands, after the latest data.
 
@@ -182,11 +195,13 @@ def plot_forecast(
     groups = groups_of(result) or {}
     if "predictions" not in groups:
         raise ValueError("This has no `predictions` group. Pass a result of forecast.")
-    group, observed = groups["predictions"], _observations(groups)
+    group = groups["predictions"]
+    observed = _observations(groups)
     default = [x for x in observed if x in group] or _main_series(group, ())
     panels, axes = axes_for(panels_of(group, var_names, coords, default), ax)
     for panel, own in zip(panels, axes.flat, strict=True):
-        name, count = str(panel.values.name), max(40, 5 * panel.values.sizes[panel.time])
+        name = str(panel.values.name)
+        count = max(_LEAST_HISTORY, _HISTORY * panel.values.sizes[panel.time])
         if name in observed and (data := _beside(panel, observed[name])) is not None:
             data = data[max(0, data.size - (count if history is None else history)) :]
             _draw_data(own, data[panel.time].to_numpy(), data.to_numpy(), "observed")

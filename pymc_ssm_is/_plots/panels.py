@@ -2,91 +2,125 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: One axes or several, as `plt.subplots` returns them.
+SomeAxes: TypeAlias = "Axes | np.ndarray | Sequence[Axes]"
+#: The labels to show, by dim.
+Selection: TypeAlias = Mapping[str, ArrayLike | slice]
 
 #: Dims that do not tell series apart.
 _SUMMARISED = ("chain", "draw", "statistic")
+#: More than this are too small to read. With several axes for each, half as many are shown.
 _MOST_PANELS = 12
-LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+#: Up to this many series stand in one column, which shows time best.
+_ONE_COLUMN = 4
+#: The ticks of dates for each inch of width, and their bounds, so that the labels fit.
+_TICKS_PER_INCH, _TICKS = 1.3, (5, 11)
 
 
 class Panel(NamedTuple):
+    """One series over time."""
+
     values: xr.DataArray
     time: str
     #: The label of each other dim.
-    where: dict[str, Any]
+    where: dict[str, object]
 
     @property
     def title(self) -> str:
         return ", ".join([str(self.values.name), *map(str, self.where.values())])
 
 
+def _own_dims(values: xr.DataArray) -> list[str]:
+    return [str(dim) for dim in values.dims if dim not in _SUMMARISED]
+
+
 def time_dim(group: xr.Dataset, values: xr.DataArray) -> str | None:
-    """Return the dim of time: one of the latents' own, or one of about their length, or dates."""
+    """Return the dim of time: one of the latents' own, or dates, or one of about their length."""
     times = json.loads(group.attrs.get("time_dims", "{}"))
-    dims = [str(dim) for dim in values.dims if dim not in _SUMMARISED][::-1]
-    dated = [dim for dim in dims if values[dim].dtype.kind == "M"]
-    alike = [dim for dim in dims if any(abs(values.sizes[dim] - n) <= 1 for n in times.values())]
-    return next(
-        iter([dim for dim in dims if dim in times] + dated + (alike if times else dims)), None
-    )
+    dims = _own_dims(values)[::-1]
+    candidates = [dim for dim in dims if dim in times]
+    candidates += [dim for dim in dims if values[dim].dtype.kind == "M"]
+    if times:
+        candidates += [
+            x for x in dims if any(abs(values.sizes[x] - n) <= 1 for n in times.values())
+        ]
+    else:
+        candidates += dims
+    return candidates[0] if candidates else None
+
+
+def _split(group: xr.Dataset, name: str, coords: Selection) -> list[Panel]:
+    """Return the series of one variable, at the chosen labels."""
+    values = group[name]
+    dims = _own_dims(values)
+    time = time_dim(group, values) or max(dims, key=values.sizes.__getitem__)
+    for dim in coords.keys() & dims:
+        chosen = coords[dim]
+        values = values.sel({dim: chosen if isinstance(chosen, slice) else np.atleast_1d(chosen)})
+    others = [dim for dim in dims if dim != time]
+    panels = []
+    for index in itertools.product(*(range(values.sizes[dim]) for dim in others)):
+        one = values.isel(dict(zip(others, index, strict=True)))
+        panels.append(Panel(one, time, {dim: one[dim].to_numpy()[()] for dim in others}))
+    return panels
 
 
 def panels_of(
     group: xr.Dataset,
     var_names: Iterable[str] | str | None,
-    coords: Mapping[str, Any] | None,
+    coords: Selection | None,
     default: list[str],
 ) -> list[Panel]:
-    names = (
-        default
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
-    series = [str(x) for x in group if any(dim not in _SUMMARISED for dim in group[x].dims)]
+    """Return the series that the user has chosen, or else those of the default variables."""
+    names = default
+    if var_names is not None:
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+    series = [str(x) for x in group if _own_dims(group[x])]
     if not names or any(x not in series for x in names):
         raise ValueError(
             f"`var_names` must name series in the result. It has: {', '.join(series)}."
         )
     if unknown := set(coords or ()) - set(group.dims):
         raise ValueError(f"`coords` has {unknown}, which are not dims of the result.")
-    panels = []
-    for name in names:
-        values = group[name]
-        own = [str(dim) for dim in values.dims if dim not in _SUMMARISED]
-        time = time_dim(group, values) or max(own, key=values.sizes.__getitem__)
-        chosen = {dim: x for dim, x in (coords or {}).items() if dim in own}
-        values = values.sel(
-            {k: x if isinstance(x, slice) else np.atleast_1d(x) for k, x in chosen.items()}
-        )
-        others = [dim for dim in own if dim != time]
-        for index in itertools.product(*(range(values.sizes[dim]) for dim in others)):
-            one = values.isel(dict(zip(others, index, strict=True)))
-            panels.append(Panel(one, time, {dim: one[dim].to_numpy()[()] for dim in others}))
-    return panels
+    return [panel for name in names for panel in _split(group, name, coords or {})]
 
 
-def axes_for(panels: list[Panel], ax: Any, each: int = 1) -> tuple[list[Panel], np.ndarray]:
+def axes_for(
+    panels: list[Panel], ax: "SomeAxes | None", each: int = 1
+) -> tuple[list[Panel], np.ndarray]:
     """Return the panels that are drawn, and their axes as (panels, each)."""
     import matplotlib.pyplot as plt
 
     if ax is not None:
-        if np.size(ax) < each * len(panels):
+        given = np.array(ax).ravel()
+        if given.size < each * len(panels):
             raise ValueError(
                 f"There are {len(panels)} series, which need {each * len(panels)} axes, and `ax` "
-                f"has {np.size(ax)}. Pass more, or choose with `var_names` and `coords`."
+                f"has {given.size}. Pass more, or choose with `var_names` and `coords`."
             )
-        return panels, np.ravel(ax)[: each * len(panels)].reshape(-1, each)
-    shown = panels[: _MOST_PANELS // min(each, 2)]
-    columns = each if each > 1 else 1 + (len(shown) > 4)
-    rows = -(-each * len(shown) // columns)
-    size = (9 if columns == 1 else 12, 0.8 + (2.6 if rows < 3 else 1.9) * rows)
+        return panels, given[: each * len(panels)].reshape(-1, each)
+
+    if each > 1:
+        shown = panels[: _MOST_PANELS // 2]
+        columns = each
+    else:
+        shown = panels[:_MOST_PANELS]
+        columns = 1 if len(shown) <= _ONE_COLUMN else 2
+    rows = math.ceil(each * len(shown) / columns)
+    width = 9 if columns == 1 else 12
+    row_height = 2.6 if rows < 3 else 1.9
+    size = (width, 0.8 + row_height * rows)
     figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
     for spare in axes.flat[each * len(shown) :]:
         spare.remove()
@@ -95,13 +129,14 @@ def axes_for(panels: list[Panel], ax: Any, each: int = 1) -> tuple[list[Panel], 
     return shown, axes.ravel()[: each * len(shown)].reshape(-1, each)
 
 
-def label_time(ax: Any, panel: Panel) -> None:
+def label_time(ax: "Axes", panel: Panel) -> None:
+    """Give an axes its title, and ticks for time that do not overlap."""
     import matplotlib.dates
     import matplotlib.ticker
 
     ax.set(title=panel.title, xlabel="" if "_dim_" in panel.time else panel.time)
     if panel.values[panel.time].dtype.kind == "M":
-        most = int(np.clip(1.3 * ax.bbox.width / ax.figure.dpi, 5, 11))  # so that labels fit
+        most = int(np.clip(_TICKS_PER_INCH * ax.bbox.width / ax.figure.dpi, *_TICKS))
         ticks = matplotlib.dates.AutoDateLocator(minticks=most // 2, maxticks=most)
         ax.xaxis.set_major_locator(ticks)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks))
@@ -110,4 +145,5 @@ def label_time(ax: Any, panel: Panel) -> None:
 
 
 def returned(axes: np.ndarray) -> Any:
+    """Return one axes as itself and several as an array. As for `plt.subplots`, the type is Any."""
     return axes.item() if axes.size == 1 else axes.squeeze()

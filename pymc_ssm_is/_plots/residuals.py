@@ -1,23 +1,31 @@
 """Checks of residuals that should be independent standard normals."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from .panels import axes_for, label_time, panels_of, returned
+from .panels import Selection, SomeAxes, axes_for, label_time, panels_of, returned
 
-_GUIDE = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GUIDE: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
+#: A standard normal lies within this of 0 in 95% of draws.
+_BOUND = 1.96
+#: Lags up to this one are shown, which takes in two years of months.
+_LAST_LAG = 24
 
 
-def _autocorrelation(ax: Any, z: np.ndarray) -> None:
+def _autocorrelation(ax: "Axes", z: np.ndarray) -> None:
     count = np.isfinite(z).sum()
-    centred, lags = np.nan_to_num(z - np.nanmean(z)), np.arange(1, max(2, min(25, z.size // 2)))
+    centred = np.nan_to_num(z - np.nanmean(z))
+    lags = np.arange(1, np.clip(z.size // 2, 2, _LAST_LAG + 1))
     ax.bar(lags, [centred[k:] @ centred[:-k] / (centred @ centred) for k in lags], width=0.5)
     for sign in (-1, 1):
-        ax.axhline(sign * 1.96 / np.sqrt(count), **_GUIDE)
+        ax.axhline(sign * _BOUND / np.sqrt(count), **_GUIDE)
     ax.set(title="Autocorrelation", xlabel="lag")
 
 
@@ -25,8 +33,8 @@ def plot_residuals(
     residuals: xr.Dataset,
     var_names: Iterable[str] | str | None = None,
     *,
-    coords: Mapping[str, Any] | None = None,
-    ax: Any = None,
+    coords: Selection | None = None,
+    ax: "SomeAxes | None" = None,
 ) -> Any:
     """Plot residuals over time, their autocorrelation, their normal quantiles and their PIT.
 
@@ -57,10 +65,11 @@ def plot_residuals(
     for panel, (series, lags, quantiles, histogram) in zip(panels, axes, strict=True):
         z = panel.values.to_numpy()
         series.plot(panel.values[panel.time].to_numpy(), z, ".", markersize=3)
-        for level in (-1.96, 1.96):
+        for level in (-_BOUND, _BOUND):
             series.axhline(level, **_GUIDE)
         label_time(series, panel)
-        if (known := np.sort(z[np.isfinite(z)])).size < 2:
+        known = np.sort(z[np.isfinite(z)])
+        if known.size < 2:
             continue
         _autocorrelation(lags, z)
         quantiles.plot(

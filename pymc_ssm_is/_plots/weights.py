@@ -1,14 +1,22 @@
 """The tail of the importance weights."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._compat import groups_of
 from .._types import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_weights(result: Result, *, ax: Any = None) -> Any:
+#: The tail is this share of the weights, the largest.
+_TAIL = 0.1
+#: The Pareto shape takes no account of scale, and says nothing unless a weight is this many means.
+_LARGE = 2
+
+
+def plot_weights(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the share of the importance weights that exceed each size, on log scales.
 
     The weights have a finite variance if the curve ends steeper than the dashed line. With several
@@ -40,13 +48,19 @@ def plot_weights(result: Result, *, ax: Any = None) -> Any:
     weights = np.exp(np.sort(log, axis=1)[:, ::-1] - log.max(axis=1, keepdims=True))
     weights /= weights.mean(axis=1, keepdims=True)
     share = np.arange(1, log.shape[1] + 1) / log.shape[1]
-    ax = ax or plt.subplots(layout="constrained")[1]
+    if ax is None:
+        _, ax = plt.subplots(layout="constrained")
     ax.loglog(weights.T, share, ".-", color="C0", markersize=3, alpha=max(len(log) ** -0.5, 0.15))
-    knee = weights[:, log.shape[1] // 10].max()
-    ends = np.array([0.1, share[0]])
-    ax.loglog(knee * np.sqrt(0.1 / ends), ends, "--", color="grey", label="edge of finite variance")
-    # The shape takes no account of scale, and says nothing of weights that hardly vary.
-    tail = f"Pareto k {group.attrs['pareto_k']:.2f}" if weights.max() > 2 else "no large weight"
+
+    # The share above a weight falls as its inverse square at the edge of a finite variance.
+    knee = weights[:, int(_TAIL * log.shape[1])].max()
+    ends = np.array([_TAIL, share[0]])
+    ax.loglog(
+        knee * np.sqrt(_TAIL / ends), ends, "--", color="grey", label="edge of finite variance"
+    )
+    tail = (
+        f"Pareto k {group.attrs['pareto_k']:.2f}" if weights.max() > _LARGE else "no large weight"
+    )
     ax.set(
         xlim=(max(weights[:, log.shape[1] * 9 // 10].min(), 0.01) / 1.2, None),
         xlabel="weight over the mean weight",

@@ -1,37 +1,41 @@
 """Stationary ARMA and vector autoregressions (Durbin and Koopman 2012, section 3.4)."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from .._errors import ModelError
 from .._ops.covariance import psd_root
+from .._types import Dims, ShapeLike, TensorLike
 from .linear_gaussian import as_float, stationary_start
-from .registration import Axes, register
+from .registration import Axes, length_of, register
 
 
-def _length(x: Any, axis: int) -> int:
-    known = x.type.shape[axis]
-    return int(x.shape[axis].eval(mode="FAST_COMPILE") if known is None else known)
-
-
-def _lags(values: Any) -> list[Any]:
+def _lags(values: TensorLike) -> list[Variable]:
     """Return one tensor per lag."""
     if isinstance(values, list | tuple):
         return [as_float(x) for x in values]
-    values = pt.atleast_1d(as_float(values))
-    return [values[..., i] for i in range(_length(values, -1))]
+    tensor = pt.atleast_1d(as_float(values))
+    return [tensor[..., i] for i in range(length_of(tensor, -1))]
 
 
-def _stationary(axes: Axes, labels: list[str], transition: Any, root: Any, scales: Any) -> Any:
+def _stationary(
+    axes: Axes, labels: list[str], transition: Variable, root: Variable, scales: list[Variable]
+) -> Variable:
+    """Add a state that starts in its stationary law, and return it."""
     _, init_root = stationary_start(transition, pt.constant(0.0), root)
     return register(axes, labels, transition, root[..., None, :, :], scales, init_root=init_root)
 
 
 def ARMA(
-    name: str, ar: Any = (), ma: Any = (), sigma: Any = 1, *, dims: Any = None, shape: Any = None
-) -> Any:
+    name: str,
+    ar: TensorLike = (),
+    ma: TensorLike = (),
+    sigma: TensorLike = 1,
+    *,
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """A zero-mean ARMA process, which starts in its stationary law.
 
     x[t] = ar[0] x[t-1] + ... + e[t] + ma[0] e[t-1] + ..., with e[t] ~ N(0, sigma**2).
@@ -69,7 +73,9 @@ def ARMA(
     return axes.name_series(state[..., 0])
 
 
-def VAR(name: str, coefs: Any, cov: Any, *, dims: Any = None, shape: Any = None) -> Any:
+def VAR(
+    name: str, coefs: TensorLike, cov: TensorLike, *, dims: Dims = None, shape: ShapeLike = None
+) -> Variable:
     """A zero-mean vector autoregression of shape (time, series), with a stationary start.
 
     x[t] = coefs[0] x[t-1] + coefs[1] x[t-2] + ... + N(0, cov).
@@ -89,15 +95,16 @@ def VAR(name: str, coefs: Any, cov: Any, *, dims: Any = None, shape: Any = None)
     ...     x = ssm.VAR("x", [[0.5, 0.2], [0.0, 0.7]], 0.1 * np.eye(2), shape=(50, 2))
     ...     y = pm.Poisson("y", pm.math.exp(x), observed=np.ones((50, 2)))
     """
-    coefs, cov = pt.atleast_3d(as_float(coefs)), as_float(cov)
-    if coefs.ndim != 3 or cov.ndim != 2:
+    by_lag = pt.atleast_3d(as_float(coefs))
+    noise_cov = as_float(cov)
+    if by_lag.ndim != 3 or noise_cov.ndim != 2:
         raise ModelError(
             f"'{name}' takes `coefs` of shape (lag, series, series) and a square matrix `cov`."
         )
-    order, k = _length(coefs, 0), _length(coefs, -1)
+    order, k = length_of(by_lag, 0), length_of(by_lag, -1)
     axes = Axes(name, dims, shape, vector=True)
-    top = coefs.dimshuffle(1, 0, 2).reshape((k, order * k))
+    top = by_lag.dimshuffle(1, 0, 2).reshape((k, order * k))
     transition = pt.concatenate([top, np.eye((order - 1) * k, order * k)]) if order > 1 else top
-    root = pt.zeros((order * k, k), dtype="float64")[:k].set(psd_root(cov))
+    root = pt.zeros((order * k, k), dtype="float64")[:k].set(psd_root(noise_cov))
     labels = [f"lag{lag}_{i}" for lag in range(order) for i in range(k)]
     return axes.name_series(_stationary(axes, labels, transition, root, [])[..., :k])

@@ -1,7 +1,6 @@
 """A Markov process of any law."""
 
 from collections.abc import Callable
-from typing import Any
 
 import pymc as pm
 import pytensor
@@ -15,11 +14,12 @@ from pymc.distributions.shape_utils import (
 from pymc.pytensorf import collect_default_updates, find_rng_nodes
 from pymc.util import check_dist_not_registered
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import graph_replace
+from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from .._errors import ModelError
+from .._types import Dims, ShapeLike
 
 #: The name of its Op, by which recognition knows that particle methods were asked for.
 OP_NAME = "Markov"
@@ -27,12 +27,12 @@ OP_NAME = "Markov"
 
 def Markov(
     name: str,
-    init_dist: Any,
-    transition: Callable[[Any], Any],
+    init_dist: Variable,
+    transition: Callable[[Variable], Variable],
     *,
-    dims: Any = None,
-    shape: Any = None,
-) -> Any:
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """A process with any start and any transition, for particle methods.
 
     If it happens to be linear and Gaussian, every method serves.
@@ -65,7 +65,8 @@ def Markov(
     if not hasattr(getattr(getattr(init_dist, "owner", None), "op", None), "ndim_supp"):
         raise ModelError(f"`init_dist` of '{name}' must be a distribution made with `.dist`.")
     check_dist_not_registered(init_dist)
-    model, vector = pm.modelcontext(None), int(init_dist.ndim > 0)
+    model = pm.modelcontext(None)
+    time_axis = -2 if init_dist.ndim else -1
     shape = tuple(
         shape_from_dims(convert_dims(dims), model) if shape is None else convert_shape(shape)
     )
@@ -80,9 +81,11 @@ def Markov(
         if x in named or (isinstance(x, SharedVariable) and isinstance(x.type, TensorType))
     ]
 
-    def dist(*args: Any) -> Any:
-        lengths, parameters = list(args[:ndim]), args[ndim:-1]
-        length = lengths.pop(-1 - vector)
+    def dist(*args: Variable) -> Variable:
+        """Return the process as a scan, given its shape, the parameters and an unused size."""
+        lengths = list(args[:ndim])
+        parameters = args[ndim:-1]
+        length = lengths.pop(time_axis)
         own = dict(zip(outer, parameters, strict=True))
         start, law = (
             graph_replace([init_dist, step], own, strict=False) if own else (init_dist, step)
@@ -93,7 +96,7 @@ def Markov(
             law = change_dist_size(law, tuple(last.shape)[: last.ndim - law.owner.op.ndim_supp])
         rngs = find_rng_nodes([law])
 
-        def advance(state: Any, *generators: Any) -> list[Any]:
+        def advance(state: Variable, *generators: Variable) -> list[Variable]:
             inputs = dict(zip([last, *rngs], [state.astype(last.dtype), *generators], strict=True))
             new = graph_replace(law, inputs, strict=False)
             updates = collect_default_updates(
@@ -110,7 +113,7 @@ def Markov(
         rest = pytensor.scan(
             advance, outputs_info=[start, *rngs], n_steps=length - 1, return_updates=False
         )
-        return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, -1 - vector)
+        return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, time_axis)
 
     return pm.CustomDist(
         name, *shape, *outer, dist=dist, class_name=OP_NAME, dims=dims, shape=shape

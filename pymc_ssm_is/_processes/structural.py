@@ -1,25 +1,26 @@
 """Levels, trends, seasons, cycles and drifting coefficients (Durbin and Koopman 2012, ch. 3)."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from .._errors import ModelError
+from .._types import Dims, ShapeLike, TensorLike
 from .linear_gaussian import as_float
-from .registration import Axes, diagonal, matrix, register
+from .registration import Axes, diagonal, length_of, matrix, register
 
 
 def LocalLevel(
     name: str,
-    sigma: Any,
-    init_mean: Any = 0,
-    init_sigma: Any = np.inf,
+    sigma: TensorLike,
+    init_mean: TensorLike = 0,
+    init_sigma: TensorLike = np.inf,
     *,
-    dims: Any = None,
-    shape: Any = None,
-) -> Any:
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """A random walk: level[t+1] = level[t] + N(0, sigma**2).
 
     Parameters
@@ -49,15 +50,15 @@ def LocalLevel(
 
 def LocalLinearTrend(
     name: str,
-    level_sigma: Any,
-    slope_sigma: Any,
-    damping: Any = 1,
-    init_mean: Any = 0,
-    init_sigma: Any = np.inf,
+    level_sigma: TensorLike,
+    slope_sigma: TensorLike,
+    damping: TensorLike = 1,
+    init_mean: TensorLike = 0,
+    init_sigma: TensorLike = np.inf,
     *,
-    dims: Any = None,
-    shape: Any = None,
-) -> Any:
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """A level whose slope is itself a random walk, or a damped one.
 
     level[t+1] = level[t] + slope[t] + N(0, level_sigma**2) and
@@ -97,18 +98,18 @@ def LocalLinearTrend(
     return axes.name_series(state[..., 0])
 
 
-def _rotation(angle: Any, damping: Any = 1.0) -> Any:
+def _rotation(angle: TensorLike, damping: TensorLike = 1.0) -> Variable:
     cos, sin = damping * pt.cos(angle), damping * pt.sin(angle)
     return matrix([[cos, sin], [-sin, cos]])
 
 
-def _harmonics(name: str, period: Any, count: Any) -> tuple[list[str], Any]:
+def _harmonics(name: str, period: TensorLike, count: int) -> tuple[list[str], Variable]:
     """Return the labels of the states and the transition of a trigonometric season."""
-    fixed = isinstance(period, numbers.Real)
-    if not isinstance(count, numbers.Integral) or int(count) < 1 or (fixed and 2 * count > period):
+    most = float(period) / 2 if isinstance(period, numbers.Real) else np.inf
+    if not isinstance(count, numbers.Integral) or not 1 <= count <= most:
         raise ModelError(f"`harmonics` of '{name}' must be a whole number from 1 to period / 2.")
     labels = [f"{part}{j}" for j in range(1, int(count) + 1) for part in ("cos", "sin")]
-    m = len(labels) - bool(fixed and 2 * count == period)  # at half the period the sine vanishes
+    m = len(labels) - 1 if count == most else len(labels)  # at half the period the sine vanishes
     transition = pt.zeros((len(labels), len(labels)), dtype="float64")
     for j in range(count):
         block = _rotation(2 * np.pi * (j + 1) / as_float(period))
@@ -118,14 +119,14 @@ def _harmonics(name: str, period: Any, count: Any) -> tuple[list[str], Any]:
 
 def Seasonal(
     name: str,
-    period: Any,
-    sigma: Any = 0,
+    period: TensorLike,
+    sigma: TensorLike = 0,
     harmonics: int | None = None,
-    init_sigma: Any = np.inf,
+    init_sigma: TensorLike = np.inf,
     *,
-    dims: Any = None,
-    shape: Any = None,
-) -> Any:
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """A seasonal pattern, fixed or drifting.
 
     Without `harmonics`, any `period` consecutive effects sum to N(0, sigma**2), and the state is
@@ -173,8 +174,14 @@ def Seasonal(
 
 
 def Cycle(
-    name: str, period: Any, damping: Any, sigma: Any, *, dims: Any = None, shape: Any = None
-) -> Any:
+    name: str,
+    period: TensorLike,
+    damping: TensorLike,
+    sigma: TensorLike,
+    *,
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """A damped stochastic cycle, which starts in its stationary law.
 
     A pair of states turns by 2 pi / period at each step, shrinks by `damping`, and gets the noise
@@ -206,8 +213,14 @@ def Cycle(
 
 
 def DynamicRegression(
-    name: str, X: Any, sigma: Any, init_sigma: Any = np.inf, *, dims: Any = None, shape: Any = None
-) -> Any:
+    name: str,
+    X: TensorLike,
+    sigma: TensorLike,
+    init_sigma: TensorLike = np.inf,
+    *,
+    dims: Dims = None,
+    shape: ShapeLike = None,
+) -> Variable:
     """The effect X[t] . beta[t] of covariates whose coefficients are random walks.
 
     Parameters
@@ -228,12 +241,15 @@ def DynamicRegression(
     ...     y = pm.Poisson("y", pm.math.exp(effect), observed=np.ones(50))
     """
     labels = [str(column) for column in getattr(X, "columns", ())]
-    X = as_float(X if hasattr(X, "owner") else np.asarray(X))
-    X = X[:, None] if X.ndim == 1 else X
-    m = X.type.shape[-1] or int(X.shape[-1].eval(mode="FAST_COMPILE"))
-    axes = Axes(name, dims, tuple(X.shape)[:-1] if dims is None and shape is None else shape)
+    covariates = as_float(X if isinstance(X, Variable) else np.asarray(X))
+    if covariates.ndim == 1:
+        covariates = covariates[:, None]
+    m = length_of(covariates, -1)
+    if dims is None and shape is None:
+        shape = tuple(covariates.shape)[:-1]
+    axes = Axes(name, dims, shape)
     root = diagonal(sigma, m)[..., None, :, :]
     start = (pt.zeros(1), as_float(init_sigma))
     labels = labels or [f"x{i}" for i in range(m)]
     state = register(axes, labels, np.eye(m), root, [sigma], start=start)
-    return axes.name_series((state * X).sum(-1))
+    return axes.name_series((state * covariates).sum(-1))

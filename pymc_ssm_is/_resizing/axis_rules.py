@@ -20,7 +20,7 @@ from pytensor.tensor.utils import _parse_gufunc_signature
 
 from .._compat import indices_of
 from .._graph.evaluator import Evaluator, is_random
-from .._processes.linear_gaussian import LinearGaussianRV, Parameters
+from .._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
 from .._recognition.latents.index_ops import core_op
 from .._types import Shape
 

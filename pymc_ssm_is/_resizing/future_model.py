@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM, Evaluator
-from .._processes.linear_gaussian import LinearGaussianRV
+from .._processes.linear_gaussian_rv import LinearGaussianRV
 from .._recognition.latents.selection import is_series
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_future, time_dims

@@ -23,7 +23,7 @@ from pytensor.tensor.random.op import RandomVariable
 from .._compat import indices_of
 from .._errors import ModelError
 from .._graph.evaluator import constant_like, is_random
-from .._processes.linear_gaussian import LinearGaussianRV
+from .._processes.linear_gaussian_rv import LinearGaussianRV
 from .._recognition.model.snapshot import Snapshot
 from .._types import Shape
 from .axis_rules import RESHAPES, Axis, links_of

@@ -1,6 +1,14 @@
 """Models for epidemiological surveillance. Each builder takes pandas objects and returns a model.
 
 The models follow S. Heyder, *State Space Models for Epidemiological Surveillance of COVID-19*.
+
+- `_renewal`: the reproduction number.
+- `_regional`: growth factors by region.
+- `_delays`: models of a reporting triangle.
+- `_proportion`: a nowcast without a model.
+- `_triangle`: from a line list to a triangle.
+- `_growth`: conversions between growth factors, doubling times and R.
+- `_tables`: the checks on a user's tables.
 """
 
 from ._delays import nowcast, reporting_delays

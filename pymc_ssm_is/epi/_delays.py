@@ -1,13 +1,13 @@
 """Models of a reporting triangle: counts by date and by the delay with which they came in."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
+from pytensor.graph import Variable
 
 from .._errors import ModelError
 from .._processes.structural import LocalLevel, LocalLinearTrend, Seasonal
@@ -15,11 +15,13 @@ from . import _tables
 
 #: Delays that may each drift by themselves. The work grows as the fourth power of their number.
 _MOST_FREE = 8
+#: Delays in all. Each is written out in the compiled density, and has a hyperparameter.
 _MOST_DELAYS = 32
 _CELLS, _SPLITS = ("date", "delay"), ("split", "date")
 
 
 def _model(triangle: pd.DataFrame, most: int) -> pm.Model:
+    """Return an empty model with the dims of a triangle. A split parts one delay from the rest."""
     if triangle.shape[1] > most:
         raise ModelError(
             f"`triangle` has {triangle.shape[1]} delays, above the limit of {most}. Add the longer "
@@ -30,7 +32,7 @@ def _model(triangle: pd.DataFrame, most: int) -> pm.Model:
     )
 
 
-def _observe(triangle: pd.DataFrame, rates: Any) -> None:
+def _observe(triangle: pd.DataFrame, rates: Variable) -> None:
     """Add the counts, and each date's total with what is missing drawn."""
     with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         warnings.simplefilter("ignore", ImputationWarning)
@@ -94,7 +96,7 @@ def reporting_delays(triangle: pd.DataFrame) -> pm.Model:
     return model
 
 
-def _hazards(count: int, weekday: bool) -> list[tuple[Any, Any]]:
+def _hazards(count: int, weekday: bool) -> list[tuple[Variable, Variable | float]]:
     """Return the logit of each delay's hazard, as a latent part and the rest."""
     even = -np.log(np.arange(count, 0, -1))  # those of equal shares
     sigma = pm.HalfNormal("hazard_sigma", 0.1)
@@ -102,10 +104,8 @@ def _hazards(count: int, weekday: bool) -> list[tuple[Any, Any]]:
         levels = LocalLevel("hazard", sigma, even, 2, dims=_SPLITS)
         parts = [(levels[k], 0.0) for k in range(count)]
     else:
-        drift, base = (
-            LocalLevel("hazard", sigma, 0, 0, dims="date"),
-            pm.Normal("hazard_start", even, 1.5, dims="split"),
-        )
+        drift = LocalLevel("hazard", sigma, 0, 0, dims="date")
+        base = pm.Normal("hazard_start", even, 1.5, dims="split")
         parts = [(drift, base[k]) for k in range(count)]
     if weekday:
         sigma = pm.HalfNormal("weekday_sigma", 0.05)
@@ -156,7 +156,9 @@ def nowcast(
         if denominator is not None:
             probability = pm.Deterministic("probability", expected, dims="date")
             expected = pm.Data("cases", denominator.to_numpy(), dims="date") * probability
-        expected, waiting, logs = pm.Deterministic("expected", expected, dims="date"), 0.0, []
+        expected = pm.Deterministic("expected", expected, dims="date")
+        waiting = 0.0  # the log of the share that is not yet reported
+        logs = []
         for latent, rest in _hazards(triangle.shape[1] - 1, weekday):
             odds = pt.exp(latent) * pt.exp(rest)  # so that hazards with one drift read one signal
             waiting = waiting - pt.log1p(odds)

@@ -1,15 +1,22 @@
 """Conversions between the growth factor per step, the doubling time and the reproduction number."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._errors import ModelError
 
+#: Numbers of the kind that was given: a scalar, an array, or a pandas or xarray object.
+Like: TypeAlias = Any
 
-def lag_weights(generation_time: Any) -> np.ndarray:
+#: Newton's method needs a handful of steps to reach this change in the log of the growth factor.
+_MOST_STEPS, _TOLERANCE = 100, 1e-14
+
+
+def lag_weights(generation_time: ArrayLike) -> np.ndarray:
     """Return the weights of the lags 1, 2, ..., which sum to 1."""
     if isinstance(generation_time, pd.Series) and pd.api.types.is_integer_dtype(
         generation_time.index
@@ -32,19 +39,19 @@ def lag_weights(generation_time: Any) -> np.ndarray:
     return np.asarray(np.trim_zeros(weights, "b") / weights.sum())
 
 
-def _positive(name: str, values: Any) -> np.ndarray:
+def _positive(name: str, values: ArrayLike) -> np.ndarray:
     array = np.asarray(values, dtype=float)
     if (array <= 0).any():
         raise ValueError(f"`{name}` is a factor, such as 1.05, and must be positive.")
     return array
 
 
-def _like(template: Any, values: np.ndarray) -> Any:
+def _like(template: ArrayLike, values: np.ndarray) -> Like:
     """Give values the labels of a pandas or xarray object."""
     return np.add(np.multiply(template, 0.0), values)
 
 
-def growth_to_doubling_time(growth: Any) -> Any:
+def growth_to_doubling_time(growth: ArrayLike) -> Like:
     """Return the steps in which cases double, given their factor per step. Halving is negative.
 
     Examples
@@ -56,7 +63,7 @@ def growth_to_doubling_time(growth: Any) -> Any:
         return _like(growth, np.log(2) / np.log(_positive("growth", growth)))
 
 
-def doubling_time_to_growth(doubling_time: Any) -> Any:
+def doubling_time_to_growth(doubling_time: ArrayLike) -> Like:
     """Return the growth factor per step.
 
     Examples
@@ -67,7 +74,7 @@ def doubling_time_to_growth(doubling_time: Any) -> Any:
     return np.exp2(np.divide(1.0, doubling_time))
 
 
-def growth_to_R(growth: Any, generation_time: Any) -> Any:
+def growth_to_R(growth: ArrayLike, generation_time: ArrayLike) -> Like:
     """Return the reproduction number of steady growth: 1 / R is the sum of w[lag] / growth**lag.
 
     Parameters
@@ -87,7 +94,7 @@ def growth_to_R(growth: Any, generation_time: Any) -> Any:
     return _like(growth, 1 / (powers @ weights))
 
 
-def R_to_growth(R: Any, generation_time: Any) -> Any:
+def R_to_growth(R: ArrayLike, generation_time: ArrayLike) -> Like:
     """Return the growth factor per step: the inverse of `growth_to_R`.
 
     Examples
@@ -95,14 +102,16 @@ def R_to_growth(R: Any, generation_time: Any) -> Any:
     >>> round(float(ssm.epi.R_to_growth(1.21, [0, 1])), 2)
     1.1
     """
-    weights, target = lag_weights(generation_time), np.log(_positive("R", R))
-    lags, rate = 1 + np.flatnonzero(weights), np.zeros(target.shape)
-    for _ in range(100):  # Newton steps on a convex, falling function
+    weights = lag_weights(generation_time)
+    lags = 1 + np.flatnonzero(weights)
+    target = np.log(_positive("R", R))
+    rate = np.zeros(target.shape)
+    for _ in range(_MOST_STEPS):  # Newton steps on a convex, falling function
         terms = np.log(weights[lags - 1]) - lags * rate[..., None]
         step = (special.logsumexp(terms, axis=-1) + target) / (
             special.softmax(terms, axis=-1) @ lags
         )
         rate = rate + step
-        if not (np.abs(step) > 1e-14).any():
+        if not (np.abs(step) > _TOLERANCE).any():
             break
     return _like(R, np.exp(rate))

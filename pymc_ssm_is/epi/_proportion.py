@@ -10,7 +10,7 @@ from scipy import special
 from .._errors import ModelError
 from . import _tables
 
-#: The latest errors that set the spread.
+#: The latest errors that set the spread: four weeks of days.
 _ERRORS = 28
 
 
@@ -26,6 +26,33 @@ def _unreported(
         usable = np.flatnonzero((sizes[past] > 0) & ~np.isnan(counts[past, column]))
         total += counts[usable[-1], column] / sizes[usable[-1]] if usable.size else np.nan
     return float(sizes[row] * total)
+
+
+def _earlier_predictions(
+    counts: np.ndarray, cases: np.ndarray | None, row: int, sources: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same prediction for earlier dates, from what was known then, and the truth."""
+    missing = sources >= 0
+    complete = np.flatnonzero(~np.isnan(counts).any(axis=1))
+    earlier = complete[(complete < row) & (complete >= row - sources[missing].min())][-_ERRORS:]
+    made = [
+        _unreported(counts, cases, x, np.where(missing, sources - row + x, -1)) for x in earlier
+    ]
+    return np.array(made), counts[earlier][:, missing].sum(axis=1)
+
+
+def _quantiles(
+    estimate: float, made: np.ndarray, truth: np.ndarray, law: str, levels: Sequence[float]
+) -> np.ndarray:
+    """Return quantiles around an estimate, from the errors of earlier ones; NaN if too few."""
+    scores = special.ndtri(levels)
+    positive = (made > 0) & (truth > 0)
+    if law == "lognormal" and estimate > 0 and positive.sum() > 1:
+        return estimate * np.exp(scores * np.log(truth[positive] / made[positive]).std(ddof=1))
+    errors = (truth - made)[np.isfinite(made)]
+    if errors.size > 1:
+        return np.maximum(estimate + scores * errors.std(ddof=1), 0)
+    return np.full(len(levels), np.nan)
 
 
 def proportion_nowcast(
@@ -67,33 +94,22 @@ def proportion_nowcast(
         raise ModelError("`law` must be 'lognormal' or 'normal', and `quantiles` between 0 and 1.")
     triangle = _tables.triangle_of(triangle)
     sizes = None if cases is None else _tables.cases_for(triangle, cases).to_numpy()
-    counts, scores = triangle.to_numpy(), np.append(0.0, special.ndtri(quantiles))
-    seen, rows = ~np.isnan(counts), np.arange(len(counts))
-    latest, complete = np.where(seen, rows[:, None], -1).max(axis=0), rows[seen.all(axis=1)]
-    out = np.where(seen.all(axis=1)[:, None], 0 * scores, np.nan)
-    for row in rows[~seen.all(axis=1) & (latest >= 0).all()]:
+    counts = triangle.to_numpy()
+    seen = ~np.isnan(counts)
+    is_complete = seen.all(axis=1)
+    latest = np.where(seen, np.arange(len(counts))[:, None], -1).max(axis=0)
+
+    # What is still to come: the estimate, and then each quantile.
+    unreported = np.full((len(counts), 1 + len(quantiles)), np.nan)
+    unreported[is_complete] = 0.0
+    for row in np.flatnonzero(~is_complete).tolist():
         missing = ~seen[row]
         sources = np.where(missing, np.minimum(latest, row - 1), -1)
-        if sources[missing].min() < 0 or (sizes is None and missing.all()):
+        if (latest < 0).any() or sources[missing].min() < 0 or (sizes is None and missing.all()):
             continue
         estimate = _unreported(counts, sizes, row, sources)
-        # The same prediction, made for earlier dates from what was known at their time.
-        earlier = complete[(complete < row) & (complete >= row - sources[missing].min())][-_ERRORS:]
-        made = np.array(
-            [
-                _unreported(counts, sizes, x, np.where(missing, sources - row + x, -1))
-                for x in earlier
-            ]
-        )
-        truth = counts[earlier][:, missing].sum(axis=1)
-        positive, errors = (made > 0) & (truth > 0), (truth - made)[np.isfinite(made)]
-        if law == "lognormal" and estimate > 0 and positive.sum() > 1:
-            out[row] = estimate * np.exp(
-                scores * np.log(truth[positive] / made[positive]).std(ddof=1)
-            )
-        elif errors.size > 1:
-            out[row] = np.maximum(estimate + scores * errors.std(ddof=1), 0)
-        out[row, 0] = estimate
+        made, truth = _earlier_predictions(counts, sizes, row, sources)
+        unreported[row] = [estimate, *_quantiles(estimate, made, truth, law, quantiles)]
     reported = np.nansum(counts, axis=1, keepdims=True)
     columns = ["reported", "estimate", *(f"q{x:g}" for x in quantiles)]
-    return pd.DataFrame(np.hstack([reported, reported + out]), triangle.index, columns)
+    return pd.DataFrame(np.hstack([reported, reported + unreported]), triangle.index, columns)

@@ -1,11 +1,10 @@
 """Growth factors by region, tied together by commuters."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from .._errors import ModelError
 from .._processes.linear_gaussian import LinearGaussian
@@ -13,7 +12,7 @@ from .._processes.structural import LocalLevel
 from . import _tables
 
 
-def regional_effects(exchange: Any, dims: tuple[str, str]) -> Any:
+def regional_effects(exchange: np.ndarray | Variable | None, dims: tuple[str, str]) -> Variable:
     """Return AR(1) effects (time, region) whose steps have the covariance sigma**2 P'P."""
     persistence = pm.Uniform("persistence", -1, 1)
     sigma = pm.HalfNormal("regional_sigma", 0.5)
@@ -22,18 +21,23 @@ def regional_effects(exchange: Any, dims: tuple[str, str]) -> Any:
         return pm.AR(
             "regional", persistence[None], sigma, init_dist=start, dims=dims[::-1], ar_order=1
         ).T
-    root, identity = sigma * exchange.T, np.eye(len(pm.modelcontext(None).coords[dims[1]]))
+    _, region = dims
+    identity = np.eye(len(pm.modelcontext(None).coords[region]))
+    root = sigma * exchange.T
     start = root @ root.T / (1 - persistence**2)
     return LinearGaussian(
         "regional", persistence * identity, innovation_chol=root, init_cov=start, dims=dims
     )
 
 
-def dispersion() -> Any:
+def dispersion() -> Variable:
+    """Add the `alpha` of a negative binomial, with a prior that spans the usual values."""
     return pm.LogNormal("dispersion", np.log(20), 1.5)
 
 
-def _commuting_shares(commuters: Any, residents: Any, regions: pd.Index) -> np.ndarray:
+def _commuting_shares(
+    commuters: pd.DataFrame, residents: pd.Series | None, regions: pd.Index
+) -> np.ndarray:
     """Return the share of each region's residents who work in each other region."""
     if not isinstance(commuters, pd.DataFrame):
         raise ModelError(
@@ -97,7 +101,8 @@ def regional_growth(
             "`cases` must be a DataFrame with at least three weeks as rows and two regions as "
             "columns."
         )
-    totals, regions = cases.sum(axis=1), cases.columns
+    regions = cases.columns
+    totals = cases.sum(axis=1)
     _tables.refuse(
         "cases",
         totals,
@@ -108,7 +113,8 @@ def regional_growth(
         raise ModelError("`residents` serves only together with `commuters`.")
     shares = None if commuters is None else _commuting_shares(commuters, residents, regions)
 
-    dims, stay = ("week", "region"), np.eye(len(regions))
+    dims = ("week", "region")
+    stay = np.eye(len(regions))
     with pm.Model(coords={"week": cases.index[1:], "region": regions}) as model:
         counts = pm.Data("counts", cases.iloc[1:].to_numpy(), dims=dims)
         mixing = pm.Beta("mixing", 1, 9)

@@ -2,12 +2,14 @@
 
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph import Variable
 
 from .._errors import ModelError
 from .._processes.structural import LocalLevel
@@ -15,15 +17,25 @@ from . import _tables
 from ._growth import lag_weights
 from ._regional import dispersion, regional_effects
 
+_Counts = TypeVar("_Counts", np.ndarray, Variable)
 
-def _infectors(whole: Any, weights: np.ndarray, exchange: np.ndarray | None, imports: float) -> Any:
+#: A row of shares may miss 1 by this much, as rounded percentages do.
+_SUM_TOLERANCE = 1e-3
+#: A weekday without any case is no chance over so many days, if the others have so many cases.
+_THREE_WEEKS, _MANY_CASES = 21, 20
+
+
+def _infectors(
+    whole: _Counts, weights: np.ndarray, exchange: np.ndarray | None, imports: float
+) -> _Counts:
     """Return the weighted sum of earlier cases, for each time after the first len(weights)."""
     lags = (1 + np.flatnonzero(weights)).tolist()
     total = reduce(add, (weights[lag - 1] * whole[weights.size - lag : -lag] for lag in lags))
     return (total if exchange is None else total @ exchange) + imports
 
 
-def _exchange(exchange: Any, cases: Any) -> np.ndarray:
+def _exchange(exchange: pd.DataFrame, cases: pd.Series | pd.DataFrame) -> np.ndarray:
+    """Return the shares by region in the order of `cases`, with rows that sum to 1 exactly."""
     if cases.ndim != 2 or not isinstance(exchange, pd.DataFrame):
         raise ModelError(
             "With `exchange`, both it and `cases` must be DataFrames with a column per region."
@@ -31,16 +43,22 @@ def _exchange(exchange: Any, cases: Any) -> np.ndarray:
     exchange = _tables.by_region("exchange", exchange, cases.columns)
     totals = exchange.sum(axis=1)
     _tables.refuse(
-        "exchange", totals, abs(totals - 1) > 1e-3, "That is the sum of its row, which must be 1."
+        "exchange",
+        totals,
+        abs(totals - 1) > _SUM_TOLERANCE,
+        "That is the sum of its row, which must be 1.",
     )
     return np.asarray(exchange.to_numpy() / totals.to_numpy()[:, None])
 
 
-def _check_every_weekday(cases: Any) -> None:
-    """A day's count over its factor stands for its infectors, which a factor of 0 cannot give."""
+def _check_every_weekday(cases: pd.Series | pd.DataFrame) -> None:
+    """Refuse cases with a day of the week on which nothing is ever reported.
+
+    A day's count over its factor stands for its infectors, which a factor of 0 cannot give.
+    """
     daily = cases.to_numpy().reshape(len(cases), -1).sum(axis=1)
     totals = np.bincount(np.arange(len(cases)) % 7, daily)
-    if len(cases) >= 21 and totals.min() == 0 and np.median(totals) >= 20:  # so it is not by chance
+    if len(cases) >= _THREE_WEEKS and totals.min() == 0 and np.median(totals) >= _MANY_CASES:
         raise ModelError(
             f"`cases` is 0 on {_tables.shown(cases.index[int(totals.argmin())])} and on that day "
             "of every week, so those days' infectors are unknown. Spread each catch-up report "
@@ -48,7 +66,7 @@ def _check_every_weekday(cases: Any) -> None:
         )
 
 
-def _weekday_factors(model: pm.Model, days: pd.Index) -> Any:
+def _weekday_factors(model: pm.Model, days: pd.Index) -> Variable:
     """Return the factor of each day. Whole numbers count as days from a Monday."""
     model.add_coord("weekday", ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
     first = pm.Data(
@@ -61,7 +79,7 @@ def _weekday_factors(model: pm.Model, days: pd.Index) -> Any:
 
 def reproduction_number(
     cases: pd.Series | pd.DataFrame,
-    generation_time: Any,
+    generation_time: ArrayLike,
     *,
     weekday: bool = True,
     exchange: pd.DataFrame | None = None,
@@ -102,7 +120,8 @@ def reproduction_number(
     >>> [x.name for x in model.free_RVs]
     ['national_sigma', 'national_state', 'dispersion']
     """
-    cases, weights = _tables.counts("cases", cases), lag_weights(generation_time)
+    cases = _tables.counts("cases", cases)
+    weights = lag_weights(generation_time)
     if len(cases) < weights.size + 2:
         raise ModelError(
             f"`cases` needs at least {weights.size + 2} dates, two more than `generation_time` has "
@@ -123,7 +142,7 @@ def reproduction_number(
         "such as 0.1.",
     )
 
-    dims: Any = ("date", "region")[: cases.ndim]
+    dims = ("date", "region")[: cases.ndim]
     by_date = (slice(None), None)[: cases.ndim]
     coords = dict(zip(dims, later.axes, strict=True))
     with pm.Model(coords=coords) as model:
@@ -132,11 +151,12 @@ def reproduction_number(
         sigma = pm.HalfNormal("national_sigma", 0.1)
         signal = LocalLevel("national", sigma, init_sigma=1, dims="date")[by_date]
         if cases.ndim == 2:
-            signal = signal + regional_effects(shares, dims)
+            signal = signal + regional_effects(shares, ("date", "region"))
         mean = pm.Deterministic("R", pt.exp(signal), dims=dims)
         if weekday:
             factors = _weekday_factors(model, cases.index)[by_date]
-            mean, whole = mean * factors[weights.size :], whole / factors
+            mean = mean * factors[weights.size :]
+            whole = whole / factors
         mean *= _infectors(whole, weights, shares, imports)
         pm.NegativeBinomial("cases", mean, dispersion(), observed=counts, dims=dims)
     return model

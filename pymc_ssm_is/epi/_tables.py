@@ -1,26 +1,28 @@
 """Check a user's tables, and put them in order."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._compat import frequency
 from .._errors import ModelError
+from .._types import Labels
+
+Table = TypeVar("Table", pd.Series, pd.DataFrame)
 
 
-def shown(label: Any) -> str:
-    is_day = isinstance(label, pd.Timestamp) and label == label.normalize()
-    return (
-        str(label.date())
-        if is_day
-        else repr(label.item() if isinstance(label, np.generic) else label)
-    )
+def shown(label: object) -> str:
+    """Return a label or a value as a message shows it."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return repr(label.item() if isinstance(label, np.generic) else label)
 
 
-def as_dates(name: str, labels: Any) -> pd.DatetimeIndex:
-    """Strings must begin with the year, since 01/02/2024 could be either of two days."""
-    labels = pd.Index(labels)
+def as_dates(name: str, given: Labels) -> pd.DatetimeIndex:
+    """Return labels as dates. Strings must begin with the year: 01/02/2024 could be either day."""
+    labels = pd.Index(given)
     if isinstance(labels, pd.PeriodIndex):
         dates = labels.to_timestamp()
     else:
@@ -50,7 +52,7 @@ def _every_time(name: str, times: pd.Index) -> pd.Index:
     return every
 
 
-def by_time(name: str, table: Any, fill_skipped: bool = False) -> Any:
+def by_time(name: str, table: Table, fill_skipped: bool = False) -> Table:
     """Return a table of floats, sorted by its dates or whole numbers."""
     if not isinstance(table, pd.Series | pd.DataFrame) or table.index.nlevels > 1 or table.empty:
         raise ModelError(
@@ -74,7 +76,7 @@ def by_time(name: str, table: Any, fill_skipped: bool = False) -> Any:
     return table.reindex(every)
 
 
-def refuse(name: str, table: Any, wrong: Any, advice: str) -> None:
+def refuse(name: str, table: Table, wrong: ArrayLike, advice: str) -> None:
     """Name the first cell in the mask `wrong`, if there is one."""
     if (cells := np.argwhere(np.asarray(wrong))).size:
         place = ", ".join(shown(labels[i]) for labels, i in zip(table.axes, cells[0], strict=True))
@@ -83,7 +85,8 @@ def refuse(name: str, table: Any, wrong: Any, advice: str) -> None:
         )
 
 
-def as_numbers(name: str, table: Any) -> Any:
+def as_numbers(name: str, table: Table) -> Table:
+    """Return a table as floats, refusing any cell that is neither a finite number nor missing."""
     for column, dtype in pd.DataFrame(table).dtypes.items():
         if dtype.kind in "mM":  # which would pass for huge numbers
             raise ModelError(
@@ -103,7 +106,7 @@ def as_numbers(name: str, table: Any) -> Any:
     return numbers
 
 
-def counts(name: str, table: Any, gaps: bool = False) -> Any:
+def counts(name: str, table: Table, gaps: bool = False) -> Table:
     """Return `by_time` of a table of counts. With `gaps`, a skipped time is one."""
     table = by_time(name, table, gaps)
     refuse(name, table, table < 0, "Take a negative correction off the earlier counts instead.")
@@ -120,7 +123,7 @@ def counts(name: str, table: Any, gaps: bool = False) -> Any:
     return table
 
 
-def triangle_of(table: Any) -> pd.DataFrame:
+def triangle_of(table: pd.DataFrame) -> pd.DataFrame:
     """Return a reporting triangle, with its columns in order if their labels are numbers."""
     if not isinstance(table, pd.DataFrame) or table.shape[1] < 2:
         raise ModelError(
@@ -132,7 +135,7 @@ def triangle_of(table: Any) -> pd.DataFrame:
     return table if delays.hasnans else table.iloc[:, delays.argsort()]
 
 
-def cases_for(triangle: pd.DataFrame, cases: Any) -> pd.Series:
+def cases_for(triangle: pd.DataFrame, cases: pd.Series) -> pd.Series:
     """Return the denominator of each row of a triangle."""
     if not isinstance(cases, pd.Series):
         raise ModelError("`cases` must be a Series, indexed like `triangle`.")
@@ -141,7 +144,7 @@ def cases_for(triangle: pd.DataFrame, cases: Any) -> pd.Series:
     return cases
 
 
-def by_region(name: str, table: Any, regions: pd.Index) -> Any:
+def by_region(name: str, table: Table, regions: pd.Index) -> Table:
     """Return a table with the regions along each of its axes, in their order."""
     if not isinstance(table, pd.Series | pd.DataFrame):
         raise ModelError(f"`{name}` must be a pandas object, labelled by region.")
@@ -163,10 +166,9 @@ def by_region(name: str, table: Any, regions: pd.Index) -> Any:
 
 
 def is_daily(times: pd.Index) -> bool:
-    steps = times[1:] - times[:-1]
-    return bool(
-        (steps == (pd.Timedelta(days=1) if isinstance(times, pd.DatetimeIndex) else 1)).all()
-    )
+    """Return whether each time is one day after the last. Whole numbers count as days."""
+    day = pd.Timedelta(days=1) if isinstance(times, pd.DatetimeIndex) else 1
+    return bool((times[1:] - times[:-1] == day).all())
 
 
 def check_daily(name: str, times: pd.Index) -> None:

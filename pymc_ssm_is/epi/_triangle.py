@@ -1,6 +1,7 @@
 """From a line list to a reporting triangle."""
 
-from typing import Any
+import datetime
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,22 +10,22 @@ from .._errors import ModelError, check_whole
 from . import _tables
 
 
-def _column(line_list: pd.DataFrame, name: Any, position: int) -> pd.DatetimeIndex:
+def _column(line_list: pd.DataFrame, name: Hashable, argument: str) -> pd.DatetimeIndex:
+    """Return the days in the column that the argument `event` or `report` names."""
     if name is None and line_list.shape[1] == 2:
-        name = line_list.columns[position]
+        name = line_list.columns[0 if argument == "event" else 1]
     if name not in line_list.columns:
-        argument = ("event", "report")[position]
         raise ModelError(f"`{argument}` must name one of the columns {list(line_list.columns)}.")
     return _tables.as_dates(f"line_list[{name!r}]", line_list[name]).normalize()
 
 
 def reporting_triangle(
     line_list: pd.DataFrame,
-    as_of: Any = None,
+    as_of: str | datetime.date | None = None,
     *,
     max_delay: int | None = None,
-    event: Any = None,
-    report: Any = None,
+    event: Hashable = None,
+    report: Hashable = None,
 ) -> pd.DataFrame:
     """Count the cases by date and by delay, as they were known on some day.
 
@@ -55,7 +56,7 @@ def reporting_triangle(
     """
     if not isinstance(line_list, pd.DataFrame) or line_list.empty:
         raise ModelError("`line_list` must be a DataFrame with a row for each case.")
-    events, reports = _column(line_list, event, 0), _column(line_list, report, 1)
+    events, reports = _column(line_list, event, "event"), _column(line_list, report, "report")
     if (early := reports < events).any():
         row = int(early.argmax())
         raise ModelError(
@@ -68,11 +69,13 @@ def reporting_triangle(
             "Nothing was reported by `as_of`. The first report is from "
             f"{_tables.shown(reports.min())}."
         )
-    events, delays = events[known], (reports - events).days[known].to_numpy()
+    delays = (reports - events).days[known].to_numpy()
+    events = events[known]
     max_delay = int(delays.max()) if max_delay is None else max_delay
     check_whole("max_delay", max_delay)
     dates = pd.date_range(events.min(), today, name="date")
     counts = np.zeros((len(dates), max_delay + 1))
     np.add.at(counts, ((events - dates[0]).days, np.minimum(delays, max_delay)), 1)
-    counts[np.add(*np.indices(counts.shape)) >= len(dates)] = np.nan
+    day, delay = np.indices(counts.shape)
+    counts[day + delay >= len(dates)] = np.nan
     return pd.DataFrame(counts, dates, pd.RangeIndex(max_delay + 1, name="delay"))

@@ -11,7 +11,7 @@ from pytensor.graph import Op, Variable
 from ..._errors import ModelError
 from ..._graph.evaluator import is_random
 from ..._ops.covariance import psd_root
-from ..._processes.linear_gaussian import LinearGaussianRV, Parameters
+from ..._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
 from ..._types import Shape
 from .forms import Coefficients, Form
 from .network import StudentTShocks
