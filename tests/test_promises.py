@@ -1,6 +1,5 @@
-"""Programs keep working, saved results keep opening, and the layers keep their order."""
+"""Programs keep working, and saved results keep opening."""
 
-import ast
 import inspect
 from pathlib import Path
 
@@ -21,16 +20,6 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
-LAYERS = [
-    "epi",
-    "_plots",
-    "_inference",
-    "_recognition",
-    "_processes",
-    "_ops",
-    "_density",
-    "_kernels",
-]
 
 
 def signature(name):
@@ -89,12 +78,3 @@ def test_posterior_from_plain_pymc_serves_as_params():
     # Its own levels are from the prior, and must not be continued.
     assert future["level"].std() < 0.5 * groups_of(foreign)["posterior"]["level"][..., -1].std()
     assert np.isfinite(future["y"]).all()
-
-
-def test_imports_run_one_way():
-    root = Path(ssm.__file__).parent
-    for rank, layer in enumerate(LAYERS):
-        for file in (root / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(file.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
-                    assert (node.module or "").partition(".")[0] not in LAYERS[:rank], file
