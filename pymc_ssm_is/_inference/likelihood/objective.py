@@ -2,7 +2,7 @@
 
 It is the kernel's likelihood plus the *rest*: the observations that read no latent, and any priors
 and Jacobians. The way from the vector to the kernel's inputs, the rest, and the gradient of both
-are PyTensor graphs, written out as NumPy code. So nothing is compiled for the model.
+are PyTensor graphs, written out as NumPy code. So PyTensor compiles nothing.
 """
 
 import copy

@@ -3,7 +3,8 @@
 A *variable* is the constant 1 (number 0), a *shock*, or a *node*, which is a linear form in
 variables with lower numbers. Variables are added in batches, and the nodes of one batch are a
 *chain*, with a time each. The network also keeps the table of coefficients (see `forms`), whose
-entries are 1, the *inputs* that PyTensor works out, and products of two earlier entries.
+entries are 1, the *inputs*, which are graphs of the hyperparameters, and products of two earlier
+entries.
 """
 
 from collections.abc import Iterable, Sequence
@@ -89,7 +90,7 @@ class Network:
         self.definitions.append(form.broadcast(nodes.shape).into(nodes, ()))
 
     def input(self, var: Variable, shape: Shape) -> Coefficients:
-        """Return a tensor that PyTensor will work out."""
+        """Return a tensor whose graph will be worked out at each point."""
         if var not in self.inputs:
             self.inputs[var] = numbered(shape, self.entries)
             self.entries += self.inputs[var].size

@@ -138,16 +138,16 @@ class Tracer:
             )
         raise self.decline(
             var,
-            f"the operation {var.owner.op} is not linear in it, and is not part of a link that "
-            "each observation applies by itself. Add, scale, sum and index the latents first, and "
-            "apply the link last.",
+            f"the operation {var.owner.op} is not known to be linear in it, and is not part of a "
+            "link that each observation applies by itself. Add, scale, sum and index the latents "
+            "first, and apply the link last.",
         )
 
     def coefficients(self, var: Variable) -> Coefficients:
         """Return a tensor that must not depend on the latents.
 
-        Products and indexing are followed, which finds the zeros of a matrix and leaves PyTensor
-        less to compile.
+        Products and indexing are followed, which finds the zeros of a matrix and leaves less to
+        be worked out at each point.
         """
         if self.is_latent(var):
             raise self.decline(
