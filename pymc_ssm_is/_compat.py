@@ -3,7 +3,6 @@
 import functools
 import importlib
 import importlib.util
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -13,6 +12,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pandas.tseries import frequencies
 from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
@@ -81,19 +81,23 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
 
 def nutpie_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Return keywords for `pm.sample` under which nutpie honours `cores` and keeps no warm-up."""
+    """Return keywords for `pm.sample` under which nutpie gets the same settings on both lines."""
     if PYMC6:
         return options
-    extra = {"save_warmup": not options.get("discard_tuned_samples", True)}
-    if options.get("cores") is not None:
-        extra["cores"] = options["cores"]
-    return options | {"nuts_sampler_kwargs": extra | (options.get("nuts_sampler_kwargs") or {})}
+    settings = {"cores": options["cores"]}
+    settings["save_warmup"] = not options.get("discard_tuned_samples", True)
+    for name, value in options.get("nuts", {}).items():
+        if name != "target_accept":  # the only one that PyMC 5 hands on from `nuts`
+            settings["maxdepth" if name == "max_treedepth" else name] = value
+    return options | {"nuts_sampler_kwargs": settings}
 
 
 def frequency(dates: pd.DatetimeIndex) -> str | pd.DateOffset | None:
     """Return the regular step of some dates, or None."""
-    with warnings.catch_warnings(action="ignore"):  # that it will be an offset, which serves too
-        return pd.infer_freq(dates) if len(dates) > 2 else None
+    # Where pandas has both, `infer_freq` warns that it will return an offset. A filter for that
+    # would not be safe on threads.
+    infer = getattr(frequencies, "infer_freq_str", pd.infer_freq)
+    return infer(dates) if len(dates) > 2 else None
 
 
 def standard_normal(rng: Variable, size: Sequence[Variable | int]) -> tuple[Variable, Variable]:

@@ -15,7 +15,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import AllocEmpty
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from .._density.operations import log1mexp
 
@@ -61,6 +61,8 @@ def node_function(node: Apply) -> Function:
         if dtype.startswith("float"):  # PyTensor would take the log of a small integer in float32
             return lambda *args: [np.asarray(f(*(np.asarray(x, float) for x in args)), float)]
         return lambda *args: [np.asarray(f(*args)).astype(dtype, copy=False)]
+    if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # which its own Python cannot do
+        return lambda x: [np.asarray(x, dtype=node.outputs[0].dtype)]
     return _by_own_python(node)
 
 

@@ -105,7 +105,8 @@ class Fitter:
 
 def _seed_for(seed: int, key: Hashable) -> int:
     """Return a seed that depends on the key, and not on which other keys there are."""
-    return int.from_bytes(hashlib.sha256(f"{seed} {key}".encode()).digest()[:8])
+    kind = "" if isinstance(key, str) else "\0"  # so that 1 and "1" differ
+    return int.from_bytes(hashlib.sha256(f"{seed} {kind}{key}".encode()).digest()[:8])
 
 
 def _lengths(values: Values) -> list[int]:
@@ -122,13 +123,18 @@ def fit_each(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> dict[Key, Result | Exception]:
-    """Return the result or the exception of each data set, with one warning for all."""
+    """Return the result or the exception of each data set, with a warning that counts each."""
     (seed,) = seeds(rng, 1)
     ordered = sorted(datasets.items(), key=lambda item: _lengths(item[1]))  # to reuse templates
     items = [(values, _seed_for(seed, key)) for key, values in ordered]
     outcomes = run_all(fitter, items, executor, "Fitting", progressbar)
     done = {key: outcome for (key, _), outcome in zip(ordered, outcomes, strict=True)}
 
+    if failed := [key for key, outcome in done.items() if outcome.has_failed]:
+        warn(
+            f"{len(failed)} of {len(done)} fits failed, and their keys hold the exception. For "
+            f"{failed[0]!r}: {done[failed[0]].result!r}"
+        )
     doubtful = []
     for key, outcome in done.items():
         if not outcome.has_failed:

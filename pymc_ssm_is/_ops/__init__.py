@@ -6,4 +6,5 @@
 - `likelihood`: the same call as a PyTensor Op, for `marginalize` and wherever `sample` must
   hand over to `pm.sample`.
 - `covariance`: Ops for the roots of covariances, and for stationary ones.
+- `own_generator`: calls that leave the user's Numba generator as it was.
 """

@@ -45,6 +45,11 @@ _PASSES = ("factor", "factor_rev", "backward", "forward", "variance", "variance_
 @functools.cache
 def _compile_density(density: Density) -> Dispatcher:
     """Return the generated source as a kernel, cached on disk where PyTensor caches its own."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but the kernels of pymc-ssm-is run only when compiled. "
+            "Unset it."
+        )
     key = jit.digest(density.source, jit.DIGEST)
     name = f"density_{key}"  # Numba makes the symbol from it
     source = density.source.replace("def density(", f"def {name}(")

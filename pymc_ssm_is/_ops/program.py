@@ -14,6 +14,7 @@ from .._kernels.evaluate import evaluate
 from .._kernels.system import tables
 from .addresses import address_table
 from .job import Driver, Job, Passes, Sampler, job_settings
+from .own_generator import call_kernel
 
 
 class Outcome(NamedTuple):
@@ -103,7 +104,9 @@ class Program:
             np.empty((self.total.rows, columns.shape[1])),
             np.empty((self.total.shocks, columns.shape[1])),
         )
-        status, value = evaluate(
+        status, value = call_kernel(
+            self.density,
+            evaluate,
             address_table(driver, sampler, self.passes, self.density),
             *(inputs, self.indices, self.numbers),
             *(settings, scales, site_table),

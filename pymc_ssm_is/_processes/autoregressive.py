@@ -60,6 +60,12 @@ def ARMA(
     """
     phi, theta, sd = _lags(ar), _lags(ma), as_float(sigma)
     axes = Axes(name, dims, shape, sd, *phi, *theta)
+    if any(x.ndim >= len(axes.shape) and x.type.shape[-1:] != (1,) for x in (sd, *phi, *theta)):
+        raise ModelError(
+            f"'{name}' is stationary, so it takes one value per series for `sigma` and for each "
+            "lag, with the series first in its dims or shape. For values that change over time, "
+            "use ssm.LinearGaussian."
+        )
     m = max(len(phi), len(theta) + 1)
     unit = np.eye(m)
     transition = as_float(np.eye(m, k=1))

@@ -16,7 +16,9 @@ from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
 from pymc.distributions.shape_utils import convert_shape, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import constant_fold, normalize_rng_param
-from pytensor.graph import Variable
+from pytensor.compile import optdb
+from pytensor.graph import Apply, FunctionGraph, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -30,8 +32,9 @@ _NO_PRIOR = (
     "pm.sample_posterior_predictive, pass it model=freeze_dims_and_data(model) instead."
 )
 _NO_DENSITY = (
-    "has states without noise of their own, so it has no density and pm.sample cannot sample it. "
-    "Use ssm.sample, which integrates it out."
+    "has states without noise of their own, so it has no density, which pm.sample and "
+    "pm.compute_log_likelihood need. Use ssm.sample and ssm.compute_log_likelihood, which "
+    "integrate it out."
 )
 
 
@@ -83,7 +86,6 @@ class LinearGaussianRV(SymbolicRandomVariable):
         next_rng, first = standard_normal(inner_rng, (*batch, 1, p.init_root.shape[-1]))
         next_rng, later = standard_normal(next_rng, (*batch, p.steps, 1, p.root.shape[-1]))
         start = p.init_mean + (p.init_root * first).sum(-1)
-        start = CheckAndRaise(ModelError, _NO_PRIOR)(start, ~p.diffuse.any())
         start = pt.broadcast_to(start, (*batch, m))
         pushes = by_step(p.intercept + (p.root * later).sum(-1), m)
         path = pytensor.scan(
@@ -104,6 +106,25 @@ def _start_everywhere(
     op: LinearGaussianRV, rv: Variable, rng: Variable, size: Variable, *inputs: Variable
 ) -> Variable:
     return pt.broadcast_to(Parameters(*inputs).init_mean[..., None, :], tuple(rv.shape))
+
+
+@node_rewriter([LinearGaussianRV])
+def _refuse_diffuse_draws(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Make the draw of a diffuse process an error, in every mode that rewrites graphs.
+
+    The check is not part of the process itself because of `pm.model_to_graphviz`. That learns each
+    shape by drawing the variable, in a mode without rewrites.
+    """
+    rng, size, *inputs = node.inputs
+    p = Parameters(*inputs)
+    checked = CheckAndRaise(ModelError, _NO_PRIOR)(p.init_mean, ~p.diffuse.any())
+    return list(node.op.make_node(rng, size, *p._replace(init_mean=checked)).outputs)
+
+
+_REWRITE = "pymc_ssm_is_refuse_diffuse_draws"
+if _REWRITE not in optdb:  # it is there after a reload
+    _ONCE = in2out(_refuse_diffuse_draws, ignore_newtrees=True)
+    optdb.register(_REWRITE, _ONCE, "fast_compile", "fast_run", position=-1)
 
 
 def _may_have_full_rank(root: Variable) -> bool:

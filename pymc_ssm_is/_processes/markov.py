@@ -1,6 +1,6 @@
 """A Markov process of any law."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import pymc as pm
 import pytensor
@@ -14,7 +14,7 @@ from pymc.distributions.shape_utils import (
 from pymc.pytensorf import collect_default_updates, find_rng_nodes
 from pymc.util import check_dist_not_registered
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
@@ -81,15 +81,29 @@ def Markov(
         if x in named or (isinstance(x, SharedVariable) and isinstance(x.type, TensorType))
     ]
 
+    def laws(parameters: Sequence[Variable]) -> Sequence[Variable]:
+        """Return the start and the step, in terms of the CustomDist's own parameters."""
+        own = dict(zip(outer, parameters, strict=True))
+        return graph_replace([init_dist, step], own, strict=False) if own else (init_dist, step)
+
+    def logp(value: Variable, *args: Variable) -> Variable:
+        """Return the log density of each time given the one before, for all times at once."""
+        start, law = laws(args[ndim:])
+        path = pt.moveaxis(value, time_axis, 0)
+        following = last.type()
+        one_step = pm.logp(law, following, warn_rvs=False)
+        later = vectorize_graph(one_step, {last: path[:-1], following: path[1:]})
+        first = pm.logp(start, path[0], warn_rvs=False)[None]
+        if init_dist.ndim:  # a law may have a density for each element, or for the whole state
+            first, later = (x.sum(-1) if x.ndim == ndim else x for x in (first, later))
+        return pt.moveaxis(pt.concatenate([first, later]), 0, -1)
+
     def dist(*args: Variable) -> Variable:
         """Return the process as a scan, given its shape, the parameters and an unused size."""
         lengths = list(args[:ndim])
         parameters = args[ndim:-1]
         length = lengths.pop(time_axis)
-        own = dict(zip(outer, parameters, strict=True))
-        start, law = (
-            graph_replace([init_dist, step], own, strict=False) if own else (init_dist, step)
-        )
+        start, law = laws(parameters)
         start = change_dist_size(start, lengths[: len(lengths) - start.owner.op.ndim_supp])
         dtype = pytensor.scalar.upcast(start.dtype, law.dtype)
         if hasattr(law.owner.op, "ndim_supp"):
@@ -116,5 +130,5 @@ def Markov(
         return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, time_axis)
 
     return pm.CustomDist(
-        name, *shape, *outer, dist=dist, class_name=OP_NAME, dims=dims, shape=shape
+        name, *shape, *outer, dist=dist, logp=logp, class_name=OP_NAME, dims=dims, shape=shape
     )

@@ -8,6 +8,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from .._ops.job import Job
 from .._ops.likelihood import log_likelihood
+from .model.gap_laws import data_log_density, is_joined
 from .model.take_snapshot import own_generator
 from .state_space import StateSpace
 
@@ -42,10 +43,15 @@ def marginal_model(space: StateSpace, job: Job) -> pm.Model:
                 initval=clone(x.initval) if isinstance(x.initval, Variable) else x.initval,
             )
         for name, y in snapshot.observed.items():
-            if name not in space.observed:
-                model.register_rv(
-                    clone(y.dist), name, observed=y.data, dims=snapshot.dims.get(name)
-                )
+            if name in space.observed:
+                continue
+            gaps = name.removesuffix("_observed") + "_unobserved"
+            if is_joined(y.dist) and gaps not in space.hyperparameters:
+                density = data_log_density(snapshot, name, space.hyperparameters)
+                pm.Potential(name, clone(density))
+            else:
+                dims = snapshot.dims.get(name)
+                model.register_rv(clone(y.dist), name, observed=y.data, dims=dims)
         for name, var in snapshot.deterministics.items():
             if snapshot.reads(var) <= set(space.hyperparameters):
                 pm.Deterministic(name, clone(var), dims=snapshot.dims.get(name))

@@ -13,7 +13,7 @@ from .._errors import ModelError, listed
 from .._types import Names
 from .build import build
 from .latents.network import Declined
-from .latents.selection import candidates, is_series
+from .latents.selection import candidates, is_series, normal_gaps
 from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
@@ -55,21 +55,24 @@ def _named(snapshot: Snapshot, given: list[str]) -> list[str]:
 def _with_default_latents(snapshot: Snapshot) -> StateSpace:
     """Build with all candidates, and give up one after another until that works."""
     series, noise = candidates(snapshot)
+    gaps = normal_gaps(snapshot)
     declined: dict[str, str] = {}
     while any(is_series(snapshot.free[x].dist) or np.prod(snapshot.shape(x)) > 1 for x in series):
-        chosen = [name for name in snapshot.free if name in series | noise]
+        chosen = [name for name in snapshot.free if name in series | noise | gaps]
         try:
             return replace(build(snapshot, chosen, noise), declined=declined)
         except Declined as error:
             guilty = [name for name in chosen if name in error.culprits]
             if not guilty:
                 raise ModelError(str(error)) from None
-            # Give up the least: noise before a series, and a short series before a long one.
+            # Give up the least: gaps or noise before a series, and what is short before what is
+            # long.
             name = min(guilty[::-1], key=lambda x: (x in series, np.prod(snapshot.shape(x))))
             if name in series:
                 declined[name] = str(error)
             series.discard(name)
             noise.discard(name)
+            gaps.discard(name)
     raise ModelError(
         next(iter(declined.values()), None)
         or "The model has no latent Gaussian time series. Use pm.GaussianRandomWalk, pm.AR or one "

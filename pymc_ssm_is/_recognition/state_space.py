@@ -18,6 +18,7 @@ from pytensor.tensor import TensorConstant
 
 from .._arrays import Array, Ints
 from .._graph.codegen import batched_function, numpy_function
+from .._graph.jumps import only_in_jumps
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY, ROLE, SITE_TABLE_WIDTH
 from .._kernels.dispatch.roles import OBSERVED
 from .._kernels.system.statuses import OK
@@ -30,7 +31,7 @@ from .lowering.initial_states import DiffuseStarts
 from .lowering.packing import Packed
 from .lowering.readout import Readout
 from .lowering.schedule import Schedule
-from .model.logp import total_log_density
+from .model.gap_laws import data_log_density
 from .model.snapshot import Snapshot
 from .observations.terms import TermBatch
 
@@ -163,8 +164,9 @@ class StateSpace:
     @property
     def other_log_likelihood(self) -> Variable:
         """The graph of the log density of the observed variables that read no latent."""
-        others = [x for name, x in self.snapshot.observed.items() if name not in self.observed]
-        return sum(map(total_log_density, others), pt.constant(0.0, dtype="float64"))
+        others = [name for name in self.snapshot.observed if name not in self.observed]
+        densities = [data_log_density(self.snapshot, x, self.hyperparameters) for x in others]
+        return sum(densities, pt.constant(0.0, dtype="float64"))
 
     def other_observations(self, point: Mapping[str, ArrayLike]) -> float:
         """Return `other_log_likelihood` at a point."""
@@ -192,6 +194,21 @@ class StateSpace:
             self.snapshot.free[x].placeholder.dtype.startswith("float")
             for x in self.hyperparameters
         )
+
+    @property
+    def stepwise(self) -> list[str]:
+        """The continuous hyperparameters that move the likelihood in jumps only, as `t >= tau`."""
+
+        def find() -> list[str]:
+            jumping = only_in_jumps([*self.pieces, self.other_log_likelihood])
+            return [x.name for x in self.placeholders if x in jumping]
+
+        return self.remembered("stepwise", find)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the likelihood has a gradient in all hyperparameters."""
+        return self.is_continuous and not self.stepwise
 
     @property
     def is_plain_scalar(self) -> bool:

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection
 
-from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import ZeroSumTransform
 
 from .._errors import listed
 from .latents.network import Declined
+from .model.gap_laws import can_be_left_out
 from .model.snapshot import Snapshot
 
 
@@ -46,7 +46,7 @@ def other_variables(snapshot: Snapshot, latents: Collection[str]) -> tuple[list[
                 "latter cannot be integrated out. If it is Normal, name it in `latents` too.",
                 read,
             )
-        is_gap = snapshot.is_imputed(name) and not isinstance(x.dist.owner.op, PartialObservedRV)
+        is_gap = snapshot.is_imputed(name) and can_be_left_out(snapshot, name)
         comes_later = bool(read or is_gap or parents.intersection(predictive))
         if comes_later and name not in matters:
             predictive.append(name)

@@ -84,16 +84,16 @@ def _grow(
 ) -> dict[str, FutureData]:
     """Tell the resizer what grows, by `coords`, then `steps`, then `data`. Return the last."""
     snapshot = resizer.snapshot
+    times = [(resizer.graphs[name], axis) for name, axis in _time_axes(space, snapshot).items()]
     for dim, labels in coords.items():
-        if dim not in snapshot.lengths or not resizer.grow((dim, 0), len(labels)):
+        if dim not in snapshot.lengths or not resizer.grow((dim, 0), len(labels), times):
             raise ModelError(
                 f"`coords` has {len(labels)} labels for {dim!r}, which does not fit the model. Its "
                 f"dims are: {listed(snapshot.lengths) or 'none'}."
             )
-    times = [(resizer.graphs[name], axis) for name, axis in _time_axes(space, snapshot).items()]
     for time in times:
         if steps and resizer.growth(time) is None:
-            resizer.grow(time, steps)
+            resizer.grow(time, steps, times)
     given = {name: grow_data(resizer, name, values) for name, values in data.items()}
 
     gains = [resizer.growth(time) for time in times]
@@ -189,6 +189,13 @@ def extend(
 
     `space` gives the roles of the variables in `snapshot`, whose gaps are restored.
     """
+    for name in filter(snapshot.is_imputed, snapshot.free):
+        if name in space.latents and var_names is None:
+            raise ModelError(
+                f"'{name.removesuffix('_unobserved')}' has gaps that other data depend on, and "
+                "a forecast would need its future too. Add the future rows to the model, with "
+                "NaN for each value that is unknown, and pass this result to ssm.smooth."
+            )
     names = _wanted(space, snapshot, var_names)
     every = snapshot.deterministics | {name: x.dist for name, x in snapshot.observed.items()}
     wanted = {name: every[name] for name in names if name in every}

@@ -1,5 +1,6 @@
 """Copy a model's graph with some axes longer or shorter, whether `dims` or `shape` set them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -130,10 +131,13 @@ class Resizer:
 
     def growth(self, axis: Axis) -> int | None:
         """Return what an axis of a variable, or (dim, 0), gains. None if nothing has said."""
-        return None if axis not in self._growth else int(self._growth[axis])
+        return None if axis not in self._growth else math.ceil(self._growth[axis])
 
-    def grow(self, axis: Axis, amount: int) -> bool:
-        """Let an axis gain this much, with all that are linked to it. Return whether they can."""
+    def grow(self, axis: Axis, amount: int, coarser: Collection[Axis] = ()) -> bool:
+        """Let an axis gain this much, with all that are linked to it. Return whether they can.
+
+        The `coarser` axes may gain part of a step, as weeks do in ten days. That is rounded up.
+        """
         found: dict[Axis, Fraction] = {}
         waiting = [(axis, Fraction(amount))]
         while waiting:
@@ -142,8 +146,11 @@ class Resizer:
             if known is None:
                 found[axis] = gain
                 waiting += [(other, gain * ratio) for other, ratio in self._links[axis]]
-            if known not in (None, gain) or gain.denominator != 1:
+            if known not in (None, gain):
                 return False
+        in_part = {axis for axis, gain in found.items() if gain.denominator != 1}
+        if in_part and in_part.isdisjoint(coarser):
+            return False
         self._growth |= found
         return True
 
@@ -267,6 +274,8 @@ class Resizer:
             return [pt.broadcast_to(new(node.inputs[-1]), shape)]
         if name == "AllocEmpty":
             return [op(*shape)]
+        if name in RESHAPES and self._is_rounded(node.inputs[0]) and not self._is_rounded(out):
+            return [self._cut(node, out)]
         if name in RESHAPES and name != "Repeat":
             return [new(node.inputs[0]).reshape(shape)]
         if name == "SpecifyShape":
@@ -286,6 +295,21 @@ class Resizer:
             ]
             return list(op.make_node(*inputs).outputs)
         return list(op.make_node(*map(new, node.inputs)).outputs)
+
+    def _is_rounded(self, var: Variable) -> bool:
+        """Return whether a variable gains more than is needed, to make up a whole step."""
+        return any(self._growth.get((var, i), 0) % 1 for i in range(var.ndim))
+
+    def _cut(self, node: Apply, out: Variable) -> Variable:
+        """Spread coarse steps over fine ones anew, and cut the last short."""
+        x, *others = node.inputs
+        shape = self.shape(out)
+        if type(node.op).__name__ == "Repeat":
+            whole = node.op(self._input(node, x), *others)
+        else:
+            lengths = zip(shape, self.gains(out), strict=True)
+            whole = self._input(node, x).reshape([-1 if gain else n for n, gain in lengths])
+        return whole[tuple(map(slice, shape))]
 
     def _indexed(self, node: Apply, out: Variable) -> Variable:
         """Index anew, with the fixed end of a slice moved on as far as the output grows."""

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Ints
 from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM
+from .._recognition.model.gap_laws import law_given_data
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.state_space import StateSpace
 from .._runtime import memory
@@ -58,7 +59,7 @@ class DerivedVariables:
             kept = [snapshot.free[x].placeholder for x in names if x not in graphs]
             needed = snapshot.ancestors([*graphs.values(), *kept])
             drawn = [x for x in space.predictive if x in needed]
-            samplers = {x: ForwardSampler(snapshot, x, snapshot.free[x].dist) for x in drawn}
+            samplers = {x: ForwardSampler(snapshot, x, law_given_data(snapshot, x)) for x in drawn}
             return samplers, BatchedFunction(snapshot, list(graphs.values()))
 
         self._deterministics = list(graphs)

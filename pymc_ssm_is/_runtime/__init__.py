@@ -5,4 +5,5 @@
 - `executors`: one task on many items, in other processes or on a cluster.
 - `memory`: how much may be held at once.
 - `progress`: progress bars.
+- `warning_filters`: the user's filters, kept safe from threads.
 """

@@ -7,8 +7,11 @@ import concurrent.futures as futures
 import contextlib
 import functools
 import pickle
+import queue
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
+from multiprocessing.context import BaseContext
 from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import cloudpickle
@@ -19,6 +22,7 @@ from pytensor.graph.traversal import toposort
 from .._errors import collecting
 from . import threads
 from .progress import progress
+from .warning_filters import keeps_filters
 
 #: PyMC makes a class for each CustomDist, and pickling a model leaves its entries in these behind.
 _DISPATCHERS = (_logprob, _logcdf, _support_point)
@@ -83,6 +87,7 @@ def _attempt(task: Task, item: object) -> Done:
             return Done(error, messages)
 
 
+@keeps_filters
 def _work(payload: bytes, items: Sequence[object]) -> list[Done]:
     """Do one batch on a worker, without threads of its own."""
     with _LOADING:
@@ -104,6 +109,14 @@ def _as_executor(executor: Executor) -> futures.Executor:
     return executor
 
 
+def _error_of(future: futures.Future[list[Done]]) -> Exception | None:
+    """Wait for a future, and return why it has no result, if it has none."""
+    error = None if future.cancelled() else future.exception()
+    if future.cancelled() or not isinstance(error, Exception | None):  # as asyncio's cancelling
+        return futures.CancelledError("The task was cancelled.")
+    return error
+
+
 def _remotely(
     executor: futures.Executor,
     payload: bytes,
@@ -113,35 +126,59 @@ def _remotely(
     """Do the items in batches. Those that a broken executor can no longer take stay unfinished."""
     size = max(1, min(_LARGEST, len(items) // _BATCHES))
     pending = {}
+    # `futures.wait` would not notice a future that was cancelled before it ran.
+    ended: queue.SimpleQueue[futures.Future[list[Done]]] = queue.SimpleQueue()
 
     def submit(batch: range) -> None:
         with contextlib.suppress(futures.BrokenExecutor):
-            pending[executor.submit(_work, payload, [items[i] for i in batch])] = batch
+            future = executor.submit(_work, payload, [items[i] for i in batch])
+            pending[future] = batch
+            future.add_done_callback(ended.put)
 
     try:
         for start in range(0, len(items), size):
             submit(range(start, min(start + size, len(items))))
         while pending:
-            for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
-                batch = pending.pop(future)
-                error = future.exception()
-                if error is None:
-                    for i, done in zip(batch, future.result(), strict=True):
-                        finish(i, done)
-                elif len(batch) > 1:  # one item may be to blame
-                    for i in batch:
-                        submit(range(i, i + 1))
-                elif not isinstance(error, futures.BrokenExecutor):
-                    finish(batch.start, Done(error, []))
+            future = ended.get()
+            batch = pending.pop(future)
+            error = _error_of(future)
+            if error is None:
+                for i, done in zip(batch, future.result(), strict=True):
+                    finish(i, done)
+            elif len(batch) > 1 and not isinstance(error, futures.CancelledError):
+                for i in batch:  # one item may be to blame
+                    submit(range(i, i + 1))
+            elif not isinstance(error, futures.BrokenExecutor):
+                for i in batch:
+                    finish(i, Done(error, []))
     finally:
         for future in pending:
             future.cancel()
 
 
+def _one_at_a_time(
+    context: BaseContext | None,
+    payload: bytes,
+    items: Sequence[object],
+    lost: list[int],
+    finish: Callable[[int, Done], None],
+) -> None:
+    """Do what a broken pool has lost in a new process, so that only an item that kills it fails."""
+    waiting = deque(lost)
+    while waiting:
+        with futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+            error = None
+            while waiting and not isinstance(error, futures.BrokenExecutor):
+                i = waiting.popleft()
+                future = pool.submit(_work, payload, [items[i]])
+                error = _error_of(future)
+                finish(i, future.result()[0] if error is None else Done(error, []))
+
+
 def run_all(
     task: Task, items: Sequence[object], executor: Executor | None, label: str, progressbar: bool
 ) -> list[Done]:
-    """Call the task on each item. What the executor leaves undone is done in this process."""
+    """Call the task on each item. None is run here in the place of a worker that has died."""
     done: dict[int, Done] = {}
     with progress(progressbar, label, len(items)) as advance:
 
@@ -149,9 +186,12 @@ def run_all(
             done[i] = outcome
             advance(1)
 
-        if executor is not None:
-            _remotely(_as_executor(executor), _dump(task), items, finish)
-        for i, item in enumerate(items):
-            if i not in done:
+        if executor is None:
+            for i, item in enumerate(items):
                 finish(i, _attempt(task, item))
+        else:
+            payload = _dump(task)
+            _remotely(_as_executor(executor), payload, items, finish)
+            lost = [i for i in range(len(items)) if i not in done]
+            _one_at_a_time(getattr(executor, "_mp_context", None), payload, items, lost, finish)
     return [done[i] for i in range(len(items))]

@@ -3,10 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .._errors import check_whole
 
 _T = TypeVar("_T")
 #: As many as `pm.sample` uses by default.
@@ -24,6 +28,15 @@ def default_count() -> int:
 def default_chains(cores: int | None) -> int:
     """Return the number of chains that `pm.sample` would run on these cores."""
     return max(2, cores or default_count())
+
+
+def blas_limit(cores: int | str | None) -> AbstractContextManager[object]:
+    """Return a context in which BLAS has this many threads. The kernels make no use of it."""
+    if cores in (None, "auto"):
+        return nullcontext()
+    check_whole("blas_cores", cores, 1)
+    limit: AbstractContextManager[object] = threadpool_limits(limits=cores)
+    return limit
 
 
 def each(

@@ -16,9 +16,11 @@ from .._results.derived import take_draws
 from .._results.user_params import UserParams
 from .._runtime.executors import Executor
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Draws, Names, Params, Seed
 
 
+@keeps_filters
 def backtest(
     params: Params = None,
     *,

@@ -9,6 +9,7 @@ from .._inference.likelihood.estimator import Estimator
 from .._methods import Method
 from .._recognition.recognise import recognise
 from .._results.user_params import UserParams
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
 
 
@@ -41,6 +42,7 @@ class _Likelihood:
         return estimate(self._space, self._method, self._parameters.single(params), seed)
 
 
+@keeps_filters
 def compile_likelihood(
     model: pm.Model | None = None,
     *,

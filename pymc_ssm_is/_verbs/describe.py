@@ -8,6 +8,7 @@ from pytensor.graph import Variable
 
 from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names
 
 #: The width at which the reason for declining a series is wrapped.
@@ -52,6 +53,7 @@ def _observed(space: StateSpace, name: str) -> str:
     return f"{stem or name} ~ {family}: {count} observations, {gaps} gaps{note}"
 
 
+@keeps_filters
 def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> str:
     """Return a printable account of what is integrated out and what remains. Nothing is compiled.
 

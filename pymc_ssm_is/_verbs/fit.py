@@ -9,9 +9,11 @@ from .._methods import Method
 from .._recognition.recognise import recognise
 from .._results import arviz_groups
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Result, Seed
 
 
+@keeps_filters
 def fit(
     model: pm.Model | None = None,
     objective: Literal["likelihood", "posterior"] = "likelihood",

@@ -13,9 +13,11 @@ from .._recognition.recognise import internal_form
 from .._results.derived import names_in
 from .._runtime.executors import Executor
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Result, Seed
 
 
+@keeps_filters
 def fit_many(
     datasets: Mapping[Key, Values],
     *,
@@ -49,18 +51,18 @@ def fit_many(
     Returns
     -------
     dict
-        From each key to its result, or to its exception. The warnings of a result are in its
-        attribute `warnings`, one per line.
+        From each key to its result, or to its exception, of which one warning tells. The warnings
+        of a result are in its attribute `warnings`, one per line.
 
     Examples
     --------
     >>> with pm.Model():
     ...     level = ssm.LocalLevel("level", sigma=pm.HalfNormal("sigma"), shape=20)
     ...     y = pm.Poisson("y", pm.math.exp(level), observed=np.arange(20))
-    ...     datasets = {"a": {"y": np.arange(30)}, "b": {"y": [1, -1]}}
+    ...     datasets = {"a": {"y": np.arange(30)}, "b": {"y": [1, 3, 2, 5, 9, 8]}}
     ...     fits = ssm.fit_many(datasets, random_seed=1, progressbar=False)
-    >>> fits["a"].posterior["level"].shape, type(fits["b"]).__name__
-    ((1, 1000, 30), 'ModelError')
+    >>> fits["a"].posterior["level"].shape, fits["b"].posterior["level"].shape
+    ((1, 1000, 30), (1, 1000, 6))
     """
     check_whole("steps", steps)
     if not hasattr(datasets, "items"):

@@ -15,9 +15,11 @@ from .._resizing.future_model import extend
 from .._results import arviz_groups
 from .._results.derived import names_in
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Labels, Names, Params, Result, Seed
 
 
+@keeps_filters
 def forecast(
     params: Params = None,
     steps: int | None = None,

@@ -3,17 +3,21 @@
 import pymc as pm
 
 from .._compat import groups_of
-from .._inference.predictive.leave_one_out import log_likelihood_group
+from .._errors import warn
+from .._inference.predictive.leave_one_out import LEFT_OUT, leave_one_out
 from .._methods import Method
 from .._recognition.recognise import recognise
 from .._results import arviz_groups
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Result, Seed
 
 
+@keeps_filters
 def compute_log_likelihood(
     idata: Result,
     *,
+    predictive: bool = False,
     model: pm.Model | None = None,
     latents: Names | None = None,
     method: Method | str = "auto",
@@ -28,8 +32,11 @@ def compute_log_likelihood(
     ----------
     idata : InferenceData or DataTree
         With a posterior of the hyperparameters.
+    predictive : bool
+        Also draw each observation given all the others, as `posterior_predictive`. `az.loo_pit` and
+        `az.loo_metrics` need these draws: with ordinary ones they would be in-sample.
     model, latents, method, random_seed
-        See `marginalize`. The last two matter only for Student-t steps and nonlinear processes,
+        See `marginalize`. The method matters only for Student-t steps and nonlinear processes,
         whose densities come from paths.
     progressbar : bool
 
@@ -55,6 +62,13 @@ def compute_log_likelihood(
         raise TypeError(
             f"`idata` must be a result of fit, sample or smooth, not {type(idata).__name__}."
         )
-    group = log_likelihood_group(space, method, idata, generator(random_seed), progressbar)
+    replicates = old.get("posterior_predictive")
+    if not predictive and replicates is not None and LEFT_OUT not in replicates.attrs:
+        warn(
+            "The draws in `posterior_predictive` have seen their own observations, and this "
+            "log-likelihood cannot correct for that. az.loo is right, but az.loo_pit and "
+            "az.loo_metrics would be in-sample. For those, pass predictive=True."
+        )
+    new = leave_one_out(space, method, idata, generator(random_seed), progressbar, predictive)
     copies = {name: x.copy(deep=True) for name, x in old.items()}
-    return arviz_groups.stamped(copies | {"log_likelihood": group})
+    return arviz_groups.stamped(copies | new)

@@ -10,9 +10,11 @@ from .._methods import Method
 from .._recognition.marginal_model import marginal_model
 from .._recognition.recognise import recognise
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Seed
 
 
+@keeps_filters
 def marginalize(
     model: pm.Model | None = None,
     *,

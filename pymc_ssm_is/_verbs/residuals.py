@@ -7,9 +7,11 @@ from .._inference.filtering.reports import quantile_residuals
 from .._methods import Method
 from .._recognition.recognise import recognise
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
 
 
+@keeps_filters
 def residuals(
     params: Params = None,
     *,

@@ -3,21 +3,29 @@
 from typing import Any
 
 import pymc as pm
+from rich.theme import Theme
 
-from .._errors import check_whole
 from .._inference.mcmc.full_bayes import sample_posterior
-from .._inference.mcmc.pymc_sampler import check_options
+from .._inference.mcmc.options import Initvals, read_options
 from .._methods import Method
 from .._recognition.recognise import recognise
 from .._results import arviz_groups
 from .._results.derived import DerivedVariables
+from .._runtime import progress, threads
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Result, Seed
 
 
+@keeps_filters
 def sample(
     draws: int = 1000,
     *,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    initvals: Initvals = None,
     correct: bool = True,
     var_names: Names | None = None,
     model: pm.Model | None = None,
@@ -33,6 +41,12 @@ def sample(
     ----------
     draws : int
         Per chain.
+    tune : int, optional
+        Steps before the draws. By default 500, or 1,000 for PMMH.
+    chains, cores, target_accept
+        As in `pm.sample`.
+    initvals : dict or list of dict, optional
+        Hyperparameters at which all chains start, or each. The others start near the mode.
     correct : bool
         Remove the error of the sampled likelihood: weight each draw by an independent unbiased
         estimate over it, and resample within each chain.
@@ -44,8 +58,8 @@ def sample(
         if there is to be no correction.
     progressbar : bool
     **sample_kwargs
-        As for `pm.sample`. With no more than `tune` (500), `chains`, `cores`, `target_accept` and
-        `initvals`, nutpie runs without compiling the model. PMMH takes only those.
+        The other keywords of `pm.sample`, but for `step` and `return_inferencedata`. Those that
+        steer its samplers, such as `init`, need the marginal model compiled, which is slower.
 
     Returns
     -------
@@ -62,10 +76,13 @@ def sample(
     >>> result.posterior["level"].shape
     (2, 1000, 20)
     """
-    check_whole("draws", draws, 1)
-    check_options(sample_kwargs)
+    theme: Theme | str | None = sample_kwargs.pop("progressbar_theme", None)
+    blas_cores = sample_kwargs.pop("blas_cores", "auto")
+    named = {"tune": tune, "chains": chains, "cores": cores, "initvals": initvals}
+    keywords = sample_kwargs | named | {"target_accept": target_accept}
     space = recognise(model, latents)
+    options = read_options(draws, progressbar, keywords, has_chains=bool(space.hyperparameters))
     derived = DerivedVariables(space, var_names)
-    options = sample_kwargs | {"draws": draws, "progressbar": progressbar}
-    groups = sample_posterior(space, method, correct, derived, generator(random_seed), options)
+    with progress.themed(theme), threads.blas_limit(blas_cores):
+        groups = sample_posterior(space, method, correct, derived, generator(random_seed), options)
     return arviz_groups.assemble(space.snapshot, groups)

@@ -9,9 +9,11 @@ from .._recognition.recognise import recognise
 from .._results import arviz_groups
 from .._results.derived import DerivedVariables
 from .._runtime.seeds import generator
+from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Result, Seed
 
 
+@keeps_filters
 def smooth(
     params: Params = None,
     *,

@@ -1,8 +1,10 @@
 """`ssm.fit_many` against one fit at a time, and on a cluster."""
 
+import multiprocessing
+import os
 import threading
 import time
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -86,7 +88,8 @@ def test_a_bad_data_set_loses_no_other():
         "maps variable names to values": [1, 2],
     }
     with regression(**data_set(9, 30)):
-        fits = ssm.fit_many(bad | {"good": good}, **QUIET)
+        with pytest.warns(ssm.ReliabilityWarning, match="8 of 9 fits failed"):
+            fits = ssm.fit_many(bad | {"good": good}, **QUIET)
         assert_same(fits["good"], ssm.fit_many({"good": good}, **QUIET)["good"])
     for message in bad:
         with pytest.raises(ssm.ModelError, match=message):
@@ -120,6 +123,48 @@ def test_an_index_may_differ_between_data_sets():
         assert fits[n].fit.attrs["log_likelihood"] == pytest.approx(expected)
 
 
+def test_keys_that_print_alike_have_different_seeds():
+    with regression(**data_set(9, 30)):
+        fits = ssm.fit_many({1: data_set(0, 30), "1": data_set(0, 30)}, draws=5, **QUIET)
+    assert not fits[1].posterior["level"].equals(fits["1"].posterior["level"])
+
+
+def test_a_cancelled_task_loses_no_other():
+    class CancelsTheFirst:
+        calls = 0
+
+        def submit(self, function, *args):
+            future = Future()
+            self.calls += 1
+            future.cancel() if self.calls == 1 else future.set_result(function(*args))
+            return future
+
+    datasets = {"a": data_set(0, 30), "b": data_set(1, 30)}
+    with regression(**data_set(9, 30)), pytest.warns(ssm.ReliabilityWarning, match="1 of 2"):
+        fits = ssm.fit_many(datasets, executor=CancelsTheFirst(), **QUIET)
+    assert isinstance(fits["a"], CancelledError)
+    assert fits["b"].fit.attrs["converged"]
+
+
+class Deadly(dict):
+    """A data set that ends the process that reads it."""
+
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+@pytest.mark.slow
+def test_a_data_set_that_kills_its_worker_fails_alone():
+    datasets = {"a": Deadly(y=[1]), "b": data_set(0, 30), "c": data_set(1, 30)}
+    pool = ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+    with regression(**data_set(9, 30)), pool:
+        with pytest.warns(ssm.ReliabilityWarning, match="1 of 3 fits failed"):
+            fits = ssm.fit_many(datasets, executor=pool, **QUIET)
+        assert_same(fits["c"], ssm.fit_many({"c": datasets["c"]}, **QUIET)["c"])
+    assert isinstance(fits["a"], BrokenExecutor)
+
+
+@pytest.mark.slow
 def test_a_broken_executor_loses_no_result():
     class Broken:
         def submit(self, *args):

@@ -9,10 +9,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph import graph_replace
 
 import pymc_ssm_is as ssm
 
 from ..models import laplace, walk
+from ..priors import NAMES, prior
 
 exp = pm.math.exp
 
@@ -55,12 +57,12 @@ IDIOMS = [
 
 def _categories(name, s, y):
     """It reads three signals, one of which is constant where the value is 1."""
-    pm.Categorical(name, logit_p=pt.stack([s, pt.zeros(len(y)), -s], axis=-1), observed=y)
+    pm.Categorical(name, logit_p=pt.stack([s, pt.zeros(y.shape[0]), -s], axis=-1), observed=y)
 
 
 def _two_variables(s, y):
     pm.Poisson("y", exp(s), observed=y)
-    _categories("z", s, np.arange(len(y)) % 3)
+    _categories("z", s, np.arange(pt.as_tensor(y.shape[0]).eval(mode="FAST_COMPILE")) % 3)
 
 
 FAMILIES = [
@@ -81,30 +83,81 @@ FAMILIES = [
 ]
 
 
+def _vector(s, y):
+    cov = 0.5 * np.array([[1, 0.6], [0.6, 2]])
+    pm.MvNormal("y", pt.stack([s, 1 - 0.5 * s], axis=-1), cov, observed=y)
+
+
+def _shares(s, y):
+    pm.Multinomial("y", 6, pt.special.softmax(pt.stack([s, -s, 0.3 * s], -1), axis=-1), observed=y)
+
+
+FAMILIES += [
+    (_vector, lambda rng, n: rng.normal(size=(n, 2))),
+    (_shares, lambda rng, n: rng.multinomial(6, [0.3, 0.3, 0.4], n)),
+]
+#: The priors that are no series of their own.
+PRIORS = [x for x in NAMES if "Walk" not in x and x not in ("AR", "EulerMaruyama", "GARCH11")]
+
+
 def generated(seed):
+    """Return a model, the same as PyMC can give its density, and whether it must be accepted."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(4, 9))
 
     def pick(options):
         return options[rng.integers(len(options))]
 
-    with pm.Model() as model:
+    def some(shape, share):
+        gaps = rng.random(shape) < share
+        gaps[rng.integers(n)] = False
+        return gaps
+
+    with pm.Model() as base:
         signal = rng.normal(0, 0.2, n)
         idioms = [pick(IDIOMS) for _ in range(rng.integers(1, 3))]
         for name, idiom in zip("ab", idioms, strict=False):
             signal = signal + idiom(pick(PROCESSES)(name, n, rng.uniform(0.1, 0.5), rng), n, rng)
         if rng.random() < 0.3:
             signal += pm.Normal("noise", 0, 0.2, shape=n)
-        observe, draw = pick(FAMILIES)
-        gaps = (rng.random(n) < pick([0, 0.3])) & (np.arange(n) != rng.integers(n))
-        observe(signal, np.where(gaps, np.nan, draw(rng, n)))
-    return model, all(x not in IDIOMS[-2:] for x in idioms)
+        if rng.random() < 0.3:
+            signal += 0.4 * pm.Normal(
+                "x", observed=np.where(some(n, 0.4), np.nan, rng.normal(size=n))
+            )
+        if rng.random() < 0.5:
+            signal += prior(pick(PRIORS))
+        pm.Deterministic("signal", signal)
+
+    observe, draw = pick(FAMILIES)
+    y = draw(rng, n)
+    gaps = some(y.shape if observe is _vector else n, pick([0, 0.3]))
+    gaps = np.broadcast_to(gaps.reshape(n, -1) if y.ndim > 1 else gaps, y.shape)
+    hidden = pick([np.ma.array(y, mask=gaps), np.where(gaps, np.nan, y)])
+    with base.copy() as reference:
+        if observe is _shares:  # gaps that are counts cannot be integrated numerically
+            observe(reference["signal"][~gaps[:, 0]], y[~gaps[:, 0]])
+        else:
+            observe(reference["signal"], hidden)
+    way = pick(["observed", "observe", "set_data"])
+    with base as model:
+        if way == "observed":
+            observe(signal, hidden)
+        else:
+            observe(signal, pm.Data("held", y.astype(hidden.dtype)))
+            pm.set_data({"held": hidden})
+    if way == "observe":
+        model = pm.observe(model, {"y": np.ma.array(y, mask=gaps)})
+    return model, reference, all(x not in IDIOMS[-2:] for x in idioms)
 
 
-def dense_laplace(model, latents):
+def dense_laplace(model, latents, point=None):
     """Newton steps on PyMC's joint density, with the Hessian from differences of its gradient."""
     values = [model.rvs_to_values[x] for x in latents]
     logp = model.logp([*latents, *model.observed_RVs])
+    if point is not None:  # the values of the other variables
+        others = [x for x in model.value_vars if x not in values]
+        given = {x: pt.constant(point[x.name], dtype=x.dtype) for x in others}
+        logp = graph_replace(logp, given, strict=False)
     outputs = [logp, pt.concatenate([x.ravel() for x in pt.grad(logp, values)])]
     f = model.compile_fn(outputs, inputs=values, mode="FAST_COMPILE", point_fn=False)
     shapes = [tuple(x.shape.eval(mode="FAST_COMPILE")) for x in latents]
@@ -142,11 +195,22 @@ def test_a_scalar_state_under_signals_that_are_constant(observe, draw):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 12))))
 def test_generated_model(seed):
-    model, is_linear = generated(seed)
-    latents = [x for x in model.free_RVs if x.name != "y_unobserved"]
+    model, reference, is_linear = generated(seed)
+    names = [x.name for x in reference.free_RVs if x.name not in ("y_unobserved", "effect")]
+    start = reference.initial_point()
+    params = {}
+    if "effect" in reference.named_vars:
+        (effect,) = reference.replace_rvs_by_values([reference["effect"]])
+        params["effect"] = reference.compile_fn(
+            effect, mode="FAST_COMPILE", inputs=reference.value_vars, on_unused_input="ignore"
+        )(start)
     try:
-        value = laplace(model, latents=latents)
+        value = laplace(model, params, latents=names)
     except ssm.ModelError:
-        assert not is_linear
-    else:
-        assert value == pytest.approx(dense_laplace(model, latents), abs=1e-5)
+        if is_linear:
+            raise
+        return
+    latents = [reference[x] for x in names]
+    if "y_unobserved" in reference.named_vars and reference["y"].ndim > 1:
+        latents.append(reference["y_unobserved"])  # PyMC has no density of the seen values alone
+    assert value == pytest.approx(dense_laplace(reference, latents, start), abs=1e-5)

@@ -10,4 +10,5 @@ when their time comes (`_recognition.lowering.filter_probes`).
 - `windows`: one model in which only the data up to some time count.
 - `liu_west`: the filter that learns hyperparameters.
 - `learned_values`: the hyperparameters of its particles.
+- `summed_cdf`: residuals for discrete families whose distribution function is a sum.
 """

@@ -17,6 +17,7 @@ from ..._kernels.dispatch.roles import OBSERVED, PROBE
 from ..._kernels.filters import learning, resampling
 from ..._methods import ParticleMethod
 from ..._ops.addresses import density_table
+from ..._ops.own_generator import call_kernel
 from ..._recognition.state_space import StateSpace
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Draws, Point
@@ -42,6 +43,7 @@ class _Filter:
     ) -> None:
         program = space.program
         self._rng = rng
+        self._density = program.density
         self.hyperparameters = LearnedValues(space, known, count, rng)
         self._coefficients = self.hyperparameters.coefficients()
         self.log_w = np.full(count, -np.log(count))
@@ -65,7 +67,8 @@ class _Filter:
         g = self._group_of_site[site]
         group = self._groups[g]
         k = site - self._first_site[g]
-        self._next_step[g] = learning.advance(group, self._next_step[g], k, self._keys[g])
+        arguments = (group, self._next_step[g], k, self._keys[g])
+        self._next_step[g] = call_kernel(self._density, learning.advance, *arguments)
         return group, k
 
     def observe(self, site: int) -> float:

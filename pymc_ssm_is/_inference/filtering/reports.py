@@ -20,8 +20,9 @@ from ..._results.derived import kept_names, names_in
 from ..._results.user_params import UserParams
 from ..._runtime.progress import progress
 from ..._types import Labels, Names, Params, Point
+from . import summed_cdf
 from .choose_filter import Filtered, run_filter
-from .summaries import STATISTICS, statistics, summarised
+from .summaries import STATISTICS, particles, statistics, summarised
 
 #: Particles over which a distribution function is averaged. That is done for every observation.
 _KEPT_FOR_RESIDUALS = 2000
@@ -130,7 +131,12 @@ def quantile_residuals(
     # A Gaussian observation is reported as its standard score, which is linear in the latents.
     scores = {name: standardised(whole.observed[name]) for name in names}
     normal = {name: x for name, x in scores.items() if x is not None}
-    ahead = {k: _cdf(k, whole.observed[k], rng) for k in names if k not in normal} | normal
+    summed = {
+        k: summed_cdf.SummedCdf(whole, k) for k in names if summed_cdf.suits(whole.observed[k])
+    }
+    others = [k for k in names if k not in normal and k not in summed]
+    ahead = {k: {k: _cdf(k, whole.observed[k], rng)} for k in others}
+    ahead |= {k: {k: x} for k, x in normal.items()} | {k: x.parameters for k, x in summed.items()}
 
     def mean_probability(name: str, values: Array) -> Array:
         return np.asarray((special.ndtr(values) if name in normal else values).mean(axis=-1))
@@ -141,7 +147,14 @@ def quantile_residuals(
         found = statistics(done, mean_probability)
 
     residuals = {}
-    for name, (mean, sd, *_) in found.items():
+    for name in names:
+        if name in summed:
+            reported = {label: particles(done, label) for label in summed[name].parameters}
+            mean = summed[name](reported, rng.random(whole.observed[name].data.shape))
+        elif name in found:
+            mean, sd, *_ = found[name]
+        else:  # all its values are gaps
+            continue
         if done.is_exact and name in normal:
             residuals[name] = mean / np.sqrt(1 + sd**2)
         else:

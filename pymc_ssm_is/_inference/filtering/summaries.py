@@ -43,6 +43,23 @@ def _values(
     return np.broadcast_to(values, np.broadcast_shapes(values.shape, (elements, 1)))
 
 
+def _of_particles(probed: ProbedBatch, filtered: Filtered, part: slice) -> Array:
+    """Return some elements of a variable at each particle, or NaN where there were none."""
+    signals = filtered.summary[probed.terms[:, part]][..., FIRST_VALUE:]
+    values = _values(probed, signals, filtered.coefficients, part)
+    return np.where(np.isnan(signals).any(axis=0), np.nan, values)
+
+
+def particles(filtered: Filtered, name: str) -> Array:
+    """Return all elements of a variable (elements, particles)."""
+    own = [x for x in filtered.probed if x.batch.source.name == name]
+    size = np.size(filtered.space.snapshot.evaluator.value(own[0].batch.source.logp))
+    out = np.full((size, filtered.summary.shape[1] - FIRST_VALUE), np.nan)
+    for probed in own:
+        out[probed.batch.at] = _of_particles(probed, filtered, slice(None))
+    return out
+
+
 def _of_normal(mean: Array, variance: Array) -> Array:
     """Return the statistics of normal laws, of which some may be diffuse."""
     is_diffuse = np.isinf(variance)
@@ -92,14 +109,11 @@ def statistics(
         whole = out.setdefault(source.name, np.full((len(STATISTICS), *shape), np.nan))
         for start in range(0, probed.batch.at.size, _ELEMENTS):
             part = slice(start, start + _ELEMENTS)
-            summary = filtered.summary[probed.terms[:, part]]
             if filtered.is_exact:
+                summary = filtered.summary[probed.terms[:, part]]
                 own = _of_gaussian(probed, summary, filtered.coefficients, part)
             else:
-                signals = summary[..., FIRST_VALUE:]
-                values = _values(probed, signals, filtered.coefficients, part)
-                if len(signals):
-                    values = np.where(np.isnan(signals).any(axis=0), np.nan, values)
+                values = _of_particles(probed, filtered, part)
                 own = summarise(source.name, values) if summarise else summarised(values)
             whole.reshape(len(STATISTICS), -1)[:, probed.batch.at[part]] = own
     return out

@@ -3,4 +3,5 @@
 - `empirical_bayes`: all that `fit` does with a recognised model.
 - `search`: from the initial point to the maximum, with the checks on both.
 - `standard_errors`: the standard errors, and the errors of simulation.
+- `ignored`: what maximum likelihood leaves out of a model, and where that would mislead.
 """

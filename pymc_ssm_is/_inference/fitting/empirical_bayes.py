@@ -21,6 +21,7 @@ from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..likelihood.objective import Objective
 from ..smoothing.at_point import smooth_at
+from .ignored import check_no_gaps, warn_of_constraints, warn_of_jumps
 from .search import Found, find_maximum
 from .standard_errors import with_errors
 
@@ -70,6 +71,8 @@ class Fit:
                 f"ssm.fit would take the whole series '{name}' for parameters, because {reason} "
                 "ssm.sample can treat it as it stands."
             )
+        if self.objective == "likelihood":
+            check_no_gaps(space)
         with collecting():  # the fit itself will warn
             Estimator.of(space, self.method).require_gradient("fit")
         DerivedVariables(space, self.var_names).require_memory(self.draws)
@@ -82,8 +85,12 @@ class Fit:
         if self.initvals is not None:
             start = UserParams(space).point(self.initvals, start, "initvals")
         objective = Objective(space, with_priors=self.objective == "posterior")
+        warn_of_jumps(space)
         with progress(progressbar, "Fitting") as advance:
-            return find_maximum(objective, self.method, start, rng, advance)
+            found = find_maximum(objective, self.method, start, rng, advance)
+        if self.objective == "likelihood":
+            warn_of_constraints(space, found.point)
+        return found
 
     def __call__(
         self, space: StateSpace, rng: np.random.Generator, progressbar: bool = False

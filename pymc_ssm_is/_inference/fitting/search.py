@@ -16,10 +16,12 @@ from ..._ops.job import Job
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Point
 from ..diagnostics.multimodality import has_diverged
+from ..diagnostics.precision import lack_of_precision
 from ..likelihood import auto_method
 from ..likelihood.curvature import Function, along, first_inverse, scales
 from ..likelihood.estimator import Estimator
 from ..likelihood.failures import at_initial_point, describe_point, failure
+from ..likelihood.nearby import usable_start
 from ..likelihood.objective import Objective
 from ..likelihood.optimise import Maximum, approach, highest, maximise, spikes
 
@@ -73,7 +75,7 @@ def _check_identified(
 
 
 def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Array]:
-    """Check the initial point, and return it as a vector, with a guess of the covariance."""
+    """Return the initial point, or a usable one near it, with a guess of the covariance."""
     space = objective.space
     x = objective.unconstrain(start)
     if not np.isfinite(x).all():
@@ -81,6 +83,7 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
             f"{objective.named(~np.isfinite(x))} starts on the boundary of its range. Give "
             "`initvals` a value inside it."
         )
+    x = usable_start(f, x)
     value, gradient = f(x)
     if not np.isfinite(value):
         if status := space.program.run(space.inputs_at(start)).status:
@@ -94,6 +97,8 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
 def _checked(objective: Objective, f: Function, top: Maximum) -> Maximum:
     """Warn if the search has not found a true maximum, and return what it has found."""
     if not top.converged:
+        if message := lack_of_precision(objective.space, objective.natural(top.x)):
+            raise ModelError(message)
         stopped = f"The optimiser stopped at {describe_point(objective.natural(top.x))}"
         if top.blocked.any():
             warn(

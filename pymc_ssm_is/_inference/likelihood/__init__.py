@@ -8,4 +8,5 @@
 - `curvature`: its scales and its Hessian, by differences of the gradient.
 - `normal_approximation`: a first idea of the posterior, from its mode.
 - `auto_method`: what method="auto" means.
+- `nearby`: a usable start, where the initial point is none.
 """

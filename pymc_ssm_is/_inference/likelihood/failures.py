@@ -32,6 +32,11 @@ def failure(space: StateSpace, status: int, point: Point) -> ModelError:
         "determine them beyond double precision. Two diffuse terms may be doing the same job, or "
         "there are fewer observations than diffuse states: give a finite init_sigma",
     }
+    if not space.diffuse:
+        causes[statuses.SINGULAR] = (
+            f"{observed} determines {latents} beyond double precision. Raise the sd of the noise "
+            "to 1e-5 of theirs or more, or narrow a very wide start"
+        )
     return ModelError(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")
 
 

@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
@@ -21,6 +20,7 @@ from ..._graph.evaluator import Evaluator
 from ..._kernels.dispatch.columns import MEAN, MEANS_ONLY
 from ..._ops.job import Driver, Job
 from ..._ops.program import Outcome, Program
+from ..._recognition.model.gap_laws import log_prior
 from ..._recognition.state_space import StateSpace, concatenated
 from ..._types import Draws, Point, Shape
 
@@ -82,7 +82,7 @@ class _Graphs:
                     rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
             (new[x.placeholder],) = evaluator.rebuild([natural], new)
         if with_priors:
-            rest += sum(pm.logp(x.dist, x.placeholder, warn_rvs=False).sum() for x in free)
+            rest += sum(log_prior(snapshot, name).sum() for name in space.hyperparameters)
             rest += sum(x.sum() for x in snapshot.potentials.values())
         *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
         inputs_bar, gradients = _pullback(evaluator, pieces, rest, values)

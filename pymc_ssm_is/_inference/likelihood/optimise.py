@@ -40,6 +40,10 @@ _LONGEST = 2.0
 _ENOUGH = 1e-4
 #: A step is cut to a third at most this often, which leaves no more than its rounding.
 _CUTS = 30
+#: An ascent crawls along a wall, and ends, if -inf has cut so many steps in a row to this share.
+_CRAWLING_STEPS, _CRAWLING_SHARE = 3, 0.01
+#: No ascent is begun anew once f has been -inf this often: a failed mode search is slow.
+_MOST_WALLS = 40
 #: The update of BFGS needs the slope to fall along a step, by at least this share.
 _CONCAVE = 1e-3
 
@@ -77,6 +81,19 @@ class _Position(NamedTuple):
     x: Array
     value: float
     gradient: Array
+
+
+class _Watched:
+    """A function that counts how often it has been -inf."""
+
+    def __init__(self, f: Function) -> None:
+        self._f = f
+        self.walls = 0
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self._f(x)
+        self.walls += value == -np.inf
+        return value, gradient
 
 
 def _height(f: Function, x: Array) -> float:
@@ -118,6 +135,7 @@ def _ascend(
 ) -> tuple[_Position, Array]:
     """Take steps of BFGS until none gains. Return the last position and the last `inverse`."""
     at = _Position(x, *f(x))
+    crawled = 0
     for _ in range(_STEPS + _STEPS_EACH * x.size):
         step = inverse.dot(at.gradient)
         length = max(map(abs, step[transformed].tolist()), default=0.0)
@@ -127,12 +145,17 @@ def _ascend(
             break
         if length > _LONGEST:
             step *= _LONGEST / length
-        found = _line_search(f, at, step)
+        watched = _Watched(f)
+        found = _line_search(watched, at, step)
         if found is None:
             break
-        new, step = found
-        inverse = _updated(inverse, step, at.gradient, new.gradient)
+        new, taken = found
+        inverse = _updated(inverse, taken, at.gradient, new.gradient)
         at = new
+        is_cut_short = watched.walls > 0 and abs(taken).max() < _CRAWLING_SHARE * abs(step).max()
+        crawled = crawled + 1 if is_cut_short else 0
+        if crawled == _CRAWLING_STEPS:
+            break
     return at, inverse
 
 
@@ -205,19 +228,6 @@ def _higher_point(
     return None
 
 
-class _Watched:
-    """A function that notes whether it has ever been -inf."""
-
-    def __init__(self, f: Function) -> None:
-        self._f = f
-        self.has_walls = False
-
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self._f(x)
-        self.has_walls |= value == -np.inf
-        return value, gradient
-
-
 def maximise(f: Function, x: Array, transformed: Mask, inverse: Array, inside: Array) -> Maximum:
     """Climb from x to a maximum, and measure the curvature there.
 
@@ -231,19 +241,19 @@ def maximise(f: Function, x: Array, transformed: Mask, inverse: Array, inside: A
         scale, information = measure(f, x, at.gradient, transformed, inverse)
         boundary = transformed & (scale > _FLAT)
         higher = _higher_point(f, at, information, boundary, inside)
-        if higher is not None:
+        if higher is not None and f.walls < _MOST_WALLS:
             x = higher
             inverse = first_inverse(scale, transformed)
             continue
         inverse = positive_inverse(information)
         distance = at.gradient @ inverse @ at.gradient
-        converged = bool(distance < max(_ACCEPT, _ROUNDING * abs(at.value)))
-        if converged:
+        converged = higher is None and bool(distance < max(_ACCEPT, _ROUNDING * abs(at.value)))
+        if converged or f.walls >= _MOST_WALLS:
             break
 
     # A value is blocked if there is no likelihood within half a scale of it.
     blocked = np.zeros(x.size, dtype=bool)
-    if f.has_walls:
+    if f.walls:
         for i in np.flatnonzero(~boundary & np.isfinite(scale) & (scale != 0)).tolist():
             blocked[i] = _lower_side(f, x, i, 0.5 * scale[i]) == -np.inf
     value = at.value if converged else _height(f, x)

@@ -1,6 +1,6 @@
 """What every sampler returns, and the checks on it."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import arviz as az
 import numpy as np
@@ -11,9 +11,6 @@ from ..._errors import warn
 from ..._results import arviz_groups
 from ..._types import Draws, Groups, Layout
 from ..likelihood.estimator import Estimator
-
-#: Keywords as for `pm.sample`, with `draws` and `progressbar` always among them.
-Options: TypeAlias = dict[str, Any]
 
 #: A few divergences in a thousand are common and harmless. This share of them is not.
 _DIVERGING = 0.005
@@ -71,5 +68,9 @@ def whole_draws(groups: Groups, names: list[str]) -> Groups:
     if not lengths.any():
         raise KeyboardInterrupt
     kept = {"chain": np.flatnonzero(lengths), "draw": slice(lengths[lengths > 0].min())}
-    cut: dict[str, xr.Dataset] = {x: groups[x].isel(kept) for x in ("posterior", "sample_stats")}
+    cut: dict[str, xr.Dataset] = {
+        # A Gibbs step has no statistics.
+        x: groups.get(x, xr.Dataset()).isel(kept, missing_dims="ignore")
+        for x in ("posterior", "sample_stats")
+    }
     return groups | cut

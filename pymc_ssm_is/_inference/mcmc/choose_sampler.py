@@ -1,20 +1,23 @@
 """Choose the likelihood to sample and the sampler, and run the chains."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._methods import Method, is_auto
 from ..._recognition.state_space import StateSpace
-from ..._results.user_params import UserParams
 from ..._types import Point
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..likelihood.failures import at_initial_point
+from ..likelihood.nearby import usable_start
 from ..likelihood.normal_approximation import NormalApproximation, approximate_posterior
 from ..likelihood.objective import Objective
 from . import nutpie_sampler, pmmh, pymc_sampler
-from .chains import Chains, Options
+from .chains import Chains
+from .options import Options
+from .starts import Start
 
 #: The variance of the log of a filter's estimate at which PMMH does best.
 _PMMH_VARIANCE = 0.8
@@ -23,10 +26,20 @@ _PMMH_VARIANCE = 0.8
 _PILOT_RUNS, _FEWEST_PARTICLES = 4, 500
 
 
+def _usable(space: StateSpace, point: Point) -> Point:
+    """Return the initial point, or one nearby if that has no likelihood or no gradient."""
+    if not space.is_smooth or space.declined or space.nonlinear:
+        return point
+    objective = Objective.for_sampling(space)
+    x = objective.unconstrain(point)
+    moved = usable_start(partial(objective, space.program.laplace), x)
+    return point if np.array_equal(moved, x) else objective.natural(moved)
+
+
 def _survey(target: Estimator, start: Point) -> tuple[Estimator, NormalApproximation | None]:
     """Return the estimator with its searches centred, and a first idea of the posterior."""
     space = target.space
-    if not space.is_continuous or space.declined:
+    if not space.is_smooth or space.declined:
         return target, None
     objective = Objective.for_sampling(space)
     found = approximate_posterior(objective, objective.unconstrain(start))
@@ -40,22 +53,23 @@ def run_chains(
     space: StateSpace,
     method: Method | str,
     correct: bool,
+    starts: list[Start],
     rng: np.random.Generator,
     options: Options,
 ) -> Chains:
     """Sample the hyperparameters: by PMMH for a particle method, and otherwise by NUTS."""
-    options = dict(options)
-    initvals = None
-    if isinstance(options.get("initvals"), dict | None):  # one for each chain is for `pm.sample`
-        initvals = options.pop("initvals", None)
-    start = UserParams(space).point(initvals, space.initial_point(), "initvals")
+    if len(starts) == 1 and not starts[0].named:
+        starts = [Start(_usable(space, starts[0].point), [])]
+    start = starts[0].point
     target, found = _survey(Estimator.of(space, method), start)
     inputs = space.inputs_at(start) if found is None else found.inputs(found.centre)
 
     # Any approximation may be sampled if the user has named none, and the correction will follow.
     may_approximate = is_auto(method) and correct and not space.gaussian
     by_nutpie = nutpie_sampler.suits(space, options)
-    interpolate = may_approximate and by_nutpie and nutpie_sampler.can_interpolate(found)
+    # A polynomial describes one mode, and chains with a start each are looking for others.
+    has_one_mode = len(starts) == 1 and nutpie_sampler.can_interpolate(found)
+    interpolate = may_approximate and by_nutpie and has_one_mode
     if is_auto(method) and space.nonlinear:
         target = auto_method.with_enough(target, [inputs] * _PILOT_RUNS, _PMMH_VARIANCE, rng)
         target = target.with_size(max(target.size, _FEWEST_PARTICLES))
@@ -66,10 +80,11 @@ def run_chains(
 
     if target.has_particles:
         if is_auto(method):  # the user could not know that there would be no NUTS
-            options.pop("target_accept", None)
-        return pmmh.run(target, found, start, rng, options)
+            options.log("The likelihood needs particles, so the sampler is PMMH and not NUTS.")
+            options = replace(options, target_accept=None, max_treedepth=None)
+        return pmmh.run(target, found, starts, rng, options)
     if status := target.run(inputs, target.job_for(0)).status:
         raise at_initial_point(target.failure(status, start))
     if by_nutpie:
-        return nutpie_sampler.run(target, found, start, interpolate, rng, options)
-    return pymc_sampler.run(target, start if initvals else {}, rng, options)
+        return nutpie_sampler.run(target, found, starts, interpolate, rng, options)
+    return pymc_sampler.run(target, starts, rng, options)

@@ -1,7 +1,9 @@
 """Run nutpie on an objective itself, which needs neither the Op nor any compiled graph."""
 
+import functools
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import nutpie
@@ -12,19 +14,19 @@ from ..._arrays import Array
 from ..._compat import groups_of
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
-from ..._runtime import threads
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
-from ..._types import Groups, Layout, Point
+from ..._types import Groups, Layout
 from ..likelihood.curvature import Function
 from ..likelihood.estimator import Estimator
+from ..likelihood.failures import at_initial_point, describe_point
 from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.objective import Objective
-from .chains import Chains, Options, whole_draws
+from .chains import Chains, whole_draws
+from .options import Options
+from .starts import Start
 from .surrogate import DEGREES, Surrogate
 
-#: The keywords that are passed on. Any other needs `pm.sample`.
-_OPTIONS = {"draws", "tune", "chains", "cores", "target_accept", "progressbar"}
 #: Half of PyMC's, since the sampler mostly starts in the posterior and knows its scales.
 _TUNE = 500
 #: As in PyMC.
@@ -40,8 +42,8 @@ def suits(space: StateSpace, options: Options) -> bool:
 
     Other keywords are for `pm.sample`, whose compiled graph also suits a declined series.
     """
-    given = {key for key, value in options.items() if value is not None}
-    return space.is_continuous and not space.declined and given <= _OPTIONS
+    is_plain = options.for_pymc in ({}, {"nuts_sampler": "nutpie"})
+    return space.is_smooth and not space.declined and is_plain
 
 
 def can_interpolate(found: NormalApproximation | None) -> bool:
@@ -49,12 +51,25 @@ def can_interpolate(found: NormalApproximation | None) -> bool:
     return found is not None and found.centre.size in DEGREES
 
 
+def _tune(options: Options) -> int:
+    return _TUNE if options.tune is None else max(1, options.tune)  # nutpie needs one step
+
+
 def _sample(
     density: Function, size: int, initial_point: Callable[[int], Array], seed: int, options: Options
 ) -> Groups:
-    """Return nutpie's groups for a log density of one vector, named "z". All options are set."""
-    total = options["chains"] * (options["tune"] + options["draws"])
-    with progress(options["progressbar"], "Sampling", total) as advance:
+    """Return nutpie's groups for a log density of one vector, named "z"."""
+    settings = {
+        "draws": options.draws,
+        "tune": _tune(options),
+        "chains": options.chains,
+        "cores": options.cores,
+        "target_accept": options.target_accept or _TARGET_ACCEPT,
+    }
+    if options.max_treedepth is not None:
+        settings["maxdepth"] = options.max_treedepth
+    total = options.chains * (_tune(options) + options.draws)
+    with progress(bool(options.progressbar), "Sampling", total) as advance:
 
         def record(z: Array) -> dict[str, Array]:
             advance(1)
@@ -69,15 +84,23 @@ def _sample(
             ["z"],
             make_initial_point_fn=initial_point,
         )
-        settings = {key: options[key] for key in _OPTIONS - {"progressbar"}}
         trace = nutpie.sample(model, seed=seed, save_warmup=False, progress_bar=False, **settings)
     return whole_draws(groups_of(trace) or {}, ["z"])
+
+
+def _joined(runs: list[Groups]) -> Groups:
+    """Return the groups of several runs, with their chains side by side."""
+    if len(runs) == 1:
+        return runs[0]
+    # Only an interruption makes them differ in length.
+    groups = ("posterior", "sample_stats")
+    return {x: xr.concat([run[x] for run in runs], "chain", join="inner") for x in groups}
 
 
 def run(
     target: Estimator,
     found: NormalApproximation | None,
-    start: Point,
+    starts: list[Start],
     interpolate: bool,
     rng: np.random.Generator,
     options: Options,
@@ -90,7 +113,7 @@ def run(
     job = target.job(rng)
     began = time.perf_counter()
     if found is None:
-        centre = objective.unconstrain(start)
+        centre = objective.unconstrain(starts[0].point)
         root = np.eye(centre.size)
         reach = 1  # the jitter of PyMC
     else:
@@ -102,31 +125,41 @@ def run(
         value, gradient = objective(job, centre + root.dot(z))
         return value, gradient.dot(root)
 
-    def initial_point(seed: int) -> Array:
+    def initial_point(start: Start, seed: int) -> Array:
         own = np.random.default_rng(seed)
-        return own.uniform(-1, 1, centre.size) * reach * own.choice([1, 1, _NEARER])
+        z: Array = own.uniform(-1, 1, centre.size) * reach * own.choice([1, 1, _NEARER])
+        if not start.named:
+            return z
+        return np.asarray(
+            np.linalg.solve(root, start.put_into(centre + root @ z, objective) - centre)
+        )
 
-    cores = options.get("cores") or threads.default_count()
-    tune = options.get("tune")
-    options = options | {
-        "cores": cores,
-        "chains": options.get("chains") or threads.default_chains(cores),
-        "tune": _TUNE if tune is None else max(1, tune),
-        "target_accept": options.get("target_accept") or _TARGET_ACCEPT,
-    }
+    for start in starts:
+        if start.named and objective(job, start.put_into(centre, objective))[0] == -np.inf:
+            raise at_initial_point(f"The posterior is 0 at {describe_point(start.point)}.")
+
     density: Function = exact
     if interpolate:
         polynomial = Surrogate(exact, centre.size)
         if polynomial.fit(rng):
             density = polynomial
-            options["cores"] = 1  # threads would only queue for the interpreter
-    theirs = _sample(density, centre.size, initial_point, short_seed(rng), options)
+            options = replace(options, cores=1)  # threads would only queue for the interpreter
+    # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
+    each = replace(options, chains=options.chains // len(starts))
+    theirs = _joined(
+        [
+            _sample(
+                density, centre.size, functools.partial(initial_point, x), short_seed(rng), each
+            )
+            for x in starts
+        ]
+    )
 
     z = theirs["posterior"]["z"].to_numpy()
     layout = Layout(*z.shape[:2])
     xs = (centre + z @ root.T).reshape(layout.total, centre.size)
     stats = theirs["sample_stats"]
-    attrs = {"inference_library": "nutpie", "tuning_steps": options["tune"]}
+    attrs = {"inference_library": "nutpie", "tuning_steps": _tune(options)}
     attrs["sampling_time"] = time.perf_counter() - began
     groups = {
         "posterior": xr.Dataset(attrs=attrs),

@@ -4,6 +4,7 @@ The proposal is a normal random walk on the unconstrained scale. During tuning i
 chain's covariance (Haario, Saksman and Tamminen 2001), and its size the acceptance rate.
 """
 
+import itertools
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,17 +17,17 @@ import xarray as xr
 from ..._arrays import Array
 from ..._errors import listed, warn
 from ..._results import arviz_groups
-from ..._runtime import threads
 from ..._runtime.progress import progress
 from ..._runtime.seeds import generator, seeds
-from ..._types import Advance, Layout, Point
+from ..._types import Advance, Layout
 from ..likelihood.estimator import Estimator
 from ..likelihood.failures import at_initial_point
 from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.objective import Objective
-from .chains import Chains, Options
+from .chains import Chains
+from .options import Options
+from .starts import Start
 
-_OPTIONS = ("draws", "progressbar", "tune", "chains", "cores")
 #: As in PyMC.
 _TUNE = 1000
 #: Each value's variance in the first proposal, if nothing is known of the posterior.
@@ -106,11 +107,13 @@ class _Sampler:
         value = self.estimator.run(inputs, self.estimator.job_for(key)).value
         return _State(x, key, value + rest, value)
 
-    def _start(self, root: Array, rng: np.random.Generator) -> _State:
-        """Return a state near the centre that has a likelihood."""
+    def _start(self, start: Start, root: Array, rng: np.random.Generator) -> _State:
+        """Return a state that has a likelihood: at the user's values, and else near the centre."""
         objective, centre, _ = self.first_idea
+        centre = start.put_into(centre, objective)
         for scale in _START_SCALES:
-            state = self._state(centre + scale * root @ rng.standard_normal(centre.size), rng)
+            near = centre + scale * root @ rng.standard_normal(centre.size)
+            state = self._state(start.put_into(near, objective), rng)
             if np.isfinite(state.log_posterior):
                 return state
         inputs, _ = objective.forward(centre)
@@ -118,11 +121,11 @@ class _Sampler:
             raise at_initial_point(self.estimator.failure(status, objective.natural(centre)))
         raise at_initial_point("The prior is 0.")
 
-    def chain(self, rng: np.random.Generator) -> list[_Draw]:
+    def chain(self, start: Start, rng: np.random.Generator) -> list[_Draw]:
         """Return the draws of one chain, or those so far once `stop` is set."""
         root = np.asarray(np.linalg.cholesky(self.first_idea.covariance), dtype=float)
         walk = _RandomWalk(root, self.tune)
-        state = self._start(root, rng)
+        state = self._start(start, root, rng)
         kept = []
         for i in range(self.tune + self.draws):
             if self.stop.is_set():
@@ -140,10 +143,13 @@ class _Sampler:
         return kept
 
 
-def _on_threads(sampler: _Sampler, chain_seeds: list[int], cores: int) -> list[list[_Draw]]:
+def _on_threads(
+    sampler: _Sampler, starts: list[Start], chain_seeds: list[int], cores: int
+) -> list[list[_Draw]]:
     """Return the chains, cut to one length if they were interrupted."""
     with ThreadPoolExecutor(cores) as pool:
-        futures = [pool.submit(sampler.chain, generator(seed)) for seed in chain_seeds]
+        pairs = zip(itertools.cycle(starts), chain_seeds)
+        futures = [pool.submit(sampler.chain, start, generator(seed)) for start, seed in pairs]
         try:
             for future in futures:
                 future.result()
@@ -172,25 +178,25 @@ def _statistics(draws: list[_Draw], layout: Layout) -> xr.Dataset:
 def run(
     target: Estimator,
     found: NormalApproximation | None,
-    start: Point,
+    starts: list[Start],
     rng: np.random.Generator,
     options: Options,
 ) -> Chains:
     """Sample the exact posterior with a particle filter as the likelihood."""
     began = time.perf_counter()
-    if unused := [x for x in options if x not in _OPTIONS]:
+    unused = [x for x in ("target_accept", "max_treedepth") if getattr(options, x) is not None]
+    if unused := [*unused, *options.for_pymc]:
         raise TypeError(f"PMMH takes tune, chains, cores and initvals, but not {listed(unused)}.")
-    cores = options.get("cores") or threads.default_count()
-    count = options.get("chains") or threads.default_chains(cores)
-    tune = _TUNE if options.get("tune") is None else options["tune"]
+    count = options.chains
+    tune = _TUNE if options.tune is None else options.tune
     if found is None:
         objective = Objective.for_sampling(target.space)
-        centre = objective.unconstrain(start)
+        centre = objective.unconstrain(starts[0].point)
         found = NormalApproximation(objective, centre, _FIRST_VARIANCE * np.eye(centre.size))
 
-    with progress(options["progressbar"], "PMMH", count * (tune + options["draws"])) as advance:
-        sampler = _Sampler(target, found, tune, options["draws"], advance, threading.Event())
-        chains = _on_threads(sampler, seeds(rng, count), cores)
+    with progress(bool(options.progressbar), "PMMH", count * (tune + options.draws)) as advance:
+        sampler = _Sampler(target, found, tune, options.draws, advance, threading.Event())
+        chains = _on_threads(sampler, starts, seeds(rng, count), options.cores)
     layout = Layout(len(chains), len(chains[0]))
     kept = [draw for chain in chains for draw in chain]
     stats = _statistics(kept, layout)

@@ -1,57 +1,108 @@
 """Run `pm.sample` on the marginal model, in which the likelihood is a PyTensor Op."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
-from ..._compat import groups_of, nutpie_options
-from ..._errors import ModelError
+from ..._compat import PYMC6, groups_of, nutpie_options
+from ..._errors import listed
 from ..._recognition.marginal_model import marginal_model
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import take_draws
 from ..._results.user_params import UserParams
 from ..._runtime import threads
+from ..._runtime.progress import THEME
 from ..._runtime.seeds import short_seed
-from ..._types import Point
 from ..likelihood.estimator import Estimator
-from .chains import Chains, Options, whole_draws
+from .chains import Chains, whole_draws
+from .options import NUTS_SETTINGS, Options
+from .starts import Start
 
-#: Keywords that only PyMC's own sampler takes.
-_NOT_FOR_NUTPIE = ("step", "init", "trace", "callback", "mp_ctx", "initvals")
+#: The keywords that `pm.sample` acts on when it runs nutpie. Any other needs PyMC's own sampler.
+_FOR_NUTPIE = {"nuts_sampler", "nuts", "discard_tuned_samples"} | (
+    {"backend", "compile_kwargs"} if PYMC6 else set()
+)
 
 
-def check_options(options: Options) -> None:
-    """Refuse the keywords of `pm.sample` that cannot be honoured."""
-    if options.get("nuts_sampler") in ("numpyro", "blackjax") or options.get("backend") == "jax":
-        raise ModelError(
-            "JAX samplers are unsupported: the likelihood has Numba kernels only. Use "
-            "nuts_sampler='nutpie' or 'pymc'."
+def _sampler(space: StateSpace, starts: list[Start], options: Options) -> str:
+    """Choose nutpie wherever it can do all that was asked."""
+    keywords = options.for_pymc
+    beyond_nutpie = [x for x in keywords if x not in _FOR_NUTPIE]
+    beyond_nutpie += sorted(NUTS_SETTINGS & keywords.get("nuts", {}).keys())
+    if keywords.get("backend") not in (None, "numba") or "mode" in keywords.get(
+        "compile_kwargs", ()
+    ):
+        beyond_nutpie.append("backend")
+    if len(starts) > 1:
+        if keywords.get("nuts_sampler") == "nutpie":
+            raise ValueError(
+                "In pm.sample, nutpie takes one dict of `initvals` for all chains. Give it one, "
+                "or use nuts_sampler='pymc'."
+            )
+        beyond_nutpie.append("initvals")
+    if "nuts_sampler" in keywords:
+        return str(keywords["nuts_sampler"])
+    sampler = "nutpie" if space.is_smooth and not beyond_nutpie else "pymc"
+    if keywords:
+        options.log(
+            f"For {listed(keywords)}, pm.sample runs on the marginal model with "
+            f"nuts_sampler='{sampler}'. That is slower, and the posterior is the same."
         )
-    if not options.get("return_inferencedata", True):
-        raise ValueError("ssm.sample always returns InferenceData: drop `return_inferencedata`.")
+    return sampler
 
 
-def _with_sampler(space: StateSpace, options: Options) -> Options:
-    """Choose nutpie wherever it can serve."""
-    if options.get("nuts_sampler") is None:
-        suits = space.is_continuous and not any(key in options for key in _NOT_FOR_NUTPIE)
-        options = options | {"nuts_sampler": "nutpie" if suits else "pymc"}
-    return nutpie_options(options) if options["nuts_sampler"] == "nutpie" else options
+def _keywords(sampler: str, options: Options) -> dict[str, Any]:
+    """Return the options as `pm.sample` takes them for this sampler."""
+    keywords: dict[str, Any] = options.for_pymc | {
+        "nuts_sampler": sampler,
+        "draws": options.draws,
+        "chains": options.chains,
+        "cores": options.cores,
+        "progressbar": options.progressbar,
+        "quiet": options.quiet,
+        "compute_convergence_checks": options.compute_convergence_checks,
+    }
+    if THEME.get() is not None:
+        keywords["progressbar_theme"] = THEME.get()
+    if options.tune is not None:
+        keywords["tune"] = options.tune
+    settings = {"target_accept": options.target_accept, "max_treedepth": options.max_treedepth}
+    nuts = keywords.pop("nuts", {}) | {k: x for k, x in settings.items() if x is not None}
+    if nuts:
+        keywords["nuts"] = nuts
+    return nutpie_options(keywords) if sampler == "nutpie" else keywords
 
 
-def run(target: Estimator, initvals: Point, rng: np.random.Generator, options: Options) -> Chains:
+def run(
+    target: Estimator, starts: list[Start], rng: np.random.Generator, options: Options
+) -> Chains:
     """Sample the target with `pm.sample`, with its random numbers fixed."""
     space = target.space
     job = target.job(rng)
     marginal = marginal_model(space, job)
-    for name, value in initvals.items():
-        marginal.set_initval(marginal[name], value)
-    options = options | {"random_seed": short_seed(rng)}
-    trace = pm.sample(model=marginal, **_with_sampler(space, options))
+    keywords = _keywords(_sampler(space, starts, options), options)
+    initvals = [{name: x.point[name] for name in x.named} for x in starts]
+    if len(starts) > 1:
+        keywords["initvals"] = initvals
+    else:  # PyMC 5 does not hand `initvals` on to nutpie
+        for name, value in initvals[0].items():
+            marginal.set_initval(marginal[name], value)
+    if space.stepwise:
+        options.log(
+            f"The likelihood changes with {listed(space.stepwise)} in jumps, so there is no "
+            "gradient. A slice sampler takes that part."
+        )
+        keywords["step"] = pm.Slice([marginal[x] for x in space.stepwise], model=marginal)
+        if len(space.stepwise) == len(space.hyperparameters):
+            keywords.pop("nuts", None)
+
+    trace = pm.sample(model=marginal, random_seed=short_seed(rng), **keywords)
     groups = whole_draws(groups_of(trace) or {}, space.hyperparameters)
     draws, layout = UserParams(space).in_posterior(groups["posterior"])
 
     def log_likelihood(i: int) -> float:
         return target.run(space.inputs_at(take_draws(draws, i)), job).value
 
-    sampled = threads.each(log_likelihood, range(layout.total), options.get("cores"))
+    sampled = threads.each(log_likelihood, range(layout.total), options.cores)
     return Chains(target, draws, layout, groups, np.array(sampled))

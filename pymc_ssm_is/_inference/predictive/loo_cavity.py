@@ -19,6 +19,7 @@ from ..._errors import ModelError
 from ..._kernels.dispatch.columns import (
     CURVATURE,
     LOG_CORRECTION,
+    MEAN,
     SLOPE,
     VARIANCE,
     WITH_CORRECTIONS,
@@ -34,6 +35,7 @@ from ..._types import Draws
 from ..filtering.windows import Observation
 from ..likelihood.estimator import Estimator
 from ..smoothing import choose_smoother
+from .loo_draws import Cavities
 
 #: Twice those of a proposal, since here the parabolas themselves are the answer.
 _ROUNDS = 4
@@ -44,6 +46,26 @@ _FLAT = 1e-11
 _OUTLYING, _OUTLIERS, _OFF = 2.0, 50, 0.05
 #: Sites in all the likelihoods for those corrections, a few seconds' worth.
 _MOST_WORK = 10_000_000
+
+
+def _by_signal(by_term: Array, q: int) -> tuple[Array, Array, Array, Array]:
+    """Go from the sites of each term to the signals that they add up.
+
+    Return their mean, their covariance, the slope, and the cavity's share of the precision.
+    """
+    sums = np.array([np.isin(np.arange(q), members) for members in site_signals(q)], dtype=float)
+    outer = sums[:, :, None] * sums[:, None, :]
+    cov = (by_term[VARIANCE] @ np.linalg.pinv(outer.reshape(len(sums), -1)).T).reshape(-1, q, q)
+    left = np.eye(q) - np.tensordot(by_term[CURVATURE], outer, 1) @ cov
+    return by_term[MEAN] @ np.linalg.pinv(sums).T, cov, (by_term[SLOPE] @ sums)[..., None], left
+
+
+def _cavity(summary: Array, q: int) -> tuple[Array, Array]:
+    """Return the mean and the covariance of each term's signals, given the other terms."""
+    by_term = summary.T.reshape(WITH_CORRECTIONS, -1, len(site_signals(q)))
+    mean, cov, slope, left = _by_signal(by_term, q)
+    wider = cov @ np.linalg.pinv(left)
+    return mean - (wider @ slope)[..., 0], wider
 
 
 def _from_summary(summary: Array, q: int) -> tuple[Array, Array]:
@@ -60,12 +82,8 @@ def _from_summary(summary: Array, q: int) -> tuple[Array, Array]:
         pull = (slope**2 * variance)[:, 0] / left
         return log_expectation + 0.5 * (np.log(left) - pull), pull
 
-    # The same with matrices, after going from the sites to the signals that they add up.
-    sums = np.array([np.isin(np.arange(q), members) for members in site_signals(q)], dtype=float)
-    outer = sums[:, :, None] * sums[:, None, :]
-    cov = (variance @ np.linalg.pinv(outer.reshape(len(sums), -1)).T).reshape(-1, q, q)
-    slope = (slope @ sums)[..., None]
-    left = np.eye(q) - np.tensordot(c, outer, 1) @ cov
+    # The same with matrices.
+    _, cov, slope, left = _by_signal(by_term, q)
     is_flat = np.linalg.eigvals(left).real.min(axis=1) < _FLAT
     left[is_flat] = np.eye(q)
     pull = (slope.mT @ cov @ np.linalg.solve(left, slope)).ravel()
@@ -119,19 +137,33 @@ def _correct(space: StateSpace, draws: Draws, name: str, densities: Array, outli
     densities[:, outliers] += corrections
 
 
-def by_cavity(space: StateSpace, draws: Draws, count: int) -> Draws:
-    """Return the log density of each observation given the others, at each draw."""
+def summaries_at(space: StateSpace, draws: Draws, count: int) -> list[Array]:
+    """Return the summary of the EIS approximation at each draw."""
     q = space.program.density.signals
     inputs = space.inputs_for(draws, count)
     driver = Driver.EIS_SCALAR if q == 1 else Driver.EIS_GENERAL
     job = space.program.laplace._replace(driver=driver, settings=job_settings(rounds=_ROUNDS))
     estimator = Estimator(space, EIS(0))
 
-    def one(i: int) -> tuple[Array, Array]:
+    def one(i: int) -> Array:
         outcome = estimator.run(inputs[i], job, summary=WITH_CORRECTIONS)
-        return _from_summary(estimator.checked(outcome, take_draws(draws, i)).summary, q)
+        return estimator.checked(outcome, take_draws(draws, i)).summary
 
-    found = np.array(threads.each(one, range(count)))[..., np.argsort(space.term_order)]
+    return threads.each(one, range(count))
+
+
+def cavities(space: StateSpace, summaries: list[Array]) -> Cavities:
+    """Return the cavities at each draw, with the terms as the batches number them."""
+    q = space.program.density.signals
+    means, covariances = zip(*(_cavity(x, q) for x in summaries), strict=True)
+    order = np.argsort(space.term_order)
+    return Cavities(np.array(means)[:, order], np.array(covariances)[:, order])
+
+
+def by_cavity(space: StateSpace, draws: Draws, summaries: list[Array]) -> Draws:
+    """Return the log density of each observation given the others, at each draw."""
+    count, q = len(summaries), space.program.density.signals
+    found = np.array([_from_summary(x, q) for x in summaries])[..., np.argsort(space.term_order)]
     densities, pulls = found.swapaxes(0, 1)
     pull = pulls.mean(axis=0)
     not_among_furthest = np.sort(pull)[-_OUTLIERS - 1 : -_OUTLIERS]

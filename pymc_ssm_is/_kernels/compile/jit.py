@@ -67,6 +67,8 @@ def _cached(function: _Kernel, options: dict[str, object]) -> _Kernel:
     """Compile a kernel to machine code, and keep that on disk."""
     function.__qualname__ += f"_{DIGEST}"  # Numba names the cache file after it
     dispatcher = numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:  # `_ops.addresses` then refuses to run any
+        return function
     with contextlib.suppress(RuntimeError):  # no writable cache folder: compile each time
         dispatcher.enable_caching()
     return cast(_Kernel, dispatcher)

@@ -224,8 +224,8 @@ def _climb(problem: Problem, G: Approximation, expansion: Array, step: Path) -> 
 def find_mode(problem: Problem) -> tuple[int, Approximation, Array]:
     """Return the status, the Laplace approximation, and the expansion of the density at its mean.
 
-    The search starts near the problem's guess, and failing that at the prior mean. It remembers
-    nothing from earlier calls, so the likelihood is a function of the hyperparameters alone.
+    The search starts near the problem's guess, and failing that at the prior mean. It keeps no
+    state, so for a fixed guess the likelihood is a function of the hyperparameters alone.
     """
     G = new_approximation(problem.S, problem.m)
     step = new_path(problem.S)

@@ -149,3 +149,10 @@ def candidates(snapshot: Snapshot) -> tuple[set[str], set[str]]:
         and lengths.intersection(snapshot.shape(name)) - {1}
     }
     return series, noise
+
+
+def normal_gaps(snapshot: Snapshot) -> set[str]:
+    """Return the gaps of Normal data that other data depend on, as those of a covariate."""
+    read = snapshot.ancestors(x.dist for x in snapshot.observed.values())
+    gaps = filter(snapshot.is_imputed, read)
+    return {name for name in gaps if isinstance(snapshot.free[name].dist.owner.op, pm.Normal)}

@@ -33,8 +33,8 @@ class ProbeRequest(NamedTuple):
     learning: bool = False
     #: Whether to probe the sums of signals too, which gives their covariances.
     joint: bool = False
-    #: By observed variable, a tensor whose elements are reported just before its own are seen.
-    ahead: Mapping[str, Variable] = {}
+    #: By observed variable, tensors by label, whose elements are reported just before its own.
+    ahead: Mapping[str, Mapping[str, Variable]] = {}
 
     def without(self, too_early: list[str]) -> "ProbeRequest":
         """Return the request without the variables that read later times, unless it is strict."""
@@ -111,13 +111,14 @@ def _ahead(tracer: Tracer, wanted: ProbeRequest, given: list[TermBatch]) -> Iter
     """Yield what is to be reported just before each observation."""
     first = 0
     for data in given:
-        if data.role == OBSERVED and data.source.name in wanted.ahead:
-            (var,) = tracer.evaluator.rebuild([wanted.ahead[data.source.name]], {})
-            source = data.source._replace(dist=var, logp=var, reference=var)
+        tensors = wanted.ahead.get(data.source.name, {}) if data.role == OBSERVED else {}
+        for label, tensor in tensors.items():
+            (var,) = tracer.evaluator.rebuild([tensor], {})
+            source = data.source._replace(name=label, dist=var, logp=var, reference=var)
             try:
                 batches = read_terms(tracer, source, data.at)
             except Declined:
-                raise no_residuals(source.name) from None
+                raise no_residuals(data.source.name) from None
             for batch in batches:
                 own = np.searchsorted(data.at, batch.at)
                 beside = data._replace(signals=[x.take(own) for x in data.signals])

@@ -7,4 +7,5 @@
 - `labels`: the labels of dims, and those of a user's tables.
 - `time_checks`: whether the labels of time are in order and evenly spaced.
 - `pymc_patches`: two wrappers on PyMC, which watch for casts that change data.
+- `gap_laws`: the laws of seen values and of gaps, where PyMC has only their joint density.
 """

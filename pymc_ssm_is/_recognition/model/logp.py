@@ -47,16 +47,22 @@ def _negative_binomial(y: Variable, n: Variable, p: Variable) -> Variable:
     return ways + (n * pt.log(p) + pt.switch(pt.eq(y, 0), 0.0, y * pt.log(1 - p)))
 
 
+def root_among_seen(dist: Variable, seen: np.ndarray) -> Variable:
+    """Return the lower root of an MvNormal's covariance, in which each gap stands apart."""
+    _, cov = dist.owner.op.dist_params(dist.owner)
+    if not seen.all():
+        cov = pt.switch(seen[..., None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))
+    return psd_root(cov)
+
+
 def whitened(dist: Variable, value: Variable, seen: np.ndarray) -> tuple[Variable, Variable]:
     """Return a multivariate normal's elements as independent standard ones, and their log scales.
 
     Each is taken given the seen ones before it. It then reads one signal, however long the vector.
     """
-    mean, cov = dist.owner.op.dist_params(dist.owner)
+    mean, _ = dist.owner.op.dist_params(dist.owner)
     identity = np.eye(seen.shape[-1])
-    if not seen.all():
-        cov = pt.switch(seen[..., None] & seen[..., None, :], cov, identity)
-    whiten = pt.linalg.solve_triangular(psd_root(cov), identity, lower=True, b_ndim=2)
+    whiten = pt.linalg.solve_triangular(root_among_seen(dist, seen), identity, lower=True, b_ndim=2)
     whiten *= np.tri(len(identity))
     gap = (whiten * ((value - mean) * seen)[..., None, :]).sum(-1)
     return gap, -pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1))

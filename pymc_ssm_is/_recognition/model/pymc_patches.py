@@ -59,7 +59,7 @@ def noted_loss(value: Variable) -> Loss | None:
     return None if noted is None else Loss(*noted)
 
 
-def _held(x: object) -> object:
+def held(x: object) -> object:
     """Return the data in a variable, or what was given if it is no variable."""
     if isinstance(x, SharedVariable):
         return x.get_value(borrow=True)
@@ -73,7 +73,7 @@ def _keeping_large_integers(narrow: _Function) -> _Function:
         narrowed = narrow(*args, **kwargs)
         with contextlib.suppress(*_CHANGED):
             given = [*args, *kwargs.values()][0]
-            if first_loss(_held(given), narrowed.dtype):
+            if first_loss(held(given), narrowed.dtype):
                 return given
         return narrowed
 

@@ -144,4 +144,8 @@ class Snapshot:
 
     def is_current(self) -> bool:
         """Return whether `pm.set_data` has left the model as it was."""
-        return all(np.array_equal(x.get_value(borrow=True), old) for x, old in self.sources.items())
+        pairs = [(x.get_value(borrow=True), old) for x, old in self.sources.items()]
+        return all(
+            np.array_equal(now, old) and np.array_equal(np.ma.getmask(now), np.ma.getmask(old))
+            for now, old in pairs
+        )

@@ -8,17 +8,27 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.scalar as ps
-from pymc.distributions.distribution import PartialObservedRV, support_point
+import pytensor.tensor as pt
+from pymc.distributions.distribution import (
+    PartialObservedRV,
+    create_partial_observed_rv,
+    support_point,
+)
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.random.type import RandomType
 
+from ..._arrays import Mask
 from ..._errors import ModelError
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
+from ..._graph.jumps import values_read
 from ..._processes.markov import OP_NAME
-from .pymc_patches import first_loss, noted_loss, warn_if_unwatched
+from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
 from .snapshot import Free, InitialValue, Observed, Snapshot
 
 
@@ -67,11 +77,36 @@ def _data(name: str, original: Variable, value: Variable, evaluator: Evaluator) 
     return data
 
 
-def _holder(model: pm.Model, value: Variable) -> str | None:
-    """Return the name of the `pm.Data` that holds these data, if one does."""
+def _root(value: Variable) -> Variable:
+    """Return what PyMC made the data of an observed variable from."""
     while _is_cast(value) or (value.owner and type(value.owner.op).__name__ == "SpecifyShape"):
         value = value.owner.inputs[0]
-    return value.name if value in model.data_vars else None
+    return value
+
+
+def _holder(model: pm.Model, value: Variable) -> str | None:
+    """Return the name of the `pm.Data` that holds these data, if one does."""
+    root = _root(value)
+    return root.name if root in model.data_vars else None
+
+
+def _gaps_in(value: Variable) -> Mask:
+    """Return where data are masked or NaN, as `pm.observe` and `pm.set_data` leave them."""
+    data = held(_root(value))
+    if not isinstance(data, np.ndarray):
+        return np.zeros((), dtype=bool)
+    return np.asarray(np.ma.getmaskarray(data) | np.isnan(np.ma.getdata(data)))
+
+
+def _check_unmasked(model: pm.Model) -> None:
+    """Refuse masked values anywhere but in observations: PyTensor reads what is under the mask."""
+    for root in values_read([*model.basic_RVs, *model.deterministics, *model.potentials]):
+        if np.ma.is_masked(held(root)):
+            raise ModelError(
+                f"{repr(root.name) if root.name else 'An array'} has masked values, which the "
+                "model would read as they are. Fill them in, or give it a distribution with "
+                "`observed=`, so that its gaps are integrated out."
+            )
 
 
 @contextlib.contextmanager
@@ -113,6 +148,8 @@ class _Copier:
         self.evaluator = Evaluator()
         self.free: dict[str, Free] = {}
         self.observed: dict[str, Observed] = {}
+        #: The variables that were split at their gaps here, each put together again.
+        self.joined: dict[str, Variable] = {}
         self.sources: dict[SharedVariable, np.ndarray] = {}
         #: From the model's variables to ours.
         self._new: dict[Variable, Variable] = {}
@@ -125,7 +162,7 @@ class _Copier:
             self._new[shared] = own_generator(shared)
         else:
             self._new[shared] = constant_like(shared, shared.get_value())
-            self.sources[shared] = shared.get_value()
+            self.sources[shared] = copy.copy(shared.get_value(borrow=True))  # with any mask
 
     def copy(self, variables: Iterable[Variable]) -> list[Variable]:
         return self.evaluator.rebuild(variables, self._new)
@@ -149,27 +186,53 @@ class _Copier:
 
     def _add_free(self, rv: Variable, dist: Variable) -> None:
         """Replace a free variable by a placeholder that holds its initial value."""
-        evaluator = self.evaluator
-        op = rv.owner.op
         initval = self.model.rvs_to_initial_values.get(rv)
         if isinstance(initval, Variable):
             (initval,) = self.copy([initval])
         placeholder = self._new[rv] = rv.type(name=rv.name)
+        self._register(placeholder, dist, self.model.rvs_to_transforms[rv], initval)
+
+    def _register(
+        self,
+        placeholder: Variable,
+        dist: Variable,
+        transform: Transform | None,
+        initval: InitialValue,
+    ) -> None:
+        evaluator = self.evaluator
+        op = dist.owner.op
         if isinstance(op, PartialObservedRV):  # whose shape has no formula
             _, gaps, *_ = dist.owner.inputs
             evaluator.known[dist] = np.zeros(evaluator.value(gaps).sum())
         evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
         any_law = type(op).__name__ == OP_NAME or isinstance(op, pm.EulerMaruyama)
-        transform = self.model.rvs_to_transforms[rv]
-        self.free[rv.name] = Free(placeholder, dist, transform, initval, any_law)
+        self.free[placeholder.name] = Free(placeholder, dist, transform, initval, any_law)
 
     def _add_observed(self, rv: Variable, dist: Variable) -> None:
         """Replace an observed variable by its data."""
         original = self.model.rvs_to_values[rv]
         (value,) = self.copy([original])
         data = _data(rv.name, original, value, self.evaluator)
-        self.observed[rv.name] = Observed(dist, data, _holder(self.model, original))
+        if (gaps := _gaps_in(original)).any():
+            value = self._split(rv.name, dist, data, gaps)
+        else:
+            self.observed[rv.name] = Observed(dist, data, _holder(self.model, original))
         self._new[rv] = value
+
+    def _split(self, name: str, dist: Variable, data: np.ndarray, gaps: Mask) -> Variable:
+        """Split a variable at its gaps as `observed=` does, and return the two parts joined."""
+        if self.evaluator.shape(dist) != gaps.shape:
+            dist = change_dist_size(dist, gaps.shape[: gaps.ndim - dist.owner.op.ndim_supp])
+        with fitting_shapes(name):
+            (seen_part, seen), (gap_part, _), _ = create_partial_observed_rv(dist, gaps)
+            gaps = ~self.evaluator.value(pt.as_tensor(seen))  # of whole vectors, if only those miss
+            seen_part, gap_part = self.evaluator.rebuild([seen_part, gap_part], {})
+        placeholder = gap_part.type(name=f"{name}_unobserved")
+        transform = _default_transform(gap_part.owner.op, gap_part)
+        self._register(placeholder, gap_part, transform, None)
+        self.observed[f"{name}_observed"] = Observed(seen_part, data[~gaps])
+        self.joined[name] = pt.constant(np.nan_to_num(data))[gaps].set(placeholder)
+        return self.joined[name]
 
 
 def take_snapshot(model: pm.Model) -> Snapshot:
@@ -181,6 +244,7 @@ def take_snapshot(model: pm.Model) -> Snapshot:
                 f"'{var.name}' is not an ordinary tensor. Write the model with pm.* and `dims`, "
                 "not with pymc.dims or sparse data."
             )
+    _check_unmasked(model)
     warn_if_unwatched([x.name for x in model.observed_RVs if not x.dtype.startswith("float")])
 
     values = [model.rvs_to_values[x] for x in model.observed_RVs]
@@ -196,7 +260,7 @@ def take_snapshot(model: pm.Model) -> Snapshot:
     return Snapshot(
         free=copier.free,
         observed=copier.observed,
-        deterministics=copier.by_name(model.deterministics),
+        deterministics=copier.joined | copier.by_name(model.deterministics),
         potentials=copier.by_name(model.potentials),
         data=data,
         constants={k: evaluator.value(x) for k, x in data.items() if model[k] not in only_observed},

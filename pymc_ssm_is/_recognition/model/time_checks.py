@@ -61,10 +61,11 @@ def _reads_spacing(snapshot: Snapshot, steps: np.ndarray) -> bool:
             continue
         if steps.size in array.shape:
             return True
-        later = array.ravel()[1:]
-        varies = later.size == steps.size and np.ptp(later) and np.ptp(steps)
-        if varies and abs(np.corrcoef(later, steps)[0, 1]) > _FOLLOWS:
-            return True
+        # It may hold the step before each time, or the times themselves.
+        for later in (array.ravel()[1:], np.diff(array.ravel().astype(float))):
+            varies = later.size == steps.size and np.ptp(later) and np.ptp(steps)
+            if varies and abs(np.corrcoef(later, steps)[0, 1]) > _FOLLOWS:
+                return True
     return False
 
 

@@ -48,9 +48,9 @@ def as_dispersion(theta):
 
 
 def as_degrees_of_freedom(theta):
-    steps = pm.StudentT.dist(1 / theta**2, sigma=0.1)
+    steps = pm.StudentT.dist(1 / theta**2, sigma=0.3)
     x = pm.RandomWalk("x", init_dist=START, innovation_dist=steps, shape=N)
-    pm.Normal("y", x, 0.3, observed=PATH)
+    pm.Normal("y", x, 0.5, observed=PATH)
 
 
 def in_a_nonlinear_step(theta):
@@ -75,9 +75,8 @@ def test_the_learned_value_has_the_posterior_of_a_grid(rest):
     with pm.Model():
         rest(pm.Beta("theta", 4, 4))
         method = ssm.Bootstrap(20_000)
-        likelihood = ssm.compile_likelihood(
-            method=method if rest is in_a_nonlinear_step else "twisted"
-        )
+        is_gaussian = rest not in (in_a_nonlinear_step, as_degrees_of_freedom)
+        likelihood = ssm.compile_likelihood(method=ssm.EIS(0) if is_gaussian else method)
         values = [likelihood({"theta": x}, random_seed=i).value for i, x in enumerate(grid)]
         filtered = ssm.filter(learn=["theta"], var_names=[], method=method, **QUIET).filtered
     log_joint = values + stats.beta.logpdf(grid, 4, 4) + np.log(grid[1] - grid[0])

@@ -1,0 +1,80 @@
+"""The groups that `idata_kwargs` asks for. They are worked out from the corrected draws."""
+
+import numpy as np
+import xarray as xr
+from pymc.util import get_transformed_name
+from pytensor.graph import Variable
+
+from ..._compat import PYMC6
+from ..._errors import ModelError, listed
+from ..._recognition.model.gap_laws import log_prior
+from ..._recognition.state_space import LOCK, StateSpace
+from ..._results import arviz_groups
+from ..._results.derived import names_in
+from ..._results.forward_sampling import BatchedFunction
+from ..._results.user_params import UserParams
+from ..._types import Groups
+from ..predictive.leave_one_out import leave_one_out
+from .options import Options
+
+
+def _of_hyperparameters(
+    space: StateSpace, posterior: xr.Dataset, graphs: dict[str, Variable]
+) -> xr.Dataset:
+    """Return some functions of the hyperparameters at each draw."""
+    snapshot = space.snapshot
+    draws, layout = UserParams(space).in_posterior(posterior)
+    with LOCK:
+        function = BatchedFunction(snapshot, snapshot.evaluator.rebuild(graphs.values(), {}))
+    values = dict(zip(graphs, map(np.array, function(snapshot, draws)), strict=True))
+    leading = arviz_groups.sample_dims(layout)
+    return arviz_groups.dataset(snapshot, arviz_groups.by_chain(values, layout), leading)
+
+
+def _scored(space: StateSpace, options: Options) -> list[str] | None:
+    """Return the variables that `log_likelihood` is to hold, if the user has named any."""
+    wanted = options.idata_kwargs.get("log_likelihood")
+    if not wanted or wanted is True:
+        return None
+    names = names_in(wanted)
+    if unknown := [x for x in names if x not in space.snapshot.observed]:
+        raise ModelError(
+            f"`log_likelihood` names {listed(unknown)}, which has no data. Choose from "
+            f"{listed(space.snapshot.observed)}."
+        )
+    return names
+
+
+def check_request(space: StateSpace, options: Options) -> None:
+    """Refuse a request that would fail only after the sampling."""
+    _scored(space, options)
+
+
+def with_optional_groups(
+    space: StateSpace, groups: Groups, rng: np.random.Generator, options: Options
+) -> Groups:
+    """Return the groups of a result, and those that the user has asked for besides."""
+    groups = dict(groups)
+    posterior = groups["posterior"]
+    free = {name: space.snapshot.free[name] for name in space.hyperparameters}
+    if options.idata_kwargs.get("log_likelihood"):
+        result = arviz_groups.stamped({"posterior": posterior})
+        found = leave_one_out(space, "auto", result, rng, bool(options.progressbar))
+        names = _scored(space, options)
+        whole = found["log_likelihood"]
+        groups["log_likelihood"] = whole if names is None else whole[names]
+    if options.idata_kwargs.get("log_prior") and free:
+        priors = {name: log_prior(space.snapshot, name) for name in free}
+        groups["log_prior"] = _of_hyperparameters(space, posterior, priors)
+    bounded = {k: x for k, x in free.items() if x.transform is not None}
+    if options.idata_kwargs.get("include_transformed") and bounded:
+        graphs = {
+            get_transformed_name(k, x.transform): x.unconstrained() for k, x in bounded.items()
+        }
+        transformed = _of_hyperparameters(space, posterior, graphs)
+        # PyMC's own sampler puts them in the posterior, and nutpie in a group of their own.
+        if PYMC6 and options.for_pymc.get("nuts_sampler") != "pymc":
+            groups["unconstrained_posterior"] = transformed
+        else:
+            groups["posterior"] = posterior.assign(transformed.data_vars)
+    return groups

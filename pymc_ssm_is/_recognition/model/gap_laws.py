@@ -1,0 +1,71 @@
+"""The laws of the two parts of data with gaps, where PyMC cannot tell them apart.
+
+For a vector, and for a family that is built from others, PyMC has only the joint density of the
+seen values and the gaps.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph import Variable
+
+from .logp import total_log_density
+from .missing import whole
+from .snapshot import Snapshot
+
+
+def is_joined(dist: Variable) -> bool:
+    """Return whether this is one of two parts that have only a joint density."""
+    return isinstance(dist.owner.op, PartialObservedRV)
+
+
+def can_be_left_out(snapshot: Snapshot, name: str) -> bool:
+    """Return whether the seen values have a density of their own, without these gaps."""
+    if not is_joined(snapshot.free[name].dist):
+        return True
+    x = whole(snapshot, name.removesuffix("_unobserved"))
+    core = tuple(range(-x.dist.owner.op.ndim_supp, 0))
+    are_whole_vectors = (x.mask.any(axis=core) == x.mask.all(axis=core)).all()
+    return bool(are_whole_vectors) or isinstance(x.dist.owner.op, pm.MvNormal)
+
+
+def data_log_density(snapshot: Snapshot, name: str, hyperparameters: list[str]) -> Variable:
+    """Return the log density of an observed variable, and of any gaps that are joined to it."""
+    x = snapshot.observed[name]
+    if not is_joined(x.dist):
+        return total_log_density(x)
+    stem = name.removesuffix("_observed")
+    x = whole(snapshot, stem)
+    if f"{stem}_unobserved" in hyperparameters:
+        return pm.logp(x.dist, snapshot.deterministics[stem], warn_rvs=False).sum()
+    return total_log_density(x)
+
+
+def log_prior(snapshot: Snapshot, name: str) -> Variable:
+    """Return the log density of a hyperparameter. That of joined gaps is in `data_log_density`."""
+    x = snapshot.free[name]
+    if is_joined(x.dist):
+        return 0.0 * x.placeholder
+    return pm.logp(x.dist, x.placeholder, warn_rvs=False)
+
+
+def law_given_data(snapshot: Snapshot, name: str) -> Variable:
+    """Return the distribution from which to draw a variable that no data depend on.
+
+    PyMC's own for the gaps of an MvNormal ignores the rest of their vector. Here a draw of the
+    whole vector is moved by the regression on its error at the seen elements.
+    """
+    dist = snapshot.free[name].dist
+    if not snapshot.is_imputed(name) or not is_joined(dist):
+        return dist
+    x = whole(snapshot, name.removesuffix("_unobserved"))
+    if not isinstance(x.dist.owner.op, pm.MvNormal):
+        return dist
+    _, cov = x.dist.owner.op.dist_params(x.dist.owner)
+    seen = x.mask
+    among_seen = pt.switch(seen[..., None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))
+    weights = pt.linalg.solve(among_seen, (x.data - x.dist) * seen, b_ndim=1)
+    conditioned = x.dist + (cov * weights[..., None, :]).sum(-1)
+    (gaps,) = snapshot.evaluator.rebuild([conditioned.ravel()[np.flatnonzero(~seen)]], {})
+    return gaps
