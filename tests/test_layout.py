@@ -16,7 +16,7 @@ FILES = sorted(SOURCE.rglob("*.py"))
 #: Each folder imports only from itself and from those after it. "" is the package's own modules.
 LAYERS = [
     *("epi", "datasets", "_plots", "_verbs", "_inference"),
-    *("_inference.backtesting", "_inference.predictive", "_inference.filtering", "_inference.mcmc"),
+    *("_inference.mcmc", "_inference.backtesting", "_inference.predictive", "_inference.filtering"),
     *("_inference.fitting", "_inference.smoothing", "_inference.diagnostics"),
     *("_inference.likelihood", "_results", "_runtime", "_resizing", "_recognition"),
     *("_recognition.lowering", "_recognition.observations", "_recognition.latents"),

@@ -2,10 +2,10 @@
 
 Each folder imports only from those listed after it:
 
+- `mcmc`: chains over the hyperparameters, and the correction that makes them exact.
 - `backtesting`: forecasts from a rolling origin, and their scores.
 - `predictive`: the future, and observations left out.
 - `filtering`: the latents given the data so far.
-- `mcmc`: chains over the hyperparameters, and the correction that makes them exact.
 - `fitting`: point estimates of the hyperparameters.
 - `smoothing`: paths of the latents, given all the data.
 - `diagnostics`: warnings of faults that the importance weights cannot show.

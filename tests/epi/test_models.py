@@ -76,8 +76,8 @@ def test_pattern_of_reporting_leaves_R_alone(weights):
     cases = pd.Series(np.random.default_rng(0).poisson(mean), DAYS[2:58])
     with epi.reproduction_number(cases, weights):
         posterior = ssm.sample(200, **QUIET).posterior.mean(["chain", "draw"])
-        with pytest.raises(ssm.ModelError, match="give 'earlier', 'first_weekday' too"):
-            raise ssm.fit_many({0: {"cases": cases}}, **QUIET)[0]
+        with pytest.warns(ssm.ReliabilityWarning, match="give 'earlier', 'first_weekday' too"):
+            assert isinstance(ssm.fit_many({0: {"cases": cases}}, **QUIET)[0], ssm.ModelError)
     assert posterior["R"].mean() == pytest.approx(epi.growth_to_R(0.98, weights), abs=0.015)
     np.testing.assert_allclose(posterior["weekday_factor"], pattern, rtol=0.05)
 

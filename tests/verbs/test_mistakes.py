@@ -130,9 +130,10 @@ def test_a_median_and_a_mask_in_a_deterministic():
             ssm.smooth({"sigma": 0.2}, **QUIET)
 
 
-def test_ordered_categories_have_no_residuals():
+def test_a_density_alone_gives_no_residuals():
     with pm.Model():
-        pm.OrderedLogistic("y", walk("x", 0.1, shape=6), [-1, 1], observed=[0, 1, 2, 2, 1, 0])
+        x = walk("x", 0.1, shape=6)
+        pm.CustomDist("y", x, logp=lambda y, x: -((y - x) ** 2), observed=np.zeros(6))
         with pytest.raises(ssm.ModelError, match="'y', so it has no residuals"):
             ssm.residuals(**QUIET)
 

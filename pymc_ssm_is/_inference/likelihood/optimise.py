@@ -61,6 +61,8 @@ _SADDLE = -1e-3
 _RESTARTS = 4
 #: At this many sds a parabola has fallen by 50. A maximum is a spike if f falls by less than this.
 _SPIKE_DISTANCE, _SPIKE_FALL = 10, 5
+#: An sd below this share of its value is the tip of a spike, around which f is rounding error.
+_SPIKE_TIP = 1e-8
 
 
 class Maximum(NamedTuple):
@@ -294,5 +296,6 @@ def spikes(f: Function, top: Maximum) -> Mask:
     sds = 1 / np.sqrt(np.maximum(abs(top.information.diagonal()), TINY))
     is_spike = np.zeros(top.x.size, dtype=bool)
     for i in np.flatnonzero(~(top.boundary | top.blocked)).tolist():
-        is_spike[i] = _lower_side(f, top.x, i, _SPIKE_DISTANCE * sds[i]) > top.value - _SPIKE_FALL
+        fall = top.value - _lower_side(f, top.x, i, _SPIKE_DISTANCE * sds[i])
+        is_spike[i] = fall < _SPIKE_FALL or sds[i] < _SPIKE_TIP * abs(top.x[i])
     return is_spike
