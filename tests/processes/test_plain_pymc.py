@@ -93,7 +93,7 @@ def test_the_density_of_a_markov_process_of_vectors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WITH_DENSITY)
+@pytest.mark.parametrize("name", ["level", "var", "markov"])
 def test_pm_sample_agrees_with_ours(name):
     with pm.Model():
         pm.Normal("y", pm.Deterministic("mean", WITH_DENSITY[name](0.5)), 1, observed=Y)

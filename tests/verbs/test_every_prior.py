@@ -1,5 +1,7 @@
 """Each distribution as a prior beside a latent process, against PyMC's own log density."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -17,8 +19,8 @@ COV = 1 + 0.09 * np.minimum.outer(T, T) + 0.25 * np.eye(10)
 #: Other names for one of those, base classes, and two that need a simulator or another package.
 NOT_TRIED = {"Lognormal", "DensityDist", "WishartBartlett", "Wishart", "Simulator", "PolyaGamma"}
 NOT_TRIED |= {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"}
-#: These series are declined as RandomWalk is, and take a minute each to compile.
-SLOW_TO_COMPILE = {"GARCH11", "MvStudentTRandomWalk"}
+#: One of each kind goes through `fit` and `sample`, or with SSM_ALL_PRIORS=1 all of them.
+KINDS = ["Bernoulli", "CAR", "Dirichlet", "LKJCholeskyCov", "Mixture", "Poisson", "Truncated"]
 
 
 def beside_a_walk(family):
@@ -66,7 +68,7 @@ def test_the_log_posterior_and_its_gradient_are_pymcs(family):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_ssm_is.ReliabilityWarning")
-@pytest.mark.parametrize("family", [x for x in NAMES if x not in SLOW_TO_COMPILE])
+@pytest.mark.parametrize("family", NAMES if os.environ.get("SSM_ALL_PRIORS") else KINDS)
 def test_fit_and_sample_work_or_refuse_by_name(family):
     model = beside_a_walk(family)
     for objective in ("likelihood", "posterior"):
