@@ -16,12 +16,29 @@ FILES = sorted(SOURCE.rglob("*.py"))
 #: Each folder imports only from itself and from those after it. "" is the package's own modules.
 LAYERS = [
     *("epi", "datasets", "_plots", "_verbs", "_inference"),
-    *("_inference.mcmc", "_inference.backtesting", "_inference.predictive", "_inference.filtering"),
+    *(
+        "_inference.mcmc",
+        "_inference.precision",
+        "_inference.backtesting",
+        "_inference.predictive",
+        "_inference.filtering",
+    ),
     *("_inference.fitting", "_inference.smoothing", "_inference.diagnostics"),
     *("_inference.likelihood", "_results", "_runtime", "_resizing", "_recognition"),
-    *("_recognition.lowering", "_recognition.observations", "_recognition.latents"),
+    *(
+        "_recognition.precision",
+        "_recognition.lowering",
+        "_recognition.observations",
+        "_recognition.latents",
+    ),
     *("_recognition.model", "_graph", "_processes", "_ops", "_density", "_kernels"),
-    *("_kernels.filters", "_kernels.importance", "_kernels.dispatch", "_kernels.smoother"),
+    *(
+        "_kernels.precision",
+        "_kernels.filters",
+        "_kernels.importance",
+        "_kernels.dispatch",
+        "_kernels.smoother",
+    ),
     *("_kernels.system", "_kernels.numerics", "_kernels.compile", ""),
 ]
 

@@ -32,22 +32,28 @@ def site_signals(q: int) -> list[tuple[int, ...]]:
     return [*((a,) for a in range(q)), *((a, b) for a in range(q) for b in range(a))]
 
 
-def _is_parabola(root: Expr) -> bool:
-    """Return whether an expression is a polynomial of degree 2 or less in the signals."""
+def _is_parabola(root: Expr, leaves: Collection[Expr]) -> bool:
+    """Return whether an expression is a polynomial of degree 2 or less in these leaves."""
     degree: dict[Expr, float] = {}
     for node in ordered([root]):
         parts = [degree[arg] for arg in node.args]
         if not any(parts):
-            degree[node] = 1.0 if node.op == "signal" else 0.0
+            degree[node] = 1.0 if node in leaves else 0.0
         elif node.op == "mul":
             degree[node] = sum(parts)
         elif node.op in ("add", "sub", "neg"):
             degree[node] = max(parts)
         elif (node.op == "switch" and not parts[0]) or (node.op == "div" and not parts[-1]):
-            degree[node] = max(parts)  # the condition or the divisor reads no signal
+            degree[node] = max(parts)  # the condition or the divisor reads none of them
         else:
             degree[node] = math.inf
     return degree[root] <= 2
+
+
+def parabolic_parameters(log_density: Expr) -> list[int]:
+    """Return the positions of the raw parameters in each of which a log density is a parabola."""
+    raw = [x for x in ordered([log_density]) if x.op == "raw"]
+    return [x.value for x in raw if _is_parabola(log_density, [x])]
 
 
 def _loop(stores: Stores, row: str | None, width: int) -> list[str]:
@@ -191,5 +197,5 @@ def write_density(
     lines = ["def density(task, s, weight, p, out, p_bar):"]
     for condition, body in branches.items():
         lines += _indented([f"if {condition}:", *_indented(body)])
-    gaussian = _is_parabola(log_density) and not has_draws
+    gaussian = _is_parabola(log_density, [signal(a) for a in range(q)]) and not has_draws
     return Density("\n".join(lines), raw, len(prepared), q, gaussian)

@@ -3,6 +3,7 @@
 Each folder imports only from those listed after it:
 
 - `mcmc`: chains over the hyperparameters, and the correction that makes them exact.
+- `precision`: the posterior by way of a sparse precision matrix, for models with much structure.
 - `backtesting`: forecasts from a rolling origin, and their scores.
 - `predictive`: the future, and observations left out.
 - `filtering`: the latents given the data so far.

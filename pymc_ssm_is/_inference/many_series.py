@@ -17,8 +17,9 @@ from .._errors import ModelError, warn
 from .._recognition.build import build
 from .._recognition.model.missing import restored
 from .._recognition.model.time_checks import check_time
+from .._recognition.partition import LOCK
 from .._recognition.recognise import internal_form
-from .._recognition.state_space import LOCK, StateSpace
+from .._recognition.state_space import StateSpace
 from .._resizing.data_sets import DataSet, read
 from .._resizing.future_model import extend
 from .._resizing.other_data import refilled, with_data

@@ -8,9 +8,14 @@ four folders in turn:
 3. `observations`: write each observation's log density as a function of a few signals.
 4. `lowering`: put all that into steps, and write the flat tables.
 
+For `sample`, `precision` can take the place of the last step.
+
 - `recognise`: settle on the latents, and keep the last few results.
 - `build`: the internal form, for a given set of latents.
 - `variable_roles`: which of the other variables are hyperparameters.
+- `partition`: the roles of all variables, and what follows from the hyperparameters alone.
 - `state_space`: the internal form, as the layers above use it.
-- `marginal_model`: back from it to a PyMC model over the hyperparameters.
+- `precision_form`: the second internal form, in which static effects are latents too.
+- `marginal_model`: back to a PyMC model over the hyperparameters.
+- `taping`: the graphs of the priors, as a list of scalar operations.
 """

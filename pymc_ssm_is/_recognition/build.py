@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import Ints
 from .._errors import ModelError, listed
 from .._kernels.dispatch.roles import DRAWN, OBSERVED
-from .._ops.program import Program
 from .latents import distribution_rules, linear_rules
 from .latents.forms import Coefficients, Form
 from .latents.network import FLAT, Declined
@@ -25,18 +24,15 @@ from .lowering.variables import Variables
 from .model.snapshot import Snapshot
 from .observations import merge_terms, scan_rule
 from .observations.terms import TermBatch, read_terms, site_forms, source_of
+from .precision.static_effects import beyond_offsets
 from .state_space import FilterPlan, StateSpace
 from .variable_roles import other_variables
 
 #: All the tracer's rules, in the order in which they are tried.
 RULES = (*linear_rules.RULES, *distribution_rules.RULES, *scan_rule.RULES)
-#: The most slots in a state. The work of a step grows at least with the square of this.
-MAX_STATE = 1000
-#: Rows and shocks, each times the state size. A gradient of EIS needs about 60 bytes for each.
-MAX_CELLS = 200_000_000
 
 
-def _data_terms(
+def data_terms(
     tracer: Tracer, observed: list[str], keep_apart: bool
 ) -> tuple[list[TermBatch], list[TermBatch]]:
     """Return the terms of the data: one for each observation, and merged by row where that pays."""
@@ -78,24 +74,6 @@ def _roles_by_site(batches: list[TermBatch], roles: Ints, plan: Schedule) -> Int
     return np.repeat(roles[plan.term_order], width)
 
 
-def _signs(scales: list[Coefficients]) -> Coefficients:
-    """Return the distinct coefficients that must not be negative."""
-    terms = Form.joined([Form.constant(x) for x in [Coefficients.known(1.0), *scales]])
-    entry, sign = np.unique(np.stack([terms.entry, np.sign(terms.weight)]), axis=1)
-    return Coefficients(entry.astype(np.int64), sign)
-
-
-def _check_size(program: Program, latents: list[str]) -> None:
-    """Refuse a model whose largest group would take too long, or too much memory."""
-    largest = max(program.sizes, key=lambda x: (x.m > MAX_STATE, x.m * (x.rows + x.shocks)))
-    if largest.m > MAX_STATE or largest.m * (largest.rows + largest.shocks) > MAX_CELLS:
-        raise ModelError(
-            f"{listed(latents)} need a state of size {largest.m} over {largest.steps:,} steps. The "
-            f"limits are {MAX_STATE} states and {MAX_CELLS:,} for states times latent values. "
-            "Leave effects that tie many series or times together out of `latents`."
-        )
-
-
 def build(
     snapshot: Snapshot,
     latents: list[str],
@@ -117,7 +95,7 @@ def build(
     observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
     is_masked = any(x.shown is not None for x in snapshot.observed.values())
     keep_apart = bool(wanted) or is_masked or any(x.joint for x in snapshot.observed.values())
-    observations, data = _data_terms(tracer, observed, keep_apart)
+    observations, data = data_terms(tracer, observed, keep_apart)
     if not data:
         raise ModelError(
             f"No observation reads {listed(latents)}. Give a variable that depends on it some "
@@ -154,7 +132,7 @@ def build(
     # Keep the coefficients that anything reads, and write the tables.
     nu = student_t.nu_by_variable(tracer)
     readout = Readout(network, variables, plan, forms, nu)
-    signs = _signs(network.scales)
+    signs = network.signs()
     density, columns = combine(batches, tracer.varying_entries())
     used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, nu, signs, *columns]
     used += [column for x in probed for column in x.batch.parameters]
@@ -164,7 +142,6 @@ def build(
         x.renumber(table.renumber)
     nu = replace(nu, entry=table.renumber[nu.entry])
     packed = pack(plan, density, columns, signs, table)
-    _check_size(packed.program, latents)
 
     axes = {name: time_axis(variables, form) for name, form in forms.items()}
     diffuse = np.setdiff1d(np.flatnonzero(variables.kind == FLAT), nu.element)
@@ -195,5 +172,6 @@ def build(
         clock=clock,
         starts=starts,
         proper_starts=proper_starts(variables, plan, network.owners),
+        beyond_offsets=beyond_offsets(tracer, batches),
         log_concave=not seeks_mode or checks.is_log_concave(tracer, data),
     )

@@ -10,6 +10,7 @@ from .._ops.job import Job
 from .._ops.likelihood import log_likelihood
 from .model.gap_laws import data_log_density, is_joined
 from .model.take_snapshot import own_generator
+from .partition import Partition
 from .state_space import StateSpace
 
 POTENTIAL = "marginal_likelihood"
@@ -17,6 +18,20 @@ POTENTIAL = "marginal_likelihood"
 
 def marginal_model(space: StateSpace, job: Job) -> pm.Model:
     """Return a new model of the hyperparameters, with the likelihood Op as a Potential."""
+    likelihood = log_likelihood(space.program, space.inputs, job)
+    potentials = space.snapshot.potentials | {POTENTIAL: likelihood}
+    return _model(space, space.snapshot.deterministics, potentials)
+
+
+def joint_model(joint: Partition) -> pm.Model:
+    """Return a new model of all that the data depend on, without the Deterministics."""
+    return _model(joint, {}, joint.snapshot.potentials)
+
+
+def _model(
+    space: Partition, deterministics: dict[str, Variable], potentials: dict[str, Variable]
+) -> pm.Model:
+    """Return a new model of the hyperparameters, and of the data that read no latent."""
     snapshot = space.snapshot
     new: dict[Variable | Apply | Op, Variable] = {}  # as PyTensor fills it, with its nodes too
 
@@ -52,10 +67,9 @@ def marginal_model(space: StateSpace, job: Job) -> pm.Model:
             else:
                 dims = snapshot.dims.get(name)
                 model.register_rv(clone(y.dist), name, observed=y.data, dims=dims)
-        for name, var in snapshot.deterministics.items():
+        for name, var in deterministics.items():
             if snapshot.reads(var) <= set(space.hyperparameters):
                 pm.Deterministic(name, clone(var), dims=snapshot.dims.get(name))
-        for name, var in snapshot.potentials.items():
+        for name, var in potentials.items():
             pm.Potential(name, clone(var).copy(), dims=snapshot.dims.get(name))
-        pm.Potential(POTENTIAL, log_likelihood(space.program, clone(space.inputs), job))
     return model

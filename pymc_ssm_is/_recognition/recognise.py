@@ -17,7 +17,17 @@ from .latents.selection import candidates, is_series, normal_gaps
 from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
-from .state_space import LOCK, StateSpace
+from .partition import LOCK, Partition, joint_partition
+from .state_space import StateSpace
+from .variable_roles import other_variables
+
+
+class NoLatents(ModelError):
+    """A model that has nothing to integrate out. `sample` takes it as it is."""
+
+    def __init__(self, reason: str, way_out: str = "") -> None:
+        super().__init__(f"{reason} {way_out}".strip())
+        self.reason = reason
 
 
 class _Recognised(NamedTuple):
@@ -64,7 +74,7 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
         except Declined as error:
             guilty = [name for name in chosen if name in error.culprits]
             if not guilty:
-                raise ModelError(str(error)) from None
+                raise NoLatents(str(error)) from None
             # Give up the least: gaps or noise before a series, and what is short before what is
             # long.
             name = min(guilty[::-1], key=lambda x: (x in series, np.prod(snapshot.shape(x))))
@@ -73,10 +83,12 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
             series.discard(name)
             noise.discard(name)
             gaps.discard(name)
-    raise ModelError(
-        next(iter(declined.values()), None)
-        or "The model has no latent Gaussian time series. Use pm.GaussianRandomWalk, pm.AR or one "
-        "of this package's processes, or name Normal variables in `latents`."
+    if declined:
+        raise NoLatents(next(iter(declined.values())))
+    raise NoLatents(
+        "The model has no latent Gaussian time series.",
+        "Use pm.GaussianRandomWalk, pm.AR or one of this package's processes, or name Normal "
+        "variables in `latents`.",
     )
 
 
@@ -110,3 +122,11 @@ def recognise(model: pm.Model | None, latents: Names | None = None) -> StateSpac
     space = internal_form(pm.modelcontext(model), latents)
     check_time(space.snapshot, space.time_axes)
     return space
+
+
+def as_joint(model: pm.Model | None) -> Partition:
+    """Return a user's model with nothing integrated out."""
+    with LOCK:
+        snapshot = take_snapshot(pm.modelcontext(model))
+    _, predictive = other_variables(snapshot, [])
+    return joint_partition(snapshot, predictive)

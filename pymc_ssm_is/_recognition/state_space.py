@@ -3,47 +3,43 @@
 import copy
 import hashlib
 import itertools
-import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
 from .._arrays import Array, Ints
-from .._graph.codegen import batched_function, numpy_function
-from .._graph.jumps import only_in_jumps
+from .._errors import ModelError, listed
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY, ROLE, SITE_TABLE_WIDTH
 from .._kernels.dispatch.roles import OBSERVED
 from .._kernels.system.statuses import OK
+from .._kernels.system.tables import Sizes
 from .._ops.job import Driver, Job, Passes
 from .._ops.program import Program
-from .._types import Draws, Point
+from .._types import Draws
 from .latents.forms import Form
 from .lowering.filter_probes import ProbedBatch
 from .lowering.initial_states import DiffuseStarts
 from .lowering.packing import Packed
 from .lowering.readout import Readout
 from .lowering.schedule import Schedule
-from .model.gap_laws import data_log_density
 from .model.snapshot import Snapshot
 from .observations.terms import TermBatch
+from .partition import Partition
 
-_T = TypeVar("_T")
-#: PyTensor's graphs and our expressions are not safe to build on two threads at once.
-LOCK = threading.RLock()
-_NOTHING = np.zeros(0)
+#: The most slots in a state. The work of a step grows at least with the square of this.
+MAX_STATE = 1000
+#: Rows and shocks, each times the state size. A gradient of EIS needs about 60 bytes for each.
+MAX_CELLS = 200_000_000
 
 
-def concatenated(arrays: Iterable[ArrayLike]) -> Array:
-    """Return any number of arrays as one flat array of floats."""
-    return np.concatenate([_NOTHING, *arrays], axis=None)
+def _is_too_large(sizes: Sizes) -> bool:
+    return sizes.m > MAX_STATE or sizes.m * (sizes.rows + sizes.shocks) > MAX_CELLS
 
 
 class FilterPlan(NamedTuple):
@@ -58,28 +54,19 @@ class FilterPlan(NamedTuple):
 
 
 @dataclass
-class StateSpace:
-    """A recognised model: the roles of its variables, its tables, and the ways there and back.
+class StateSpace(Partition):
+    """A recognised model: its tables for the Kalman filter, and the ways there and back.
 
     `inputs_at` takes the hyperparameters to the kernel's inputs, `program` runs the kernel on
     those, and `paths` takes what it draws to the user's latents.
     """
 
-    snapshot: Snapshot
-    latents: list[str]
-    hyperparameters: list[str]
-    #: Free variables that no data depend on, such as the gaps. They are drawn last.
-    predictive: list[str]
     #: Time series that stay ordinary variables, with the reason.
     declined: dict[str, str]
-    #: The observed variables that read latents.
-    observed: list[str]
     #: All terms: the data first, and then any transitions, probes and Student-t shocks.
     batches: list[TermBatch]
     #: The axis of time, for each latent that has one.
     time_axes: dict[str, int]
-    #: The inputs of the kernel, piece by piece, as graphs of the hyperparameters' placeholders.
-    pieces: list[Variable]
     packed: Packed
     #: The number that each term of the schedule has among the batches.
     term_order: Ints
@@ -104,78 +91,8 @@ class StateSpace:
     proper_starts: dict[str, Ints]
     #: Whether the latents can have one mode only, or else no search for a mode is made.
     log_concave: bool
-
-    #: Whatever `remembered` has made. Copies for other data share it.
-    memory: dict[Hashable, object] = field(default_factory=dict)
-
-    def remembered(self, key: Hashable, make: Callable[[], _T]) -> _T:
-        """Return what `make` gives, making it only once for each key."""
-        if key not in self.memory:
-            with LOCK:
-                self.memory[key] = make()
-        return cast(_T, self.memory[key])
-
-    def evaluate(
-        self,
-        key: Hashable,
-        outputs: Callable[[], Sequence[Variable]],
-        point: Mapping[str, ArrayLike],
-    ) -> list[np.ndarray]:
-        """Work out variables of the hyperparameters, whose graph is made once for each key."""
-        given = self.snapshot.given
-        run = self.remembered(key, lambda: numpy_function([*self.placeholders, *given], outputs()))
-        return run(*(point[x] for x in self.hyperparameters), *given.values())
-
-    @property
-    def inputs(self) -> Variable:
-        """The graph of the kernel's inputs."""
-        flat = [x.astype("float64").ravel() for x in self.pieces]
-        return pt.concatenate(flat or [pt.zeros(0, dtype="float64")])
-
-    @property
-    def placeholders(self) -> list[Variable]:
-        return [self.snapshot.free[x].placeholder for x in self.hyperparameters]
-
-    def inputs_at(self, point: Mapping[str, ArrayLike]) -> Array:
-        return concatenated(self.evaluate("inputs", lambda: self.pieces, point))
-
-    def inputs_for(self, draws: Draws, count: int) -> Array:
-        """Return the inputs (count, inputs) of many points at once."""
-        given = self.snapshot.given
-        shape = self.snapshot.evaluator.shape
-        run = self.remembered(
-            "many inputs", lambda: batched_function(self.placeholders, self.pieces, list(given))
-        )
-        pieces = run(*(draws[x] for x in self.hyperparameters), *given.values())
-        pieces = [
-            np.broadcast_to(x, (count, *shape(var)))
-            for x, var in zip(pieces, self.pieces, strict=True)
-        ]
-        flat = [np.zeros((count, 0)), *(x.reshape(count, -1) for x in pieces)]
-        return np.ascontiguousarray(np.hstack(flat))
-
-    def initial_point(self) -> Point:
-        """Return the hyperparameters where PyMC would start, without jitter."""
-        snapshot = self.snapshot
-        return {
-            x: snapshot.evaluator.value(snapshot.free[x].placeholder) for x in self.hyperparameters
-        }
-
-    @property
-    def other_log_likelihood(self) -> Variable:
-        """The graph of the log density of the observed variables that read no latent."""
-        others = [name for name in self.snapshot.observed if name not in self.observed]
-        densities = [data_log_density(self.snapshot, x, self.hyperparameters) for x in others]
-        return sum(densities, pt.constant(0.0, dtype="float64"))
-
-    def other_observations(self, point: Mapping[str, ArrayLike]) -> float:
-        """Return `other_log_likelihood` at a point."""
-        if len(self.observed) == len(self.snapshot.observed):
-            return 0.0
-        rebuild = self.snapshot.evaluator.rebuild
-        return float(
-            self.evaluate("others", lambda: rebuild([self.other_log_likelihood], {}), point)[0]
-        )
+    #: The hyperparameters that do more than shift a signal, and so can never be latents.
+    beyond_offsets: set[str]
 
     @property
     def has_student_t(self) -> bool:
@@ -186,29 +103,6 @@ class StateSpace:
     def has_gaussian_shocks(self) -> bool:
         """Whether the prior of the latents is Gaussian: linear, and without Student-t shocks."""
         return not self.nonlinear and not self.has_student_t
-
-    @property
-    def is_continuous(self) -> bool:
-        """Whether all hyperparameters are."""
-        return all(
-            self.snapshot.free[x].placeholder.dtype.startswith("float")
-            for x in self.hyperparameters
-        )
-
-    @property
-    def stepwise(self) -> list[str]:
-        """The continuous hyperparameters that move the likelihood in jumps only, as `t >= tau`."""
-
-        def find() -> list[str]:
-            jumping = only_in_jumps([*self.pieces, self.other_log_likelihood])
-            return [x.name for x in self.placeholders if x in jumping]
-
-        return self.remembered("stepwise", find)
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the likelihood has a gradient in all hyperparameters."""
-        return self.is_continuous and not self.stepwise
 
     @property
     def is_plain_scalar(self) -> bool:
@@ -277,9 +171,25 @@ class StateSpace:
                 return program
         return None
 
+    @property
+    def fits_in_memory(self) -> bool:
+        """Whether the state of every group is small enough for the filter."""
+        return not any(map(_is_too_large, self.packed.program.sizes))
+
+    def _check_size(self) -> None:
+        """Refuse a model in which some group would take too long, or too much memory."""
+        for sizes in filter(_is_too_large, self.packed.program.sizes):
+            raise ModelError(
+                f"{listed(self.latents)} need a state of size {sizes.m} over {sizes.steps:,} "
+                f"steps. The limits are {MAX_STATE} states and {MAX_CELLS:,} for states times "
+                "latent values. Use ssm.sample with its default method, which needs no state. Or "
+                "leave effects that tie many series or times together out of `latents`."
+            )
+
     @cached_property
     def program(self) -> Program:
         """The program, with the mode at the initial point as the start of every search."""
+        self._check_size()
         if self.nonlinear or self.filtering:
             return self.packed.program
         inputs = self.inputs_at(self.initial_point())

@@ -13,6 +13,7 @@ from .._compat import groups_of, make_result
 from .._errors import ModelError
 from .._methods import Method
 from .._recognition.model.snapshot import Snapshot
+from .._recognition.partition import Partition
 from .._recognition.state_space import StateSpace
 from .._types import Draws, Labels, Layout, Result
 from .._version import __version__
@@ -124,14 +125,15 @@ def by_chain(draws: Draws, layout: Layout) -> dict[str, np.ndarray]:
     return {name: x.reshape(*layout, *x.shape[1:]) for name, x in draws.items()}
 
 
-def posterior(space: StateSpace, draws: Draws, layout: Layout, **attrs: object) -> xr.Dataset:
+def posterior(space: Partition, draws: Draws, layout: Layout, **attrs: object) -> xr.Dataset:
     """Return the posterior group, marked with the model and the data that it belongs to."""
-    attrs |= times(space) | {FINGERPRINT: space.fingerprint}
+    if isinstance(space, StateSpace):
+        attrs |= times(space) | {FINGERPRINT: space.fingerprint}
     return dataset(space.snapshot, by_chain(draws, layout), sample_dims(layout), None, **attrs)
 
 
 def importance(
-    weights: Weights, method: Method, **variables: tuple[tuple[str, ...], ArrayLike]
+    weights: Weights, method: Method | str, **variables: tuple[tuple[str, ...], ArrayLike]
 ) -> xr.Dataset:
     """Return the group for weights. By default they are those of paths at one point."""
     if not variables and len(weights.log) > 1:
@@ -139,7 +141,7 @@ def importance(
     elif not variables:
         variables = {"log_weight": (("path",), weights.log[0])}
     figures = {x: getattr(weights, x) for x in FIGURES}
-    return xr.Dataset(variables, attrs={"method": repr(method), **figures})
+    return xr.Dataset(variables, attrs={"method": str(method), **figures})
 
 
 def assemble(snapshot: Snapshot, groups: Mapping[str, xr.Dataset]) -> Result:

@@ -10,7 +10,7 @@ from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM
 from .._recognition.model.gap_laws import law_given_data
 from .._recognition.model.snapshot import Snapshot
-from .._recognition.state_space import StateSpace
+from .._recognition.partition import Partition
 from .._runtime import memory
 from .._types import Draws, Names
 from .forward_sampling import BatchedFunction, ForwardSampler
@@ -22,7 +22,7 @@ def names_in(var_names: Names) -> list[str]:
     return [getattr(x, "name", x) for x in given]
 
 
-def kept_names(space: StateSpace, var_names: Names | None) -> list[str]:
+def kept_names(space: Partition, var_names: Names | None) -> list[str]:
     """Return the latents, gaps and Deterministics that `var_names` keeps."""
     known = [*space.latents, *space.predictive, *space.snapshot.deterministics]
     wanted = known if var_names is None else names_in(var_names)
@@ -44,7 +44,7 @@ def check_not_random(snapshot: Snapshot, names: Iterable[str]) -> None:
 class DerivedVariables:
     """Works out the latents, gaps and Deterministics that `var_names` keeps, for many draws."""
 
-    def __init__(self, space: StateSpace, var_names: Names | None) -> None:
+    def __init__(self, space: Partition, var_names: Names | None) -> None:
         """Check the names. The functions are made once for each model and set of names."""
         self._snapshot = snapshot = space.snapshot
         self.names = names = kept_names(space, var_names)
@@ -75,7 +75,7 @@ class DerivedVariables:
 
     def __call__(self, point: Draws, latents: Draws, rng: np.random.Generator) -> Draws:
         """Return the variables. All have the draws along the first axis; `point` may have one."""
-        count = len(next(iter(latents.values())))
+        count = len(next(iter((latents or point).values())))
         values = {k: np.broadcast_to(x, (count, *x.shape[1:])) for k, x in point.items()} | latents
         for name, sampler in self._samplers.items():
             values[name] = sampler(self._snapshot, values, count, rng)

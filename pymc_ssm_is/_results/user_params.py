@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._compat import groups_of
 from .._errors import ModelError, listed
 from .._recognition.model.labels import aligned, in_order, labelled
-from .._recognition.state_space import StateSpace
+from .._recognition.partition import Partition
 from .._types import Draws, Layout, Params, Point
 from .arviz_groups import check_format, storable
 
@@ -19,7 +19,7 @@ from .arviz_groups import check_format, storable
 class UserParams:
     """Reads hyperparameters for one model, in its order of dims and labels."""
 
-    def __init__(self, space: StateSpace) -> None:
+    def __init__(self, space: Partition) -> None:
         self.space = space
         snapshot = space.snapshot
         self.shapes = {name: snapshot.shape(name) for name in space.hyperparameters}

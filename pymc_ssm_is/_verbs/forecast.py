@@ -9,8 +9,8 @@ from .._errors import check_whole
 from .._inference.predictive.future_draws import predict, starting_draws
 from .._methods import Method
 from .._recognition.model.missing import restored
+from .._recognition.partition import LOCK
 from .._recognition.recognise import recognise
-from .._recognition.state_space import LOCK
 from .._resizing.future_model import extend
 from .._results import arviz_groups
 from .._results.derived import names_in

@@ -5,16 +5,30 @@ from typing import Any
 import pymc as pm
 from rich.theme import Theme
 
-from .._inference.mcmc.full_bayes import sample_posterior
+from .._inference.mcmc.full_bayes import Request, sample_joint_posterior, sample_posterior
 from .._inference.mcmc.options import Initvals, read_options
-from .._methods import Method
-from .._recognition.recognise import recognise
+from .._methods import Method, is_auto
+from .._recognition.partition import Partition
+from .._recognition.recognise import NoLatents, as_joint, recognise
+from .._recognition.state_space import StateSpace
 from .._results import arviz_groups
-from .._results.derived import DerivedVariables
 from .._runtime import progress, threads
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Result, Seed
+
+
+def _recognise(
+    model: pm.Model | None, request: Request, latents: Names | None
+) -> tuple[Partition, str]:
+    """Return the state-space form, or else the joint model and the reason for that."""
+    try:
+        return recognise(model, latents), ""
+    except NoLatents as error:
+        joint = as_joint(model)
+        if not is_auto(request.method) or not joint.hyperparameters:
+            raise
+        return joint, error.reason
 
 
 @keeps_filters
@@ -80,9 +94,13 @@ def sample(
     blas_cores = sample_kwargs.pop("blas_cores", "auto")
     named = {"tune": tune, "chains": chains, "cores": cores, "initvals": initvals}
     keywords = sample_kwargs | named | {"target_accept": target_accept}
-    space = recognise(model, latents)
+    request = Request(method, correct, latents is not None, var_names)
+    space, why_joint = _recognise(model, request, latents)
     options = read_options(draws, progressbar, keywords, has_chains=bool(space.hyperparameters))
-    derived = DerivedVariables(space, var_names)
+    rng = generator(random_seed)
     with progress.themed(theme), threads.blas_limit(blas_cores):
-        groups = sample_posterior(space, method, correct, derived, generator(random_seed), options)
+        if isinstance(space, StateSpace):
+            groups = sample_posterior(space, request, rng, options)
+        else:
+            groups = sample_joint_posterior(space, var_names, why_joint, rng, options)
     return arviz_groups.assemble(space.snapshot, groups)

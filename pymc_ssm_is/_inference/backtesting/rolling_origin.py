@@ -11,8 +11,9 @@ from ..._methods import Method
 from ..._recognition.build import build
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import maskable, restored
+from ..._recognition.partition import LOCK
 from ..._recognition.recognise import internal_form
-from ..._recognition.state_space import LOCK, StateSpace
+from ..._recognition.state_space import StateSpace
 from ..._results.forward_sampling import BatchedFunction, Elements, ForwardSampler
 from ..._runtime.seeds import generator
 from ..._types import Draws, Shape

@@ -9,9 +9,12 @@ ratio. It then needs short steps, since a run of zeros lets the mode drift far a
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Ints
 from ..._errors import warn
+from ..._kernels.precision.structures import Rule
+from ..._ops.precision_program import Workspace
 from ..._ops.program import Program
+from ..._recognition.precision_form import PrecisionForm
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 
@@ -51,8 +54,24 @@ def check_starts(space: StateSpace, point: Point) -> None:
     squares = _squared_distances(space, inputs, 1)
     if max(squares[x].max() for x in space.proper_starts.values()) > _FAR**2:
         squares = np.minimum(squares, _squared_distances(space, inputs, _STEPS))
-    name = max(space.proper_starts, key=lambda x: squares[space.proper_starts[x]].max())
-    square = squares[space.proper_starts[name]].max()
+    _warn_of_furthest(space.proper_starts, squares)
+
+
+def check_start_rows(form: PrecisionForm, inputs: Array, rule: Rule) -> None:
+    """Do the same under the parabolas of a rule, where the posterior moments give the distance."""
+    if not form.proper_starts:
+        return
+    workspace = Workspace(form.program, rule)
+    workspace.load(inputs[None])
+    workspace.solve()
+    workspace.gradient()
+    mean, variance = workspace.gaussian.signal[:, 0], workspace.inverse.variance[:, 0]
+    _warn_of_furthest(form.proper_starts, mean**2 / np.maximum(1 - variance, _LOOSE))
+
+
+def _warn_of_furthest(starts: dict[str, Ints], squares: Array) -> None:
+    name = max(starts, key=lambda x: squares[starts[x]].max())
+    square = squares[starts[name]].max()
     if square > _FAR**2:
         warn(
             f"The prior of the start of '{name}' is {np.sqrt(square):.0f} sds away from the data, "

@@ -25,7 +25,8 @@ from ..._recognition.build import build
 from ..._recognition.lowering.filter_probes import ProbedBatch, ProbeRequest
 from ..._recognition.model.missing import maskable
 from ..._recognition.model.snapshot import Snapshot
-from ..._recognition.state_space import LOCK, StateSpace
+from ..._recognition.partition import LOCK
+from ..._recognition.state_space import StateSpace
 from ..._types import Advance, Draws, Point
 from ..diagnostics import degeneracy
 from ..likelihood.estimator import Estimator

@@ -3,7 +3,8 @@
 - `estimator`: a method applied to a model. It makes the jobs that the kernels run.
 - `failures`: what it means when the kernels find no likelihood.
 - `student_t_proposal`: the proposal for the precisions of Student-t shocks.
-- `objective`: the log-likelihood or log posterior of one unconstrained vector, with its gradient.
+- `unconstrained`: the hyperparameters as one vector, with their priors and the kernel's inputs.
+- `objective`: the log-likelihood or log posterior of that vector, with its gradient.
 - `optimise`: its maximum.
 - `curvature`: its scales and its Hessian, by differences of the gradient.
 - `normal_approximation`: a first idea of the posterior, from its mode.

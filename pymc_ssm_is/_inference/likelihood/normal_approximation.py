@@ -1,17 +1,19 @@
 """A first idea of the posterior of the hyperparameters, from its mode and curvature."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._methods import EIS, Laplace
+from ..._recognition.partition import Partition
 from ..._recognition.state_space import StateSpace
 from .curvature import positive_inverse
 from .estimator import Estimator
 from .objective import Objective
 from .optimise import climb
+from .unconstrained import Unconstrained
 
 #: Beyond this many hyperparameters a search for the mode would cost as much as the sampling.
 _MOST_HYPERPARAMETERS = 40
@@ -23,7 +25,7 @@ _FEW_HYPERPARAMETERS, _FEW_OPERATIONS = 10, 100_000
 class NormalApproximation(NamedTuple):
     """A normal approximation to the posterior, on the unconstrained scale."""
 
-    objective: Objective
+    objective: Unconstrained[Any]
     centre: Array
     covariance: Array
 
@@ -32,7 +34,8 @@ class NormalApproximation(NamedTuple):
 
     def inputs(self, x: Array) -> Array:
         """Return the kernel's inputs at an unconstrained point."""
-        return self.objective.space.inputs_at(self.objective.natural(x))
+        space: Partition = self.objective.space
+        return space.inputs_at(self.objective.natural(x))
 
 
 def approximate_posterior(

@@ -4,13 +4,16 @@ The chains run on a cheap approximation of the likelihood, the *target*. Each dr
 by an unbiased estimate over that approximation, and the same run gives its path of the latents.
 
 - `full_bayes`: all that `sample` does with a recognised model. Read it first.
+- `routes`: what to integrate out, and with which engine.
+- `by_route`: each route, from the model to exact draws.
 - `options`: the keywords of `pm.sample`, checked and sorted.
 - `starts`: where the user wants the chains to start.
-- `choose_sampler`: the choice of the target and of the sampler.
+- `choose_sampler`: on the Kalman route, the choice of the target and of the sampler.
 - `chains`: what every sampler returns, and the checks on it.
 - `nutpie_sampler`: NUTS by nutpie, on the objective itself. This is the usual way.
 - `surrogate`: a polynomial that stands in for an objective of few dimensions.
-- `pymc_sampler`: `pm.sample` on the marginal model, for all that nutpie cannot do by itself.
+- `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do by
+itself.
 - `pmmh`: Metropolis-Hastings on a particle filter.
 - `correction`: the importance correction.
 - `optional_groups`: what `idata_kwargs` asks for.

@@ -8,9 +8,9 @@ import xarray as xr
 
 from ..._arrays import Array
 from ..._errors import warn
+from ..._recognition.model.snapshot import Snapshot
 from ..._results import arviz_groups
 from ..._types import Draws, Groups, Layout
-from ..likelihood.estimator import Estimator
 
 #: A few divergences in a thousand are common and harmless. This share of them is not.
 _DIVERGING = 0.005
@@ -23,8 +23,6 @@ _FEWEST_FOR_R_HAT = 100
 class Chains(NamedTuple):
     """Draws of the hyperparameters, before any correction."""
 
-    #: The likelihood that was sampled.
-    target: Estimator
     draws: Draws
     layout: Layout
     #: The sampler's own groups. Of `posterior`, only the attributes count.
@@ -36,7 +34,7 @@ class Chains(NamedTuple):
     #: Whether a polynomial stood in for the target.
     interpolated: bool = False
 
-    def check(self) -> None:
+    def check(self, snapshot: Snapshot) -> None:
         """Warn of divergences, and of chains that disagree."""
         stats = self.groups["sample_stats"]
         share = float(stats["diverging"].mean()) if "diverging" in stats else 0.0
@@ -45,11 +43,11 @@ class Chains(NamedTuple):
                 f"{share:.1%} of the transitions diverged. Raise target_accept, or tighten the "
                 "priors of the hyperparameters."
             )
-        if self.layout.chains < 2 or self.layout.draws < _FEWEST_FOR_R_HAT:
+        if not self.draws or self.layout.chains < 2 or self.layout.draws < _FEWEST_FOR_R_HAT:
             return
         values = arviz_groups.by_chain(self.draws, self.layout)
         leading = arviz_groups.sample_dims(self.layout)
-        posterior = arviz_groups.dataset(self.target.space.snapshot, values, leading)
+        posterior = arviz_groups.dataset(snapshot, values, leading)
         with np.errstate(all="ignore"):
             r_hat = az.rhat(posterior)
         worst = max(posterior, key=lambda name: float(r_hat[name].max()))

@@ -1,4 +1,4 @@
-"""Choose the likelihood to sample and the sampler, and run the chains."""
+"""On the Kalman route, choose the likelihood to sample and the sampler, and run the chains."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,7 +6,11 @@ from functools import partial
 import numpy as np
 
 from ..._methods import Method, is_auto
+from ..._ops.job import Job
+from ..._recognition.marginal_model import marginal_model
 from ..._recognition.state_space import StateSpace
+from ..._results.derived import take_draws
+from ..._runtime import threads
 from ..._types import Point
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
@@ -18,6 +22,7 @@ from . import nutpie_sampler, pmmh, pymc_sampler
 from .chains import Chains
 from .options import Options
 from .starts import Start
+from .surrogate import OneByOne
 
 #: The variance of the log of a filter's estimate at which PMMH does best.
 _PMMH_VARIANCE = 0.8
@@ -49,6 +54,20 @@ def _survey(target: Estimator, start: Point) -> tuple[Estimator, NormalApproxima
     return replace(target, space=centred), found._replace(objective=Objective.for_sampling(centred))
 
 
+def _by_pymc(
+    target: Estimator, job: Job, starts: list[Start], rng: np.random.Generator, options: Options
+) -> Chains:
+    """Run `pm.sample` on the marginal model, in which the likelihood is a PyTensor Op."""
+    space = target.space
+    chains = pymc_sampler.run(space, marginal_model(space, job), starts, rng, options)
+
+    def log_likelihood(i: int) -> float:
+        return target.run(space.inputs_at(take_draws(chains.draws, i)), job).value
+
+    sampled = threads.each(log_likelihood, range(chains.layout.total), options.cores)
+    return chains._replace(sampled=np.array(sampled))
+
+
 def run_chains(
     space: StateSpace,
     method: Method | str,
@@ -56,8 +75,8 @@ def run_chains(
     starts: list[Start],
     rng: np.random.Generator,
     options: Options,
-) -> Chains:
-    """Sample the hyperparameters: by PMMH for a particle method, and otherwise by NUTS."""
+) -> tuple[Estimator, Chains]:
+    """Return the target and its chains: by PMMH for a particle method, and otherwise by NUTS."""
     if len(starts) == 1 and not starts[0].named:
         starts = [Start(_usable(space, starts[0].point), [])]
     start = starts[0].point
@@ -66,7 +85,8 @@ def run_chains(
 
     # Any approximation may be sampled if the user has named none, and the correction will follow.
     may_approximate = is_auto(method) and correct and not space.gaussian
-    by_nutpie = nutpie_sampler.suits(space, options)
+    # A declined series is better served by the compiled graph of pm.sample.
+    by_nutpie = space.is_smooth and not space.declined and options.suit_nutpie
     # A polynomial describes one mode, and chains with a start each are looking for others.
     has_one_mode = len(starts) == 1 and nutpie_sampler.can_interpolate(found)
     interpolate = may_approximate and by_nutpie and has_one_mode
@@ -82,9 +102,12 @@ def run_chains(
         if is_auto(method):  # the user could not know that there would be no NUTS
             options.log("The likelihood needs particles, so the sampler is PMMH and not NUTS.")
             options = replace(options, target_accept=None, max_treedepth=None)
-        return pmmh.run(target, found, starts, rng, options)
+        return target, pmmh.run(target, found, starts, rng, options)
     if status := target.run(inputs, target.job_for(0)).status:
         raise at_initial_point(target.failure(status, start))
-    if by_nutpie:
-        return nutpie_sampler.run(target, found, starts, interpolate, rng, options)
-    return pymc_sampler.run(target, starts, rng, options)
+    job = target.job(rng)
+    if not by_nutpie:
+        return target, _by_pymc(target, job, starts, rng, options)
+    objective = Objective.for_sampling(target.space)
+    density = nutpie_sampler.Target(objective, lambda: OneByOne(partial(objective, job)))
+    return target, nutpie_sampler.run(density, found, starts, interpolate, rng, options)

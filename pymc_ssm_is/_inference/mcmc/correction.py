@@ -32,6 +32,7 @@ from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..smoothing.per_draw import draw_paths, pilot_inputs
 from .chains import Chains
+from .options import Options
 
 #: Below this share of effective draws, most of the posterior is copies of a few.
 _LEAST_EFFICIENCY = 0.1
@@ -44,9 +45,8 @@ class Corrected(NamedTuple):
     importance: xr.Dataset
 
 
-def _unbiased_estimator(chains: Chains, rng: np.random.Generator) -> Estimator:
+def _unbiased_estimator(target: Estimator, chains: Chains, rng: np.random.Generator) -> Estimator:
     """Return what gives U and the paths: PMMH's own filter, or one of a size to suit the draws."""
-    target = chains.target
     if target.has_particles:
         return target
     inputs = pilot_inputs(target.space, chains.draws, chains.layout.total)
@@ -63,17 +63,42 @@ def _resample(draws: Draws, log_weights: Array, rng: np.random.Generator) -> Int
     return source
 
 
+def weighted(
+    chains: Chains,
+    draws: Draws,
+    log_weights: Array,
+    method: str,
+    correction: str | None,
+    rng: np.random.Generator,
+) -> Corrected:
+    """Resample the draws in place by weights (chains, draws), if a `correction` is named."""
+    layout = chains.layout
+    source = np.tile(np.arange(layout.draws), (layout.chains, 1))
+    if correction:
+        source = _resample(draws, log_weights, rng)
+    dims = ("chain", "draw")
+    importance = arviz_groups.importance(
+        Weights(log_weights.reshape(1, -1)),
+        method,
+        log_weight=(dims, log_weights),
+        source_draw=(dims, source),
+    )
+    importance.attrs["correction"] = correction or "none"
+    importance.attrs["interpolated"] = int(chains.interpolated)
+    return Corrected(draws, importance.assign_coords(arviz_groups.sample_dims(layout)))
+
+
 def with_paths(
+    target: Estimator,
     chains: Chains,
     derived: DerivedVariables,
     correct: bool,
     rng: np.random.Generator,
-    cores: int | None,
-    progressbar: bool,
+    options: Options,
 ) -> Corrected:
-    """Add a path of the latents to each draw, and weight it. With `correct`, resample by that."""
+    """Add a path from a filter to each draw, and weight it. With `correct`, resample by that."""
     layout = chains.layout
-    estimator = _unbiased_estimator(chains, rng)
+    estimator = _unbiased_estimator(target, chains, rng)
     paths = draw_paths(
         estimator,
         chains.draws,
@@ -81,30 +106,20 @@ def with_paths(
         derived,
         rng,
         keys=chains.keys,
-        cores=cores,
-        progressbar=progressbar,
+        cores=options.cores,
+        progressbar=bool(options.progressbar),
     )
     degeneracy.check_share(estimator, paths.lost)
     draws = chains.draws | paths.values
     paths.values.clear()  # `draws` must hold the only reference to each array
 
-    log_weights: Array
+    method = repr(target.method)
     if chains.sampled is None or estimator.space.gaussian:
-        log_weights = np.zeros(layout)
-        correct = False
-    else:
-        log_weights = (paths.log_estimates - chains.sampled).reshape(layout)
+        return weighted(chains, draws, np.zeros(layout), method, None, rng)
+    log_weights = (paths.log_estimates - chains.sampled).reshape(layout)
+    if not correct:
+        return weighted(chains, draws, log_weights, method, None, rng)
+    advice = "The posterior rests on few draws. Try method='eis' or 'twisted'."
     weights = Weights(log_weights.reshape(1, -1))
-    source = np.tile(np.arange(layout.draws), (layout.chains, 1))
-    if correct:
-        source = _resample(draws, log_weights, rng)
-        advice = "The posterior rests on few draws. Try method='eis' or 'twisted'."
-        weights.check(_LEAST_EFFICIENCY * layout.total, "the correction", advice)
-
-    dims = ("chain", "draw")
-    importance = arviz_groups.importance(
-        weights, chains.target.method, log_weight=(dims, log_weights), source_draw=(dims, source)
-    )
-    importance.attrs["correction"] = repr(estimator.method) if correct else "none"
-    importance.attrs["interpolated"] = int(chains.interpolated)
-    return Corrected(draws, importance.assign_coords(arviz_groups.sample_dims(layout)))
+    weights.check(_LEAST_EFFICIENCY * layout.total, "the correction", advice)
+    return weighted(chains, draws, log_weights, method, repr(estimator.method), rng)

@@ -1,68 +1,149 @@
-"""Full Bayes: chains over the hyperparameters, then the latents and the correction."""
+"""Full Bayes: take the cheapest route that works, and lay its draws out as a result."""
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import listed, warn
-from ..._methods import Method
+from ..._errors import listed
+from ..._methods import Method, is_auto
+from ..._recognition.partition import Partition, joint_partition
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
-from ..._results.derived import DerivedVariables, take_draws
-from ..._types import Groups, Layout
-from ..diagnostics.multimodality import check_modes
-from ..diagnostics.precision import lack_of_precision
+from ..._results.derived import DerivedVariables
+from ..._types import Groups, Layout, Names
 from ..diagnostics.prior_conflict import check_starts
+from ..precision.parabolic import Unsuited
 from ..smoothing.at_point import smooth_at
-from . import correction
-from .choose_sampler import run_chains
+from ..smoothing.moments import STATISTICS, of_chains
+from .by_route import Sampled, by_joint_model, by_kalman, by_precision
 from .optional_groups import check_request, with_optional_groups
 from .options import Options
-from .starts import read_starts
+from .routes import Plan, Route, plan
+from .starts import Start, read_starts
 
 
-def sample_posterior(
+class Request(NamedTuple):
+    """The arguments of `sample` that `pm.sample` does not have, and `var_names`."""
+
+    method: Method | str
+    correct: bool
+    latents_are_named: bool
+    var_names: Names | None
+
+
+def _plan(space: StateSpace, request: Request, starts: list[Start], options: Options) -> Plan:
+    """Return the routes that can honour all that the user has asked for."""
+    if not is_auto(request.method) or not request.correct:
+        return Plan(None, Route.KALMAN)
+    found = plan(space, {name for x in starts for name in x.named}, request.latents_are_named)
+    # The parabolas describe one mode, and chains with a start each are looking for others.
+    if len(starts) > 1 or not options.suit_nutpie:
+        return Plan(None, found.otherwise, "these arguments rule the sparse precision out")
+    return found
+
+
+def _with_route(groups: Groups, latents: list[str]) -> Groups:
+    route = "marginal" if latents else "joint"
+    groups["importance"].attrs |= {"route": route, "latents": ",".join(latents)}
+    return groups
+
+
+def _laid_out(
+    space: Partition, names: list[str], sampled: Sampled, began: float, options: Options
+) -> Groups:
+    """Return the groups for a route's draws, with these variables after the hyperparameters."""
+    chains, (draws, importance), latents = sampled
+    if options.compute_convergence_checks and not options.quiet:
+        chains.check(space.snapshot)
+    draws = {name: draws[name] for name in (*space.hyperparameters, *names)}
+    attrs = chains.groups["posterior"].attrs | {"sampling_time": time.perf_counter() - began}
+    posterior = arviz_groups.posterior(space, draws, chains.layout, **attrs)
+    groups = {"posterior": posterior, "importance": importance}
+    if isinstance(space, StateSpace) and not space.hyperparameters:
+        statistics = {name: of_chains(posterior[name].to_numpy()) for name in names}
+        groups["smoothed"] = arviz_groups.dataset(
+            space.snapshot, statistics, {"statistic": STATISTICS}, None, **arviz_groups.times(space)
+        )
+    else:
+        # The sampler's other groups of draws are from before the correction, and would not match.
+        as_run = ("sample_stats", "warmup_")
+        groups |= {k: x for k, x in chains.groups.items() if k.startswith(as_run)}
+    return _with_route(groups, latents)
+
+
+def _at_the_point(
     space: StateSpace,
     method: Method | str,
-    correct: bool,
     derived: DerivedVariables,
     rng: np.random.Generator,
     options: Options,
 ) -> Groups:
-    """Return the groups of `sample`, but for the data."""
-    starts = read_starts(space, options.initvals)
-    check_request(space, options)
-    progressbar = bool(options.progressbar)
-    if not space.hyperparameters:
-        if options.for_pymc:
-            options.log(
-                f"There are no hyperparameters, so no chain runs that {listed(options.for_pymc)} "
-                "could act on. The draws are independent."
-            )
-        check_starts(space, {})
-        layout = Layout(options.chains, options.draws)
-        groups = smooth_at(space, method, {}, layout, derived, rng, progressbar)
-        return with_optional_groups(space, groups, rng, options)
+    """Return the groups for a model without hyperparameters."""
+    if options.for_pymc:
+        options.log(
+            f"There are no hyperparameters, so no chain runs that {listed(options.for_pymc)} "
+            "could act on. The draws are independent."
+        )
+    check_starts(space, {})
+    layout = Layout(options.chains, options.draws)
+    groups = smooth_at(space, method, {}, layout, derived, rng, bool(options.progressbar))
+    return _with_route(groups, space.latents)
 
+
+def _by_best_route(
+    space: StateSpace, request: Request, rng: np.random.Generator, options: Options
+) -> Groups:
+    """Return the groups from the first route that works."""
     began = time.perf_counter()
+    derived = DerivedVariables(space, request.var_names)
     derived.require_memory(options.draws * options.chains)
-    chains = run_chains(space, method, correct, starts, rng, options)
+    starts = read_starts(space, options.initvals)
+    form, otherwise, reason = _plan(space, request, starts, options)
+    wanted = [*space.hyperparameters, *derived.names]
+    if form is not None:
+        try:
+            own = DerivedVariables(form, wanted)
+            sampled = by_precision(space, form, own, starts[0], rng, options)
+            return _laid_out(space, derived.names, sampled, began, options)
+        except Unsuited as error:
+            reason = f"the sparse precision did not serve, since {error}"
 
-    last = take_draws(chains.draws, -1)
-    if message := lack_of_precision(space, last):
-        warn(f"{message} These chains were kept from part of the posterior.")
-    if options.compute_convergence_checks and not options.quiet:
-        chains.check()
-    check_starts(chains.target.space, last)
-    if not chains.target.is_plain_filter:
-        check_modes(chains.target.space, space.inputs_at(last))
+    if otherwise is Route.JOINT:
+        options.log(
+            f"Sampling the joint model: {listed(space.latents)} need too large a state, and "
+            f"{reason}."
+        )
+        joint = joint_partition(space.snapshot, space.predictive)
+        sampled = by_joint_model(joint, DerivedVariables(joint, wanted), starts, rng, options)
+    elif space.hyperparameters:
+        sampled = by_kalman(space, request.method, request.correct, derived, starts, rng, options)
+    else:
+        return _at_the_point(space, request.method, derived, rng, options)
+    return _laid_out(space, derived.names, sampled, began, options)
 
-    joint, importance = correction.with_paths(
-        chains, derived, correct, rng, options.cores, progressbar
-    )
-    attrs = chains.groups["posterior"].attrs | {"sampling_time": time.perf_counter() - began}
-    posterior = arviz_groups.posterior(space, joint, chains.layout, **attrs)
-    # The sampler's other groups of draws are from before the correction, and would not match.
-    as_run = {k: x for k, x in chains.groups.items() if k.startswith(("sample_stats", "warmup_"))}
-    groups = {"posterior": posterior, "importance": importance} | as_run
-    return with_optional_groups(space, groups, rng, options)
+
+def sample_posterior(
+    space: StateSpace, request: Request, rng: np.random.Generator, options: Options
+) -> Groups:
+    """Return the groups of `sample`, but for the data."""
+    check_request(space, options)
+    return with_optional_groups(space, _by_best_route(space, request, rng, options), rng, options)
+
+
+def sample_joint_posterior(
+    joint: Partition,
+    var_names: Names | None,
+    reason: str,
+    rng: np.random.Generator,
+    options: Options,
+) -> Groups:
+    """Do the same for a model that has nothing to integrate out, for this reason."""
+    began = time.perf_counter()
+    check_request(joint, options)
+    derived = DerivedVariables(joint, var_names)
+    starts = read_starts(joint, options.initvals)
+    options.log(f"Sampling the joint model, as pm.sample does. {reason}")
+    sampled = by_joint_model(joint, derived, starts, rng, options)
+    groups = _laid_out(joint, derived.names, sampled, began, options)
+    return with_optional_groups(joint, groups, rng, options)

@@ -3,7 +3,8 @@
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
@@ -12,20 +13,18 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from ..._arrays import Array
 from ..._compat import groups_of
-from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
 from ..._types import Groups, Layout
 from ..likelihood.curvature import Function
-from ..likelihood.estimator import Estimator
 from ..likelihood.failures import at_initial_point, describe_point
 from ..likelihood.normal_approximation import NormalApproximation
-from ..likelihood.objective import Objective
+from ..likelihood.unconstrained import Unconstrained
 from .chains import Chains, whole_draws
 from .options import Options
 from .starts import Start
-from .surrogate import DEGREES, Surrogate
+from .surrogate import DEGREES, Density, Surrogate
 
 #: Half of PyMC's, since the sampler mostly starts in the posterior and knows its scales.
 _TUNE = 500
@@ -37,13 +36,33 @@ _START_SDS = 3
 _NEARER = 0.1
 
 
-def suits(space: StateSpace, options: Options) -> bool:
-    """Return whether nutpie can run without compiling the model.
+class Target(NamedTuple):
+    """A log posterior density of the unconstrained hyperparameters."""
 
-    Other keywords are for `pm.sample`, whose compiled graph also suits a declined series.
-    """
-    is_plain = options.for_pymc in ({}, {"nuts_sampler": "nutpie"})
-    return space.is_smooth and not space.declined and is_plain
+    objective: Unconstrained[Any]
+    #: Returns the density for one thread.
+    new_density: Callable[[], Density]
+    #: The transitions for each draw, if they are on a stand-in.
+    thinning: int = 1
+    #: Whether the density is a stand-in already.
+    is_interpolated: bool = False
+
+
+@dataclass(frozen=True)
+class _Whitened:
+    """A density as a function of z, which stands for centre + root z."""
+
+    density: Density
+    centre: Array
+    root: Array
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        value, gradient = self.density(self.centre + self.root.dot(z))
+        return value, gradient.dot(self.root)
+
+    def many(self, zs: Array) -> list[tuple[float, Array]]:
+        found = self.density.many(np.array([self.centre + self.root.dot(z) for z in zs]))
+        return [(value, gradient.dot(self.root)) for value, gradient in found]
 
 
 def can_interpolate(found: NormalApproximation | None) -> bool:
@@ -56,7 +75,11 @@ def _tune(options: Options) -> int:
 
 
 def _sample(
-    density: Function, size: int, initial_point: Callable[[int], Array], seed: int, options: Options
+    new_density: Callable[[], Function],
+    size: int,
+    initial_point: Callable[[int], Array],
+    seed: int,
+    options: Options,
 ) -> Groups:
     """Return nutpie's groups for a log density of one vector, named "z"."""
     settings = {
@@ -77,7 +100,7 @@ def _sample(
 
         model = from_pyfunc(
             size,
-            lambda: density,
+            new_density,
             lambda *seeds: record,
             [np.dtype(float)],
             [(size,)],
@@ -97,20 +120,33 @@ def _joined(runs: list[Groups]) -> Groups:
     return {x: xr.concat([run[x] for run in runs], "chain", join="inner") for x in groups}
 
 
+def _thinned(groups: Groups, thinning: int) -> Groups:
+    """Keep the last draw of each so many. It counts as divergent if any of them is."""
+    if thinning == 1:
+        return groups
+    last = slice(thinning - 1, None, thinning)
+    thinned = {x: groups[x].isel(draw=last) for x in ("posterior", "sample_stats")}
+    diverging = thinned["sample_stats"]["diverging"]
+    if not diverging.size:  # after an early interruption
+        raise KeyboardInterrupt
+    every = groups["sample_stats"]["diverging"].to_numpy()[:, : thinning * diverging.shape[1]]
+    in_any = diverging.copy(data=every.reshape(*diverging.shape, thinning).any(axis=2))
+    return thinned | {"sample_stats": thinned["sample_stats"].assign(diverging=in_any)}
+
+
 def run(
-    target: Estimator,
+    target: Target,
     found: NormalApproximation | None,
     starts: list[Start],
     interpolate: bool,
     rng: np.random.Generator,
     options: Options,
 ) -> Chains:
-    """Sample the target by NUTS, with its random numbers fixed.
+    """Sample the target by NUTS. With `interpolate`, try a polynomial in its place.
 
     Given a normal approximation, the sampler works on z, which is standard normal under it.
     """
-    objective = Objective.for_sampling(target.space)
-    job = target.job(rng)
+    objective = target.objective
     began = time.perf_counter()
     if found is None:
         centre = objective.unconstrain(starts[0].point)
@@ -121,9 +157,8 @@ def run(
         root = np.asarray(np.linalg.cholesky(found.covariance), dtype=float)
         reach = _START_SDS
 
-    def exact(z: Array) -> tuple[float, Array]:
-        value, gradient = objective(job, centre + root.dot(z))
-        return value, gradient.dot(root)
+    def new_exact() -> _Whitened:
+        return _Whitened(target.new_density(), centre, root)
 
     def initial_point(start: Start, seed: int) -> Array:
         own = np.random.default_rng(seed)
@@ -134,26 +169,33 @@ def run(
             np.linalg.solve(root, start.put_into(centre + root @ z, objective) - centre)
         )
 
+    exact = new_exact()
     for start in starts:
-        if start.named and objective(job, start.put_into(centre, objective))[0] == -np.inf:
+        if start.named and exact.density(start.put_into(centre, objective))[0] == -np.inf:
             raise at_initial_point(f"The posterior is 0 at {describe_point(start.point)}.")
 
-    density: Function = exact
-    if interpolate:
-        polynomial = Surrogate(exact, centre.size)
-        if polynomial.fit(rng):
-            density = polynomial
-            options = replace(options, cores=1)  # threads would only queue for the interpreter
+    polynomial = Surrogate(exact, centre.size) if interpolate else None
+    if polynomial is not None and not polynomial.fit(rng):
+        polynomial = None
+
+    def new_density() -> Function:
+        return polynomial or new_exact()
+
+    interpolated = target.is_interpolated or polynomial is not None
+    thinning = target.thinning if interpolated else 1
+    if interpolated:  # threads would only queue for the interpreter
+        options = replace(options, cores=1, draws=thinning * options.draws)
     # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
     each = replace(options, chains=options.chains // len(starts))
     theirs = _joined(
         [
             _sample(
-                density, centre.size, functools.partial(initial_point, x), short_seed(rng), each
+                new_density, centre.size, functools.partial(initial_point, x), short_seed(rng), each
             )
             for x in starts
         ]
     )
+    theirs = _thinned(theirs, thinning)
 
     z = theirs["posterior"]["z"].to_numpy()
     layout = Layout(*z.shape[:2])
@@ -169,4 +211,4 @@ def run(
     rests = [rest for _, rest in map(objective.forward, xs)]
     sampled = stats["logp"].to_numpy().ravel() - rests
     draws = objective.naturals(xs)
-    return Chains(target, draws, layout, groups, sampled, interpolated=density is not exact)
+    return Chains(draws, layout, groups, sampled, interpolated=interpolated)

@@ -7,8 +7,10 @@ from pytensor.graph import Variable
 
 from ..._compat import PYMC6
 from ..._errors import ModelError, listed
-from ..._recognition.model.gap_laws import log_prior
-from ..._recognition.state_space import LOCK, StateSpace
+from ..._recognition.model.gap_laws import is_joined, log_prior
+from ..._recognition.model.logp import by_observation
+from ..._recognition.partition import LOCK, Partition
+from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._results.derived import names_in
 from ..._results.forward_sampling import BatchedFunction
@@ -19,7 +21,7 @@ from .options import Options
 
 
 def _of_hyperparameters(
-    space: StateSpace, posterior: xr.Dataset, graphs: dict[str, Variable]
+    space: Partition, posterior: xr.Dataset, graphs: dict[str, Variable]
 ) -> xr.Dataset:
     """Return some functions of the hyperparameters at each draw."""
     snapshot = space.snapshot
@@ -31,7 +33,7 @@ def _of_hyperparameters(
     return arviz_groups.dataset(snapshot, arviz_groups.by_chain(values, layout), leading)
 
 
-def _scored(space: StateSpace, options: Options) -> list[str] | None:
+def _scored(space: Partition, options: Options) -> list[str] | None:
     """Return the variables that `log_likelihood` is to hold, if the user has named any."""
     wanted = options.idata_kwargs.get("log_likelihood")
     if not wanted or wanted is True:
@@ -45,24 +47,46 @@ def _scored(space: StateSpace, options: Options) -> list[str] | None:
     return names
 
 
-def check_request(space: StateSpace, options: Options) -> None:
+def check_request(space: Partition, options: Options) -> None:
     """Refuse a request that would fail only after the sampling."""
-    _scored(space, options)
+    names = _scored(space, options) or space.snapshot.observed
+    if not options.idata_kwargs.get("log_likelihood"):
+        return
+    if isinstance(space, StateSpace):
+        is_possible = space.fits_in_memory
+    else:
+        observed = [space.snapshot.observed[name] for name in names]
+        is_possible = not any(is_joined(x.dist) or x.shown is not None for x in observed)
+    if not is_possible:
+        raise ModelError(
+            f"There are no leave-one-out densities for {listed(names)} in this model. Drop "
+            "`log_likelihood` from `idata_kwargs`, and call pm.compute_log_likelihood afterwards."
+        )
+
+
+def _log_likelihood(
+    space: Partition, posterior: xr.Dataset, rng: np.random.Generator, options: Options
+) -> xr.Dataset:
+    """Return the density of each observation, with any time series integrated out."""
+    names = _scored(space, options)
+    if not isinstance(space, StateSpace):
+        observed = space.snapshot.observed
+        graphs = {name: by_observation(observed[name]) for name in names or observed}
+        return _of_hyperparameters(space, posterior, graphs)
+    result = arviz_groups.stamped({"posterior": posterior})
+    whole = leave_one_out(space, "auto", result, rng, bool(options.progressbar))["log_likelihood"]
+    return whole if names is None else whole[names]
 
 
 def with_optional_groups(
-    space: StateSpace, groups: Groups, rng: np.random.Generator, options: Options
+    space: Partition, groups: Groups, rng: np.random.Generator, options: Options
 ) -> Groups:
     """Return the groups of a result, and those that the user has asked for besides."""
     groups = dict(groups)
     posterior = groups["posterior"]
     free = {name: space.snapshot.free[name] for name in space.hyperparameters}
     if options.idata_kwargs.get("log_likelihood"):
-        result = arviz_groups.stamped({"posterior": posterior})
-        found = leave_one_out(space, "auto", result, rng, bool(options.progressbar))
-        names = _scored(space, options)
-        whole = found["log_likelihood"]
-        groups["log_likelihood"] = whole if names is None else whole[names]
+        groups["log_likelihood"] = _log_likelihood(space, posterior, rng, options)
     if options.idata_kwargs.get("log_prior") and free:
         priors = {name: log_prior(space.snapshot, name) for name in free}
         groups["log_prior"] = _of_hyperparameters(space, posterior, priors)

@@ -63,6 +63,11 @@ class Options:
     #: The keywords that only `pm.sample` can act on.
     for_pymc: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def suit_nutpie(self) -> bool:
+        """Whether nutpie can do all that is asked without `pm.sample`."""
+        return self.for_pymc in ({}, {"nuts_sampler": "nutpie"})
+
     def log(self, message: str) -> None:
         """Tell the user of a choice that was made for them."""
         if not self.quiet:

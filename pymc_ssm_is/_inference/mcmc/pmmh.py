@@ -210,4 +210,4 @@ def run(
     draws = found.objective.naturals(np.array([draw.state.x for draw in kept]))
     attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
     groups = {"posterior": xr.Dataset(attrs=attrs), "sample_stats": stats}
-    return Chains(target, draws, layout, groups, keys=[draw.state.key for draw in kept])
+    return Chains(draws, layout, groups, keys=[draw.state.key for draw in kept])

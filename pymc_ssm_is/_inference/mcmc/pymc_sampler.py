@@ -1,4 +1,4 @@
-"""Run `pm.sample` on the marginal model, in which the likelihood is a PyTensor Op."""
+"""Run `pm.sample` on a model of the hyperparameters: the marginal one, or the joint one."""
 
 from typing import Any
 
@@ -7,14 +7,10 @@ import pymc as pm
 
 from ..._compat import PYMC6, groups_of, nutpie_options
 from ..._errors import listed
-from ..._recognition.marginal_model import marginal_model
-from ..._recognition.state_space import StateSpace
-from ..._results.derived import take_draws
+from ..._recognition.partition import Partition
 from ..._results.user_params import UserParams
-from ..._runtime import threads
 from ..._runtime.progress import THEME
 from ..._runtime.seeds import short_seed
-from ..likelihood.estimator import Estimator
 from .chains import Chains, whole_draws
 from .options import NUTS_SETTINGS, Options
 from .starts import Start
@@ -25,7 +21,7 @@ _FOR_NUTPIE = {"nuts_sampler", "nuts", "discard_tuned_samples"} | (
 )
 
 
-def _sampler(space: StateSpace, starts: list[Start], options: Options) -> str:
+def _sampler(space: Partition, starts: list[Start], options: Options) -> str:
     """Choose nutpie wherever it can do all that was asked."""
     keywords = options.for_pymc
     beyond_nutpie = [x for x in keywords if x not in _FOR_NUTPIE]
@@ -44,7 +40,7 @@ def _sampler(space: StateSpace, starts: list[Start], options: Options) -> str:
     if "nuts_sampler" in keywords:
         return str(keywords["nuts_sampler"])
     sampler = "nutpie" if space.is_smooth and not beyond_nutpie else "pymc"
-    if keywords:
+    if keywords and space.latents:
         options.log(
             f"For {listed(keywords)}, pm.sample runs on the marginal model with "
             f"nuts_sampler='{sampler}'. That is slower, and the posterior is the same."
@@ -75,34 +71,30 @@ def _keywords(sampler: str, options: Options) -> dict[str, Any]:
 
 
 def run(
-    target: Estimator, starts: list[Start], rng: np.random.Generator, options: Options
+    space: Partition,
+    model: pm.Model,
+    starts: list[Start],
+    rng: np.random.Generator,
+    options: Options,
 ) -> Chains:
-    """Sample the target with `pm.sample`, with its random numbers fixed."""
-    space = target.space
-    job = target.job(rng)
-    marginal = marginal_model(space, job)
+    """Sample a model whose free variables are the hyperparameters of `space`."""
     keywords = _keywords(_sampler(space, starts, options), options)
     initvals = [{name: x.point[name] for name in x.named} for x in starts]
     if len(starts) > 1:
         keywords["initvals"] = initvals
     else:  # PyMC 5 does not hand `initvals` on to nutpie
         for name, value in initvals[0].items():
-            marginal.set_initval(marginal[name], value)
+            model.set_initval(model[name], value)
     if space.stepwise:
         options.log(
             f"The likelihood changes with {listed(space.stepwise)} in jumps, so there is no "
             "gradient. A slice sampler takes that part."
         )
-        keywords["step"] = pm.Slice([marginal[x] for x in space.stepwise], model=marginal)
+        keywords["step"] = pm.Slice([model[x] for x in space.stepwise], model=model)
         if len(space.stepwise) == len(space.hyperparameters):
             keywords.pop("nuts", None)
 
-    trace = pm.sample(model=marginal, random_seed=short_seed(rng), **keywords)
+    trace = pm.sample(model=model, random_seed=short_seed(rng), **keywords)
     groups = whole_draws(groups_of(trace) or {}, space.hyperparameters)
     draws, layout = UserParams(space).in_posterior(groups["posterior"])
-
-    def log_likelihood(i: int) -> float:
-        return target.run(space.inputs_at(take_draws(draws, i)), job).value
-
-    sampled = threads.each(log_likelihood, range(layout.total), options.cores)
-    return Chains(target, draws, layout, groups, np.array(sampled))
+    return Chains(draws, layout, groups)

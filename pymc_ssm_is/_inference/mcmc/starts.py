@@ -1,6 +1,6 @@
 """Where the user wants the chains to start."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,10 +9,10 @@ from pymc.util import get_transformed_name
 from ..._arrays import Array
 from ..._errors import ModelError
 from ..._graph.evaluator import Evaluator
-from ..._recognition.state_space import StateSpace
+from ..._recognition.partition import Partition
 from ..._results.user_params import UserParams
 from ..._types import Params, Point
-from ..likelihood.objective import Objective
+from ..likelihood.unconstrained import Unconstrained
 from .options import Initvals
 
 
@@ -22,7 +22,12 @@ class Start(NamedTuple):
     point: Point
     named: list[str]
 
-    def put_into(self, x: Array, objective: Objective) -> Array:
+    def within(self, space: Partition) -> "Start":
+        """Return this start for other hyperparameters, among which are all the named ones."""
+        point = {name: self.point.get(name, x) for name, x in space.initial_point().items()}
+        return Start(point, self.named)
+
+    def put_into(self, x: Array, objective: Unconstrained[Any]) -> Array:
         """Return an unconstrained vector, with the user's values in place of its own."""
         if not self.named:
             return x
@@ -35,7 +40,7 @@ class Start(NamedTuple):
         return np.where(np.isin(objective.owners, self.named), own, x)
 
 
-def _start(space: StateSpace, given: Params) -> Start:
+def _start(space: Partition, given: Params) -> Start:
     """Return one start. As in PyMC, a value may be on either scale, as "sigma_log__" is."""
     point = UserParams(space).point(given, space.initial_point(), "initvals")
     values = {getattr(key, "name", key): x for key, x in (given or {}).items()}
@@ -54,7 +59,7 @@ def _start(space: StateSpace, given: Params) -> Start:
     return Start(UserParams(space).point(point, argument="initvals"), named)
 
 
-def read_starts(space: StateSpace, initvals: Initvals) -> list[Start]:
+def read_starts(space: Partition, initvals: Initvals) -> list[Start]:
     """Return one start for all chains, or one for each."""
     given = initvals if isinstance(initvals, list | tuple) else [initvals]
     return [_start(space, x) for x in given]

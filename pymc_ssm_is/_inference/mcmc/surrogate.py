@@ -5,6 +5,8 @@ importance correction removes the polynomial's error along with that of the like
 """
 
 import itertools
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -32,13 +34,34 @@ _ROUNDS = 4
 _HEIGHT = 0
 
 
+class Density(Protocol):
+    """A log density with its gradient, at one point or at many."""
+
+    def __call__(self, x: Array, /) -> tuple[float, Array]: ...
+
+    def many(self, xs: Array, /) -> list[tuple[float, Array]]: ...
+
+
+@dataclass(frozen=True)
+class OneByOne:
+    """A `Density` for which many points cost no less than each by itself."""
+
+    function: Function
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        return self.function(x)
+
+    def many(self, xs: Array) -> list[tuple[float, Array]]:
+        return [self.function(x) for x in xs]
+
+
 class Surrogate:
     """A polynomial fitted to the values and gradients of a function, which it calls further out.
 
     Values are held as *heights* above that at 0, and a *measurement* is a height and its gradient.
     """
 
-    def __init__(self, exact: Function, size: int) -> None:
+    def __init__(self, exact: Density, size: int) -> None:
         """Set the monomials up. `exact` must have its mode at 0, and about unit variances."""
         self._exact = exact
         self._size = size
@@ -73,7 +96,7 @@ class Surrogate:
         return points, (1 - self._size) * np.log(radii)
 
     def _measure(self, points: Array) -> Array:
-        return np.array([np.append(x - self._peak, slope) for x, slope in map(self._exact, points)])
+        return np.array([np.append(x - self._peak, slope) for x, slope in self._exact.many(points)])
 
     def _regress(self, points: Array, measured: Array) -> None:
         """Fit the coefficients by weighted least squares."""

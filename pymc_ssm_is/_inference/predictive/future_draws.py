@@ -13,7 +13,8 @@ from ..._compat import groups_of
 from ..._errors import warn
 from ..._methods import Method
 from ..._recognition.build import build
-from ..._recognition.state_space import LOCK, StateSpace
+from ..._recognition.partition import LOCK
+from ..._recognition.state_space import StateSpace
 from ..._resizing.future_latents import FutureLatents
 from ..._resizing.future_model import FutureModel
 from ..._results import arviz_groups

@@ -13,7 +13,8 @@ from ..._methods import Method
 from ..._recognition.build import build
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import restored
-from ..._recognition.state_space import LOCK, StateSpace
+from ..._recognition.partition import LOCK
+from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._results.forward_sampling import BatchedFunction

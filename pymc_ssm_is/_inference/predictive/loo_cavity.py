@@ -28,7 +28,8 @@ from ..._methods import EIS
 from ..._ops.job import Driver, job_settings
 from ..._recognition.build import build
 from ..._recognition.model.missing import maskable, showing
-from ..._recognition.state_space import LOCK, StateSpace
+from ..._recognition.partition import LOCK
+from ..._recognition.state_space import StateSpace
 from ..._results.derived import take_draws
 from ..._runtime import threads
 from ..._types import Draws

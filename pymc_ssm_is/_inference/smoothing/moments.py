@@ -9,6 +9,8 @@ from ..._types import Draws
 
 #: What `Moments.statistics` returns along its first axis.
 STATISTICS = ["mean", "sd", "mcse"]
+#: Enough batches to tell an mcse to within an eighth, each far longer than any correlation.
+_BATCHES = 32
 
 
 class _Sums(NamedTuple):
@@ -58,3 +60,12 @@ class Moments:
             sd, mcse = np.sqrt(np.maximum([square - mean**2, error], 0.0))
             out[name] = np.stack([self._centres[name] + mean, sd, inflation * mcse])
         return out
+
+
+def of_chains(draws: np.ndarray) -> Array:
+    """Return the STATISTICS of an array (chains, draws, ...). The mcse is by batch means."""
+    pooled = draws.reshape(-1, *draws.shape[2:])
+    batches = np.array_split(pooled, min(_BATCHES, len(pooled)))
+    means = np.array([x.mean(axis=0) for x in batches])
+    mcse = means.std(axis=0) / np.sqrt(max(len(batches) - 1, 1))
+    return np.array([pooled.mean(axis=0), pooled.std(axis=0), mcse])

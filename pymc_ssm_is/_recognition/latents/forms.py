@@ -109,6 +109,18 @@ class Form:
             self.weight[terms],
         )
 
+    def collected(self) -> "Form":
+        """Add up the terms that differ in their weights only. Sort all by element and variable."""
+        terms = self.select(np.lexsort((self.entry, self.variable, self.element)))
+        is_first = np.zeros(terms.weight.size, dtype=bool)
+        for key in (terms.element, terms.variable, terms.entry):
+            is_first |= np.diff(key, prepend=-1) != 0
+        weight = np.bincount(np.cumsum(is_first) - 1, terms.weight).astype(float)
+        return replace(terms.select(is_first), weight=weight).select(weight != 0)
+
+    def negated(self) -> "Form":
+        return replace(self, weight=-self.weight)
+
     def muted(self) -> "Form":
         """Return zero, as a form that still reads the same variables."""
         return replace(self, weight=np.zeros(self.weight.size))

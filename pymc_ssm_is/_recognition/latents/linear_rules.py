@@ -11,7 +11,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from ..._graph.evaluator import is_random
-from .forms import Coefficients, Form
+from .forms import Form
 from .index_ops import core_op, increment, movement
 from .tracer import Tracer, scalar_op
 
@@ -24,7 +24,7 @@ def arithmetic(tracer: Tracer, var: Variable) -> Form | None:
     if isinstance(op, ps.Add):
         return reduce(add, map(tracer.form, inputs))
     if isinstance(op, ps.Neg | ps.Sub):
-        negated = scale(tracer.form(inputs[-1]), Coefficients.known(-1.0))
+        negated = tracer.form(inputs[-1]).negated()
         return negated if isinstance(op, ps.Neg) else tracer.form(inputs[0]) + negated
     if isinstance(op, ps.Mul):
         # Of two latent factors the Gaussian one is kept, and the other is the one to decline.

@@ -3,8 +3,8 @@
 A *variable* is the constant 1 (number 0), a *shock*, or a *node*, which is a linear form in
 variables with lower numbers. Variables are added in batches, and the nodes of one batch are a
 *chain*, with a time each. The network also keeps the table of coefficients (see `forms`), whose
-entries are 1, the *inputs*, which are graphs of the hyperparameters, and products of two earlier
-entries.
+entries are 1, the *inputs*, which are graphs of the hyperparameters, and products or reciprocals
+of earlier entries.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from ..._arrays import Array, Ints
+from ..._arrays import Array, Ints, Mask
 from ..._errors import ModelError
 from ..._types import Shape
 from .forms import Coefficients, Form, check_size, numbered
@@ -40,11 +40,19 @@ class StudentTShocks(NamedTuple):
 
 
 class Products(NamedTuple):
-    """New entries of the table, and their two factors."""
+    """New entries of the table, and their two factors. A `left` of 0 means 1 / `right`."""
 
     new: Ints
     left: Ints
     right: Ints
+
+
+class Penalty(NamedTuple):
+    """A Gaussian density on flat shocks: exp(log_constant - sum(weight * rows**2) / 2)."""
+
+    rows: Form
+    weight: Coefficients
+    log_constant: Variable
 
 
 class Network:
@@ -62,6 +70,8 @@ class Network:
         #: Coefficients that must not be negative.
         self.scales: list[Coefficients] = []
         self.student_t: list[StudentTShocks] = []
+        #: Only the precision form can treat these; see `fields`.
+        self.penalties: list[Penalty] = []
         self.entries = 1
         self.inputs: dict[Variable, Ints] = {}
         self.products: list[Products] = []
@@ -103,8 +113,17 @@ class Network:
             own = np.broadcast_to(value, (count, *entries.shape))
             table[entries.ravel()] = own.reshape(count, entries.size).T
         for new, left, right in self.products:
-            table[new] = table[left] * table[right]
+            table[new] = table[left] * table[right] if left.any() else 1 / table[right]
         return table
+
+    def with_factors(self, entries: Sequence[Ints]) -> Mask:
+        """Mark these entries of the table, and those that they are worked out from."""
+        used = np.zeros(self.entries, dtype=bool)
+        for some in entries:
+            used[some] = True
+        for new, left, right in reversed(self.products):
+            used[left[used[new]]] = used[right[used[new]]] = True
+        return used
 
     def multiply(self, a: Coefficients, b: Coefficients) -> Coefficients:
         """Return the elementwise product, adding an entry for each new pair of entries."""
@@ -118,6 +137,25 @@ class Network:
             self.entries += new.size
             entry[both] = new[which]
         return Coefficients(np.where(weight == 0, 0, entry), np.array(weight))
+
+    def reciprocal(self, a: Coefficients) -> Coefficients:
+        """Return 1 / a, adding an entry for each one that varies."""
+        entry = np.zeros_like(a.entry)
+        varies = a.entry > 0
+        if varies.any():
+            divisors, which = np.unique(a.entry[varies], return_inverse=True)
+            new = numbered(divisors.shape, self.entries)
+            self.products.append(Products(new, np.zeros_like(new), divisors))
+            self.entries += new.size
+            entry[varies] = new[which]
+        return Coefficients(entry, 1 / a.weight)
+
+    def signs(self) -> Coefficients:
+        """Return the distinct coefficients that must not be negative."""
+        terms = Form.joined([Form.constant(x) for x in [Coefficients.known(1.0), *self.scales]])
+        is_negative = terms.weight < 0
+        entry, is_negative = np.divmod(np.unique(2 * terms.entry + is_negative), 2)
+        return Coefficients(entry, np.where(is_negative, -1.0, 1.0))
 
     def scale(self, form: Form, by: Coefficients) -> Form:
         """Return the elementwise product."""

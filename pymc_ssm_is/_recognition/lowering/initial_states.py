@@ -18,21 +18,29 @@ _LATEST_START = 8
 _EARLY_SHARE = 0.25
 
 
-def proper_starts(variables: Variables, plan: Schedule, owners: list[str]) -> dict[str, Ints]:
-    """Return the places of the Normal shocks that start each latent, or are added to all of it."""
+def start_shocks(
+    variables: Variables, shocks: Ints, owners: list[str], groups: int
+) -> dict[str, Ints]:
+    """Return those of some Normal shocks that start each latent, or are added to all of it."""
     terms = variables.definitions
     size = variables.kind.size
     moves = extreme(np.maximum, size, -1, terms.variable, variables.time[terms.element])
-    used = (variables.kind == NORMAL) & (plan.place[:size] >= 0)
     found: dict[str, Ints] = {}
-    for batch in np.unique(variables.chain[used]).tolist():
-        shocks = np.flatnonzero(used & (variables.chain == batch))
-        latest = moves[shocks].max()
+    for batch in np.unique(variables.chain[shocks]).tolist():
+        own = shocks[variables.chain[shocks] == batch]
+        latest = moves[own].max()
         is_early = 0 <= latest <= min(_LATEST_START, _EARLY_SHARE * variables.time.max())
-        is_level = latest < 0 and shocks.size <= plan.step_group[-1] + 1  # one for each group
+        is_level = latest < 0 and own.size <= groups  # one for each group of series
         if is_early or is_level:
-            found.setdefault(owners[batch], plan.place[shocks])
+            found.setdefault(owners[batch], own)
     return found
+
+
+def proper_starts(variables: Variables, plan: Schedule, owners: list[str]) -> dict[str, Ints]:
+    """Return the places of the `start_shocks` in a schedule."""
+    used = (variables.kind == NORMAL) & (plan.place[: variables.kind.size] >= 0)
+    found = start_shocks(variables, np.flatnonzero(used), owners, plan.step_group[-1] + 1)
+    return {name: plan.place[shocks] for name, shocks in found.items()}
 
 
 class DiffuseStarts(NamedTuple):

@@ -32,11 +32,7 @@ class CoefficientTable(NamedTuple):
     @classmethod
     def of(cls, network: Network, entries: Sequence[Ints]) -> "CoefficientTable":
         """Return the table with these entries and their factors: 1, the inputs, the products."""
-        used = np.zeros(network.entries, dtype=bool)
-        for some in entries:
-            used[some] = True
-        for new, left, right in reversed(network.products):
-            used[left[used[new]]] = used[right[used[new]]] = True
+        used = network.with_factors(entries)
         inputs = {x: own for x, own in network.inputs.items() if used[own].any()}
 
         no_products = np.zeros((3, 0), dtype=np.int64)

@@ -1,0 +1,78 @@
+"""The log posterior with exact priors, and a `PairSurrogate` in place of the likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._recognition.precision_form import PrecisionForm
+from ..likelihood.curvature import Function
+from ..likelihood.unconstrained import Unconstrained
+from .pair_surrogate import POINTS, TRIALS, Likelihoods, PairSurrogate, fit_pairs
+from .parabolic import Parabolic
+from .reference import Reference
+
+#: With more inputs than this for each hyperparameter, most are offsets such as X @ beta. The
+#: likelihood is then simpler in the hyperparameters themselves.
+_INPUTS_EACH = 2
+#: The choice of the pairs takes a gradient for each input, and a dense Hessian.
+_MOST_INPUTS = 3000
+#: In sds. A coefficient that is further from 0 than this is much the same on the log scale.
+_FAR_OUT = 20
+
+
+class _Interpolated:
+    """For one thread: the stand-in where it serves, and elsewhere the exact function."""
+
+    def __init__(
+        self, objective: Unconstrained[PrecisionForm], surrogate: PairSurrogate, exact: Function
+    ) -> None:
+        self._objective = objective.taped()
+        self._surrogate = surrogate.copy()
+        self._exact = exact
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self._objective.plus(self._surrogate, x)
+        return (value, gradient) if value > -np.inf else self._exact(x)
+
+
+def _in_hyperparameters(exact: Parabolic) -> tuple[Unconstrained[PrecisionForm], Likelihoods]:
+    """Return an objective whose inputs are the vector itself, and the likelihood of that."""
+    form = exact.objective.space
+    pieces = [form.snapshot.free[name].unconstrained() for name in form.hyperparameters]
+    objective = Unconstrained.for_sampling(replace(form, pieces=pieces, memory={})).taped()
+
+    def likelihoods(xs: Array) -> tuple[Array, Array]:
+        priors = [objective.plus(lambda inputs: (0.0, np.zeros(inputs.size)), x) for x in xs]
+        values, gradients = map(np.array, zip(*exact.many(xs), strict=True))
+        prior_values, prior_gradients = map(np.array, zip(*priors, strict=True))
+        with np.errstate(invalid="ignore"):
+            return values - prior_values, gradients - prior_gradients
+
+    return objective, likelihoods
+
+
+def interpolate(reference: Reference, rng: np.random.Generator) -> Callable[[], Function] | None:
+    """Return what makes the interpolated log posterior for a thread, if a stand-in is found."""
+    found = reference.found
+    new_exact = partial(Parabolic, found.objective, reference.rule)
+    exact = new_exact()
+    if min(reference.inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
+        return None
+    typical = found.points(POINTS + TRIALS, rng)
+    if reference.inputs.size > _INPUTS_EACH * found.centre.size:
+        objective, likelihoods = _in_hyperparameters(exact)
+        is_log = np.zeros(found.centre.size, dtype=bool)
+    else:
+        objective, likelihoods = exact.objective, exact.likelihoods
+        # An input that stays positive this far out is an sd or the like, and no coefficient.
+        far_out = found.centre + _FAR_OUT * (typical[:TRIALS] - found.centre)
+        is_log = np.all([objective.forward(x)[0] >= 0 for x in far_out], axis=0)
+        typical = np.array([objective.forward(x)[0] for x in typical])
+        is_log &= (typical > 0).all(axis=0)
+    surrogate = fit_pairs(likelihoods, typical, is_log, rng) if np.isfinite(typical).all() else None
+    if surrogate is None:
+        return None
+    return lambda: _Interpolated(objective, surrogate, new_exact())

@@ -1,0 +1,13 @@
+"""The latents by their sparse precision matrix, for `sample` on models with much structure.
+
+A Kalman filter must hold at once all that ties series together. A sparse factorisation may take the
+latents in any order, so coefficients, shared trends and spatial fields cost little. All kernels
+here work on `lanes.WIDTH` problems side by side.
+
+- `structures`: the tables and the workspace. Read it first: it has the notation.
+- `analysis`: where the factor has entries.
+- `cholesky`: the factorisation, solves, and the entries of the inverse that are needed.
+- `parabolas`: the density of the data, and the parabolas that stand in for it.
+- `gaussian`: the Gaussian posterior under those parabolas, its likelihood and the gradient.
+- `residual`: paths from that posterior, their weights, and a Markov chain that makes them exact.
+"""

@@ -1,0 +1,153 @@
+"""The Gaussian posterior of the coordinates under the parabolas, its likelihood and the gradient.
+
+The likelihood is the integral of the prior times the parabolas, less a constant. Its gradient is
+the posterior mean of the gradient of the log of that integrand, which needs only means and
+variances. So nothing runs backwards through the factorisation.
+"""
+
+import math
+
+from ..._arrays import Array, Ints
+from ..compile.jit import entry, inline, loop
+from ..numerics import special
+from ..numerics.lanes import WIDTH, flat, packs
+from ..numerics.vectors import clear
+from . import cholesky, parabolas
+from .structures import Gaussian, Inverse, Rule, Sums, Tables, Terms
+
+
+@inline
+def _fill(S: Sums, table: Array, out: Array) -> None:
+    for target in S.target:
+        out[target] = 0.0
+    for e in range(S.target.size):
+        out[S.target[e]] += S.weight[e] * table[S.entry[e]]
+
+
+@entry
+def load(T: Tables, G: Gaussian, inputs: Array) -> None:
+    """Work out the numbers for inputs (lanes, inputs). Lanes beyond those repeat the last."""
+    used, size = inputs.shape
+    for lane in range(WIDTH):
+        for i in range(size):
+            G.table[1 + i, lane] = inputs[min(lane, used - 1), i]
+    table = packs(G.table)
+    for i in range(T.left.size):
+        right = table[T.right[i]]
+        table[1 + size + i] = table[T.left[i]] * right if T.left[i] else 1.0 / right
+    _fill(T.z, table, packs(G.z))
+    _fill(T.offset, table, packs(G.offset))
+    _fill(T.curvature, table, packs(G.curvature))
+
+
+@loop
+def _slopes(T: Tables, R: Rule, G: Gaussian, rows: Array) -> None:
+    """Put the slope of each row's parabola into `by_row`, where the rows have these values."""
+    s, slope, curvature, out = packs(rows), packs(G.slope), packs(G.curvature), packs(G.by_row)
+    for k in range(T.n_sites):
+        out[k] = slope[k] - curvature[k] * (s[k] - R.centre[k])
+    for k in range(T.n_sites, s.size):
+        out[k] = 0.0 - curvature[k] * s[k]
+
+
+@loop
+def _add_parabolas(T: Tables, R: Rule, G: Gaussian, rows: Array, total: Array) -> None:
+    """Add the parabolas of the first rows at these values."""
+    s, slope, curvature = packs(rows), packs(G.slope), packs(G.curvature)
+    value = packs(G.height)[0]
+    for k in range(T.n_sites):
+        shift = s[k] - R.centre[k]
+        value += shift * (slope[k] - 0.5 * curvature[k] * shift)
+    for k in range(T.n_sites, s.size):
+        value -= 0.5 * curvature[k] * s[k] * s[k]
+    packs(total)[0] += value
+
+
+@loop
+def _log_determinants(T: Tables, G: Gaussian, total: Array) -> None:
+    """Add the log of the Jacobian and of the posterior's volume, or -inf for a negative sd."""
+    pivots, logs = flat(G.D), flat(G.column)
+    for i in range(pivots.size):
+        logs[i] = special.log(pivots[i])
+    column = packs(G.column)
+    log_determinant = 0.0
+    for j in range(column.size):
+        log_determinant += column[j]
+        column[j] = 0.0
+    packs(total)[0] -= 0.5 * log_determinant
+
+    for lane in range(WIDTH):
+        for e in range(T.jacobian.entry.size):
+            factor = abs(G.table[T.jacobian.entry[e], lane])
+            total[0, lane] += T.jacobian.weight[e] * special.log(factor)
+        for e in range(T.signs.entry.size):
+            if T.signs.weight[e] * G.table[T.signs.entry[e], lane] < 0.0:
+                total[0, lane] = -math.inf
+
+
+@entry
+def solve(T: Tables, R: Rule, G: Gaussian, log_likelihood: Array) -> None:
+    """Find the posterior of each lane, and its log-likelihood (1, lanes)."""
+    cholesky.factor(T, G)
+    _slopes(T, R, G, G.offset)
+    cholesky.pull_back(T, G, G.by_row, G.mean)
+    cholesky.solve_lower(T, G, G.mean)
+    mean, D = packs(G.mean), packs(G.D)
+    for j in range(mean.size):
+        mean[j] /= D[j]
+    cholesky.solve_upper(T, G, G.mean)
+    cholesky.rows_at(T, G, G.mean, G.signal)
+
+    clear(log_likelihood)
+    _add_parabolas(T, R, G, G.signal, log_likelihood)
+    _log_determinants(T, G, log_likelihood)
+
+
+@loop
+def _load_rev(T: Tables, G: Gaussian, V: Inverse) -> None:
+    """Add the adjoints of the numbers of Z, the offsets and the curvatures to that of the table."""
+    table_bar, slope, curvature = packs(V.table_bar), packs(G.by_row), packs(G.curvature)
+    mean, by_z = packs(G.mean), packs(V.by_z)
+    signal, variance = packs(G.signal), packs(V.variance)
+    k = 0
+    for e in range(T.z.target.size):  # the targets ascend
+        at = T.z.target[e]
+        while T.Z.start[k + 1] <= at:
+            k += 1
+        z_bar = slope[k] * mean[T.Z.coordinate[at]] - curvature[k] * by_z[at]
+        table_bar[T.z.entry[e]] += T.z.weight[e] * z_bar
+    for e in range(T.offset.target.size):
+        table_bar[T.offset.entry[e]] += T.offset.weight[e] * slope[T.offset.target[e]]
+    for e in range(T.curvature.target.size):
+        row = T.curvature.target[e]
+        mean_square = signal[row] * signal[row] + variance[row]
+        table_bar[T.curvature.entry[e]] -= 0.5 * T.curvature.weight[e] * mean_square
+
+
+@entry
+def differentiate(
+    table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, V: Inverse, inputs_bar: Array
+) -> None:
+    """After `solve`, fill in the variances, and the gradient (lanes, inputs) of the likelihood."""
+    used, size = inputs_bar.shape
+    cholesky.invert(T, G, V)
+    clear(V.table_bar)
+    _slopes(T, R, G, G.signal)
+    _load_rev(T, G, V)
+    if T.raw.target.size:
+        for lane in range(used):
+            parabolas.fit_rev(table, T, R, G, P, V, lane)
+
+    values, bars = packs(G.table), packs(V.table_bar)
+    for e in range(T.jacobian.entry.size):
+        bars[T.jacobian.entry[e]] += T.jacobian.weight[e] / values[T.jacobian.entry[e]]
+    for i in range(T.left.size - 1, -1, -1):
+        own = 1 + size + i
+        if T.left[i]:
+            bars[T.left[i]] += bars[own] * values[T.right[i]]
+            bars[T.right[i]] += bars[own] * values[T.left[i]]
+        else:
+            bars[T.right[i]] -= bars[own] * values[own] * values[own]
+    for lane in range(used):
+        for i in range(size):
+            inputs_bar[lane, i] = V.table_bar[1 + i, lane]

@@ -1,0 +1,142 @@
+"""Paths from the Gaussian posterior, their weights, and a Markov chain that makes them exact.
+
+Given the hyperparameters, the standard vector u has the exact log density -|u|**2 / 2 +
+residual(u).
+Hamilton's equations for the first part are a rotation, which is done exactly, and the residual adds
+kicks (Shahbaba, Lan, Johnson and Neal 2014). A quarter turn gives an independent draw. The residual
+is small at every site, so a few steps make that turn, however many coordinates there are.
+"""
+
+import math
+
+from ..._arrays import Array, Index, Ints
+from ..compile.jit import entry, inline, loop
+from ..dispatch import calls
+from ..dispatch import density_tasks as tasks
+from ..numerics.lanes import WIDTH, flat, packs
+from . import cholesky
+from .parabolas import prepared_for
+from .structures import Gaussian, Rule, Sums, Tables, Terms, Walker
+
+
+@inline
+def _standardise(G: Gaussian, source: Array, target: Array) -> None:
+    """Divide by the roots of the pivots."""
+    pivots = flat(G.D)
+    values, out = flat(source), flat(target)
+    for i in range(pivots.size):
+        out[i] = values[i] / math.sqrt(pivots[i])
+
+
+@entry
+def find_path(T: Tables, G: Gaussian, W: Walker) -> None:
+    """Fill in the path of a walker."""
+    _standardise(G, W.u, W.x)
+    cholesky.solve_upper(T, G, W.x)
+    x, mean = packs(W.x), packs(G.mean)
+    for j in range(x.size):
+        x[j] += mean[j]
+
+
+@loop
+def _find_signals(T: Tables, G: Gaussian, P: Terms, W: Walker) -> None:
+    """Put the signals of the path into `G.by_row`, and those of each term into `P.signals`."""
+    cholesky.rows_at(T, G, W.x, G.by_row[: T.n_sites])
+    for i in range(T.site.size):
+        for lane in range(WIDTH):
+            P.signals[lane, i] = G.by_row[T.site[i], lane]
+
+
+@loop
+def _sum_residuals(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
+    """Fill in the residual, after `_find_signals`."""
+    s, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.curvature)
+    parabolas = packs(G.height)[0]
+    for k in range(T.n_sites):
+        shift = s[k] - R.centre[k]
+        parabolas += shift * (slope[k] - 0.5 * curvature[k] * shift)
+    packs(W.residual)[0] = 0.0 - parabolas
+
+    width = T.site.size // T.repeats.size
+    for lane in range(WIDTH):
+        p = prepared_for(P, lane)
+        calls.density(table, tasks.VALUE, P.signals[lane : lane + 1], p, p, P.out, p)
+        log_density = 0.0
+        for term in range(T.repeats.size):
+            log_density += T.repeats[term] * P.out[0, width * term]
+        W.residual[0, lane] += log_density
+
+
+@entry
+def weigh(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
+    """Fill in the residual of a walker's path."""
+    _find_signals(T, G, P, W)
+    _sum_residuals(table, T, R, G, P, W)
+
+
+@loop
+def _find_force(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
+    """Fill in the force, after `_find_signals`. All lanes must have the same parameters."""
+    width = T.site.size // T.repeats.size
+    for lane in range(WIDTH):
+        for term in range(T.repeats.size):
+            P.weight[lane, width * term] = T.repeats[term]
+    calls.density(table, tasks.VALUE_REV, P.signals, P.weight, P.prepared[0], P.out, P.prepared_bar)
+
+    pull, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.curvature)
+    for k in range(T.n_sites):
+        pull[k] = curvature[k] * (pull[k] - R.centre[k]) - slope[k]
+    for i in range(T.site.size):
+        for lane in range(WIDTH):
+            G.by_row[T.site[i], lane] += P.out[lane, i]
+    cholesky.pull_back(T, G, G.by_row[: T.n_sites], W.force)
+    cholesky.solve_lower(T, G, W.force)
+    _standardise(G, W.force, W.force)
+
+
+@entry
+def turn(
+    table: Ints,
+    T: Tables,
+    R: Rule,
+    G: Gaussian,
+    P: Terms,
+    W: Walker,
+    momentum: Array,
+    angle: float,
+    steps: int,
+    gain: Array,
+) -> None:
+    """Move a walker through an angle, and put the log of Metropolis' ratio into `gain`."""
+    u, p, force = packs(W.u), packs(momentum), packs(W.force)
+    half_step = 0.5 * angle / steps
+    cosine, sine = math.cos(2 * half_step), math.sin(2 * half_step)
+    # A rotation keeps the Gaussian part of the energy, so only the kicks change that.
+    change = 0.0 - packs(W.residual)[0]
+    for step in range(steps):
+        for j in range(u.size):
+            kicked = p[j] + half_step * force[j]
+            change -= 0.5 * half_step * force[j] * (p[j] + kicked)
+            p[j] = cosine * kicked - sine * u[j]
+            u[j] = cosine * u[j] + sine * kicked
+        find_path(T, G, W)
+        _find_signals(T, G, P, W)
+        if step == steps - 1:
+            _sum_residuals(table, T, R, G, P, W)
+        _find_force(table, T, R, G, P, W)
+        for j in range(u.size):
+            kicked = p[j] + half_step * force[j]
+            change -= 0.5 * half_step * force[j] * (p[j] + kicked)
+            p[j] = kicked
+    packs(gain)[0] = change + packs(W.residual)[0]
+
+
+@entry
+def read_out(S: Sums, coordinate: Index, G: Gaussian, W: Walker, out: Array) -> None:
+    """Work out linear forms of the path. A `coordinate` past the last stands for the number 1."""
+    table, x, values = packs(G.table), packs(W.x), packs(out)
+    for i in range(values.size):
+        values[i] = 0.0
+    for e in range(S.target.size):
+        scale = S.weight[e] * table[S.entry[e]]
+        values[S.target[e]] += scale * x[coordinate[e]] if coordinate[e] < x.size else scale

@@ -1,0 +1,160 @@
+"""A model in the form that `_kernels.precision` takes, and the calls from Python."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Index
+from .._density.source import Density
+from .._kernels.dispatch.density_tasks import EXPANSION_ROWS
+from .._kernels.numerics.lanes import WIDTH
+from .._kernels.precision import gaussian, parabolas, residual
+from .._kernels.precision.structures import Gaussian, Inverse, Rule, Sums, Tables, Terms, Walker
+from .addresses import density_table
+
+#: Bytes in a line of the processor's cache. A pack that straddles two takes twice as long to load.
+_CACHE_LINE = 64
+
+
+class Constants(NamedTuple):
+    """The numbers that no input changes, and 0 in place of the others."""
+
+    z: Array
+    offset: Array
+    curvature: Array
+    raw: Array
+
+
+@dataclass(frozen=True)
+class PrecisionProgram:
+    """The tables of a model, its density, and the way back to the user's latents."""
+
+    tables: Tables
+    constants: Constants
+    density: Density
+    #: The length of the table of coefficients.
+    entries: int
+    #: The terms of the latents, and the coordinate that each reads; see `residual.read_out`.
+    outputs: Sums
+    output_coordinates: Index
+    n_outputs: int
+
+    @property
+    def n(self) -> int:
+        """The number of coordinates."""
+        return self.tables.L.start.size - 1
+
+    @functools.cached_property
+    def operations(self) -> int:
+        """The multiplications in one factorisation."""
+        lengths = [np.diff(x.start).astype(np.int64) for x in (self.tables.Z, self.tables.L)]
+        return sum(int(x @ (x + 1)) // 2 for x in lengths)
+
+
+def in_lanes(size: int, values: Array | None = None) -> Array:
+    """Return a matrix (size, WIDTH) with these values in each lane, or else with zeros."""
+    spare = np.zeros(size * WIDTH + _CACHE_LINE)
+    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    matrix = spare[first : first + size * WIDTH].reshape(size, WIDTH)
+    if values is not None:
+        matrix[:] = values[:, None]
+    return matrix
+
+
+class Workspace:
+    """The memory of one thread, and the kernels that work in it on up to WIDTH points at once."""
+
+    def __init__(self, program: PrecisionProgram, rule: Rule) -> None:
+        """Allocate it all, once. The parabolas are those that `rule` gives."""
+        self.program = program
+        self._addresses = density_table(program.density)
+        tables, constants, n = program.tables, program.constants, program.n
+        rows = constants.offset.size
+        self.gaussian = Gaussian(
+            table=in_lanes(program.entries, np.ones(program.entries)),
+            z=in_lanes(constants.z.size, constants.z),
+            offset=in_lanes(rows, constants.offset),
+            slope=in_lanes(tables.n_sites),
+            curvature=in_lanes(rows, constants.curvature),
+            height=in_lanes(1),
+            L=in_lanes(tables.L.coordinate.size),
+            D=in_lanes(n),
+            mean=in_lanes(n),
+            signal=in_lanes(rows),
+            loss=in_lanes(1),
+            column=in_lanes(n),
+            by_row=in_lanes(rows),
+        )
+        self._parameters_vary = bool(tables.raw.target.size)
+        raw = constants.raw.reshape(program.density.raw, tables.repeats.size)
+        prepared = (program.density.prepared, tables.repeats.size)
+        by_site = (max(WIDTH, EXPANSION_ROWS), tables.site.size)
+        self._terms = Terms(
+            raw=raw.copy(),
+            prepared=np.zeros((WIDTH if self._parameters_vary else 1, *prepared)),
+            signals=np.zeros((WIDTH, tables.site.size)),
+            weight=np.zeros(by_site),
+            out=np.zeros(by_site),
+            prepared_bar=np.zeros(prepared),
+            raw_bar=np.zeros(raw.shape),
+        )
+        self.use(rule)
+
+    @functools.cached_property
+    def inverse(self) -> Inverse:
+        """What `gradient` fills in."""
+        G = self.gaussian
+        return Inverse(*(in_lanes(len(x)) for x in (G.L, G.z, G.offset, G.table)))
+
+    def use(self, rule: Rule) -> None:
+        """Fit the parabolas by this rule from now on."""
+        self.rule = rule
+        self._model = (self._addresses, self.program.tables, rule, self.gaussian, self._terms)
+        self._has_parabolas = False
+
+    def load(self, inputs: Array) -> None:
+        """Work out the numbers and the parabolas for inputs (points, inputs)."""
+        self._loaded = inputs.shape
+        gaussian.load(self.program.tables, self.gaussian, inputs)
+        if self._parameters_vary or not self._has_parabolas:
+            parabolas.fit(*self._model, len(inputs) if self._parameters_vary else 1)
+            self._has_parabolas = True
+
+    def solve(self) -> Array:
+        """Find the Gaussian posteriors for what is loaded, and return their log-likelihoods."""
+        values = np.empty((1, WIDTH))
+        gaussian.solve(self.program.tables, self.rule, self.gaussian, values)
+        return values[0, : self._loaded[0]]
+
+    def gradient(self) -> Array:
+        """Return the gradients of those log-likelihoods by the inputs."""
+        inputs_bar = np.empty(self._loaded)
+        gaussian.differentiate(*self._model, self.inverse, inputs_bar)
+        return inputs_bar
+
+    def new_walker(self) -> Walker:
+        n = self.program.n
+        return Walker(u=in_lanes(n), x=in_lanes(n), residual=in_lanes(1), force=in_lanes(n))
+
+    def find_path(self, walker: Walker) -> None:
+        residual.find_path(self.program.tables, self.gaussian, walker)
+
+    def weigh(self, walker: Walker) -> None:
+        residual.weigh(*self._model, walker)
+
+    def turn(self, walker: Walker, momentum: Array, angle: float, steps: int) -> Array:
+        """Move a walker, and return the log of Metropolis' ratio. All lanes must hold one point."""
+        gain = np.empty((1, WIDTH))
+        residual.turn(*self._model, walker, momentum, angle, steps, gain)
+        return gain[0]
+
+    def latents(self, walker: Walker) -> Array:
+        """Return the user's latents on a walker's path, as (elements, lanes)."""
+        program = self.program
+        values = np.empty((program.n_outputs, WIDTH))
+        residual.read_out(
+            program.outputs, program.output_coordinates, self.gaussian, walker, values
+        )
+        return values

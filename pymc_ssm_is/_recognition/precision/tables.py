@@ -1,0 +1,155 @@
+"""Order the coordinates, and write the tables of `_kernels.precision.structures`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from ..._arrays import Array, Index, Ints
+from ..._density.source import Density
+from ..._kernels.precision import analysis
+from ..._kernels.precision.structures import Lines, Sums, Tables
+from ..._ops.precision_program import Constants, PrecisionProgram
+from ..latents.forms import Coefficients, Form
+from ..latents.network import Declined
+from ..lowering.packing import CoefficientTable
+from .repeats import CountedTerms
+
+#: Entries of the factor. Each takes 16 bytes, and 32 more in each thread.
+_MOST_ENTRIES = 50_000_000
+#: A coordinate that shares rows with this many times the root of their number goes last unseen.
+#: The rule is that of AMD (Amestoy, Davis and Duff 1996), and spares the search a quadratic cost.
+_DENSE = 10
+
+
+class Rows(NamedTuple):
+    """A model before it is ordered. The forms read the coordinates and the constant."""
+
+    #: The numbers of the coordinates among the network's variables.
+    free: Ints
+    sites: Form
+    prior: Form
+    prior_curvature: Coefficients
+    terms: CountedTerms
+    jacobian: Coefficients
+    signs: Coefficients
+    #: The user's latents, all in one vector.
+    outputs: Form
+
+    def entries(self) -> list[Ints]:
+        """Return the entries of the table of coefficients that are in use."""
+        coefficients = [self.prior_curvature, self.jacobian, self.signs, *self.terms.columns]
+        forms = [self.sites, self.prior, self.outputs]
+        return [x.entry for x in forms] + [x.entry for x in coefficients]
+
+
+def _index(values: np.ndarray) -> Index:
+    return np.ascontiguousarray(values, dtype=np.uint32)
+
+
+def _minimum_degree(pattern: sparse.csr_array) -> Ints:
+    """Return the place of each coordinate in an order that keeps the factor of Z'Z sparse."""
+    graph = sparse.csc_array(pattern.T @ pattern)
+    n = graph.shape[0]
+    is_dense = np.diff(graph.indptr) > _DENSE * np.sqrt(n)
+    others = np.flatnonzero(~is_dense)
+    place = np.empty(n, dtype=np.int64)
+    place[is_dense] = np.arange(others.size, n)
+    if others.size:
+        # SciPy offers SuperLU's ordering only with a factorisation. This one drops all it can.
+        graph = graph[others][:, others]
+        graph = sparse.csc_matrix(graph + sparse.diags_array(1 + graph.sum(axis=0)))
+        settings = {"drop_tol": 1.0, "fill_factor": 1, "options": {"SymmetricMode": True}}
+        place[others] = spilu(graph, permc_spec="MMD_AT_PLUS_A", **settings).perm_c
+    return place
+
+
+def _lines(start: np.ndarray, index: np.ndarray, n: int) -> Lines:
+    """Return a pattern with the lists of its readers."""
+    positions = sparse.csr_array((np.arange(index.size), index, start), (start.size - 1, n)).tocsc()
+    arrays = (
+        start,
+        index,
+        positions.indptr,
+        positions.indices,
+        positions.data,
+        np.zeros(index.size),
+    )
+    lines = Lines(*map(_index, arrays))
+    analysis.find_alike(lines)
+    return lines
+
+
+def _factor_pattern(Z: Lines, n: int) -> Lines:
+    """Return the pattern of L, or decline one that is too large."""
+    counts = np.zeros(n, dtype=np.int64)
+    total = analysis.walk_factor(Z, counts, _index(np.zeros(0)), _MOST_ENTRIES)
+    if total > _MOST_ENTRIES:
+        raise Declined(f"The factor of the precision matrix has over {_MOST_ENTRIES:,} entries.")
+    start = np.append(0, np.cumsum(counts))
+    index = np.empty(total, dtype=np.uint32)
+    analysis.walk_factor(Z, start[:-1].copy(), index, total)
+    return _lines(start, index, n)
+
+
+def _sums(terms: Form, table: CoefficientTable) -> Sums:
+    weight = np.ascontiguousarray(terms.weight, dtype=float)
+    return Sums(_index(terms.element), _index(table.renumber[terms.entry]), weight)
+
+
+def _split(terms: Form, size: int, table: CoefficientTable) -> tuple[Array, Sums]:
+    """Return an array's numbers that never change, and the sums that give the others."""
+    varies = np.zeros(size, dtype=bool)
+    varies[terms.element[terms.entry > 0]] = True
+    fixed, moving = terms.select(~varies[terms.element]), terms.select(varies[terms.element])
+    moving = moving.select(np.argsort(moving.element, kind="stable"))
+    return np.bincount(fixed.element, fixed.weight, size).astype(float), _sums(moving, table)
+
+
+def pack(rows: Rows, density: Density, table: CoefficientTable) -> PrecisionProgram:
+    """Return the program for these rows."""
+    n = rows.free.size
+    every = Form.joined([rows.sites, rows.prior])
+    z = every.select(every.variable > 0)
+    column = np.searchsorted(rows.free, z.variable)
+    place = _minimum_degree(
+        sparse.csr_array((np.ones(column.size), (z.element, column)), (every.size, n))
+    )
+    keys, entry = np.unique(z.element * n + place[column], return_inverse=True)
+    Z = _lines(np.searchsorted(keys // n, np.arange(every.size + 1)), keys % n, n)
+
+    curvature = Form.joined([Form.zero(rows.sites.shape), Form.constant(rows.prior_curvature)])
+    raw = Form.joined([Form.constant(x) for x in rows.terms.columns])
+    z_constants, z_sums = _split(replace(z, element=entry), keys.size, table)
+    offsets, offset_sums = _split(every.select(every.variable == 0), every.size, table)
+    curvatures, curvature_sums = _split(curvature, every.size, table)
+    raw_constants, raw_sums = _split(raw, raw.size, table)
+
+    factors, powers = np.unique(rows.jacobian.entry, return_counts=True)
+    tables = Tables(
+        Z=Z,
+        L=_factor_pattern(Z, n),
+        left=_index(table.left),
+        right=_index(table.right),
+        z=z_sums,
+        offset=offset_sums,
+        curvature=curvature_sums,
+        raw=raw_sums,
+        jacobian=_sums(Form.constant(Coefficients(factors, powers.astype(float))), table),
+        signs=_sums(Form.constant(rows.signs), table),
+        site=_index(rows.terms.sites.ravel()),
+        repeats=rows.terms.repeats,
+        n_sites=rows.sites.size,
+    )
+    read = rows.outputs.variable
+    return PrecisionProgram(
+        tables=tables,
+        constants=Constants(z_constants, offsets, curvatures, raw_constants),
+        density=density,
+        entries=int(table.renumber.max()) + 1,
+        outputs=_sums(rows.outputs, table),
+        output_coordinates=_index(np.where(read > 0, place[np.searchsorted(rows.free, read)], n)),
+        n_outputs=rows.outputs.size,
+    )
