@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .._arrays import Array, Ints
-from .._density.source import parabolic_parameters
+from .._density.source import Density, parabolic_parameters
 from .._errors import ModelError
 from .._ops.precision_program import PrecisionProgram
 from .build import RULES, data_terms
 from .latents.forms import Coefficients, Form
-from .latents.network import NORMAL, Declined
+from .latents.network import NORMAL, Declined, Network
 from .latents.tracer import Tracer
 from .lowering import checks
 from .lowering.combine import combine
@@ -24,8 +24,14 @@ from .observations.terms import TermBatch, site_forms
 from .partition import Partition
 from .precision import fields, repeats, static_effects, tables
 from .precision.coordinates import Coordinates
+from .precision.starts import with_starts_merged
 from .state_space import StateSpace
 from .variable_roles import other_variables
+
+#: With fewer operations than this for each coordinate, the factor is not the main cost.
+_WIDE = 100
+#: Merged starts lose digits as a step size nears 0, so they must cut the work to this share.
+_WORTH_MERGING = 0.7
 
 
 @dataclass(kw_only=True)
@@ -57,6 +63,23 @@ def _data_by_site(batches: list[TermBatch], sites: Ints) -> Array:
     by_site = np.zeros(sites.max() + 1)
     by_site[sites] = data[:, None]
     return by_site
+
+
+def _cheapest(
+    network: Network, rows: tables.Rows, density: Density
+) -> tuple[CoefficientTable, PrecisionProgram]:
+    """Return the tables for the rows as they are, or with the starts merged if that pays."""
+
+    def packed(rows: tables.Rows) -> tuple[CoefficientTable, PrecisionProgram]:
+        table = CoefficientTable.of(network, rows.entries())
+        return table, tables.pack(rows, density, table)
+
+    table, program = packed(rows)
+    if program.operations > _WIDE * program.n and (merged := with_starts_merged(network, rows)):
+        other_table, other = packed(merged)
+        if other.operations < _WORTH_MERGING * program.operations:
+            return other_table, other
+    return table, program
 
 
 def _build(space: StateSpace, effects: Collection[str]) -> PrecisionForm:
@@ -98,7 +121,7 @@ def _build(space: StateSpace, effects: Collection[str]) -> PrecisionForm:
         signs=network.signs(),
         outputs=coordinates.express(outputs),
     )
-    table = CoefficientTable.of(network, rows.entries())
+    table, program = _cheapest(network, rows, density)
     starts = start_shocks(variables, shocks, network.owners, len(space.packed.program.sizes))
     return PrecisionForm(
         snapshot=snapshot,
@@ -107,7 +130,7 @@ def _build(space: StateSpace, effects: Collection[str]) -> PrecisionForm:
         predictive=predictive,
         observed=observed,
         pieces=table.inputs,
-        program=tables.pack(rows, density, table),
+        program=program,
         log_constant=sum((x.log_constant for x in network.penalties), pt.constant(np.float64(0))),
         data_by_site=_data_by_site(batches, sites),
         proper_starts={

@@ -16,7 +16,7 @@ from .parabolic import Unsuited
 from .reference import Reference
 
 #: A little over a quarter turn. Its negative correlation offsets that of the rejected moves.
-_ANGLE = 1.65
+_ANGLE = 1.8
 #: The moves of each lane in one round of the warm-up.
 _ROUND = 4
 #: The warm-up ends after this many rounds in a row with this mean chance of acceptance. Each

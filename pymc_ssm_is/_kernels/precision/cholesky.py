@@ -13,6 +13,8 @@ from .structures import Gaussian, Inverse, Lines, Tables
 
 #: A pivot is kept above this share of its diagonal element. Below, it is rounding error.
 _LEAST_PIVOT = 1e-15
+#: Added to each entry of L. Some decay along a series, and subnormal numbers are 100 times slower.
+_NEGLIGIBLE = 1e-70
 #: Lines with one pattern are added this many at a time, which saves most loads and stores.
 _BUNDLE = 4
 #: Unsigned, so that Numba need not test an index for being negative.
@@ -61,7 +63,7 @@ def factor(T: Tables, G: Gaussian) -> None:
         inverse = 1.0 / D[j]
         loss = max(diagonal * inverse, loss)
         for e in range(T.L.start[j], T.L.start[j + 1]):
-            L[e] = inverse * column[T.L.coordinate[e]]
+            L[e] = inverse * column[T.L.coordinate[e]] + _NEGLIGIBLE
             column[T.L.coordinate[e]] = 0.0
     packs(G.loss)[0] = loss
 

@@ -5,4 +5,5 @@
 - `coordinates`: the free coordinates, and every variable in terms of them.
 - `repeats`: sites and terms that occur many times, each kept once.
 - `tables`: an order of the coordinates that keeps the factor sparse, and the tables.
+- `starts`: other coordinates, for many walks that meet.
 """
