@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
+from .._inference.mcmc.routes import Route, plan
+from .._recognition.precision.static_effects import candidates
 from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
 from .._runtime.warning_filters import keeps_filters
@@ -53,9 +55,29 @@ def _observed(space: StateSpace, name: str) -> str:
     return f"{stem or name} ~ {family}: {count} observations, {gaps} gaps{note}"
 
 
+def _wrapped(name: str, why: str) -> str:
+    return textwrap.fill(f"{name}: {why}", _WIDTH, subsequent_indent="    ")
+
+
+def _sampling(space: StateSpace, latents_are_named: bool) -> dict[str, list[str] | None]:
+    """Return the sections on what `sample` integrates out."""
+    form, otherwise, reason = plan(space, (), latents_are_named)
+    if form is None and otherwise is Route.JOINT:
+        return {"ssm.sample integrates out nothing:": [_wrapped("the state is too large", reason)]}
+    latents = (form or space).latents
+    if form is None:
+        left = dict.fromkeys(candidates(space.snapshot, space.hyperparameters), reason)
+    else:
+        left = form.left_out
+    return {
+        f"ssm.sample integrates out: {', '.join(latents)}": None,
+        "Gaussian, but left to its chains:": [_wrapped(*x) for x in left.items()],
+    }
+
+
 @keeps_filters
 def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> str:
-    """Return a printable account of what is integrated out and what remains. Nothing is compiled.
+    """Return a printable account of what is integrated out and what remains.
 
     Parameters
     ----------
@@ -76,6 +98,7 @@ def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> 
       y ~ Poisson: 20 observations, 0 gaps
     Hyperparameters:
       sigma ~ HalfNormal
+    ssm.sample integrates out: level_state
     """
     space = recognise(model, latents)
     sizes = space.packed.program.sizes
@@ -88,11 +111,10 @@ def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> 
         "Observations:": [_observed(space, x) for x in space.snapshot.observed],
         "Hyperparameters:": [_variable(space, x) for x in space.hyperparameters] or ["none"],
         "Not integrated out, and so among the hyperparameters:": [
-            textwrap.fill(f"{name}: {why}", _WIDTH, subsequent_indent="    ")
-            for name, why in space.declined.items()
+            _wrapped(*x) for x in space.declined.items()
         ],
         "Drawn afterwards, since no data depend on them:": space.predictive,
-    }
+    } | _sampling(space, latents is not None)
     lines = []
     for title, items in sections.items():
         if items is None or items:

@@ -51,6 +51,10 @@ def sample(
 ) -> Result:
     """Sample the hyperparameters with NUTS, and draw the latents afterwards.
 
+    The posterior does not depend on what is integrated out, so this takes whatever is fastest: the
+    time series, static Gaussian effects too, or nothing. `describe` says which, and so does the
+    attribute "latents" of the group `importance`.
+
     Parameters
     ----------
     draws : int
@@ -61,6 +65,7 @@ def sample(
         As in `pm.sample`.
     initvals : dict or list of dict, optional
         Hyperparameters at which all chains start, or each. The others start near the mode.
+        A static effect that is named here is not integrated out.
     correct : bool
         Remove the error of the sampled likelihood: weight each draw by an independent unbiased
         estimate over it, and resample within each chain.
@@ -69,7 +74,8 @@ def sample(
     model, latents, method, random_seed
         See `marginalize`. The method is the likelihood that NUTS runs on, and with a particle
         method the sampler is PMMH. "auto" takes the cheapest that the correction can repair, or EIS
-        if there is to be no correction.
+        if there is to be no correction. Any other method, or `correct=False`, needs the Kalman
+        filter, and so leaves static effects to NUTS unless they are among the `latents`.
     progressbar : bool
     **sample_kwargs
         The other keywords of `pm.sample`, but for `step` and `return_inferencedata`. Those that

@@ -24,7 +24,7 @@ from ..._recognition.state_space import StateSpace
 from .surrogate import DEGREES
 
 #: A density and its derivative cost about this much at each site.
-_PER_SITE = 20
+_PER_SITE = 50
 #: NUTS on a joint model takes about this many gradients for one effective draw of its worst
 #: variable.
 _JOINT_GRADIENTS = 1000
@@ -33,9 +33,9 @@ _JOINT_GRADIENTS = 1000
 _GRADIENTS, _PASSES_PER_GRADIENT = 20, 3
 #: The Kalman route searches for a mode at each point, in about this many passes.
 _PASSES_PER_SEARCH = 10
-#: With less work than this for a draw, the Kalman route takes about a second. It is then the
+#: With less work than this for a draw, the Kalman route takes a second or two. It is then the
 #: choice, since it fits its approximation anew at each point, and so bears the most.
-_SMALL = 150_000
+_SMALL = 1_000_000
 #: With less than this it takes a few minutes at most, and is safer than NUTS on a funnel.
 _BEARABLE = 100_000_000
 
