@@ -1,6 +1,6 @@
 """Simulation-based calibration of the default `ssm.sample` (Talts and others 2018).
 
-    python benchmarks/calibration.py [replicates]
+    python benchmarks/calibration.py [replicates [prior ...]]
 
 Each replicate draws hyperparameters, states and data from the prior, with NumPy alone. If the
 sampler is right, the rank of each true value among its posterior draws is uniform.
@@ -8,6 +8,7 @@ sampler is right, the rank of each true value among its posterior draws is unifo
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -31,33 +32,109 @@ FAMILIES = {
         lambda s, y: pm.Normal("y", 0, pm.math.exp(s / 2), observed=y),
     ),
 }
-NAMES = ["mu", "phi", "sigma", "first state", "middle state", "last state"]
+#: Draws of each run, of which every tenth is ranked.
+DRAWS, THINNING = 490, 10
 
 
-def ranks(simulate, observe, rng):
+def autoregression(simulate, observe, rng):
+    """Return a model, and the true values to rank: each by its variable and its index there."""
     mu, phi, sigma = rng.normal(), rng.beta(8, 2), abs(rng.normal(0, 0.7))
     x = [rng.normal(0, sigma / np.sqrt(1 - phi**2))]
     for _ in range(N - 1):
         x.append(rng.normal(phi * x[-1], sigma))
-    with pm.Model():
+    with pm.Model() as model:
         a, b = pm.Beta("phi", 8, 2), pm.HalfNormal("sigma", 0.7)
         start = pm.Normal.dist(0, b / pm.math.sqrt(1 - a**2))
         signal = pm.Normal("mu") + pm.AR("x", a, sigma=b, init_dist=start, shape=N)
         observe(signal, simulate(rng, mu + np.array(x)))
-        posterior = ssm.sample(490, chains=1, random_seed=rng, progressbar=False).posterior
-    times = [0, N // 2, N - 1]
-    draws = np.c_[*(posterior[name][0] for name in NAMES[:3]), posterior["x"][0, :, times]][::10]
-    return (draws < [mu, phi, sigma, *np.take(x, times)]).sum(axis=0)  # from 0 to 49
+    states = {("x", t): x[t] for t in (0, N // 2, N - 1)}
+    return model, {("mu",): mu, ("phi",): phi, ("sigma",): sigma} | states
+
+
+def walk(name, sigma, mean, shape):
+    start = pm.Normal.dist(mean, 0.5)
+    return pm.GaussianRandomWalk(name, sigma=sigma, init_dist=start, shape=shape)
+
+
+def simulated_walk(rng, sigma, mean, shape):
+    steps = np.asarray(sigma)[..., None] * rng.normal(size=shape)
+    steps[..., 0] = rng.normal(mean, 0.5, shape[:-1])
+    return steps.cumsum(axis=-1)
+
+
+def regression(rng):
+    X, beta = rng.normal(size=(N, 10)), rng.normal(0, 0.2, 10)
+    sigma, alpha = abs(rng.normal(0, 0.2)), rng.gamma(4, 2.5)
+    x = simulated_walk(rng, sigma, 1.5, (N,))
+    y = rng.negative_binomial(alpha, alpha / (alpha + np.exp(x + X @ beta)))
+    with pm.Model() as model:
+        level = walk("x", pm.HalfNormal("sigma", 0.2), 1.5, N)
+        mean = pm.math.exp(level + X @ pm.Normal("beta", 0, 0.2, shape=10))
+        pm.NegativeBinomial("y", mean, pm.Gamma("alpha", 4, 0.4), observed=y)
+    truth = {("sigma",): sigma, ("alpha",): alpha, ("beta", 0): beta[0]}
+    return model, truth | {("x", t): x[t] for t in (0, N // 2, N - 1)}
+
+
+def shared_trend(rng):
+    shape = (12, N)
+    sigma, tau = abs(rng.normal(0, 0.1, 2))
+    price, beta = rng.normal(size=shape), rng.normal(0, 0.3)
+    common, own = simulated_walk(rng, sigma, 0, (N,)), simulated_walk(rng, tau, 1, shape)
+    with pm.Model() as model:
+        signal = walk("common", pm.HalfNormal("sigma", 0.1), 0, N)
+        signal += (
+            walk("own", pm.HalfNormal("tau", 0.1), 1, shape) + pm.Normal("beta", 0, 0.3) * price
+        )
+        pm.Poisson(
+            "y", pm.math.exp(signal), observed=rng.poisson(np.exp(common + own + beta * price))
+        )
+    truth = {("sigma",): sigma, ("tau",): tau, ("beta",): beta, ("common", N // 2): common[N // 2]}
+    return model, truth | {("own", 0, t): own[0, t] for t in (0, N - 1)}
+
+
+def pooled(rng):
+    shape = (10, N)
+    typical, spread, offset = rng.normal(-2.5, 0.4), abs(rng.normal(0, 0.4)), rng.normal(size=10)
+    x = simulated_walk(rng, np.exp(typical + spread * offset), 2, shape)
+    with pm.Model() as model:
+        logs = pm.Normal("typical", -2.5, 0.4) + pm.HalfNormal("spread", 0.4) * pm.Normal(
+            "offset", shape=10
+        )
+        pm.Poisson(
+            "y",
+            pm.math.exp(walk("x", pm.math.exp(logs), 2, shape)),
+            observed=rng.poisson(np.exp(x)),
+        )
+    truth = {("typical",): typical, ("spread",): spread, ("offset", 0): offset[0]}
+    return model, truth | {("x", 0, t): x[0, t] for t in (0, N // 2, N - 1)}
+
+
+PRIORS = {name: partial(autoregression, *parts) for name, parts in FAMILIES.items()}
+PRIORS |= {"regression": regression, "shared trend": shared_trend, "pooled": pooled}
+
+
+def ranks(model, truth, rng):
+    """Return the ranks of the true values, and whether the precision route gave them."""
+    result = ssm.sample(DRAWS, model=model, chains=1, random_seed=rng, progressbar=False)
+    found = [
+        (result.posterior[name].to_numpy()[0, ::THINNING, *index] < value).sum()
+        for (name, *index), value in truth.items()
+    ]
+    return found, result.importance.attrs["method"] == "parabolas"
 
 
 if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 200
-    header("p-value of uniform ranks", *NAMES, "runs with a warning")
-    for seed, (family, parts) in enumerate(FAMILIES.items()):
-        rng, found, warned = np.random.default_rng(seed), [], 0
+    header("Prior", "p-values of uniform ranks", "by the sparse precision", "runs with a warning")
+    for seed, (name, simulate) in enumerate(PRIORS.items()):
+        if sys.argv[2:] and name not in sys.argv[2:]:
+            continue
+        rng, runs, warned = np.random.default_rng(seed), [], 0
         for _ in range(replicates):
             with warnings.catch_warnings(record=True, action="always") as caught:
-                found.append(ranks(*parts, rng))
+                runs.append(ranks(*simulate(rng), rng))
             warned += any(x.category is ssm.ReliabilityWarning for x in caught)
-        counts = [np.bincount(x * BINS // 50, minlength=BINS) for x in np.transpose(found)]
-        row(family, *(f"{stats.chisquare(x).pvalue:.2f}" for x in counts), warned)
+        found, is_sparse = zip(*runs, strict=True)
+        bins = np.transpose(found) * BINS // (DRAWS // THINNING + 1)
+        p_values = [stats.chisquare(np.bincount(x, minlength=BINS)).pvalue for x in bins]
+        row(name, ", ".join(f"{x:.2f}" for x in p_values), sum(is_sparse), warned)

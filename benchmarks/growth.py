@@ -19,6 +19,11 @@ def in_new_process(code, **environment):
     return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True, **options).stdout)
 
 
+def megabytes(key):
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith(key)) / 1e3
+
+
 def one_size(series, n):
     """Print the seconds to recognise a model and to evaluate it, and the megabytes for both."""
 
@@ -29,10 +34,6 @@ def one_size(series, n):
             x = pm.AR("x", [0.9], sigma=pm.HalfNormal("sigma"), init_dist=start, shape=y.shape)
             pm.Poisson("y", pm.math.exp(1 + x), observed=y)
             return ssm.compile_likelihood(method=ssm.EIS(0))
-
-    def megabytes(key):
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith(key)) / 1e3
 
     likelihood(2, 10)({"sigma": 0.1})
     before = megabytes("VmRSS")

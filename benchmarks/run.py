@@ -19,8 +19,12 @@ import growth
 import likelihoods
 import pymc as pm
 import sampling
+import structured
 
 SECTIONS = {
+    "everyday": structured.everyday_models,
+    "larger": structured.larger,
+    "cores": structured.two_cores,
     "tmb": gradients.beside_tmb,
     "extras": gradients.beside_extras,
     "gradient": gradients.beside_the_value,

@@ -123,6 +123,7 @@ def _build(space: StateSpace, effects: Collection[str]) -> PrecisionForm:
     )
     table, program = _cheapest(network, rows, density)
     starts = start_shocks(variables, shocks, network.owners, len(space.packed.program.sizes))
+    known_jacobian = np.log(abs(rows.jacobian.weight)).sum()
     return PrecisionForm(
         snapshot=snapshot,
         latents=latents,
@@ -131,7 +132,7 @@ def _build(space: StateSpace, effects: Collection[str]) -> PrecisionForm:
         observed=observed,
         pieces=table.inputs,
         program=program,
-        log_constant=sum((x.log_constant for x in network.penalties), pt.constant(np.float64(0))),
+        log_constant=sum((x.log_constant for x in network.penalties), pt.constant(known_jacobian)),
         data_by_site=_data_by_site(batches, sites),
         proper_starts={
             name: distinct.size + np.searchsorted(shocks, own)

@@ -138,12 +138,17 @@ def _composites(r: _Recorder) -> dict[str, Callable[..., Ints]]:
     def absolute(a: Ints) -> Ints:
         return r.do(Kind.MAX, a, r.negated(a))
 
+    def sign(a: Ints) -> Ints:
+        zero = r.constant(0.0)
+        return r.do(Kind.SUB, r.do(Kind.LESS, zero, a), r.do(Kind.LESS, a, zero))
+
     def minimum(a: Ints, b: Ints) -> Ints:
         return r.negated(r.do(Kind.MAX, r.negated(a), r.negated(b)))
 
     return {
         "Neg": r.negated,
         "Abs": absolute,
+        "Sign": sign,
         "Minimum": minimum,
         "ScalarMinimum": minimum,
         "Switch": r.switch,

@@ -79,7 +79,7 @@ def counted_terms(sites: Ints, columns: list[Coefficients], quadratic: list[int]
         np.bincount(classes.label).astype(float),
     )
     for datum in quadratic:
-        if not columns[datum].entry.any():
+        if not columns[datum].entry.any() and np.isfinite(columns[datum].weight).all():
             pooled = _pooled(terms, classes_without(datum), datum)
             fewest = min(fewest, pooled, key=lambda x: x.repeats.size)
     return fewest

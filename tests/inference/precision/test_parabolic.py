@@ -1,0 +1,106 @@
+"""The posterior under the parabolas, its stand-in, and the chains of the latents."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_ssm_is._inference.likelihood.unconstrained import Unconstrained
+from pymc_ssm_is._inference.precision import pair_surrogate
+from pymc_ssm_is._inference.precision.interpolated import interpolate
+from pymc_ssm_is._inference.precision.parabolic import Parabolic, Unsuited
+from pymc_ssm_is._inference.precision.reference import find_reference
+from pymc_ssm_is._inference.precision.walkers import Walkers
+from pymc_ssm_is._ops.precision_program import Workspace
+
+from ... import oracle, structured
+from ...models import ar1
+
+
+def reference_of(model):
+    form = structured.form_of(model)
+    objective = Unconstrained.for_sampling(form)
+    return find_reference(objective, objective.unconstrain(form.initial_point()))
+
+
+def differences(f, x):
+    return [(f(x + h)[0] - f(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(x.size)]
+
+
+@pytest.mark.parametrize("name", ["regression", "pooled", "places", "two_signals", "league"])
+def test_the_gradient_is_that_of_the_value_in_every_lane(name):
+    found, _, rule = reference_of(getattr(structured, name)())
+    f = Parabolic(found.objective, rule)
+    xs = found.points(5, np.random.default_rng(0))
+    for x, (value, gradient) in zip(xs, f.many(xs), strict=True):
+        assert value == pytest.approx(f(x)[0], abs=1e-9)
+        np.testing.assert_allclose(gradient, differences(f, x), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["pooled", "heavy_coefficients"])
+def test_the_stand_in_is_near_the_posterior_and_exact_far_out(name):
+    reference = reference_of(getattr(structured, name)())
+    found, _, rule = reference
+    exact, stand_in = (
+        Parabolic(found.objective, rule),
+        interpolate(reference, np.random.default_rng(0))(),
+    )
+    xs = found.points(40, np.random.default_rng(1))
+    assert 0 < np.median([abs(stand_in(x)[0] - exact(x)[0]) for x in xs]) < 0.3
+    np.testing.assert_allclose(stand_in(xs[0])[1], differences(stand_in, xs[0]), atol=1e-4)
+    far = found.centre + 2
+    assert stand_in(far)[0] == exact(far)[0]
+
+
+def test_a_function_that_is_no_sum_of_pairs_gets_no_stand_in():
+    def triples(x):
+        return 5 * x.prod(axis=1), 5 * np.roll(x, 1, 1) * np.roll(x, 2, 1)
+
+    rng = np.random.default_rng(0)
+    typical = rng.normal(size=(pair_surrogate.POINTS + pair_surrogate.TRIALS, 3))
+    assert pair_surrogate.fit_pairs(triples, typical, np.zeros(3, bool), rng) is None
+
+
+def test_walkers_have_the_exact_posterior_where_that_is_skewed():
+    y = np.tile([0, 0, 0, 1, 0, 0, 4, 0], 5)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(ar1("x", 0.6, 1.2, shape=40)), observed=y)
+    reference = reference_of(model)
+    program = reference.found.objective.space.program
+    walkers = Walkers(program, reference, np.random.default_rng(0))
+    workspace = Workspace(program, reference.rule)
+    workspace.load(reference.inputs[None])
+    paths = []
+    for _ in range(3000):
+        walkers.move()
+        paths.append(workspace.latents(walkers.now))
+    paths = np.hstack(paths)
+
+    grid, _, _, smoothed = oracle.ar1_on_grid(
+        lambda s: stats.poisson.logpmf(y, np.exp(s)), 0.6, 1.2
+    )
+    mean = smoothed @ grid
+    np.testing.assert_allclose(paths.mean(axis=1), mean, atol=0.04)
+    for power, tolerance in ((2, 0.03), (3, 0.2)):  # a Gaussian has no third moment
+        exact = (smoothed * (grid - mean[:, None]) ** power).sum(axis=1).mean()
+        assert stats.moment(paths, power, axis=1).mean() == pytest.approx(exact, rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("link", "mean"), [(pm.math.exp, 1e7), (lambda x: 1e-4 * pm.math.exp(x), 50), (lambda x: x, 30)]
+)
+def test_the_centre_is_found_from_far_away(link, mean):
+    y = np.random.default_rng(0).poisson(mean, 30)
+    with pm.Model() as model:
+        level = pm.Normal("start", 1, 30) + structured.steps("z", pm.HalfNormal("sigma", 0.01), 30)
+        pm.Poisson("y", link(level), observed=y)
+    rates = link(reference_of(model).rule.centre)
+    assert np.mean(getattr(rates, "eval", lambda: rates)()) == pytest.approx(y.mean(), rel=0.01)
+
+
+def test_an_undetermined_flat_effect_is_noticed():
+    with pm.Model() as model:
+        signal = pm.Flat("a") + pm.Flat("b") + ar1("x", 0.5, pm.HalfNormal("sigma"), shape=20)
+        pm.Binomial("y", 5, logit_p=signal, observed=np.arange(20) % 5)
+    with pytest.raises(Unsuited):
+        reference_of(model)
