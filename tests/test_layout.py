@@ -26,6 +26,7 @@ LAYERS = [
     *("_inference.fitting", "_inference.smoothing", "_inference.diagnostics"),
     *("_inference.likelihood", "_results", "_runtime", "_resizing", "_recognition"),
     *(
+        "_recognition.taping",
         "_recognition.precision",
         "_recognition.lowering",
         "_recognition.observations",

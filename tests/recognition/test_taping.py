@@ -7,11 +7,18 @@ import pytest
 from pymc_ssm_is._graph.codegen import numpy_function
 from pymc_ssm_is._graph.evaluator import Evaluator
 from pymc_ssm_is._inference.likelihood.unconstrained import Unconstrained
+from pymc_ssm_is._ops.covariance import psd_root
 from pymc_ssm_is._recognition.recognise import recognise
-from pymc_ssm_is._recognition.taping import record
+from pymc_ssm_is._recognition.taping.record import record
 
 from ..priors import NAMES
 from ..verbs.test_every_prior import beside_a_walk
+
+
+def solves(lower, x):
+    vector = pt.linalg.solve_triangular(lower, pt.stack([x, x**2]), lower=True, b_ndim=1)
+    return pt.linalg.solve_triangular(lower.T, vector.T, lower=False)
+
 
 X = np.array([0.3, -1.2, 0.7, 2.0])
 GRAPHS = {
@@ -23,9 +30,15 @@ GRAPHS = {
     "moves": lambda x: pt.concatenate([x[::-1], x[[0, 0]]])[1:].inc(x[:1]) ** 3,
     "matrices": lambda x: x.reshape((2, 2)) @ x.reshape((2, 2)).T @ np.array([1.0, -2.0]),
     "softmax": lambda x: pt.special.softmax(x.reshape((2, 2)), axis=0),
+    "waves": lambda x: pt.sin(x) * pt.cos(2 * x) + pt.erf(x) / pt.erfc(x / 2),
+    "running": lambda x: x.reshape((2, 2)).cumsum(1) * x.reshape((2, 2)).cumprod(0),
+    "root": lambda x: psd_root(pt.outer(x, x) + pt.diag(pt.exp(x))),
+    "singular root": lambda x: psd_root(pt.outer(x, x)),
+    "solves": lambda x: solves(pt.linalg.cholesky(pt.outer(x, x) + np.eye(4)), x),
 }
 COMMON = {"Beta", "Dirichlet", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "Laplace"}
 COMMON |= {"InverseGamma", "LogNormal", "Normal", "StudentT", "Uniform", "ZeroSumNormal"}
+COMMON |= {"LKJCholeskyCov", "MvNormal", "TruncatedNormal"}
 
 
 @pytest.mark.parametrize("name", GRAPHS)
@@ -42,7 +55,7 @@ def test_a_tape_has_the_values_and_the_gradient_of_its_graph(name):
     np.testing.assert_allclose(tape.pull_back(bar, 4), differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize("graph", [pt.erf, lambda x: (x * np.ones((10**5, 1))).sum()])
+@pytest.mark.parametrize("graph", [pt.i0, lambda x: (x * np.ones((10**5, 1))).sum()])
 def test_an_unknown_op_or_a_large_graph_has_no_tape(graph):
     x = pt.tensor(shape=(4,), dtype="float64")
     assert record([x], [graph(x).sum()], Evaluator({x: X})) is None

@@ -367,7 +367,7 @@ def test_limits():
         x = ar1("x", 0.5, 0.1, shape=(1001, 3))
         pm.Poisson("y", exp(x.sum(axis=0)), observed=Y[:3])
         with pytest.raises(ssm.ModelError, match="limits are 1000 states"):
-            ssm.describe()
+            ssm.fit()
     with pm.Model():
         pm.Poisson("y", exp(ar1("x", 0.5, 0.1, shape=(13, 3))).sum(axis=0), observed=Y[:3])
         with pytest.raises(ssm.ModelError, match="13 signals, above the limit of 12"):

@@ -21,7 +21,8 @@ from ..._graph.codegen import batched_function, numpy_function
 from ..._graph.evaluator import Evaluator, constant_like
 from ..._recognition.model.gap_laws import log_prior
 from ..._recognition.partition import LOCK, Partition, concatenated
-from ..._recognition.taping import Tape, record
+from ..._recognition.taping.record import record
+from ..._recognition.taping.recorder import Tape
 from ..._types import Draws, Point, Shape
 from .curvature import Function
 

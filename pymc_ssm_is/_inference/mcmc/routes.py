@@ -71,7 +71,9 @@ def _sampling_passes(space: Partition) -> int:
 def _kalman_work(space: StateSpace) -> int:
     groups = space.packed.program.sizes
     one_pass = sum((x.steps + x.sites) * x.m**2 + _PER_SITE * x.sites for x in groups)
-    return one_pass * (1 if space.gaussian else _PASSES_PER_SEARCH) * (1 + _sampling_passes(space))
+    if space.gaussian:  # its draws are not weighted, so no polynomial may stand in
+        return one_pass * _GRADIENTS * _PASSES_PER_GRADIENT
+    return one_pass * _PASSES_PER_SEARCH * (1 + _sampling_passes(space))
 
 
 def _precision_work(form: PrecisionForm) -> float:

@@ -11,7 +11,7 @@ from ..._arrays import Array
 from ..compile.jit import entry, loop, routine
 
 #: A pivot within this fraction of its diagonal entry is rounding error.
-_ZERO = 1e-13
+ZERO_PIVOT = 1e-13
 #: Beyond these fractions a matrix is indefinite or asymmetric, even if given in single precision.
 _NEGATIVE, _ASYMMETRY = 1e-9, 1e-6
 #: The doubling covers 2**48 steps, so a root within about 1e-13 of the unit circle is on it.
@@ -34,7 +34,7 @@ def _root(Q: Array, L: Array) -> bool:
             if i == j:
                 if not rest >= -_NEGATIVE * size or Q[i, i] < 0.0:
                     return False
-                L[i, i] = math.sqrt(rest) if rest > _ZERO * size else 0.0
+                L[i, i] = math.sqrt(rest) if rest > ZERO_PIVOT * size else 0.0
             elif L[j, j] > 0.0:
                 L[i, j] = rest / L[j, j]
             elif abs(rest) > _ASYMMETRY * size:  # a covariance with what has no variance left

@@ -20,6 +20,7 @@ KIND, RESULT, FIRST, SECOND = range(4)
 #: The rows of `work`: a number, its adjoint, and its derivatives by the two operands behind it.
 VALUE, BAR, BY_FIRST, BY_SECOND = range(4)
 WORK_ROWS = 4
+_TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
 
 
 class Kind(enum.IntEnum):
@@ -44,6 +45,10 @@ class Kind(enum.IntEnum):
     SIGMOID = enum.auto()
     SOFTPLUS = enum.auto()
     TANH = enum.auto()
+    SIN = enum.auto()
+    COS = enum.auto()
+    ERF = enum.auto()
+    ERFC = enum.auto()
     GAMMALN = enum.auto()
 
 
@@ -66,6 +71,14 @@ def _of_one(kind: int, a: float) -> tuple[float, float]:
         return special.softplus(a), special.sigmoid(a)
     if kind == Kind.TANH:
         return math.tanh(a), 1.0 - math.tanh(a) ** 2
+    if kind == Kind.SIN:
+        return math.sin(a), math.cos(a)
+    if kind == Kind.COS:
+        return math.cos(a), -math.sin(a)
+    if kind == Kind.ERF:
+        return math.erf(a), _TWO_OVER_ROOT_PI * math.exp(-a * a)
+    if kind == Kind.ERFC:
+        return math.erfc(a), -_TWO_OVER_ROOT_PI * math.exp(-a * a)
     return math.lgamma(a), special.polygamma(0, a)
 
 
