@@ -34,6 +34,7 @@ LAYERS = [
     ),
     *("_recognition.model", "_graph", "_processes", "_ops", "_density", "_kernels"),
     *(
+        "_kernels.stand_ins",
         "_kernels.precision",
         "_kernels.filters",
         "_kernels.importance",

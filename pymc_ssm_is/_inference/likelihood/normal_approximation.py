@@ -29,6 +29,11 @@ class NormalApproximation(NamedTuple):
     centre: Array
     covariance: Array
 
+    @property
+    def root(self) -> Array:
+        """The lower Cholesky factor. A *whitened* vector z stands for centre + root z."""
+        return np.asarray(np.linalg.cholesky(self.covariance), dtype=float)
+
     def points(self, count: int, rng: np.random.Generator) -> Array:
         return rng.multivariate_normal(self.centre, self.covariance, count, method="eigh")
 

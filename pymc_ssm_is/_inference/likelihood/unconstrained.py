@@ -148,12 +148,13 @@ class Unconstrained(Generic[_Space]):
         return cls(space, with_priors=True, jacobian=True)
 
     @cached_property
-    def _recorded(self) -> Tape | None:
+    def tape(self) -> Tape | None:
+        """The inputs and the rest as a tape, if one can hold them. Only a copy may be run."""
         return self._graphs.tape(self._given)
 
     def taped(self) -> Self:
         """Return a copy for one thread, with a tape in place of NumPy if the graphs allow that."""
-        tape = self._recorded
+        tape = self.tape
         other = copy.copy(self)
         other._tape = None if tape is None else tape.copy()
         return other

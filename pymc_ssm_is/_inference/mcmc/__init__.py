@@ -11,6 +11,7 @@ by an unbiased estimate over that approximation, and the same run gives its path
 - `choose_sampler`: on the Kalman route, the choice of the target and of the sampler.
 - `chains`: what every sampler returns, and the checks on it.
 - `nutpie_sampler`: NUTS by nutpie, on the objective itself. This is the usual way.
+- `nutpie_models`: how nutpie calls a density, through Python or directly.
 - `surrogate`: a polynomial that stands in for an objective of few dimensions.
 - `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do by
 itself.

@@ -36,6 +36,9 @@ from .surrogate import OneByOne
 
 #: Below this share of effective draws, the parabolas do not describe the whole posterior.
 _LEAST_EFFICIENCY = 0.3
+#: A stand-in is fitted to err by 0 in the median. Each chain is resampled by itself, so an error
+#: that one chain has throughout would stay.
+_MOST_ERROR = 2.0
 #: NUTS on a polynomial costs little beside the paths. So it keeps one draw in this many, which are
 #: all but independent.
 _THINNING = 3
@@ -87,12 +90,15 @@ def _parabolic_chains(
         never = (("chain", "draw"), np.zeros(layout, dtype=bool))
         stats = xr.Dataset({"diverging": never}, arviz_groups.sample_dims(layout))
         return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
-    target = nutpie_sampler.Target(
-        objective, partial(Parabolic, objective, reference.rule), _THINNING
-    )
+    new_exact = partial(Parabolic, objective, reference.rule)
+    target = nutpie_sampler.Target(objective, new_exact, _THINNING)
     has_few = nutpie_sampler.can_interpolate(reference.found)
-    if may_interpolate and not has_few and (new_function := interpolate(reference, rng)):
-        target = target._replace(new_density=lambda: OneByOne(new_function()), is_interpolated=True)
+    if may_interpolate and not has_few and (pairs := interpolate(reference, rng)):
+        target = target._replace(stand_in=pairs.compiled(reference.found))
+        if target.stand_in is None:
+            target = target._replace(
+                new_density=lambda: OneByOne(pairs.function(new_exact())), is_interpolated=True
+            )
     return nutpie_sampler.run(
         target, reference.found, [start], may_interpolate and has_few, rng, options
     )
@@ -101,6 +107,11 @@ def _parabolic_chains(
 def _are_good(log_weights: Array) -> bool:
     weights = Weights(log_weights.reshape(1, -1))
     return weights.efficiency > _LEAST_EFFICIENCY and not weights.has_heavy_tail
+
+
+def _has_strayed(errors: Array, layout: Layout) -> bool:
+    """Return whether a chain has settled on a false peak of the stand-in, given its errors."""
+    return bool(abs(np.median(errors.reshape(layout), axis=1)).max() > _MOST_ERROR)
 
 
 def _with_good_weights(
@@ -122,7 +133,7 @@ def _with_good_weights(
             break
         sampled = log_likelihoods if chains.sampled is None else chains.sampled
         log_weights = (log_likelihoods - sampled + residuals).reshape(chains.layout)
-        if _are_good(log_weights):
+        if _are_good(log_weights) and not _has_strayed((log_likelihoods - sampled), chains.layout):
             draws = chains.draws | values
             values.clear()  # `draws` must hold the only reference to each array
             return chains, correction.weighted(chains, draws, log_weights, *_NAMES, rng)

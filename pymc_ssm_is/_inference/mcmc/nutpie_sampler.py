@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import nutpie
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from ..._arrays import Array
 from ..._compat import groups_of
+from ..._ops.stand_in import StandIn
 from ..._results import arviz_groups
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
 from ..._types import Groups, Layout
-from ..likelihood.curvature import Function
 from ..likelihood.failures import at_initial_point, describe_point
 from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.unconstrained import Unconstrained
 from .chains import Chains, whole_draws
+from .nutpie_models import LogDensity, nutpie_model
 from .options import Options
 from .starts import Start
 from .surrogate import DEGREES, Density, Surrogate
@@ -46,6 +46,8 @@ class Target(NamedTuple):
     thinning: int = 1
     #: Whether the density is a stand-in already.
     is_interpolated: bool = False
+    #: Or a compiled one for it, in the whitened vector.
+    stand_in: StandIn | None = None
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,7 @@ def _tune(options: Options) -> int:
 
 
 def _sample(
-    new_density: Callable[[], Function],
-    size: int,
+    density: LogDensity,
     initial_point: Callable[[int], Array],
     seed: int,
     options: Options,
@@ -92,21 +93,11 @@ def _sample(
     if options.max_treedepth is not None:
         settings["maxdepth"] = options.max_treedepth
     total = options.chains * (_tune(options) + options.draws)
-    with progress(bool(options.progressbar), "Sampling", total) as advance:
-
-        def record(z: Array) -> dict[str, Array]:
-            advance(1)
-            return {"z": z}
-
-        model = from_pyfunc(
-            size,
-            new_density,
-            lambda *seeds: record,
-            [np.dtype(float)],
-            [(size,)],
-            ["z"],
-            make_initial_point_fn=initial_point,
-        )
+    show = bool(options.progressbar)
+    with (
+        progress(show, "Sampling", total) as advance,
+        nutpie_model(density, initial_point, advance if show else None) as model,
+    ):
         trace = nutpie.sample(model, seed=seed, save_warmup=False, progress_bar=False, **settings)
     return whole_draws(groups_of(trace) or {}, ["z"])
 
@@ -154,8 +145,9 @@ def run(
         reach = 1  # the jitter of PyMC
     else:
         centre = found.centre
-        root = np.asarray(np.linalg.cholesky(found.covariance), dtype=float)
-        reach = _START_SDS
+        root = found.root
+        # In many dimensions the corners of a box are far out, where no stand-in was fitted.
+        reach = _START_SDS if target.stand_in is None and not target.is_interpolated else 1
 
     def new_exact() -> _Whitened:
         return _Whitened(target.new_density(), centre, root)
@@ -174,28 +166,22 @@ def run(
         if start.named and exact.density(start.put_into(centre, objective))[0] == -np.inf:
             raise at_initial_point(f"The posterior is 0 at {describe_point(start.point)}.")
 
-    polynomial = Surrogate(exact, centre.size) if interpolate else None
-    if polynomial is not None and not polynomial.fit(rng):
-        polynomial = None
+    stand_in = target.stand_in
+    if interpolate and (polynomial := Surrogate(exact, centre.size)).fit(rng):
+        stand_in = polynomial.compiled()
+    density = LogDensity(centre.size, new_exact, stand_in)
 
-    def new_density() -> Function:
-        return polynomial or new_exact()
-
-    interpolated = target.is_interpolated or polynomial is not None
+    interpolated = target.is_interpolated or stand_in is not None
     thinning = target.thinning if interpolated else 1
-    if interpolated:  # threads would only queue for the interpreter
-        options = replace(options, cores=1, draws=thinning * options.draws)
+    options = replace(options, draws=thinning * options.draws)
+    if interpolated and not density.is_compiled:  # threads would only queue for the interpreter
+        options = replace(options, cores=1)
     # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
     each = replace(options, chains=options.chains // len(starts))
-    theirs = _joined(
-        [
-            _sample(
-                new_density, centre.size, functools.partial(initial_point, x), short_seed(rng), each
-            )
-            for x in starts
-        ]
-    )
-    theirs = _thinned(theirs, thinning)
+    runs = [
+        _sample(density, functools.partial(initial_point, x), short_seed(rng), each) for x in starts
+    ]
+    theirs = _thinned(_joined(runs), thinning)
 
     z = theirs["posterior"]["z"].to_numpy()
     layout = Layout(*z.shape[:2])

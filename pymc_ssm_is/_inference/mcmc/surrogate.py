@@ -12,6 +12,8 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import Array
+from ..._kernels.stand_ins import polynomial
+from ..._ops.stand_in import StandIn
 from ..likelihood.curvature import Function
 
 #: By the number of dimensions: at most a few hundred coefficients.
@@ -56,7 +58,7 @@ class OneByOne:
 
 
 class Surrogate:
-    """A polynomial fitted to the values and gradients of a function, which it calls further out.
+    """A polynomial fitted to the values and gradients of a function.
 
     Values are held as *heights* above that at 0, and a *measurement* is a height and its gradient.
     """
@@ -76,9 +78,13 @@ class Surrogate:
         # Each derivative of a monomial is a multiple of another.
         number = {tuple(x): i for i, x in enumerate(powers)}
         derivatives = np.zeros((size, len(powers), len(powers)))
+        #: For each monomial, an earlier one and the element to multiply that by.
+        self._recipes = np.zeros((len(powers), 2), dtype=np.uint32)
         for axis, unit in enumerate(np.eye(size, dtype=int)):
             for i in np.flatnonzero(powers[:, axis]):
-                derivatives[axis, number[tuple(powers[i] - unit)], i] = powers[i, axis] / _RADIUS
+                lower = number[tuple(powers[i] - unit)]
+                derivatives[axis, lower, i] = powers[i, axis] / _RADIUS
+                self._recipes[i] = lower, axis
         #: From the polynomial's coefficients to those of each item of a measurement.
         self._maps = np.concatenate([np.eye(len(powers))[None], derivatives])
         self._coefficients = np.zeros((1 + size, len(powers)))
@@ -133,11 +139,9 @@ class Surrogate:
             measured = np.vstack([measured, found])
         return False
 
-    def __call__(self, z: Array) -> tuple[float, Array]:
-        """Return the value and the gradient: the polynomial's where it serves, else exact."""
-        if z.dot(z) < _RADIUS**2:
-            table = np.power.outer(z / _RADIUS, self._exponents)
-            out = self._coefficients.dot(np.multiply.reduce(table.take(self._places)))
-            if out[_HEIGHT] > -_DEPTH:
-                return self._peak + out[_HEIGHT], out[_HEIGHT + 1 :]
-        return self._exact(z)
+    def compiled(self) -> StandIn:
+        """Return the fitted polynomial, with the peak added."""
+        coefficients = self._coefficients.copy()
+        coefficients[_HEIGHT, 0] += self._peak
+        limits = np.array([_RADIUS, self._peak - _DEPTH])
+        return StandIn(polynomial.log_density, [limits, self._recipes, coefficients])

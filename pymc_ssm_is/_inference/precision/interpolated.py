@@ -1,14 +1,17 @@
 """The log posterior with exact priors, and a `PairSurrogate` in place of the likelihood."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._kernels.numerics.tape import VALUE
+from ..._kernels.stand_ins import pairs
+from ..._ops.stand_in import StandIn
 from ..._recognition.precision_form import PrecisionForm
 from ..likelihood.curvature import Function
+from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.unconstrained import Unconstrained
 from .pair_surrogate import POINTS, TRIALS, Likelihoods, PairSurrogate, fit_pairs
 from .parabolic import Parabolic
@@ -23,19 +26,31 @@ _MOST_INPUTS = 3000
 _FAR_OUT = 20
 
 
-class _Interpolated:
-    """For one thread: the stand-in where it serves, and elsewhere the exact function."""
+class Interpolated(NamedTuple):
+    """The stand-in for the likelihood, and the objective whose inputs it takes."""
 
-    def __init__(
-        self, objective: Unconstrained[PrecisionForm], surrogate: PairSurrogate, exact: Function
-    ) -> None:
-        self._objective = objective.taped()
-        self._surrogate = surrogate.copy()
-        self._exact = exact
+    objective: Unconstrained[PrecisionForm]
+    surrogate: PairSurrogate
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self._objective.plus(self._surrogate, x)
-        return (value, gradient) if value > -np.inf else self._exact(x)
+    def compiled(self, found: NormalApproximation) -> StandIn | None:
+        """Return their sum as a function of the whitened vector, if the objective has a tape."""
+        tape = self.objective.tape
+        if tape is None:
+            return None
+        root = found.root
+        starts = (root != 0).argmax(axis=1).astype(np.uint32)
+        priors = (tape.code, tape.outputs, tape.work[VALUE])
+        return StandIn(pairs.log_density, [found.centre, root, starts, *priors, *self.surrogate])
+
+    def function(self, exact: Function) -> Function:
+        """Return their sum for one thread, with `exact` where the stand-in does not serve."""
+        objective = self.objective.taped()
+
+        def either(x: Array) -> tuple[float, Array]:
+            value, gradient = objective.plus(self.surrogate.at, x)
+            return (value, gradient) if value > -np.inf else exact(x)
+
+        return either
 
 
 def _in_hyperparameters(exact: Parabolic) -> tuple[Unconstrained[PrecisionForm], Likelihoods]:
@@ -54,11 +69,10 @@ def _in_hyperparameters(exact: Parabolic) -> tuple[Unconstrained[PrecisionForm],
     return objective, likelihoods
 
 
-def interpolate(reference: Reference, rng: np.random.Generator) -> Callable[[], Function] | None:
-    """Return what makes the interpolated log posterior for a thread, if a stand-in is found."""
+def interpolate(reference: Reference, rng: np.random.Generator) -> Interpolated | None:
+    """Return the log posterior with a stand-in for the likelihood, if one is found."""
     found = reference.found
-    new_exact = partial(Parabolic, found.objective, reference.rule)
-    exact = new_exact()
+    exact = Parabolic(found.objective, reference.rule)
     if min(reference.inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
         return None
     typical = found.points(POINTS + TRIALS, rng)
@@ -73,6 +87,4 @@ def interpolate(reference: Reference, rng: np.random.Generator) -> Callable[[], 
         typical = np.array([objective.forward(x)[0] for x in typical])
         is_log &= (typical > 0).all(axis=0)
     surrogate = fit_pairs(likelihoods, typical, is_log, rng) if np.isfinite(typical).all() else None
-    if surrogate is None:
-        return None
-    return lambda: _Interpolated(objective, surrogate, new_exact())
+    return None if surrogate is None else Interpolated(objective, surrogate)

@@ -7,7 +7,6 @@ stand-in has a curve for each input, and a few products for each pair that inter
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +15,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ..._arrays import Array, Index, Ints
-from ..._kernels.numerics.chebyshev import IS_LOG, MIDDLE, REACH, TABLE_LAYERS, pair_sum
+from ..._kernels.stand_ins.pairs import DEGREE, IS_LOG, MIDDLE, REACH, pair_sum
 
 #: From points (points, inputs) to the log-likelihoods and their gradients.
 Likelihoods = Callable[[Array], tuple[Array, Array]]
 
-#: Of each input's own curve. That of an sd is flat on one side and falls on the other.
-_DEGREE = 8
 #: The degrees of the products for a pair that interacts strongly. Any other has only the first.
 _PAIR_DEGREES = np.array([(1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)])
 #: Interactions, as correlations: all below the first are left out, and the second is strong.
@@ -44,7 +41,7 @@ TRIALS, _TOLERANCE = 32, 0.5
 
 
 class _Box(NamedTuple):
-    """The range in which the stand-in serves; see `_kernels.numerics.chebyshev`."""
+    """The range in which the stand-in serves; see `_kernels.stand_ins.pairs`."""
 
     axes: Array
 
@@ -71,24 +68,16 @@ def _logged(points: Array, is_log: np.ndarray) -> Array:
         return np.where(is_log, np.log(points), points)
 
 
-@dataclass(frozen=True)
-class PairSurrogate:
+class PairSurrogate(NamedTuple):
     """The fitted sum. Its value is NaN outside its box."""
 
     axes: Array
     products: Index
     coefficients: Array
-    table: Array
 
-    def copy(self) -> "PairSurrogate":
-        """Return one for another thread."""
-        return replace(self, table=self.table.copy())
-
-    def __call__(self, inputs: Array) -> tuple[float, Array]:
+    def at(self, inputs: Array) -> tuple[float, Array]:
         gradient = np.empty(inputs.size)
-        return pair_sum(
-            self.axes, self.products, self.coefficients, self.table, inputs, gradient
-        ), gradient
+        return pair_sum(*self, inputs, gradient), gradient
 
 
 def _products(exact: Likelihoods, box: _Box, moves: np.ndarray) -> Ints:
@@ -105,7 +94,7 @@ def _products(exact: Likelihoods, box: _Box, moves: np.ndarray) -> Ints:
     strong = min(np.count_nonzero(strength > _STRONG), _MOST_STRONG * size)
 
     own = np.flatnonzero(moves)
-    blocks = [np.broadcast_arrays(own, p, own, 0) for p in range(1, _DEGREE + 1)]
+    blocks = [np.broadcast_arrays(own, p, own, 0) for p in range(1, DEGREE + 1)]
     for (p, q), count in zip(
         _PAIR_DEGREES, [one.size, *[strong] * len(_PAIR_DEGREES)], strict=False
     ):
@@ -115,8 +104,8 @@ def _products(exact: Likelihoods, box: _Box, moves: np.ndarray) -> Ints:
 
 def _regress(products: Ints, t: Array, slopes: Array) -> Array:
     """Return the coefficients whose gradients fit these best, above all near the middle."""
-    values = chebyshev.chebvander(t, _DEGREE)
-    derivatives = chebyshev.chebvander(t, _DEGREE - 1) @ chebyshev.chebder(np.eye(_DEGREE + 1))
+    values = chebyshev.chebvander(t, DEGREE)
+    derivatives = chebyshev.chebvander(t, DEGREE - 1) @ chebyshev.chebder(np.eye(DEGREE + 1))
     weights = 1 / (1 + (_SDS / 2 * t) ** 2)
     weights *= weights.mean(axis=1, keepdims=True) ** 2
     a, p, b, q = products.T
@@ -155,10 +144,9 @@ def fit_pairs(
 
     # The first product is the constant, which gradients do not tell.
     with_constant = np.vstack([np.zeros(products.shape[1]), products]).astype(np.uint32)
-    table = np.empty((TABLE_LAYERS, moves.size, _DEGREE + 1))
-    surrogate = PairSurrogate(box.axes, with_constant, np.append(0.0, coefficients), table)
+    surrogate = PairSurrogate(box.axes, with_constant, np.append(0.0, coefficients))
     trials = typical[POINTS:]
-    errors = exact(trials)[0] - [surrogate(x)[0] for x in trials]
+    errors = exact(trials)[0] - [surrogate.at(x)[0] for x in trials]
     errors = errors[np.isfinite(errors)]
     if errors.size < TRIALS // 2:
         return None

@@ -71,6 +71,35 @@ def caller(signature: Signature) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(call))
 
 
+@intrinsic
+def _pointer(typing: Context, address: types.Integer) -> Typed:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        return builder.inttoptr(values[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.int64), generate
+
+
+@intrinsic
+def _call_c(typing: Context, address: types.Integer, args: types.BaseTuple) -> Typed:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        whole = ir.IntType(64)
+        function_type = ir.FunctionType(whole, [whole] * len(args))
+        function = builder.inttoptr(values[0], function_type.as_pointer())
+        return builder.call(function, cgutils.unpack_tuple(builder, values[1]))
+
+    return types.int64(types.int64, types.UniTuple(types.int64, len(args))), generate
+
+
+#: For compiled code: `pointer(address)` is what `numba.carray` takes.
+pointer = cast(Callable[[int], Any], _pointer)
+#: For compiled code: `call_c(address, args)` runs a C function from whole numbers to one.
+call_c = cast(Callable[[int, tuple[int, ...]], int], _call_c)
+
+
 def publish(name: str, table: Ints) -> Callable[[], Ints]:
     """Return a function by which compiled code finds `table`, which must live for ever.
 

@@ -17,6 +17,7 @@ A kernel that never allocates skips reference counting, which would dominate a s
 """
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +25,8 @@ from typing import TypeVar, cast
 
 import numba
 from numba.core import types
+from numba.core.ccallback import CFunc
+from numba.core.typing import Signature
 
 from .numba_internals import deferring_options
 
@@ -120,3 +123,13 @@ def addressed(function: _Kernel) -> _Kernel:
 def allocating(function: _Kernel) -> _Kernel:
     """Compile a `routine` that is called through its address."""
     return _cached(function, _ALLOCATING)
+
+
+@functools.cache  # also keeps the machine code alive
+def c_function(function: Callable[..., object], signature: Signature) -> CFunc:
+    """Compile a function for C to call, now, and keep it on disk."""
+    function.__qualname__ = f"{function.__name__}_{DIGEST}"
+    try:
+        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no writable cache folder
+        return numba.cfunc(signature, error_model="numpy")(function)

@@ -7,6 +7,5 @@
 - `random`: random numbers as a function of a key and a counter.
 - `covariance`: Cholesky factors of small matrices, and stationary covariances.
 - `tape`: a small function and its gradient, from a list of scalar operations.
-- `chebyshev`: a sum of products of polynomials.
 - `ordering`: the loops over a directed graph that recognition cannot vectorise.
 """

@@ -12,6 +12,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
 from pymc_ssm_is._inference.mcmc import by_route, routes
 from pymc_ssm_is._inference.precision import interpolated
+from pymc_ssm_is._inference.precision.pair_surrogate import fit_pairs
 
 from ... import oracle, structured
 from ...models import QUIET, ar1, counts, small, walk
@@ -129,14 +130,17 @@ def test_poor_weights_lead_to_the_kalman_route(monkeypatch):
     assert "EIS" in ssm.sample(model=small(), **SHORT).importance.attrs["method"]
 
 
-def test_a_stand_in_that_spoils_the_weights_is_dropped(monkeypatch):
-    real = interpolated._Interpolated.__call__
+@pytest.mark.parametrize("flaw", ["too narrow", "too high"])
+def test_a_stand_in_that_spoils_the_weights_is_dropped(monkeypatch, flaw):
+    def flawed(*args):
+        surrogate = fit_pairs(*args)
+        if flaw == "too narrow":
+            surrogate.coefficients[1:] *= 3
+        else:  # as on a false peak, where the weights of a chain may well be even
+            surrogate.coefficients[0] += 5
+        return surrogate
 
-    def too_wide(self, x):
-        value, gradient = real(self, x)
-        return value / 3, gradient / 3
-
-    monkeypatch.setattr(interpolated._Interpolated, "__call__", too_wide)
+    monkeypatch.setattr(interpolated, "fit_pairs", flawed)
     attrs = ssm.sample(model=structured.heavy_coefficients(), **SHORT).importance.attrs
     assert (attrs["method"], attrs["interpolated"]) == ("parabolas", 0)
 

@@ -41,15 +41,20 @@ def test_the_gradient_is_that_of_the_value_in_every_lane(name):
 def test_the_stand_in_is_near_the_posterior_and_exact_far_out(name):
     reference = reference_of(getattr(structured, name)())
     found, _, rule = reference
-    exact, stand_in = (
-        Parabolic(found.objective, rule),
-        interpolate(reference, np.random.default_rng(0))(),
-    )
+    exact = Parabolic(found.objective, rule)
+    pairs = interpolate(reference, np.random.default_rng(0))
+    stand_in = pairs.function(exact)
     xs = found.points(40, np.random.default_rng(1))
     assert 0 < np.median([abs(stand_in(x)[0] - exact(x)[0]) for x in xs]) < 0.3
     np.testing.assert_allclose(stand_in(xs[0])[1], differences(stand_in, xs[0]), atol=1e-4)
     far = found.centre + 2
     assert stand_in(far)[0] == exact(far)[0]
+
+    compiled, root = pairs.compiled(found), found.root
+    value, gradient = compiled(np.linalg.solve(root, xs[0] - found.centre))
+    assert value == pytest.approx(stand_in(xs[0])[0], abs=1e-8)
+    np.testing.assert_allclose(gradient, stand_in(xs[0])[1] @ root, atol=1e-8)
+    assert np.isnan(compiled(np.linalg.solve(root, far - found.centre))[0])
 
 
 def test_a_function_that_is_no_sum_of_pairs_gets_no_stand_in():

@@ -1,0 +1,72 @@
+"""nutpie on a compiled stand-in, and the way back from it into Python."""
+
+import numpy as np
+import nutpie
+import pytest
+from scipy import stats
+
+from pymc_ssm_is._inference.mcmc.nutpie_models import LogDensity, nutpie_model
+from pymc_ssm_is._inference.mcmc.surrogate import OneByOne, Surrogate
+from pymc_ssm_is._kernels.stand_ins import polynomial
+from pymc_ssm_is._ops.stand_in import StandIn
+
+
+def normal(z):
+    return -0.5 * z @ z, -z
+
+
+def normal_within(radius):
+    """Return the stand-in -z**2 / 2, in the monomials of z / radius."""
+    recipes = np.array([[0, 0], [0, 0], [1, 0]], dtype=np.uint32)
+    coefficients = np.array([[0, 0, -0.5 * radius**2], [0, -radius, 0]])
+    return StandIn(polynomial.log_density, [np.array([radius, -np.inf]), recipes, coefficients])
+
+
+def draws_of(exact, advance=None):
+    density = LogDensity(1, lambda: exact, normal_within(1.0))
+    with nutpie_model(density, lambda seed: np.full(1, 0.1), advance) as model:
+        settings = {"chains": 2, "cores": 2, "seed": 0, "progress_bar": False}
+        return nutpie.sample(model, draws=4000, tune=200, **settings).posterior["z"].to_numpy()
+
+
+def test_the_exact_function_serves_beyond_the_stand_in():
+    def cut_off(z):
+        assert abs(z[0]) >= 1
+        return normal(z) if z[0] < 1.5 else (-np.inf, np.zeros(1))
+
+    z = draws_of(cut_off)
+    law = stats.truncnorm(-np.inf, 1.5)
+    assert z.max() < 1.5
+    assert (z.mean(), z.std()) == pytest.approx((law.mean(), law.std()), abs=0.06)
+
+
+def test_an_untested_release_of_nutpie_gives_the_same_draws_through_python(monkeypatch):
+    steps = []
+    assert LogDensity(1, lambda: normal, normal_within(1.0)).is_compiled
+    compiled = draws_of(normal, steps.append)
+    monkeypatch.setattr(nutpie, "__version__", "0.17.0")
+    assert not LogDensity(1, lambda: normal, normal_within(1.0)).is_compiled
+    np.testing.assert_array_equal(draws_of(normal, steps.append), compiled)
+    assert sum(steps) == 2 * 2 * 4200
+
+
+def test_an_error_in_python_reaches_the_caller():
+    def failing(z):
+        raise MemoryError("no room")
+
+    with pytest.raises(MemoryError, match="no room"):
+        draws_of(failing)
+
+
+def test_a_compiled_polynomial_is_the_function_that_it_was_fitted_to():
+    def quartic(z):
+        a, b, c = z
+        value = 7 - 0.5 * z @ z + 0.02 * a * b * c - 0.01 * b**4
+        return value, -z + 0.02 * np.array([b * c, a * c - 2 * b**3, a * b])
+
+    surrogate = Surrogate(OneByOne(quartic), 3)
+    assert surrogate.fit(np.random.default_rng(0))
+    stand_in = surrogate.compiled()
+    for z in np.random.default_rng(1).normal(size=(5, 3)):
+        np.testing.assert_allclose(np.hstack(stand_in(z)), np.hstack(quartic(z)), atol=1e-7)
+    assert np.isnan(stand_in(np.array([0.0, 5.0, 0.0]))[0])
