@@ -16,6 +16,7 @@ CHAINS = {"draws": 1000, "tune": 500, "chains": 2}
 #: A model, the argument that sets its size, and sizes that grow tenfold.
 SIZES = [
     ("stores", "series", (40, 400)),
+    ("pooled", "n", (100, 1000)),
     ("pooled", "series", (20, 200)),
     ("spline", "rows", (10**4, 10**5, 10**6)),
     ("regression", "n", (10**3, 10**4, 10**5)),

@@ -134,6 +134,16 @@ class Workspace:
         gaussian.differentiate(*self._model, self.inverse, inputs_bar)
         return inputs_bar
 
+    def keep_one_lane(self) -> None:
+        """After `solve` of one point in all lanes, keep single copies of the largest arrays.
+
+        Paths then read a quarter as much memory. Nothing can be loaded any more.
+        """
+        G = self.gaussian
+        shared = ("z", "offset", "slope", "curvature", "L", "mean")
+        self.gaussian = G._replace(**{name: getattr(G, name)[:, 0].copy() for name in shared})
+        self.use(self.rule)
+
     def new_walker(self) -> Walker:
         n = self.program.n
         return Walker(u=in_lanes(n), x=in_lanes(n), residual=in_lanes(1), force=in_lanes(n))

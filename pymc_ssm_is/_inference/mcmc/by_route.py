@@ -1,5 +1,6 @@
 """The three `routes`, each from a recognised model to draws of all its variables."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from ..diagnostics.multimodality import check_modes
 from ..diagnostics.precision import lack_of_precision
 from ..diagnostics.prior_conflict import check_start_rows, check_starts
 from ..likelihood.unconstrained import Unconstrained
-from ..precision.carried_paths import carry_paths
+from ..precision.carried_paths import CarriedPaths, carry_paths
 from ..precision.interpolated import interpolate
 from ..precision.parabolic import Parabolic, Unsuited
 from ..precision.reference import Reference, find_reference
@@ -36,9 +37,14 @@ from .surrogate import OneByOne
 
 #: Below this share of effective draws, the parabolas do not describe the whole posterior.
 _LEAST_EFFICIENCY = 0.3
-#: A stand-in is fitted to err by 0 in the median. Each chain is resampled by itself, so an error
-#: that one chain has throughout would stay.
-_MOST_ERROR = 2.0
+_POOR_WEIGHTS = "its importance weights were poor"
+#: A path costs a few gradients, so beyond this many tries for a draw another route is as fast.
+_MOST_TRIES = 64
+#: A stand-in is fitted to err by 0 in the median. A chain's median error is suspect beyond the
+#: first figure, plus the second for each hyperparameter.
+_MOST_ERROR, _ERROR_EACH = 2.0, 0.01
+#: Each chain is resampled by itself, so no weight mends a difference between their median errors.
+_MOST_DIFFERENCE = 1.0
 #: NUTS on a polynomial costs little beside the paths. So it keeps one draw in this many, which are
 #: all but independent.
 _THINNING = 3
@@ -109,9 +115,39 @@ def _are_good(log_weights: Array) -> bool:
     return weights.efficiency > _LEAST_EFFICIENCY and not weights.has_heavy_tail
 
 
-def _has_strayed(errors: Array, layout: Layout) -> bool:
+def _has_strayed(errors: Array, size: int) -> bool:
     """Return whether a chain has settled on a false peak of the stand-in, given its errors."""
-    return bool(abs(np.median(errors.reshape(layout), axis=1)).max() > _MOST_ERROR)
+    medians = np.median(errors, axis=1)
+    is_off = abs(medians).max() > _MOST_ERROR + _ERROR_EACH * size
+    return bool(is_off or np.ptp(medians) > _MOST_DIFFERENCE)
+
+
+def _good_paths(
+    reference: Reference,
+    chains: Chains,
+    derived: DerivedVariables,
+    rng: np.random.Generator,
+    options: Options,
+) -> CarriedPaths:
+    """Return paths whose residuals make good weights, with more tries for each if need be."""
+    form = reference.found.objective.space
+
+    def carry(tries: int) -> CarriedPaths:
+        how = (tries, rng, options.cores, bool(options.progressbar))
+        return carry_paths(form, reference, chains.draws, chains.layout, derived, *how)
+
+    paths = carry(1)
+    if _are_good(paths.residuals):
+        return paths
+    # The relative variance of lognormal weights. As many tries give an efficiency of a half.
+    with np.errstate(over="ignore"):
+        tries = np.expm1(paths.residuals.var())
+    if tries < _MOST_TRIES:
+        paths.values.clear()
+        paths = carry(max(2, math.ceil(tries)))
+        if _are_good(paths.residuals):
+            return paths
+    raise Unsuited(_POOR_WEIGHTS)
 
 
 def _with_good_weights(
@@ -122,22 +158,18 @@ def _with_good_weights(
     options: Options,
 ) -> tuple[Chains, Corrected]:
     """Run the chains on a stand-in, and again without one if that has spoilt the weights."""
-    form = reference.found.objective.space
     for may_interpolate in (True, False):
         chains = _parabolic_chains(reference, start, may_interpolate, rng, options)
-        show = bool(options.progressbar)
-        values, log_likelihoods, residuals = carry_paths(
-            form, reference, chains.draws, chains.layout, derived, rng, options.cores, show
-        )
-        if not _are_good(residuals):
-            break
+        values, log_likelihoods, residuals = _good_paths(reference, chains, derived, rng, options)
         sampled = log_likelihoods if chains.sampled is None else chains.sampled
-        log_weights = (log_likelihoods - sampled + residuals).reshape(chains.layout)
-        if _are_good(log_weights) and not _has_strayed((log_likelihoods - sampled), chains.layout):
+        errors = (log_likelihoods - sampled).reshape(chains.layout)
+        log_weights = errors + residuals.reshape(chains.layout)
+        if _are_good(log_weights) and not _has_strayed(errors, reference.found.centre.size):
             draws = chains.draws | values
-            values.clear()  # `draws` must hold the only reference to each array
-            return chains, correction.weighted(chains, draws, log_weights, *_NAMES, rng)
-    raise Unsuited("its importance weights were poor")
+            return chains, correction.weighted(
+                chains, draws, log_weights, *_NAMES, rng, options.cores
+            )
+    raise Unsuited(_POOR_WEIGHTS)
 
 
 def by_precision(

@@ -26,6 +26,7 @@ from ..._arrays import Array, Ints
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables
 from ..._results.weights import Weights, systematic
+from ..._runtime import threads
 from ..._types import Draws
 from ..diagnostics import degeneracy
 from ..likelihood import auto_method
@@ -36,6 +37,8 @@ from .options import Options
 
 #: Below this share of effective draws, most of the posterior is copies of a few.
 _LEAST_EFFICIENCY = 0.1
+#: Bytes from which a loop over the rows of an array is faster than fresh memory for a copy.
+_LARGE = 2**21
 
 
 class Corrected(NamedTuple):
@@ -53,13 +56,30 @@ def _unbiased_estimator(target: Estimator, chains: Chains, rng: np.random.Genera
     return auto_method.for_correction(target.space, inputs, rng)
 
 
-def _resample(draws: Draws, log_weights: Array, rng: np.random.Generator) -> Ints:
+def _repeat_rows(rows: np.ndarray, source: Ints) -> None:
+    """Do rows[:] = rows[source] for an ascending `source`, without a copy of a large array."""
+    if rows.nbytes < _LARGE:
+        rows[:] = rows[source]
+        return
+    place = np.arange(len(source))
+    # In this order each row is read before it is overwritten.
+    for i in (*place[source > place], *place[source < place][::-1]):
+        rows[i] = rows[source[i]]
+
+
+def _resample(
+    chains: Chains, draws: Draws, log_weights: Array, rng: np.random.Generator, cores: int
+) -> Ints:
     """Resample each chain in place. Return which of its draws each new one repeats."""
-    chains, length = log_weights.shape
+    length = chains.layout.draws
     source = np.array([systematic(w, length, rng) for w in Weights(log_weights).normalised])
-    picked = (source + length * np.arange(chains)[:, None]).ravel()
-    for name in draws:  # one by one, so that each variable's old draws are freed in turn
-        draws[name] = draws[name][picked]
+    draws |= {name: x.copy() for name, x in chains.draws.items()}  # which stay as they ran
+
+    def do_chain(chain: int) -> None:
+        for values in draws.values():
+            _repeat_rows(values[chain * length : (chain + 1) * length], source[chain])
+
+    threads.each(do_chain, range(len(source)), cores)
     return source
 
 
@@ -70,12 +90,13 @@ def weighted(
     method: str,
     correction: str | None,
     rng: np.random.Generator,
+    cores: int = 1,
 ) -> Corrected:
     """Resample the draws in place by weights (chains, draws), if a `correction` is named."""
     layout = chains.layout
     source = np.tile(np.arange(layout.draws), (layout.chains, 1))
     if correction:
-        source = _resample(draws, log_weights, rng)
+        source = _resample(chains, draws, log_weights, rng, cores)
     dims = ("chain", "draw")
     importance = arviz_groups.importance(
         Weights(log_weights.reshape(1, -1)),
@@ -111,7 +132,6 @@ def with_paths(
     )
     degeneracy.check_share(estimator, paths.lost)
     draws = chains.draws | paths.values
-    paths.values.clear()  # `draws` must hold the only reference to each array
 
     method = repr(target.method)
     if chains.sampled is None or estimator.space.gaussian:
@@ -122,4 +142,4 @@ def with_paths(
     advice = "The posterior rests on few draws. Try method='eis' or 'twisted'."
     weights = Weights(log_weights.reshape(1, -1))
     weights.check(_LEAST_EFFICIENCY * layout.total, "the correction", advice)
-    return weighted(chains, draws, log_weights, method, repr(estimator.method), rng)
+    return weighted(chains, draws, log_weights, method, repr(estimator.method), rng, options.cores)

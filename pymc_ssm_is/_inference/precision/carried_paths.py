@@ -11,10 +11,13 @@ those. The `Walkers` draw u from its exact law at the centre theta0, whatever th
     L(theta) exp(residual(theta, u) - residual(theta0, u))
 
 is an unbiased estimate of the likelihood, up to one constant. The two residuals nearly cancel site
-by site, however many sites there are, because theta moves less the more data there are.
+by site, however many sites there are, because theta moves less the more data there are. But what is
+left adds up over hyperparameters. With hundreds of them, each draw averages over several tries.
 """
 
 import math
+import threading
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +31,18 @@ from ..._runtime import threads
 from ..._runtime.progress import progress
 from ..._runtime.seeds import generator, seeds
 from ..._types import Draws, Layout
-from .parabolic import MOST_LOSS, Unsuited
+from .parabolic import MOST_LOSS, Unsuited, log_likelihoods
 from .reference import Reference
 from .walkers import Walkers
 
 #: Numbers in one chain's share of a chunk of draws.
-_CHUNK = 1_000_000
-#: The most moves in a chunk, so that the progress bar moves.
-_MOST_MOVES = 64
+_CHUNK = 250_000
+#: The most moves in a chunk, and the chunks after which the threads meet, so that an interruption
+#: is soon noticed.
+_MOST_MOVES, _CHUNKS_PER_ROUND = 32, 16
+#: The walkers' centre is the median of the inputs at this many draws, if memory allows. Its noise
+#: adds under 3% to the variance of the residuals.
+_CENTRAL_DRAWS, _MOST_CENTRAL_NUMBERS = 64, 10_000_000
 #: Chains are fenced in at MOST_LOSS, which an sd reaches at a tenth of where it reaches this. If a
 #: share of the draws is beyond this, then about a tenth of that share is missing.
 _NEAR_THE_FENCE, _MOST_NEAR = MOST_LOSS / 100, 0.02
@@ -53,27 +60,60 @@ class CarriedPaths(NamedTuple):
 class _Carrier:
     """Serves one chain. Each lane takes one stretch of its draws, so ArviZ sees any correlation."""
 
-    def __init__(self, form: PrecisionForm, reference: Reference, seed: int) -> None:
+    def __init__(self, form: PrecisionForm, reference: Reference, tries: int, seed: int) -> None:
+        self.rng = generator(seed)
         self._program = form.program
-        self._walkers = Walkers(form.program, reference, generator(seed))
+        self._tries = tries
+        self._walkers = Walkers(form.program, reference, self.rng)
         self._workspace = Workspace(form.program, reference.rule)
         self._path = self._workspace.new_walker()
+
+    def _try_path(self) -> Array:
+        """Carry the walkers' next paths to what is loaded. Return the changes in the residual."""
+        self._walkers.move()
+        at_centre = self._walkers.now
+        path = self._path._replace(u=at_centre.u)
+        self._workspace.find_path(path)
+        if not self._program.density.gaussian:
+            self._workspace.weigh(path)
+        return np.asarray(path.residual[0] - at_centre.residual[0])
+
+    def _choose_path(self) -> Array:
+        """Keep one of the tries, chosen by weight, and return the log of their mean weight."""
+        total = self._try_path()
+        for _ in range(1, self._tries):
+            before = self._path.x.copy()
+            residuals = self._try_path()
+            with np.errstate(invalid="ignore"):
+                # An impossible path must show; see the end of `carry_paths`.
+                total = np.where(
+                    np.isfinite(total + residuals), np.logaddexp(total, residuals), np.nan
+                )
+                stays = self.rng.random(WIDTH) >= np.exp(residuals - total)
+            self._path.x[:, stays] = before[:, stays]
+        return total - math.log(self._tries)
 
     def carry(self, inputs: Array, latents: Array | None) -> Array:
         """Fill in the latents of up to WIDTH points. Return log L, the residuals and the losses."""
         workspace, used = self._workspace, len(inputs)
-        self._walkers.move()
-        at_centre = self._walkers.now
-        path = self._path._replace(u=at_centre.u)
         workspace.load(inputs)
-        log_likelihoods = workspace.solve()
-        workspace.find_path(path)
-        if not self._program.density.gaussian:
-            workspace.weigh(path)
+        values = workspace.solve()
+        residuals = self._choose_path()
         if latents is not None:
-            latents[:] = workspace.latents(path).T[:used]
-        residuals = path.residual - at_centre.residual
-        return np.array([log_likelihoods, residuals[0, :used], workspace.gaussian.loss[0, :used]])
+            latents[:] = workspace.latents(self._path).T[:used]
+        return np.array([values, residuals[:used], workspace.gaussian.loss[0, :used]])
+
+
+def _recentred(form: PrecisionForm, reference: Reference, draws: Draws, total: int) -> Reference:
+    """Return the reference with its inputs amid the draws, as a hierarchy's mode is not."""
+    count = min(total, _CENTRAL_DRAWS, _MOST_CENTRAL_NUMBERS // max(1, reference.inputs.size))
+    if form.program.density.gaussian or not draws or count < _CENTRAL_DRAWS:
+        return reference
+    some = take_draws(draws, np.linspace(0, total - 1, count).astype(int))
+    inputs = np.median(form.inputs_for(some, count), axis=0)
+    if log_likelihoods(Workspace(form.program, reference.rule), inputs[None])[0] == -np.inf:
+        return reference
+    return reference._replace(inputs=inputs)
 
 
 def _by_name(form: PrecisionForm, latents: Array) -> Draws:
@@ -98,45 +138,52 @@ def carry_paths(
     draws: Draws,
     layout: Layout,
     derived: DerivedVariables,
+    tries: int,
     rng: np.random.Generator,
     cores: int,
     progressbar: bool,
 ) -> CarriedPaths:
     """Return a path for each draw, or raise `Unsuited`. The number of `cores` changes nothing."""
+    reference = _recentred(form, reference, draws, layout.total)
     keys = seeds(rng, layout.chains)
     chains = range(layout.chains)
-    carriers = threads.each(lambda chain: _Carrier(form, reference, keys[chain]), chains, cores)
+    carriers = threads.each(lambda i: _Carrier(form, reference, tries, keys[i]), chains, cores)
     n_outputs = form.program.n_outputs if derived.names else 0
     numbers_per_move = WIDTH * (1 + n_outputs + derived.size + reference.inputs.size)
     per_chunk = int(np.clip(_CHUNK // numbers_per_move, 1, _MOST_MOVES))
+    all_moves = _lanes_by_move(layout.draws)
+    chunks = [all_moves[i : i + per_chunk] for i in range(0, len(all_moves), per_chunk)]
     values = Draws()
     figures = np.empty((3, layout.total))
-    log_likelihoods, residuals, losses = figures
+    likelihoods, residuals, losses = figures
+    # The graphs and `values` are for one thread at a time. The others are in the kernels meanwhile.
+    lock = threading.Lock()
 
-    def do_chunk(moves: list[Ints]) -> int:
-        """Serve the draws of some moves in all chains, and return how many they are."""
-        places = np.concatenate(moves) + layout.draws * np.array(chains)[:, None]
+    def do_chunk(chain: int, moves: list[Ints]) -> int:
+        """Serve the draws of some moves, and return how many they are."""
+        carrier = carriers[chain]
+        places = np.concatenate(moves) + layout.draws * chain
         ends = np.cumsum([0, *map(len, moves)])
-        points = take_draws(draws, places.ravel())
-        inputs = form.inputs_for(points, places.size).reshape(*places.shape, -1)
-        latents = np.empty((*places.shape, n_outputs))
-
-        def do_chain(chain: int) -> None:
-            for lanes in map(slice, ends[:-1], ends[1:]):
-                at = places[chain, lanes]
-                wanted = latents[chain, lanes] if n_outputs else None
-                figures[:, at] = carriers[chain].carry(inputs[chain, lanes], wanted)
-
-        threads.each(do_chain, chains, cores)
+        points = take_draws(draws, places)
+        with lock:
+            inputs = form.inputs_for(points, places.size)
+        latents = np.empty((places.size, n_outputs))
+        for lanes in map(slice, ends[:-1], ends[1:]):
+            wanted = latents[lanes] if n_outputs else None
+            figures[:, places[lanes]] = carrier.carry(inputs[lanes], wanted)
         if derived.names:
-            by_name = _by_name(form, latents.reshape(places.size, n_outputs))
-            store(values, layout.total, places.ravel(), derived(points, by_name, rng))
+            with lock:
+                found = derived(points, _by_name(form, latents), carrier.rng)
+                store(values, layout.total, places, found)
         return places.size
 
-    all_moves = _lanes_by_move(layout.draws)
+    def do_round(first: int, chain: int) -> None:
+        for moves in chunks[first : first + _CHUNKS_PER_ROUND]:
+            advance(do_chunk(chain, moves))
+
     with progress(progressbar, "Drawing states", layout.total) as advance:
-        for first in range(0, len(all_moves), per_chunk):
-            advance(do_chunk(all_moves[first : first + per_chunk]))
+        for first in range(0, len(chunks), _CHUNKS_PER_ROUND):
+            threads.each(partial(do_round, first), chains, cores)
 
     if np.mean(losses > _NEAR_THE_FENCE) > _MOST_NEAR:
         raise Unsuited("the precision of the latents is nearly singular at some draws")
@@ -144,5 +191,5 @@ def carry_paths(
     # If a path of the centre is impossible at some draw, the reverse holds too, and would not show.
     if not np.isfinite(figures[:, ~is_lost]).all():
         raise Unsuited("some paths leave the range that the density allows")
-    log_likelihoods[is_lost], residuals[is_lost] = -np.inf, 0.0
-    return CarriedPaths(values, log_likelihoods, residuals)
+    likelihoods[is_lost], residuals[is_lost] = -np.inf, 0.0
+    return CarriedPaths(values, likelihoods, residuals)

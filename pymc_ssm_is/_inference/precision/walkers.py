@@ -48,6 +48,7 @@ class Walkers:
         self._stays = np.zeros(WIDTH, dtype=int)
         workspace.load(np.tile(reference.inputs, (WIDTH, 1)))
         workspace.solve()
+        workspace.keep_one_lane()
         rng.standard_normal(out=self.now.u)
         workspace.turn(self.now, self._momentum, 0.0, 1)  # which fills in the rest of the walker
         self._warm_up()

@@ -26,7 +26,7 @@ from numba.extending import (
 
 from ..._arrays import Array
 from ..compile.addresses import Typed
-from ..compile.jit import MATRIX
+from ..compile.jit import MATRIX, VECTOR
 
 #: The lanes of a pack: one register of AVX2, or two of NEON.
 WIDTH = 4
@@ -110,8 +110,8 @@ for _plain, _in_place, _instruction in [
 _define(max, _larger)
 
 
-def _vector_view(item: types.Type, doubles: int) -> Callable[[Array], Array]:
-    """Return a compiled function that shows a contiguous matrix as items of so many doubles."""
+def _writer(item: types.Type, doubles: int) -> _Instruction:
+    """Return what writes the code that shows a contiguous array as items of so many doubles."""
     vector_type = types.Array(item, 1, "C")
 
     def generate(
@@ -126,13 +126,23 @@ def _vector_view(item: types.Type, doubles: int) -> Callable[[Array], Array]:
         vector.strides = cgutils.pack_array(builder, [vector.itemsize])
         return vector._getvalue()
 
+    return generate
+
+
+def _vector_view(item: types.Type, doubles: int) -> Callable[[Array], Array]:
+    """Return a compiled function that shows a matrix so, and a vector as it is."""
+
     def view(typing: Context, matrix: types.Array) -> Typed | None:
-        return (vector_type(matrix), generate) if matrix == MATRIX else None
+        if matrix == VECTOR:
+            return VECTOR(VECTOR), _writer(types.float64, 1)
+        if matrix == MATRIX:
+            return types.Array(item, 1, "C")(matrix), _writer(item, doubles)
+        return None
 
     return cast(Callable[[Array], Array], intrinsic(view))
 
 
-#: A matrix (n, WIDTH) as n packs.
+#: A matrix (n, WIDTH) as n packs. A vector stays as it is: it holds what all lanes share.
 packs = _vector_view(_PACK, WIDTH)
 #: Any matrix as one vector of its numbers.
 flat = _vector_view(types.float64, 1)

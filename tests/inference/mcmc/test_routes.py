@@ -130,6 +130,15 @@ def test_poor_weights_lead_to_the_kalman_route(monkeypatch):
     assert "EIS" in ssm.sample(model=small(), **SHORT).importance.attrs["method"]
 
 
+def test_uneven_weights_get_more_tries_before_another_route(monkeypatch):
+    model = structured.pooled()
+    plain = ssm.sample(model=model, **SHORT).importance.attrs
+    monkeypatch.setattr(by_route, "_LEAST_EFFICIENCY", plain["efficiency"] + 0.005)
+    averaged = ssm.sample(model=model, **SHORT).importance.attrs
+    assert averaged["method"] == "parabolas"
+    assert averaged["efficiency"] > plain["efficiency"]
+
+
 @pytest.mark.parametrize("flaw", ["too narrow", "too high"])
 def test_a_stand_in_that_spoils_the_weights_is_dropped(monkeypatch, flaw):
     def flawed(*args):

@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._inference.likelihood.objective import Objective
+from pymc_ssm_is._inference.mcmc import correction
 
 from ... import oracle
 from ...models import QUIET, ar1, small
@@ -73,3 +74,11 @@ def test_correction_removes_the_error_of_laplace():
     error = float(az.mcse(corrected)["sigma"])
     assert abs(corrected.posterior["sigma"].mean() - exact) < 4 * error
     assert abs(raw.posterior["sigma"].mean() - exact) > 8 * error
+
+
+def test_a_large_array_is_resampled_in_place():
+    rng = np.random.default_rng(0)
+    rows, source = rng.normal(size=(100, 3000)), np.sort(rng.integers(100, size=100))
+    expected = rows[source]
+    correction._repeat_rows(rows, source)
+    np.testing.assert_array_equal(rows, expected)

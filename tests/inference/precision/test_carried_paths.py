@@ -1,0 +1,53 @@
+"""Paths carried from the centre to other hyperparameters, against quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+from pymc_ssm_is._inference.precision import carried_paths
+from pymc_ssm_is._results.derived import DerivedVariables
+from pymc_ssm_is._types import Layout
+
+from ... import oracle
+from ...models import ar1
+from .test_parabolic import reference_of
+
+Y = np.tile([0, 0, 0, 1, 0, 0, 4, 0], 3)
+SIGMAS = (0.6, 1.2)
+DRAWS = 20_000
+
+
+@pytest.mark.parametrize("tries", [1, 4])
+def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
+    with pm.Model() as model:
+        sigma = pm.LogNormal("sigma", np.log(0.9), 0.01)
+        pm.Poisson("y", pm.math.exp(ar1("x", 0.6, sigma, shape=Y.size)), observed=Y)
+    reference = reference_of(model)
+    form = reference.found.objective.space
+    monkeypatch.setattr(carried_paths, "_CENTRAL_DRAWS", 10**9)  # which leaves the centre at 0.9
+    values, log_likelihoods, residuals = carried_paths.carry_paths(
+        form,
+        reference,
+        {"sigma": np.repeat(SIGMAS, DRAWS)},
+        Layout(2, DRAWS),
+        DerivedVariables(form, ["x"]),
+        tries,
+        np.random.default_rng(0),
+        cores=2,
+        progressbar=False,
+    )
+
+    log_weights = (log_likelihoods + residuals).reshape(2, DRAWS)
+    errors = []
+    for sigma, logs, paths in zip(SIGMAS, log_weights, np.split(values["x"], 2), strict=True):
+        grid, log_likelihood, _, smoothed = oracle.ar1_on_grid(
+            lambda s: stats.poisson.logpmf(Y, np.exp(s)), 0.6, sigma
+        )
+        errors.append(special.logsumexp(logs) - np.sum(log_likelihood))
+        mean = special.softmax(logs) @ paths
+        assert np.exp(paths).T.dot(special.softmax(logs)).mean() == pytest.approx(
+            (smoothed @ np.exp(grid)).mean(), abs=0.006
+        )
+        np.testing.assert_allclose(mean, smoothed @ grid, atol=0.05)
+    assert errors[0] == pytest.approx(errors[1], abs=0.03)
