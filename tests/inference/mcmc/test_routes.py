@@ -131,12 +131,20 @@ def test_poor_weights_lead_to_the_kalman_route(monkeypatch):
 
 
 def test_uneven_weights_get_more_tries_before_another_route(monkeypatch):
-    model = structured.pooled()
-    plain = ssm.sample(model=model, **SHORT).importance.attrs
-    monkeypatch.setattr(by_route, "_LEAST_EFFICIENCY", plain["efficiency"] + 0.005)
-    averaged = ssm.sample(model=model, **SHORT).importance.attrs
-    assert averaged["method"] == "parabolas"
-    assert averaged["efficiency"] > plain["efficiency"]
+    asked, real = [], by_route.carry_paths
+
+    def noisy_at_first(form, reference, draws, layout, derived, tries, *rest):
+        asked.append(tries)
+        paths = real(form, reference, draws, layout, derived, tries, *rest)
+        if tries == 1:
+            paths.residuals[:] = stats.norm(0, 1.5).ppf(
+                (np.arange(layout.total) + 0.5) / layout.total
+            )
+        return paths
+
+    monkeypatch.setattr(by_route, "carry_paths", noisy_at_first)
+    assert ssm.sample(model=structured.pooled(), **SHORT).importance.attrs["method"] == "parabolas"
+    assert asked == [1, pytest.approx(np.expm1(1.5**2), abs=1)]
 
 
 @pytest.mark.parametrize("flaw", ["too narrow", "too high"])
