@@ -9,7 +9,7 @@ import contextlib
 import ctypes
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,12 @@ from ..._types import Advance
 from ..likelihood.curvature import Function
 
 _TESTED_RELEASES = "0.16."
+#: Seconds between two looks at whether to give up. An error in a density would make nutpie panic.
+_POLL = 0.1
+
+
+class OutsideStandIn(Exception):
+    """The chains have needed the exact function too often."""
 
 
 class LogDensity(NamedTuple):
@@ -34,6 +40,8 @@ class LogDensity(NamedTuple):
     #: Returns that function for one thread.
     new_exact: Callable[[], Function]
     stand_in: StandIn | None
+    #: Once this holds it always does, so the outcome does not depend on when it is asked.
+    is_overdrawn: Callable[[], bool] = lambda: False
 
     @property
     def is_compiled(self) -> bool:
@@ -81,7 +89,7 @@ class _WayBack:
         self.exact = self._for_c(self._exact, 3)
         self.on_draw = 0
         if advance is not None:
-            self.on_draw = self._for_c(lambda z: advance(1) or callbacks.FINE, 1)
+            self.on_draw = self._for_c(lambda z: advance(1) or 0, 1)
 
     def _for_c(self, function: Callable[..., int], arguments: int) -> int:
         """Return the address of a function, which holds for as long as this object lives."""
@@ -91,7 +99,7 @@ class _WayBack:
                 return function(*args)
             except BaseException as error:
                 self.errors.append(error)
-                return callbacks.FATAL
+                return callbacks.NOT_FINITE
 
         whole = ctypes.c_int64
         self._alive.append(ctypes.CFUNCTYPE(whole, *[whole] * arguments)(guarded))
@@ -142,17 +150,37 @@ def _compiled(
     return CompiledPyMCModel(**unused | fields)
 
 
-@contextlib.contextmanager
-def nutpie_model(
-    density: LogDensity, start: Callable[[int], Array], advance: Advance | None
-) -> Iterator[Any]:
-    """Yield what `nutpie.sample` takes. `start` turns a seed into an initial point."""
-    if density.stand_in is None or not density.is_compiled:
-        yield _in_python(density, start, advance)
-        return
-    way_back = _WayBack(density, advance)
+def _wait(sampler: Any, is_futile: Callable[[], bool]) -> Any:
+    """Return the trace, or its start after an interruption, or None once going on is futile."""
     try:
-        yield _compiled(density.stand_in, density.size, start, way_back)
-    finally:
-        if way_back.errors:
-            raise way_back.errors[0]
+        while not is_futile():
+            with contextlib.suppress(TimeoutError):
+                trace = sampler.wait(timeout=_POLL)
+                return None if is_futile() else trace
+    except KeyboardInterrupt:
+        return sampler.abort()
+    except BaseException:
+        sampler.cancel()
+        raise
+    sampler.cancel()
+    return None
+
+
+def run_nutpie(
+    density: LogDensity, start: Callable[[int], Array], advance: Advance | None, **settings: Any
+) -> Any:
+    """Return nutpie's trace, or raise `OutsideStandIn`. `start` turns a seed into a first point."""
+    way_back = _WayBack(density, advance)
+    if density.stand_in is not None and density.is_compiled:
+        model = _compiled(density.stand_in, density.size, start, way_back)
+    else:
+        model = _in_python(density, start, advance)
+    sampler = nutpie.sample(
+        model, blocking=False, save_warmup=False, progress_bar=False, **settings
+    )
+    trace = _wait(sampler, lambda: bool(way_back.errors) or density.is_overdrawn())
+    if way_back.errors:
+        raise way_back.errors[0]
+    if trace is None:
+        raise OutsideStandIn
+    return trace

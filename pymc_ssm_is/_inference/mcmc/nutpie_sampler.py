@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import nutpie
 import xarray as xr
 
 from ..._arrays import Array
@@ -21,7 +20,7 @@ from ..likelihood.failures import at_initial_point, describe_point
 from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.unconstrained import Unconstrained
 from .chains import Chains, whole_draws
-from .nutpie_models import LogDensity, nutpie_model
+from .nutpie_models import LogDensity, run_nutpie
 from .options import Options
 from .starts import Start
 from .surrogate import DEGREES, Density, Surrogate
@@ -44,10 +43,12 @@ class Target(NamedTuple):
     new_density: Callable[[], Density]
     #: The transitions for each draw, if they are on a stand-in.
     thinning: int = 1
-    #: Whether the density is a stand-in already.
+    #: Whether it has a stand-in already: within that density, or compiled.
     is_interpolated: bool = False
-    #: Or a compiled one for it, in the whitened vector.
+    #: The compiled one, in the whitened vector.
     stand_in: StandIn | None = None
+    #: Returns whether to give the stand-in up.
+    is_overdrawn: Callable[[], bool] = lambda: False
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,11 @@ def _tune(options: Options) -> int:
     return _TUNE if options.tune is None else max(1, options.tune)  # nutpie needs one step
 
 
+def transitions(options: Options) -> int:
+    """Return the transitions of all chains together, before any thinning."""
+    return options.chains * (_tune(options) + options.draws)
+
+
 def _sample(
     density: LogDensity,
     initial_point: Callable[[int], Array],
@@ -92,13 +98,9 @@ def _sample(
     }
     if options.max_treedepth is not None:
         settings["maxdepth"] = options.max_treedepth
-    total = options.chains * (_tune(options) + options.draws)
     show = bool(options.progressbar)
-    with (
-        progress(show, "Sampling", total) as advance,
-        nutpie_model(density, initial_point, advance if show else None) as model,
-    ):
-        trace = nutpie.sample(model, seed=seed, save_warmup=False, progress_bar=False, **settings)
+    with progress(show, "Sampling", transitions(options)) as advance:
+        trace = run_nutpie(density, initial_point, advance if show else None, seed=seed, **settings)
     return whole_draws(groups_of(trace) or {}, ["z"])
 
 
@@ -147,7 +149,7 @@ def run(
         centre = found.centre
         root = found.root
         # In many dimensions the corners of a box are far out, where no stand-in was fitted.
-        reach = _START_SDS if target.stand_in is None and not target.is_interpolated else 1
+        reach = 1 if target.is_interpolated else _START_SDS
 
     def new_exact() -> _Whitened:
         return _Whitened(target.new_density(), centre, root)
@@ -169,7 +171,7 @@ def run(
     stand_in = target.stand_in
     if interpolate and (polynomial := Surrogate(exact, centre.size)).fit(rng):
         stand_in = polynomial.compiled()
-    density = LogDensity(centre.size, new_exact, stand_in)
+    density = LogDensity(centre.size, new_exact, stand_in, target.is_overdrawn)
 
     interpolated = target.is_interpolated or stand_in is not None
     thinning = target.thinning if interpolated else 1

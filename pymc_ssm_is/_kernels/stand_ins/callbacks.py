@@ -17,9 +17,8 @@ from . import array_table
 #: ON_DRAW is one of that of z, or 0.
 STAND_IN, TABLE, TABLE_ROWS, EXACT, ON_DRAW = range(5)
 FIELDS = 5
-#: What the functions return. After a positive status the trajectory ends, and after a negative
-#: one the sampling does.
-FINE, NOT_FINITE, FATAL = 0, 4, -1
+#: What the functions return, in nutpie's numbers. The second ends a trajectory as divergent.
+FINE, NOT_FINITE = 0, 4
 
 _SIZE, _ADDRESS = types.uint64, types.int64
 LOG_DENSITY = types.int64(_SIZE, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
@@ -48,4 +47,6 @@ def keep_draw(size: int, kept_size: int, z: int, kept: int, record: int) -> int:
     for i in range(size):
         target[i] = source[i]
     on_draw = numba.carray(pointer(record), FIELDS, np.int64)[ON_DRAW]
-    return call_c(on_draw, (z,)) if on_draw else FINE
+    if on_draw:
+        call_c(on_draw, (z,))
+    return FINE

@@ -5,7 +5,7 @@ import nutpie
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._inference.mcmc.nutpie_models import LogDensity, nutpie_model
+from pymc_ssm_is._inference.mcmc.nutpie_models import LogDensity, run_nutpie
 from pymc_ssm_is._inference.mcmc.surrogate import OneByOne, Surrogate
 from pymc_ssm_is._kernels.stand_ins import polynomial
 from pymc_ssm_is._ops.stand_in import StandIn
@@ -24,9 +24,9 @@ def normal_within(radius):
 
 def draws_of(exact, advance=None):
     density = LogDensity(1, lambda: exact, normal_within(1.0))
-    with nutpie_model(density, lambda seed: np.full(1, 0.1), advance) as model:
-        settings = {"chains": 2, "cores": 2, "seed": 0, "progress_bar": False}
-        return nutpie.sample(model, draws=4000, tune=200, **settings).posterior["z"].to_numpy()
+    settings = {"draws": 4000, "tune": 200, "chains": 2, "cores": 2, "seed": 0}
+    trace = run_nutpie(density, lambda seed: np.full(1, 0.1), advance, **settings)
+    return trace.posterior["z"].to_numpy()
 
 
 def test_the_exact_function_serves_beyond_the_stand_in():
@@ -50,12 +50,13 @@ def test_an_untested_release_of_nutpie_gives_the_same_draws_through_python(monke
     assert sum(steps) == 2 * 2 * 4200
 
 
-def test_an_error_in_python_reaches_the_caller():
+def test_an_error_in_python_reaches_the_caller(capfd):
     def failing(z):
         raise MemoryError("no room")
 
     with pytest.raises(MemoryError, match="no room"):
         draws_of(failing)
+    assert not capfd.readouterr().err
 
 
 def test_a_compiled_polynomial_is_the_function_that_it_was_fitted_to():

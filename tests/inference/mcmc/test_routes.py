@@ -4,14 +4,15 @@ import logging
 
 import arviz as az
 import numpy as np
+import nutpie
 import pymc as pm
 import pytest
 from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
-from pymc_ssm_is._inference.mcmc import by_route, routes
-from pymc_ssm_is._inference.precision import interpolated
+from pymc_ssm_is._inference.mcmc import precision_route, routes
+from pymc_ssm_is._inference.precision import interpolated, pair_surrogate
 from pymc_ssm_is._inference.precision.pair_surrogate import fit_pairs
 
 from ... import oracle, structured
@@ -82,7 +83,7 @@ def test_all_routes_give_one_layout_and_one_posterior(monkeypatch):
     options = {"model": model, "draws": 500, "chains": 2, "target_accept": 0.95, **QUIET}
     precision, kalman = ssm.sample(**options), ssm.sample(method="laplace", **options)
     monkeypatch.setattr(routes, "kalman_is_bearable", lambda space: False)
-    monkeypatch.setattr(by_route, "_LEAST_EFFICIENCY", 1)
+    monkeypatch.setattr(precision_route, "_LEAST_EFFICIENCY", 1)
     joint = ssm.sample(**options)
 
     assert latents_of(precision) == ["z", "start", "beta"]
@@ -126,12 +127,12 @@ def test_an_effect_stays_in_the_chains_if_the_user_needs_it_there(request_):
 
 def test_poor_weights_lead_to_the_kalman_route(monkeypatch):
     monkeypatch.setattr(routes, "_SMALL", 0)
-    monkeypatch.setattr(by_route, "_LEAST_EFFICIENCY", 1)
+    monkeypatch.setattr(precision_route, "_LEAST_EFFICIENCY", 1)
     assert "EIS" in ssm.sample(model=small(), **SHORT).importance.attrs["method"]
 
 
 def test_uneven_weights_get_more_tries_before_another_route(monkeypatch):
-    asked, real = [], by_route.carry_paths
+    asked, real = [], precision_route.carry_paths
 
     def noisy_at_first(form, reference, draws, layout, derived, tries, *rest):
         asked.append(tries)
@@ -142,9 +143,19 @@ def test_uneven_weights_get_more_tries_before_another_route(monkeypatch):
             )
         return paths
 
-    monkeypatch.setattr(by_route, "carry_paths", noisy_at_first)
+    monkeypatch.setattr(precision_route, "carry_paths", noisy_at_first)
     assert ssm.sample(model=structured.pooled(), **SHORT).importance.attrs["method"] == "parabolas"
     assert asked == [1, pytest.approx(np.expm1(1.5**2), abs=1)]
+
+
+@pytest.mark.parametrize("release", [nutpie.__version__, "0.17.0"])
+def test_a_stand_in_that_the_chains_keep_leaving_is_dropped(monkeypatch, release):
+    monkeypatch.setattr(nutpie, "__version__", release)
+    monkeypatch.setattr(pair_surrogate, "_SDS", 3.0)
+    for calls, is_kept in ((10**6, 1), (0, 0)):
+        monkeypatch.setattr(precision_route, "_EXACT_CALLS", calls)
+        attrs = ssm.sample(model=structured.heavy_coefficients(), **SHORT).importance.attrs
+        assert (attrs["method"], attrs["interpolated"]) == ("parabolas", is_kept)
 
 
 @pytest.mark.parametrize("flaw", ["too narrow", "too high"])

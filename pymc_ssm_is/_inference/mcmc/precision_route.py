@@ -1,0 +1,182 @@
+"""On the precision route, run the chains and weigh their paths until the weights are good."""
+
+import itertools
+import math
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ..._arrays import Array
+from ..._results import arviz_groups
+from ..._results.derived import DerivedVariables
+from ..._results.weights import Weights
+from ..._types import Layout
+from ..likelihood.curvature import Function
+from ..precision.carried_paths import CarriedPaths, carry_paths
+from ..precision.interpolated import Interpolated, interpolate
+from ..precision.parabolic import Parabolic, Unsuited
+from ..precision.reference import Reference
+from . import correction, nutpie_sampler
+from .chains import Chains
+from .correction import Corrected
+from .nutpie_models import OutsideStandIn
+from .options import Options
+from .starts import Start
+from .surrogate import OneByOne
+
+#: Below this share of effective draws, the parabolas do not describe the whole posterior.
+_LEAST_EFFICIENCY = 0.3
+_POOR_WEIGHTS = "its importance weights were poor"
+#: A path costs a few gradients, so beyond this many tries for a draw another route is as fast.
+_MOST_TRIES = 64
+#: A stand-in is fitted to err by 0 in the median. A chain's median error is suspect beyond the
+#: first figure, plus the second for each hyperparameter.
+_MOST_ERROR, _ERROR_EACH = 2.0, 0.01
+#: Each chain is resampled by itself, so no weight mends a difference between their median errors.
+_MOST_DIFFERENCE = 1.0
+#: NUTS on a polynomial costs little beside the paths. So it keeps one draw in this many, which are
+#: all but independent.
+_THINNING = 3
+#: How a result names the method and the correction of the precision route.
+_NAMES = ("parabolas", "carried paths")
+#: Chains on a stand-in may call the exact function this often for each transition, which is about
+#: half of what they would without it. Beyond that they keep crossing its edge, where the jump
+#: shrinks their steps to nothing.
+_EXACT_CALLS = 3
+
+
+class _Ration:
+    """Counts the calls of the exact function on all threads."""
+
+    def __init__(self, calls: int) -> None:
+        self._left = itertools.count(calls, -1)
+        self._is_overdrawn = False
+
+    def is_overdrawn(self) -> bool:
+        return self._is_overdrawn
+
+    def of(self, function: Function) -> Function:
+        def counted(x: Array) -> tuple[float, Array]:
+            if next(self._left) <= 0:
+                self._is_overdrawn = True
+            return function(x)
+
+        return counted
+
+
+def _chains_on_pairs(
+    reference: Reference,
+    pairs: Interpolated,
+    start: Start,
+    rng: np.random.Generator,
+    options: Options,
+) -> Chains | None:
+    """Sample the stand-in for many hyperparameters, or return None if they do not stay in it."""
+    found = reference.found
+    ration = _Ration(_EXACT_CALLS * nutpie_sampler.transitions(options))
+    compiled = pairs.compiled(found)
+
+    def new_density() -> OneByOne:
+        exact = ration.of(Parabolic(found.objective, reference.rule))
+        return OneByOne(exact if compiled else pairs.function(exact))
+
+    target = nutpie_sampler.Target(
+        found.objective,
+        new_density,
+        _THINNING,
+        is_interpolated=True,
+        stand_in=compiled,
+        is_overdrawn=ration.is_overdrawn,
+    )
+    try:
+        return nutpie_sampler.run(target, found, [start], False, rng, options)
+    except OutsideStandIn:
+        return None
+
+
+def _parabolic_chains(
+    reference: Reference,
+    start: Start,
+    may_interpolate: bool,
+    rng: np.random.Generator,
+    options: Options,
+) -> Chains:
+    """Sample the hyperparameters under the parabolas, if any are left."""
+    objective = reference.found.objective
+    if not objective.space.hyperparameters:
+        layout = Layout(options.chains, options.draws)
+        never = (("chain", "draw"), np.zeros(layout, dtype=bool))
+        stats = xr.Dataset({"diverging": never}, arviz_groups.sample_dims(layout))
+        return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
+    has_few = nutpie_sampler.can_interpolate(reference.found)
+    pairs = interpolate(reference, rng) if may_interpolate and not has_few else None
+    if pairs and (chains := _chains_on_pairs(reference, pairs, start, rng, options)):
+        return chains
+    new_exact = partial(Parabolic, objective, reference.rule)
+    target = nutpie_sampler.Target(objective, new_exact, _THINNING)
+    return nutpie_sampler.run(
+        target, reference.found, [start], may_interpolate and has_few, rng, options
+    )
+
+
+def _are_good(log_weights: Array) -> bool:
+    weights = Weights(log_weights.reshape(1, -1))
+    return weights.efficiency > _LEAST_EFFICIENCY and not weights.has_heavy_tail
+
+
+def _has_strayed(errors: Array, size: int) -> bool:
+    """Return whether a chain has settled on a false peak of the stand-in, given its errors."""
+    medians = np.median(errors, axis=1)
+    is_off = abs(medians).max() > _MOST_ERROR + _ERROR_EACH * size
+    return bool(is_off or np.ptp(medians) > _MOST_DIFFERENCE)
+
+
+def _good_paths(
+    reference: Reference,
+    chains: Chains,
+    derived: DerivedVariables,
+    rng: np.random.Generator,
+    options: Options,
+) -> CarriedPaths:
+    """Return paths whose residuals make good weights, with more tries for each if need be."""
+    form = reference.found.objective.space
+
+    def carry(tries: int) -> CarriedPaths:
+        how = (tries, rng, options.cores, bool(options.progressbar))
+        return carry_paths(form, reference, chains.draws, chains.layout, derived, *how)
+
+    paths = carry(1)
+    if _are_good(paths.residuals):
+        return paths
+    # The relative variance of lognormal weights. As many tries give an efficiency of a half.
+    with np.errstate(over="ignore"):
+        tries = np.expm1(paths.residuals.var())
+    if tries < _MOST_TRIES:
+        paths.values.clear()
+        paths = carry(max(2, math.ceil(tries)))
+        if _are_good(paths.residuals):
+            return paths
+    raise Unsuited(_POOR_WEIGHTS)
+
+
+def with_good_weights(
+    reference: Reference,
+    derived: DerivedVariables,
+    start: Start,
+    rng: np.random.Generator,
+    options: Options,
+) -> tuple[Chains, Corrected]:
+    """Run the chains on a stand-in, and again without one if that has spoilt the weights."""
+    for may_interpolate in (True, False):
+        chains = _parabolic_chains(reference, start, may_interpolate, rng, options)
+        values, log_likelihoods, residuals = _good_paths(reference, chains, derived, rng, options)
+        sampled = log_likelihoods if chains.sampled is None else chains.sampled
+        errors = (log_likelihoods - sampled).reshape(chains.layout)
+        log_weights = errors + residuals.reshape(chains.layout)
+        if _are_good(log_weights) and not _has_strayed(errors, reference.found.centre.size):
+            draws = chains.draws | values
+            return chains, correction.weighted(
+                chains, draws, log_weights, *_NAMES, rng, options.cores
+            )
+    raise Unsuited(_POOR_WEIGHTS)
