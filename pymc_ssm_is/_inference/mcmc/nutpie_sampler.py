@@ -29,6 +29,8 @@ from .surrogate import DEGREES, Density, Surrogate
 _TUNE = 500
 #: As in PyMC.
 _TARGET_ACCEPT = 0.8
+#: A thinned draw has several chances to diverge, and its transitions cost next to nothing.
+_THINNED_TARGET_ACCEPT = 0.9
 #: Chains start up to this many sds from the mode, so that R-hat can tell if they disagree.
 _START_SDS = 3
 #: One try in three is this much nearer, since further out there may be no likelihood.
@@ -175,7 +177,9 @@ def run(
 
     interpolated = target.is_interpolated or stand_in is not None
     thinning = target.thinning if interpolated else 1
-    options = replace(options, draws=thinning * options.draws)
+    if thinning > 1:
+        target_accept = options.target_accept or _THINNED_TARGET_ACCEPT
+        options = replace(options, draws=thinning * options.draws, target_accept=target_accept)
     if interpolated and not density.is_compiled:  # threads would only queue for the interpreter
         options = replace(options, cores=1)
     # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
