@@ -107,7 +107,7 @@ class _WayBack:
 
     def _exact(self, z: int, gradient: int, value: int) -> int:
         def at(address: int, size: int) -> Array:
-            return np.frombuffer((ctypes.c_double * size).from_address(address))
+            return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
         try:
             exact = self._idle.pop()
