@@ -5,6 +5,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from .._ops.job import Job
 from .._ops.likelihood import log_likelihood
@@ -38,7 +39,8 @@ def _model(
     def clone(var: Variable) -> Variable:
         if var not in new:
             for x in graph_inputs([var]):
-                if isinstance(x, SharedVariable) and x not in new:  # a random number generator
+                is_generator = isinstance(x, SharedVariable) and isinstance(x.type, RandomType)
+                if is_generator and x not in new:
                     new[x] = own_generator(x)
             inputs = [x for x in new if isinstance(x, Variable)]
             clone_get_equiv(inputs, [var], copy_inputs=False, copy_orphans=False, memo=new)
