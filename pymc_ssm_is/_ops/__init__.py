@@ -4,9 +4,9 @@
 - `addresses`: which kernels serve a job and a model, compiled and listed in a table.
 - `program`: a model in that form, and the call from Python. `sample` and `fit` go this way.
 - `precision_program`: a model as a sparse precision matrix, and the calls from Python.
-- `stand_in`: a compiled approximation of a log posterior, with its arrays.
 - `likelihood`: the same call as a PyTensor Op, for `marginalize` and wherever `sample` must
   hand over to `pm.sample`.
+- `stand_in`: a compiled approximation of a log posterior, with its arrays.
 - `covariance`: Ops for the roots of covariances, and for stationary ones.
 - `own_generator`: calls that leave the user's Numba generator as it was.
 """

@@ -61,6 +61,8 @@ class LogDensity(NamedTuple):
 
 
 def _in_python(density: LogDensity, start: Callable[[int], Array], advance: Advance | None) -> Any:
+    """Return the density as a nutpie model that calls Python at each leapfrog step."""
+
     def keep_draw(z: Array) -> dict[str, Array]:
         if advance is not None:
             advance(1)
@@ -82,6 +84,7 @@ class _WayBack:
 
     def __init__(self, density: LogDensity, advance: Advance | None) -> None:
         self._density = density
+        #: Exact functions that no thread is in. Each has a workspace, so threads cannot share one.
         self._idle: list[Function] = []
         self._alive: list[Any] = []
         #: No exception can pass through C, so they wait here.
@@ -106,6 +109,8 @@ class _WayBack:
         return ctypes.cast(self._alive[-1], ctypes.c_void_p).value or 0
 
     def _exact(self, z: int, gradient: int, value: int) -> int:
+        """Write the exact log density and its gradient to these addresses, and return a status."""
+
         def at(address: int, size: int) -> Array:
             return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
@@ -123,6 +128,7 @@ class _WayBack:
 def _compiled(
     stand_in: StandIn, size: int, start: Callable[[int], Array], way_back: _WayBack
 ) -> Any:
+    """Return the stand-in as one of nutpie's compiled models, with None in the fields unread."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
     record = np.empty(callbacks.FIELDS, dtype=np.int64)

@@ -79,7 +79,11 @@ class _Carrier:
         return np.asarray(path.residual[0] - at_centre.residual[0])
 
     def _choose_path(self) -> Array:
-        """Keep one of the tries, chosen by weight, and return the log of their mean weight."""
+        """Keep one of the tries, chosen by weight, and return the log of their mean weight.
+
+        This is weighted reservoir sampling: each try replaces the kept path with a chance that is
+        its share of the weight so far. The mean weight is still an unbiased estimate.
+        """
         total = self._try_path()
         for _ in range(1, self._tries):
             before = self._path.x.copy()
@@ -105,12 +109,13 @@ class _Carrier:
 
 
 def _recentred(form: PrecisionForm, reference: Reference, draws: Draws, total: int) -> Reference:
-    """Return the reference with its inputs amid the draws, as a hierarchy's mode is not."""
-    count = min(total, _CENTRAL_DRAWS, _MOST_CENTRAL_NUMBERS // max(1, reference.inputs.size))
-    if form.program.density.gaussian or not draws or count < _CENTRAL_DRAWS:
+    """Move the walkers' centre to the median of the draws, which may be far from their mode."""
+    if form.program.density.gaussian or not draws:  # no residual then depends on the centre
         return reference
-    some = take_draws(draws, np.linspace(0, total - 1, count).astype(int))
-    inputs = np.median(form.inputs_for(some, count), axis=0)
+    if total < _CENTRAL_DRAWS or _CENTRAL_DRAWS * reference.inputs.size > _MOST_CENTRAL_NUMBERS:
+        return reference
+    some = take_draws(draws, np.linspace(0, total - 1, _CENTRAL_DRAWS).astype(int))
+    inputs = np.median(form.inputs_for(some, _CENTRAL_DRAWS), axis=0)
     if log_likelihoods(Workspace(form.program, reference.rule), inputs[None])[0] == -np.inf:
         return reference
     return reference._replace(inputs=inputs)
