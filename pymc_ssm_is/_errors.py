@@ -27,6 +27,17 @@ class ModelError(ValueError):
     """
 
 
+class Declined(ModelError):
+    """A sound model that cannot be treated as long as all of `culprits` are among its latents.
+
+    Unlike faulty data, that does not stop `sample`.
+    """
+
+    def __init__(self, message: str, culprits: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.culprits = frozenset(culprits)
+
+
 class ReliabilityWarning(UserWarning):
     """A result that should not be trusted. The message gives the figure and what to try.
 

@@ -26,6 +26,7 @@ LAYERS = [
     *("_inference.fitting", "_inference.smoothing", "_inference.diagnostics"),
     *("_inference.likelihood", "_results", "_runtime", "_resizing", "_recognition"),
     *(
+        "_recognition.general",
         "_recognition.taping",
         "_recognition.precision",
         "_recognition.lowering",
@@ -34,6 +35,7 @@ LAYERS = [
     ),
     *("_recognition.model", "_graph", "_processes", "_ops", "_density", "_kernels"),
     *(
+        "_kernels.general",
         "_kernels.stand_ins",
         "_kernels.precision",
         "_kernels.filters",

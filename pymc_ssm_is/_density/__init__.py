@@ -7,5 +7,6 @@ seconds to compile, and partly run in object mode. These do not.
 - `operations`: what each operation means, in compiled code and in NumPy.
 - `algebra`: building expressions, and the identities that keep them accurate.
 - `derivative`: symbolic derivatives.
+- `instructions`: the same for the general form, whose functions are interpreted.
 - `source`: the Numba source of a density, with all that the kernels ask of it.
 """

@@ -32,7 +32,7 @@ def site_signals(q: int) -> list[tuple[int, ...]]:
     return [*((a,) for a in range(q)), *((a, b) for a in range(q) for b in range(a))]
 
 
-def _is_parabola(root: Expr, leaves: Collection[Expr]) -> bool:
+def is_parabola(root: Expr, leaves: Collection[Expr]) -> bool:
     """Return whether an expression is a polynomial of degree 2 or less in these leaves."""
     degree: dict[Expr, float] = {}
     for node in ordered([root]):
@@ -53,7 +53,7 @@ def _is_parabola(root: Expr, leaves: Collection[Expr]) -> bool:
 def parabolic_parameters(log_density: Expr) -> list[int]:
     """Return the positions of the raw parameters in each of which a log density is a parabola."""
     raw = [x for x in ordered([log_density]) if x.op == "raw"]
-    return [x.value for x in raw if _is_parabola(log_density, [x])]
+    return [x.value for x in raw if is_parabola(log_density, [x])]
 
 
 def _loop(stores: Stores, row: str | None, width: int) -> list[str]:
@@ -85,7 +85,7 @@ def _loop(stores: Stores, row: str | None, width: int) -> list[str]:
     ]
 
 
-def _weighted(rows: Sequence[Sequence[Expr]]) -> Expr:
+def weighted_sum(rows: Sequence[Sequence[Expr]]) -> Expr:
     """Return the sum of weight[i, site] rows[i][site], in which a weight of 0 cancels even NaN."""
     total = ZERO
     for i, row in enumerate(rows):
@@ -97,7 +97,7 @@ def _weighted(rows: Sequence[Sequence[Expr]]) -> Expr:
 
 def _adjoints(rows: Sequence[Sequence[Expr]], leaves: Sequence[Expr]) -> Stores:
     """Return what the weighted rows add to the adjoints of these parameters."""
-    slopes = zip(leaves, gradient(_weighted(rows), leaves), strict=True)
+    slopes = zip(leaves, gradient(weighted_sum(rows), leaves), strict=True)
     return [(f"p_bar[{leaf.value}, k] +=", x) for leaf, x in slopes]
 
 
@@ -122,7 +122,7 @@ def _expand(value: Expr, q: int) -> _Expansion:
     return _Expansion([value], first, second, safe)
 
 
-def _prepared(log_density: Expr, q: int, of_draws: list[Expr]) -> list[Expr]:
+def prepared_parts(log_density: Expr, q: int, of_draws: list[Expr]) -> list[Expr]:
     """Return what is worked out once for each term: the largest parts that read no signal."""
     on_signal = depending([log_density], [signal(a) for a in range(q)])
     parts = [arg for node in ordered([log_density]) if node in on_signal for arg in node.args]
@@ -162,7 +162,7 @@ def write_density(
     width = len(site_signals(q))
     has_draws = any(x is not ZERO for x in draws)
     family = [raw_parameter(raw - 1)] if has_draws and len(draws) > 1 else []
-    prepared = _prepared(log_density, q, [*draws, *family])
+    prepared = prepared_parts(log_density, q, [*draws, *family])
     slots = {x: Expr("prepared", value=i) for i, x in enumerate(prepared)}
     raw_leaves = [raw_parameter(i) for i in sorted(varying)]
     on_varying = depending([log_density], raw_leaves)
@@ -171,8 +171,8 @@ def write_density(
 
     preparing = [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)]
     expanding = [store for i, row in enumerate(rows) for store in _by_site(i, row, width)]
-    third = gradient(_weighted([rows.second]), [signal(a) for a in range(q)])
-    value_rev = _by_site("n", [_weighted([[x]]) for x in rows.first], width)
+    third = gradient(weighted_sum([rows.second]), [signal(a) for a in range(q)])
+    value_rev = _by_site("n", [weighted_sum([[x]]) for x in rows.first], width)
     value_rev += _adjoints([rows.value], leaves)
     bodies = {
         tasks.PREPARE: _loop(preparing, "0", width),
@@ -197,5 +197,5 @@ def write_density(
     lines = ["def density(task, s, weight, p, out, p_bar):"]
     for condition, body in branches.items():
         lines += _indented([f"if {condition}:", *_indented(body)])
-    gaussian = _is_parabola(log_density, [signal(a) for a in range(q)]) and not has_draws
+    gaussian = is_parabola(log_density, [signal(a) for a in range(q)]) and not has_draws
     return Density("\n".join(lines), raw, len(prepared), q, gaussian)

@@ -14,7 +14,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from .._errors import ModelError, warn
-from .._recognition.build import build
+from .._recognition.general_space import rebuilt
 from .._recognition.model.missing import restored
 from .._recognition.model.time_checks import check_time
 from .._recognition.partition import LOCK
@@ -30,6 +30,7 @@ from .._runtime.seeds import generator, seeds
 from .._types import Groups, Result
 from .fitting.empirical_bayes import Fit
 from .predictive.future_draws import predict, starting_draws
+from .smoothing.forms import for_fitting
 
 #: One data set as a user gives it: values by the name of a variable.
 Values: TypeAlias = Mapping[str, ArrayLike]
@@ -47,14 +48,15 @@ class Fitter:
         self._latents = latents
         self._fit = fit
         self._steps = steps
-        self._snapshot = restored(internal_form(model, latents).snapshot)
+        self._form = for_fitting(internal_form(model, latents), fit.method)
+        self._snapshot = restored(self._form.snapshot)
         #: With the data as inputs, or None where they cannot be, as an index cannot.
         self._templates: dict[Hashable, StateSpace | None] = {}
 
     def _build(self, data: DataSet, as_inputs: bool) -> StateSpace:
         with LOCK:
             snapshot = with_data(self._snapshot, self._latents, data, as_inputs)
-            return build(snapshot, self._latents, ())
+            return rebuilt(self._form, snapshot)
 
     def _space(self, data: DataSet) -> StateSpace:
         """Return the model on these data, from the template for their shapes if there is one."""

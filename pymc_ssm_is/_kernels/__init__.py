@@ -3,6 +3,7 @@
 `evaluate.evaluate` is the way in. It takes a model as two flat tables, and returns its likelihood,
 the gradient and weighted paths. Each folder imports only from those listed after it:
 
+- `general`: a second `evaluate`, for models that are not linear in their shocks.
 - `stand_ins`: cheap approximations of a posterior, which NUTS calls directly.
 - `precision`: a second engine for `sample`, with entries of its own: sparse Cholesky factors.
 - `filters`: particle filters, and the Kalman filter forwards in time.

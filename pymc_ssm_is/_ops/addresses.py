@@ -5,6 +5,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -19,6 +20,7 @@ from .._kernels.compile import jit
 from .._kernels.compile.addresses import address_of
 from .._kernels.dispatch import calls
 from .._kernels.filters import forward_kalman, runs
+from .._kernels.general import evaluate as general
 from .._kernels.importance import cross_entropy, eis_general, eis_scalar, sampler, student_t
 from .._kernels.numerics import incomplete, special
 from .._kernels.smoother import dense, scalar, simulation, sparse
@@ -66,9 +68,16 @@ def density_table(density: Density) -> Ints:
     return calls.addresses({"density": _compile_density(density)})
 
 
+def likelihood_kernel(passes: Passes) -> Callable[..., tuple[int, float]]:
+    """Return the kernel that takes the tables of a program."""
+    return general.evaluate if passes == Passes.GENERAL else evaluate.evaluate
+
+
 @functools.cache  # also keeps the table alive, as `publish` needs
 def address_table(driver: Driver, sampler: Sampler, passes: Passes, density: Density) -> Ints:
     """Return the table of addresses, followed by that of the likelihood kernel itself."""
+    if passes == Passes.GENERAL:
+        return np.array([address_of(likelihood_kernel(passes), evaluate.SIGNATURE)])
     kernels = {"estimate": _DRIVERS[driver], "density": _compile_density(density)}
     if driver not in _SELF_CONTAINED:
         kernels["sample"] = _SAMPLERS[sampler]

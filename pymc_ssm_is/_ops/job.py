@@ -37,6 +37,8 @@ class Passes(StrEnum):
     SCALAR = auto()
     SPARSE = auto()
     DENSE = auto()
+    #: No Kalman filter, but `_kernels.general`, which has all its methods in one kernel.
+    GENERAL = auto()
 
 
 class Job(NamedTuple):

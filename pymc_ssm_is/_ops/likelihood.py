@@ -20,7 +20,7 @@ from .._kernels.compile import jit
 from .._kernels.compile.addresses import caller, publish
 from .._kernels.dispatch.columns import REPORT_WIDTH
 from .._types import TensorLike
-from .addresses import address_table
+from .addresses import address_table, likelihood_kernel
 from .job import Driver, Job, Passes, Sampler
 from .program import Program
 
@@ -86,7 +86,7 @@ class MarginalLikelihood(DifferentiableOp):
         x, indices, numbers, settings, scales, site_table = arrays
         gradient = np.empty(x.size if self.gradient else 0)
         last = _last_arguments(scales, gradient)
-        _, value = evaluate.evaluate(
+        _, value = likelihood_kernel(self.passes)(
             self.addresses(), x, indices, numbers, settings, scales, site_table, *last
         )
         value_storage, gradient_storage = output_storage

@@ -10,9 +10,8 @@ import numpy as np
 from .._arrays import Array, Index, Ints
 from .._density.source import Density
 from .._kernels.dispatch.columns import REPORT_WIDTH, SITE_TABLE_WIDTH
-from .._kernels.evaluate import evaluate
 from .._kernels.system import tables
-from .addresses import address_table
+from .addresses import address_table, likelihood_kernel
 from .job import Driver, Job, Passes, Sampler, job_settings
 from .own_generator import call_kernel
 
@@ -106,7 +105,7 @@ class Program:
         )
         status, value = call_kernel(
             self.density,
-            evaluate,
+            likelihood_kernel(self.passes),
             address_table(driver, sampler, self.passes, self.density),
             *(inputs, self.indices, self.numbers),
             *(settings, scales, site_table),

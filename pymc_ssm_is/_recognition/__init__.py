@@ -8,7 +8,8 @@ four folders in turn:
 3. `observations`: write each observation's log density as a function of a few signals.
 4. `lowering`: put all that into steps, and write the flat tables.
 
-For `sample`, `precision` can take the place of the last step.
+For `sample`, `precision` can take the place of the last step. What the Kalman filter cannot take
+goes through `general` instead.
 
 - `recognise`: settle on the latents, and keep the last few results.
 - `build`: the internal form, for a given set of latents.
@@ -16,6 +17,7 @@ For `sample`, `precision` can take the place of the last step.
 - `partition`: the roles of all variables, and what follows from the hyperparameters alone.
 - `state_space`: the internal form, as the layers above use it.
 - `precision_form`: the second internal form, in which static effects are latents too.
+- `general_space`: the third, for any smooth model.
 - `marginal_model`: back to a PyMC model over the hyperparameters.
 - `taping`: the graphs of the priors, as a list of scalar operations.
 """

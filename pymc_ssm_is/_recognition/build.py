@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Ints
-from .._errors import ModelError, listed
+from .._errors import Declined, listed
 from .._kernels.dispatch.roles import DRAWN, OBSERVED
 from .latents import distribution_rules, linear_rules
 from .latents.forms import Coefficients, Form
-from .latents.network import FLAT, Declined
+from .latents.network import FLAT
 from .latents.tracer import Tracer
 from .lowering import checks, filter_probes, student_t
 from .lowering.clock import by_term, site_times, time_axis
@@ -26,7 +26,7 @@ from .observations import merge_terms, scan_rule
 from .observations.terms import TermBatch, read_terms, site_forms, source_of
 from .precision.static_effects import beyond_offsets
 from .state_space import FilterPlan, StateSpace
-from .variable_roles import other_variables
+from .variable_roles import check_gaussian, other_variables
 
 #: All the tracer's rules, in the order in which they are tried.
 RULES = (*linear_rules.RULES, *distribution_rules.RULES, *scan_rule.RULES)
@@ -41,6 +41,14 @@ def data_terms(
     if keep_apart:
         return apart, list(apart)
     return apart, [batch for x in by_variable for batch in merge_terms.merged(tracer, x)]
+
+
+def unobserved(latents: list[str]) -> Declined:
+    """Return the error for latents without data."""
+    return Declined(
+        f"No observation reads {listed(latents)}. Give a variable that depends on it some "
+        "`observed` data."
+    )
 
 
 def _check_noise(tracer: Tracer, names: Collection[str], data: list[TermBatch]) -> None:
@@ -64,7 +72,7 @@ def _roles_by_site(batches: list[TermBatch], roles: Ints, plan: Schedule) -> Int
     steps = plan.site_step[np.argsort(plan.term_order)[is_drawn] * width]
     if (plan.row_step[rows] != steps).any():
         names = listed(dict.fromkeys(x.source.name for x in batches if x.role == DRAWN))
-        raise ModelError(
+        raise Declined(
             f"The steps of {names} cannot be put in one order with the other latents. Let the "
             "transition read other processes at the same or an earlier time only."
         )
@@ -89,6 +97,7 @@ def build(
     tracer = Tracer(snapshot, latents, RULES)
     network = tracer.network
     forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
+    check_gaussian(snapshot, latents)
     hyperparameters, predictive = other_variables(snapshot, latents)
 
     # The data, as terms. Filters, masks and leave-one-out densities need one for each observation.
@@ -97,10 +106,7 @@ def build(
     keep_apart = bool(wanted) or is_masked or any(x.joint for x in snapshot.observed.values())
     observations, data = data_terms(tracer, observed, keep_apart)
     if not data:
-        raise ModelError(
-            f"No observation reads {listed(latents)}. Give a variable that depends on it some "
-            "`observed` data."
-        )
+        raise unobserved(latents)
     _check_noise(tracer, noise, data)
 
     # The other terms: nonlinear transitions, probes, and the densities of Student-t shocks.
@@ -131,7 +137,7 @@ def build(
 
     # Keep the coefficients that anything reads, and write the tables.
     nu = student_t.nu_by_variable(tracer)
-    readout = Readout(network, variables, plan, forms, nu)
+    readout = Readout(network, variables, plan.place, forms, nu)
     signs = network.signs()
     density, columns = combine(batches, tracer.varying_entries())
     used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, nu, signs, *columns]
@@ -166,7 +172,7 @@ def build(
         diffuse=bool((plan.place[diffuse] >= 0).any()),
         student_t_nu=student_t.nu_by_site(nu, signals, is_student_t, plan),
         roles=_roles_by_site(batches, roles, plan),
-        nonlinear=list(dict.fromkeys(x.source.name for x in tracer.transitions)),
+        particle_only=list(dict.fromkeys(x.source.name for x in tracer.transitions)),
         most_shocks=int(np.bincount(plan.shock_step).max(initial=0)),
         filtering=FilterPlan(probed, due, plan, table.renumber) if wanted else None,
         clock=clock,

@@ -20,7 +20,7 @@ POTENTIAL = "marginal_likelihood"
 def marginal_model(space: StateSpace, job: Job) -> pm.Model:
     """Return a new model of the hyperparameters, with the likelihood Op as a Potential."""
     likelihood = log_likelihood(space.program, space.inputs, job)
-    potentials = space.snapshot.potentials | {POTENTIAL: likelihood}
+    potentials = space.potentials | {POTENTIAL: likelihood}
     return _model(space, space.snapshot.deterministics, potentials)
 
 

@@ -102,6 +102,14 @@ class Partition:
         }
 
     @property
+    def potentials(self) -> dict[str, Variable]:
+        """The Potentials that read no latent. Any others are part of the likelihood."""
+        snapshot = self.snapshot
+        return {
+            k: x for k, x in snapshot.potentials.items() if not snapshot.reads(x) & {*self.latents}
+        }
+
+    @property
     def other_log_likelihood(self) -> Variable:
         """The graph of the log density of the observed variables that read no latent."""
         others = [name for name in self.snapshot.observed if name not in self.observed]

@@ -9,11 +9,11 @@ from pytensor.graph import Variable
 
 from .._arrays import Array, Ints
 from .._density.source import Density, parabolic_parameters
-from .._errors import ModelError
+from .._errors import Declined, ModelError
 from .._ops.precision_program import PrecisionProgram
 from .build import RULES, data_terms
 from .latents.forms import Coefficients, Form
-from .latents.network import NORMAL, Declined, Network
+from .latents.network import NORMAL, Network
 from .latents.tracer import Tracer
 from .lowering import checks
 from .lowering.combine import combine
@@ -26,7 +26,7 @@ from .precision import fields, repeats, static_effects, tables
 from .precision.coordinates import Coordinates
 from .precision.starts import with_starts_merged
 from .state_space import StateSpace
-from .variable_roles import other_variables
+from .variable_roles import check_gaussian, other_variables
 
 #: With fewer operations than this for each coordinate, the factor is not the main cost.
 _WIDE = 100
@@ -89,6 +89,7 @@ def _build(space: StateSpace, effects: Collection[str]) -> PrecisionForm:
     tracer = Tracer(snapshot, latents, (*fields.RULES, *RULES))
     network = tracer.network
     outputs = Form.joined([tracer.form(snapshot.free[name].placeholder) for name in latents])
+    check_gaussian(snapshot, latents)
     hyperparameters, predictive = other_variables(snapshot, latents)
 
     observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & {*latents}]

@@ -9,10 +9,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from .._errors import ModelError, listed
+from .._errors import Declined, ModelError, listed
 from .._types import Names
 from .build import build
-from .latents.network import Declined
+from .general.choice import general_latents, with_links
+from .general_space import GeneralSpace, build_general
+from .latents.distribution_rules import STATIC
 from .latents.selection import candidates, is_series, normal_gaps
 from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
@@ -92,6 +94,66 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
     )
 
 
+def _by_default(snapshot: Snapshot) -> StateSpace:
+    """Return the form for the Kalman filter if that can take any series, or else the general one."""
+    try:
+        return _with_default_latents(snapshot)
+    except NoLatents:
+        if not (latents := general_latents(snapshot)):
+            raise
+    try:
+        return build_general(snapshot, latents)
+    except Declined as error:
+        raise NoLatents(str(error)) from None
+
+
+def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:
+    """Return the form for the latents that a user has named."""
+    latents = _named(snapshot, names)
+    try:
+        return build(snapshot, latents, ())
+    except Declined as error:
+        free = snapshot.free
+        static = [
+            x
+            for x in latents
+            if not is_series(free[x].dist) and not snapshot.reads(free[x].dist) & {*latents}
+        ]
+        if any(
+            x in error.culprits and not isinstance(free[x].dist.owner.op, STATIC) for x in static
+        ):
+            raise  # such as an sd, for which a Gaussian proposal would be poor
+    return build_general(snapshot, latents)
+
+
+def general_form(space: StateSpace) -> GeneralSpace | str:
+    """Return the general form of a model with all its series as latents, or why it has none."""
+
+    def make() -> GeneralSpace | str:
+        snapshot = space.snapshot
+        latents = {*space.latents, *space.declined}
+        latents.update(general_latents(snapshot) if space.declined else ())
+        try:
+            general = build_general(snapshot, with_links(snapshot, latents))
+        except Declined as error:
+            return str(error)
+        general.time_axes |= space.time_axes
+        general.fingerprint = space.fingerprint  # since a result of either form serves the other
+        return general
+
+    return space if isinstance(space, GeneralSpace) else space.remembered("general", make)
+
+
+def require_filter(space: StateSpace, verb: str) -> None:
+    """Refuse the general form, on behalf of a verb that takes the data in turn."""
+    if isinstance(space, GeneralSpace):
+        raise ModelError(
+            f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear process or an "
+            "ssm.Markov, whose observations each read a few of its values. Write the model so, or "
+            "use ssm.smooth and ssm.compute_log_likelihood."
+        )
+
+
 def _parts(model: pm.Model) -> list[object]:
     """Return the objects that make up a model, any of which a user may replace."""
     tables = [model.named_vars, model.coords, model.named_vars_to_dims]
@@ -109,10 +171,7 @@ def internal_form(model: pm.Model, latents: Names | None) -> StateSpace:
             if held_names == names and same and space.snapshot.is_current():
                 return space
         snapshot = take_snapshot(model)
-        if names is None:
-            space = _with_default_latents(snapshot)
-        else:
-            space = build(snapshot, _named(snapshot, names), ())
+        space = _by_default(snapshot) if names is None else _as_named(snapshot, names)
         _RECENT.appendleft(_Recognised(names, parts, space))
         return space
 

@@ -78,7 +78,7 @@ class StateSpace(Partition):
     #: By site, the role of its term in a particle filter; see `_kernels.dispatch.roles`.
     roles: Ints
     #: The latents that only particle methods can treat.
-    nonlinear: list[str]
+    particle_only: list[str]
     #: In any one step.
     most_shocks: int
     #: Only if it was built for a filter.
@@ -102,7 +102,12 @@ class StateSpace(Partition):
     @property
     def has_gaussian_shocks(self) -> bool:
         """Whether the prior of the latents is Gaussian: linear, and without Student-t shocks."""
-        return not self.nonlinear and not self.has_student_t
+        return not self.particle_only and not self.has_student_t
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it is the general form, which `general_space` describes."""
+        return self.packed.program.passes == Passes.GENERAL
 
     @property
     def is_plain_scalar(self) -> bool:
@@ -160,6 +165,12 @@ class StateSpace(Partition):
         yield np.where(data == 0, 0.5, data)  # for a mean without a link
         yield 0.5  # for a probability without one
 
+    def rival_guesses(self, mode: Array) -> Iterator[ArrayLike]:
+        """Yield starts from which a search may find another mode than this one."""
+        yield from self.guesses()
+        yield np.median(mode)
+        yield -mode
+
     def _from_mode(self, inputs: Array, guesses: Iterable[ArrayLike]) -> Program | None:
         """Return a program whose guess is the mode at these inputs, if any guess leads there."""
         program = self.packed.program.copy()
@@ -190,7 +201,7 @@ class StateSpace(Partition):
     def program(self) -> Program:
         """The program, with the mode at the initial point as the start of every search."""
         self._check_size()
-        if self.nonlinear or self.filtering:
+        if self.particle_only or self.filtering:
             return self.packed.program
         inputs = self.inputs_at(self.initial_point())
         return self._from_mode(inputs, self.guesses()) or self.packed.program
@@ -234,7 +245,7 @@ class StateSpace(Partition):
     def paths(self, inputs: Array, x: Array, eta: Array, rng: np.random.Generator) -> Draws:
         """Return the latents along a new first axis. `inputs` may have one too."""
         paths = self.readout(self.packed.program.coefficients(inputs), x, eta, rng)
-        for name in self.nonlinear:
+        for name in self.particle_only:
             dtype = self.snapshot.free[name].placeholder.dtype
             if not dtype.startswith("float"):
                 paths[name] = paths[name].astype(dtype)

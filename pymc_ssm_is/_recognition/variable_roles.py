@@ -4,18 +4,22 @@ from collections.abc import Collection
 
 from pymc.distributions.transforms import ZeroSumTransform
 
-from .._errors import listed
-from .latents.network import Declined
+from .._errors import Declined, listed
 from .model.gap_laws import can_be_left_out
 from .model.snapshot import Snapshot
 
 
-def _check_potentials(snapshot: Snapshot, latents: Collection[str]) -> None:
+def check_gaussian(snapshot: Snapshot, latents: Collection[str]) -> None:
+    """Decline the latents whose prior a transform or a Potential changes."""
+    for name in latents:
+        transform = snapshot.free[name].transform
+        if transform is not None and not isinstance(transform, ZeroSumTransform):
+            raise Declined(f"'{name}' has a transform, so it may not be Gaussian.", [name])
     for name, potential in snapshot.potentials.items():
         if read := sorted(snapshot.reads(potential).intersection(latents)):
             raise Declined(
-                f"The Potential '{name}' reads {listed(read)}, which then cannot be integrated "
-                "out. Write it as an observed variable, for instance with pm.CustomDist.",
+                f"The Potential '{name}' reads {listed(read)}, which a filter cannot take. Write "
+                "it as an observed variable, for instance with pm.CustomDist.",
                 read,
             )
 
@@ -25,25 +29,20 @@ def other_variables(snapshot: Snapshot, latents: Collection[str]) -> tuple[list[
 
     A predictive variable is one that no data depend on, and that follows a latent or fills a gap.
     """
-    _check_potentials(snapshot, latents)
     ends = [x.dist for x in snapshot.observed.values()] + list(snapshot.potentials.values())
     matters = snapshot.ancestors(ends + [snapshot.free[x].dist for x in latents])
     hyperparameters: list[str] = []
     predictive: list[str] = []
     for name, x in snapshot.free.items():
         if name in latents:
-            if x.transform is not None and not isinstance(x.transform, ZeroSumTransform):
-                raise Declined(
-                    f"'{name}' has a transform, so it may not be Gaussian. Remove it.", [name]
-                )
             continue
 
         parents = snapshot.ancestors([x.dist])
         read = sorted(parents.intersection(latents))
         if read and name in matters:
             raise Declined(
-                f"'{name}' depends on {listed(read)} and is neither observed nor Gaussian, so the "
-                "latter cannot be integrated out. If it is Normal, name it in `latents` too.",
+                f"'{name}' depends on {listed(read)} and is neither observed nor a latent, so the "
+                "latter cannot be integrated out. If it is continuous, name it in `latents` too.",
                 read,
             )
         is_gap = snapshot.is_imputed(name) and can_be_left_out(snapshot, name)

@@ -6,6 +6,7 @@ import pymc as pm
 
 from .._inference.diagnostics.checked_estimate import Estimate, estimate
 from .._inference.likelihood.estimator import Estimator
+from .._inference.smoothing.forms import for_method, for_params
 from .._methods import Method
 from .._recognition.recognise import recognise
 from .._results.user_params import UserParams
@@ -28,7 +29,7 @@ class _Likelihood:
     def _recognise(self) -> None:
         space = recognise(self._model, self._latents)
         self._space = space
-        self._parameters = UserParams(space)
+        space = for_method(space, self._method)
         Estimator.of(space, self._method)  # refuses now what cannot work
         space.program  # noqa: B018 (compile now, not in the first call)
 
@@ -39,7 +40,8 @@ class _Likelihood:
         if not self._space.snapshot.is_current():
             self._recognise()
         seed = self._seed if random_seed is None else random_seed
-        return estimate(self._space, self._method, self._parameters.single(params), seed)
+        space = for_params(self._space, self._method, params)
+        return estimate(space, self._method, UserParams(space).single(params), seed)
 
 
 @keeps_filters

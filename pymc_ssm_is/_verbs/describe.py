@@ -7,6 +7,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from .._inference.mcmc.routes import Route, plan
+from .._recognition.general_space import GeneralSpace
 from .._recognition.precision.static_effects import candidates
 from .._recognition.recognise import recognise
 from .._recognition.state_space import StateSpace
@@ -63,7 +64,10 @@ def _sampling(space: StateSpace, latents_are_named: bool) -> dict[str, list[str]
     """Return the sections on what `sample` integrates out."""
     form, otherwise, reason = plan(space, (), latents_are_named)
     if form is None and otherwise is Route.JOINT:
-        return {"ssm.sample integrates out nothing:": [_wrapped("the state is too large", reason)]}
+        cause = "the weights are poor" if space.is_general else "the state is too large"
+        return {"ssm.sample integrates out nothing:": [_wrapped(cause, reason)]}
+    if isinstance(form, GeneralSpace):
+        return {f"ssm.sample integrates out, if the weights allow: {', '.join(form.latents)}": None}
     latents = (form or space).latents
     if form is None:
         left = dict.fromkeys(candidates(space.snapshot, space.hyperparameters), reason)
@@ -104,10 +108,13 @@ def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> 
     sizes = space.packed.program.sizes
     start = ", with a diffuse start" if space.diffuse else ""
     groups = f"{len(sizes)} independent {'groups' if len(sizes) > 1 else 'group'}"
+    read = f"Signals: {sum(x.sites for x in sizes)}"
+    if space.is_general:
+        read = f"Terms of the general form: {sum(x.steps for x in sizes)}"
     sections = {
         "Latents (integrated out):": [_variable(space, x) for x in space.latents],
         f"State size: {max(x.m for x in sizes)}{start}": None,
-        f"Signals: {sum(x.sites for x in sizes)}, in {groups}": None,
+        f"{read}, in {groups}": None,
         "Observations:": [_observed(space, x) for x in space.snapshot.observed],
         "Hyperparameters:": [_variable(space, x) for x in space.hyperparameters] or ["none"],
         "Not integrated out, and so among the hyperparameters:": [

@@ -5,7 +5,7 @@ import pymc as pm
 from .._errors import check_whole
 from .._inference.filtering.reports import filtered_group
 from .._methods import Method
-from .._recognition.recognise import recognise
+from .._recognition.recognise import recognise, require_filter
 from .._results import arviz_groups
 from .._results.derived import names_in
 from .._runtime.seeds import generator
@@ -65,6 +65,7 @@ def filter(
     """
     check_whole("lag", lag)
     space = recognise(model, latents)
+    require_filter(space, "filter")
     learned = names_in(learn or ())
     rng = generator(random_seed)
     group = filtered_group(space, params, var_names, lag, learned, method, rng, progressbar)

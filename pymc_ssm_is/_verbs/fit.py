@@ -5,6 +5,7 @@ from typing import Literal
 import pymc as pm
 
 from .._inference.fitting.empirical_bayes import Fit
+from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
 from .._recognition.recognise import recognise
 from .._results import arviz_groups
@@ -62,7 +63,7 @@ def fit(
     >>> round(float(result.fit["sigma"].sel(statistic="estimate")), 1)
     38.3
     """
-    space = recognise(model, latents)
+    space = for_fitting(recognise(model, latents), method)
     task = Fit(objective, draws, initvals, var_names, method)
     task.check(space)
     return arviz_groups.assemble(space.snapshot, task(space, generator(random_seed), progressbar))

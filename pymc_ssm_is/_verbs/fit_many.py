@@ -8,6 +8,7 @@ import pymc as pm
 from .._errors import check_whole
 from .._inference.fitting.empirical_bayes import Fit
 from .._inference.many_series import Fitter, Key, Values, fit_each
+from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
 from .._recognition.recognise import internal_form
 from .._results.derived import names_in
@@ -72,7 +73,7 @@ def fit_many(
     if fit_kwargs.get("var_names") is not None:
         fit_kwargs["var_names"] = names_in(fit_kwargs["var_names"])
     model = pm.modelcontext(model)
-    space = internal_form(model, latents)
+    space = for_fitting(internal_form(model, latents), method)
     fit = Fit(method=method, **fit_kwargs)
     fit.check(space)
     fitter = Fitter(model, space.latents, fit, steps)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import check_whole
 from .._inference.predictive.future_draws import predict, starting_draws
+from .._inference.smoothing.forms import for_params
 from .._methods import Method
 from .._recognition.model.missing import restored
 from .._recognition.partition import LOCK
@@ -72,7 +73,7 @@ def forecast(
     for name, value in (("steps", steps), ("draws", draws)):
         if value is not None:
             check_whole(name, value, 1)
-    space = recognise(model, latents)
+    space = for_params(recognise(model, latents), method, params, goes_on=True)
     names = None if var_names is None else names_in(var_names)
     given, layout = starting_draws(space, params, draws)
     future = {getattr(k, "name", k): x for k, x in ({} if data is None else data).items()}

@@ -6,6 +6,7 @@ import pymc as pm
 
 from .._inference.likelihood.estimator import Estimator
 from .._inference.likelihood.normal_approximation import centred
+from .._inference.smoothing.forms import for_method
 from .._methods import Method
 from .._recognition.marginal_model import marginal_model
 from .._recognition.recognise import recognise
@@ -48,7 +49,7 @@ def marginalize(
     ...     ssm.marginalize().free_RVs
     [sigma]
     """
-    estimator = Estimator.of(recognise(model, latents), method)
+    estimator = Estimator.of(for_method(recognise(model, latents), method), method)
     estimator.require_gradient("marginalize")
     space = centred(estimator.space)
     estimator = replace(estimator, space=space).tuned(space.inputs_at(space.initial_point()))

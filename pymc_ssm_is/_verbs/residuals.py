@@ -5,7 +5,7 @@ import xarray as xr
 
 from .._inference.filtering.reports import quantile_residuals
 from .._methods import Method
-from .._recognition.recognise import recognise
+from .._recognition.recognise import recognise, require_filter
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
@@ -53,4 +53,5 @@ def residuals(
     array([  nan,  0.22, -1.14])
     """
     space = recognise(model, latents)
+    require_filter(space, "residuals")
     return quantile_residuals(space, params, var_names, method, generator(random_seed), progressbar)

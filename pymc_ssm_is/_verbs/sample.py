@@ -7,6 +7,7 @@ from rich.theme import Theme
 
 from .._inference.mcmc.full_bayes import Request, sample_joint_posterior, sample_posterior
 from .._inference.mcmc.options import Initvals, read_options
+from .._inference.smoothing.forms import for_method
 from .._methods import Method, is_auto
 from .._recognition.partition import Partition
 from .._recognition.recognise import NoLatents, as_joint, recognise
@@ -23,12 +24,14 @@ def _recognise(
 ) -> tuple[Partition, str]:
     """Return the state-space form, or else the joint model and the reason for that."""
     try:
-        return recognise(model, latents), ""
+        space = recognise(model, latents)
     except NoLatents as error:
         joint = as_joint(model)
         if not is_auto(request.method) or not joint.hyperparameters:
             raise
         return joint, error.reason
+    has_choice = is_auto(request.method) and request.correct
+    return space if has_choice else for_method(space, request.method), ""
 
 
 @keeps_filters

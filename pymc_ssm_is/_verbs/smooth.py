@@ -3,6 +3,7 @@
 import pymc as pm
 
 from .._errors import check_whole
+from .._inference.smoothing.forms import for_params
 from .._inference.smoothing.resmoothing import smooth_params
 from .._methods import Method
 from .._recognition.recognise import recognise
@@ -55,7 +56,7 @@ def smooth(
     (1, 1000, 20)
     """
     check_whole("draws", draws)
-    space = recognise(model, latents)
+    space = for_params(recognise(model, latents), method, params)
     derived = DerivedVariables(space, var_names)
     groups = smooth_params(
         space, method, params, draws, derived, generator(random_seed), progressbar

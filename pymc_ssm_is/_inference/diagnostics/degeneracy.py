@@ -65,7 +65,7 @@ def check(estimator: Estimator, inputs: Array, outcome: Outcome, way_out: str) -
 
     Few particles can lose it without a clear collapse, so a linear model gets a second opinion.
     """
-    has_rival = estimator.is_plain_filter and not estimator.space.nonlinear
+    has_rival = estimator.is_plain_filter and not estimator.space.particle_only
     gap = _shortfall(estimator.space, inputs, outcome) if has_rival else 0.0
     if gap:
         warn_of_loss(f"the log-likelihood is {gap:.1f} too low", way_out)

@@ -40,7 +40,7 @@ def _rivals(space: StateSpace, inputs: Array, ours: Outcome) -> Iterator[Outcome
     """Yield the other modes that searches from other starts find."""
     mode = ours.summary[:, MEAN]
     sd = np.sqrt(abs(ours.summary[:, VARIANCE]))
-    for guess in (*space.guesses(), np.median(mode)):
+    for guess in space.rival_guesses(mode):
         other = _search(space, inputs, guess)
         if other.status:
             continue
@@ -73,19 +73,24 @@ def has_diverged(space: StateSpace, inputs: Array, value: float) -> bool:
     return diverged
 
 
-def check_modes(space: StateSpace, inputs: Array) -> None:
-    """Warn if the latents have a second mode with a share of the mass that matters."""
+def second_mode(space: StateSpace, inputs: Array) -> float | None:
+    """Return the mass of a second mode of the latents over that of ours, if it matters."""
     if space.log_concave:
-        return
+        return None
     ours = space.program.run(inputs, summary=WITH_VARIANCES)
     if ours.status:
-        return
+        return None
     gain = max((x.value - ours.value for x in _rivals(space, inputs, ours)), default=-np.inf)
-    if gain > -_MINOR:
-        ratio = np.exp(min(gain, _LARGEST_EXPONENT))
+    return float(np.exp(min(gain, _LARGEST_EXPONENT))) if gain > -_MINOR else None
+
+
+def check_modes(space: StateSpace, inputs: Array) -> None:
+    """Warn if the latents have such a mode."""
+    if (ratio := second_mode(space, inputs)) is not None:
         warn(
             f"The posterior of {listed(space.latents)} has a second mode, with about "
             f"{ratio:.2g} times the mass of the one that this result rests on. "
-            f"Some values of {listed(space.observed)} may be either outliers or a shift of the "
-            "state. Make them gaps, or give the shift a covariate."
+            f"Some values of {listed(space.observed) or 'the data'} may be either outliers or a "
+            "shift of the state: make them gaps, or give the shift a covariate. If the data do not "
+            "tell the sign of a latent, write the model in terms of its size."
         )

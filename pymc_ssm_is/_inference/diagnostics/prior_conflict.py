@@ -48,7 +48,7 @@ def _squared_distances(space: StateSpace, inputs: Array, steps: int) -> Array:
 
 def check_starts(space: StateSpace, point: Point) -> None:
     """Warn of the start that is furthest from the data, if any is far."""
-    if space.nonlinear or not space.proper_starts:
+    if space.particle_only or not space.proper_starts:
         return
     inputs = space.inputs_at(point)
     squares = _squared_distances(space, inputs, 1)

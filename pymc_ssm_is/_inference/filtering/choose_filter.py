@@ -73,7 +73,7 @@ def _method(
     if has_kalman and not isinstance(chosen, ParticleMethod):
         return None
     if is_auto(method):
-        return Bootstrap(_PARTICLES) if learning or space.nonlinear else Guided(_PARTICLES)
+        return Bootstrap(_PARTICLES) if learning or space.particle_only else Guided(_PARTICLES)
     can_refit = space.has_gaussian_shocks and not learning
     if can_refit and chosen == EIS():
         return EIS()

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..._arrays import Array
-from ..._errors import ModelError, check_whole, collecting
+from ..._errors import check_whole, collecting
 from ..._methods import Method, Twisted, is_auto
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
@@ -66,11 +66,6 @@ class Fit:
                 f"`objective` must be 'likelihood' or 'posterior', not {self.objective!r}."
             )
         check_whole("draws", self.draws)
-        for name, reason in space.declined.items():
-            raise ModelError(
-                f"ssm.fit would take the whole series '{name}' for parameters, because {reason} "
-                "ssm.sample can treat it as it stands."
-            )
         if self.objective == "likelihood":
             check_no_gaps(space)
         with collecting():  # the fit itself will warn

@@ -45,9 +45,9 @@ def warn_of_constraints(space: StateSpace, point: Point) -> None:
 
     def graphs() -> list[Variable]:
         priors = [log_prior(snapshot, name) for name in unbounded]
-        return snapshot.evaluator.rebuild([*snapshot.potentials.values(), *priors], {})
+        return snapshot.evaluator.rebuild([*space.potentials.values(), *priors], {})
 
-    floors = {f"the Potential '{x}'": _FORBIDDEN for x in snapshot.potentials}
+    floors = {f"the Potential '{x}'": _FORBIDDEN for x in space.potentials}
     floors |= {f"the prior of '{x}'": -np.inf for x in unbounded}
     values = space.evaluate("constraints", graphs, point)
     for (subject, floor), value in zip(floors.items(), values, strict=True):

@@ -56,10 +56,15 @@ _FEWEST_PER_RUN = 4
 def _check_fit(space: StateSpace, method: Method) -> None:
     """Refuse a method that cannot treat this model."""
     latents = listed(space.latents)
-    if space.nonlinear and not isinstance(method, Bootstrap | Guided | Auxiliary):
+    if space.particle_only and not isinstance(method, Bootstrap | Guided | Auxiliary):
         raise ModelError(
-            f"{listed(space.nonlinear)} is not linear and Gaussian, which {type(method).__name__} "
+            f"{listed(space.particle_only)} has no smooth density, which {type(method).__name__} "
             "needs. Use method='bootstrap' or 'auxiliary'."
+        )
+    if space.is_general and not isinstance(method, Laplace | EIS | Twisted):
+        raise ModelError(
+            f"{type(method).__name__} cannot take {latents} as this model has them. Use "
+            "method='eis' or 'twisted'."
         )
     if space.diffuse and isinstance(method, Bootstrap | Auxiliary):
         raise ModelError(
@@ -95,7 +100,7 @@ class Estimator:
     def of(cls, space: StateSpace, method: Method | str) -> "Estimator":
         """Return the estimator for what a user gave as `method`, if that can treat the model."""
         chosen = resolve(method, space.gaussian)
-        if is_auto(method) and space.nonlinear:
+        if is_auto(method) and space.particle_only:
             chosen = Bootstrap()
         _check_fit(space, chosen)
         return cls(space, chosen)
@@ -114,14 +119,16 @@ class Estimator:
         """What to try if its weights are poor."""
         if not self.has_particles:
             return "Try method='twisted'."
-        can_twist = not (self.space.nonlinear or isinstance(self.method, Twisted))
+        if self.space.is_general:
+            return "Use more particles, or ssm.sample."
+        can_twist = not (self.space.particle_only or isinstance(self.method, Twisted))
         return "Use more particles, or method='twisted'." if can_twist else "Use more particles."
 
     def require_gradient(self, verb: str) -> None:
         """Refuse a method without a gradient, on behalf of this verb."""
-        if self.space.nonlinear:
+        if self.space.particle_only:
             raise ModelError(
-                f"ssm.{verb} needs a gradient, and {listed(self.space.nonlinear)} can be treated "
+                f"ssm.{verb} needs a gradient, and {listed(self.space.particle_only)} can be treated "
                 "by particle filters only, which have none. Use ssm.sample."
             )
         if self.has_particles:

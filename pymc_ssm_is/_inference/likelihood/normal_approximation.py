@@ -48,9 +48,9 @@ def approximate_posterior(
 ) -> NormalApproximation | None:
     """Approximate the posterior at its mode, or return None if that is not to be had cheaply."""
     space = objective.space
-    if space.nonlinear or start.size > _MOST_HYPERPARAMETERS:
+    if space.particle_only or start.size > _MOST_HYPERPARAMETERS:
         return None
-    job = Estimator(space, Laplace() if rough else EIS(0)).job_for(0)
+    job = Estimator(space, Laplace() if rough or space.is_general else EIS(0)).job_for(0)
     value, _ = objective(job, start)
     if not np.isfinite(value):
         return None

@@ -87,7 +87,7 @@ class _Graphs:
             (new[x.placeholder],) = evaluator.rebuild([natural], new)
         if with_priors:
             rest += sum(log_prior(snapshot, name).sum() for name in space.hyperparameters)
-            rest += sum(x.sum() for x in snapshot.potentials.values())
+            rest += sum(x.sum() for x in space.potentials.values())
         *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
         self.evaluator = evaluator
         self.outputs = [rest, *pieces]

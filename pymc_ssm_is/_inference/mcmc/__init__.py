@@ -7,6 +7,7 @@ by an unbiased estimate over that approximation, and the same run gives its path
 - `routes`: what to integrate out, and with which engine.
 - `by_route`: each route, from the model to exact draws.
 - `precision_route`: the chains and the weights of that route, and what to do if they are poor.
+- `general_route`: the same for the general form.
 - `options`: the keywords of `pm.sample`, checked and sorted.
 - `starts`: where the user wants the chains to start.
 - `choose_sampler`: on the Kalman route, the choice of the target and of the sampler.

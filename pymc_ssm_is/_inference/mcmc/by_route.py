@@ -1,4 +1,4 @@
-"""The three `routes`, each from a recognised model to draws of all its variables."""
+"""Each of the `routes`, from a recognised model to draws of all its variables."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._errors import warn
 from ..._methods import Method
+from ..._recognition.general_space import GeneralSpace
 from ..._recognition.marginal_model import joint_model
 from ..._recognition.partition import Partition
 from ..._recognition.precision_form import PrecisionForm
@@ -20,6 +21,7 @@ from . import correction, pymc_sampler
 from .chains import Chains
 from .choose_sampler import run_chains
 from .correction import Corrected
+from .general_route import with_sound_weights
 from .options import Options
 from .precision_route import with_good_weights
 from .routes import kalman_is_bearable
@@ -75,6 +77,20 @@ def by_precision(
         last = {name: corrected.draws[name][-1] for name in space.hyperparameters}
         check_modes(space, space.inputs_at(last))
     return Sampled(chains, corrected, form.latents)
+
+
+def by_general(
+    space: StateSpace,
+    general: GeneralSpace,
+    derived: DerivedVariables,
+    starts: list[Start],
+    rng: np.random.Generator,
+    options: Options,
+) -> Sampled:
+    """Sample with the general form of a model, or raise `Unsuited`."""
+    starts = [x.within(general) for x in starts]
+    chains, corrected = with_sound_weights(general, space, derived, starts, rng, options)
+    return Sampled(chains, corrected, general.latents)
 
 
 def by_joint_model(

@@ -31,9 +31,9 @@ _PMMH_VARIANCE = 0.8
 _PILOT_RUNS, _FEWEST_PARTICLES = 4, 500
 
 
-def _usable(space: StateSpace, point: Point) -> Point:
+def usable_point(space: StateSpace, point: Point) -> Point:
     """Return the initial point, or one nearby if that has no likelihood or no gradient."""
-    if not space.is_smooth or space.declined or space.nonlinear:
+    if not space.is_smooth or space.declined or space.particle_only:
         return point
     objective = Objective.for_sampling(space)
     x = objective.unconstrain(point)
@@ -41,7 +41,7 @@ def _usable(space: StateSpace, point: Point) -> Point:
     return point if np.array_equal(moved, x) else objective.natural(moved)
 
 
-def _survey(target: Estimator, start: Point) -> tuple[Estimator, NormalApproximation | None]:
+def survey(target: Estimator, start: Point) -> tuple[Estimator, NormalApproximation | None]:
     """Return the estimator with its searches centred, and a first idea of the posterior."""
     space = target.space
     if not space.is_smooth or space.declined:
@@ -78,9 +78,9 @@ def run_chains(
 ) -> tuple[Estimator, Chains]:
     """Return the target and its chains: by PMMH for a particle method, and otherwise by NUTS."""
     if len(starts) == 1 and not starts[0].named:
-        starts = [Start(_usable(space, starts[0].point), [])]
+        starts = [Start(usable_point(space, starts[0].point), [])]
     start = starts[0].point
-    target, found = _survey(Estimator.of(space, method), start)
+    target, found = survey(Estimator.of(space, method), start)
     inputs = space.inputs_at(start) if found is None else found.inputs(found.centre)
 
     # Any approximation may be sampled if the user has named none, and the correction will follow.
@@ -90,7 +90,7 @@ def run_chains(
     # A polynomial describes one mode, and chains with a start each are looking for others.
     has_one_mode = len(starts) == 1 and nutpie_sampler.can_interpolate(found)
     interpolate = may_approximate and by_nutpie and has_one_mode
-    if is_auto(method) and space.nonlinear:
+    if is_auto(method) and space.particle_only:
         target = auto_method.with_enough(target, [inputs] * _PILOT_RUNS, _PMMH_VARIANCE, rng)
         target = target.with_size(max(target.size, _FEWEST_PARTICLES))
     elif may_approximate:

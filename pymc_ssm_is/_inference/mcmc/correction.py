@@ -134,7 +134,7 @@ def with_paths(
     draws = chains.draws | paths.values
 
     method = repr(target.method)
-    if chains.sampled is None or estimator.space.gaussian:
+    if chains.sampled is None or (estimator.space.gaussian and not chains.interpolated):
         return weighted(chains, draws, np.zeros(layout), method, None, rng)
     log_weights = (paths.log_estimates - chains.sampled).reshape(layout)
     if not correct:

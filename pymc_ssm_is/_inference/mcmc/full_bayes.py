@@ -5,18 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import listed
+from ..._errors import listed, warn
 from ..._methods import Method, is_auto
+from ..._recognition.general_space import GeneralSpace
 from ..._recognition.partition import Partition, joint_partition
+from ..._recognition.precision_form import PrecisionForm
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables
 from ..._types import Groups, Layout, Names
 from ..diagnostics.prior_conflict import check_starts
+from ..diagnostics.soundness import MANY_MODES
 from ..precision.parabolic import Unsuited
 from ..smoothing.at_point import smooth_at
+from ..smoothing.forms import for_params
 from ..smoothing.moments import STATISTICS, of_chains
-from .by_route import Sampled, by_joint_model, by_kalman, by_precision
+from .by_route import Sampled, by_general, by_joint_model, by_kalman, by_precision
 from .optional_groups import check_request, with_optional_groups
 from .options import Options
 from .routes import Plan, Route, plan
@@ -38,7 +42,7 @@ def _plan(space: StateSpace, request: Request, starts: list[Start], options: Opt
         return Plan(None, Route.KALMAN)
     found = plan(space, {name for x in starts for name in x.named}, request.latents_are_named)
     # The parabolas describe one mode, and chains with a start each are looking for others.
-    if len(starts) > 1 or not options.suit_nutpie:
+    if isinstance(found.form, PrecisionForm) and (len(starts) > 1 or not options.suit_nutpie):
         return Plan(None, found.otherwise, "these arguments rule the sparse precision out")
     return found
 
@@ -91,6 +95,27 @@ def _at_the_point(
     return _with_route(groups, space.latents)
 
 
+def _why_not(space: StateSpace, form: Partition, reason: object) -> str:
+    """Return why the latents of a form are not integrated out, as a sentence."""
+    if isinstance(form, GeneralSpace):
+        return f"{listed(form.latents)} cannot be integrated out, since {reason}."
+    return f"{listed(space.latents)} need too large a state, and {reason}."
+
+
+def _report_fallback(
+    space: StateSpace, general: GeneralSpace, otherwise: Route, error: Unsuited, options: Options
+) -> None:
+    """Say what takes the place of the general route, and warn if that may miss a mode too."""
+    if otherwise is Route.KALMAN and space.declined:
+        options.log(f"{_why_not(space, general, error)} NUTS takes {listed(space.declined)}.")
+    if str(error) == MANY_MODES and not space.particle_only:
+        warn(
+            f"The posterior of {listed(general.latents)} has a second mode, and a chain of NUTS "
+            "may stay in one. Compare many chains. If the data do not tell the sign of a latent, "
+            "write the model in terms of its size."
+        )
+
+
 def _by_best_route(
     space: StateSpace, request: Request, rng: np.random.Generator, options: Options
 ) -> Groups:
@@ -101,25 +126,35 @@ def _by_best_route(
     starts = read_starts(space, options.initvals)
     form, otherwise, reason = _plan(space, request, starts, options)
     wanted = [*space.hyperparameters, *derived.names]
-    if form is not None:
-        try:
+    why_joint = _why_not(space, space, reason)
+    try:
+        if isinstance(form, PrecisionForm):
             own = DerivedVariables(form, wanted)
             sampled = by_precision(space, form, own, starts[0], rng, options)
             return _laid_out(space, derived.names, sampled, began, options)
-        except Unsuited as error:
-            reason = f"the sparse precision did not serve, since {error}"
+        if form is not None:
+            sampled = by_general(space, form, DerivedVariables(form, wanted), starts, rng, options)
+            return _laid_out(space, derived.names, sampled, began, options)
+    except Unsuited as error:
+        failure = (
+            str(error)
+            if isinstance(form, GeneralSpace)
+            else f"the sparse precision did not serve, since {error}"
+        )
+        why_joint = _why_not(space, form or space, failure)
+        if isinstance(form, GeneralSpace):
+            _report_fallback(space, form, otherwise, error, options)
 
     if otherwise is Route.JOINT:
-        options.log(
-            f"Sampling the joint model: {listed(space.latents)} need too large a state, and "
-            f"{reason}."
-        )
+        options.log(f"Sampling the joint model: {why_joint}")
         joint = joint_partition(space.snapshot, space.predictive)
         sampled = by_joint_model(joint, DerivedVariables(joint, wanted), starts, rng, options)
     elif space.hyperparameters:
         sampled = by_kalman(space, request.method, request.correct, derived, starts, rng, options)
     else:
-        return _at_the_point(space, request.method, derived, rng, options)
+        space = for_params(space, request.method, {})
+        own = DerivedVariables(space, request.var_names)
+        return _at_the_point(space, request.method, own, rng, options)
     return _laid_out(space, derived.names, sampled, began, options)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,8 +14,9 @@ from ..._results.derived import DerivedVariables
 from ..._results.weights import Weights
 from ..._types import Layout
 from ..likelihood.curvature import Function
+from ..likelihood.normal_approximation import NormalApproximation
 from ..precision.carried_paths import CarriedPaths, carry_paths
-from ..precision.interpolated import Interpolated, interpolate
+from ..precision.interpolated import Exact, Interpolated, interpolate
 from ..precision.parabolic import Parabolic, Unsuited
 from ..precision.reference import Reference
 from . import correction, nutpie_sampler
@@ -27,7 +29,7 @@ from .surrogate import OneByOne
 
 #: Below this share of effective draws, the parabolas do not describe the whole posterior.
 _LEAST_EFFICIENCY = 0.3
-_POOR_WEIGHTS = "its importance weights were poor"
+POOR_WEIGHTS = "the importance weights were poor"
 #: A path costs a few gradients, so beyond this many tries for a draw another route is as fast.
 _MOST_TRIES = 64
 #: A stand-in is fitted to err by 0 in the median. A chain's median error is suspect beyond the
@@ -66,19 +68,19 @@ class _Ration:
 
 
 def _chains_on_pairs(
-    reference: Reference,
+    found: NormalApproximation,
+    new_exact: Callable[[], Exact],
     pairs: Interpolated,
     start: Start,
     rng: np.random.Generator,
     options: Options,
 ) -> Chains | None:
     """Sample the stand-in for many hyperparameters, or return None if they do not stay in it."""
-    found = reference.found
     ration = _Ration(_EXACT_CALLS * nutpie_sampler.transitions(options))
     compiled = pairs.compiled(found)
 
     def new_density() -> OneByOne:
-        exact = ration.of(Parabolic(found.objective, reference.rule))
+        exact = ration.of(new_exact())
         return OneByOne(exact if compiled else pairs.function(exact))
 
     target = nutpie_sampler.Target(
@@ -95,32 +97,30 @@ def _chains_on_pairs(
         return None
 
 
-def _parabolic_chains(
-    reference: Reference,
+def stand_in_chains(
+    found: NormalApproximation,
+    new_exact: Callable[[], Exact],
     start: Start,
     may_interpolate: bool,
     rng: np.random.Generator,
     options: Options,
 ) -> Chains:
-    """Sample the hyperparameters under the parabolas, if any are left."""
-    objective = reference.found.objective
+    """Sample the hyperparameters if any are left, and if allowed on a stand-in that fits."""
+    objective = found.objective
     if not objective.space.hyperparameters:
         layout = Layout(options.chains, options.draws)
         never = (("chain", "draw"), np.zeros(layout, dtype=bool))
         stats = xr.Dataset({"diverging": never}, arviz_groups.sample_dims(layout))
         return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
-    has_few = nutpie_sampler.can_interpolate(reference.found)
-    pairs = interpolate(reference, rng) if may_interpolate and not has_few else None
-    if pairs and (chains := _chains_on_pairs(reference, pairs, start, rng, options)):
+    has_few = nutpie_sampler.can_interpolate(found)
+    pairs = interpolate(found, new_exact(), rng) if may_interpolate and not has_few else None
+    if pairs and (chains := _chains_on_pairs(found, new_exact, pairs, start, rng, options)):
         return chains
-    new_exact = partial(Parabolic, objective, reference.rule)
     target = nutpie_sampler.Target(objective, new_exact, _THINNING)
-    return nutpie_sampler.run(
-        target, reference.found, [start], may_interpolate and has_few, rng, options
-    )
+    return nutpie_sampler.run(target, found, [start], may_interpolate and has_few, rng, options)
 
 
-def _are_good(log_weights: Array) -> bool:
+def are_good(log_weights: Array) -> bool:
     weights = Weights(log_weights.reshape(1, -1))
     return weights.efficiency > _LEAST_EFFICIENCY and not weights.has_heavy_tail
 
@@ -147,7 +147,7 @@ def _good_paths(
         return carry_paths(form, reference, chains.draws, chains.layout, derived, *how)
 
     paths = carry(1)
-    if _are_good(paths.residuals):
+    if are_good(paths.residuals):
         return paths
     # The relative variance of lognormal weights. As many tries give an efficiency of a half.
     with np.errstate(over="ignore"):
@@ -155,9 +155,9 @@ def _good_paths(
     if tries < _MOST_TRIES:
         paths.values.clear()
         paths = carry(max(2, math.ceil(tries)))
-        if _are_good(paths.residuals):
+        if are_good(paths.residuals):
             return paths
-    raise Unsuited(_POOR_WEIGHTS)
+    raise Unsuited(POOR_WEIGHTS)
 
 
 def with_good_weights(
@@ -168,15 +168,16 @@ def with_good_weights(
     options: Options,
 ) -> tuple[Chains, Corrected]:
     """Run the chains on a stand-in, and again without one if that has spoilt the weights."""
+    new_exact = partial(Parabolic, reference.found.objective, reference.rule)
     for may_interpolate in (True, False):
-        chains = _parabolic_chains(reference, start, may_interpolate, rng, options)
+        chains = stand_in_chains(reference.found, new_exact, start, may_interpolate, rng, options)
         values, log_likelihoods, residuals = _good_paths(reference, chains, derived, rng, options)
         sampled = log_likelihoods if chains.sampled is None else chains.sampled
         errors = (log_likelihoods - sampled).reshape(chains.layout)
         log_weights = errors + residuals.reshape(chains.layout)
-        if _are_good(log_weights) and not _has_strayed(errors, reference.found.centre.size):
+        if are_good(log_weights) and not _has_strayed(errors, reference.found.centre.size):
             draws = chains.draws | values
             return chains, correction.weighted(
                 chains, draws, log_weights, *_NAMES, rng, options.cores
             )
-    raise Unsuited(_POOR_WEIGHTS)
+    raise Unsuited(POOR_WEIGHTS)

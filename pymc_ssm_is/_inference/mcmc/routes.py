@@ -5,6 +5,7 @@ Route      Integrates out                      Its work grows with
 =========  ==================================  ===============================================
 KALMAN     the time series                     the square of the state
 PRECISION  those, and static Gaussian effects  the entries of a sparse Cholesky factor
+GENERAL    those too, if they are not linear   the square of the front
 JOINT      nothing                             the size of the model, times very many gradients
 =========  ==================================  ===============================================
 
@@ -15,12 +16,18 @@ one result.
 import enum
 import math
 from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
+from ..._errors import Declined
 from ..._kernels.numerics.lanes import WIDTH
+from ..._recognition.general_space import GeneralSpace, build_general
 from ..._recognition.partition import Partition
+from ..._recognition.precision import static_effects
 from ..._recognition.precision_form import PrecisionForm, precision_form
+from ..._recognition.recognise import general_form
 from ..._recognition.state_space import StateSpace
+from ..diagnostics.soundness import doubt
 from .surrogate import DEGREES
 
 #: A density and its derivative cost about this much at each site.
@@ -38,6 +45,8 @@ _PASSES_PER_SEARCH = 10
 _SMALL = 1_000_000
 #: With less than this it takes a few minutes at most, and is safer than NUTS on a funnel.
 _BEARABLE = 100_000_000
+#: Effects widen the front. Up to this factor on its work, that costs less than NUTS over them.
+_MOST_WIDENING = 50
 
 
 class Route(enum.Enum):
@@ -51,8 +60,8 @@ class Route(enum.Enum):
 class Plan(NamedTuple):
     """The routes for one model."""
 
-    #: What the precision route works on, if that is to be tried first.
-    form: PrecisionForm | None
+    #: What the precision route or the general one works on, if that is to be tried first.
+    form: PrecisionForm | GeneralSpace | None
     #: The route to take without that, or if it fails.
     otherwise: Route
     #: Why there is no `form`.
@@ -101,10 +110,43 @@ def _obstacle(space: StateSpace) -> str | None:
     return None
 
 
+def _with_effects(general: GeneralSpace, kept: Collection[str]) -> GeneralSpace:
+    """Return the general form with static Gaussian effects too, if no polynomial can take them."""
+    offsets = [x for x in general.hyperparameters if x not in {*kept, *general.beyond_offsets}]
+    effects = static_effects.candidates(general.snapshot, offsets)
+    if not effects or _dimensions(general) <= max(DEGREES):
+        return general
+    latents = [x for x in general.snapshot.free if x in {*general.latents, *effects}]
+    try:
+        wider = build_general(general.snapshot, latents)
+    except Declined:
+        return general
+    return wider if wider.work < _MOST_WIDENING * general.work else general
+
+
+def _general_plan(space: StateSpace, kept: Collection[str], latents_are_named: bool) -> Plan:
+    """Return the routes for a model that the Kalman filter cannot take whole."""
+    is_last_resort = space.is_general and not latents_are_named
+    otherwise = Route.JOINT if is_last_resort else Route.KALMAN
+    general = general_form(space)
+    if isinstance(general, str):
+        return Plan(None, otherwise, general)
+    if not general.hyperparameters and general.latents == space.latents:
+        reason = doubt(general, {}, space)
+        return Plan(None, otherwise if reason else Route.KALMAN, reason or "")
+    if not {*kept}.isdisjoint(general.latents):
+        return Plan(None, otherwise, "`initvals` names a series")
+    if not latents_are_named:
+        key = ("with effects", *sorted(kept))
+        general = general.remembered(key, partial(_with_effects, general, kept))
+    return Plan(general, otherwise)
+
+
 def plan(space: StateSpace, kept: Collection[str], latents_are_named: bool) -> Plan:
     """Return the routes for method="auto". The variables in `kept` stay hyperparameters."""
-    needs_kalman = latents_are_named or bool(space.nonlinear)
-    otherwise = Route.KALMAN if needs_kalman or kalman_is_bearable(space) else Route.JOINT
+    otherwise = Route.KALMAN if latents_are_named or kalman_is_bearable(space) else Route.JOINT
+    if space.is_general or space.particle_only or (space.declined and otherwise is Route.KALMAN):
+        return _general_plan(space, kept, latents_are_named)
     if reason := _obstacle(space):
         return Plan(None, otherwise, reason)
     kept = space.hyperparameters if latents_are_named else sorted(kept)

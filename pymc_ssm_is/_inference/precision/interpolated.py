@@ -1,7 +1,7 @@
 """The log posterior with exact priors, and a `PairSurrogate` in place of the likelihood."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,13 +9,10 @@ from ..._arrays import Array
 from ..._kernels.numerics.tape import VALUE
 from ..._kernels.stand_ins import pairs
 from ..._ops.stand_in import StandIn
-from ..._recognition.precision_form import PrecisionForm
 from ..likelihood.curvature import Function
 from ..likelihood.normal_approximation import NormalApproximation
 from ..likelihood.unconstrained import Unconstrained
 from .pair_surrogate import POINTS, TRIALS, Likelihoods, PairSurrogate, fit_pairs
-from .parabolic import Parabolic
-from .reference import Reference
 
 #: With more inputs than this for each hyperparameter, most are offsets such as X @ beta. The
 #: likelihood is then simpler in the hyperparameters themselves.
@@ -26,10 +23,23 @@ _MOST_INPUTS = 3000
 _FAR_OUT = 20
 
 
+class Exact(Protocol):
+    """A log posterior for one thread, whose likelihood can be had apart from its priors."""
+
+    @property
+    def objective(self) -> Unconstrained[Any]: ...
+
+    def __call__(self, x: Array, /) -> tuple[float, Array]: ...
+
+    def many(self, xs: Array, /) -> list[tuple[float, Array]]: ...
+
+    def likelihoods(self, inputs: Array, /) -> tuple[Array, Array]: ...
+
+
 class Interpolated(NamedTuple):
     """The stand-in for the likelihood, and the objective whose inputs it takes."""
 
-    objective: Unconstrained[PrecisionForm]
+    objective: Unconstrained[Any]
     surrogate: PairSurrogate
 
     def compiled(self, found: NormalApproximation) -> StandIn | None:
@@ -53,7 +63,7 @@ class Interpolated(NamedTuple):
         return either
 
 
-def _in_hyperparameters(exact: Parabolic) -> tuple[Unconstrained[PrecisionForm], Likelihoods]:
+def _in_hyperparameters(exact: Exact) -> tuple[Unconstrained[Any], Likelihoods]:
     """Return an objective whose inputs are the vector itself, and the likelihood of that."""
     form = exact.objective.space
     pieces = [form.snapshot.free[name].unconstrained() for name in form.hyperparameters]
@@ -69,14 +79,15 @@ def _in_hyperparameters(exact: Parabolic) -> tuple[Unconstrained[PrecisionForm],
     return objective, likelihoods
 
 
-def interpolate(reference: Reference, rng: np.random.Generator) -> Interpolated | None:
+def interpolate(
+    found: NormalApproximation, exact: Exact, rng: np.random.Generator
+) -> Interpolated | None:
     """Return the log posterior with a stand-in for the likelihood, if one is found."""
-    found = reference.found
-    exact = Parabolic(found.objective, reference.rule)
-    if min(reference.inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
+    inputs, _ = exact.objective.forward(found.centre)
+    if min(inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
         return None
     typical = found.points(POINTS + TRIALS, rng)
-    if reference.inputs.size > _INPUTS_EACH * found.centre.size:
+    if inputs.size > _INPUTS_EACH * found.centre.size:
         objective, likelihoods = _in_hyperparameters(exact)
         is_log = np.zeros(found.centre.size, dtype=bool)
     else:

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from ..._compat import groups_of
-from ..._errors import warn
+from ..._errors import Declined, warn
 from ..._methods import Method
-from ..._recognition.build import build
+from ..._recognition.general_space import rebuilt
 from ..._recognition.partition import LOCK
 from ..._recognition.state_space import StateSpace
 from ..._resizing.future_latents import FutureLatents
@@ -85,7 +85,10 @@ def _continuation(space: StateSpace, extension: FutureModel, draws: Draws) -> Fu
     if not all(x in draws for x in space.latents):
         return None
     shapes = {x: draws[x].shape[1:] for x in space.latents}
-    continuation = FutureLatents(extension.snapshot, shapes, space.hyperparameters)
+    try:
+        continuation = FutureLatents(extension.snapshot, shapes, space.hyperparameters)
+    except Declined:  # some latent is known by its density only
+        return None
     return continuation if continuation.is_determined else None
 
 
@@ -100,10 +103,13 @@ def predict(
 ) -> Groups:
     """Return the groups of a forecast. If `draws` holds the latents too, those paths go on."""
     count = layout.total
+    if space.is_general and not all(x in draws for x in space.latents):
+        # A future without data can be far from Gaussian, so it is better drawn than smoothed.
+        draws = choose_smoother.latents_for(space, method, draws, count, rng, progressbar)
     with LOCK:
         future = FutureObservations(extension, space.latents)
         continuation = _continuation(space, extension, draws)
-        longer = None if continuation else build(extension.snapshot, space.latents, ())
+        longer = None if continuation else rebuilt(space, extension.snapshot)
     sizes = {k: np.broadcast_to(0, future.shapes[k])[x].size for k, x in extension.future.items()}
     memory.require(count, sizes)
     if longer is not None:

@@ -10,7 +10,7 @@ from scipy import special
 from ..._arrays import Ints
 from ..._compat import groups_of
 from ..._methods import Method
-from ..._recognition.build import build
+from ..._recognition.general_space import rebuilt
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import restored
 from ..._recognition.partition import LOCK
@@ -46,7 +46,7 @@ def _whole_observations(space: StateSpace) -> StateSpace:
     with LOCK:
         snapshot = restored(space.snapshot)
         observed = {name: x._replace(joint=True) for name, x in snapshot.observed.items()}
-        return build(replace(snapshot, observed=observed), space.latents, ())
+        return rebuilt(space, replace(snapshot, observed=observed))
 
 
 def _given_latents(space: StateSpace, names: list[str], values: Draws, count: int) -> Draws:

@@ -1,5 +1,6 @@
 """Paths of the latents, given all the data.
 
+- `forms`: which form of a model a verb works on, where it has two.
 - `at_point`: many weighted paths at one value of the hyperparameters.
 - `moments`: the means and sds of such paths, and the error of the means.
 - `per_draw`: one path for each of many values, with an unbiased estimate of its likelihood.

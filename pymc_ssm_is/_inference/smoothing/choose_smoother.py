@@ -37,7 +37,7 @@ def for_each(
     inputs = pilot_inputs(space, draws, count)
     given = auto_method.at_point(space, method, inputs[-1])
     chosen = auto_method.with_enough(given, inputs, _VARIANCE * groups, rng)
-    if not is_auto(method) or space.nonlinear:
+    if not is_auto(method) or space.particle_only:
         chosen = chosen.with_size(max(chosen.size, given.size))
     if not chosen.is_plain_filter:
         check_modes(space, inputs[-1])

@@ -82,6 +82,7 @@ def draw_paths(
     groups = len(space.program.sizes)
     keys = keys or seeds(rng, count)
     numbers_per_draw = derived.size + space.readout.terms.size + groups * estimator.size
+    numbers_per_draw += space.inputs_at(take_draws(draws, 0)).size
     step = int(np.clip(_CHUNK // numbers_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
 
     values = Draws()

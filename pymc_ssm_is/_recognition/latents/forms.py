@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays import Array, Ints, Mask
-from ..._errors import ModelError
+from ..._errors import Declined
 from ..._kernels.numerics import ordering
 from ..._types import Shape
 
@@ -182,7 +182,7 @@ class Form:
 def check_size(terms: int) -> None:
     """Refuse a form that would not fit in memory."""
     if terms > MAX_TERMS:
-        raise ModelError(
+        raise Declined(
             f"The latent part of the model has {terms:,} coefficients, above the limit of "
             f"{MAX_TERMS:,}. Use a shorter series or a smaller state, and avoid sums over a whole "
             "latent series."

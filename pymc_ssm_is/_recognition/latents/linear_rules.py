@@ -46,7 +46,7 @@ def indexing(tracer: Tracer, var: Variable) -> Form | None:
     if (moved := movement(var, tracer.evaluator)) is not None:
         return Form.joined([tracer.form(x) for x in moved.sources]).take(moved.positions)
     if (targets := increment(var, tracer.evaluator)) is not None:
-        x, y = map(tracer.form, var.owner.inputs[:2])
+        x, y = map(tracer.operand, var.owner.inputs[:2])
         return x + y.broadcast(targets.shape).into(targets, x.shape)
     return None
 
@@ -62,9 +62,9 @@ def contraction(tracer: Tracer, var: Variable) -> Form | None:
     left, right = var.owner.inputs
     if tracer.is_latent(left):
         matrix = tracer.coefficients(right).map(lambda x: np.swapaxes(x, -1, -2)[..., None, :, :])
-        return tracer.network.apply(matrix, tracer.form(left))
+        return tracer.network.apply(matrix, tracer.operand(left))
     matrix = tracer.coefficients(left).map(lambda x: x[..., None, :, :])
-    columns = tracer.form(right).map(lambda x: np.swapaxes(x, -1, -2))
+    columns = tracer.operand(right).map(lambda x: np.swapaxes(x, -1, -2))
     return tracer.network.apply(matrix, columns).map(lambda x: np.swapaxes(x, -1, -2))
 
 
@@ -76,7 +76,7 @@ def cumulative_sum(tracer: Tracer, var: Variable) -> Form | None:
     axis = op.axis
     if op is not var.owner.op:
         axis += var.owner.op.batch_ndim(var.owner)
-    steps = tracer.form(var.owner.inputs[0]).map(lambda x: np.moveaxis(x, axis, 0))
+    steps = tracer.operand(var.owner.inputs[0]).map(lambda x: np.moveaxis(x, axis, 0))
     nodes = tracer.network.chain(steps.shape, tracer.owner(var))
     tracer.network.define(nodes, steps)
     tracer.network.define(nodes[1:], Form.of(nodes[:-1]))

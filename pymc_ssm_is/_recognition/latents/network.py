@@ -7,7 +7,7 @@ entries are 1, the *inputs*, which are graphs of the hyperparameters, and produc
 of earlier entries.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +15,11 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from ..._arrays import Array, Ints, Mask
-from ..._errors import ModelError
 from ..._types import Shape
 from .forms import Coefficients, Form, check_size, numbered
 
 # The kinds of variable. Those from NORMAL on are shocks: standard normal, or without a prior.
 CONSTANT, NODE, NORMAL, FLAT = range(4)
-
-
-class Declined(ModelError):
-    """A model that cannot be treated as long as all of `culprits` are among its latents."""
-
-    def __init__(self, message: str, culprits: Iterable[str] = ()) -> None:
-        super().__init__(message)
-        self.culprits = frozenset(culprits)
 
 
 class StudentTShocks(NamedTuple):

@@ -12,11 +12,11 @@ from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 from pytensor.tensor.extra_ops import CumOp
 
+from ..._errors import Declined
 from ..model.snapshot import Snapshot
 from . import distribution_rules, linear_rules
 from .forms import Form
 from .index_ops import movement
-from .network import Declined
 from .tracer import Tracer, scalar_op
 
 

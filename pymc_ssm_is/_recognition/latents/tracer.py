@@ -11,12 +11,12 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 
 from ..._arrays import Mask
-from ..._errors import listed
+from ..._errors import Declined, listed
 from ..._graph.evaluator import RANDOM, is_random
 from ..model.snapshot import Snapshot
 from .forms import Coefficients, Form
 from .index_ops import movement
-from .network import Declined, Network
+from .network import Network
 
 #: Returns the form of a variable, or None if the variable's Op is not its business.
 Rule = Callable[["Tracer", Variable], Form | None]
@@ -24,6 +24,9 @@ Rule = Callable[["Tracer", Variable], Form | None]
 
 class Tracer:
     """Turns the tensors of one model into forms over one network, each at most once."""
+
+    #: Whether it is the one that makes nodes of functions; see `general.tracer`.
+    is_general = False
 
     def __init__(self, snapshot: Snapshot, latents: Collection[str], rules: Sequence[Rule]) -> None:
         """Start with an empty network. Nothing is traced until it is asked for."""
@@ -42,6 +45,8 @@ class Tracer:
         self.transitions: list[Any] = []
         #: Keeps their draws apart.
         self.counter = itertools.count()
+        #: The tensors that stand for their forms, whatever they are made of.
+        self.settled: set[Variable] = set()
 
     def is_latent(self, var: Variable) -> bool:
         """Return whether a tensor reads a latent."""
@@ -108,6 +113,17 @@ class Tracer:
             raise found
         return found
 
+    def operand(self, var: Variable) -> Form:
+        """Return the form of a tensor whose elements a rule mixes. Here it must be affine."""
+        return self.form(var)
+
+    def prepare(self, outputs: Sequence[Variable]) -> None:
+        """Get ready to trace the graph of a recursion's step."""
+
+    def written_out(self, var: Variable) -> Variable | None:
+        """Return an operation on matrices in terms of plainer ones, if this tracer takes it so."""
+        return None
+
     def is_affine(self, var: Variable) -> bool:
         try:
             self.form(var)
@@ -136,7 +152,11 @@ class Tracer:
                 "or Flat start.",
                 [self.owner(var)],
             )
-        raise self.decline(
+        raise self._unknown(var)
+
+    def _unknown(self, var: Variable) -> Declined:
+        """Return the error for a node that no rule knows."""
+        return self.decline(
             var,
             f"the operation {var.owner.op} is not known to be linear in it, and is not part of a "
             "link that each observation applies by itself. Add, scale, sum and index the latents "

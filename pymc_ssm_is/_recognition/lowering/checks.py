@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._arrays import Array, Mask
 from ..._density.expression import evaluate
-from ..._errors import ModelError
+from ..._errors import Declined, ModelError
 from ..._graph.evaluator import Evaluator
 from ..latents.forms import Form
 from ..latents.network import NODE
@@ -180,8 +180,8 @@ def _differ(ours: Array, theirs: Array, tolerance: Array | float) -> Mask:
         return np.isfinite(ours) & np.isfinite(theirs) & (abs(ours - theirs) > tolerance)
 
 
-def _misread(tracer: Tracer, batch: TermBatch, wrong: Mask) -> ModelError:
-    return ModelError(
+def _misread(tracer: Tracer, batch: TermBatch, wrong: Mask) -> Declined:
+    return Declined(
         f"{_place(tracer, batch, int(wrong.argmax()))} came out differently in the internal form "
         "than in the model, so the model was misread. Write its predictor in another way, and "
         "please report this."
@@ -190,9 +190,13 @@ def _misread(tracer: Tracer, batch: TermBatch, wrong: Mask) -> ModelError:
 
 def check_agreement(tracer: Tracer, batches: Sequence[TermBatch], variables: Variables) -> None:
     """Check that one random path gives the same signals and densities as the user's own graph."""
+    check_path(tracer, batches, _trial_path(variables, _initial_table(tracer)))
+
+
+def check_path(tracer: Tracer, batches: Sequence[TermBatch], path: Array) -> None:
+    """Do the same for given values of the variables, at the initial point."""
     snapshot = tracer.snapshot
     table = _initial_table(tracer)
-    path = _trial_path(variables, table)
     point = {x.placeholder: tracer.evaluator.value(x.placeholder) for x in snapshot.free.values()}
     point |= {x: _values(tracer.form(x), table, path) for x in tracer.latents}
     point |= {x: point[x].astype(int) for x in tracer.latents if x.dtype.startswith("int")}

@@ -11,7 +11,7 @@ from ..._arrays import Array, Mask
 from ..._density.algebra import make
 from ..._density.expression import const, raw_parameter
 from ..._density.source import Density, write_density
-from ..._errors import ModelError, listed
+from ..._errors import Declined, listed
 from ..latents.forms import Coefficients
 from ..observations.terms import TermBatch
 
@@ -20,6 +20,15 @@ from ..observations.terms import TermBatch
 _NODES_PER_SIGNAL = {1: 7, 2: 5, 3: 4}
 #: Beyond that, the least number of points for each coefficient of the parabola that is fitted.
 _POINTS_PER_COEFFICIENT = 12
+
+
+def without_derivatives(batches: Sequence[TermBatch], error: NotImplementedError) -> Declined:
+    """Return the error for terms that `derivative` cannot differentiate often enough."""
+    names = listed(dict.fromkeys(x.source.name for x in batches))
+    return Declined(
+        f"In {names} a latent sets {error}, which has no higher derivatives here. Let it set the "
+        "rate or the scale instead."
+    )
 
 
 def combine(batches: Sequence[TermBatch], varies: Mask) -> tuple[Density, list[Coefficients]]:
@@ -49,11 +58,7 @@ def combine(batches: Sequence[TermBatch], varies: Mask) -> tuple[Density, list[C
     try:
         density = write_density(root, transitions, signals, len(columns), varying)
     except NotImplementedError as error:
-        names = listed(dict.fromkeys(x.source.name for x in batches))
-        raise ModelError(
-            f"In {names} a latent sets {error}, which has no higher derivatives here. Let it set "
-            "the rate or the scale instead."
-        ) from None
+        raise without_derivatives(batches, error) from None
     return density, columns
 
 

@@ -10,10 +10,10 @@ from pytensor.graph import Variable
 from ..._arrays import Ints
 from ..._density.expression import ZERO, raw_parameter, signal, substitute
 from ..._density.source import site_signals
-from ..._errors import ModelError, listed
+from ..._errors import Declined, ModelError, listed
 from ..._kernels.dispatch.roles import AHEAD, DRAWN, OBSERVED, PROBE
 from ..latents.forms import Form, numbered
-from ..latents.network import NODE, Declined
+from ..latents.network import NODE
 from ..latents.tracer import Tracer
 from ..observations.terms import Source, TermBatch, read_terms
 from .clock import NO_TIME

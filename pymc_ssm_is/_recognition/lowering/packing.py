@@ -152,7 +152,7 @@ class _System:
         return Passes.DENSE if is_large and (has_many_shocks or has_dense_step) else Passes.SPARSE
 
 
-class _Section(NamedTuple):
+class Section(NamedTuple):
     """One array of the numbers, such as A, for all groups together."""
 
     terms: Form
@@ -160,10 +160,10 @@ class _Section(NamedTuple):
     bounds: Ints
 
 
-class _Layout:
+class NumberLayout:
     """Where the numbers are: first a head, then group after group, each with all its sections."""
 
-    def __init__(self, head: Coefficients, sections: dict[str, _Section]) -> None:
+    def __init__(self, head: Coefficients, sections: dict[str, Section]) -> None:
         self._head = head
         self._sections = sections
         lengths = np.column_stack([np.diff(x.bounds) for x in sections.values()])
@@ -203,20 +203,20 @@ def pack(
     """
     system = _System(plan)
     sections = {
-        "u": _Section(system.u, system.rows),
-        "A": _Section(system.A.terms, system.A.start[system.rows]),
-        "R": _Section(system.R.terms, system.R.start[system.shocks]),
-        "z": _Section(system.z.terms, system.z.start[system.sites]),
-        "offset": _Section(system.offset, system.sites),
-        "precision": _Section(Form.constant(Coefficients.known(system.precision)), system.shocks),
-        "guess": _Section(Form.zero(()), system.sites),
+        "u": Section(system.u, system.rows),
+        "A": Section(system.A.terms, system.A.start[system.rows]),
+        "R": Section(system.R.terms, system.R.start[system.shocks]),
+        "z": Section(system.z.terms, system.z.start[system.sites]),
+        "offset": Section(system.offset, system.sites),
+        "precision": Section(Form.constant(Coefficients.known(system.precision)), system.shocks),
+        "guess": Section(Form.zero(()), system.sites),
     }
     terms = system.sites // len(site_signals(density.signals))
     for i, column in enumerate(columns):
         in_order = column.map(lambda x: x[plan.term_order])
-        sections[f"raw {i}"] = _Section(Form.constant(in_order), terms)
+        sections[f"raw {i}"] = Section(Form.constant(in_order), terms)
     nodes = quadrature(density.signals)
-    layout = _Layout(Coefficients.joined([checks, Coefficients.known(nodes)]), sections)
+    layout = NumberLayout(Coefficients.joined([checks, Coefficients.known(nodes)]), sections)
     constants, moving = layout.split()
     constants[layout.positions("guess")] = np.nan
     numbers = np.append(moving.weight, constants)

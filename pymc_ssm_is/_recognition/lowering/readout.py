@@ -11,7 +11,6 @@ from ..._errors import ModelError
 from ..._types import Draws
 from ..latents.forms import Form
 from ..latents.network import FLAT, NODE, NORMAL, Network
-from .schedule import Schedule
 from .variables import Variables
 
 
@@ -33,15 +32,19 @@ class Readout:
         self,
         network: Network,
         variables: Variables,
-        plan: Schedule,
+        place: Ints,
         latents: dict[str, Form],
         nu: Form,
     ) -> None:
-        """Find what the latents need. `nu` has the degrees of freedom of any Student-t shocks."""
+        """Find what the latents need.
+
+        `place` has each variable's row among the kernel's nodes or shocks, or -1. `nu` has the
+        degrees of freedom of any Student-t shocks.
+        """
         kind = variables.kind
         self.shapes = {name: form.shape for name, form in latents.items()}
         outputs = variables.resolve(Form.joined(list(latents.values())))
-        in_system = plan.place[: kind.size] >= 0
+        in_system = place[: kind.size] >= 0
         rest = variables.definitions.select(~in_system[variables.definitions.element])
         needed = variables.needed_for(outputs.variable, rest)
         fresh = needed & ~in_system
@@ -68,8 +71,8 @@ class Readout:
 
         rows = np.flatnonzero(needed & in_system & (kind == NODE))
         shocks = np.flatnonzero(needed & in_system & (kind > NODE))
-        self._rows = _Copied(number[rows], plan.place[rows])
-        self._shocks = _Copied(number[shocks], plan.place[shocks])
+        self._rows = _Copied(number[rows], place[rows])
+        self._shocks = _Copied(number[shocks], place[shocks])
         self._normal = number[fresh & (kind == NORMAL)]
         self._nu = replace(nu, element=number[nu.element]).select(fresh[nu.element])
 

@@ -5,6 +5,7 @@ It is PyMC's own, except for two families whose usual formula cancels for large 
 probabilities.
 """
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -66,6 +67,10 @@ def whitened(dist: Variable, value: Variable, seen: np.ndarray) -> tuple[Variabl
     whiten *= np.tri(len(identity))
     gap = (whiten * ((value - mean) * seen)[..., None, :]).sum(-1)
     return gap, -pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1))
+
+
+def has_latent_covariance(dist: Variable, is_latent: Callable[[Variable], bool]) -> bool:
+    return isinstance(dist.owner.op, pm.MvNormal) and is_latent(dist.owner.inputs[-1])
 
 
 def has_own_formula(dist: Variable) -> bool:

@@ -7,7 +7,7 @@ fits their sum, which is nearer a parabola than any of them.
 import numpy as np
 import pytensor.tensor as pt
 
-from ..latents.network import Declined
+from ..._errors import Declined
 from ..latents.tracer import Tracer
 from ..model.missing import whole
 from .terms import Source, TermBatch, read_terms, source_of

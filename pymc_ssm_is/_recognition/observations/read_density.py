@@ -97,6 +97,12 @@ class Reader:
         if whole.weight.size == 1 and not whole.entry.any() and whole.weight.item() in _LITERALS:
             return const(whole.weight.item())
         column = whole.map(lambda x: x.ravel()[at])
+        # The general form compiles nothing, and so gains by the zeros of a matrix.
+        is_uniform = (
+            at.size > 1 and not column.entry.any() and (column.weight == column.weight[0]).all()
+        )
+        if self.tracer.is_general and is_uniform and column.weight[0] in _LITERALS:
+            return const(column.weight[0])
         key = column.entry.tobytes() + column.weight.tobytes()
         leaf = self._column_names.setdefault(key, raw_parameter(len(self._column_names)))
         self.columns[leaf] = column
@@ -105,7 +111,7 @@ class Reader:
     def _follow(self, var: Variable, at: Ints) -> Expr:
         """Return an operation if the tensor's node can be read, and otherwise a leaf."""
         latent = self.tracer.is_latent(var)
-        if var.owner is not None and self.tracer.varies(var):
+        if var.owner is not None and self.tracer.varies(var) and var not in self.tracer.settled:
             found = self._operation(var, at, latent)
             if found is not None:
                 return found
@@ -130,7 +136,8 @@ class Reader:
         # The rest mix elements, and are written out only if they must be.
         if not latent or self.tracer.is_affine(var):
             return None
-        for plain in (_in_plain_terms(var), written_lookup(var, self.evaluator)):
+        ways = (_in_plain_terms(var), written_lookup(var, self.evaluator))
+        for plain in (*ways, self.tracer.written_out(var)):
             if plain is not None:
                 return self.read(plain, at)
         if isinstance(node.op, OpFromGraph):
@@ -179,7 +186,7 @@ class Reader:
         positions = numbered(self.evaluator.shape(reduced))
         axes = tuple(range(positions.ndim)) if op.axis is None else op.axis
         items = np.moveaxis(positions, axes, range(len(axes))).reshape(-1, size)
-        ties_all_terms = size <= 1 and at.size != 1
+        ties_all_terms = size <= 1 and at.size != 1 and not self.tracer.is_general
         if len(items) > _MAX_TERMS or ties_all_terms:
             return None
         return reduce(build, (self._through(reduced, x, at) for x in items))

@@ -16,7 +16,7 @@ from pytensor.tensor import TensorType
 
 from ..._arrays import Ints
 from ..._density.expression import ZERO
-from ..._graph.evaluator import is_random
+from ..._graph.evaluator import RANDOM, is_random
 from ..._kernels.dispatch.roles import DRAWN
 from ..latents.forms import Form, numbered
 from ..latents.tracer import Tracer
@@ -67,6 +67,8 @@ class _Unrolling:
         self.tracer = tracer
         self.var = var
         self.owner = tracer.owner(var)
+        #: Whether the step may be any function. One that draws is left to its density instead.
+        self.is_general = tracer.is_general and RANDOM not in tracer.evaluator.roots(var)
         self.steps = int(tracer.evaluator.value(var.owner.inputs[0]))
         #: From a variable of one step to the same for all steps.
         self.over_time: dict[Variable, Variable] = {}
@@ -132,7 +134,7 @@ class _Unrolling:
         ):
             new[inner] = self.sequence(inner, outer)
         # Whatever the step reads must be in the network before the nodes that read it.
-        for outer in node.inputs:
+        for outer in () if self.is_general else node.inputs:
             if isinstance(outer.type, TensorType) and self.tracer.is_latent(outer):
                 self.tracer.form(outer)
         return new
@@ -154,10 +156,15 @@ class _Unrolling:
     def define(self, nodes: Ints, value: Variable) -> None:
         """Define nodes as a linear form if they are one, and otherwise by drawing them."""
         tracer = self.tracer
-        if tracer.snapshot.free[self.owner].any_law and not tracer.is_affine(value):
+        if tracer.snapshot.free[self.owner].any_law and not (
+            self.is_general or tracer.is_affine(value)
+        ):
             _define_by_drawing(tracer, self.owner, nodes, value)
         else:
-            tracer.network.define(nodes, tracer.form(value))
+            tracer.network.define(nodes, self.form(value))
+
+    def form(self, value: Variable) -> Form:
+        return self.tracer.operand(value) if self.is_general else self.tracer.form(value)
 
 
 def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
@@ -175,7 +182,7 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
     taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
     depths = [-min(lags) for lags in taps]
     starts = [
-        tracer.form(x) for x in (*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs))
+        unrolling.form(x) for x in (*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs))
     ]
     # The nodes cannot be numbered before the shocks are, so the step first reads stand-ins.
     readings = [(which, lag) for which, lags in enumerate(taps) for lag in lags]
@@ -196,14 +203,17 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
     all_steps = tracer.evaluator.rebuild(vectorize_graph(one_step, unrolling.over_time), {})
 
     size_before = tracer.network.size
+    if unrolling.is_general:
+        tracer.prepare(all_steps)
     for nodes, depth, start, value in zip(series, depths, starts, all_steps, strict=False):
         tracer.network.define(nodes[:depth], start.take(numbered(start.shape)[:depth]))
         unrolling.define(nodes[depth:], value)
     unread = [
-        tracer.form(value).broadcast((steps, *tracer.evaluator.shape(one)))
+        unrolling.form(value).broadcast((steps, *tracer.evaluator.shape(one)))
         for value, one in zip(all_steps[len(series) :], one_step[len(series) :], strict=True)
     ]
-    if tracer.network.size != size_before:  # a node may read only variables with lower numbers
+    # For the Kalman filter a node may read only variables with lower numbers.
+    if tracer.network.size != size_before and not unrolling.is_general:
         raise tracer.decline(var, "its scan holds another scan or a cumsum. Take that out of it.")
 
     outputs = [*op.outer_mitsot_outs(node.outputs), *op.outer_sitsot_outs(node.outputs)]

@@ -17,8 +17,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Ints, Mask
+from ..._errors import Declined
 from ..latents.forms import Coefficients, Form
-from ..latents.network import NODE, Declined, Network
+from ..latents.network import NODE, Network
 from ..lowering.variables import Variables, extreme
 
 #: Writing out may multiply the terms by this, beyond an allowance for small models. More is a sign

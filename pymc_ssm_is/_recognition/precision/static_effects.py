@@ -6,8 +6,9 @@ import numpy as np
 from pytensor.graph import Variable
 
 from ..._arrays import Ints
+from ..._errors import Declined
 from ..latents import distribution_rules
-from ..latents.network import Declined, Network
+from ..latents.network import Network
 from ..latents.tracer import Tracer
 from ..model.snapshot import Snapshot
 from ..observations.terms import TermBatch

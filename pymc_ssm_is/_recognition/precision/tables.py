@@ -9,11 +9,11 @@ from scipy.sparse.linalg import spilu
 
 from ..._arrays import Array, Index, Ints
 from ..._density.source import Density
+from ..._errors import Declined
 from ..._kernels.precision import analysis
 from ..._kernels.precision.structures import Lines, Sums, Tables
 from ..._ops.precision_program import Constants, PrecisionProgram
 from ..latents.forms import Coefficients, Form
-from ..latents.network import Declined
 from ..lowering.packing import CoefficientTable
 from .repeats import CountedTerms
 

@@ -1,0 +1,109 @@
+"""The Laplace approximation, its improvement by EIS, and the reverse of both.
+
+Each *stage* is the quadratic model around paths from the stage before. The first is Taylor's at the
+mode. There a Newton step does not depend on where it starts, so the mode moves with the
+hyperparameters as the end of one more step does, and the search itself is not differentiated.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile.jit import routine
+from ..dispatch.problem import Request
+from ..importance.sampler import fitting_key
+from ..numerics.random import stream
+from ..numerics.vectors import fill
+from ..system.tables import all_finite
+from .elimination import eliminate, eliminate_rev
+from .expansion import expand, expand_rev
+from .paths import draw, draw_rev, fill_noise
+from .structures import (
+    Chain,
+    Numbers,
+    Paths,
+    Problem,
+    Quadratic,
+    new_chain,
+    new_paths,
+    new_quadratic,
+)
+
+#: In place of quadrature, which would need a rule for every set of signals, EIS is fitted on so
+#: many paths with a key that never changes. Their noise costs a few per cent of what EIS gains.
+FIXED_PATHS = 32
+_FIXED_KEY = 0
+
+
+class Stage(NamedTuple):
+    """A quadratic model with its chain, or the adjoints of both."""
+
+    Q: Quadratic
+    C: Chain
+
+
+@routine
+def new_stage(problem: Problem) -> Stage:
+    return Stage(new_quadratic(problem.P), new_chain(problem.P))
+
+
+@routine
+def fitting_paths(problem: Problem, request: Request) -> Paths:
+    """Return room for the paths on which EIS is fitted, with their noise in mirrored pairs."""
+    lanes = 2 * (request.n_fit // 2) if request.n_fit else FIXED_PATHS
+    key = fitting_key(request) if request.n_fit else _FIXED_KEY
+    keys, signs = np.empty(lanes, np.int64), np.empty(lanes)
+    for n in range(lanes):
+        keys[n] = stream(key, n // 2)
+        signs[n] = -1.0 if n % 2 else 1.0
+    paths = new_paths(problem, lanes)
+    fill_noise(keys, signs, paths.noise)
+    return paths
+
+
+@routine
+def refit(problem: Problem, last: Stage, paths: Paths, new: Stage) -> float:
+    """Fill in the next stage and return its maximum, or NaN if it has none."""
+    draw(problem, last.Q.centre, last.C, 1.0, paths)
+    if not all_finite(paths.log_density):
+        return math.nan
+    expand(problem, paths.values, new.Q)
+    maximum, _ = eliminate(problem, new.Q, 0.0, new.C)
+    return maximum
+
+
+@routine
+def stage_rev(
+    problem: Problem,
+    last: Stage,
+    paths: Paths,
+    stage: Stage,
+    maximum_bar: float,
+    bar: Stage,
+    numbers_bar: Numbers,
+) -> None:
+    """Reverse `refit`: turn `bar` from the adjoint of a stage into that of the last."""
+    paths_bar = new_paths(problem, paths.log_density.size)
+    fill(paths_bar.log_density, 0.0)
+    draw(problem, last.Q.centre, last.C, 1.0, paths)
+    eliminate_rev(problem, stage.Q, stage.C, maximum_bar, bar.C, bar.Q)
+    expand_rev(problem, paths.values, stage.Q, bar.Q, paths_bar.values, numbers_bar)
+    fill(bar.C.rows, 0.0)
+    fill(bar.C.pivot, 0.0)
+    draw_rev(problem, last.Q.centre, last.C, paths, paths_bar, bar.Q.centre, bar.C, numbers_bar)
+
+
+@routine
+def laplace_rev(
+    problem: Problem,
+    stage: Stage,
+    path: Paths,
+    maximum_bar: float,
+    bar: Stage,
+    numbers_bar: Numbers,
+) -> None:
+    """Pull the adjoint of the first stage back. `path` is one without noise."""
+    stage_rev(problem, stage, path, stage, maximum_bar, bar, numbers_bar)
+    eliminate_rev(problem, stage.Q, stage.C, 0.0, bar.C, bar.Q)
+    expand_rev(problem, path.values, stage.Q, bar.Q, np.empty(path.values.shape), numbers_bar)

@@ -1,0 +1,93 @@
+"""Put the variables of the general form into an order with a narrow front.
+
+The terms are taken in turn, and each pulls in what it needs. Their depth is their time where the
+latents are recursions. Where only terms tie the latents together, a sweep through the graph serves.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from ..._arrays import Ints, Mask
+from ..._kernels.general import ordering
+from ..._kernels.general.ordering import Graph
+from ..._kernels.general.structures import FLAT, NORMAL, TERM
+from .network_graph import NetworkGraph
+
+#: With a front no wider than this, the work on it is less than the rest, and the search ends.
+_NARROW = 6
+#: A variable is a hub, as a static effect is, if it has more readers than this and than the root of
+#: the number of variables.
+_FEWEST_READERS = 8
+
+
+class Schedule(NamedTuple):
+    """The variables in order, with the constant before each group, and what each of them has."""
+
+    variables: Ints
+    slot: Ints
+    #: Of the front around it.
+    width: Ints
+    #: The multiplications of one elimination.
+    work: int
+
+
+def _graph(reads: sparse.csr_array, depth: Ints | None = None) -> Graph:
+    """Return the kernels' graph, in which each variable's deepest parent comes last."""
+    parents = reads.indices
+    if depth is not None:
+        rows = np.repeat(np.arange(reads.shape[0]), np.diff(reads.indptr))
+        parents = parents[np.lexsort((depth[parents], rows))]
+    readers = reads.tocsc()
+    arrays = (reads.indptr, parents, readers.indptr, readers.indices)
+    return Graph(*(x.astype(np.int64) for x in arrays))
+
+
+def _groups(reads: sparse.csr_array, is_shock: Mask) -> Ints:
+    """Number the parts that share no variable. Those without a shock join the first."""
+    _, part = connected_components(reads, directed=False)
+    random_parts = np.unique(part[is_shock])
+    return np.where(np.isin(part, random_parts), np.searchsorted(random_parts, part), 0)
+
+
+def _ranks(reads: sparse.csr_array, depth: Ints) -> Iterator[Ints]:
+    """Yield numbers by which to sort the terms, the most natural first."""
+    yield depth
+    is_plain = np.bincount(reads.indices, minlength=depth.size) <= max(
+        _FEWEST_READERS, np.sqrt(depth.size)
+    )
+    local = sparse.csr_array(reads @ sparse.diags_array(is_plain.astype(float)))
+    local.eliminate_zeros()
+    _, part = connected_components(local, directed=False)
+    yield part * (depth.max() + 1) + depth
+    sweep = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(local)))
+    yield sweep
+    yield -sweep
+
+
+def schedule(network: NetworkGraph) -> Schedule:
+    """Return the cheapest of a few orders."""
+    numbers = np.flatnonzero(network.is_needed)
+    kind = network.kind[numbers]
+    reads = network.reads[numbers][:, numbers]
+    is_shock = np.isin(kind, (NORMAL, FLAT))
+    group = _groups(reads, is_shock)
+    graph = _graph(reads)
+    ends = np.flatnonzero(np.diff(graph.reader_start) == 0)
+    depth = ordering.depths(graph, ordering.pull(graph, ends))
+    graph = _graph(reads, depth)
+
+    found = []
+    for rank in _ranks(reads, depth):
+        order = ordering.pull(graph, ends[np.lexsort((rank[ends], group[ends]))])
+        slot, width = ordering.assign_slots(graph, order, kind == TERM)
+        work = int(width @ np.where(is_shock, width, 1 + np.diff(graph.start)))
+        starts = np.flatnonzero(np.diff(group[order], prepend=-1))
+        columns = (np.insert(x[order], starts, 0) for x in (numbers, slot, width))
+        found.append(Schedule(*columns, work=work))
+        if width.max() <= _NARROW:
+            break
+    return min(found, key=lambda x: x.work)

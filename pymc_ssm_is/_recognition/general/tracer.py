@@ -1,0 +1,185 @@
+"""The tracer that makes nodes of functions, and terms of the densities that are not Gaussian."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+import pytensor.scalar as ps
+from pymc.distributions import transforms
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorType
+
+from ..._arrays import Array, Ints
+from ..._errors import Declined
+from ..._graph.evaluator import RANDOM, Evaluator
+from ..latents.forms import Form
+from ..latents.tracer import Rule, Tracer, scalar_op
+from ..model.gap_laws import is_joined, log_prior
+from ..model.snapshot import Snapshot
+from ..observations.terms import Source, TermBatch, read_terms
+from . import matrices
+from .loops import Loops, count_readers
+
+#: A tensor with more readers than this, or a sum with more addends, is not read through. An
+#: expression would repeat it, or have too many signals.
+_MANY = 6
+#: Values that lie inside the unit interval, below it and above it.
+_INSIDE, _BELOW, _ABOVE = 0.5, -0.5, 1.5
+
+
+class GeneralTracer(Tracer):
+    """Traces any smooth function of the latents. `form` still gives affine tensors only."""
+
+    is_general = True
+
+    def __init__(self, snapshot: Snapshot, latents: Collection[str], rules: Sequence[Rule]) -> None:
+        super().__init__(snapshot, latents, rules)
+        #: The functions, each with the `nodes` that it defines.
+        self.functions: list[TermBatch] = []
+        #: The densities of the latents that have flat shocks for their values.
+        self.priors: list[TermBatch] = []
+        #: Those shocks, with their initial values.
+        self.starts: list[tuple[Ints, Array]] = []
+        self._operands: dict[Variable, Form] = {}
+        self._written_out: dict[Variable, Variable | None] = {}
+
+    def trace_model(self) -> None:
+        """Trace the latents, and make nodes of the tensors that should not be read through."""
+        loops = Loops(self.snapshot, list(self.latents.values()))
+        self._settle_some(loops.level, loops.readers, 1 if loops.exist else _MANY)
+
+    def prepare(self, outputs: Sequence[Variable]) -> None:
+        variables = [x for node in toposort(outputs) for x in node.outputs]
+        self._settle_some(variables, count_readers(outputs), _MANY)
+
+    def _settle_some(
+        self, variables: Iterable[Variable], readers: Mapping[Variable, int], most_readers: int
+    ) -> None:
+        """Go through some variables in order, which keeps the recursion of the rules shallow."""
+        addends: dict[Variable, list[Variable]] = {}
+        for var in variables:
+            is_real = isinstance(var.type, TensorType) and var.dtype.startswith("float")
+            if not is_real or not self.is_latent(var) or RANDOM in self.evaluator.roots(var):
+                continue
+            if var in self.latents:
+                self.form(var)
+            if isinstance(scalar_op(var), ps.Add):
+                parts = filter(self.is_latent, var.owner.inputs)
+                addends[var] = [x for part in parts for x in addends.get(part, [part])]
+            if readers.get(var, 0) > most_readers:
+                self._settle(var, narrow=most_readers == 1)
+                addends.pop(var, None)
+            elif len(addends.get(var, ())) > _MANY and not self.is_affine(var):
+                total = Form.zero(self.evaluator.shape(var))
+                self._forms[var] = sum(map(self.operand, self._all_addends(var)), total)
+                self.settled.add(var)
+                addends[var] = []
+
+    def _all_addends(self, var: Variable) -> list[Variable]:
+        if var in self.settled or not isinstance(scalar_op(var), ps.Add):
+            return [var]
+        return [x for part in var.owner.inputs for x in self._all_addends(part)]
+
+    def _settle(self, var: Variable, narrow: bool) -> None:
+        """Make a tensor a leaf for all that follows. If `narrow`, each element is one variable."""
+        form = self.operand(var)
+        if narrow and np.count_nonzero(form.variable) > form.size:
+            nodes = self.new_nodes(var)
+            self.network.define(nodes, form)
+            form = Form.of(nodes)
+        self._forms[var] = form
+        self.settled.add(var)
+
+    def new_nodes(self, var: Variable) -> Ints:
+        """Return a node for each element of a tensor. They have no time of their own."""
+        return self.network.chain((1, *self.evaluator.shape(var)), self.owner(var))[0, ...]
+
+    def operand(self, var: Variable) -> Form:
+        """Return a tensor as a form, in new nodes if it is not affine."""
+        if self.is_affine(var) or RANDOM in self.evaluator.roots(var):
+            return self.form(var)
+        if var not in self._operands:
+            batches = self.terms_of(self.owner(var), var)
+            nodes = self.new_nodes(var)
+            self.functions += [x._replace(nodes=nodes.ravel()[x.at]) for x in batches]
+            self._operands[var] = Form.of(nodes)
+        return self._operands[var]
+
+    def terms_of(self, name: str, var: Variable) -> list[TermBatch]:
+        """Return the expressions for the elements of a tensor."""
+        return read_terms(self, Source.of_tensor(name, var, self.evaluator.shape(var)))
+
+    def written_out(self, var: Variable) -> Variable | None:
+        if var not in self._written_out:
+            plain = matrices.by_element(var, self.evaluator)
+            self._written_out[var] = (
+                None if plain is None else self.evaluator.rebuild([plain], {})[0]
+            )
+        return self._written_out[var]
+
+    def _unknown(self, var: Variable) -> Declined:
+        return self.decline(
+            var,
+            f"the operation {var.owner.op} is not smooth in it, or its derivatives are not known "
+            "here. Write it with sums, products and elementwise functions, or use ssm.sample.",
+        )
+
+    def _trace(self, var: Variable) -> Form:
+        """Trace a latent by its shocks if it is Gaussian, and otherwise by its density."""
+        if var not in self.latents:
+            return super()._trace(var)
+        name = self.latents[var]
+        x = self.snapshot.free[name]
+        if not var.dtype.startswith("float") or is_joined(x.dist):
+            raise self.decline(var, "it is discrete, or has no density of its own. Use ssm.sample.")
+        is_free = x.transform is None or isinstance(x.transform, transforms.ZeroSumTransform)
+        if is_free and not x.any_law:
+            try:
+                return super()._trace(var)
+            except Declined:
+                pass
+        return self._by_density(name)
+
+    def _support(self, name: str, density: Variable) -> Transform | None:
+        """Return the transform for a series that has none, if it is positive or a share."""
+        placeholder = self.snapshot.free[name].placeholder
+        point = {x: self.evaluator.value(x) for x in self.evaluator.roots(density)}
+
+        def allows(value: float) -> bool:
+            """Return whether the series may begin or end with this value."""
+            paths = np.full((2, *self.evaluator.shape(placeholder)), _INSIDE)
+            paths.flat[0] = paths.flat[-1] = value
+            densities = (Evaluator(point | {placeholder: x}).value(density) for x in paths)
+            return any(np.isfinite(x).all() for x in densities)
+
+        if not allows(_INSIDE) or allows(_BELOW):
+            return None
+        return transforms.log if allows(_ABOVE) else transforms.logodds
+
+    def _by_density(self, name: str) -> Form:
+        """Give a latent flat shocks for its unconstrained values, and terms for its density."""
+        x = self.snapshot.free[name]
+        evaluator = self.evaluator
+        try:
+            (density,) = evaluator.rebuild([log_prior(self.snapshot, name)], {})
+        except NotImplementedError:
+            raise self.decline(x.placeholder, "PyMC has no log density for it.") from None
+        transform = x.transform or self._support(name, density)
+        (unconstrained,) = evaluator.rebuild([x._replace(transform=transform).unconstrained()], {})
+        start = evaluator.value(unconstrained)
+        shocks = self.network.shocks(start.shape, name, flat=True)
+        self.starts.append((shocks, np.where(np.isfinite(start), start, 0.0)))
+
+        form = Form.of(shocks)
+        densities = [density]
+        if transform is not None:
+            arguments = (self.stand_in(form, name), *x.dist.owner.inputs)
+            graphs = [transform.backward(*arguments), transform.log_jac_det(*arguments)]
+            natural, jacobian = evaluator.rebuild(graphs, {})
+            form = self.operand(natural)
+            densities.append(jacobian)
+        self._forms[x.placeholder] = form
+        for var in densities:
+            self.priors += self.terms_of(name, var)
+        return form

@@ -1,0 +1,233 @@
+"""The internal form of a model that the Kalman filter cannot take: see `general`."""
+
+import copy
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, Ints
+from .._errors import Declined, listed
+from .._kernels.dispatch.columns import MEAN, MEANS_ONLY
+from .._kernels.general.structures import FLAT, FUNCTION, LINEAR, NORMAL
+from .._kernels.system.statuses import INVALID_SYSTEM
+from .._ops.program import Program
+from . import build
+from .general import rules, tables
+from .general.network_graph import NetworkGraph
+from .general.potentials import potential_terms
+from .general.schedule import Schedule, schedule
+from .general.tracer import GeneralTracer
+from .latents.forms import Form
+from .latents.selection import is_series
+from .lowering import checks, student_t
+from .lowering.clock import time_axis
+from .lowering.combine import without_derivatives
+from .lowering.packing import CoefficientTable
+from .lowering.readout import Readout
+from .model.logp import has_latent_covariance
+from .model.snapshot import Snapshot
+from .observations.terms import TermBatch, read_terms, source_of, student_t_source
+from .precision.static_effects import beyond_offsets
+from .state_space import StateSpace
+from .variable_roles import other_variables
+
+#: The sds of the noise on the guesses. The first only takes a start off a saddle, such as 0 is for
+#: a latent that is seen through its square.
+_SPREADS = (0.01, 1.0)
+#: One elimination may take this many multiplications, which is about a second.
+_MOST_WORK = 4_000_000_000
+
+
+@dataclass
+class GeneralSpace(StateSpace):
+    """A `StateSpace` whose state is the front of a network, and whose sites are its variables."""
+
+    #: By site: its kind, and its initial value if it is a shock.
+    kinds: Ints
+    initial: Array
+    #: The multiplications of one elimination.
+    work: int
+
+    @property
+    def has_gaussian_shocks(self) -> bool:
+        return False
+
+    def _of_shocks(self, values: Array) -> Array:
+        """Return a guess in which only the shocks count."""
+        return np.where(np.isin(self.kinds, (NORMAL, FLAT)), values, 0.0)
+
+    def guesses(self) -> Iterator[ArrayLike]:
+        """Yield the initial values with some noise, and with any flat shocks level with the data."""
+        noise = np.random.default_rng(0).standard_normal(self.initial.size)
+        for spread in _SPREADS:
+            yield self._of_shocks(self.initial + spread * noise)
+        is_flat = self.kinds == FLAT
+        if is_flat.any() and self.observed:
+            level = np.median(self.snapshot.observed[self.observed[0]].data)
+            for value in (level, np.log(abs(level) + 0.5)):
+                yield self._of_shocks(np.where(is_flat, value, 0.0) + _SPREADS[0] * noise)
+
+    def rival_guesses(self, mode: Array) -> Iterator[ArrayLike]:
+        yield from self.guesses()
+        yield self._of_shocks(-mode)
+
+    def _best(self, inputs: Array, guesses: Iterator[ArrayLike]) -> Program | None:
+        """Return a program whose guess is the heaviest of the modes that these guesses lead to."""
+        found = [x for guess in guesses if (x := self._from_mode(inputs, [guess]))]
+        return max(found, key=lambda x: x.run(inputs).value, default=None)
+
+    @cached_property
+    def program(self) -> Program:
+        """The program, with a mode at the initial point as the start of every search."""
+        self._check_size()
+        found = self._best(self.inputs_at(self.initial_point()), self.guesses())
+        return found or self.packed.program
+
+    def starting_from(self, inputs: Array) -> StateSpace:
+        other = copy.copy(self)
+        guesses = iter([self.program.numbers[self.packed.guesses], *self.guesses()])
+        other.program = self._best(inputs, guesses) or self.program
+        return other
+
+
+def _data_terms(tracer: GeneralTracer, name: str) -> list[TermBatch]:
+    """Return the terms of an observed variable. A vector with a latent covariance is one term."""
+    x = tracer.snapshot.observed[name]
+    if has_latent_covariance(x.dist, tracer.is_latent):
+        x = x._replace(joint=True)
+    return read_terms(tracer, source_of(tracer, name, x))
+
+
+def _student_t_terms(tracer: GeneralTracer) -> Iterator[TermBatch]:
+    for name, shocks, nu in tracer.network.student_t:
+        source = student_t_source(tracer, name, nu, Form.of(shocks), np.arange(shocks.size))
+        yield from read_terms(tracer, source)
+
+
+def _places(network: NetworkGraph, plan: Schedule) -> Ints:
+    """Return each variable's row among the kernel's nodes or among its shocks, or -1."""
+    place = np.full(network.kind.size, -1)
+    for kinds in ((LINEAR, FUNCTION), (NORMAL, FLAT)):
+        own = plan.variables[np.isin(network.kind[plan.variables], kinds)]
+        place[own] = np.arange(own.size)
+    return place
+
+
+def _time_axes(snapshot: Snapshot, network: NetworkGraph, forms: dict[str, Form]) -> dict[str, int]:
+    """Return the axis of time of each latent that has one."""
+    variables = network.timed()
+    axes = {}
+    for name, form in forms.items():
+        axis = time_axis(variables, form)
+        x = snapshot.free[name]
+        if axis is None and is_series(x.dist):  # whose values are flat shocks
+            axis = max(0, x.dist.ndim - x.dist.owner.op.ndim_supp)
+            axis = min(axis, x.dist.ndim - 1)
+        if axis is not None:
+            axes[name] = axis
+    return axes
+
+
+def _check_reading(
+    space: GeneralSpace,
+    tracer: GeneralTracer,
+    network: NetworkGraph,
+    plan: Schedule,
+    terms: list[TermBatch],
+) -> None:
+    """Check the kernel's variables against the user's graph, wherever a search ends."""
+    outcome = space.packed.program.run(space.inputs_at(space.initial_point()), summary=MEANS_ONLY)
+    if outcome.status == INVALID_SYSTEM or not outcome.summary[plan.variables == 0, MEAN].all():
+        return
+    path = np.zeros(network.kind.size)
+    path[plan.variables] = outcome.summary[:, MEAN]
+    checks.check_path(tracer, terms, path[network.variables.alias])
+
+
+def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
+    """Return the general form of a model, or raise `Declined`."""
+    latents = list(latents)
+    tracer = GeneralTracer(snapshot, latents, (*rules.RULES, *build.RULES))
+    hyperparameters, predictive = other_variables(snapshot, latents)
+    tracer.trace_model()
+    forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
+
+    observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
+    potentials = [n for n, x in snapshot.potentials.items() if snapshot.reads(x) & forms.keys()]
+    data = [batch for name in observed for batch in _data_terms(tracer, name)]
+    stated = data + [batch for name in potentials for batch in potential_terms(tracer, name)]
+    if not stated:
+        raise build.unobserved(latents)
+    terms = [*stated, *tracer.priors, *_student_t_terms(tracer)]
+    scaling = beyond_offsets(tracer, [*terms, *tracer.functions])
+    network = NetworkGraph.of(
+        tracer.network, tracer.functions, terms, Form.joined([*forms.values()])
+    )
+    checks.check_covariates(tracer, data, network.variables)
+    checks.check_support(tracer, data)
+
+    plan = schedule(network)
+    if plan.work > _MOST_WORK:
+        raise Declined(
+            f"{listed(latents)} tie {plan.width.max():,} values together, which is too many to "
+            "integrate out. Use ssm.sample, or a smaller model."
+        )
+    nu = student_t.nu_by_variable(tracer)
+    readout = Readout(tracer.network, network.variables, _places(network, plan), forms, nu)
+    signs = tracer.network.signs()
+    linear = network.variables.definitions
+    used = [linear.select(network.is_needed[linear.element]), readout.terms, nu, signs]
+    entries = [x.entry for x in used] + [y.entry for x in network.families for y in x.parameters]
+    table = CoefficientTable.of(tracer.network, entries)
+    readout.renumber(table.renumber)
+    try:
+        packed = tables.pack(network, plan, signs, table, tracer.varying_entries())
+    except NotImplementedError as error:
+        raise without_derivatives(terms, error) from None
+
+    initial = np.zeros(network.kind.size)
+    for shocks, values in tracer.starts:
+        initial[shocks] = values
+    by_density = sum(shocks.size for shocks, _ in tracer.starts) + nu.element.size
+    none = np.zeros(0, dtype=np.int64)
+    space = GeneralSpace(
+        snapshot=snapshot,
+        latents=latents,
+        hyperparameters=hyperparameters,
+        predictive=predictive,
+        declined={},
+        observed=observed,
+        batches=data,
+        time_axes=_time_axes(snapshot, network, forms),
+        pieces=table.inputs,
+        packed=packed,
+        term_order=np.arange(sum(x.at.size for x in data)),
+        readout=readout,
+        diffuse=np.count_nonzero(network.kind[plan.variables] == FLAT) > by_density,
+        student_t_nu=Form.zero(()),
+        roles=none,
+        particle_only=[],
+        most_shocks=1,
+        filtering=None,
+        clock=none,
+        starts=None,
+        proper_starts={},
+        beyond_offsets=scaling,
+        log_concave=packed.program.density.gaussian,
+        kinds=network.kind[plan.variables],
+        initial=initial[plan.variables],
+        work=plan.work,
+    )
+    packed.program.numbers[packed.guesses] = next(space.guesses())
+    _check_reading(space, tracer, network, plan, stated)
+    return space
+
+
+def rebuilt(space: StateSpace, snapshot: Snapshot) -> StateSpace:
+    """Return the same kind of form with the same latents, for another snapshot of its model."""
+    if isinstance(space, GeneralSpace):
+        return build_general(snapshot, space.latents)
+    return build.build(snapshot, space.latents, ())
