@@ -1,5 +1,6 @@
 """The Laplace value and gradient, through a compiled PyMC model, at points that keep changing."""
 
+import nonlinear
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -43,6 +44,37 @@ def beside_tmb():
         answers, seconds = sweep(ours(MODELS[name]()), points[name], 15)
         gap = abs(answers - theirs[1:, : answers.shape[1]]).max()
         assert gap < 1e-4
+        row(name, 1e3 * seconds, 1e3 * theirs[0, 0], theirs[0, 0] / seconds, f"{gap:.0e}")
+
+
+#: By model, its data, and the means and sds of points on the unconstrained scale.
+NONLINEAR = {
+    "theta_logistic": (
+        nonlinear.log_counts,
+        [-2.5, 0.7, 6.7, -2.4, -1.6],
+        [0.2, 0.3, 0.05, 0.15, 0.06],
+    ),
+    "joint_volatility": (
+        nonlinear.returns,
+        [[2.8] * 3, [-1.45] * 3, [-1.0] * 3, [-1.35, -1.15, 0.8]],
+        [0.3, 0.15, 0.15, 0.06],
+    ),
+}
+
+
+def nonlinear_beside_tmb():
+    if not has("TMB"):
+        return
+    header("Laplace value and gradient", "ours, ms", "TMB, ms", "ratio", "largest difference")
+    rng = np.random.default_rng(0)
+    for name, (data, means, sds) in NONLINEAR.items():
+        points = [
+            [np.array(rng.normal(*x)) for x in zip(means, sds, strict=True)] for _ in range(50)
+        ]
+        theirs = in_r("tmb_nonlinear.R", y=data(), points=np.reshape(points, (50, -1)))
+        answers, seconds = sweep(ours(nonlinear.NONLINEAR[name](data())), points, 15)
+        gap = abs(answers - theirs[1:]).max()
+        assert gap < 1e-3
         row(name, 1e3 * seconds, 1e3 * theirs[0, 0], theirs[0, 0] / seconds, f"{gap:.0e}")
 
 

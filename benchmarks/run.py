@@ -23,9 +23,12 @@ import structured
 
 SECTIONS = {
     "everyday": structured.everyday_models,
+    "nonlinear": structured.nonlinear_models,
+    "disguised": structured.disguised_models,
     "larger": structured.larger,
     "cores": structured.two_cores,
     "tmb": gradients.beside_tmb,
+    "tmb_nonlinear": gradients.nonlinear_beside_tmb,
     "extras": gradients.beside_extras,
     "gradient": gradients.beside_the_value,
     "variance": likelihoods.variance,

@@ -4,6 +4,7 @@ import warnings
 
 import arviz as az
 import everyday
+import nonlinear
 import numpy as np
 import nutpie
 from growth import in_new_process, megabytes
@@ -83,6 +84,14 @@ def beside_nutpie(models):
 
 def everyday_models():
     beside_nutpie(everyday.MODELS)
+
+
+def nonlinear_models():
+    beside_nutpie(nonlinear.NONLINEAR)
+
+
+def disguised_models():
+    beside_nutpie(nonlinear.DISGUISED)
 
 
 def one_size(name, argument, size):

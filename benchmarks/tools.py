@@ -83,7 +83,8 @@ def in_r(script, *arguments, **tables):
     with tempfile.TemporaryDirectory() as folder:
         for name, values in tables.items():
             np.savetxt(Path(folder, f"{name}.csv"), values, delimiter=",")
-        shutil.copy(HERE / "tmb.cpp", folder)
+        for template in HERE.glob("*.cpp"):
+            shutil.copy(template, folder)
         done = subprocess.run(
             ["Rscript", HERE / script, *arguments], cwd=folder, capture_output=True, text=True
         )

@@ -22,7 +22,7 @@ class Listing(NamedTuple):
 
 
 class Family(NamedTuple):
-    """The listing of each task, and the numbers of prepared parameters: all, and those that move."""
+    """The listing of each task, and the numbers of all prepared parameters and of moving ones."""
 
     listings: list[Listing]
     prepared: int

@@ -110,7 +110,7 @@ class _Expansion(NamedTuple):
     safe_curvature: list[Expr]
 
 
-def _expand(value: Expr, q: int) -> _Expansion:
+def expand_by_site(value: Expr, q: int) -> _Expansion:
     """Differentiate a log density of q signals twice, and share the result among its sites."""
     sites = site_signals(q)
     first = [derivative(value, signal(a)) for a in range(q)]
@@ -167,7 +167,7 @@ def write_density(
     raw_leaves = [raw_parameter(i) for i in sorted(varying)]
     on_varying = depending([log_density], raw_leaves)
     leaves = [slots[x] for x in prepared if x in on_varying]
-    rows = _expand(substitute(log_density, slots), q)
+    rows = expand_by_site(substitute(log_density, slots), q)
 
     preparing = [(f"out[{i}, k] =", x) for i, x in enumerate(prepared)]
     expanding = [store for i, row in enumerate(rows) for store in _by_site(i, row, width)]

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,16 +18,17 @@ from .._ops.program import Program
 from . import build
 from .general import rules, tables
 from .general.network_graph import NetworkGraph
-from .general.potentials import potential_terms
 from .general.schedule import Schedule, schedule
 from .general.tracer import GeneralTracer
-from .latents.forms import Form
+from .latents.distribution_rules import is_written_out
+from .latents.forms import Coefficients, Form
 from .latents.selection import is_series
 from .lowering import checks, student_t
 from .lowering.clock import time_axis
 from .lowering.combine import without_derivatives
 from .lowering.packing import CoefficientTable
 from .lowering.readout import Readout
+from .model.gap_laws import log_prior
 from .model.logp import has_latent_covariance
 from .model.snapshot import Snapshot
 from .observations.terms import TermBatch, read_terms, source_of, student_t_source
@@ -41,6 +43,13 @@ _SPREADS = (0.01, 1.0)
 _MOST_WORK = 4_000_000_000
 
 
+class TermSites(NamedTuple):
+    """Where a batch of terms is among the sites, and where their signals (terms, signals) are."""
+
+    terms: Ints
+    signals: Ints
+
+
 @dataclass
 class GeneralSpace(StateSpace):
     """A `StateSpace` whose state is the front of a network, and whose sites are its variables."""
@@ -50,17 +59,17 @@ class GeneralSpace(StateSpace):
     initial: Array
     #: The multiplications of one elimination.
     work: int
-
-    @property
-    def has_gaussian_shocks(self) -> bool:
-        return False
+    #: For each of the `batches`, which hold the data alone.
+    term_sites: list[TermSites]
+    #: From an entry of their table of coefficients to one of the program's.
+    renumber: Ints
 
     def _of_shocks(self, values: Array) -> Array:
         """Return a guess in which only the shocks count."""
         return np.where(np.isin(self.kinds, (NORMAL, FLAT)), values, 0.0)
 
     def guesses(self) -> Iterator[ArrayLike]:
-        """Yield the initial values with some noise, and with any flat shocks level with the data."""
+        """Yield the initial values with some noise, and then flat shocks level with the data."""
         noise = np.random.default_rng(0).standard_normal(self.initial.size)
         for spread in _SPREADS:
             yield self._of_shocks(self.initial + spread * noise)
@@ -116,16 +125,30 @@ def _places(network: NetworkGraph, plan: Schedule) -> Ints:
     return place
 
 
+def _term_sites(network: NetworkGraph, plan: Schedule) -> list[TermSites]:
+    site = np.zeros(network.kind.size, dtype=np.int64)
+    site[plan.variables] = np.arange(plan.variables.size)
+    return [TermSites(site[x.nodes], site[x.parents]) for x in network.terms]
+
+
+def _own_time_axis(snapshot: Snapshot, name: str) -> int:
+    """Return the axis of time of a process whose values are flat shocks."""
+    x = snapshot.free[name]
+    if not is_written_out(x.dist.owner.op):
+        return int(x.dist.ndim - x.dist.owner.op.ndim_supp)
+    if x.any_law:  # a `Markov` has a density for each time, and any vector comes after that
+        return int(log_prior(snapshot, name).ndim - 1)
+    return 0  # as `scan` stacks its steps
+
+
 def _time_axes(snapshot: Snapshot, network: NetworkGraph, forms: dict[str, Form]) -> dict[str, int]:
     """Return the axis of time of each latent that has one."""
     variables = network.timed()
     axes = {}
     for name, form in forms.items():
         axis = time_axis(variables, form)
-        x = snapshot.free[name]
-        if axis is None and is_series(x.dist):  # whose values are flat shocks
-            axis = max(0, x.dist.ndim - x.dist.owner.op.ndim_supp)
-            axis = min(axis, x.dist.ndim - 1)
+        if axis is None and is_series(snapshot.free[name].dist):
+            axis = _own_time_axis(snapshot, name)
         if axis is not None:
             axes[name] = axis
     return axes
@@ -158,7 +181,9 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
     potentials = [n for n, x in snapshot.potentials.items() if snapshot.reads(x) & forms.keys()]
     data = [batch for name in observed for batch in _data_terms(tracer, name)]
-    stated = data + [batch for name in potentials for batch in potential_terms(tracer, name)]
+    stated = data + [
+        x for name in potentials for x in tracer.summed(name, snapshot.potentials[name])
+    ]
     if not stated:
         raise build.unobserved(latents)
     terms = [*stated, *tracer.priors, *_student_t_terms(tracer)]
@@ -179,12 +204,18 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     readout = Readout(tracer.network, network.variables, _places(network, plan), forms, nu)
     signs = tracer.network.signs()
     linear = network.variables.definitions
-    used = [linear.select(network.is_needed[linear.element]), readout.terms, nu, signs]
+    used: list[Form | Coefficients] = [
+        linear.select(network.is_needed[linear.element]),
+        readout.terms,
+        nu,
+        signs,
+    ]
     entries = [x.entry for x in used] + [y.entry for x in network.families for y in x.parameters]
     table = CoefficientTable.of(tracer.network, entries)
     readout.renumber(table.renumber)
+    signals = max([1, *(len(x.signals) for x in data)])
     try:
-        packed = tables.pack(network, plan, signs, table, tracer.varying_entries())
+        packed = tables.pack(network, plan, signs, table, tracer.varying_entries(), signals)
     except NotImplementedError as error:
         raise without_derivatives(terms, error) from None
 
@@ -206,7 +237,7 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         packed=packed,
         term_order=np.arange(sum(x.at.size for x in data)),
         readout=readout,
-        diffuse=np.count_nonzero(network.kind[plan.variables] == FLAT) > by_density,
+        diffuse=bool(np.count_nonzero(network.kind[plan.variables] == FLAT) > by_density),
         student_t_nu=Form.zero(()),
         roles=none,
         particle_only=[],
@@ -220,6 +251,8 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         kinds=network.kind[plan.variables],
         initial=initial[plan.variables],
         work=plan.work,
+        term_sites=_term_sites(network, plan)[: len(data)],
+        renumber=table.renumber,
     )
     packed.program.numbers[packed.guesses] = next(space.guesses())
     _check_reading(space, tracer, network, plan, stated)

@@ -95,7 +95,7 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
 
 
 def _by_default(snapshot: Snapshot) -> StateSpace:
-    """Return the form for the Kalman filter if that can take any series, or else the general one."""
+    """Return the Kalman filter's form if that can take any series, or else the general one."""
     try:
         return _with_default_latents(snapshot)
     except NoLatents:
@@ -148,9 +148,9 @@ def require_filter(space: StateSpace, verb: str) -> None:
     """Refuse the general form, on behalf of a verb that takes the data in turn."""
     if isinstance(space, GeneralSpace):
         raise ModelError(
-            f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear process or an "
-            "ssm.Markov, whose observations each read a few of its values. Write the model so, or "
-            "use ssm.smooth and ssm.compute_log_likelihood."
+            f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear process or "
+            "an ssm.Markov, whose observations each read a few of its values. Write the model so, "
+            "or use ssm.smooth and ssm.compute_log_likelihood."
         )
 
 

@@ -101,7 +101,7 @@ class StateSpace(Partition):
 
     @property
     def has_gaussian_shocks(self) -> bool:
-        """Whether the prior of the latents is Gaussian: linear, and without Student-t shocks."""
+        """Whether a Gaussian proposal takes all shocks: none is Student-t, or for particles."""
         return not self.particle_only and not self.has_student_t
 
     @property

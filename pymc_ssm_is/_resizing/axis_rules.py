@@ -173,6 +173,12 @@ class _Rules:
         traced = self.node.outputs[: len(timed) - op.info.n_seqs + op.info.n_nit_sot]
         yield from (Link((x, 0), (traced[0], 0)) for x in (*timed, *traced[1:]))
 
+    def convolution(self) -> Iterator[Link]:
+        """Link the batch axes, and the last axis of the longer input."""
+        series = max(self.node.inputs[:2], key=lambda x: self.shape(x)[-1])
+        yield from self.batch(self.out.ndim - 1)
+        yield Link((series, series.ndim - 1), (self.out, self.out.ndim - 1))
+
     def all(self) -> Iterator[Link]:
         """Apply the rule for this kind of node, if there is one."""
         op = self.node.op
@@ -213,6 +219,8 @@ class _Rules:
             yield from self.update(x, self.node.inputs[1])
         elif "Subtensor" in name:
             yield from self.index(x)
+        elif type(core_op(self.node)).__name__ == "Convolve1d":
+            yield from self.convolution()
         elif isinstance(op, Scan):
             yield from self.scan()
         elif signature := getattr(op, "gufunc_signature", None) or getattr(op, "signature", None):

@@ -8,7 +8,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor import TensorConstant
 
 from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM, Evaluator
@@ -26,6 +27,7 @@ from .resizer import CannotResize, Resizer
 _TRIAL_RANGE = (0.05, 0.1)
 #: The past may differ by this share, which allows for rounding in single precision.
 _SAME = 1e-6
+_MOST_AXES = 3
 
 
 @dataclass
@@ -97,6 +99,11 @@ def _grow(
     given = {name: grow_data(resizer, name, values) for name, values in data.items()}
 
     gains = [resizer.growth(time) for time in times]
+    if not times:
+        raise ModelError(
+            f"{listed(space.latents)} has no steps in time that could go on. Add the future rows "
+            "to the model, with NaN for their observations, and pass the result to ssm.smooth."
+        )
     if steps and steps not in gains:
         raise ModelError(
             f"{listed(space.latents)} cannot go on by {steps} steps. Check `steps` against "
@@ -146,6 +153,23 @@ def _longer_graphs(
                     f"{message} Or name in `var_names` what to forecast instead."
                 ) from None
     return graphs
+
+
+def _check_potentials(resizer: Resizer, space: StateSpace) -> None:
+    """Refuse a Potential that may be a prior of the future too. One that holds data is not."""
+    snapshot = resizer.snapshot
+    for name, potential in snapshot.potentials.items():
+        read = snapshot.reads(potential).intersection(space.latents)
+        growing = {x for x in read if any(resizer.gains(snapshot.free[x].placeholder))}
+        constants = [x for x in graph_inputs([potential]) if isinstance(x, TensorConstant)]
+        # A shape has a number for each axis, which is fewer than any series has.
+        has_data = any(x.data.size > _MOST_AXES and np.ptp(x.data.astype(float)) for x in constants)
+        if growing and not (has_data and growing <= space.time_axes.keys()):
+            raise ModelError(
+                f"The Potential '{name}' shapes {listed(sorted(growing))}, and has no clear "
+                "continuation in time. Add the future rows to the model, with NaN for their "
+                "observations, and pass the result to ssm.smooth."
+            )
 
 
 def _check_past(resizer: Resizer, latents: list[str]) -> None:
@@ -217,12 +241,14 @@ def extend(
         resizer.replaced[var] = pt.constant(whole, name=name)
     feedback = _feedback(resizer, growing, given)
 
+    _check_potentials(resizer, space)
     graphs = _longer_graphs(resizer, names, space.latents, var_names)
     _check_past(resizer, space.latents)
     read = set(ancestors(list(graphs.values())))
     extended = resizer.resized(
         {},
         deterministics={x: graphs[x] for x in snapshot.deterministics if x in graphs},
+        potentials={name: resizer.past(x) for name, x in snapshot.potentials.items()},
         observed={k: x._replace(dist=resizer.past(x.dist)) for k, x in snapshot.observed.items()},
     )
     return FutureModel(

@@ -5,7 +5,13 @@ from typing import Any
 import pymc as pm
 from rich.theme import Theme
 
-from .._inference.mcmc.full_bayes import Request, sample_joint_posterior, sample_posterior
+from .._errors import Declined
+from .._inference.mcmc.full_bayes import (
+    Request,
+    sample_as_written,
+    sample_joint_posterior,
+    sample_posterior,
+)
 from .._inference.mcmc.options import Initvals, read_options
 from .._inference.smoothing.forms import for_method
 from .._methods import Method, is_auto
@@ -20,16 +26,17 @@ from .._types import Names, Result, Seed
 
 
 def _recognise(
-    model: pm.Model | None, request: Request, latents: Names | None
-) -> tuple[Partition, str]:
-    """Return the state-space form, or else the joint model and the reason for that."""
+    model: pm.Model, request: Request, latents: Names | None
+) -> tuple[Partition | None, str]:
+    """Return the internal form, or else the joint model, if it can be copied, and the reason."""
     try:
         space = recognise(model, latents)
-    except NoLatents as error:
-        joint = as_joint(model)
-        if not is_auto(request.method) or not joint.hyperparameters:
+    except (NoLatents, Declined) as error:
+        if latents is not None or not is_auto(request.method) or not model.free_RVs:
             raise
-        return joint, error.reason
+        if isinstance(error, NoLatents):
+            return as_joint(model), error.reason
+        return None, str(error)
     has_choice = is_auto(request.method) and request.correct
     return space if has_choice else for_method(space, request.method), ""
 
@@ -104,10 +111,17 @@ def sample(
     named = {"tune": tune, "chains": chains, "cores": cores, "initvals": initvals}
     keywords = sample_kwargs | named | {"target_accept": target_accept}
     request = Request(method, correct, latents is not None, var_names)
+    model = pm.modelcontext(model)
     space, why_joint = _recognise(model, request, latents)
-    options = read_options(draws, progressbar, keywords, has_chains=bool(space.hyperparameters))
+    options = read_options(
+        draws, progressbar, keywords, has_chains=space is None or bool(space.hyperparameters)
+    )
     rng = generator(random_seed)
     with progress.themed(theme), threads.blas_limit(blas_cores):
+        if space is None:
+            return arviz_groups.stamped(
+                sample_as_written(model, var_names, why_joint, rng, options)
+            )
         if isinstance(space, StateSpace):
             groups = sample_posterior(space, request, rng, options)
         else:

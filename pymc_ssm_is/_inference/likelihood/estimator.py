@@ -128,8 +128,8 @@ class Estimator:
         """Refuse a method without a gradient, on behalf of this verb."""
         if self.space.particle_only:
             raise ModelError(
-                f"ssm.{verb} needs a gradient, and {listed(self.space.particle_only)} can be treated "
-                "by particle filters only, which have none. Use ssm.sample."
+                f"ssm.{verb} needs a gradient, and {listed(self.space.particle_only)} can be "
+                "treated by particle filters only, which have none. Use ssm.sample."
             )
         if self.has_particles:
             raise ModelError(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._errors import ModelError, listed
+from ..._errors import Declined, ModelError, listed
 from ..._kernels.system import statuses
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
@@ -37,9 +37,12 @@ def failure(space: StateSpace, status: int, point: Point) -> ModelError:
             f"{observed} determines {latents} beyond double precision. Raise the sd of the noise "
             "to 1e-5 of theirs or more, or narrow a very wide start"
         )
-    return ModelError(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")
+    # A proper posterior exists without a smooth mode too, so NUTS on the joint model may serve.
+    kind = Declined if status == statuses.NO_MODE and not space.diffuse else ModelError
+    return kind(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")
 
 
 def at_initial_point(cause: ModelError | str) -> ModelError:
     """Return the error for a search or a chain that cannot even start."""
-    return ModelError(f"{cause} This is the initial point; `initvals` gives another.")
+    kind = Declined if isinstance(cause, Declined) else ModelError
+    return kind(f"{cause} This is the initial point; `initvals` gives another.")

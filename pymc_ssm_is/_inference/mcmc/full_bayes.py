@@ -1,18 +1,20 @@
 """Full Bayes: take the cheapest route that works, and lay its draws out as a result."""
 
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 
-from ..._errors import listed, warn
+from ..._errors import Declined, listed, warn
 from ..._methods import Method, is_auto
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.partition import Partition, joint_partition
 from ..._recognition.precision_form import PrecisionForm
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
-from ..._results.derived import DerivedVariables
+from ..._results.derived import DerivedVariables, names_in
 from ..._types import Groups, Layout, Names
 from ..diagnostics.prior_conflict import check_starts
 from ..diagnostics.soundness import MANY_MODES
@@ -20,7 +22,9 @@ from ..precision.parabolic import Unsuited
 from ..smoothing.at_point import smooth_at
 from ..smoothing.forms import for_params
 from ..smoothing.moments import STATISTICS, of_chains
+from . import correction, pymc_sampler
 from .by_route import Sampled, by_general, by_joint_model, by_kalman, by_precision
+from .chains import Chains
 from .optional_groups import check_request, with_optional_groups
 from .options import Options
 from .routes import Plan, Route, plan
@@ -78,8 +82,7 @@ def _laid_out(
 
 def _at_the_point(
     space: StateSpace,
-    method: Method | str,
-    derived: DerivedVariables,
+    request: Request,
     rng: np.random.Generator,
     options: Options,
 ) -> Groups:
@@ -91,11 +94,12 @@ def _at_the_point(
         )
     check_starts(space, {})
     layout = Layout(options.chains, options.draws)
-    groups = smooth_at(space, method, {}, layout, derived, rng, bool(options.progressbar))
+    derived = DerivedVariables(space, request.var_names)
+    groups = smooth_at(space, request.method, {}, layout, derived, rng, bool(options.progressbar))
     return _with_route(groups, space.latents)
 
 
-def _why_not(space: StateSpace, form: Partition, reason: object) -> str:
+def _why_not(space: StateSpace, form: Partition, reason: str) -> str:
     """Return why the latents of a form are not integrated out, as a sentence."""
     if isinstance(form, GeneralSpace):
         return f"{listed(form.latents)} cannot be integrated out, since {reason}."
@@ -103,17 +107,36 @@ def _why_not(space: StateSpace, form: Partition, reason: object) -> str:
 
 
 def _report_fallback(
-    space: StateSpace, general: GeneralSpace, otherwise: Route, error: Unsuited, options: Options
+    space: StateSpace, form: Partition, otherwise: Route, reason: str, options: Options
 ) -> None:
     """Say what takes the place of the general route, and warn if that may miss a mode too."""
-    if otherwise is Route.KALMAN and space.declined:
-        options.log(f"{_why_not(space, general, error)} NUTS takes {listed(space.declined)}.")
-    if str(error) == MANY_MODES and not space.particle_only:
+    if isinstance(form, GeneralSpace) and otherwise is Route.KALMAN and not space.is_general:
+        heir = f"NUTS takes {listed(space.declined)}." if space.declined else "Particles take over."
+        options.log(f"{_why_not(space, form, reason)} {heir}")
+    if reason == MANY_MODES and not space.particle_only:
         warn(
-            f"The posterior of {listed(general.latents)} has a second mode, and a chain of NUTS "
-            "may stay in one. Compare many chains. If the data do not tell the sign of a latent, "
-            "write the model in terms of its size."
+            f"The posterior of {listed(form.latents)} has a second mode, and a chain of NUTS may "
+            "stay in one. Compare many chains. If the data do not tell the sign of a latent, write "
+            "the model in terms of its size."
         )
+
+
+def _by_form(
+    space: StateSpace,
+    form: PrecisionForm | GeneralSpace,
+    wanted: list[str],
+    starts: list[Start],
+    rng: np.random.Generator,
+    options: Options,
+) -> Sampled:
+    """Take the precision route or the general one, or raise `Unsuited`."""
+    derived = DerivedVariables(form, wanted)
+    if isinstance(form, GeneralSpace):
+        return by_general(space, form, derived, starts, rng, options)
+    try:
+        return by_precision(space, form, derived, starts[0], rng, options)
+    except Unsuited as error:
+        raise Unsuited(f"the sparse precision did not serve, since {error}") from None
 
 
 def _by_best_route(
@@ -126,36 +149,28 @@ def _by_best_route(
     starts = read_starts(space, options.initvals)
     form, otherwise, reason = _plan(space, request, starts, options)
     wanted = [*space.hyperparameters, *derived.names]
-    why_joint = _why_not(space, space, reason)
-    try:
-        if isinstance(form, PrecisionForm):
-            own = DerivedVariables(form, wanted)
-            sampled = by_precision(space, form, own, starts[0], rng, options)
-            return _laid_out(space, derived.names, sampled, began, options)
-        if form is not None:
-            sampled = by_general(space, form, DerivedVariables(form, wanted), starts, rng, options)
-            return _laid_out(space, derived.names, sampled, began, options)
-    except Unsuited as error:
-        failure = (
-            str(error)
-            if isinstance(form, GeneralSpace)
-            else f"the sparse precision did not serve, since {error}"
-        )
-        why_joint = _why_not(space, form or space, failure)
-        if isinstance(form, GeneralSpace):
-            _report_fallback(space, form, otherwise, error, options)
+    lay_out = partial(_laid_out, space, derived.names, began=began, options=options)
+    if form is not None:
+        try:
+            return lay_out(_by_form(space, form, wanted, starts, rng, options))
+        except Unsuited as error:
+            reason = str(error)
+    why_joint = _why_not(space, form or space, reason)
+    _report_fallback(space, form or space, otherwise, reason, options)
 
-    if otherwise is Route.JOINT:
-        options.log(f"Sampling the joint model: {why_joint}")
-        joint = joint_partition(space.snapshot, space.predictive)
-        sampled = by_joint_model(joint, DerivedVariables(joint, wanted), starts, rng, options)
-    elif space.hyperparameters:
-        sampled = by_kalman(space, request.method, request.correct, derived, starts, rng, options)
-    else:
-        space = for_params(space, request.method, {})
-        own = DerivedVariables(space, request.var_names)
-        return _at_the_point(space, request.method, own, rng, options)
-    return _laid_out(space, derived.names, sampled, began, options)
+    if otherwise is Route.KALMAN:
+        method, correct = request.method, request.correct
+        try:
+            if not space.hyperparameters:
+                return _at_the_point(for_params(space, method, {}), request, rng, options)
+            return lay_out(by_kalman(space, method, correct, derived, starts, rng, options))
+        except Declined as error:
+            if request.latents_are_named or not is_auto(method):
+                raise
+            why_joint = str(error)
+    options.log(f"Sampling the joint model: {why_joint}")
+    joint = joint_partition(space.snapshot, space.predictive)
+    return lay_out(by_joint_model(joint, DerivedVariables(joint, wanted), starts, rng, options))
 
 
 def sample_posterior(
@@ -182,3 +197,19 @@ def sample_joint_posterior(
     sampled = by_joint_model(joint, derived, starts, rng, options)
     groups = _laid_out(joint, derived.names, sampled, began, options)
     return with_optional_groups(joint, groups, rng, options)
+
+
+def sample_as_written(
+    model: pm.Model,
+    var_names: Names | None,
+    reason: str,
+    rng: np.random.Generator,
+    options: Options,
+) -> Groups:
+    """Return all the groups for a model that cannot even be copied, for this reason."""
+    options.log(f"Sampling the joint model, as pm.sample does. {reason}")
+    names = None if var_names is None else names_in(var_names)
+    groups = pymc_sampler.run_as_written(model, names, rng, options)
+    layout = Layout(*(groups["posterior"].sizes[x] for x in ("chain", "draw")))
+    equal = correction.weighted(Chains({}, layout, {}), {}, np.zeros(layout), "none", None, rng)
+    return _with_route(groups | {"importance": equal.importance}, [])

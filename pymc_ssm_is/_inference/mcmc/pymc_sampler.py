@@ -1,5 +1,6 @@
 """Run `pm.sample` on a model of the hyperparameters: the marginal one, or the joint one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import pymc as pm
 from ..._compat import PYMC6, groups_of, nutpie_options
 from ..._errors import listed
 from ..._recognition.partition import Partition
+from ..._recognition.state_space import StateSpace
 from ..._results.user_params import UserParams
 from ..._runtime.progress import THEME
 from ..._runtime.seeds import short_seed
+from ..._types import Groups
 from .chains import Chains, whole_draws
 from .options import NUTS_SETTINGS, Options
 from .starts import Start
@@ -19,6 +22,9 @@ from .starts import Start
 _FOR_NUTPIE = {"nuts_sampler", "nuts", "discard_tuned_samples"} | (
     {"backend", "compile_kwargs"} if PYMC6 else set()
 )
+
+#: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
+_SERIES_TARGET_ACCEPT = 0.9
 
 
 def _sampler(space: Partition, starts: list[Start], options: Options) -> str:
@@ -78,6 +84,8 @@ def run(
     options: Options,
 ) -> Chains:
     """Sample a model whose free variables are the hyperparameters of `space`."""
+    if isinstance(space, StateSpace) and space.declined and options.target_accept is None:
+        options = replace(options, target_accept=_SERIES_TARGET_ACCEPT)
     keywords = _keywords(_sampler(space, starts, options), options)
     initvals = [{name: x.point[name] for name in x.named} for x in starts]
     if len(starts) > 1:
@@ -98,3 +106,15 @@ def run(
     groups = whole_draws(groups_of(trace) or {}, space.hyperparameters)
     draws, layout = UserParams(space).in_posterior(groups["posterior"])
     return Chains(draws, layout, groups)
+
+
+def run_as_written(
+    model: pm.Model, var_names: list[str] | None, rng: np.random.Generator, options: Options
+) -> Groups:
+    """Return all the groups of `pm.sample` on the user's own model."""
+    keywords = _keywords(options.for_pymc.get("nuts_sampler", "pymc"), options)
+    if var_names is not None:
+        var_names = list(dict.fromkeys([*(x.name for x in model.free_RVs), *var_names]))
+    keywords |= {"var_names": var_names, "initvals": options.initvals}
+    keywords["idata_kwargs"] = dict(options.idata_kwargs)
+    return groups_of(pm.sample(model=model, random_seed=short_seed(rng), **keywords)) or {}

@@ -4,5 +4,6 @@
 - `future_observations`: its observations and Deterministics, given the future latents.
 - `leave_one_out`: the density of each observation given all the others.
 - `loo_cavity`: that density from one Gaussian approximation, which is the usual way.
+- `loo_general`: what that needs of the general form.
 - `loo_draws`: draws of each observation given all the others.
 """

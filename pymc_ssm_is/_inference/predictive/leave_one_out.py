@@ -9,6 +9,7 @@ from scipy import special
 
 from ..._arrays import Ints
 from ..._compat import groups_of
+from ..._errors import ModelError, listed
 from ..._methods import Method
 from ..._recognition.general_space import rebuilt
 from ..._recognition.model.logp import by_observation
@@ -164,6 +165,11 @@ def leave_one_out(
     predictive: bool = False,
 ) -> Groups:
     """Return the group `log_likelihood` for a posterior, and if asked `posterior_predictive`."""
+    if not plain.observed:
+        raise ModelError(
+            f"Only Potentials read {listed(plain.latents)}, so there is no observation to leave "
+            "out. Write the likelihood as an observed variable, for instance with pm.CustomDist."
+        )
     space = plain.remembered("whole observations", lambda: _whole_observations(plain))
     observed = space.snapshot.observed
     draws, layout = UserParams(space).draws_or_point(result)

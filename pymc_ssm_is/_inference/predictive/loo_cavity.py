@@ -26,7 +26,7 @@ from ..._kernels.dispatch.columns import (
 )
 from ..._methods import EIS
 from ..._ops.job import Driver, job_settings
-from ..._recognition.build import build
+from ..._recognition.general_space import GeneralSpace, rebuilt
 from ..._recognition.model.missing import maskable, showing
 from ..._recognition.partition import LOCK
 from ..._recognition.state_space import StateSpace
@@ -36,6 +36,7 @@ from ..._types import Draws
 from ..filtering.windows import Observation
 from ..likelihood.estimator import Estimator
 from ..smoothing import choose_smoother
+from . import loo_general
 from .loo_draws import Cavities
 
 #: Twice those of a proposal, since here the parabolas themselves are the answer.
@@ -95,9 +96,7 @@ def _from_summary(summary: Array, q: int) -> tuple[Array, Array]:
 def _by_ratios(space: StateSpace, draws: Draws, count: int, left_out: list[Observation]) -> Array:
     """Return densities (draws, observations), as the likelihood with each over that without."""
     with LOCK:
-        masked = space.remembered(
-            "masked", lambda: build(maskable(space.snapshot), space.latents, ())
-        )
+        masked = space.remembered("masked", lambda: rebuilt(space, maskable(space.snapshot)))
 
     def log_likelihoods(masks: dict[str, Mask]) -> Array:
         own = masked.on(showing(masked.snapshot, masks))
@@ -140,6 +139,8 @@ def _correct(space: StateSpace, draws: Draws, name: str, densities: Array, outli
 
 def summaries_at(space: StateSpace, draws: Draws, count: int) -> list[Array]:
     """Return the summary of the EIS approximation at each draw."""
+    if isinstance(space, GeneralSpace):
+        return loo_general.summaries_at(space, draws, count)
     q = space.program.density.signals
     inputs = space.inputs_for(draws, count)
     driver = Driver.EIS_SCALAR if q == 1 else Driver.EIS_GENERAL

@@ -15,7 +15,7 @@ from ..._results.user_params import UserParams
 from ..._types import Params
 from ..diagnostics.soundness import doubt
 
-_log = logging.getLogger("pymc")
+_log = logging.getLogger("pymc.ssm_is")
 
 
 def for_method(space: StateSpace, method: Method | str) -> StateSpace:

@@ -24,6 +24,9 @@ SITE_TABLE_WIDTH = 4
 MEAN, SLOPE, CURVATURE, VARIANCE, LOG_CORRECTION = range(5)
 # The caller chooses how much of that is worked out, by the number of columns that it asks for.
 MEANS_ONLY, WITH_VARIANCES, WITH_CORRECTIONS = 1, 4, 5
+# In the general form each variable is a site, with a mean and a variance. For a term, the lower
+# triangle of the covariance of its signals follows, as far as there is room.
+FIRST_COVARIANCE = 4
 
 # The *summary* of a filter starts with each term's log density given all earlier ones. From a
 # particle filter, as many equally weighted values of the signal follow as there is room for.

@@ -89,7 +89,7 @@ def _halfway(P: Pattern, Q: Quadratic, i: int, row: Array, pivot: float, out: Ar
 
 @routine
 def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple[float, float]:
-    """Fill in the chain. Return the model's maximum, and the squared length in sds of the way there.
+    """Fill in the chain. Return the model's maximum, and the squared distance to it in sds.
 
     Both are NaN if it has no maximum.
     """

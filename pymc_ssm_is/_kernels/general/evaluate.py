@@ -1,12 +1,22 @@
 """The log-likelihood of a model in the general form, its gradient, and weighted paths."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from ..._arrays import Array, Index, Ints
-from ..compile.jit import entry, routine
-from ..dispatch.columns import FIRST_OPTION, KEY, MEAN, N_FIT, PARTICLES, ROUNDS, VARIANCE
+from ..compile.jit import entry, loop, routine
+from ..dispatch.columns import (
+    FIRST_COVARIANCE,
+    FIRST_OPTION,
+    KEY,
+    MEAN,
+    N_FIT,
+    PARTICLES,
+    ROUNDS,
+    VARIANCE,
+)
 from ..dispatch.problem import Request
 from ..importance.sampler import conclude
 from ..numerics.random import stream
@@ -19,8 +29,11 @@ from .functions import prepare, prepare_rev
 from .proposal import Stage, fitting_paths, laplace_rev, new_stage, refit, stage_rev
 from .structures import (
     CHUNK,
+    TERM,
     Numbers,
+    Pattern,
     Problem,
+    Quadratic,
     is_shock,
     new_paths,
     read_library,
@@ -30,11 +43,23 @@ from .twisted import run_filters
 
 #: What two counts of the header mean in this form: the library's constants, and the rows of `work`.
 CONSTANTS, WORK_ROWS = tables.NODES, tables.PREPARED
+#: A NumPy integer: for a literal, Numba would compile `new_paths` once more.
+_ONE_LANE = cast(int, np.int64(1))
+
+
+@loop
+def _covariances(P: Pattern, i: int, Q_bar: Quadratic, out: Array) -> None:
+    """Read the covariance of a term's signals from the derivatives of the log volume."""
+    pair = 0
+    for a in range(P.edge_start[i + 1] - 1 - P.edge_start[i]):
+        for b in range(min(a + 1, out.size - pair)):
+            out[pair] = Q_bar.curvature[P.pair_start[i] + pair] * (2.0 if a == b else 1.0)
+            pair += 1
 
 
 @routine
 def _summarise(problem: Problem, stage: Stage, summary: Array) -> None:
-    """Fill in the centre of each variable, and its variance if there is room."""
+    """Fill in the centre of each variable, and the variances if there is room."""
     for i in range(len(summary)):
         summary[i, MEAN] = stage.Q.centre[i]
     if summary.shape[1] > VARIANCE:
@@ -43,6 +68,8 @@ def _summarise(problem: Problem, stage: Stage, summary: Array) -> None:
         eliminate_rev(problem, stage.Q, stage.C, 0.0, bar.C, bar.Q)
         for i in range(len(summary)):
             summary[i, VARIANCE] = -2.0 * bar.C.pivot[i]
+            if problem.P.kind[i] == TERM:
+                _covariances(problem.P, i, bar.Q, summary[i, FIRST_COVARIANCE:])
 
 
 @routine
@@ -52,7 +79,7 @@ def _estimate(
     """Return the status and the log-likelihood of one group, and fill in all that is asked for."""
     has_particles = request.options.size > 0
     stages = [new_stage(problem)]
-    path = new_paths(problem, np.int64(1))
+    path = new_paths(problem, _ONE_LANE)
     tolerance = mode.ROUGH if has_particles else mode.PRECISE
     status, maximum = mode.find_mode(problem, guess, tolerance, stages[0].Q, stages[0].C, path)
     if request.summary.size:
@@ -97,7 +124,7 @@ def _estimate(
     if request.gradient and math.isfinite(value):
         log_volume_rev(problem.P, stage.C, bar.C)
         for k in range(len(stages) - 1, 0, -1):
-            stage_rev(problem, stages[k - 1], fitting, stages[k], np.float64(0), bar, numbers_bar)
+            stage_rev(problem, stages[k - 1], fitting, stages[k], 0.0, bar, numbers_bar)
         laplace_rev(problem, stages[0], path, maximum_bar, bar, numbers_bar)
     return OK, value
 

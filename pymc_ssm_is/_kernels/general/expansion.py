@@ -40,11 +40,11 @@ def _store_means(problem: Problem, batch: Batch, Q: Quadratic) -> None:
     share = 1.0 / lanes
     for k in range(edges):
         row = result(problem, batch.family, EXPAND, k)
-        for j in range(batch.count):
+        for j in range(batch.size):
             Q.slope[P.edge_start[own[j]] + k] = share * sum_of(row, j * lanes, lanes)
     for k in range(pairs):
         row = result(problem, batch.family, EXPAND, edges + k)
-        for j in range(batch.count):
+        for j in range(batch.size):
             Q.curvature[P.pair_start[own[j]] + k] = share * sum_of(row, j * lanes, lanes)
 
 
@@ -57,11 +57,11 @@ def _store_means_rev(problem: Problem, batch: Batch, Q_bar: Quadratic) -> None:
     adjoints = problem.work[first_adjoint(problem, batch.family) :]
     share = 1.0 / lanes
     for k in range(edges):
-        for j in range(batch.count):
+        for j in range(batch.size):
             bar = Q_bar.slope[P.edge_start[own[j]] + k]
             repeat_to(adjoints[k], j * lanes, lanes, share * bar)
     for k in range(pairs):
-        for j in range(batch.count):
+        for j in range(batch.size):
             bar = Q_bar.curvature[P.pair_start[own[j]] + k]
             repeat_to(adjoints[edges + k], j * lanes, lanes, share * bar)
 

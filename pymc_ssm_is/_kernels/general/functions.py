@@ -7,7 +7,7 @@ several times its body.
 
 from typing import NamedTuple
 
-from ..._arrays import Array
+from ..._arrays import Array, Index
 from ..compile.jit import inline, loop, view
 from . import interpreter
 from .structures import (
@@ -29,11 +29,11 @@ from .structures import (
 
 
 class Batch(NamedTuple):
-    """Some members of a family: `count` of them, from its member number `first` on."""
+    """Some members of a family: `size` of them, from its member number `first` on."""
 
     family: int
     first: int
-    count: int
+    size: int
     lanes: int
 
 
@@ -105,9 +105,9 @@ def alone(problem: Problem, i: int, lanes: int) -> Batch:
 
 
 @view
-def members(problem: Problem, batch: Batch) -> Array:
+def members(problem: Problem, batch: Batch) -> Index:
     first = problem.P.member_start[batch.family] + batch.first
-    return problem.P.members[first : first + batch.count]
+    return problem.P.members[first : first + batch.size]
 
 
 @view
@@ -129,7 +129,7 @@ def execute(problem: Problem, batch: Batch, task: int) -> None:
     library = problem.library
     number = TASKS * batch.family + task
     code = library.code[library.code_start[number] : library.code_start[number + 1]]
-    interpreter.run(code, library.constants, problem.work, batch.count * batch.lanes)
+    interpreter.run(code, library.constants, problem.work, batch.size * batch.lanes)
 
 
 @inline
@@ -147,9 +147,9 @@ def load_parameters(problem: Problem, batch: Batch) -> None:
         row = problem.work[families[batch.family, SIGNALS] + k]
         source = problem.numbers.prepared[_prepared_at(problem, batch, k) :]
         if batch.lanes == 1:
-            copy_to(row, 0, source[: batch.count])
+            copy_to(row, 0, source[: batch.size])
         else:
-            for j in range(batch.count):
+            for j in range(batch.size):
                 repeat_to(row, j * batch.lanes, batch.lanes, source[j])
 
 
@@ -160,7 +160,7 @@ def load(problem: Problem, batch: Batch, values: Array) -> None:
     own = members(problem, batch)
     for a in range(problem.library.families[batch.family, SIGNALS]):
         row = problem.work[a]
-        for j in range(batch.count):
+        for j in range(batch.size):
             copy_to(row, j * batch.lanes, values[P.parent[P.edge_start[own[j]] + 1 + a]])
     load_parameters(problem, batch)
 
@@ -175,12 +175,12 @@ def load_rev(
     signals = families[batch.family, SIGNALS]
     for a in range(signals):
         row = result(problem, batch.family, task, a)
-        for j in range(batch.count):
+        for j in range(batch.size):
             add_from(values_bar[P.parent[P.edge_start[own[j]] + 1 + a]], 1.0, row, j * batch.lanes)
     for k in range(families[batch.family, MOVING]):
         row = result(problem, batch.family, task, signals + k)
         target = prepared_bar[_prepared_at(problem, batch, k) :]
-        for j in range(batch.count):
+        for j in range(batch.size):
             target[j] += sum_of(row, j * batch.lanes, batch.lanes)
 
 
@@ -189,7 +189,7 @@ def _load_raw(problem: Problem, batch: Batch, raw: Array) -> None:
     size = size_of(problem, batch.family)
     for k in range(problem.library.families[batch.family, RAW]):
         at = problem.P.raw_start[batch.family] + k * size + batch.first
-        copy_to(problem.work[k], 0, raw[at : at + batch.count])
+        copy_to(problem.work[k], 0, raw[at : at + batch.size])
 
 
 @loop
@@ -202,7 +202,7 @@ def prepare(problem: Problem, raw: Array) -> None:
             _load_raw(problem, batch, raw)
             execute(problem, batch, PREPARE)
             for k in range(families[family, PREPARED]):
-                found = result(problem, family, PREPARE, k)[: batch.count]
+                found = result(problem, family, PREPARE, k)[: batch.size]
                 copy_to(problem.numbers.prepared, _prepared_at(problem, batch, k), found)
 
 
@@ -218,10 +218,10 @@ def prepare_rev(problem: Problem, raw: Array, prepared_bar: Array, raw_bar: Arra
             for k in range(families[family, MOVING]):
                 at = _prepared_at(problem, batch, k)
                 row = problem.work[families[family, RAW] + k]
-                copy_to(row, 0, prepared_bar[at : at + batch.count])
+                copy_to(row, 0, prepared_bar[at : at + batch.size])
             execute(problem, batch, PREPARE_REV)
             for k in range(families[family, RAW]):
-                found = result(problem, family, PREPARE_REV, k)[: batch.count]
+                found = result(problem, family, PREPARE_REV, k)[: batch.size]
                 copy_to(raw_bar, problem.P.raw_start[family] + k * size + first, found)
 
 
@@ -239,9 +239,9 @@ def add_terms(problem: Problem, paths: Paths) -> None:
             execute(problem, batch, VALUE)
             found = result(problem, family, VALUE, 0)
             if lanes == 1:
-                paths.log_density[0] += sum_of(found, 0, batch.count)
+                paths.log_density[0] += sum_of(found, 0, batch.size)
             else:
-                for j in range(batch.count):
+                for j in range(batch.size):
                     add_from(paths.log_density, 1.0, found, j * lanes)
 
 
@@ -257,7 +257,7 @@ def add_terms_rev(problem: Problem, paths: Paths, paths_bar: Paths, prepared_bar
         for first in range(0, size_of(problem, family), batch_size(lanes)):
             batch = batch_from(problem, family, first, lanes)
             load(problem, batch, paths.values)
-            for j in range(batch.count):
+            for j in range(batch.size):
                 copy_to(adjoints, j * lanes, paths_bar.log_density)
             execute(problem, batch, VALUE_REV)
             load_rev(problem, batch, VALUE_REV, paths_bar.values, prepared_bar)

@@ -83,7 +83,7 @@ def depths(G: Graph, order: Ints) -> Ints:
 
 @entry
 def assign_slots(G: Graph, order: Ints, is_term: Mask) -> tuple[Ints, Ints]:
-    """Return each variable's slot, the lowest that is free, and the width of the front around it."""
+    """Return each variable's slot, the lowest that is free, and the front's width around it."""
     size = G.start.size - 1
     slot, width = np.zeros(size, np.int64), np.zeros(size, np.int64)
     #: By slot, how many readers its variable still has.

@@ -85,7 +85,7 @@ def draw_shock(row: Array, pivot: float, noise: Array, front: Array, out: Array)
 
 @loop
 def draw(problem: Problem, centre: Array, C: Chain, step: float, paths: Paths) -> None:
-    """Fill in the paths for their noise. Without any they go this share of the way to the maximum."""
+    """Fill in the paths for their noise. Without any, they go this share of Newton's step."""
     P, weight = problem.P, problem.numbers.weight
     noise, values, front, log_density = paths
     lanes = log_density.size

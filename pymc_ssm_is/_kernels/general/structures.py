@@ -95,7 +95,7 @@ class Problem(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """Each node and term as a parabola in the deviations of its parents, or the adjoints of that."""
+    """Each node and term as a parabola in its parents' deviations, or the adjoints of that."""
 
     centre: Array  # (N,) 0 for a term
     #: (edges,) That from the constant is the value at the parents' centres, less the own centre.

@@ -39,7 +39,7 @@ def _recursion_lengths(snapshot: Snapshot, nodes: list[Apply]) -> Iterator[int]:
 
 
 def _stepped_through(snapshot: Snapshot, nodes: list[Apply], curves: set[str]) -> Iterator[str]:
-    """Yield the vectors of which a recursion reads an element at each step, by way of any function."""
+    """Yield the vectors of which a recursion reads an element at each step, in any way."""
     for node in nodes:
         for length in _recursion_lengths(snapshot, [node]):
             steps = node.op.outer_seqs(node.inputs) if isinstance(node.op, Scan) else node.inputs

@@ -49,17 +49,21 @@ def _as_variables(network: Network, signal: Form, owner: str) -> Ints:
     return variables
 
 
-def _families(network: Network, batches: list[TermBatch], kind: int) -> list[Members]:
-    """Sort some batches by their expression, and add the nodes that they need."""
-    by_value: dict[tuple[Expr, int], list[Members]] = {}
+def _members(network: Network, batch: TermBatch, kind: int) -> Members:
+    """Return a batch in terms of variables, and add the nodes that this needs."""
+    name, count = batch.source.name, batch.at.size
+    parents = np.zeros((count, len(batch.signals)), dtype=np.int64)
+    for a, signal in enumerate(batch.signals):
+        parents[:, a] = _as_variables(network, signal, name)
+    nodes = network.chain((1, count), name)[0] if kind == structures.TERM else batch.nodes
+    return Members(kind, batch.log_density, nodes, parents, batch.parameters)
+
+
+def _families(batches: list[Members]) -> list[Members]:
+    """Join the batches that are alike."""
+    by_value: dict[tuple[int, Expr, int], list[Members]] = {}
     for x in batches:
-        name = x.source.name
-        parents = np.zeros((x.at.size, len(x.signals)), dtype=np.int64)
-        for a, signal in enumerate(x.signals):
-            parents[:, a] = _as_variables(network, signal, name)
-        nodes = network.chain((1, x.at.size), name)[0] if kind == structures.TERM else x.nodes
-        own = Members(kind, x.log_density, nodes, parents, x.parameters)
-        by_value.setdefault((x.log_density, len(x.signals)), []).append(own)
+        by_value.setdefault((x.kind, x.value, x.parents.shape[1]), []).append(x)
     return [
         parts[0]._replace(
             nodes=np.concatenate([x.nodes for x in parts]),
@@ -91,6 +95,8 @@ class NetworkGraph:
     is_needed: Mask
     #: With the needed members only.
     families: list[Members]
+    #: The terms, batch by batch.
+    terms: list[Members]
     #: Each variable's row has an entry for each parent but the constant.
     reads: sparse.csr_array
 
@@ -99,10 +105,11 @@ class NetworkGraph:
         cls, network: Network, functions: list[TermBatch], terms: list[TermBatch], latents: Form
     ) -> "NetworkGraph":
         """Return the graph for some terms. The linear rest of the `latents` is drawn afterwards."""
-        families = _families(network, functions, structures.FUNCTION)
-        families += _families(network, terms, structures.TERM)
+        batches = [_members(network, x, structures.TERM) for x in terms]
+        batches += [_members(network, x, structures.FUNCTION) for x in functions]
         variables = Variables.of(network)
-        families = [x._replace(parents=variables.alias[x.parents]) for x in families]
+        batches = [x._replace(parents=variables.alias[x.parents]) for x in batches]
+        families = _families(batches)
         kind = np.array([_KINDS[x] for x in sorted(_KINDS)])[variables.kind]
         for x in families:
             kind[x.nodes] = x.kind
@@ -117,7 +124,7 @@ class NetworkGraph:
         is_end = (kind == structures.TERM) | (in_latents & (kind == structures.FUNCTION))
         is_needed = _behind(reads, np.flatnonzero(is_end))
         needed = [_select(x, is_needed[x.nodes]) for x in families if is_needed[x.nodes].any()]
-        return cls(variables, kind, is_needed, needed, reads)
+        return cls(variables, kind, is_needed, needed, batches[: len(terms)], reads)
 
     def timed(self) -> Variables:
         """Return the variables with definitions through which a shock finds its step's time."""

@@ -1,4 +1,4 @@
-"""Rules for the operations that mix many elements, of which each may be a function of the latents."""
+"""Rules for operations that mix many elements, each of which may be any function of the latents."""
 
 import math
 

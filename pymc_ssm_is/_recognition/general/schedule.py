@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..._arrays import Ints, Mask
 from ..._kernels.general import ordering
@@ -22,6 +22,8 @@ _NARROW = 6
 #: A variable is a hub, as a static effect is, if it has more readers than this and than the root of
 #: the number of variables.
 _FEWEST_READERS = 8
+#: The first sweep finds an end of each part, and the next two run from both ends.
+_SWEEPS = 3
 
 
 class Schedule(NamedTuple):
@@ -63,9 +65,15 @@ def _ranks(reads: sparse.csr_array, depth: Ints) -> Iterator[Ints]:
     local.eliminate_zeros()
     _, part = connected_components(local, directed=False)
     yield part * (depth.max() + 1) + depth
-    sweep = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(local)))
-    yield sweep
-    yield -sweep
+
+    # Sweep each part from a variable that is furthest from any other, and then from the far end.
+    distance = depth
+    for _ in range(_SWEEPS):
+        by_distance = np.lexsort((distance, part))
+        furthest = by_distance[np.diff(part[by_distance], append=-1) != 0]
+        steps = dijkstra(local, directed=False, indices=furthest, unweighted=True, min_only=True)
+        distance = steps.astype(np.int64)
+        yield part * (distance.max() + 1) + distance
 
 
 def schedule(network: NetworkGraph) -> Schedule:
@@ -86,8 +94,8 @@ def schedule(network: NetworkGraph) -> Schedule:
         slot, width = ordering.assign_slots(graph, order, kind == TERM)
         work = int(width @ np.where(is_shock, width, 1 + np.diff(graph.start)))
         starts = np.flatnonzero(np.diff(group[order], prepend=-1))
-        columns = (np.insert(x[order], starts, 0) for x in (numbers, slot, width))
-        found.append(Schedule(*columns, work=work))
+        variables, slot, width = (np.insert(x[order], starts, 0) for x in (numbers, slot, width))
+        found.append(Schedule(variables, slot, width, work))
         if width.max() <= _NARROW:
             break
     return min(found, key=lambda x: x.work)

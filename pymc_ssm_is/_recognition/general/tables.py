@@ -25,7 +25,7 @@ def _starts(counts: Iterable[int] | Ints) -> Ints:
     return np.append(0, np.cumsum(np.asarray(counts), dtype=np.int64))
 
 
-def _with_lengths(arrays: Iterable[Ints]) -> list[Ints]:
+def _with_lengths(arrays: Iterable[np.ndarray]) -> list[Ints]:
     return [part for x in arrays for part in (np.array([x.size]), x.ravel())]
 
 
@@ -98,21 +98,22 @@ class _System:
         for x in members:
             member[x] = np.arange(x.size)
 
-        pattern = Pattern(
-            kind=kind,
-            edge_start=edge_start - edge_start[0],
-            parent=parent,
-            slot=slot,
-            previous=previous,
-            row_start=_starts(self.plan.width[own]),
-            pair_start=_starts(self.pairs[own]),
-            family=self.family[own],
-            member=member,
-            member_start=_starts(counts),
-            members=np.concatenate(members),
-            raw_start=_starts(counts * [len(x.parameters) for x in self.families]),
-            prepared_start=_starts(counts * [x.prepared for x in self.written]),
-        )
+        arrays = {
+            "kind": kind,
+            "edge_start": edge_start - edge_start[0],
+            "parent": parent,
+            "slot": slot,
+            "previous": previous,
+            "row_start": _starts(self.plan.width[own]),
+            "pair_start": _starts(self.pairs[own]),
+            "family": self.family[own],
+            "member": member,
+            "member_start": _starts(counts),
+            "members": np.concatenate(members),
+            "raw_start": _starts(counts * [len(x.parameters) for x in self.families]),
+            "prepared_start": _starts(counts * [x.prepared for x in self.written]),
+        }
+        pattern = Pattern(**{name: x.astype(np.uint32) for name, x in arrays.items()})
         of_kind = np.bincount(kind, minlength=TERM + 1).tolist()
         sizes = tables.Sizes(
             m=int(slot.max()),
@@ -160,8 +161,13 @@ def pack(
     checks: Coefficients,
     table: CoefficientTable,
     varies: Mask,
+    signals: int,
 ) -> Packed:
-    """Return the program. `checks` must not be negative, and `varies` marks the table's entries."""
+    """Return the program.
+
+    `checks` must not be negative, `varies` marks the entries of the table that need a gradient,
+    and `signals` is the most that an observation reads.
+    """
     constants: dict[Expr, int] = {}
     written = [_write(x, varies, constants) for x in network.families]
     system = _System(network, plan, written)
@@ -181,7 +187,6 @@ def pack(
     parts += _with_lengths(_library(network.families, written))
     parts += _with_lengths(x for pattern in patterns for x in pattern)
 
-    signals = max(x.parents.shape[1] for x in network.families)
     density = Density("", 0, 0, signals, all(map(_is_gaussian, network.families)))
     indices = np.concatenate(parts).astype(np.uint32)
     program = Program(indices, np.append(moving.weight, fixed), density, Passes.GENERAL, sizes)

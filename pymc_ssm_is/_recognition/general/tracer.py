@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
@@ -20,6 +21,7 @@ from ..model.snapshot import Snapshot
 from ..observations.terms import Source, TermBatch, read_terms
 from . import matrices
 from .loops import Loops, count_readers
+from .sums import summands
 
 #: A tensor with more readers than this, or a sum with more addends, is not read through. An
 #: expression would repeat it, or have too many signals.
@@ -110,6 +112,11 @@ class GeneralTracer(Tracer):
         """Return the expressions for the elements of a tensor."""
         return read_terms(self, Source.of_tensor(name, var, self.evaluator.shape(var)))
 
+    def summed(self, name: str, density: Variable) -> list[TermBatch]:
+        """Return the terms whose sum is that of a log density."""
+        parts = self.evaluator.rebuild(summands(self, density, pt.ones((), "float64")), {})
+        return [batch for var in parts for batch in self.terms_of(name, var)]
+
     def written_out(self, var: Variable) -> Variable | None:
         if var not in self._written_out:
             plain = matrices.by_element(var, self.evaluator)
@@ -181,5 +188,5 @@ class GeneralTracer(Tracer):
             densities.append(jacobian)
         self._forms[x.placeholder] = form
         for var in densities:
-            self.priors += self.terms_of(name, var)
+            self.priors += self.summed(name, var)
         return form

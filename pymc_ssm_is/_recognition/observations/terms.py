@@ -12,7 +12,7 @@ from ..._arrays import Array, Ints
 from ..._density.algebra import simplify
 from ..._density.expression import ZERO, Expr, ordered, raw_parameter, signal, substitute
 from ..._density.source import site_signals
-from ..._errors import ModelError
+from ..._errors import Declined, ModelError
 from ..._kernels.dispatch.roles import OBSERVED
 from ..._types import Shape
 from ..latents.forms import Coefficients, Form, numbered
@@ -113,7 +113,7 @@ def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
         )
     allows_partial = x.joint and isinstance(dist.owner.op, pm.MvNormal)
     if not allows_partial and (seen.any(axis=core) != seen.all(axis=core)).any():
-        raise ModelError(
+        raise Declined(
             f"'{name}' has vectors that are only partly missing. Make the whole of each a gap."
         )
     return Source(name, dist, data, logp, np.flatnonzero(seen.any(axis=core)), reference)
@@ -142,7 +142,7 @@ def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, Origin]:
     """Choose the nodes of an expression that are its signals, as few as can be."""
     tracer = reader.tracer
     passes = _bottlenecks(root)
-    written = set(ancestors([source.dist]))
+    written = set(ancestors([source.dist], blockers=tracer.settled))
 
     def affine(nodes: list[Expr], by_user: bool) -> dict[Expr, Origin]:
         """Return the first node that is affine, and written by the user if that is asked."""

@@ -1,4 +1,4 @@
-"""A Potential as a sum of terms, each of which reads a few latent values."""
+"""A Potential, or a density that PyMC has summed, as a sum of terms with few signals each."""
 
 from collections.abc import Iterator
 
@@ -10,12 +10,10 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.math import Sum
 
 from ..latents.index_ops import movement
-from ..latents.tracer import scalar_op
-from ..observations.terms import TermBatch
-from .tracer import GeneralTracer
+from ..latents.tracer import Tracer, scalar_op
 
 
-def _summands(tracer: GeneralTracer, var: Variable, scale: Variable) -> Iterator[Variable]:
+def summands(tracer: Tracer, var: Variable, scale: Variable) -> Iterator[Variable]:
     """Yield tensors whose elements add up to those of scale * var, where `scale` is not latent."""
     shape = tracer.evaluator.shape
     node, op = var.owner, scalar_op(var)
@@ -29,29 +27,22 @@ def _summands(tracer: GeneralTracer, var: Variable, scale: Variable) -> Iterator
     elif isinstance(node.op, Sum):
         by_item = pt.broadcast_to(scale, shape(var))
         axes = tuple(range(inputs[0].ndim)) if node.op.axis is None else node.op.axis
-        yield from _summands(tracer, inputs[0], pt.expand_dims(by_item, axes))
+        yield from summands(tracer, inputs[0], pt.expand_dims(by_item, axes))
     elif isinstance(op, ps.Add | ps.Sub | ps.Neg) and is_whole and not shape(var):
         for i, x in enumerate(inputs):
             is_negated = not isinstance(op, ps.Add) and i == len(inputs) - 1
-            yield from _summands(tracer, x, -scale if is_negated else scale)
+            yield from summands(tracer, x, -scale if is_negated else scale)
     elif isinstance(op, ps.Mul) and is_whole and len(latent) == 1:
         factors = [x for x in inputs if x is not latent[0]]
-        yield from _summands(tracer, latent[0], pt.mul(scale, *factors))
+        yield from summands(tracer, latent[0], pt.mul(scale, *factors))
     elif isinstance(op, ps.TrueDiv) and is_whole and latent == inputs[:1]:
-        yield from _summands(tracer, inputs[0], scale / inputs[1])
+        yield from summands(tracer, inputs[0], scale / inputs[1])
     elif isinstance(node.op, CheckAndRaise) and latent == inputs[:1] and not shape(var):
         yield node.op(pt.zeros(()), *inputs[1:])
-        yield from _summands(tracer, inputs[0], scale)
+        yield from summands(tracer, inputs[0], scale)
     elif moved is not None and not shape(var) and np.prod(shape(moved.sources[0])) == 1:
-        yield from _summands(tracer, moved.sources[0], scale)
+        yield from summands(tracer, moved.sources[0], scale)
     elif not tracer.is_affine(var) and (plain := tracer.written_out(var)) is not None:
-        yield from _summands(tracer, plain, scale)
+        yield from summands(tracer, plain, scale)
     else:
         yield scale * var
-
-
-def potential_terms(tracer: GeneralTracer, name: str) -> list[TermBatch]:
-    """Return the terms whose sum is a Potential."""
-    parts = _summands(tracer, tracer.snapshot.potentials[name], pt.constant(1.0, dtype="float64"))
-    parts_in_full = tracer.evaluator.rebuild(parts, {})
-    return [batch for var in parts_in_full for batch in tracer.terms_of(name, var)]
