@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
+#: A list of more names than the first number shows the second number of them at each end.
+_MOST_NAMES, _SHOWN = 24, 4
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -81,5 +83,8 @@ def check_whole(name: str, value: object, least: int = 0) -> None:
 
 
 def listed(names: Iterable[str]) -> str:
-    """Quote names for a message."""
-    return ", ".join(f"'{name}'" for name in names)
+    """Quote names for a message. Of the very many that a loop makes, only the ends are shown."""
+    quoted = [f"'{name}'" for name in names]
+    if len(quoted) > _MOST_NAMES:
+        quoted[_SHOWN:-_SHOWN] = ["..."]
+    return ", ".join(quoted)

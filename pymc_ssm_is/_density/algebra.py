@@ -162,6 +162,8 @@ def _stable(op: str, *args: Expr) -> Expr:
             return ONE
         case "lt" | "le" | "eq" if b is ZERO and _positive(a):
             return ZERO
+        case "lt" if b is ZERO and _has_exponential(a):
+            return make(op, _split(a)[0], b)
         case "le" if a.op == "sigmoid" and b is ONE:
             return ONE
     return make(op, *args)

@@ -30,7 +30,7 @@ from .._runtime.seeds import generator, seeds
 from .._types import Groups, Result
 from .fitting.empirical_bayes import Fit
 from .predictive.future_draws import predict, starting_draws
-from .smoothing.forms import for_fitting
+from .smoothing.forms import for_method
 
 #: One data set as a user gives it: values by the name of a variable.
 Values: TypeAlias = Mapping[str, ArrayLike]
@@ -48,7 +48,7 @@ class Fitter:
         self._latents = latents
         self._fit = fit
         self._steps = steps
-        self._form = for_fitting(internal_form(model, latents), fit.method)
+        self._form = for_method(internal_form(model, latents), fit.method)
         self._snapshot = restored(self._form.snapshot)
         #: With the data as inputs, or None where they cannot be, as an index cannot.
         self._templates: dict[Hashable, StateSpace | None] = {}

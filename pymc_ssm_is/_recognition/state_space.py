@@ -4,7 +4,7 @@ import copy
 import hashlib
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -93,6 +93,9 @@ class StateSpace(Partition):
     log_concave: bool
     #: The hyperparameters that do more than shift a signal, and so can never be latents.
     beyond_offsets: set[str]
+    #: For a general form whose joint mode misleads: the Kalman filter's form for a part of its
+    #: latents, which are then integrated out first.
+    inner: "StateSpace | None" = field(default=None, kw_only=True)
 
     @property
     def has_student_t(self) -> bool:

@@ -142,7 +142,8 @@ def _longer_graphs(
             elif observes_latent or (is_named and name not in latents):
                 raise CannotResize(
                     "the latents at fixed places, so it has no future. Hold its index in pm.Data, "
-                    "and give that future values in `data`."
+                    "and give that future values in `data`. Write a delay with "
+                    "pt.signal.convolve1d, and not with a matrix."
                 )
         except CannotResize as error:
             message = f"'{name}' cannot be forecast, because it reads {error}"

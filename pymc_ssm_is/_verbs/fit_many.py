@@ -5,7 +5,7 @@ from typing import Any
 
 import pymc as pm
 
-from .._errors import check_whole
+from .._errors import ModelError, check_whole, listed
 from .._inference.fitting.empirical_bayes import Fit
 from .._inference.many_series import Fitter, Key, Values, fit_each
 from .._inference.smoothing.forms import for_fitting
@@ -74,6 +74,11 @@ def fit_many(
         fit_kwargs["var_names"] = names_in(fit_kwargs["var_names"])
     model = pm.modelcontext(model)
     space = for_fitting(internal_form(model, latents), method)
+    if space.inner:
+        raise ModelError(
+            f"ssm.fit_many cannot take {listed(space.inner.declined)}, which scales another "
+            "series. Call ssm.fit on a model for each data set."
+        )
     fit = Fit(method=method, **fit_kwargs)
     fit.check(space)
     fitter = Fitter(model, space.latents, fit, steps)

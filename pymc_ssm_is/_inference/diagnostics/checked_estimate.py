@@ -1,13 +1,13 @@
 """One estimate of the log-likelihood, with a warning if it should not be trusted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._errors import warn
 from ..._kernels.system import statuses
-from ..._methods import Method
+from ..._methods import Laplace, Method
 from ..._ops.program import Outcome
 from ..._recognition.state_space import StateSpace
 from ..._results.weights import Weights
@@ -15,6 +15,7 @@ from ..._runtime.seeds import generator
 from ..._types import Point, Seed
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
+from ..likelihood.nested import NestedLaplace
 from . import degeneracy
 from .multimodality import check_modes, has_diverged
 
@@ -23,6 +24,9 @@ from .multimodality import check_modes, has_diverged
 _LEAST_SHARE, _ENOUGH_PATHS = 0.02, 100
 #: The same for the particles at their worst time. A filter recovers from far fewer.
 _LEAST_PARTICLE_SHARE, _ENOUGH_PARTICLES = 1 / 8, 5
+#: What `likelihood.nested` does with its outer series. Beside their Hessian these draws cost
+#: little.
+_NESTED = Laplace(1024)
 
 
 @dataclass(frozen=True)
@@ -112,8 +116,19 @@ def _check_weights(estimator: Estimator, inputs: Array, outcome: Outcome, weight
         weights.check(least, "the filter at its worst time", advice)
 
 
+def _nested(space: StateSpace, point: Point, rng: np.random.Generator) -> Estimate:
+    """Return the estimate for a form that has an inner one."""
+    _, weights = NestedLaplace(space).weighted(point, _NESTED.n_samples // 2, rng)
+    weights = replace(weights, log=weights.log + space.other_observations(point))
+    weights.check(_LEAST_SHARE * _NESTED.n_samples, "the likelihood", "Use ssm.sample.")
+    value = weights.log_means[0] + weights.variance / 2
+    return Estimate(float(value), float(np.sqrt(weights.variance)), True, _NESTED, weights)
+
+
 def estimate(space: StateSpace, method: Method | str, point: Point, random_seed: Seed) -> Estimate:
     """Return the log-likelihood of all observed variables at a point."""
+    if space.inner:
+        return _nested(space, point, generator(random_seed))
     inputs = space.inputs_at(point)
     estimator = auto_method.at_point(space, method, inputs)
     outcome = estimator.run(inputs, estimator.job(generator(random_seed)))

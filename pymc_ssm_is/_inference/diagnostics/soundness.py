@@ -1,6 +1,6 @@
 """Tell whether a proposal around the mode can serve a model in the general form at all."""
 
-from ..._kernels.dispatch.columns import ESTIMATE_VARIANCE
+from ..._kernels.dispatch.columns import EFFICIENCY, ESTIMATE_VARIANCE
 from ..._methods import Bootstrap, Twisted
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
@@ -16,7 +16,12 @@ _EXCESS = 4.0
 MANY_MODES = "they have more than one mode"
 
 
-def doubt(general: StateSpace, point: Point, other_form: StateSpace | None = None) -> str | None:
+def doubt(
+    general: StateSpace,
+    point: Point,
+    other_form: StateSpace | None = None,
+    least_efficiency: float = 0.0,
+) -> str | None:
     """Return what speaks against it at a point, as a clause on the latents.
 
     If the `other_form` is one for particles, a filter that knows of no mode gives a second opinion.
@@ -29,7 +34,8 @@ def doubt(general: StateSpace, point: Point, other_form: StateSpace | None = Non
     if second_mode(general, inputs) is not None:
         return MANY_MODES
     is_noisy = outcome.report[:, ESTIMATE_VARIANCE].max() > _MOST_VARIANCE
-    if is_noisy or degeneracy.collapsed(outcome).any():
+    is_uneven = outcome.report[:, EFFICIENCY].min() < least_efficiency
+    if is_noisy or is_uneven or degeneracy.collapsed(outcome).any():
         return "they are too far from Gaussian"
 
     if other_form is None or other_form.diffuse or not other_form.particle_only:

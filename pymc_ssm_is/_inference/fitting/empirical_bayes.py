@@ -17,7 +17,7 @@ from ..._types import Groups, Layout, Names, Params
 from ..diagnostics.checked_estimate import estimate
 from ..diagnostics.multimodality import check_modes
 from ..diagnostics.prior_conflict import check_starts
-from ..likelihood import auto_method
+from ..likelihood import auto_method, nested
 from ..likelihood.estimator import Estimator
 from ..likelihood.objective import Objective
 from ..smoothing.at_point import smooth_at
@@ -97,13 +97,19 @@ class Fit:
         inputs = space.inputs_at(point)
         check_starts(space, point)
         derived = DerivedVariables(space, self.var_names)
-        if is_auto(self.method) and auto_method.at_point(space, self.method, inputs).has_particles:
+        if space.inner:
+            group.attrs["method"] = nested.NAME
+            group.attrs["log_likelihood"] = estimate(space, self.method, point, rng).value
+        elif (
+            is_auto(self.method) and auto_method.at_point(space, self.method, inputs).has_particles
+        ):
             # Degenerate paths find the maximum well enough, but not its height.
             group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
         group.attrs["objective"] = self.objective
 
         if not self.draws and not derived.names:
-            check_modes(space, inputs)
+            if not space.inner:
+                check_modes(space, inputs)
             return {"fit": group}
         layout = Layout(1, self.draws)
         smoothed = smooth_at(space, self.method, point, layout, derived, rng, progressbar)

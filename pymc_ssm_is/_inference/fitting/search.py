@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import ModelError, warn
-from ..._methods import Method
+from ..._methods import Laplace, Method
 from ..._ops.job import Job
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Point
@@ -22,6 +22,7 @@ from ..likelihood.curvature import Function, along, first_inverse, scales
 from ..likelihood.estimator import Estimator
 from ..likelihood.failures import at_initial_point, describe_point, failure
 from ..likelihood.nearby import usable_start
+from ..likelihood.nested import NestedLaplace
 from ..likelihood.objective import Objective
 from ..likelihood.optimise import Maximum, approach, highest, maximise, spikes
 
@@ -119,14 +120,31 @@ def _checked(objective: Objective, f: Function, top: Maximum) -> Maximum:
 
 
 def _function(objective: Objective, job: Job, advance: Advance) -> Function:
-    """Return the objective for one job, remembering its last few values."""
+    return _remembering(functools.partial(objective, job), advance)
+
+
+def _remembering(f: Function, advance: Advance) -> Function:
+    """Return a function that remembers its last few values."""
 
     @functools.lru_cache(maxsize=_REMEMBERED)
     def at(x: bytes) -> tuple[float, Array]:
         advance(1)
-        return objective(job, np.frombuffer(x).copy())
+        return f(np.frombuffer(x).copy())
 
     return lambda x: at(x.tobytes())
+
+
+def _nested_maximum(objective: Objective, start: Point, advance: Advance) -> Found:
+    """Do `find_maximum` for a form that has an inner one."""
+    space = objective.space
+    nested = NestedLaplace(space)
+    f = _remembering(functools.partial(nested.plus_rest, objective), advance)
+    first, inverse = _start(objective, f, start)
+    x, inverse = approach(f, first, objective.transformed, inverse)
+    top = _checked(objective, f, maximise(f, x, objective.transformed, inverse, first))
+    point = objective.natural(top.x)
+    value = nested.value(top.x) + space.other_observations(point)
+    return Found(objective, top, point, value, Estimator(space, Laplace()), space.program.laplace)
 
 
 def find_maximum(
@@ -138,6 +156,8 @@ def find_maximum(
 ) -> Found:
     """Return the maximum of an objective, with a warning if it is doubtful."""
     space = objective.space
+    if space.inner:
+        return _nested_maximum(objective, start, advance)
     laplace = space.program.laplace
     transformed = objective.transformed
     (key,) = seeds(rng, 1)

@@ -32,8 +32,13 @@ _MOST_VALUES = 4_000_000
 _CORRECTION_VARIANCE = 0.1
 #: More particles than this cost more than the rounds of EIS that would spare them.
 _CHEAPER_THAN_ROUNDS = 32
+#: In the general form one round costs as much as this many.
+_GENERAL_ROUND = 140
 #: The correction repairs a likelihood whose error has a variance below this over the posterior.
 _REPAIRABLE = 0.2
+#: In the general form EIS costs ten times as much as Laplace, which is then worth a third of the
+#: draws.
+_REPAIRABLE_IN_GENERAL = 0.45
 #: Above this it leaves under a quarter of the draws, and PMMH is the better way.
 _HOPELESS = 1.5
 #: The points of the posterior at which a likelihood's error is measured, and how many of them set
@@ -92,6 +97,11 @@ def for_correction(space: StateSpace, inputs: list[Array], rng: np.random.Genera
     plain = with_enough(Estimator(space, method), inputs, _CORRECTION_VARIANCE / 2, rng)
     if plain.size <= _CHEAPER_THAN_ROUNDS:
         return plain
+    if space.is_general:
+        refitted = with_enough(
+            Estimator(space, Twisted(n_rounds=1)), inputs, _CORRECTION_VARIANCE, rng
+        )
+        return refitted if refitted.size + _GENERAL_ROUND < plain.size else plain
     return with_enough(Estimator(space, Twisted()), inputs, _CORRECTION_VARIANCE, rng)
 
 
@@ -120,7 +130,10 @@ def target_for_sampling(
     noise = np.mean([yardstick.weights(outcome).variance for _, outcome in valid])
 
     candidates: list[Method] = [Laplace(), EIS(0), EIS(64)]
-    if interpolated:  # its cost then hardly counts, which was Laplace's only advantage
+    repairable = _REPAIRABLE
+    if space.is_general:
+        repairable = _REPAIRABLE_IN_GENERAL
+    elif interpolated:  # its cost then hardly counts, which was Laplace's only advantage
         candidates.remove(Laplace())
     variances: dict[Method, float] = {}
     for method in candidates:
@@ -129,7 +142,7 @@ def target_for_sampling(
         errors = np.array([estimator.run(x, job).value - outcome.value for x, outcome in valid])
         variances[method] = np.var(errors, ddof=1) - noise if np.isfinite(errors).all() else np.inf
         # With a noisy yardstick, only an error well above that noise shows.
-        if variances[method] < _REPAIRABLE + 0.5 * noise:
+        if variances[method] < repairable + 0.5 * noise:
             return method
 
     best = min(variances, key=variances.__getitem__)

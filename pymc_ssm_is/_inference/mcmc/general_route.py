@@ -86,7 +86,7 @@ def _tries(
     if found is None or len(starts) > 1 or not options.suit_nutpie:
         return [partial(run_chains, space, "auto", True, starts, rng, options)]
 
-    method = auto_method.target_for_sampling(target.space, found, False, rng)
+    method = auto_method.target_for_sampling(target.space, found, True, rng)
     target = Estimator(target.space, method)
     if target.has_particles:
         raise Unsuited(POOR_WEIGHTS)

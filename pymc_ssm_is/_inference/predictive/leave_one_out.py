@@ -25,6 +25,7 @@ from ..._runtime.progress import progress
 from ..._types import Draws, Groups, Result
 from ..diagnostics.multimodality import check_modes
 from ..smoothing import choose_smoother
+from ..smoothing.nested_paths import require_no_inner
 from . import loo_cavity, loo_draws
 
 #: Where there is no sound Gaussian approximation: the paths for each draw, and in all, at least.
@@ -165,6 +166,7 @@ def leave_one_out(
     predictive: bool = False,
 ) -> Groups:
     """Return the group `log_likelihood` for a posterior, and if asked `posterior_predictive`."""
+    require_no_inner(plain)
     if not plain.observed:
         raise ModelError(
             f"Only Potentials read {listed(plain.latents)}, so there is no observation to leave "

@@ -167,9 +167,13 @@ def by_cavity(space: StateSpace, draws: Draws, summaries: list[Array]) -> Draws:
     count, q = len(summaries), space.program.density.signals
     found = np.array([_from_summary(x, q) for x in summaries])[..., np.argsort(space.term_order)]
     densities, pulls = found.swapaxes(0, 1)
+    # Terms that are not concave can leave a cavity improper, although the true law is not.
+    may_be_improper = space.is_general and not space.diffuse and not space.gaussian
+    is_improper = np.isnan(densities).any(axis=0) & may_be_improper
+    densities[:, is_improper] = pulls[:, is_improper] = 0.0
     pull = pulls.mean(axis=0)
     not_among_furthest = np.sort(pull)[-_OUTLIERS - 1 : -_OUTLIERS]
-    is_outlier = pull > max([_OUTLYING**2, *not_among_furthest])
+    is_outlier = (pull > max([_OUTLYING**2, *not_among_furthest])) | is_improper
 
     out = Draws()
     for batch, numbers in space.observed_batches():

@@ -5,8 +5,11 @@ does not grow with their number.
 """
 
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from ..._arrays import Array, Ints
 from ..._methods import Method, Twisted, is_auto
@@ -21,9 +24,10 @@ from ..._runtime.progress import progress
 from ..._types import Advance, Draws, Groups, Layout, Point
 from ..diagnostics import degeneracy
 from ..diagnostics.multimodality import check_modes
-from ..likelihood import auto_method
+from ..likelihood import auto_method, nested
 from ..likelihood.estimator import Estimator
 from .moments import STATISTICS, Moments
+from .nested_paths import nested_draws
 
 #: The least effective size to aim for, whatever the number of draws.
 _EFFECTIVE = 2000
@@ -171,6 +175,48 @@ def weighted_paths(
     return WeightedPaths(estimator, point, max(2 * count, _EFFECTIVE), derived, rng)
 
 
+class _Summary(NamedTuple):
+    """The STATISTICS of each variable, equally weighted draws, and the group `importance`."""
+
+    statistics: dict[str, Array]
+    draws: Draws
+    importance: xr.Dataset
+
+
+def _by_weights(
+    method: Method | str,
+    advance: Advance,
+    space: StateSpace,
+    point: Point,
+    count: int,
+    derived: DerivedVariables,
+    rng: np.random.Generator,
+) -> _Summary:
+    """Summarise the weighted paths of a method."""
+    paths = weighted_paths(space, method, point, count, derived, rng)
+    statistics = paths.moments(advance)
+    draws = paths.draws(count) if count else {}
+    paths.check()
+    return _Summary(
+        statistics, draws, arviz_groups.importance(paths.weights, paths.estimator.method)
+    )
+
+
+def _by_nesting(
+    space: StateSpace, point: Point, count: int, derived: DerivedVariables, rng: np.random.Generator
+) -> _Summary:
+    """Summarise draws for a form that has an inner one."""
+    size = max(count, _EFFECTIVE // 2)
+    free, weights = nested_draws(space, point, size, rng)
+    draws = {name: free[name] for name in point}
+    values = derived(draws, {name: free[name] for name in space.latents}, rng)
+    moments = Moments(1)
+    moments.add(values, np.full(size, 1 / size))
+    statistics = moments.statistics(np.sqrt(1 + size / weights.effective_size))
+    kept = {name: np.array(x[:count]) for name, x in (draws | values).items()}
+    return _Summary(statistics, kept, arviz_groups.importance(weights, nested.NAME))
+
+
 def smooth_at(
     space: StateSpace,
     method: Method | str,
@@ -185,14 +231,12 @@ def smooth_at(
     groups = {}
     derived.require_memory(count)
     with progress(progressbar, "Drawing states") as advance:
-        paths = weighted_paths(space, method, point, count, derived, rng)
-        statistics = paths.moments(advance)
-        if count:
-            groups["posterior"] = arviz_groups.posterior(space, paths.draws(count), layout)
+        summarise = _by_nesting if space.inner else partial(_by_weights, method, advance)
+        statistics, draws, groups["importance"] = summarise(space, point, count, derived, rng)
+    if count:
+        groups["posterior"] = arviz_groups.posterior(space, draws, layout)
     leading = {"statistic": STATISTICS}
     groups["smoothed"] = arviz_groups.dataset(
         space.snapshot, statistics, leading, None, **arviz_groups.times(space)
     )
-    groups["importance"] = arviz_groups.importance(paths.weights, paths.estimator.method)
-    paths.check()
-    return groups
+    return {x: groups[x] for x in ("posterior", "smoothed", "importance") if x in groups}

@@ -11,6 +11,7 @@ from ..diagnostics import degeneracy
 from ..diagnostics.multimodality import check_modes
 from ..likelihood import auto_method
 from .at_point import weighted_paths
+from .nested_paths import nested_draws, require_no_inner
 from .per_draw import DrawnPaths, draw_paths, pilot_inputs
 
 #: Choosing one of N paths by weight has a bias of the order of the variance of their mean weight.
@@ -33,6 +34,7 @@ def for_each(
     progressbar: bool,
 ) -> tuple[DrawnPaths, Method]:
     """Return a path for each draw, and the method that served."""
+    require_no_inner(space)
     groups = len(space.program.sizes)
     inputs = pilot_inputs(space, draws, count)
     given = auto_method.at_point(space, method, inputs[-1])
@@ -65,6 +67,8 @@ def latents_for(
     if not is_one_point(draws):
         done, _ = for_each(space, method, draws, count, derived, rng, progressbar)
         return draws | done.values
+    if space.inner:
+        return nested_draws(space, take_draws(draws, 0), count, rng)[0]
     paths = weighted_paths(space, method, take_draws(draws, 0), count, derived, rng)
     paths.check()
     return paths.draws(count)

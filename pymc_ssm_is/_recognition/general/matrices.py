@@ -1,13 +1,20 @@
 """Small products, factorisations and solves of latent matrices, written out element by element."""
 
+import math
+
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.math import Dot
 
 from ..._graph.evaluator import Evaluator
 from ..._ops.covariance import StackOp
-from ..latents.index_ops import core_op
+from ..latents.forms import numbered
+from ..latents.index_ops import core_op, movement
 from ..observations.terms import MAX_SIGNALS
+
+#: Takes a value off its initial one, but hardly out of its range.
+_NUDGE = 1e-6
 
 
 def _cholesky(matrix: Variable, size: int) -> Variable:
@@ -21,6 +28,39 @@ def _cholesky(matrix: Variable, size: int) -> Variable:
                 rest = rest - L[i][k] * L[j][k]
             L[i][j] = pt.sqrt(rest) if i == j else rest / L[j][j]
     return pt.stack([pt.stack(row, axis=-1) for row in L], axis=-2)
+
+
+def _known_root(matrix: Variable, evaluator: Evaluator) -> Variable | None:
+    """Return the lower factor of a covariance that was made of one, as PyMC does with `chol`."""
+    shape = evaluator.shape(matrix)
+    while (moved := movement(matrix, evaluator)) is not None:
+        if len(moved.sources) > 1 or not np.array_equal(
+            moved.positions, numbered(moved.positions.shape)
+        ):
+            return None
+        (matrix,) = moved.sources
+    if matrix.owner is None or not isinstance(core_op(matrix.owner), Dot):
+        return None
+    root, transposed = matrix.owner.inputs
+    if evaluator.shape(root)[-2:] != shape[-2:] or np.size(evaluator.value(root)) != math.prod(
+        shape
+    ):
+        return None
+
+    # The initial point often has zeros that are not there for good.
+    rng = np.random.default_rng(0)
+    point = {x: evaluator.value(x) for x in evaluator.roots(matrix)}
+    nearby = Evaluator(
+        {
+            x: (value + rng.uniform(0, _NUDGE, value.shape)).astype(value.dtype)
+            for x, value in point.items()
+        }
+    )
+    L = nearby.value(root)
+    if np.triu(L, 1).any() or not np.array_equal(L.swapaxes(-1, -2), nearby.value(transposed)):
+        return None
+    signs = pt.switch(pt.diagonal(root, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
+    return (root * signs[..., None, :]).reshape(shape)
 
 
 def _solve_triangular(matrix: Variable, columns: Variable, size: int, is_lower: bool) -> Variable:
@@ -50,7 +90,8 @@ def by_element(var: Variable, evaluator: Evaluator) -> Variable | None:
     if size > MAX_SIGNALS:
         return None
     if is_root:
-        return _cholesky(matrix, size)
+        own = _known_root(matrix, evaluator)
+        return _cholesky(matrix, size) if own is None else own
     if op.b_ndim == 1:
         return _solve_triangular(matrix, others[0][..., None], size, op.lower)[..., 0]
     return _solve_triangular(matrix, others[0], size, op.lower)

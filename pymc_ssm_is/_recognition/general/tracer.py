@@ -26,6 +26,7 @@ from .sums import summands
 #: A tensor with more readers than this, or a sum with more addends, is not read through. An
 #: expression would repeat it, or have too many signals.
 _MANY = 6
+_STACKS = ("Join", "MakeVector")
 #: Values that lie inside the unit interval, below it and above it.
 _INSIDE, _BELOW, _ABOVE = 0.5, -0.5, 1.5
 
@@ -66,6 +67,8 @@ class GeneralTracer(Tracer):
                 continue
             if var in self.latents:
                 self.form(var)
+            if var.owner is not None and type(var.owner.op).__name__ in _STACKS:
+                self._settle_items(var)
             if isinstance(scalar_op(var), ps.Add):
                 parts = filter(self.is_latent, var.owner.inputs)
                 addends[var] = [x for part in parts for x in addends.get(part, [part])]
@@ -77,6 +80,13 @@ class GeneralTracer(Tracer):
                 self._forms[var] = sum(map(self.operand, self._all_addends(var)), total)
                 self.settled.add(var)
                 addends[var] = []
+
+    def _settle_items(self, stack: Variable) -> None:
+        """Make a stack of many tensors affine, or each would need an expression of its own."""
+        items = [x for x in stack.owner.inputs if self.is_latent(x)]
+        for item in items if len(items) > _MANY else ():
+            if not self.is_affine(item):
+                self._settle(item, narrow=False)
 
     def _all_addends(self, var: Variable) -> list[Variable]:
         if var in self.settled or not isinstance(scalar_op(var), ps.Add):
