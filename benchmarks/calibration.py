@@ -12,6 +12,8 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 from scipy import special, stats
 from tools import header, row
 
@@ -109,23 +111,69 @@ def pooled(rng):
     return model, truth | {("x", 0, t): x[0, t] for t in (0, N // 2, N - 1)}
 
 
+def population(rng):
+    r, size, sigma = rng.gamma(8, 0.1), rng.lognormal(3.5, 0.5), abs(rng.normal(0, 0.3))
+    x = [rng.normal(3, 0.5)]
+    for _ in range(N):
+        x.append(x[-1] + r * (1 - np.exp(x[-1]) / size) + sigma * rng.normal())
+    with pm.Model() as model:
+        path = pytensor.scan(
+            lambda z, last, r, size, sigma: last + r * (1 - pm.math.exp(last) / size) + sigma * z,
+            sequences=[pm.Normal("z", shape=N)],
+            outputs_info=[pm.Normal("start", 3, 0.5)],
+            non_sequences=[
+                pm.Gamma("r", 8, 10),
+                pm.LogNormal("size", 3.5, 0.5),
+                pm.HalfNormal("sigma", 0.3),
+            ],
+            return_updates=False,
+        )
+        pm.Poisson(
+            "y", pm.math.exp(pm.Deterministic("x", path)), observed=rng.poisson(np.exp(x[1:]))
+        )
+    truth = {("r",): r, ("size",): size, ("sigma",): sigma}
+    return model, truth | {("x", t): x[1 + t] for t in (0, N // 2, N - 1)}
+
+
+def delayed(rng):
+    delay = np.diff(1 - np.exp(-((np.arange(22) / 8) ** 2)))
+    length = N + delay.size - 1
+    sigma, alpha = abs(rng.normal(0, 0.15)), rng.gamma(4, 10)
+    x = simulated_walk(rng, sigma, 4, (length,))
+    y = rng.negative_binomial(alpha, alpha / (alpha + np.convolve(np.exp(x), delay, "valid")))
+    with pm.Model() as model:
+        infections = pm.math.exp(walk("x", pm.HalfNormal("sigma", 0.15), 4, length))
+        reports = pt.signal.convolve1d(infections, delay, mode="valid")
+        pm.NegativeBinomial("y", reports, pm.Gamma("alpha", 4, 0.1), observed=y)
+    truth = {("sigma",): sigma, ("alpha",): alpha}
+    return model, truth | {("x", t): x[t] for t in (0, 20, N, length - 1)}
+
+
 PRIORS = {name: partial(autoregression, *parts) for name, parts in FAMILIES.items()}
 PRIORS |= {"regression": regression, "shared trend": shared_trend, "pooled": pooled}
+PRIORS |= {"population": population, "delayed": delayed}
 
 
 def ranks(model, truth, rng):
-    """Return the ranks of the true values, and whether the precision route gave them."""
+    """Return the ranks of the true values, and how the latents were integrated out."""
     result = ssm.sample(DRAWS, model=model, chains=1, random_seed=rng, progressbar=False)
     found = [
         (result.posterior[name].to_numpy()[0, ::THINNING, *index] < value).sum()
         for (name, *index), value in truth.items()
     ]
-    return found, result.importance.attrs["method"] == "parabolas"
+    method = result.importance.attrs["method"]
+    return found, {"parabolas": "precision", "none": "joint"}.get(method, "other")
 
 
 if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 200
-    header("Prior", "p-values of uniform ranks", "by the sparse precision", "runs with a warning")
+    header(
+        "Prior",
+        "p-values of uniform ranks",
+        "by the sparse precision",
+        "jointly",
+        "runs with a warning",
+    )
     for seed, (name, simulate) in enumerate(PRIORS.items()):
         if sys.argv[2:] and name not in sys.argv[2:]:
             continue
@@ -134,7 +182,13 @@ if __name__ == "__main__":
             with warnings.catch_warnings(record=True, action="always") as caught:
                 runs.append(ranks(*simulate(rng), rng))
             warned += any(x.category is ssm.ReliabilityWarning for x in caught)
-        found, is_sparse = zip(*runs, strict=True)
+        found, routes = zip(*runs, strict=True)
         bins = np.transpose(found) * BINS // (DRAWS // THINNING + 1)
         p_values = [stats.chisquare(np.bincount(x, minlength=BINS)).pvalue for x in bins]
-        row(name, ", ".join(f"{x:.2f}" for x in p_values), sum(is_sparse), warned)
+        row(
+            name,
+            ", ".join(f"{x:.2f}" for x in p_values),
+            routes.count("precision"),
+            routes.count("joint"),
+            warned,
+        )

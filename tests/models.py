@@ -1,5 +1,6 @@
 """Models with known answers, and short ways to query a model."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,6 +16,17 @@ def laplace(model=None, params=None, **options):
 
 def statistic(group, name, which):
     return group[name].sel(statistic=which).to_numpy()
+
+
+def assert_same_posterior(ours, theirs, names):
+    """Compare means and variances, within five standard errors of their difference."""
+    for name in names:
+        centre = theirs.posterior[name].mean(["chain", "draw"])
+        for power in (1, 2):
+            a, b = (((x.posterior[name] - centre) ** power).to_dataset() for x in (ours, theirs))
+            error = np.hypot(az.mcse(a)[name], az.mcse(b)[name])
+            gap = a[name].mean(["chain", "draw"]) - b[name].mean(["chain", "draw"])
+            assert (abs(gap) < 5 * error).all(), (name, power)
 
 
 def walk(name, sigma, mean=0.0, sd=1.0, **options):

@@ -21,7 +21,7 @@ from pytensor.tensor import TensorType
 from .._errors import ModelError
 from .._types import Dims, ShapeLike
 
-#: The name of its Op, by which recognition knows that particle methods were asked for.
+#: The name of its Op, by which recognition knows that its steps may be drawn by particles.
 OP_NAME = "Markov"
 
 
@@ -33,9 +33,10 @@ def Markov(
     dims: Dims = None,
     shape: ShapeLike = None,
 ) -> Variable:
-    """A process with any start and any transition, for particle methods.
+    """A process with any start and any transition.
 
-    If it happens to be linear and Gaussian, every method serves.
+    Laplace, EIS and the twisted filter serve if its density is smooth, and the plain particle
+    filters in any case.
 
     Parameters
     ----------

@@ -64,6 +64,11 @@ class GeneralSpace(StateSpace):
     #: From an entry of their table of coefficients to one of the program's.
     renumber: Ints
 
+    @property
+    def has_functions(self) -> bool:
+        """Whether any node is not linear in what it reads."""
+        return bool((self.kinds == FUNCTION).any())
+
     def _of_shocks(self, values: Array) -> Array:
         """Return a guess in which only the shocks count."""
         return np.where(np.isin(self.kinds, (NORMAL, FLAT)), values, 0.0)

@@ -77,7 +77,7 @@ class StateSpace(Partition):
     student_t_nu: Form
     #: By site, the role of its term in a particle filter; see `_kernels.dispatch.roles`.
     roles: Ints
-    #: The latents that only particle methods can treat.
+    #: The latents that only particle methods can treat in this form.
     particle_only: list[str]
     #: In any one step.
     most_shocks: int

@@ -37,8 +37,8 @@ def compute_log_likelihood(
         Also draw each observation given all the others, as `posterior_predictive`. `az.loo_pit` and
         `az.loo_metrics` need these draws: with ordinary ones they would be in-sample.
     model, latents, method, random_seed
-        See `marginalize`. The method matters only for Student-t steps and nonlinear processes,
-        whose densities come from paths.
+        See `marginalize`. The method matters only for Student-t steps and for processes that
+        need particles, whose densities come from paths.
     progressbar : bool
 
     Returns

@@ -34,7 +34,7 @@ def marginalize(
     model : pm.Model, optional
         By default the model in context.
     latents : list of str or variables, optional
-        The variables to integrate out. By default, every Gaussian time series that is recognised.
+        The variables to integrate out. By default, every time series that is recognised.
     method : str or method
         "auto", "laplace", "eis", "ce", "twisted", "bootstrap", "guided", "auxiliary", or an object
         such as `EIS(n_samples=1024)`. Particle methods have no gradient, and cannot serve here.

@@ -37,8 +37,7 @@ def _recognise(
         if isinstance(error, NoLatents):
             return as_joint(model), error.reason
         return None, str(error)
-    has_choice = is_auto(request.method) and request.correct
-    return space if has_choice else for_method(space, request.method), ""
+    return space if is_auto(request.method) else for_method(space, request.method), ""
 
 
 @keeps_filters

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-__all__ = ["campylobacter", "hus", "influenza", "nile", "seatbelts", "sp500", "ukgas"]
+__all__ = ["campylobacter", "hus", "influenza", "lynx", "nile", "seatbelts", "sp500", "ukgas"]
 
 
 def _read(file: str, **options: Any) -> pd.DataFrame:
@@ -57,6 +57,19 @@ def nile() -> pd.DataFrame:
     1120
     """
     return _read("nile.csv", index_col=0)
+
+
+def lynx() -> pd.DataFrame:
+    """The lynx `trapped` each year along Canada's Mackenzie River, 1821-1934, indexed by year.
+
+    From Campbell and Walker (1977), by way of R's `datasets::lynx`.
+
+    Examples
+    --------
+    >>> int(ssm.datasets.lynx().loc[1821, "trapped"])
+    269
+    """
+    return _read("lynx.csv", index_col=0)
 
 
 def ukgas() -> pd.DataFrame:

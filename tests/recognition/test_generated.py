@@ -7,14 +7,15 @@ import os
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.graph import graph_replace
 
 import pymc_ssm_is as ssm
 
 from ..models import laplace, walk
 from ..priors import NAMES, prior
+from .dense import dense_laplace
 
 exp = pm.math.exp
 
@@ -39,6 +40,13 @@ PROCESSES = [
     lambda name, n, sd, rng: walk(name, sd, shape=(2, n)).mean(axis=0),
     _pair,
 ]
+
+
+def _recursion(x):
+    step = lambda push, last: push + 0.5 * pt.tanh(last)  # noqa: E731
+    return pytensor.scan(step, [x], [np.float64(0.1)], return_updates=False)
+
+
 IDIOMS = [
     lambda x, n, rng: x,
     lambda x, n, rng: x[::-1],
@@ -50,8 +58,19 @@ IDIOMS = [
     lambda x, n, rng: pt.switch(rng.random(n) < 0.5, x, -x),
     lambda x, n, rng: x[1::2].inc(x[0]),
     lambda x, n, rng: 0.3 * x.cumsum(),
-    lambda x, n, rng: x - x.max(),
     lambda x, n, rng: pt.log(exp(x).cumsum()),
+    lambda x, n, rng: pt.log(pt.signal.convolve1d(exp(x), rng.uniform(0.2, 0.5, 3))[:n]),
+    lambda x, n, rng: 0.3 * (x * pt.sigmoid(0.3 * x[::-1])).cumsum(),
+    lambda x, n, rng: _recursion(x),
+    lambda x, n, rng: x - pt.log(exp(x).sum()),
+    lambda x, n, rng: pt.floor(x),
+]
+#: The only one that may be refused.
+NOT_SMOOTH = IDIOMS[-1]
+POTENTIALS = [
+    lambda x, rng: -2 * (pt.diff(x) ** 2).sum(),
+    lambda x, rng: rng.uniform(0.3, 1) * pm.logp(pm.Poisson.dist(exp(x)), 2),
+    lambda x, rng: -pt.softplus(x.mean() - x[-1]) / 2,
 ]
 
 
@@ -119,6 +138,8 @@ def generated(seed):
         for name, idiom in zip("ab", idioms, strict=False):
             signal = signal + idiom(pick(PROCESSES)(name, n, rng.uniform(0.1, 0.5), rng), n, rng)
         if rng.random() < 0.3:
+            pm.Potential("potential", pick(POTENTIALS)(signal, rng))
+        if rng.random() < 0.3:
             signal += pm.Normal("noise", 0, 0.2, shape=n)
         if rng.random() < 0.3:
             signal += 0.4 * pm.Normal(
@@ -147,36 +168,7 @@ def generated(seed):
             pm.set_data({"held": hidden})
     if way == "observe":
         model = pm.observe(model, {"y": np.ma.array(y, mask=gaps)})
-    return model, reference, all(x not in IDIOMS[-2:] for x in idioms)
-
-
-def dense_laplace(model, latents, point=None):
-    """Newton steps on PyMC's joint density, with the Hessian from differences of its gradient."""
-    values = [model.rvs_to_values[x] for x in latents]
-    logp = model.logp([*latents, *model.observed_RVs])
-    if point is not None:  # the values of the other variables
-        others = [x for x in model.value_vars if x not in values]
-        given = {x: pt.constant(point[x.name], dtype=x.dtype) for x in others}
-        logp = graph_replace(logp, given, strict=False)
-    outputs = [logp, pt.concatenate([x.ravel() for x in pt.grad(logp, values)])]
-    f = model.compile_fn(outputs, inputs=values, mode="FAST_COMPILE", point_fn=False)
-    shapes = [tuple(x.shape.eval(mode="FAST_COMPILE")) for x in latents]
-    ends = np.cumsum([int(np.prod(x)) for x in shapes])
-
-    def at(x):
-        return f(*(part.reshape(n) for part, n in zip(np.split(x, ends[:-1]), shapes, strict=True)))
-
-    x = np.zeros(ends[-1])
-    for _ in range(50):
-        value, gradient = at(x)
-        hessian = np.array([at(x + h)[1] - at(x - h)[1] for h in 1e-5 * np.eye(x.size)]) / 2e-5
-        step = -np.linalg.solve(hessian, gradient)
-        if gradient @ step < 1e-14:
-            return value + 0.5 * (x.size * np.log(2 * np.pi) - np.linalg.slogdet(-hessian)[1])
-        while not at(x + step)[0] >= value - 1e-10:
-            step /= 2
-        x = x + step
-    raise AssertionError("the dense search found no mode")
+    return model, reference, NOT_SMOOTH not in idioms
 
 
 @pytest.mark.parametrize(("observe", "draw"), FAMILIES[:2])
@@ -193,9 +185,9 @@ def test_a_scalar_state_under_signals_that_are_constant(observe, draw):
         )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 12))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 16))))
 def test_generated_model(seed):
-    model, reference, is_linear = generated(seed)
+    model, reference, is_smooth = generated(seed)
     names = [x.name for x in reference.free_RVs if x.name not in ("y_unobserved", "effect")]
     start = reference.initial_point()
     params = {}
@@ -207,7 +199,7 @@ def test_generated_model(seed):
     try:
         value = laplace(model, params, latents=names)
     except ssm.ModelError:
-        if is_linear:
+        if is_smooth:
             raise
         return
     latents = [reference[x] for x in names]

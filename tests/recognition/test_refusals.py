@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -22,35 +21,20 @@ def level(**options):
     return walk("level", 0.1, shape=10, **options)
 
 
-def _potential():
-    x = level()
-    pm.Potential("anchor", -(x[3] ** 4))
-    poisson(exp(x))
+def _between():
+    pm.Binomial("y", pm.Poisson("total", exp(level())), 0.5, observed=Y)
 
 
-def _nonlinear_scan():
-    step = lambda z, x: pt.tanh(x) + z  # noqa: E731
-    options = {"sequences": [pm.Normal("z", shape=10)], "outputs_info": [np.float64(0)]}
-    poisson(exp(pytensor.scan(step, return_updates=False, **options)))
+def _sorted():
+    poisson(exp(pt.sort(level())))
 
 
 MODELS = {
-    "'level' cannot be integrated out: the operation Max": lambda: poisson(
-        exp((x := level()) - x.max())
-    ),
-    "'level' cannot be integrated out: the operation Exp": lambda: poisson(exp(level()).cumsum()),
+    "'level' cannot be integrated out: the operation Sort": _sorted,
     "'level' cannot be integrated out: the operation Floor": lambda: poisson(
         exp(pt.floor(level()))
     ),
-    "'z' cannot be integrated out: the operation Tanh": _nonlinear_scan,
-    "Potential 'anchor' reads 'level'": _potential,
-    "'rate' depends on 'level'": lambda: poisson(pm.Gamma("rate", 2, exp(level()))),
-    "'level' has a transform": lambda: poisson(
-        exp(level(transform=pm.distributions.transforms.ordered))
-    ),
-    "'level' .* built on a Laplace": lambda: poisson(
-        exp(pm.GaussianRandomWalk("level", init_dist=pm.Laplace.dist(0, 1), shape=10))
-    ),
+    "'total' depends on 'level'": _between,
     "No observation reads 'level'": lambda: (level(), poisson(1.0)),
     "no latent Gaussian time series": lambda: poisson(pm.HalfNormal("rate")),
     r"'y' at position \[4\] has the value -1": lambda: poisson(

@@ -5,5 +5,5 @@
 - `degeneracy`: a particle filter that has lost the state.
 - `prior_conflict`: a start whose prior is far from the data.
 - `checked_estimate`: one estimate of the likelihood, with all the checks that apply.
-- `precision`: observations so exact that the filter runs out of digits.
+- `precision`: observations so exact, or a recursion so unstable, that the digits run out.
 """

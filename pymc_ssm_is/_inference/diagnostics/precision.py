@@ -1,9 +1,12 @@
-"""Tell when observations are so exact that the filter runs out of digits."""
+"""Tell when the digits run out: for very exact observations, or in an unstable recursion."""
 
 import numpy as np
 
-from ..._errors import listed
+from ..._errors import listed, warn
+from ..._graph.evaluator import Evaluator
 from ..._kernels.system.statuses import SINGULAR
+from ..._recognition.general_space import GeneralSpace
+from ..._recognition.partition import LOCK, concatenated
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 from ..likelihood.failures import describe_point
@@ -11,6 +14,8 @@ from ..likelihood.objective import Objective
 
 #: Neighbours to try, and how far each unconstrained value moves: a step of a search or a chain.
 _NEIGHBOURS, _REACH = 16, 0.5
+#: A few hundred times the rounding of a double, and a change in a signal that would show in a plot.
+_ROUNDING, _NOTICEABLE = 1e-13, 1e-2
 
 
 def lack_of_precision(space: StateSpace, point: Point) -> str | None:
@@ -32,3 +37,42 @@ def lack_of_precision(space: StateSpace, point: Point) -> str | None:
                 "to 1e-5 of theirs or more, which changes the answer by a negligible amount."
             )
     return None
+
+
+def check_recomputable(space: StateSpace, point: Point) -> None:
+    """Warn if a recursion is so unstable that its path does not follow from its rounded shocks.
+
+    The kernels steer each path as it goes, but a Deterministic or a forecast starts from the
+    shocks.
+    """
+    if not isinstance(space, GeneralSpace) or not space.has_functions:
+        return
+    inputs = space.inputs_at(point)
+    groups = len(space.program.sizes)
+    job = space.program.laplace._replace(scales=np.zeros((groups, 1, 1)))
+    mode = space.program.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
+    if mode.status:
+        return
+    rng = np.random.default_rng(0)
+    latents = space.paths(inputs, mode.x, mode.eta, rng)
+    snapshot = space.snapshot
+
+    def signals(rounding: float) -> np.ndarray:
+        values = point | {
+            k: x[0] * (1 + rounding * rng.normal(size=x[0].shape)) for k, x in latents.items()
+        }
+        model = Evaluator(
+            {snapshot.free[k].placeholder: x for k, x in values.items()} | snapshot.given
+        )
+        return concatenated(
+            np.ravel(model.value(var))[at] for x in space.batches for var, at in x.origins
+        )
+
+    with LOCK:
+        exact, rounded = signals(0.0), signals(_ROUNDING)
+    if not np.allclose(exact, rounded, rtol=_NOTICEABLE, atol=_NOTICEABLE):
+        warn(
+            f"At {describe_point(point)} the recursion on {listed(space.latents)} is so unstable "
+            "that rounding them changes its path. So its Deterministics and forecasts are wrong, "
+            "although the likelihood is right. Write it with ssm.Markov, which keeps the path."
+        )

@@ -1,6 +1,6 @@
 """On the general route, run the chains and weigh their paths, or find that this does not serve."""
 
-from collections.abc import Collection
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..._ops.job import Job
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import DerivedVariables, take_draws
+from ..diagnostics.precision import check_recomputable
 from ..diagnostics.soundness import doubt
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
@@ -74,7 +75,7 @@ def _tries(
     starts: list[Start],
     rng: np.random.Generator,
     options: Options,
-) -> Collection[partial[tuple[Estimator, Chains]]]:
+) -> list[Callable[[], tuple[Estimator, Chains]]]:
     """Return the ways to run the chains, the fastest first, or raise `Unsuited`."""
     start = starts[0]
     point = start.point if start.named else usable_point(space, start.point)
@@ -112,6 +113,7 @@ def with_sound_weights(
         if reason := doubt(target.space, take_draws(chains.draws, -1), other_form):
             raise Unsuited(reason)
         if corrected := _judged(target, chains, derived, rng, options):
+            check_recomputable(target.space, take_draws(chains.draws, -1))
             return chains, corrected
         if not chains.interpolated:
             break

@@ -5,7 +5,7 @@ Route      Integrates out                      Its work grows with
 =========  ==================================  ===============================================
 KALMAN     the time series                     the square of the state
 PRECISION  those, and static Gaussian effects  the entries of a sparse Cholesky factor
-GENERAL    those too, if they are not linear   the square of the front
+GENERAL    those, if they are not linear       the square of the front
 JOINT      nothing                             the size of the model, times very many gradients
 =========  ==================================  ===============================================
 

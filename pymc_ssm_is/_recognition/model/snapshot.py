@@ -30,7 +30,7 @@ class Free(NamedTuple):
     dist: Variable
     transform: Transform | None
     initval: InitialValue
-    #: Whether it may have any transition, at the price of needing particle methods.
+    #: Whether it may have any transition, which a particle filter then draws.
     any_law: bool
 
     def unconstrained(self) -> Variable:

@@ -16,7 +16,7 @@ from pymc_ssm_is._inference.precision import interpolated, pair_surrogate
 from pymc_ssm_is._inference.precision.pair_surrogate import fit_pairs
 
 from ... import oracle, structured
-from ...models import QUIET, ar1, counts, small, walk
+from ...models import QUIET, ar1, assert_same_posterior, counts, small, walk
 
 SHORT = {"draws": 50, "tune": 100, "chains": 2, "compute_convergence_checks": False, **QUIET}
 
@@ -28,17 +28,6 @@ def _no_model_is_small(monkeypatch):
 
 def latents_of(result):
     return result.importance.attrs["latents"].split(",")
-
-
-def assert_same_posterior(ours, theirs, names):
-    """Compare means and variances, within five standard errors of their difference."""
-    for name in names:
-        centre = theirs.posterior[name].mean(["chain", "draw"])
-        for power in (1, 2):
-            a, b = (((x.posterior[name] - centre) ** power).to_dataset() for x in (ours, theirs))
-            error = np.hypot(az.mcse(a)[name], az.mcse(b)[name])
-            gap = a[name].mean(["chain", "draw"]) - b[name].mean(["chain", "draw"])
-            assert (abs(gap) < 5 * error).all(), (name, power)
 
 
 @pytest.mark.usefixtures("_no_model_is_small")
