@@ -14,6 +14,8 @@ from tools import header, one_core, row, timed
 import pymc_ssm_is as ssm
 
 CHAINS = {"draws": 1000, "tune": 500, "chains": 2}
+#: The seconds after which nutpie counts as giving no result.
+PATIENCE = 240
 #: A model, the argument that sets its size, and sizes that grow tenfold.
 SIZES = [
     ("stores", "series", (40, 400)),
@@ -32,7 +34,12 @@ def ours(model, **options):
 
 def theirs(model, **options):
     settings = CHAINS | {"cores": 1, "seed": 1, "progress_bar": False} | options
-    return nutpie.sample(nutpie.compile_pymc_model(model), **settings)
+    sampler = nutpie.sample(nutpie.compile_pymc_model(model), blocking=False, **settings)
+    try:
+        return sampler.wait(timeout=PATIENCE)
+    except TimeoutError:
+        sampler.cancel()
+        return None
 
 
 def compile_ours(model):
@@ -74,6 +81,9 @@ def beside_nutpie(models):
         theirs(build(), draws=5, tune=5)
         with one_core():
             (a, a_seconds), (b, b_seconds) = timed(ours, build()), timed(theirs, build())
+        if b is None:
+            row(name, a_seconds, least_ess(a, names) / a_seconds, "no result", "", "", "", "")
+            continue
         rates = least_ess(a, names) / a_seconds, least_ess(b, names) / b_seconds
         ratios.append(rates[0] / rates[1])
         divergences = ", ".join(str(int(x.sample_stats["diverging"].sum())) for x in (a, b))

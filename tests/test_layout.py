@@ -17,6 +17,7 @@ FILES = sorted(SOURCE.rglob("*.py"))
 LAYERS = [
     *("epi", "datasets", "_plots", "_verbs", "_inference"),
     *(
+        "_inference.routes",
         "_inference.mcmc",
         "_inference.precision",
         "_inference.backtesting",

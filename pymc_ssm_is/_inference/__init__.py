@@ -2,6 +2,7 @@
 
 Each folder imports only from those listed after it:
 
+- `routes`: the ways to the posterior, and the choice among them.
 - `mcmc`: chains over the hyperparameters, and the correction that makes them exact.
 - `precision`: the posterior by way of a sparse precision matrix, for models with much structure.
 - `backtesting`: forecasts from a rolling origin, and their scores.

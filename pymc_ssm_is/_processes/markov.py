@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -14,15 +15,27 @@ from pymc.distributions.shape_utils import (
 from pymc.pytensorf import collect_default_updates, find_rng_nodes
 from pymc.util import check_dist_not_registered
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Variable, graph_replace, vectorize_graph
+from pytensor.graph import Apply, Op, Variable, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from .._errors import ModelError
-from .._types import Dims, ShapeLike
+from .._types import Dims, Shape, ShapeLike
 
-#: The name of its Op, by which recognition knows that its steps may be drawn by particles.
-OP_NAME = "Markov"
+_OP_NAME = "Markov"
+
+
+def is_markov(op: Op) -> bool:
+    """Return whether an Op is that of a `Markov` process."""
+    return type(op).__name__ == _OP_NAME
+
+
+def with_shape(node: Apply, inputs: Sequence[Variable], shape: Shape) -> Apply:
+    """Return a process anew from these inputs, of which the first are its size and its lengths."""
+    size = np.array(shape[: len(shape) - node.op.ndim_supp])
+    values = zip(inputs, [size, *shape], strict=False)
+    constants = [pt.constant(value, dtype=x.dtype) for x, value in values]
+    return node.op.make_node(*constants, *inputs[len(constants) :])
 
 
 def Markov(
@@ -131,5 +144,5 @@ def Markov(
         return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, time_axis)
 
     return pm.CustomDist(
-        name, *shape, *outer, dist=dist, logp=logp, class_name=OP_NAME, dims=dims, shape=shape
+        name, *shape, *outer, dist=dist, logp=logp, class_name=_OP_NAME, dims=dims, shape=shape
     )

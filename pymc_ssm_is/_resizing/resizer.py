@@ -25,6 +25,7 @@ from .._compat import indices_of
 from .._errors import ModelError
 from .._graph.evaluator import constant_like, is_random
 from .._processes.linear_gaussian_rv import LinearGaussianRV
+from .._processes.markov import is_markov, with_shape
 from .._recognition.model.snapshot import Snapshot
 from .._types import Shape
 from .axis_rules import RESHAPES, Axis, links_of
@@ -77,13 +78,17 @@ class Resizer:
 
         flat: dict[Variable, Variable] = {}
         dists = [snapshot.free[name].dist for name in latents]
-        dists = self.evaluator.flatten(dists, flat, lambda x: isinstance(x.op, _BY_PARAMETERS))
+        dists = self.evaluator.flatten(dists, flat, self._stays_whole)
         others = self.evaluator.flatten(list(graphs.values()), flat, _has_size)
         #: By name, the graphs to pass to `new`, with the distributions of the latents.
         self.graphs = dict(zip([*latents, *graphs], [*dists, *others], strict=True))
         self._link_nodes()
         self._link_dims()
         self._link_twins(latents)
+
+    def _stays_whole(self, node: Apply) -> bool:
+        """Return whether a process keeps its Op. A forecast goes on with the scan of a `Markov`."""
+        return isinstance(node.op, _BY_PARAMETERS) or (is_markov(node.op) and not self._keep_past)
 
     def _link_nodes(self) -> None:
         """Link axes as the operations do, also in the tensors of which only a shape is read."""
@@ -266,6 +271,8 @@ class Resizer:
         if isinstance(op, RandomVariable):
             size = shape[: len(shape) - op.ndim_supp]
             return list(op.make_node(node.inputs[0], size, *map(new, op.dist_params(node))).outputs)
+        if is_markov(op):
+            return list(with_shape(node, [*map(new, node.inputs)], shape).outputs)
         if is_random(node):
             return self._symbolic(node, out)
         if name == "Alloc":

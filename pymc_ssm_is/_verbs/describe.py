@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from .._inference.mcmc.routes import Route, plan
+from .._inference.routes.choose_route import Route, plan
 from .._recognition.general_space import GeneralSpace
 from .._recognition.precision.static_effects import candidates
 from .._recognition.recognise import recognise

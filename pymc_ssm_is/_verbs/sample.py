@@ -6,13 +6,13 @@ import pymc as pm
 from rich.theme import Theme
 
 from .._errors import Declined
-from .._inference.mcmc.full_bayes import (
+from .._inference.mcmc.options import Initvals, read_options
+from .._inference.routes.full_bayes import (
     Request,
     sample_as_written,
     sample_joint_posterior,
     sample_posterior,
 )
-from .._inference.mcmc.options import Initvals, read_options
 from .._inference.smoothing.forms import for_method
 from .._methods import Method, is_auto
 from .._recognition.partition import Partition

@@ -124,9 +124,12 @@ def test_generated_model_has_the_laplace_value_of_the_filter(seed):
     model, reference, is_linear = generated(seed)
     names = [x.name for x in reference.free_RVs if x.name not in ("y_unobserved", "effect")]
     try:
-        point = recognise(model, names).initial_point()
+        space = recognise(model, names)
     except ssm.ModelError:
+        space = None
+    if space is None or space.is_general:
         assert not is_linear
         return
+    point = space.initial_point()
     value, _ = at_mode(form_of(model, names), point)
     assert value == pytest.approx(laplace(model, point, latents=names), abs=1e-6)

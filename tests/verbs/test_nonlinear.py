@@ -150,12 +150,14 @@ def test_leave_one_out(spelling):
 def test_leave_one_out_with_several_signals():
     model = nonlinear.joint_volatility()
     point = {"sigma": 0.1, "rho": 0.3}
-    result = ssm.smooth(point, model=model, draws=20_000, **QUIET)
+    result = ssm.smooth(point, model=model, **QUIET)
     found = ssm.compute_log_likelihood(result, model=model, **QUIET).log_likelihood["y"][0, 0]
-    sd = np.exp(0.1 * result.posterior["z"].to_numpy()[0].cumsum(-1)).swapaxes(1, 2)
+    sd = np.exp(0.1 * np.random.default_rng(0).normal(size=(200_000, 12, 2)).cumsum(1))
     law = stats.multivariate_normal(cov=[[1, 0.3], [0.3, 1]])
     given_path = law.logpdf(result.observed_data["y"].to_numpy() / sd) - np.log(sd).sum(-1)
-    np.testing.assert_allclose(found, -special.logsumexp(-given_path, 0, b=1 / len(sd)), atol=0.04)
+    of_all = given_path.sum(1, keepdims=True)
+    expected = special.logsumexp(of_all) - special.logsumexp(of_all - given_path, 0)
+    np.testing.assert_allclose(found, expected, atol=0.04)
 
 
 def test_gaps():
@@ -166,12 +168,14 @@ def test_gaps():
 
 @pytest.mark.parametrize("spelling", ["scan", "Markov"])
 def test_fit_many(spelling):
-    datasets = {n: {"y": ricker_counts(n, seed=n)} for n in (40, 50)}
+    datasets = {n: {"y": ricker_counts(n, seed=n)} for n in (80, 100)}
     options = {"method": "laplace", "draws": 0, "var_names": [], **QUIET}
     fits = ssm.fit_many(datasets, model=ricker(spelling), **options)
     for key, data in datasets.items():
         alone = ssm.fit(ricker(spelling, data["y"]), **options).fit.attrs["log_likelihood"]
         assert fits[key].fit.attrs["log_likelihood"] == pytest.approx(alone, abs=1e-5)
+    ahead = ssm.fit_many(datasets, model=ricker(spelling), steps=2, draws=20, **QUIET)
+    assert ahead[80].predictions["y"].shape == (1, 20, 2)
 
 
 def test_a_weighted_likelihood_counts_once():

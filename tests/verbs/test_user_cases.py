@@ -332,13 +332,15 @@ def test_rate_that_sums_over_times_is_exact():
     assert abs(estimate.value - oracle.by_quadrature(oracle.walk(4, 0.3), logp)) < 4 * estimate.mcse
 
 
-def test_renewal_of_latent_infections_is_refused():
+def test_renewal_of_latent_infections():
     with pm.Model():
         R = exp(walk("log_R", 0.1, shape=20))
         options = {"outputs_info": [np.float64(5)], "return_updates": False}
         pm.Poisson("y", pytensor.scan(lambda R, last: R * last, [R], **options), observed=Y[:20])
-        with pytest.raises(ssm.ModelError, match="'log_R' cannot be integrated out"):
-            ssm.describe()
+        value = laplace()
+    log_R = oracle.walk(20, 0.1)
+    log_rate = oracle.proper(np.log(5), log_R.loading.cumsum(0))
+    assert value == pytest.approx(oracle.laplace(log_rate, oracle.poisson(Y[:20])).value)
 
 
 @pytest.mark.slow
@@ -362,13 +364,16 @@ def test_two_processes_compile_a_read_only_install(tmp_path):
         assert float(value) == pytest.approx(dense(np.array([1.0, 2, 3]))[1].value)
 
 
-def test_limits():
+def test_beyond_the_limits_of_the_filter():
     with pm.Model():
         x = ar1("x", 0.5, 0.1, shape=(1001, 3))
         pm.Poisson("y", exp(x.sum(axis=0)), observed=Y[:3])
         with pytest.raises(ssm.ModelError, match="limits are 1000 states"):
             ssm.fit()
     with pm.Model():
-        pm.Poisson("y", exp(ar1("x", 0.5, 0.1, shape=(13, 3))).sum(axis=0), observed=Y[:3])
-        with pytest.raises(ssm.ModelError, match="13 signals, above the limit of 12"):
-            ssm.describe()
+        x = ar1("x", 0.5, 0.1, shape=(13, 3))
+        pm.Poisson("y", exp(x).sum(axis=0), observed=Y[:3])
+        estimate = ssm.compile_likelihood()({}, 1)
+    rates = np.exp(pm.draw(x, 20_000, random_seed=1)).sum(axis=1)
+    expected = np.log(stats.poisson.pmf(Y[:3], rates).prod(axis=1).mean())
+    assert estimate.value == pytest.approx(expected, abs=0.03)

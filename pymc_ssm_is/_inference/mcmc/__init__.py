@@ -3,11 +3,6 @@
 The chains run on a cheap approximation of the likelihood, the *target*. Each draw is then weighted
 by an unbiased estimate over that approximation, and the same run gives its path of the latents.
 
-- `full_bayes`: all that `sample` does with a recognised model. Read it first.
-- `routes`: what to integrate out, and with which engine.
-- `by_route`: each route, from the model to exact draws.
-- `precision_route`: the chains and the weights of that route, and what to do if they are poor.
-- `general_route`: the same for the general form.
 - `options`: the keywords of `pm.sample`, checked and sorted.
 - `starts`: where the user wants the chains to start.
 - `choose_sampler`: on the Kalman route, the choice of the target and of the sampler.
@@ -19,5 +14,4 @@ by an unbiased estimate over that approximation, and the same run gives its path
 itself.
 - `pmmh`: Metropolis-Hastings on a particle filter.
 - `correction`: the importance correction.
-- `optional_groups`: what `idata_kwargs` asks for.
 """

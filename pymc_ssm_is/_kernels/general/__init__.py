@@ -10,6 +10,7 @@ linear model with the same lags.
 - `interpreter`: a model's functions as lists of instructions, so that nothing is compiled for it.
 - `functions`: those functions at given paths.
 - `expansion`: the quadratic model around some paths.
+- `tilts`: what that model needs besides, if it is around several paths.
 - `elimination`: from that model to its integral, and to a chain of conditional laws.
 - `paths`: draws from the chain, through the true functions.
 - `mode`: Newton's method.

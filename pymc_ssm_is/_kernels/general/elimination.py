@@ -137,6 +137,8 @@ def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple
                 add_scaled(A[own, : row.size], Q.slope[e], halfway)
                 taken[own] = max(taken[own], lost * min(Q.slope[e] ** 2, 1.0))
             if kind != LINEAR:
+                for e in range(P.edge_start[i] + 1, P.edge_start[i + 1] + 0):
+                    A[_slot(P, e), 0] -= Q.tilt[e]
                 _add_curvature(P, Q, i, -row[0], A)
                 if damping:
                     _damp(P, Q, i, -row[0], damping, A)
@@ -189,6 +191,8 @@ def eliminate_rev(
                 pivot_bar += 0.5 * Q.slope[e] * halfway_bar[_slot(P, e)]
             add_scaled(row_bar, 1.0, halfway_bar)
             if kind != LINEAR:
+                for e in range(P.edge_start[i] + 1, P.edge_start[i + 1] + 0):
+                    Q_bar.tilt[e] = -A_bar[_slot(P, e), 0]
                 row_bar[0] -= _add_curvature_rev(P, Q, i, -row[0], A_bar, Q_bar)
 
         slot = P.slot[i]

@@ -100,7 +100,7 @@ def expand_rev(
     values_bar: Array,
     numbers_bar: Numbers,
 ) -> None:
-    """Reverse `expand`. Overwrites `values_bar`, and leaves the adjoint of the centre at 0."""
+    """Reverse `expand`. Adds to `values_bar`, and leaves the adjoint of the centre at 0."""
     P, weight = problem.P, problem.numbers.weight
     lanes = values.shape[1]
     share = 1.0 / lanes
@@ -115,7 +115,8 @@ def expand_rev(
             for e in range(first + 1, P.edge_start[i + 1] + 0):
                 numbers_bar.weight[e] += Q_bar.slope[e] + defect_bar * Q.centre[P.parent[e]]
                 Q_bar.centre[P.parent[e]] += defect_bar * weight[e]
-        repeat_to(values_bar[i], 0, lanes, share * Q_bar.centre[i])
+        for n in range(lanes):
+            values_bar[i, n] += share * Q_bar.centre[i]
         Q_bar.centre[i] = 0.0
 
     for family in range(len(problem.library.families)):

@@ -29,9 +29,10 @@ from .structures import (
     new_paths,
     new_quadratic,
 )
+from .tilts import add_tilts, add_tilts_rev
 
 #: In place of quadrature, which would need a rule for every set of signals, EIS is fitted on so
-#: many paths with a key that never changes. Their noise costs a few per cent of what EIS gains.
+#: many paths with a key that never changes. Their noise costs about an eighth of what EIS gains.
 FIXED_PATHS = 32
 _FIXED_KEY = 0
 
@@ -69,6 +70,7 @@ def refit(problem: Problem, last: Stage, paths: Paths, new: Stage) -> float:
     if not all_finite(paths.log_density):
         return math.nan
     expand(problem, paths.values, new.Q)
+    add_tilts(problem, last.C, paths.values, new.Q)
     maximum, _ = eliminate(problem, new.Q, 0.0, new.C)
     return maximum
 
@@ -88,9 +90,11 @@ def stage_rev(
     fill(paths_bar.log_density, 0.0)
     draw(problem, last.Q.centre, last.C, 1.0, paths)
     eliminate_rev(problem, stage.Q, stage.C, maximum_bar, bar.C, bar.Q)
-    expand_rev(problem, paths.values, stage.Q, bar.Q, paths_bar.values, numbers_bar)
     fill(bar.C.rows, 0.0)
     fill(bar.C.pivot, 0.0)
+    if paths.log_density.size > 1:
+        add_tilts_rev(problem, last.C, paths.values, stage.Q, bar.Q, bar.C, paths_bar.values)
+    expand_rev(problem, paths.values, stage.Q, bar.Q, paths_bar.values, numbers_bar)
     draw_rev(problem, last.Q.centre, last.C, paths, paths_bar, bar.Q.centre, bar.C, numbers_bar)
 
 
@@ -106,4 +110,4 @@ def laplace_rev(
     """Pull the adjoint of the first stage back. `path` is one without noise."""
     stage_rev(problem, stage, path, stage, maximum_bar, bar, numbers_bar)
     eliminate_rev(problem, stage.Q, stage.C, 0.0, bar.C, bar.Q)
-    expand_rev(problem, path.values, stage.Q, bar.Q, np.empty(path.values.shape), numbers_bar)
+    expand_rev(problem, path.values, stage.Q, bar.Q, np.zeros(path.values.shape), numbers_bar)

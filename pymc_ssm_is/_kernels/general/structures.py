@@ -101,6 +101,8 @@ class Quadratic(NamedTuple):
     #: (edges,) That from the constant is the value at the parents' centres, less the own centre.
     slope: Array
     curvature: Array
+    #: (edges,) A further slope of the log density in each parent of a function: see `tilts`.
+    tilt: Array
 
 
 class Chain(NamedTuple):
@@ -125,7 +127,8 @@ class Paths(NamedTuple):
 
 @routine
 def new_quadratic(P: Pattern) -> Quadratic:
-    return Quadratic(np.zeros(P.kind.size), np.zeros(P.parent.size), np.zeros(P.pair_start[-1]))
+    slope, tilt = np.zeros(P.parent.size), np.zeros(P.parent.size)
+    return Quadratic(np.zeros(P.kind.size), slope, np.zeros(P.pair_start[-1]), tilt)
 
 
 @routine

@@ -88,7 +88,10 @@ def _tangent(problem: Problem, stage: Stage, i: int, f: _Filter) -> None:
 
 @inline
 def _function(problem: Problem, stage: Stage, i: int, f: _Filter) -> None:
-    """Work out the deviation of a function or a term, and the second-order part of its parabola."""
+    """Work out the deviation of a function or a term, and the second-order part of its parabola.
+
+    Its tilts are taken off the weights here.
+    """
     P, Q = problem.P, stage.Q
     own, second = f.scratch[_OWN], f.scratch[_SECOND]
     first = P.edge_start[i] + 1
@@ -97,6 +100,8 @@ def _function(problem: Problem, stage: Stage, i: int, f: _Filter) -> None:
     for a in range(first, P.edge_start[i + 1] + 0):
         deviation, signal = f.front[P.slot[P.parent[a]]], problem.work[a - first]
         centre = Q.centre[P.parent[a]]
+        if Q.tilt[a] != 0.0:
+            add_scaled(f.log_w, -Q.tilt[a], deviation)
         for n in range(own.size):
             signal[n] = centre + deviation[n]
         for b in range(first, a + 1):

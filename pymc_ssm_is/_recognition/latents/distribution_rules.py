@@ -12,7 +12,7 @@ from ..._errors import ModelError
 from ..._graph.evaluator import is_random
 from ..._ops.covariance import psd_root
 from ..._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
-from ..._processes.markov import OP_NAME
+from ..._processes.markov import is_markov
 from ..._types import Shape
 from .forms import Coefficients, Form
 from .network import StudentTShocks
@@ -27,8 +27,8 @@ _Tensor = TypeVar("_Tensor", Form, Coefficients)
 
 def is_written_out(op: Op) -> bool:
     """Return whether this is a `CustomDist` whose density follows from its `dist` alone."""
-    is_markov = type(op).__name__ == OP_NAME  # whose own `logp` is that same density
-    return isinstance(op, CustomSymbolicDistRV) and (op.inline_logprob or is_markov)
+    # The own `logp` of a Markov process is that same density.
+    return isinstance(op, CustomSymbolicDistRV) and (op.inline_logprob or is_markov(op))
 
 
 def _shocks(tracer: Tracer, var: Variable, shape: Shape, flat: bool = False) -> Form:

@@ -27,7 +27,7 @@ from ..._arrays import Mask
 from ..._errors import Declined, ModelError
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
-from ..._processes.markov import OP_NAME
+from ..._processes.markov import is_markov
 from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
 from .snapshot import Free, InitialValue, Observed, Snapshot
 
@@ -205,7 +205,7 @@ class _Copier:
             _, gaps, *_ = dist.owner.inputs
             evaluator.known[dist] = np.zeros(evaluator.value(gaps).sum())
         evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
-        any_law = type(op).__name__ == OP_NAME or isinstance(op, pm.EulerMaruyama)
+        any_law = is_markov(op) or isinstance(op, pm.EulerMaruyama)
         self.free[placeholder.name] = Free(placeholder, dist, transform, initval, any_law)
 
     def _add_observed(self, rv: Variable, dist: Variable) -> None:

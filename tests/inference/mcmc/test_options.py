@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import PYMC6, groups_of
-from pymc_ssm_is._inference.mcmc import by_route
+from pymc_ssm_is._inference.routes import by_route
 
 from ... import oracle
 from ...models import QUIET, counts, laplace, small, walk

@@ -42,7 +42,7 @@ def test_the_stand_in_is_near_the_posterior_and_exact_far_out(name):
     reference = reference_of(getattr(structured, name)())
     found, _, rule = reference
     exact = Parabolic(found.objective, rule)
-    pairs = interpolate(reference, np.random.default_rng(0))
+    pairs = interpolate(found, exact, np.random.default_rng(0))
     stand_in = pairs.function(exact)
     xs = found.points(40, np.random.default_rng(1))
     assert 0 < np.median([abs(stand_in(x)[0] - exact(x)[0]) for x in xs]) < 0.3

@@ -320,12 +320,7 @@ def test_vector_markov_process_and_a_linear_one():
 def test_markov_draws_from_its_prior_and_is_sampled_by_pmmh():
     with pm.Model():
         pm.Poisson("y", ricker(pm.Uniform("sigma", 0.1, 0.6)), observed=Y)
-        result = ssm.sample(1500, tune=300, chains=2, **QUIET)
-        for verb in (ssm.fit, ssm.marginalize):
-            with pytest.raises(
-                ssm.ModelError, match=r"'x' can be treated by particle filters only"
-            ):
-                verb()
+        result = ssm.sample(1500, tune=300, chains=2, method="bootstrap", **QUIET)
     sigmas = np.linspace(0.11, 0.59, 25)
     runs = [ricker_on_grid(s) for s in sigmas]
     mean, _ = oracle.grid_posterior(sigmas, [x[1] for x in runs], stats.uniform(0.1, 0.5))

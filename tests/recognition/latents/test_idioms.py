@@ -323,8 +323,6 @@ def test_a_series_that_is_not_recognised_stays_a_variable():
         assert "volatility: 'volatility' cannot be integrated out" in ssm.describe()
         expected = oracle.laplace(oracle.walk(N, 0.2, 1, 2), oracle.poisson(Y)).value
         assert laplace(params={"volatility": np.log(0.2)}) == pytest.approx(expected, abs=1e-8)
-        with pytest.raises(ssm.ModelError, match=r"whole series 'volatility'.*ssm\.sample"):
-            ssm.fit(**QUIET)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ from ..._recognition.precision_form import PrecisionForm, precision_form
 from ..._recognition.recognise import general_form
 from ..._recognition.state_space import StateSpace
 from ..diagnostics.soundness import doubt
-from .surrogate import DEGREES
+from ..mcmc.surrogate import DEGREES
 
 #: A density and its derivative cost about this much at each site.
 _PER_SITE = 50

@@ -16,14 +16,14 @@ from ..diagnostics.soundness import doubt
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..likelihood.objective import Objective
+from ..mcmc import correction
+from ..mcmc.chains import Chains
+from ..mcmc.choose_sampler import run_chains, survey, usable_point
+from ..mcmc.correction import Corrected
+from ..mcmc.options import Options
+from ..mcmc.starts import Start
 from ..precision.parabolic import Unsuited
-from . import correction
-from .chains import Chains
-from .choose_sampler import run_chains, survey, usable_point
-from .correction import Corrected
-from .options import Options
 from .precision_route import POOR_WEIGHTS, are_good, stand_in_chains
-from .starts import Start
 
 #: Divergences in more of the draws than this may mark values at which the search for the mode
 #: fails. The chains would take those for impossible.

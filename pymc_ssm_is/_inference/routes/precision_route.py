@@ -15,17 +15,17 @@ from ..._results.weights import Weights
 from ..._types import Layout
 from ..likelihood.curvature import Function
 from ..likelihood.normal_approximation import NormalApproximation
+from ..mcmc import correction, nutpie_sampler
+from ..mcmc.chains import Chains
+from ..mcmc.correction import Corrected
+from ..mcmc.nutpie_models import OutsideStandIn
+from ..mcmc.options import Options
+from ..mcmc.starts import Start
+from ..mcmc.surrogate import OneByOne
 from ..precision.carried_paths import CarriedPaths, carry_paths
 from ..precision.interpolated import Exact, Interpolated, interpolate
 from ..precision.parabolic import Parabolic, Unsuited
 from ..precision.reference import Reference
-from . import correction, nutpie_sampler
-from .chains import Chains
-from .correction import Corrected
-from .nutpie_models import OutsideStandIn
-from .options import Options
-from .starts import Start
-from .surrogate import OneByOne
 
 #: Below this share of effective draws, the parabolas do not describe the whole posterior.
 _LEAST_EFFICIENCY = 0.3

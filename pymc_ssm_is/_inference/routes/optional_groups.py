@@ -16,8 +16,8 @@ from ..._results.derived import names_in
 from ..._results.forward_sampling import BatchedFunction
 from ..._results.user_params import UserParams
 from ..._types import Groups
+from ..mcmc.options import Options
 from ..predictive.leave_one_out import leave_one_out
-from .options import Options
 
 
 def _of_hyperparameters(

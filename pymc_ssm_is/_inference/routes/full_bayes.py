@@ -18,17 +18,17 @@ from ..._results.derived import DerivedVariables, names_in
 from ..._types import Groups, Layout, Names
 from ..diagnostics.prior_conflict import check_starts
 from ..diagnostics.soundness import MANY_MODES
+from ..mcmc import correction, pymc_sampler
+from ..mcmc.chains import Chains
+from ..mcmc.options import Options
+from ..mcmc.starts import Start, read_starts
 from ..precision.parabolic import Unsuited
 from ..smoothing.at_point import smooth_at
 from ..smoothing.forms import for_params
 from ..smoothing.moments import STATISTICS, of_chains
-from . import correction, pymc_sampler
 from .by_route import Sampled, by_general, by_joint_model, by_kalman, by_precision
-from .chains import Chains
+from .choose_route import Plan, Route, plan
 from .optional_groups import check_request, with_optional_groups
-from .options import Options
-from .routes import Plan, Route, plan
-from .starts import Start, read_starts
 
 
 class Request(NamedTuple):

@@ -1,4 +1,4 @@
-"""Each of the `routes`, from a recognised model to draws of all its variables."""
+"""Each route, from a recognised model to draws of all its variables."""
 
 from typing import NamedTuple
 
@@ -16,16 +16,16 @@ from ..diagnostics.multimodality import check_modes
 from ..diagnostics.precision import lack_of_precision
 from ..diagnostics.prior_conflict import check_start_rows, check_starts
 from ..likelihood.unconstrained import Unconstrained
+from ..mcmc import correction, pymc_sampler
+from ..mcmc.chains import Chains
+from ..mcmc.choose_sampler import run_chains
+from ..mcmc.correction import Corrected
+from ..mcmc.options import Options
+from ..mcmc.starts import Start
 from ..precision.reference import find_reference
-from . import correction, pymc_sampler
-from .chains import Chains
-from .choose_sampler import run_chains
-from .correction import Corrected
+from .choose_route import kalman_is_bearable
 from .general_route import with_sound_weights
-from .options import Options
 from .precision_route import with_good_weights
-from .routes import kalman_is_bearable
-from .starts import Start
 
 
 class Sampled(NamedTuple):

@@ -11,9 +11,9 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
-from pymc_ssm_is._inference.mcmc import precision_route, routes
 from pymc_ssm_is._inference.precision import interpolated, pair_surrogate
 from pymc_ssm_is._inference.precision.pair_surrogate import fit_pairs
+from pymc_ssm_is._inference.routes import choose_route, precision_route
 
 from ... import oracle, structured
 from ...models import QUIET, ar1, assert_same_posterior, counts, small, walk
@@ -23,7 +23,7 @@ SHORT = {"draws": 50, "tune": 100, "chains": 2, "compute_convergence_checks": Fa
 
 @pytest.fixture
 def _no_model_is_small(monkeypatch):
-    monkeypatch.setattr(routes, "_SMALL", 0)
+    monkeypatch.setattr(choose_route, "_SMALL", 0)
 
 
 def latents_of(result):
@@ -71,7 +71,7 @@ def test_all_routes_give_one_layout_and_one_posterior(monkeypatch):
     model = structured.regression()
     options = {"model": model, "draws": 500, "chains": 2, "target_accept": 0.95, **QUIET}
     precision, kalman = ssm.sample(**options), ssm.sample(method="laplace", **options)
-    monkeypatch.setattr(routes, "kalman_is_bearable", lambda space: False)
+    monkeypatch.setattr(choose_route, "kalman_is_bearable", lambda space: False)
     monkeypatch.setattr(precision_route, "_LEAST_EFFICIENCY", 1)
     joint = ssm.sample(**options)
 
@@ -115,7 +115,7 @@ def test_an_effect_stays_in_the_chains_if_the_user_needs_it_there(request_):
 
 
 def test_poor_weights_lead_to_the_kalman_route(monkeypatch):
-    monkeypatch.setattr(routes, "_SMALL", 0)
+    monkeypatch.setattr(choose_route, "_SMALL", 0)
     monkeypatch.setattr(precision_route, "_LEAST_EFFICIENCY", 1)
     assert "EIS" in ssm.sample(model=small(), **SHORT).importance.attrs["method"]
 
