@@ -119,17 +119,17 @@ def test_effects_that_are_not_linear_stay_hyperparameters():
     assert form.left_out.keys() == {"loading", "root", "log_sd"}
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 12))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 20))))
 def test_generated_model_has_the_laplace_value_of_the_filter(seed):
-    model, reference, is_linear = generated(seed)
+    model, reference, is_smooth = generated(seed)
     names = [x.name for x in reference.free_RVs if x.name not in ("y_unobserved", "effect")]
     try:
         space = recognise(model, names)
     except ssm.ModelError:
-        space = None
-    if space is None or space.is_general:
-        assert not is_linear
+        assert not is_smooth
         return
+    if space.is_general:
+        pytest.skip("The filter does not take this model.")
     point = space.initial_point()
     value, _ = at_mode(form_of(model, names), point)
     assert value == pytest.approx(laplace(model, point, latents=names), abs=1e-6)

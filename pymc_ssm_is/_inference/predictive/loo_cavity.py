@@ -46,6 +46,8 @@ _FLAT = 1e-11
 #: An observation is an outlier if it moves its signals by this many sds of the cavity. The furthest
 #: so many are checked at one draw, and corrected if they are off by this much.
 _OUTLYING, _OUTLIERS, _OFF = 2.0, 50, 0.05
+#: The general form has Laplace's parabolas, which are off by that much at a smaller move.
+_OUTLYING_IN_GENERAL = 1.0
 #: Sites in all the likelihoods for those corrections, a few seconds' worth.
 _MOST_WORK = 10_000_000
 
@@ -173,7 +175,8 @@ def by_cavity(space: StateSpace, draws: Draws, summaries: list[Array]) -> Draws:
     densities[:, is_improper] = pulls[:, is_improper] = 0.0
     pull = pulls.mean(axis=0)
     not_among_furthest = np.sort(pull)[-_OUTLIERS - 1 : -_OUTLIERS]
-    is_outlier = (pull > max([_OUTLYING**2, *not_among_furthest])) | is_improper
+    outlying = _OUTLYING_IN_GENERAL if space.is_general else _OUTLYING
+    is_outlier = (pull > max([outlying**2, *not_among_furthest])) | is_improper
 
     out = Draws()
     for batch, numbers in space.observed_batches():
