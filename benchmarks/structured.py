@@ -1,5 +1,6 @@
 """`ssm.sample` on models with much structure: beside nutpie, on more data, and on two cores."""
 
+import sys
 import warnings
 
 import arviz as az
@@ -39,7 +40,9 @@ def theirs(model, **options):
         return sampler.wait(timeout=PATIENCE)
     except TimeoutError:
         sampler.cancel()
-        return None
+    except RuntimeError as error:  # as for a sum of more than 32 variables
+        print(f"nutpie failed: {str(error).splitlines()[0]}", file=sys.stderr)
+    return None
 
 
 def compile_ours(model):

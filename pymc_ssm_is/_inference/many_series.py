@@ -10,15 +10,18 @@ from collections.abc import Hashable, Mapping, Sized
 from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from .._errors import ModelError, warn
+from .._errors import ModelError, listed, warn
+from .._hints import Recipe
 from .._recognition.general_space import rebuilt
 from .._recognition.model.missing import restored
+from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_time
 from .._recognition.partition import LOCK
-from .._recognition.recognise import internal_form
+from .._recognition.recognise import internal_form, recognise
 from .._recognition.state_space import StateSpace
 from .._resizing.data_sets import DataSet, read
 from .._resizing.future_model import extend
@@ -27,10 +30,10 @@ from .._results import arviz_groups
 from .._results.derived import names_in
 from .._runtime.executors import Executor, run_all
 from .._runtime.seeds import generator, seeds
-from .._types import Groups, Result
+from .._types import Groups, Names, Result
 from .fitting.empirical_bayes import Fit
 from .predictive.future_draws import predict, starting_draws
-from .smoothing.forms import for_method
+from .smoothing.forms import for_fitting, for_method
 
 #: One data set as a user gives it: values by the name of a variable.
 Values: TypeAlias = Mapping[str, ArrayLike]
@@ -38,6 +41,23 @@ Key = TypeVar("Key", bound=Hashable)
 
 #: Recognised models that are kept, one for each shape of the data.
 _TEMPLATES = 16
+
+
+def _forecast(
+    space: StateSpace,
+    snapshot: Snapshot,
+    fit: Fit,
+    steps: int,
+    future: Values,
+    groups: Groups,
+    rng: np.random.Generator,
+) -> Groups:
+    """Return the groups of a forecast that continues the paths in those of a fit."""
+    given, layout = starting_draws(space, arviz_groups.stamped(groups), None)
+    names = None if fit.var_names is None else names_in(fit.var_names)
+    with LOCK:
+        extension = extend(space, snapshot, steps, {}, future, names)
+    return predict(space, extension, fit.method, given, layout, rng)
 
 
 class Fitter:
@@ -77,18 +97,6 @@ class Fitter:
             return self._build(data, as_inputs=False)
         return template.on(refilled(template.snapshot, self._snapshot, data))
 
-    def _forecast(
-        self, space: StateSpace, data: DataSet, groups: Groups, rng: np.random.Generator
-    ) -> Groups:
-        """Return the groups of a forecast that continues the paths of a fit."""
-        fit = self._fit
-        given, layout = starting_draws(space, arviz_groups.stamped(groups), None)
-        names = None if fit.var_names is None else names_in(fit.var_names)
-        with LOCK:
-            snapshot = with_data(self._snapshot, self._latents, data, as_inputs=False)
-            extension = extend(space, snapshot, self._steps, {}, data.future, names)
-        return predict(space, extension, fit.method, given, layout, rng)
-
     def __call__(self, item: tuple[Values, int]) -> Result:
         """Return the result for one data set and seed."""
         values, seed = item
@@ -102,7 +110,50 @@ class Fitter:
             self._build(data, as_inputs=False)  # whose checks name a value that is at fault
             raise
         if self._steps:
-            groups |= self._forecast(space, data, groups, rng)
+            with LOCK:
+                snapshot = with_data(self._snapshot, self._latents, data, as_inputs=False)
+            groups |= _forecast(space, snapshot, self._fit, self._steps, data.future, groups, rng)
+        return arviz_groups.assemble(space.snapshot, groups)
+
+
+class Rebuilder:
+    """The same task for a model whose builder reads the data, and so is called for each set."""
+
+    def __init__(
+        self, model: pm.Model, recipe: Recipe, latents: Names | None, fit: Fit, steps: int
+    ) -> None:
+        if changed := recipe.names ^ model.named_vars.keys():
+            raise ModelError(
+                f"The model is built anew for each data set, which would lose {listed(sorted(changed))}. "
+                "Call ssm.fit on a model for each."
+            )
+        self.arguments: tuple[object, ...] = (model, recipe, latents, fit, steps)
+        self._recipe = recipe
+        self._latents = latents
+        self._fit = fit
+        self._steps = steps
+
+    def __call__(self, item: tuple[Values, int]) -> Result:
+        """Return the result for one data set and seed."""
+        values, seed = item
+        rng = generator(seed)
+        names = self._recipe.tables
+        if not hasattr(values, "items") or names[0] not in values or {*values} - {*names}:
+            raise ModelError(
+                f"A data set must be a dict with '{names[0]}', and may have {listed(names)}."
+            )
+        tables = {
+            k: pd.Series(x) if isinstance(x, list | np.ndarray) else x for k, x in values.items()
+        }
+        with LOCK:
+            space = for_fitting(
+                recognise(self._recipe.build(**tables), self._latents), self._fit.method
+            )
+        groups = self._fit(space, rng)
+        if self._steps:
+            groups |= _forecast(
+                space, restored(space.snapshot), self._fit, self._steps, {}, groups, rng
+            )
         return arviz_groups.assemble(space.snapshot, groups)
 
 
@@ -120,7 +171,7 @@ def _lengths(values: Values) -> list[int]:
 
 
 def fit_each(
-    fitter: Fitter,
+    fitter: Fitter | Rebuilder,
     datasets: Mapping[Key, Values],
     executor: Executor | None,
     rng: np.random.Generator,

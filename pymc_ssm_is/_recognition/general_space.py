@@ -17,6 +17,7 @@ from .._kernels.system.statuses import INVALID_SYSTEM
 from .._ops.program import Program
 from . import build
 from .general import rules, tables
+from .general.clock import term_times
 from .general.network_graph import NetworkGraph
 from .general.schedule import Schedule, schedule
 from .general.tracer import GeneralTracer
@@ -228,7 +229,11 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     for shocks, values in tracer.starts:
         initial[shocks] = values
     by_density = sum(shocks.size for shocks, _ in tracer.starts) + nu.element.size
-    none = np.zeros(0, dtype=np.int64)
+    none = clock = np.zeros(0, dtype=np.int64)
+    time_axes = _time_axes(snapshot, network, forms)
+    if data and any(x.shown is not None for x in snapshot.observed.values()):
+        shapes = {x.source.name: snapshot.evaluator.shape(x.source.logp) for x in data}
+        clock = term_times(network, plan, forms, time_axes, data, shapes)
     space = GeneralSpace(
         snapshot=snapshot,
         latents=latents,
@@ -237,7 +242,7 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         declined={},
         observed=observed,
         batches=data,
-        time_axes=_time_axes(snapshot, network, forms),
+        time_axes=time_axes,
         pieces=table.inputs,
         packed=packed,
         term_order=np.arange(sum(x.at.size for x in data)),
@@ -248,7 +253,7 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         particle_only=[],
         most_shocks=1,
         filtering=None,
-        clock=none,
+        clock=clock,
         starts=None,
         proper_starts={},
         beyond_offsets=scaling,

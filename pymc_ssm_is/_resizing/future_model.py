@@ -19,6 +19,7 @@ from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_future, time_dims
 from .._recognition.state_space import StateSpace
 from .._types import Labels
+from .axis_rules import Axis
 from .future_inputs import FutureData, future_coords, grow_data, in_model_order
 from .resizer import CannotResize, Resizer
 
@@ -28,6 +29,8 @@ _TRIAL_RANGE = (0.05, 0.1)
 #: The past may differ by this share, which allows for rounding in single precision.
 _SAME = 1e-6
 _MOST_AXES = 3
+#: The most steps that an observation is taken to add up: the days of a month.
+_LONGEST_TOTAL = 31
 
 
 @dataclass
@@ -77,6 +80,13 @@ def _time_axes(space: StateSpace, snapshot: Snapshot) -> dict[str, int]:
     return {name: axes[name] for name in longest_first}
 
 
+def _whole_steps(resizer: Resizer, time: Axis, steps: int, times: list[Axis]) -> int:
+    """Grow by these steps, or to the end of the week if there are weekly totals. Return how many."""
+    return next(
+        (n for n in range(steps, steps + _LONGEST_TOTAL) if resizer.grow(time, n, times)), steps
+    )
+
+
 def _grow(
     resizer: Resizer,
     space: StateSpace,
@@ -95,7 +105,7 @@ def _grow(
             )
     for time in times:
         if steps and resizer.growth(time) is None:
-            resizer.grow(time, steps, times)
+            steps = _whole_steps(resizer, time, steps, times)
     given = {name: grow_data(resizer, name, values) for name, values in data.items()}
 
     gains = [resizer.growth(time) for time in times]

@@ -25,6 +25,8 @@ class UserParams:
         self.shapes = {name: snapshot.shape(name) for name in space.hyperparameters}
         free = {name: snapshot.free[name] for name in self.shapes}
         self._bounded = [name for name, x in free.items() if x.transform is not None]
+        #: Values for what a builder has added to its model since some results were made.
+        self._defaults = {k: x.hints.limit or 0.0 for k, x in free.items() if x.hints.is_added}
 
     def _check_names(self, given: Iterable[str], argument: str) -> None:
         """Refuse a name that is no hyperparameter, and suggest the nearest."""
@@ -88,7 +90,7 @@ class UserParams:
             getattr(key, "name", key): x for key, x in ({} if params is None else params).items()
         }
         self._check_names(given, argument)
-        given = (defaults or {}) | given
+        given = self._defaults | (defaults or {}) | given
         self._require(given, argument)
         point = {name: self._array(name, given[name]) for name in self.shapes}
         free = self.space.snapshot.free
@@ -140,9 +142,13 @@ class UserParams:
         self, posterior: xr.Dataset, latents: Collection[str] = ()
     ) -> tuple[Draws, Layout]:
         """Return the draws of the hyperparameters and of these latents, and their numbers."""
-        self._require(posterior, "params")
         posterior = posterior.expand_dims([x for x in ("chain", "draw") if x not in posterior.dims])
         layout = Layout(posterior.sizes["chain"], posterior.sizes["draw"])
+        for name in self._defaults.keys() - posterior.keys():
+            posterior = posterior.assign(
+                {name: (("chain", "draw"), np.full(layout, self._defaults[name]))}
+            )
+        self._require(posterior, "params")
         draws = {}
         for name in (*self.shapes, *latents):
             shape = self.space.snapshot.shape(name)

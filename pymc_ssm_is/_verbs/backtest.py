@@ -7,11 +7,12 @@ import xarray as xr
 
 from .._errors import ModelError, check_whole
 from .._inference.backtesting.all_origins import score_origins
+from .._inference.backtesting.leaks import check_separable
 from .._inference.backtesting.rolling_origin import RollingOrigin
 from .._inference.fitting.empirical_bayes import Fit
 from .._inference.smoothing.choose_smoother import evenly_spaced
 from .._methods import Method
-from .._recognition.recognise import recognise, require_filter
+from .._recognition.recognise import recognise
 from .._results.derived import take_draws
 from .._results.user_params import UserParams
 from .._runtime.executors import Executor
@@ -84,7 +85,7 @@ def backtest(
     check_whole("draws", draws, 2)
     model = pm.modelcontext(model)
     space = recognise(model, latents)
-    require_filter(space, "backtest")
+    check_separable(space)
     fit = None
     given = Draws()
     if refit:

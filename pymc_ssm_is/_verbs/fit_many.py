@@ -6,8 +6,9 @@ from typing import Any
 import pymc as pm
 
 from .._errors import ModelError, check_whole, listed
+from .._hints import recipe_of
 from .._inference.fitting.empirical_bayes import Fit
-from .._inference.many_series import Fitter, Key, Values, fit_each
+from .._inference.many_series import Fitter, Key, Rebuilder, Values, fit_each
 from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
 from .._recognition.recognise import internal_form
@@ -37,7 +38,8 @@ def fit_many(
     ----------
     datasets : dict
         From a key to `{name: values}`, for observed variables and `pm.Data`. NaN is a gap, and the
-        index of a pandas object gives the coords. What is left out stays as in the model.
+        index of a pandas object gives the coords. What is left out stays as in the model. For
+        `epi.renewal` the names are `cases` and `imports`, and take any table that it does.
     steps : int
         Also forecast this far. A `pm.Data` along time then holds that many more values.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -81,5 +83,9 @@ def fit_many(
         )
     fit = Fit(method=method, **fit_kwargs)
     fit.check(space)
-    fitter = Fitter(model, space.latents, fit, steps)
+    recipe = recipe_of(model)
+    if recipe is None:
+        fitter: Fitter | Rebuilder = Fitter(model, space.latents, fit, steps)
+    else:
+        fitter = Rebuilder(model, recipe, None if latents is None else space.latents, fit, steps)
     return fit_each(fitter, datasets, executor, generator(random_seed), progressbar)

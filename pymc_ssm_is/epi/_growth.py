@@ -1,42 +1,22 @@
-"""Conversions between the growth factor per step, the doubling time and the reproduction number."""
+"""Conversions between the growth factor per step, the doubling time and reproduction numbers."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
 from .._errors import ModelError
+from ._reading import tables
+from ._reading.weights import generation_weights
 
 #: Numbers of the kind that was given: a scalar, an array, or a pandas or xarray object.
 Like: TypeAlias = Any
 
 #: Newton's method needs a handful of steps to reach this change in the log of the growth factor.
 _MOST_STEPS, _TOLERANCE = 100, 1e-14
-
-
-def lag_weights(generation_time: ArrayLike) -> np.ndarray:
-    """Return the weights of the lags 1, 2, ..., which sum to 1."""
-    if isinstance(generation_time, pd.Series) and pd.api.types.is_integer_dtype(
-        generation_time.index
-    ):
-        lags = generation_time.index
-        if lags.has_duplicates or (lags.min() < 1 and lags.name is not None):
-            raise ModelError("The index of `generation_time` must hold each lag once, from 1 on.")
-        generation_time = generation_time.reindex(
-            range(min(lags.min(), 1), lags.max() + 1), fill_value=0
-        )
-    try:
-        weights = np.asarray(generation_time, dtype=float)
-    except (TypeError, ValueError):
-        weights = np.empty(0)
-    if weights.ndim != 1 or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
-        raise ModelError(
-            "`generation_time` must be a vector of weights for the lags 1, 2, ..., none negative "
-            "and not all 0. For a SciPy distribution, take np.diff(dist.cdf(range(15)))."
-        )
-    return np.asarray(np.trim_zeros(weights, "b") / weights.sum())
 
 
 def _positive(name: str, values: ArrayLike) -> np.ndarray:
@@ -82,14 +62,14 @@ def growth_to_R(growth: ArrayLike, generation_time: ArrayLike) -> Like:
     growth : array_like
         The factor per step of `generation_time`. For a weekly one, take its seventh root.
     generation_time : array_like
-        See `reproduction_number`.
+        See `renewal`.
 
     Examples
     --------
     >>> round(float(ssm.epi.growth_to_R(1.1, [0, 1])), 2)
     1.21
     """
-    weights = lag_weights(generation_time)
+    weights = generation_weights(generation_time)
     powers = _positive("growth", growth)[..., None] ** -np.arange(1.0, weights.size + 1)
     return _like(growth, 1 / (powers @ weights))
 
@@ -102,7 +82,7 @@ def R_to_growth(R: ArrayLike, generation_time: ArrayLike) -> Like:
     >>> round(float(ssm.epi.R_to_growth(1.21, [0, 1])), 2)
     1.1
     """
-    weights = lag_weights(generation_time)
+    weights = generation_weights(generation_time)
     lags = 1 + np.flatnonzero(weights)
     target = np.log(_positive("R", R))
     rate = np.zeros(target.shape)
@@ -115,3 +95,39 @@ def R_to_growth(R: ArrayLike, generation_time: ArrayLike) -> Like:
         if not (np.abs(step) > _TOLERANCE).any():
             break
     return _like(R, np.exp(rate))
+
+
+def _later_mean(R: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of the next values along the last axis, and NaN beyond its end."""
+    padded = np.concatenate([R[..., 1:], np.full((*R.shape[:-1], weights.size), np.nan)], axis=-1)
+    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, weights.size, -1) @ weights)
+
+
+def case_reproduction_number(R: ArrayLike, generation_time: ArrayLike) -> Like:
+    """Return how many a case of each day goes on to infect: the sum of w[lag] R[day + lag].
+
+    It is NaN for the last days, whose lags reach beyond `R`. Append a forecast to fill those in.
+
+    Parameters
+    ----------
+    R : Series, DataFrame, DataArray or array
+        By date. Draws have the dim `date`, as `result.posterior["R"]` does. A plain array has time
+        along its last axis.
+    generation_time : array_like
+        See `renewal`.
+
+    Examples
+    --------
+    >>> ssm.epi.case_reproduction_number([3.0, 2.0, 1.0, 1.0], [0.5, 0.5])
+    array([1.5, 1. , nan, nan])
+    """
+    weights = generation_weights(generation_time)
+    if isinstance(R, xr.DataArray):
+        if "date" not in R.dims:
+            raise ModelError(f"`R` must have the dim 'date', and has {R.dims}. Rename its time.")
+        by_date = R.transpose(..., "date")
+        return by_date.copy(data=_later_mean(by_date.to_numpy(), weights)).transpose(*R.dims)
+    if isinstance(R, pd.Series | pd.DataFrame):
+        table = tables.by_time("R", R)
+        return _like(table.fillna(0.0), _later_mean(table.to_numpy().T, weights).T)
+    return _later_mean(np.asarray(R, dtype=float), weights)

@@ -9,7 +9,10 @@ from pytensor.graph import Variable
 from .._errors import ModelError
 from .._processes.linear_gaussian import LinearGaussian
 from .._processes.structural import LocalLevel
-from . import _tables
+from ._families import dispersion
+from ._reading import tables
+from ._reading.messages import refuse
+from ._reading.regions import by_region
 
 
 def regional_effects(exchange: np.ndarray | Variable | None, dims: tuple[str, str]) -> Variable:
@@ -30,11 +33,6 @@ def regional_effects(exchange: np.ndarray | Variable | None, dims: tuple[str, st
     )
 
 
-def dispersion() -> Variable:
-    """Add the `alpha` of a negative binomial, with a prior that spans the usual values."""
-    return pm.LogNormal("dispersion", np.log(20), 1.5)
-
-
 def _commuting_shares(
     commuters: pd.DataFrame, residents: pd.Series | None, regions: pd.Index
 ) -> np.ndarray:
@@ -43,7 +41,7 @@ def _commuting_shares(
         raise ModelError(
             "`commuters` must be a DataFrame, with homes as rows and workplaces as columns."
         )
-    flows = _tables.by_region("commuters", commuters, regions)
+    flows = by_region("commuters", commuters, regions)
     away = flows.to_numpy() * (1 - np.eye(len(regions)))
     if residents is None:
         if not np.diag(flows).all():
@@ -52,11 +50,11 @@ def _commuting_shares(
                 "`commuters`."
             )
         residents = flows.sum(axis=1)
-    residents = _tables.by_region("residents", residents, regions)
+    residents = by_region("residents", residents, regions)
     if residents.ndim != 1:
         raise ModelError("`residents` must be a Series, indexed by region.")
     enough = (residents > 0) & (residents >= away.sum(axis=1))
-    _tables.refuse(
+    refuse(
         "residents", residents, ~enough, "That must be positive, and include those who commute out."
     )
     return np.asarray(away / residents.to_numpy()[:, None])
@@ -95,7 +93,7 @@ def regional_growth(
     >>> model.named_vars_to_dims["growth"]
     ('week', 'region')
     """
-    cases = _tables.counts("cases", cases)
+    cases = tables.whole_cases(cases)
     if cases.ndim != 2 or len(cases) < 3 or cases.shape[1] < 2:
         raise ModelError(
             "`cases` must be a DataFrame with at least three weeks as rows and two regions as "
@@ -103,7 +101,7 @@ def regional_growth(
         )
     regions = cases.columns
     totals = cases.sum(axis=1)
-    _tables.refuse(
+    refuse(
         "cases",
         totals,
         (totals > 0) & (totals.shift() == 0),

@@ -1,162 +1,257 @@
-"""The reproduction number, from the renewal equation."""
+"""The reproduction number of latent infections, from reports as they are published."""
 
-from functools import reduce
-from operator import add
-from typing import TypeVar
+from collections.abc import Mapping
+from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
+from .._arrays import Array, Ints
 from .._errors import ModelError
-from .._processes.structural import LocalLevel
-from . import _tables
-from ._growth import lag_weights
-from ._regional import dispersion, regional_effects
+from .._hints import give_recipe
+from .._processes.autoregressive import ARMA
+from .._types import Result
+from ._families import Family, dispersion, has_dispersion, observe
+from ._priors import Prior, Priors
+from ._reading.reports import Reports, read_imports, read_reports, with_gaps_settled
+from ._reading.tables import WEEK
+from ._reading.weights import delay_weights, generation_weights
+from ._truncation import known_share
+from ._weekdays import FEWEST_DAYS, weekday_factor
 
-_Counts = TypeVar("_Counts", np.ndarray, Variable)
+Imports: TypeAlias = float | pd.Series | pd.DataFrame | None
 
-#: A row of shares may miss 1 by this much, as rounded percentages do.
-_SUM_TOLERANCE = 1e-3
-#: A weekday without any case is no chance over so many days, if the others have so many cases.
-_THREE_WEEKS, _MANY_CASES = 21, 20
-
-
-def _infectors(
-    whole: _Counts, weights: np.ndarray, exchange: np.ndarray | None, imports: float
-) -> _Counts:
-    """Return the weighted sum of earlier cases, for each time after the first len(weights)."""
-    lags = (1 + np.flatnonzero(weights)).tolist()
-    total = reduce(add, (weights[lag - 1] * whole[weights.size - lag : -lag] for lag in lags))
-    return (total if exchange is None else total @ exchange) + imports
+#: The days over which log R forgets. Its correlation falls to a half in 1.7 times as many.
+_TIMESCALE = 20.0
+#: The sd of the log of the infections at the start, around the first week's reports.
+_SEED_SD = 2.0
 
 
-def _exchange(exchange: pd.DataFrame, cases: pd.Series | pd.DataFrame) -> np.ndarray:
-    """Return the shares by region in the order of `cases`, with rows that sum to 1 exactly."""
-    if cases.ndim != 2 or not isinstance(exchange, pd.DataFrame):
-        raise ModelError(
-            "With `exchange`, both it and `cases` must be DataFrames with a column per region."
-        )
-    exchange = _tables.by_region("exchange", exchange, cases.columns)
-    totals = exchange.sum(axis=1)
-    _tables.refuse(
-        "exchange",
-        totals,
-        abs(totals - 1) > _SUM_TOLERANCE,
-        "That is the sum of its row, which must be 1.",
+def _smooth_process(
+    name: str, sd: Variable, timescale: Variable, dims: tuple[str, ...]
+) -> Variable:
+    """Return a stationary AR(2) with a double root, whose paths have a slope."""
+    root = pt.exp(-1 / timescale)
+    sigma = sd * pt.sqrt((1 - root**2) ** 3 / (1 + root**2))
+    return ARMA(name, [2 * root, -(root**2)], sigma=sigma, dims=dims)
+
+
+def _log_R(priors: Priors, has_regions: bool) -> Variable:
+    """Return log R by date, or by date and region."""
+    timescale = priors.add("timescale", _TIMESCALE)
+    sd = priors.add("trend_sigma", pm.HalfNormal.dist(0.5))
+    trend = _smooth_process("trend", sd, timescale, ("date",))
+    if not has_regions:
+        return trend
+    sd = priors.add("regional_sigma", pm.HalfNormal.dist(0.3))
+    return trend[:, None] + _smooth_process("regional", sd, timescale, ("region", "date")).T
+
+
+def _steady_rate(log_R: Variable, weights: Array) -> Variable:
+    """Return the log growth of a day at this R, for a Gamma with the weights' mean and variance."""
+    lags = 1 + np.arange(weights.size)
+    mean = weights @ lags
+    variation = weights @ (lags / mean - 1) ** 2
+    if variation == 0:
+        return log_R / mean
+    return (pt.exp(variation * log_R) - 1) / (variation * mean)
+
+
+def _before(priors: Priors, reports: Reports, rate: Variable, count: int) -> Variable:
+    """Return the infections on so many days before the first, which grow at a steady rate."""
+    first_week = reports.counts.clip(lower=0).apply(
+        lambda x: x.dropna().iloc[: reports.period].mean()
     )
-    return np.asarray(exchange.to_numpy() / totals.to_numpy()[:, None])
+    level = np.log(first_week.fillna(0.0).to_numpy() / reports.days_per_step + 1 / WEEK)
+    default = pm.Normal.dist(level if reports.has_regions else level[0], _SEED_SD)
+    seed = priors.add("log_seed", default, dims="region" if reports.has_regions else None)
+    days = np.arange(-count, 0.0)
+    return pt.exp(seed + (days[:, None] if reports.has_regions else days) * rate)
 
 
-def _check_every_weekday(cases: pd.Series | pd.DataFrame) -> None:
-    """Refuse cases with a day of the week on which nothing is ever reported.
+def _lagged(series: Variable, weights: Array) -> Variable:
+    """Return the weighted sums over time, the first axis, for which a series has all lags."""
+    return pt.signal.convolve1d(series.T, weights, mode="valid").T
 
-    A day's count over its factor stands for its infectors, which a factor of 0 cannot give.
-    """
-    daily = cases.to_numpy().reshape(len(cases), -1).sum(axis=1)
-    totals = np.bincount(np.arange(len(cases)) % 7, daily)
-    if len(cases) >= _THREE_WEEKS and totals.min() == 0 and np.median(totals) >= _MANY_CASES:
-        raise ModelError(
-            f"`cases` is 0 on {_tables.shown(cases.index[int(totals.argmin())])} and on that day "
-            "of every week, so those days' infectors are unknown. Spread each catch-up report "
-            "over the days that it covers, or use weekly totals with weekday=False."
+
+def _imported_infectors(imports: Imports, reports: Reports, weights: Array) -> Variable | float:
+    """Return what imported cases add to the infectors of each day."""
+    if not isinstance(imports, pd.Series | pd.DataFrame):
+        if not (imports is None or (np.ndim(imports) == 0 and 0 <= imports < np.inf)):
+            raise ModelError("`imports` must be a number of at least 0, or a Series by date.")
+        return float(imports or 0)
+    regions = reports.counts.columns if reports.has_regions else None
+    table = read_imports(imports, reports.days, regions).to_numpy()
+    if regions is None:
+        daily = pm.Data("imports", table[:, 0], dims="date")
+    else:
+        whole = np.broadcast_to(table, (len(table), len(regions))).copy()
+        daily = pm.Data("imports", whole, dims=("date", "region"))
+    none = np.zeros((weights.size, *(() if regions is None else regions.shape)))
+    return _lagged(pt.concatenate([none, daily]), np.r_[0, weights])
+
+
+def _renewed(R: Variable, before: Variable, imported: Variable | float, weights: Array) -> Variable:
+    """Return each day's infections: R times the weighted sum of the earlier ones."""
+    lags = 1 + np.flatnonzero(weights)[::-1]
+    start = before[-weights.size :]
+
+    def day(R: Variable, from_imports: Variable, *earlier: Variable) -> Variable:
+        return (
+            R * pt.add(*(w * x for w, x in zip(weights[lags - 1], earlier, strict=True)), 0.0)
+            + from_imports
         )
 
-
-def _weekday_factors(model: pm.Model, days: pd.Index) -> Variable:
-    """Return the factor of each day. Whole numbers count as days from a Monday."""
-    model.add_coord("weekday", ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
-    first = pm.Data(
-        "first_weekday", days[0].day_of_week if isinstance(days, pd.DatetimeIndex) else days[0] % 7
-    )
-    factors = pt.exp(pm.ZeroSumNormal("weekday_effect", 0.5, dims="weekday"))
-    factors = pm.Deterministic("weekday_factor", factors / factors.mean(), dims="weekday")
-    return factors[(first.astype("int64") + pt.arange(len(days))) % 7]
+    state = {"initial": start if weights.size > 1 else start[0], "taps": (-lags).tolist()}
+    return pytensor.scan(day, [R, R * imported], [state], return_updates=False)
 
 
-def reproduction_number(
+def _as_counted(
+    expected: Variable, reports: Reports, known: Array | None, counted_at: Ints
+) -> Variable:
+    """Return the mean of each count, given the final reports of each day."""
+    mean = expected
+    if known is not None and (recent := np.flatnonzero(known < 1)).size:
+        share = known[recent, None] if reports.has_regions else known[recent]
+        mean = mean[recent].set(mean[recent] * share)
+    if reports.days_per_step == WEEK:
+        mean = mean.reshape((-1, WEEK, *counted_at.shape[1 : expected.ndim])).sum(axis=1)
+    steps, regions = np.nonzero(counted_at > np.arange(len(counted_at))[:, None])
+    if steps.size:
+        late, later = (steps, regions), (counted_at[steps, regions], regions)
+        mean = mean[later[: mean.ndim]].inc(mean[late[: mean.ndim]])
+    return mean
+
+
+def _has_weekdays(weekday: bool | str, reports: Reports) -> bool:
+    is_daily = reports.days_per_step == 1
+    if weekday not in (True, False, "auto"):
+        raise ModelError(f"`weekday` must be True, False or 'auto', not {weekday!r}.")
+    if weekday == "auto":
+        return is_daily and len(reports.days) >= FEWEST_DAYS
+    if weekday and not is_daily:
+        raise ModelError("`cases` is weekly, so it has no weekday effect. Pass weekday=False.")
+    return bool(weekday)
+
+
+def renewal(
     cases: pd.Series | pd.DataFrame,
     generation_time: ArrayLike,
     *,
-    weekday: bool = True,
-    exchange: pd.DataFrame | None = None,
-    imports: float = 0.0,
+    delay: ArrayLike | None = None,
+    truncation: ArrayLike | Result | None = None,
+    weekday: bool | Literal["auto"] = "auto",
+    gaps: Literal["auto", "missing", "accumulate"] = "auto",
+    imports: Imports = None,
+    family: Family = "negative_binomial",
+    priors: Mapping[str, Prior] | None = None,
 ) -> pm.Model:
-    """Return a model of the reproduction number `R` over time.
+    """Return a model of the reproduction number `R` of latent infections.
 
-    Cases are negative binomial. Their mean is `R` times the sum of earlier cases, weighted by the
-    generation time. The log of `R` is a random walk, plus an AR(1) for each region if there are
-    several. A fixed `weekday_factor`, of mean 1, multiplies each day's cases and divides them again
-    where they infect others, so that the pattern of reporting leaves `R` alone.
+    A day's `infections` are `R` times the earlier ones, weighted by the generation time. Before
+    the first day they grow steadily at the first `R`. They are reported after the `delay`, times a
+    `weekday_factor` of mean 1, which gives `expected`. Only reported infections are counted.
+
+    The log of `R` is a smooth stationary `trend`. Each region adds a deviation of the same kind,
+    so that one with few cases leans on the others.
 
     Parameters
     ----------
     cases : Series or DataFrame
-        By date, and by region. The first len(`generation_time`) dates only start the sums, and have
-        no `R`. Forecasts feed their own counts back.
+        By date, and by region. Dates 7 days apart are totals of the week that ends there.
     generation_time : array_like
-        The weights of the lags 1, 2, ..., which are scaled to sum to 1. A Series may be indexed by
-        its lags.
-    weekday : bool
-    exchange : DataFrame, optional
-        The share of the infections caused by each region (row) that occur in each (column). It
-        also correlates the regional effects, as in `regional_growth`. By default there is none.
-    imports : float
-        Infectors from outside, added to every sum. With 0, cases after a spell without any are
-        refused.
+        Weights by lag in days, as from `lags`. An array starts at lag 1, and a Series is read by
+        its index.
+    delay : array_like, optional
+        The same from infection to report. An array starts at lag 0.
+    truncation : array_like or result, optional
+        The same from a date to its count being known, or a result of `nowcast`. It is taken for
+        exact.
+    weekday : bool or "auto"
+        "auto" means yes, for daily counts over at least three weeks.
+    gaps : {"auto", "missing", "accumulate"}
+        Whether the cases of NaN and skipped dates are lost, or are in the next count. "auto" decides
+        that for each, takes implausible zeros for gaps too, and logs what it did. A negative
+        correction is always such a gap.
+    imports : float, Series or DataFrame, optional
+        Cases from outside on each day, which infect others and are not among `cases`. A forecast
+        needs the future of a table, as in `data={"imports": 0}`.
+    family : {"negative_binomial", "poisson"}
+    priors : dict, optional
+        By name, a distribution made with `.dist`, or a number that fixes the variable:
+
+        - `trend_sigma`, HalfNormal(0.5): the sd of log R.
+        - `regional_sigma`, HalfNormal(0.3): the sd of a region's deviation.
+        - `timescale`, 20: the days over which both change.
+        - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
+        - `log_seed`, Normal with sd 2 around the first week's level: the log of a day's infections
+          at the start.
 
     Returns
     -------
     pm.Model
-        With the Deterministic `R` and the observed `cases`.
+        With the Deterministics `R`, `infections`, `expected` and `growth`, the factor from the
+        infections of the day before, all over `date`. The observed `cases` are over `date` or
+        `week`.
 
     Examples
     --------
-    >>> cases = ssm.datasets.campylobacter()["cases"]
-    >>> model = ssm.epi.reproduction_number(cases, [0.7, 0.3], weekday=False)
-    >>> [x.name for x in model.free_RVs]
-    ['national_sigma', 'national_state', 'dispersion']
+    >>> cases = ssm.datasets.influenza().iloc[313:330].sum(axis=1)
+    >>> model = ssm.epi.renewal(cases, ssm.epi.lags(3, 1.5))
+    >>> len(model.coords["week"]), len(model.coords["date"])
+    (17, 119)
     """
-    cases = _tables.counts("cases", cases)
-    weights = lag_weights(generation_time)
-    if len(cases) < weights.size + 2:
-        raise ModelError(
-            f"`cases` needs at least {weights.size + 2} dates, two more than `generation_time` has "
-            "lags."
-        )
-    if not 0 <= imports < np.inf:
-        raise ModelError(f"`imports` must be a number of at least 0, not {imports!r}.")
-    if weekday:
-        _tables.check_daily("cases", cases.index)
-        _check_every_weekday(cases)
-    shares = None if exchange is None else _exchange(exchange, cases)
-    later = cases.iloc[weights.size :]
-    _tables.refuse(
-        "cases",
-        later,
-        (later > 0) & (_infectors(cases.to_numpy(), weights, shares, imports) == 0),
-        "No earlier case can have infected those. Start the table later, or allow for `imports`, "
-        "such as 0.1.",
-    )
+    reports = read_reports(cases)
+    weights = generation_weights(generation_time)
+    delays = np.ones(1) if delay is None else delay_weights("delay", delay)
+    known = None if truncation is None else known_share(truncation, reports.days)
+    counts, counted_at = with_gaps_settled(reports, gaps, known)
+    chosen = Priors(priors)
 
-    dims = ("date", "region")[: cases.ndim]
-    by_date = (slice(None), None)[: cases.ndim]
-    coords = dict(zip(dims, later.axes, strict=True))
-    with pm.Model(coords=coords) as model:
-        counts = pm.Data("counts", later.to_numpy(), dims=dims)
-        whole = pt.concatenate([pm.Data("earlier", cases.iloc[: weights.size].to_numpy()), counts])
-        sigma = pm.HalfNormal("national_sigma", 0.1)
-        signal = LocalLevel("national", sigma, init_sigma=1, dims="date")[by_date]
-        if cases.ndim == 2:
-            signal = signal + regional_effects(shares, ("date", "region"))
-        mean = pm.Deterministic("R", pt.exp(signal), dims=dims)
-        if weekday:
-            factors = _weekday_factors(model, cases.index)[by_date]
-            mean = mean * factors[weights.size :]
-            whole = whole / factors
-        mean *= _infectors(whole, weights, shares, imports)
-        pm.NegativeBinomial("cases", mean, dispersion(), observed=counts, dims=dims)
+    step = "date" if reports.days_per_step == 1 else "week"
+    coords = {"date": reports.days, step: reports.counts.index}
+    coords |= {"region": reports.counts.columns} if reports.has_regions else {}
+    by_region = ("region",) if reports.has_regions else ()
+    dims = ("date", *by_region)
+    with pm.Model(coords=coords, model=None) as model:
+        log_R = _log_R(chosen, reports.has_regions)
+        R = pm.Deterministic("R", pt.exp(log_R), dims=dims)
+        earlier = max(weights.size, delays.size - 1)
+        before = _before(chosen, reports, _steady_rate(log_R[0], weights), earlier)
+        imported = _imported_infectors(imports, reports, weights)
+        infections = pm.Deterministic(
+            "infections", _renewed(R, before, imported, weights), dims=dims
+        )
+        whole = pt.concatenate([before, infections])
+        pm.Deterministic("growth", infections / whole[earlier - 1 : -1], dims=dims)
+
+        expected = infections
+        if delays.size > 1:
+            expected = _lagged(whole[earlier - (delays.size - 1) :], delays)
+        if _has_weekdays(weekday, reports):
+            expected = expected * weekday_factor(by_region)
+        expected = pm.Deterministic("expected", expected, dims=dims)
+        alpha = chosen.add("dispersion", dispersion) if has_dispersion(family) else None
+        mean = _as_counted(expected, reports, known, counted_at)
+        observe("cases", mean, alpha, counts if by_region else counts[:, 0], (step, *by_region))
+    chosen.check_all_used()
+
+    again = partial(
+        renewal,
+        generation_time=weights,
+        delay=delay,
+        truncation=truncation,
+        weekday=weekday,
+        gaps=gaps,
+        imports=imports,
+        family=family,
+        priors=priors,
+    )
+    give_recipe(model, again, ("cases", "imports"))
     return model

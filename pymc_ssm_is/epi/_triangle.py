@@ -1,4 +1,4 @@
-"""From a line list to a reporting triangle."""
+"""From a line list, or a long table of counts, to a reporting triangle."""
 
 import datetime
 from collections.abc import Hashable
@@ -6,17 +6,126 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from .._errors import ModelError, check_whole
-from . import _tables
+from .._errors import ModelError, check_whole, warn
+from ._reading.dates import as_dates
+from ._reading.layout import folded, holds_dates, without_empty
+from ._reading.messages import note, refuse, shown, some
+from ._reading.tables import DAY, WEEK, as_numbers, check_counts
+
+_COUNT_NAMES = ("count", "counts", "n", "cases")
+_STEPS = {"D": 1, "1D": 1, "W": WEEK, "1W": WEEK, "7D": WEEK}
+_WEEK_ENDS = ("W-MON", "W-TUE", "W-WED", "W-THU", "W-FRI", "W-SAT", "W-SUN")
+#: Dates are strays if they are at most this share of all, and lie further from the rest than this
+#: and than the rest's own span. A mistyped year does.
+_FEW, _FAR = 0.05, pd.Timedelta(days=180)
 
 
-def _column(line_list: pd.DataFrame, name: Hashable, argument: str) -> pd.DatetimeIndex:
-    """Return the days in the column that the argument `event` or `report` names."""
-    if name is None and line_list.shape[1] == 2:
-        name = line_list.columns[0 if argument == "event" else 1]
-    if name not in line_list.columns:
-        raise ModelError(f"`{argument}` must name one of the columns {list(line_list.columns)}.")
-    return _tables.as_dates(f"line_list[{name!r}]", line_list[name]).normalize()
+def _date_columns(
+    table: pd.DataFrame, event: Hashable, report: Hashable, count: Hashable
+) -> list[Hashable]:
+    """Return the names of the two columns of dates."""
+    choices = [x for x in table.columns if x != count]
+    if len(choices) > 2:
+        choices = [x for x in choices if holds_dates(table[x]) or x in (event, report)]
+    rest = [x for x in choices if x not in (event, report)] if len(choices) == 2 else []
+    names = [rest.pop(0) if x is None and rest else x for x in (event, report)]
+    for argument, name in zip(("event", "report"), names, strict=True):
+        if name not in table.columns:
+            raise ModelError(f"`{argument}` must name one of the columns {list(table.columns)}.")
+    return names
+
+
+def _count_column(table: pd.DataFrame, count: Hashable) -> Hashable:
+    """Return the name of the column of counts, or None if each row is a case."""
+    if count is not None:
+        if count not in table.columns:
+            raise ModelError(f"`count` must name one of the columns {list(table.columns)}.")
+        return count
+    for name in table.columns:
+        if folded(name) in _COUNT_NAMES:
+            note(f"Each row of `line_list` counts as often as its column {shown(name)} says.")
+            return name
+    return None
+
+
+def _days(table: pd.DataFrame, name: Hashable) -> pd.DatetimeIndex:
+    subject = f"line_list[{name!r}]"
+    if table[name].astype(str).str.fullmatch(r"\s*\d{4}[-/]\d\d?\s*").all():
+        raise ModelError(f"`{subject}` has {shown(table[name].iloc[0])} for a date. Give its day.")
+    return as_dates(subject, table[name], blanks=True).normalize()
+
+
+def _strays(dates: pd.Series) -> pd.Series:
+    """Mark the few dates that lie far from all others."""
+    low, high = dates.quantile(_FEW, "higher"), dates.quantile(1 - _FEW, "lower")
+    distinct = pd.DatetimeIndex(dates.unique()).sort_values()
+    is_far = np.r_[False, distinct[1:] - distinct[:-1] > max(_FAR, high - low)]
+    cluster = pd.Series(is_far.cumsum(), distinct)
+    return ~dates.map(cluster).between(cluster[low], cluster[high])
+
+
+def _rows(table: pd.DataFrame, event: Hashable, report: Hashable, count: Hashable) -> pd.DataFrame:
+    """Return the usable rows, with the columns event, report and count."""
+    count = _count_column(table, count)
+    names = _date_columns(table, event, report, count)
+    rows = pd.DataFrame(
+        {"event": _days(table, names[0]), "report": _days(table, names[1]), "count": 1.0}
+    )
+    if count is not None:
+        counts = as_numbers(f"line_list[{count!r}]", table[count])
+        check_counts(f"line_list[{count!r}]", counts)
+        is_dated = rows.notna().all(axis=1).to_numpy()
+        refuse("line_list", counts, counts.isna() & is_dated, "Write 0 if there were no reports.")
+        rows["count"] = counts.to_numpy()
+        if (is_repeated := rows[is_dated].duplicated(["event", "report"])).any():
+            note(
+                f"{is_repeated.sum()} rows of `line_list` repeat a pair of dates, and are added up."
+            )
+
+    if (is_blank := rows[["event", "report"]].isna().any(axis=1)).any():
+        if is_blank.all():
+            raise ModelError("No row of `line_list` has both of its dates.")
+        warn(
+            f"{rows['count'][is_blank].sum():.0f} of {rows['count'].sum():.0f} cases lack a date, "
+            f"and are left out (rows {some(rows.index[is_blank])}). So the totals are too low."
+        )
+    rows = rows[~is_blank]
+    for column in ("event", "report"):
+        if (is_stray := _strays(rows[column])).any():
+            warn(
+                f"Rows {some(rows.index[is_stray])} of `line_list` are left out, since the {column} "
+                f"on {shown(rows[column][is_stray].iloc[0])} is far from all others. Check its year."
+            )
+            rows = rows[~is_stray]
+    if (early := rows[rows["report"] < rows["event"]]).size:
+        raise ModelError(
+            f"Row {early.index[0]} of `line_list` was reported on {shown(early['report'].iloc[0])}, "
+            f"before its event on {shown(early['event'].iloc[0])}. Correct it, or check `event` and "
+            "`report`."
+        )
+    return rows
+
+
+def _steps(step: str, today: pd.Timestamp) -> tuple[int, pd.Timestamp]:
+    """Return the days in a step, and the last day on which one has ended."""
+    name = str(step).upper()
+    if name in _STEPS:
+        return _STEPS[name], today
+    if name not in _WEEK_ENDS:
+        raise ModelError(f"`step` must be 'D', 'W' or a week's end such as 'W-SUN', not {step!r}.")
+    end = today - DAY * ((today.day_of_week - _WEEK_ENDS.index(name)) % WEEK)
+    if end < today:
+        note(f"The reports after {shown(end)} are left out, since their week has not ended.")
+    return WEEK, end
+
+
+def _without_corrections(counts: np.ndarray) -> np.ndarray:
+    """Take each negative count off the earlier delays of its date."""
+    if not (counts < 0).any():
+        return counts
+    note(f"{(counts < 0).sum()} negative counts are taken off the earlier delays of their dates.")
+    totals = np.minimum.accumulate(counts.cumsum(axis=1)[:, ::-1], axis=1)[:, ::-1]
+    return np.diff(np.maximum(totals, 0), axis=1, prepend=0)
 
 
 def reporting_triangle(
@@ -26,26 +135,34 @@ def reporting_triangle(
     max_delay: int | None = None,
     event: Hashable = None,
     report: Hashable = None,
+    count: Hashable = None,
+    step: str = "D",
 ) -> pd.DataFrame:
     """Count the cases by date and by delay, as they were known on some day.
 
     Parameters
     ----------
     line_list : DataFrame
-        One row per case.
+        One row per case, or per pair of dates with a `count`. A row that lacks a date is left out,
+        with a warning.
     as_of : date, optional
         Later reports are left out. By default, the day of the last report.
     max_delay : int, optional
-        In days. Longer delays count in the last column, which passes for complete after this many
-        days, so few should be longer. By default, the longest so far.
+        In steps. Longer delays count in the last column, which passes for complete after this many
+        steps, so few should be longer. By default, the longest so far.
     event, report : str, optional
-        The columns with the two dates. A table of two columns needs neither.
+        The columns with the two dates. A table with two such columns needs neither.
+    count : str, optional
+        The column with the number of new reports. By default one named "count", "n" or "cases".
+    step : str
+        "D" for days, or "W" for the weeks that end on `as_of`. "W-SUN" ends them on Sundays.
 
     Returns
     -------
     DataFrame
-        With a row for each day up to `as_of`, a column for each delay from 0, and NaN for what lies
-        after `as_of`.
+        With a row for each step up to `as_of`, dated by its last day, a column for each delay from
+        0, and NaN for what lies after `as_of`. A table that lists its zeros ends with its own
+        events.
 
     Examples
     --------
@@ -56,26 +173,25 @@ def reporting_triangle(
     """
     if not isinstance(line_list, pd.DataFrame) or line_list.empty:
         raise ModelError("`line_list` must be a DataFrame with a row for each case.")
-    events, reports = _column(line_list, event, "event"), _column(line_list, report, "report")
-    if (early := reports < events).any():
-        row = int(early.argmax())
-        raise ModelError(
-            f"Row {row} of `line_list` was reported on {_tables.shown(reports[row])}, before its "
-            f"event on {_tables.shown(events[row])}. Correct it, or check `event` and `report`."
-        )
-    today = reports.max() if as_of is None else _tables.as_dates("as_of", [as_of])[0].normalize()
-    if not (known := reports <= today).any():
-        raise ModelError(
-            "Nothing was reported by `as_of`. The first report is from "
-            f"{_tables.shown(reports.min())}."
-        )
-    delays = (reports - events).days[known].to_numpy()
-    events = events[known]
+    rows = _rows(without_empty(line_list), event, report, count)
+    today = rows["report"].max() if as_of is None else as_dates("as_of", [as_of])[0].normalize()
+    days, today = _steps(step, today)
+    known = rows[rows["report"] <= today]
+    if known.empty:
+        first = shown(rows["report"].min())
+        raise ModelError(f"Nothing was reported by `as_of`. The first report is from {first}.")
+
+    # Both are counted in whole steps before today.
+    age, report_age = ((today - known[x]).dt.days.to_numpy() // days for x in ("event", "report"))
+    delays = age - report_age
     max_delay = int(delays.max()) if max_delay is None else max_delay
     check_whole("max_delay", max_delay)
-    dates = pd.date_range(events.min(), today, name="date")
-    counts = np.zeros((len(dates), max_delay + 1))
-    np.add.at(counts, ((events - dates[0]).days, np.minimum(delays, max_delay)), 1)
-    day, delay = np.indices(counts.shape)
-    counts[day + delay >= len(dates)] = np.nan
-    return pd.DataFrame(counts, dates, pd.RangeIndex(max_delay + 1, name="delay"))
+    counts = np.zeros((age.max() + 1, max_delay + 1))
+    np.add.at(counts, (age.max() - age, np.minimum(delays, max_delay)), known["count"])
+    counts = _without_corrections(counts)
+    counts[np.add(*np.indices(counts.shape)) >= len(counts)] = np.nan
+    dates = pd.date_range(end=today, periods=len(counts), freq=f"{days}D", name="date")
+    triangle = pd.DataFrame(counts, dates, pd.RangeIndex(max_delay + 1, name="delay"))
+    if (rows["count"] == 0).any():
+        return triangle[: len(triangle) - age.min()]
+    return triangle

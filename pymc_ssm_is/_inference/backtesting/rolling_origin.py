@@ -8,7 +8,7 @@ import pymc as pm
 from ..._arrays import Array, Ints
 from ..._errors import warn
 from ..._methods import Method
-from ..._recognition.build import build
+from ..._recognition.general_space import rebuilt
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import maskable, restored
 from ..._recognition.partition import LOCK
@@ -69,8 +69,9 @@ class RollingOrigin:
         self._count = count
         self._refit = refit
         with LOCK:
-            snapshot = maskable(restored(internal_form(model, latents).snapshot))
-            self.space = build(snapshot, latents, ())
+            form = internal_form(model, latents)
+            snapshot = maskable(restored(form.snapshot))
+            self.space = rebuilt(form, snapshot)
             require_times(self.space, "backtest")
             self._windows = Windows(self.space)
             self.names = list(self._windows.times)

@@ -81,7 +81,7 @@ class EISFilter:
         self._roles = space.roles[:: self._width]
         self._group = plan.step_group[plan.site_step[:: self._width]]
         self._due = due[space.term_order]
-        self._ready = self._windows.starts.ready[space.term_order]
+        self._ready = self._windows.ready_by_term[space.term_order]
         owners = [(batch, i) for batch in space.batches for i in range(batch.at.size)]
         self._owners = [owners[term] for term in space.term_order]
         self._paths: _Paths | None = None

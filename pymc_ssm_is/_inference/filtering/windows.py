@@ -49,15 +49,16 @@ class Windows:
 
     def __init__(self, space: StateSpace) -> None:
         """Lay the times of the terms out like their variables."""
-        assert space.starts is not None
         self.space = space
-        self.starts = space.starts
+        self._starts = space.starts
+        #: The time from which each term can be predicted.
+        self.ready_by_term = np.full(space.clock.size, NO_TIME) if space.starts is None else space.starts.ready
         #: By observed variable: the time of each term, and the time from which it can be predicted.
         self.times: dict[str, Ints] = {}
         self.ready: dict[str, Ints] = {}
         for batch, numbers in space.observed_batches():
             shape = space.snapshot.evaluator.shape(batch.source.logp)
-            for table, values in ((self.times, space.clock), (self.ready, self.starts.ready)):
+            for table, values in ((self.times, space.clock), (self.ready, self.ready_by_term)):
                 own = table.setdefault(batch.source.name, np.full(shape, NEVER))
                 own.flat[batch.at] = values[numbers]
 
@@ -70,9 +71,11 @@ class Windows:
         for name, mask in masks.items():
             shape = space.snapshot.observed[name].data.shape
             masks[name] = np.broadcast_to(mask[(..., *[None] * (len(shape) - mask.ndim))], shape)
+        if self._starts is None:  # in the general form
+            return space.on(showing(space.snapshot, masks))
 
         # A diffuse shock that nothing has read gets a proper prior, which integrates to 1.
-        unread = self.starts.shocks[self.starts.first_read > time]
+        unread = self._starts.shocks[self._starts.first_read > time]
         program = space.packed.program.copy()
         program.numbers[space.packed.precisions[unread]] = 1.0
         packed = space.packed._replace(program=program)

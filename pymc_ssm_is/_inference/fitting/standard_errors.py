@@ -20,6 +20,12 @@ _TAKES_PART = 0.01
 _STEP = 1e-5
 
 
+def _is_switched_off(objective: Objective, x: Array) -> Mask:
+    """Mark the positive values that lie towards a sound limit: 0, or one that stands for infinity."""
+    limits = [objective.space.snapshot.free[name].hints.limit for name in objective.owners]
+    return np.array([a is not None and (a > 1) == (b > 0) for a, b in zip(limits, x, strict=True)], dtype=bool)
+
+
 def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
     """Return the covariance of the unconstrained estimate, and which elements have none."""
     inside = ~(top.boundary | top.blocked)
@@ -27,9 +33,9 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
     flat = values < _FLAT
     loose = np.zeros(top.x.size, dtype=bool)
     loose[inside] = (np.abs(vectors[:, flat]) > _TAKES_PART).any(axis=1)
-    if top.boundary.any():
+    if (is_doubtful := top.boundary & ~_is_switched_off(objective, top.x)).any():
         warn(
-            f"The estimate of {objective.named(top.boundary)} is on the boundary of its range, "
+            f"The estimate of {objective.named(is_doubtful)} is on the boundary of its range, "
             "so it has no standard error. Fix it at that value, or use ssm.sample."
         )
     if loose.any():

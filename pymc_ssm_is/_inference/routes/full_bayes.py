@@ -28,6 +28,7 @@ from ..smoothing.forms import for_params
 from ..smoothing.moments import STATISTICS, of_chains
 from .by_route import Sampled, by_general, by_joint_model, by_kalman, by_precision
 from .choose_route import Plan, Route, plan
+from .precision_route import POOR_WEIGHTS
 from .optional_groups import check_request, with_optional_groups
 
 
@@ -155,6 +156,9 @@ def _by_best_route(
             return lay_out(_by_form(space, form, wanted, starts, rng, options))
         except Unsuited as error:
             reason = str(error)
+    # Around one smooth mode NUTS does well on the joint model, and far better than PMMH.
+    if space.particle_only and reason == POOR_WEIGHTS and not request.latents_are_named:
+        otherwise = Route.JOINT
     why_joint = _why_not(space, form or space, reason)
     _report_fallback(space, form or space, otherwise, reason, options)
 

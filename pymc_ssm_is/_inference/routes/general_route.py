@@ -1,6 +1,7 @@
 """On the general route, run the chains and weigh their paths, or find that this does not serve."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..mcmc import correction
 from ..mcmc.chains import Chains
 from ..mcmc.choose_sampler import run_chains, survey, usable_point
 from ..mcmc.correction import Corrected
+from ..mcmc.nutpie_sampler import can_interpolate
 from ..mcmc.options import Options
 from ..mcmc.starts import Start
 from ..precision.parabolic import Unsuited
@@ -28,6 +30,9 @@ from .precision_route import POOR_WEIGHTS, are_good, stand_in_chains
 #: Divergences in more of the draws than this may mark values at which the search for the mode
 #: fails. The chains would take those for impossible.
 _MOST_DIVERGING = 0.02
+#: Where a mode is about to split, the Laplace value has a spike, at which tuning takes tiny steps.
+#: A few whitened hyperparameters need no deeper trees than this.
+_MOST_DEPTH = 6
 
 
 class _Searched:
@@ -92,6 +97,9 @@ def _tries(
     if target.has_particles:
         raise Unsuited(POOR_WEIGHTS)
     new_exact = partial(_Searched, Objective.for_sampling(target.space), target.job(rng))
+
+    if can_interpolate(found) and options.max_treedepth is None:
+        options = replace(options, max_treedepth=_MOST_DEPTH)
 
     def run(may_interpolate: bool) -> tuple[Estimator, Chains]:
         return target, stand_in_chains(found, new_exact, start, may_interpolate, rng, options)

@@ -12,5 +12,6 @@ convolutions, sums over time and nonlinear recursions need no code of their own.
 - `sums`: a Potential as a sum of terms.
 - `network_graph`: the variables that the terms need, and who reads whom.
 - `schedule`: the order of those variables.
+- `clock`: the time of each observation, for a backtest.
 - `tables`: the flat tables.
 """

@@ -16,6 +16,7 @@ from pytensor.graph import Variable
 
 from ..._arrays import Mask
 from ..._graph.evaluator import RANDOM, Evaluator
+from ..._hints import Hints
 from ..._types import Shape, TensorLike
 
 #: What a user may give as `initval`. A string names one of PyMC's strategies.
@@ -32,6 +33,7 @@ class Free(NamedTuple):
     initval: InitialValue
     #: Whether it may have any transition, which a particle filter then draws.
     any_law: bool
+    hints: Hints = Hints()
 
     def unconstrained(self) -> Variable:
         """Return the graph of its value on the scale that samplers work on."""

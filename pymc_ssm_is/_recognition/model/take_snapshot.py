@@ -27,6 +27,7 @@ from ..._arrays import Mask
 from ..._errors import Declined, ModelError
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
+from ..._hints import hints_of
 from ..._processes.markov import is_markov
 from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
 from .snapshot import Free, InitialValue, Observed, Snapshot
@@ -191,6 +192,7 @@ class _Copier:
             (initval,) = self.copy([initval])
         placeholder = self._new[rv] = rv.type(name=rv.name)
         self._register(placeholder, dist, self.model.rvs_to_transforms[rv], initval)
+        self.free[rv.name] = self.free[rv.name]._replace(hints=hints_of(rv))
 
     def _register(
         self,

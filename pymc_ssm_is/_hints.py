@@ -1,0 +1,43 @@
+"""What a builder of `epi` tells the verbs about its model, beyond the graph."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import pymc as pm
+from pytensor.graph import Variable
+
+
+class Hints(NamedTuple):
+    """About one hyperparameter."""
+
+    #: A value at one end of its range, which switches it off. An estimate there is a sound answer.
+    limit: float | None = None
+    #: Whether some releases lack it. Parameters and results without it then get its `limit`.
+    is_added: bool = False
+
+
+class Recipe(NamedTuple):
+    """How to build the same model for other data."""
+
+    build: Callable[..., pm.Model]
+    #: The keywords of `build` that take data.
+    tables: tuple[str, ...]
+    #: The names in the model as it was built.
+    names: frozenset[str]
+
+
+def give_hints(variable: Variable, hints: Hints) -> Variable:
+    variable.tag.ssm_hints = hints
+    return variable
+
+
+def hints_of(variable: Variable) -> Hints:
+    return cast(Hints, getattr(variable.tag, "ssm_hints", Hints()))
+
+
+def give_recipe(model: pm.Model, build: Callable[..., pm.Model], tables: tuple[str, ...]) -> None:
+    model.ssm_recipe = Recipe(build, tables, frozenset(model.named_vars))
+
+
+def recipe_of(model: pm.Model) -> Recipe | None:
+    return cast(Recipe | None, getattr(model, "ssm_recipe", None))

@@ -1,0 +1,91 @@
+"""A generation time or a delay, as weights by lag."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..._errors import ModelError, warn
+from .layout import folded
+
+_PARAMETERS = {"mean", "sd", "std", "sigma", "mu", "shape", "scale", "rate", "meanlog", "sdlog"}
+#: Two numbers that sum to more than this are hardly two probabilities.
+_FAR_ABOVE_ONE = 1.5
+_USE_LAGS = "For a mean and an sd, use ssm.epi.lags(mean, sd)."
+
+
+def _has_lags(given: object) -> bool:
+    if not isinstance(given, pd.Series) or given.index.dtype.kind not in "iuf":
+        return False
+    return not (given.index % 1).any()
+
+
+def _as_array(name: str, given: ArrayLike) -> np.ndarray:
+    """Return weights as they stand, without the NaN that a longer column leaves at their end."""
+    try:
+        weights = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        weights = np.empty(0)
+    if weights.ndim == 1:
+        weights = weights[: np.flatnonzero(~np.isnan(weights)).max(initial=-1) + 1]
+    if weights.ndim != 1 or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+        raise ModelError(
+            f"`{name}` must be a vector of weights by lag, none negative and not all 0. {_USE_LAGS}"
+        )
+    return weights
+
+
+def by_lag(name: str, given: ArrayLike, first: int) -> np.ndarray:
+    """Return the weights of the lags 0, 1, ..., which sum to 1. An array starts at lag `first`."""
+    if isinstance(given, pd.Series | Mapping) and _PARAMETERS & {*map(folded, given.keys())}:
+        raise ModelError(f"`{name}` has parameters, and must have weights by lag. {_USE_LAGS}")
+    if _has_lags(given):
+        assert isinstance(given, pd.Series)
+        lags = given.index.astype(np.int64)
+        if given.empty or lags.has_duplicates or lags.min() < 0:
+            raise ModelError(f"The index of `{name}` must hold each lag once, and none negative.")
+        weights = _as_array(name, given.set_axis(lags).reindex(range(lags.max() + 1), fill_value=0))
+    else:
+        weights = _as_array(name, given)
+        if isinstance(given, pd.Series):
+            warn(
+                f"The index of `{name}` holds no lags, so its first weight is taken for lag "
+                f"{first}. If that is lag 0, pass it with reset_index(drop=True)."
+            )
+        elif weights.size == 2 and weights.sum() > _FAR_ABOVE_ONE:
+            warn(f"`{name}` is taken as the weights of lags {first} and {first + 1}. {_USE_LAGS}")
+        weights = np.r_[np.zeros(first), weights]
+    return np.asarray(np.trim_zeros(weights, "b") / weights.sum())
+
+
+def generation_weights(given: ArrayLike) -> np.ndarray:
+    """Return the weights of the lags 1, 2, ..., which sum to 1."""
+    weights = by_lag("generation_time", given, first=1)
+    if weights[0] == 0:
+        return weights[1:]
+    assert isinstance(given, pd.Series)
+    if given.index.name is None and isinstance(given.index, pd.RangeIndex):
+        warn(
+            "`generation_time` has weight at lag 0, where nobody infects. So its index is taken "
+            "for positions, and its first weight for lag 1. If the index does hold the lags, pass "
+            "generation_time.drop(0)."
+        )
+        return weights
+    raise ModelError(
+        "`generation_time` has weight at lag 0, where nobody infects. Drop that lag, and the "
+        "others are scaled to sum to 1."
+    )
+
+
+def delay_weights(name: str, given: ArrayLike) -> np.ndarray:
+    """Return the weights of the lags 0, 1, ..., and refuse a distribution function."""
+    weights = by_lag(name, given, first=0)
+    values = _as_array(name, given)
+    is_rising = values.size > 2 and (np.diff(values) >= 0).all() and values[0] < values[-1]
+    if is_rising and abs(values[-1] - 1) < 0.05:
+        raise ModelError(
+            f"`{name}` rises to 1, as a share that is known by each lag does. Give the weight of "
+            f"each lag: np.diff({name}, prepend=0)."
+        )
+    return weights
