@@ -8,8 +8,10 @@ from pytensor.graph import Variable
 
 
 class Hints(NamedTuple):
-    """About one hyperparameter."""
+    """About one free variable."""
 
+    #: Whether the general form integrates it out by default, although it is no series.
+    is_latent: bool = False
     #: A value at one end of its range, which switches it off. An estimate there is a sound answer.
     limit: float | None = None
     #: Whether some releases lack it. Parameters and results without it then get its `limit`.

@@ -30,7 +30,7 @@ def dispersion(is_added: bool = False) -> Variable:
     At infinity the counts are Poisson, which is a sound estimate.
     """
     alpha = pm.LogNormal("dispersion", np.log(20), 1.5)
-    return give_hints(alpha, Hints(_AS_POISSON, is_added))
+    return give_hints(alpha, Hints(limit=_AS_POISSON, is_added=is_added))
 
 
 def observe(

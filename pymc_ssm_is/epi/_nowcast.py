@@ -22,12 +22,12 @@ from ._reading import tables, triangles
 from ._reading.tables import WEEK
 from ._weekdays import FEWEST_DAYS, week_from, weekday_effect
 
-
 CELLS, SPLITS = ("date", "delay"), ("split", "date")
 #: Up to so many delays, each hazard drifts by itself.
 _MOST_FREE = 8
-#: Beyond that they drift in so many bands, evenly spaced in the log of the delay, with this multiple
-#: of the common step. That is no hyperparameter, since a triangle hardly shows its latest tail.
+#: Beyond that they drift in so many bands, evenly spaced in the log of the delay, with this
+#: multiple of the common step. That is no hyperparameter, since a triangle hardly shows its latest
+#: tail.
 _BANDS, _BAND_STEP = 4, 1.5
 
 
@@ -120,8 +120,8 @@ def nowcast(
     each multiply a cell's mean, and the cells are negative binomial.
 
     The hazards act to first order, around those of a chain ladder. With more than 8 delays they
-    drift together and in four bands, and their starting values are hyperparameters: then use `sample`, or `fit` with
-    objective="posterior".
+    drift together and in four bands, and their starting values are hyperparameters: then use
+    `sample`, or `fit` with objective="posterior".
 
     Parameters
     ----------

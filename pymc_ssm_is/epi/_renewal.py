@@ -1,7 +1,8 @@
 """The reproduction number of latent infections, from reports as they are published."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial, reduce
+from operator import add
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -14,8 +15,7 @@ from pytensor.graph import Variable
 
 from .._arrays import Array, Ints
 from .._errors import ModelError
-from .._hints import give_recipe
-from .._processes.autoregressive import ARMA
+from .._hints import Hints, give_hints, give_recipe
 from .._types import Result
 from ._families import Family, dispersion, has_dispersion, observe
 from ._priors import Prior, Priors
@@ -23,14 +23,21 @@ from ._reading.reports import Reports, read_imports, read_reports, with_gaps_set
 from ._reading.tables import WEEK
 from ._reading.weights import delay_weights, generation_weights
 from ._truncation import known_share
-from ._weekdays import FEWEST_DAYS, weekday_factor
+from ._weekdays import FEWEST_DAYS, WEEKDAYS, first_weekday
 
 Imports: TypeAlias = float | pd.Series | pd.DataFrame | None
 
 #: The days over which log R forgets. Its correlation falls to a half in 1.7 times as many.
 _TIMESCALE = 20.0
+#: A slow disease gets so many generations instead, or R would follow each of them.
+_GENERATIONS = 2
 #: The sd of the log of the infections at the start, around the first week's reports.
 _SEED_SD = 2.0
+#: The largest sd of log R, at which R spans 0.02 to 50. Without a bound, the likelihood of a small
+#: outbreak is highest where R follows each generation up and down.
+_MOST_SD = 2.0
+#: With fewer cases a day than this, their noise hides a pattern of weekdays, and the level is vague.
+_FEWEST_CASES = 5
 
 
 def _smooth_process(
@@ -39,18 +46,35 @@ def _smooth_process(
     """Return a stationary AR(2) with a double root, whose paths have a slope."""
     root = pt.exp(-1 / timescale)
     sigma = sd * pt.sqrt((1 - root**2) ** 3 / (1 + root**2))
-    return ARMA(name, [2 * root, -(root**2)], sigma=sigma, dims=dims)
+    correlation = 2 * root / (1 + root**2)
+    factor = pt.stack([[1.0, 0.0], [correlation, pt.sqrt(1 - correlation**2)]])
+    start = pm.MvNormal.dist(np.zeros(2), chol=sd * factor)
+    return pm.AR(
+        name, pt.stack([2 * root, -(root**2)]), sigma, init_dist=start, ar_order=2, dims=dims
+    )
 
 
-def _log_R(priors: Priors, has_regions: bool) -> Variable:
+def _log_R(priors: Priors, weights: Array, has_regions: bool) -> Variable:
     """Return log R by date, or by date and region."""
-    timescale = priors.add("timescale", _TIMESCALE)
-    sd = priors.add("trend_sigma", pm.HalfNormal.dist(0.5))
+    generation = weights @ (1 + np.arange(weights.size))
+    timescale = priors.add("timescale", max(_TIMESCALE, _GENERATIONS * generation))
+    sd = priors.add("trend_sigma", pm.TruncatedNormal.dist(0, 0.5, lower=0, upper=_MOST_SD))
     trend = _smooth_process("trend", sd, timescale, ("date",))
     if not has_regions:
         return trend
-    sd = priors.add("regional_sigma", pm.HalfNormal.dist(0.3))
+    sd = priors.add("regional_sigma", pm.TruncatedNormal.dist(0, 0.3, lower=0, upper=_MOST_SD))
     return trend[:, None] + _smooth_process("regional", sd, timescale, ("region", "date")).T
+
+
+def _weekday_factors(days: pd.Index, by_region: tuple[str, ...]) -> Variable:
+    """Return the factor of each day. Whole numbers count as days from a Monday."""
+    pm.modelcontext(None).add_coord("weekday", WEEKDAYS)
+    effects = pm.ZeroSumNormal("weekday_effect", 0.5, dims=(*by_region, "weekday"))
+    factors = pt.exp(give_hints(effects, Hints(is_latent=True))).T
+    factors = pm.Deterministic(
+        "weekday_factor", factors / factors.mean(axis=0), dims=("weekday", *by_region)
+    )
+    return factors[(first_weekday(days) + pt.arange(len(days))) % WEEK]
 
 
 def _steady_rate(log_R: Variable, weights: Array) -> Variable:
@@ -63,16 +87,17 @@ def _steady_rate(log_R: Variable, weights: Array) -> Variable:
     return (pt.exp(variation * log_R) - 1) / (variation * mean)
 
 
-def _before(priors: Priors, reports: Reports, rate: Variable, count: int) -> Variable:
-    """Return the infections on so many days before the first, which grow at a steady rate."""
+def _log_before(priors: Priors, reports: Reports, rate: Variable, count: int) -> Variable:
+    """Return the log infections on so many days before the first, which grow at a steady rate."""
     first_week = reports.counts.clip(lower=0).apply(
         lambda x: x.dropna().iloc[: reports.period].mean()
     )
     level = np.log(first_week.fillna(0.0).to_numpy() / reports.days_per_step + 1 / WEEK)
     default = pm.Normal.dist(level if reports.has_regions else level[0], _SEED_SD)
     seed = priors.add("log_seed", default, dims="region" if reports.has_regions else None)
+    give_hints(seed, Hints(is_latent=True))
     days = np.arange(-count, 0.0)
-    return pt.exp(seed + (days[:, None] if reports.has_regions else days) * rate)
+    return seed + (days[:, None] if reports.has_regions else days) * rate
 
 
 def _lagged(series: Variable, weights: Array) -> Variable:
@@ -97,19 +122,41 @@ def _imported_infectors(imports: Imports, reports: Reports, weights: Array) -> V
     return _lagged(pt.concatenate([none, daily]), np.r_[0, weights])
 
 
-def _renewed(R: Variable, before: Variable, imported: Variable | float, weights: Array) -> Variable:
-    """Return each day's infections: R times the weighted sum of the earlier ones."""
+def _recursion(step: Callable[..., Variable], series: list[Variable], start: Variable, lags: Ints) -> Variable:
+    """Return what a step makes of each day of some series, and of its own results at these lags."""
+    longest = int(lags.max())
+    state = {"initial": start[-longest:] if longest > 1 else start[-1], "taps": (-lags).tolist()}
+    return pytensor.scan(step, series, [state], return_updates=False)
+
+
+def _renewed(log_R: Variable, log_before: Variable, imported: Variable | float, weights: Array, in_logs: bool) -> Variable:
+    """Return each day's infections: R times the weighted sum of the earlier ones.
+
+    Both ways give the same numbers. A proposal corrects each step in proportion to the error of the
+    state, which overshoots where infections are known only to a factor. In logs it does not, but
+    that costs four times as much.
+    """
     lags = 1 + np.flatnonzero(weights)[::-1]
-    start = before[-weights.size :]
 
-    def day(R: Variable, from_imports: Variable, *earlier: Variable) -> Variable:
-        return (
-            R * pt.add(*(w * x for w, x in zip(weights[lags - 1], earlier, strict=True)), 0.0)
-            + from_imports
-        )
+    def weighted(earlier: Iterable[Variable]) -> Variable:
+        return reduce(add, (w * x for w, x in zip(weights[lags - 1], earlier, strict=True)))
 
-    state = {"initial": start if weights.size > 1 else start[0], "taps": (-lags).tolist()}
-    return pytensor.scan(day, [R, R * imported], [state], return_updates=False)
+    def day(R: Variable, imported: Variable, *earlier: Variable) -> Variable:
+        return R * (weighted(earlier) + imported)
+
+    def day_in_logs(log_R: Variable, imported: Variable, *earlier: Variable) -> Variable:
+        return log_R + pt.log(weighted(map(pt.exp, earlier)) + imported)
+
+    imported = pt.zeros_like(log_R) + imported
+    if in_logs:
+        return pt.exp(_recursion(day_in_logs, [log_R, imported], log_before, lags))
+    return _recursion(day, [pt.exp(log_R), imported], pt.exp(log_before), lags)
+
+
+def _has_thin_spell(counts: Array, reports: Reports) -> bool:
+    """Return whether some region has few cases, or no reports, for two weeks."""
+    fortnights = pd.DataFrame(counts).fillna(0.0).rolling(min(2 * reports.period, len(counts))).mean()
+    return bool(fortnights.min(axis=None) < _FEWEST_CASES * reports.days_per_step)
 
 
 def _as_counted(
@@ -134,7 +181,8 @@ def _has_weekdays(weekday: bool | str, reports: Reports) -> bool:
     if weekday not in (True, False, "auto"):
         raise ModelError(f"`weekday` must be True, False or 'auto', not {weekday!r}.")
     if weekday == "auto":
-        return is_daily and len(reports.days) >= FEWEST_DAYS
+        has_many = reports.counts.clip(lower=0).mean().max() >= _FEWEST_CASES
+        return bool(is_daily and has_many and len(reports.days) >= FEWEST_DAYS)
     if weekday and not is_daily:
         raise ModelError("`cases` is weekly, so it has no weekday effect. Pass weekday=False.")
     return bool(weekday)
@@ -174,7 +222,7 @@ def renewal(
         The same from a date to its count being known, or a result of `nowcast`. It is taken for
         exact.
     weekday : bool or "auto"
-        "auto" means yes, for daily counts over at least three weeks.
+        "auto" means yes, for at least three weeks of five or more cases a day.
     gaps : {"auto", "missing", "accumulate"}
         Whether the cases of NaN and skipped dates are lost, or are in the next count. "auto" decides
         that for each, takes implausible zeros for gaps too, and logs what it did. A negative
@@ -186,9 +234,9 @@ def renewal(
     priors : dict, optional
         By name, a distribution made with `.dist`, or a number that fixes the variable:
 
-        - `trend_sigma`, HalfNormal(0.5): the sd of log R.
-        - `regional_sigma`, HalfNormal(0.3): the sd of a region's deviation.
-        - `timescale`, 20: the days over which both change.
+        - `trend_sigma`, HalfNormal(0.5) up to 2: the sd of log R.
+        - `regional_sigma`, HalfNormal(0.3) up to 2: the sd of a region's deviation.
+        - `timescale`, 20 or two generations if that is more: the days over which both change.
         - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
         - `log_seed`, Normal with sd 2 around the first week's level: the log of a day's infections
           at the start.
@@ -220,22 +268,21 @@ def renewal(
     by_region = ("region",) if reports.has_regions else ()
     dims = ("date", *by_region)
     with pm.Model(coords=coords, model=None) as model:
-        log_R = _log_R(chosen, reports.has_regions)
-        R = pm.Deterministic("R", pt.exp(log_R), dims=dims)
+        log_R = _log_R(chosen, weights, reports.has_regions)
+        pm.Deterministic("R", pt.exp(log_R), dims=dims)
         earlier = max(weights.size, delays.size - 1)
-        before = _before(chosen, reports, _steady_rate(log_R[0], weights), earlier)
+        before = _log_before(chosen, reports, _steady_rate(log_R[0], weights), earlier)
         imported = _imported_infectors(imports, reports, weights)
-        infections = pm.Deterministic(
-            "infections", _renewed(R, before, imported, weights), dims=dims
-        )
-        whole = pt.concatenate([before, infections])
+        infections = _renewed(log_R, before, imported, weights, _has_thin_spell(counts, reports))
+        infections = pm.Deterministic("infections", infections, dims=dims)
+        whole = pt.concatenate([pt.exp(before), infections])
         pm.Deterministic("growth", infections / whole[earlier - 1 : -1], dims=dims)
 
         expected = infections
         if delays.size > 1:
             expected = _lagged(whole[earlier - (delays.size - 1) :], delays)
         if _has_weekdays(weekday, reports):
-            expected = expected * weekday_factor(by_region)
+            expected = expected * _weekday_factors(reports.days, by_region)
         expected = pm.Deterministic("expected", expected, dims=dims)
         alpha = chosen.add("dispersion", dispersion) if has_dispersion(family) else None
         mean = _as_counted(expected, reports, known, counted_at)

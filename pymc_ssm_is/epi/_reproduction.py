@@ -21,6 +21,7 @@ from ._reading.messages import refuse, shown, some
 from ._reading.regions import by_region
 from ._reading.weights import generation_weights
 from ._regional import regional_effects
+from ._weekdays import WEEKDAYS, first_weekday
 
 _Counts = TypeVar("_Counts", np.ndarray, Variable)
 
@@ -107,10 +108,8 @@ def _imported(
 
 def _weekday_factors(model: pm.Model, days: pd.Index) -> Variable:
     """Return the factor of each day. Whole numbers count as days from a Monday."""
-    model.add_coord("weekday", ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
-    first = pm.Data(
-        "first_weekday", days[0].day_of_week if isinstance(days, pd.DatetimeIndex) else days[0] % 7
-    )
+    model.add_coord("weekday", WEEKDAYS)
+    first = pm.Data("first_weekday", first_weekday(days))
     factors = pt.exp(pm.ZeroSumNormal("weekday_effect", 0.5, dims="weekday"))
     factors = pm.Deterministic("weekday_factor", factors / factors.mean(), dims="weekday")
     return factors[(first.astype("int64") + pt.arange(len(days))) % 7]

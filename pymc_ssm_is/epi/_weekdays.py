@@ -1,13 +1,14 @@
-"""Fixed effects of the day of the week, as processes, so that they are integrated out."""
+"""Fixed effects of the day of the week."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .._processes.structural import Seasonal
 from ._reading.tables import WEEK
 
+WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 #: With fewer days than this, a pattern cannot be told from noise.
 FEWEST_DAYS = 3 * WEEK
 #: Three waves span every pattern that sums to 0, and their prior treats all days alike.
@@ -26,9 +27,6 @@ def week_from(name: str) -> tuple[Variable, Variable]:
     return pm.modelcontext(None)[f"{name}_state"], loadings
 
 
-def weekday_factor(by_region: tuple[str, ...]) -> Variable:
-    """Return factors of mean 1, by date or by date and region."""
-    effect = weekday_effect("weekday_effect", 0.5, (*by_region, "date"))
-    state, loadings = week_from("weekday_effect")
-    mean = pt.exp(state[..., 0, :] @ loadings).mean(axis=-1)
-    return pm.Deterministic("weekday_factor", pt.exp(effect).T / mean, dims=("date", *by_region))
+def first_weekday(days: pd.Index) -> int:
+    """Return the place in `WEEKDAYS` of the first day. Whole numbers count as days from a Monday."""
+    return int(days[0].day_of_week if isinstance(days, pd.DatetimeIndex) else days[0] % WEEK)

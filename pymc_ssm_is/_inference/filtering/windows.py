@@ -52,7 +52,9 @@ class Windows:
         self.space = space
         self._starts = space.starts
         #: The time from which each term can be predicted.
-        self.ready_by_term = np.full(space.clock.size, NO_TIME) if space.starts is None else space.starts.ready
+        self.ready_by_term = (
+            np.full(space.clock.size, NO_TIME) if space.starts is None else space.starts.ready
+        )
         #: By observed variable: the time of each term, and the time from which it can be predicted.
         self.times: dict[str, Ints] = {}
         self.ready: dict[str, Ints] = {}

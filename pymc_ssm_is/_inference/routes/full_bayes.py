@@ -28,8 +28,8 @@ from ..smoothing.forms import for_params
 from ..smoothing.moments import STATISTICS, of_chains
 from .by_route import Sampled, by_general, by_joint_model, by_kalman, by_precision
 from .choose_route import Plan, Route, plan
-from .precision_route import POOR_WEIGHTS
 from .optional_groups import check_request, with_optional_groups
+from .precision_route import POOR_WEIGHTS
 
 
 class Request(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..._arrays import Array, Ints
+from ..._errors import Declined, listed
 from ..._methods import Method, Twisted, is_auto
 from ..._ops.job import Passes
 from ..._ops.program import Outcome
@@ -27,6 +28,7 @@ from ..diagnostics.multimodality import check_modes
 from ..diagnostics.precision import check_recomputable
 from ..likelihood import auto_method, nested
 from ..likelihood.estimator import Estimator
+from ..likelihood.failures import describe_point
 from .moments import STATISTICS, Moments
 from .nested_paths import nested_draws
 
@@ -87,6 +89,11 @@ class WeightedPaths:
             self._job = self.estimator.job(rng)
             outcome = self._run()
             self.weights = self.estimator.weights(outcome)
+            if np.isnan(self.weights.efficiency):
+                raise Declined(
+                    f"No path of {listed(space.latents)} has any weight at {describe_point(point)}. "
+                    "Use ssm.sample, or objective='posterior' in ssm.fit."
+                )
             self._is_lost = degeneracy.rests_on_few_runs(self.estimator, outcome, self.weights)
             if self.weights.effective_size >= size or count >= most or self._is_lost:
                 break

@@ -60,8 +60,8 @@ def _add_curvature_rev(
 
 
 @inline
-def _damp(P: Pattern, Q: Quadratic, i: int, adjoint: float, damping: float, A: Array) -> None:
-    """Add to the diagonal `damping` times what makes a function's part surely concave.
+def _damp(P: Pattern, Q: Quadratic, i: int, damping: float, A: Array) -> None:
+    """Add to the diagonal `damping` times what makes a term surely concave.
 
     That is Gershgorin's bound, with the signals scaled to equal curvatures where they have any.
     """
@@ -70,12 +70,12 @@ def _damp(P: Pattern, Q: Quadratic, i: int, adjoint: float, damping: float, A: A
     H = Q.curvature[P.pair_start[i] :]
     for a in range(signals):
         own = H[a * (a + 3) // 2]
-        lack = adjoint * own
+        lack = own
         for b in range(signals):
             other = H[b * (b + 3) // 2]
             mixed = H[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)]
             ratio = math.sqrt(abs(own / other)) if own * other != 0.0 else 1.0
-            lack += abs(adjoint * mixed) * ratio if b != a else 0.0
+            lack += abs(mixed) * ratio if b != a else 0.0
         A[_slot(P, first + a), _slot(P, first + a)] += 0.5 * damping * max(lack, 0.0)
 
 
@@ -91,7 +91,8 @@ def _halfway(P: Pattern, Q: Quadratic, i: int, row: Array, pivot: float, out: Ar
 def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple[float, float]:
     """Fill in the chain. Return the model's maximum, and the squared distance to it in sds.
 
-    Both are NaN if it has no maximum.
+    Both are NaN if it has no maximum. With any damping the curvature of the nodes is left out, as in
+    the method of Gauss and Newton. Far from the mode their adjoints are huge, and would halt it.
     """
     P = problem.P
     A = np.zeros((problem.m, problem.m))
@@ -105,7 +106,7 @@ def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple
                 A[_slot(P, e), 0] -= Q.slope[e]
             _add_curvature(P, Q, i, 1.0, A)
             if damping:
-                _damp(P, Q, i, 1.0, damping, A)
+                _damp(P, Q, i, damping, A)
             continue
 
         slot = P.slot[i]
@@ -139,9 +140,8 @@ def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple
             if kind != LINEAR:
                 for e in range(P.edge_start[i] + 1, P.edge_start[i + 1] + 0):
                     A[_slot(P, e), 0] -= Q.tilt[e]
-                _add_curvature(P, Q, i, -row[0], A)
-                if damping:
-                    _damp(P, Q, i, -row[0], damping, A)
+                if not damping:
+                    _add_curvature(P, Q, i, -row[0], A)
         C.pivot[i] = pivot
     return -A[0, 0], squared_length
 

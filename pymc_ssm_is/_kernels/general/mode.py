@@ -15,7 +15,7 @@ from .structures import Chain, Paths, Problem, Quadratic
 #: From far above, each step lowers the log of a rate by about 1. Damped steps are shorter still.
 _MOST_STEPS, _HALVINGS = 300, 40
 #: Tried in turn until the model has a maximum. From 1 on that is certain, but for rounding.
-_DAMPINGS = (0.0, 0.25, 1.0, 4.0)
+_DAMPINGS = (0.0, 0.01, 0.25, 1.0, 4.0)
 #: A step with a squared length in sds below this is taken on trust: its gain is lost in rounding.
 _SHORT = 1e-5
 #: The squared distance from the mode, in sds, at which a value and its gradient have all their

@@ -116,4 +116,5 @@ def general_latents(snapshot: Snapshot) -> list[str]:
     lengths |= {n + 1 for n in lengths}
     rows = {x.data.size for x in snapshot.observed.values()}
     noise = {x for x in noise if lengths & {*snapshot.shape(x)} or _size(snapshot, x) in rows}
+    series |= {name for name, x in snapshot.free.items() if x.hints.is_latent}
     return with_links(snapshot, series | looped | noise | normal_gaps(snapshot))
