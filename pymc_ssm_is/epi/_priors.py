@@ -42,7 +42,7 @@ class Priors:
         model = pm.modelcontext(None)
         size = () if dims is None else (len(model.coords[dims]),)
         # A copy, since the model names what it is given, and the user may give it again.
-        return model.register_rv(change_dist_size(prior, size), name, dims=dims)
+        return model.register_rv(change_dist_size(prior, size), name, dims=dims and (dims,))
 
     def check_all_used(self) -> None:
         if unknown := [x for x in self._given if x not in self._names]:

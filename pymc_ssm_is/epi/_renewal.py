@@ -31,8 +31,9 @@ Imports: TypeAlias = float | pd.Series | pd.DataFrame | None
 _TIMESCALE = 20.0
 #: A slow disease gets so many generations instead, or R would follow each of them.
 _GENERATIONS = 2
-#: The sd of the log of the infections at the start, around the first week's reports.
-_SEED_SD = 2.0
+#: The sd of the log of the infections at the start, around the first week's reports. Each day of
+#: mean delay adds the second figure, for the growth that reports do not show yet.
+_SEED_SD, _SD_PER_DAY = 1.0, 0.1
 #: The largest sd of log R, at which R spans 0.02 to 50. Without a bound, the likelihood of a small
 #: outbreak is highest where R follows each generation up and down.
 _MOST_SD = 2.0
@@ -87,13 +88,14 @@ def _steady_rate(log_R: Variable, weights: Array) -> Variable:
     return (pt.exp(variation * log_R) - 1) / (variation * mean)
 
 
-def _log_before(priors: Priors, reports: Reports, rate: Variable, count: int) -> Variable:
+def _log_before(priors: Priors, reports: Reports, rate: Variable, delays: Array, count: int) -> Variable:
     """Return the log infections on so many days before the first, which grow at a steady rate."""
     first_week = reports.counts.clip(lower=0).apply(
         lambda x: x.dropna().iloc[: reports.period].mean()
     )
     level = np.log(first_week.fillna(0.0).to_numpy() / reports.days_per_step + 1 / WEEK)
-    default = pm.Normal.dist(level if reports.has_regions else level[0], _SEED_SD)
+    sd = _SEED_SD + _SD_PER_DAY * delays @ np.arange(delays.size)
+    default = pm.Normal.dist(level if reports.has_regions else level[0], sd)
     seed = priors.add("log_seed", default, dims="region" if reports.has_regions else None)
     give_hints(seed, Hints(is_latent=True))
     days = np.arange(-count, 0.0)
@@ -122,11 +124,14 @@ def _imported_infectors(imports: Imports, reports: Reports, weights: Array) -> V
     return _lagged(pt.concatenate([none, daily]), np.r_[0, weights])
 
 
-def _recursion(step: Callable[..., Variable], series: list[Variable], start: Variable, lags: Ints) -> Variable:
-    """Return what a step makes of each day of some series, and of its own results at these lags."""
-    longest = int(lags.max())
-    state = {"initial": start[-longest:] if longest > 1 else start[-1], "taps": (-lags).tolist()}
-    return pytensor.scan(step, series, [state], return_updates=False)
+def _recursion(day: Callable[..., Variable], series: list[Variable], start: Variable) -> Variable:
+    """Return what `day` makes of each item of some series, and of a window of its last results."""
+
+    def step(*arguments: Variable) -> Variable:
+        window = arguments[-1]
+        return pt.specify_shape(pt.concatenate([window[1:], day(*arguments)[None]]), window.type.shape)
+
+    return pytensor.scan(step, series, [start], return_updates=False)[:, -1]
 
 
 def _renewed(log_R: Variable, log_before: Variable, imported: Variable | float, weights: Array, in_logs: bool) -> Variable:
@@ -136,21 +141,18 @@ def _renewed(log_R: Variable, log_before: Variable, imported: Variable | float, 
     state, which overshoots where infections are known only to a factor. In logs it does not, but
     that costs four times as much.
     """
-    lags = 1 + np.flatnonzero(weights)[::-1]
 
-    def weighted(earlier: Iterable[Variable]) -> Variable:
-        return reduce(add, (w * x for w, x in zip(weights[lags - 1], earlier, strict=True)))
+    def day(R: Variable, imported: Variable, earlier: Variable) -> Variable:
+        return R * (pt.dot(weights[::-1], earlier) + imported)
 
-    def day(R: Variable, imported: Variable, *earlier: Variable) -> Variable:
-        return R * (weighted(earlier) + imported)
-
-    def day_in_logs(log_R: Variable, imported: Variable, *earlier: Variable) -> Variable:
-        return log_R + pt.log(weighted(map(pt.exp, earlier)) + imported)
+    def day_in_logs(log_R: Variable, imported: Variable, earlier: Variable) -> Variable:
+        return log_R + pt.log(pt.dot(weights[::-1], pt.exp(earlier)) + imported)
 
     imported = pt.zeros_like(log_R) + imported
+    log_start = log_before[-weights.size :]
     if in_logs:
-        return pt.exp(_recursion(day_in_logs, [log_R, imported], log_before, lags))
-    return _recursion(day, [pt.exp(log_R), imported], pt.exp(log_before), lags)
+        return pt.exp(_recursion(day_in_logs, [log_R, imported], log_start))
+    return _recursion(day, [pt.exp(log_R), imported], pt.exp(log_start))
 
 
 def _has_thin_spell(counts: Array, reports: Reports) -> bool:
@@ -238,7 +240,7 @@ def renewal(
         - `regional_sigma`, HalfNormal(0.3) up to 2: the sd of a region's deviation.
         - `timescale`, 20 or two generations if that is more: the days over which both change.
         - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
-        - `log_seed`, Normal with sd 2 around the first week's level: the log of a day's infections
+        - `log_seed`, Normal around the first week's level, with sd 1 or more: the log of a day's infections
           at the start.
 
     Returns
@@ -271,7 +273,7 @@ def renewal(
         log_R = _log_R(chosen, weights, reports.has_regions)
         pm.Deterministic("R", pt.exp(log_R), dims=dims)
         earlier = max(weights.size, delays.size - 1)
-        before = _log_before(chosen, reports, _steady_rate(log_R[0], weights), earlier)
+        before = _log_before(chosen, reports, _steady_rate(log_R[0], weights), delays, earlier)
         imported = _imported_infectors(imports, reports, weights)
         infections = _renewed(log_R, before, imported, weights, _has_thin_spell(counts, reports))
         infections = pm.Deterministic("infections", infections, dims=dims)

@@ -22,8 +22,12 @@ DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
 _RADIUS, _DEPTH = 6.0, 10.0
 #: The largest error at which it is accepted, among so many points where it puts its own mass.
 _TOLERANCE, _TRIALS = 0.25, 32
+#: Chains hardly cross a ditch that is deeper than this.
+_WALL = 1.0
 #: The first fit has so many equations for each coefficient, and so many points to spare.
 _EQUATIONS_EACH, _SPARE_POINTS = 3, 20
+#: It also has both ends of each axis, and of so many random lines through the mode.
+_RIM_LINES = 8
 #: The candidates for a trial, at which only the polynomial is worked out.
 _POOL = 4000
 #: Trials follow this power of the density, which reaches further into the tails than draws do.
@@ -101,6 +105,12 @@ class Surrogate:
         points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
         return points, (1 - self._size) * np.log(radii)
 
+    def _rim(self, rng: np.random.Generator) -> Array:
+        """Return points at the edge of the ball, which a long tail reaches."""
+        directions = np.vstack([np.eye(self._size), rng.standard_normal((_RIM_LINES, self._size))])
+        directions *= _RADIUS / np.linalg.norm(directions, axis=1, keepdims=True)
+        return np.vstack([directions, -directions])
+
     def _measure(self, points: Array) -> Array:
         return np.array([np.append(x - self._peak, slope) for x, slope in self._exact.many(points)])
 
@@ -114,12 +124,19 @@ class Surrogate:
         solution, *_ = np.linalg.lstsq(rows.reshape(targets.size, -1), targets)
         self._coefficients = self._maps @ solution
 
+    def _has_wall(self, points: Array, heights: Array) -> bool:
+        """Return whether the polynomial is far too low where there is mass, which no trial shows."""
+        too_low = heights - self._basis(points) @ self._coefficients[_HEIGHT]
+        return bool((too_low[heights > -_DEPTH / 2] > _WALL).any())
+
     def fit(self, rng: np.random.Generator) -> bool:
         """Return whether a polynomial was found that passes a trial on fresh points."""
         equations_per_point, monomials = self._coefficients.shape
         count = _SPARE_POINTS + _EQUATIONS_EACH * monomials // equations_per_point
-        points, _ = self._ball(count, rng)
+        points = np.vstack([self._ball(count, rng)[0], self._rim(rng)])
         measured = self._measure(points)
+        is_kept = np.isfinite(measured).all(axis=1) | (np.arange(len(points)) < count)
+        points, measured = points[is_kept], measured[is_kept]
         pool, log_density = self._ball(_POOL, rng)
         basis = self._basis(pool)
         for _ in range(_ROUNDS):
@@ -133,10 +150,11 @@ class Surrogate:
             drawn = rng.choice(len(pool), _TRIALS, p=special.softmax(tempered - log_density))
             trials = np.unique(np.append(drawn, heights.argmax()))
             found = self._measure(pool[trials])
-            if np.abs(found[:, _HEIGHT] - heights[trials]).max() < _TOLERANCE:
-                return True
             points = np.vstack([points, pool[trials]])
             measured = np.vstack([measured, found])
+            is_right = np.abs(found[:, _HEIGHT] - heights[trials]).max() < _TOLERANCE
+            if is_right and not self._has_wall(points, measured[:, _HEIGHT]):
+                return True
         return False
 
     def compiled(self) -> StandIn:

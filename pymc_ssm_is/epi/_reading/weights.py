@@ -10,7 +10,7 @@ from ..._errors import ModelError, warn
 from .layout import folded
 
 _PARAMETERS = {"mean", "sd", "std", "sigma", "mu", "shape", "scale", "rate", "meanlog", "sdlog"}
-#: Two numbers that sum to more than this are hardly two probabilities.
+#: Numbers that sum to more than this are hardly the probabilities of lags.
 _FAR_ABOVE_ONE = 1.5
 _USE_LAGS = "For a mean and an sd, use ssm.epi.lags(mean, sd)."
 
@@ -83,7 +83,7 @@ def delay_weights(name: str, given: ArrayLike) -> np.ndarray:
     weights = by_lag(name, given, first=0)
     values = _as_array(name, given)
     is_rising = values.size > 2 and (np.diff(values) >= 0).all() and values[0] < values[-1]
-    if is_rising and abs(values[-1] - 1) < 0.05:
+    if is_rising and abs(values[-1] - 1) < 0.05 and values.sum() > _FAR_ABOVE_ONE:
         raise ModelError(
             f"`{name}` rises to 1, as a share that is known by each lag does. Give the weight of "
             f"each lag: np.diff({name}, prepend=0)."
