@@ -48,7 +48,9 @@ def epidemic(log_R, seed, length=140, delay=None):
     mean = np.convolve(infections, [1] if delay is None else delay)[: len(infections)][-length:]
     mean *= 500 / np.exp(np.log(mean).mean()) * np.resize(WEEKDAYS, length)
     dates = pd.date_range("2024-01-01", periods=length)
-    return pd.Series(R[BEFORE:], dates), pd.Series(rng.negative_binomial(40, 40 / (40 + mean)), dates)
+    return pd.Series(R[BEFORE:], dates), pd.Series(
+        rng.negative_binomial(40, 40 / (40 + mean)), dates
+    )
 
 
 def with_holes(cases, rng):
@@ -86,11 +88,15 @@ def accuracy(repeats="10"):
                 R, cases = epidemic(log_R, seed, delay=delay)
                 cases, options = spoil(cases, np.random.default_rng(seed))
                 model = epi.renewal(cases, GENERATION, delay=delay, **options)
-                draws = ssm.sample(250, model=model, chains=2, var_names=["R"], **QUIET).posterior["R"]
+                draws = ssm.sample(250, model=model, chains=2, var_names=["R"], **QUIET).posterior[
+                    "R"
+                ]
                 bands = draws.quantile([0.05, 0.5, 0.95], ["chain", "draw"]).to_pandas().T[END:-END]
                 (low, median, high), truth = bands.to_numpy().T, R[bands.index].to_numpy()
                 errors = abs(median - truth)
-                found.append([errors.mean(), errors.max(), np.mean((low <= truth) & (truth <= high))])
+                found.append(
+                    [errors.mean(), errors.max(), np.mean((low <= truth) & (truth <= high))]
+                )
             mean, largest, covered = np.transpose(found)
             row(log_R.__name__, name, mean.mean(), np.median(largest), covered.mean())
 
@@ -120,14 +126,23 @@ def nowcast(path):
         for today in pd.date_range(end=truth.index[-1], periods=10, freq="5D"):
             triangle = epi.reporting_triangle(own, today, count="count")[-60:]
             with epi.nowcast(triangle), one_core():
-                result, seconds = timed(ssm.sample, 500, chains=2, cores=1, var_names=["total"], **QUIET)
+                result, seconds = timed(
+                    ssm.sample, 500, chains=2, cores=1, var_names=["total"], **QUIET
+                )
             totals = result.posterior["total"][..., -7:]
             low, median, high = totals.quantile([0.05, 0.5, 0.95], ["chain", "draw"]).to_numpy()
             final = truth[triangle.index[-7:]].to_numpy()
             errors = [abs(x - final).mean() for x in (median, chain_ladder(triangle)[-7:])]
             found.append([*errors, np.mean((low <= final) & (final <= high)), seconds])
         ours, theirs, covered, seconds = np.transpose(found)
-        row(count, ours.mean(), theirs.mean(), ours.sum() / theirs.sum(), covered.mean(), np.median(seconds))
+        row(
+            count,
+            ours.mean(),
+            theirs.mean(),
+            ours.sum() / theirs.sum(),
+            covered.mean(),
+            np.median(seconds),
+        )
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """The reproduction number of latent infections, from reports as they are published."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial, reduce
-from operator import add
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -23,7 +22,7 @@ from ._reading.reports import Reports, read_imports, read_reports, with_gaps_set
 from ._reading.tables import WEEK
 from ._reading.weights import delay_weights, generation_weights
 from ._truncation import known_share
-from ._weekdays import FEWEST_DAYS, WEEKDAYS, first_weekday
+from ._weekdays import FEWEST_DAYS, reporting_factors
 
 Imports: TypeAlias = float | pd.Series | pd.DataFrame | None
 
@@ -37,7 +36,8 @@ _SEED_SD, _SD_PER_DAY = 1.0, 0.1
 #: The largest sd of log R, at which R spans 0.02 to 50. Without a bound, the likelihood of a small
 #: outbreak is highest where R follows each generation up and down.
 _MOST_SD = 2.0
-#: With fewer cases a day than this, their noise hides a pattern of weekdays, and the level is vague.
+#: With fewer cases a day than this, their noise hides a pattern of weekdays, and the level is
+#: vague.
 _FEWEST_CASES = 5
 
 
@@ -67,17 +67,6 @@ def _log_R(priors: Priors, weights: Array, has_regions: bool) -> Variable:
     return trend[:, None] + _smooth_process("regional", sd, timescale, ("region", "date")).T
 
 
-def _weekday_factors(days: pd.Index, by_region: tuple[str, ...]) -> Variable:
-    """Return the factor of each day. Whole numbers count as days from a Monday."""
-    pm.modelcontext(None).add_coord("weekday", WEEKDAYS)
-    effects = pm.ZeroSumNormal("weekday_effect", 0.5, dims=(*by_region, "weekday"))
-    factors = pt.exp(give_hints(effects, Hints(is_latent=True))).T
-    factors = pm.Deterministic(
-        "weekday_factor", factors / factors.mean(axis=0), dims=("weekday", *by_region)
-    )
-    return factors[(first_weekday(days) + pt.arange(len(days))) % WEEK]
-
-
 def _steady_rate(log_R: Variable, weights: Array) -> Variable:
     """Return the log growth of a day at this R, for a Gamma with the weights' mean and variance."""
     lags = 1 + np.arange(weights.size)
@@ -88,7 +77,9 @@ def _steady_rate(log_R: Variable, weights: Array) -> Variable:
     return (pt.exp(variation * log_R) - 1) / (variation * mean)
 
 
-def _log_before(priors: Priors, reports: Reports, rate: Variable, delays: Array, count: int) -> Variable:
+def _log_before(
+    priors: Priors, reports: Reports, rate: Variable, delays: Array, count: int
+) -> Variable:
     """Return the log infections on so many days before the first, which grow at a steady rate."""
     first_week = reports.counts.clip(lower=0).apply(
         lambda x: x.dropna().iloc[: reports.period].mean()
@@ -129,12 +120,16 @@ def _recursion(day: Callable[..., Variable], series: list[Variable], start: Vari
 
     def step(*arguments: Variable) -> Variable:
         window = arguments[-1]
-        return pt.specify_shape(pt.concatenate([window[1:], day(*arguments)[None]]), window.type.shape)
+        return pt.specify_shape(
+            pt.concatenate([window[1:], day(*arguments)[None]]), window.type.shape
+        )
 
     return pytensor.scan(step, series, [start], return_updates=False)[:, -1]
 
 
-def _renewed(log_R: Variable, log_before: Variable, imported: Variable | float, weights: Array, in_logs: bool) -> Variable:
+def _renewed(
+    log_R: Variable, log_before: Variable, imported: Variable | float, weights: Array, in_logs: bool
+) -> Variable:
     """Return each day's infections: R times the weighted sum of the earlier ones.
 
     Both ways give the same numbers. A proposal corrects each step in proportion to the error of the
@@ -157,7 +152,9 @@ def _renewed(log_R: Variable, log_before: Variable, imported: Variable | float, 
 
 def _has_thin_spell(counts: Array, reports: Reports) -> bool:
     """Return whether some region has few cases, or no reports, for two weeks."""
-    fortnights = pd.DataFrame(counts).fillna(0.0).rolling(min(2 * reports.period, len(counts))).mean()
+    fortnights = (
+        pd.DataFrame(counts).fillna(0.0).rolling(min(2 * reports.period, len(counts))).mean()
+    )
     return bool(fortnights.min(axis=None) < _FEWEST_CASES * reports.days_per_step)
 
 
@@ -240,7 +237,8 @@ def renewal(
         - `regional_sigma`, HalfNormal(0.3) up to 2: the sd of a region's deviation.
         - `timescale`, 20 or two generations if that is more: the days over which both change.
         - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
-        - `log_seed`, Normal around the first week's level, with sd 1 or more: the log of a day's infections
+        - `log_seed`, Normal around the first week's level, with sd 1 or more: the log of a day's
+        infections
           at the start.
 
     Returns
@@ -275,17 +273,21 @@ def renewal(
         earlier = max(weights.size, delays.size - 1)
         before = _log_before(chosen, reports, _steady_rate(log_R[0], weights), delays, earlier)
         imported = _imported_infectors(imports, reports, weights)
-        infections = _renewed(log_R, before, imported, weights, _has_thin_spell(counts, reports))
-        infections = pm.Deterministic("infections", infections, dims=dims)
-        whole = pt.concatenate([pt.exp(before), infections])
-        pm.Deterministic("growth", infections / whole[earlier - 1 : -1], dims=dims)
-
-        expected = infections
-        if delays.size > 1:
-            expected = _lagged(whole[earlier - (delays.size - 1) :], delays)
+        factors, unit = 1.0, 1.0
         if _has_weekdays(weekday, reports):
-            expected = expected * _weekday_factors(reports.days, by_region)
-        expected = pm.Deterministic("expected", expected, dims=dims)
+            factors, unit = reporting_factors(reports.days, counted_at, by_region)
+
+        # The recursion counts in the `unit`, so that the logs of the reports are all but linear.
+        if imports is not None:
+            imported = imported / unit
+        renewed = _renewed(log_R, before, imported, weights, _has_thin_spell(counts, reports))
+        pm.Deterministic("infections", unit * renewed, dims=dims)
+        whole = pt.concatenate([pt.exp(before), renewed])
+        pm.Deterministic("growth", renewed / whole[earlier - 1 : -1], dims=dims)
+        delayed = (
+            _lagged(whole[earlier - (delays.size - 1) :], delays) if delays.size > 1 else renewed
+        )
+        expected = pm.Deterministic("expected", delayed * factors, dims=dims)
         alpha = chosen.add("dispersion", dispersion) if has_dispersion(family) else None
         mean = _as_counted(expected, reports, known, counted_at)
         observe("cases", mean, alpha, counts if by_region else counts[:, 0], (step, *by_region))

@@ -3,14 +3,19 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from .._arrays import Ints
+from .._hints import Hints, give_hints
 from .._processes.structural import Seasonal
 from ._reading.tables import WEEK
 
 WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 #: With fewer days than this, a pattern cannot be told from noise.
 FEWEST_DAYS = 3 * WEEK
+#: A weekday has an effect of its own if it is counted by itself so many times.
+_FEWEST_ALONE = 3
 #: Three waves span every pattern that sums to 0, and their prior treats all days alike.
 _WAVES = 3
 
@@ -30,3 +35,37 @@ def week_from(name: str) -> tuple[Variable, Variable]:
 def first_weekday(days: pd.Index) -> int:
     """Return the place in `WEEKDAYS` of the first day. Whole numbers count as days from a Monday."""
     return int(days[0].day_of_week if isinstance(days, pd.DatetimeIndex) else days[0] % WEEK)
+
+
+def _owners(weekdays: Ints, counted_at: Ints) -> Ints:
+    """Return for each weekday the one whose effect it has.
+
+    Days that are always counted together have one effect, since only their sum could be known.
+    """
+    is_counted = counted_at >= 0
+    covered = np.bincount(counted_at[is_counted], minlength=counted_at.size)
+    is_alone = (counted_at == np.arange(counted_at.size)) & (covered == 1)
+    owners = np.arange(WEEK)
+    for day in range(WEEK):
+        later = counted_at[is_counted & ~is_alone & (weekdays == day)]
+        alone = np.count_nonzero(is_alone & (weekdays == day))
+        if alone < min(_FEWEST_ALONE, later.size):
+            owners[day] = np.bincount(weekdays[later]).argmax()
+    return owners
+
+
+def reporting_factors(
+    days: pd.Index, counted_at: Ints, by_region: tuple[str, ...]
+) -> tuple[Variable, Variable]:
+    """Add `weekday_factor`, whose mean is 1. Return each day's factor times a unit, and that unit."""
+    pm.modelcontext(None).add_coord("weekday", WEEKDAYS)
+    effects = pm.ZeroSumNormal("weekday_effect", 0.5, dims=(*by_region, "weekday"))
+    give_hints(effects, Hints(is_latent=True))
+    weekdays = (first_weekday(days) + np.arange(len(days))) % WEEK
+    owners = np.stack([_owners(weekdays, x) for x in counted_at.T], axis=1)
+    factors = pt.exp(
+        effects[np.arange(owners.shape[1]), owners] if by_region else effects[owners[:, 0]]
+    )
+    unit = factors.mean(axis=0)
+    pm.Deterministic("weekday_factor", factors / unit, dims=("weekday", *by_region))
+    return factors[(first_weekday(days) + pt.arange(len(days))) % WEEK], unit

@@ -160,6 +160,19 @@ def test_leave_one_out_with_several_signals():
     np.testing.assert_allclose(found, expected, atol=0.04)
 
 
+@pytest.mark.parametrize("spelling", ["scan", "Potential", "loop of Normals"])
+def test_backtest(spelling):
+    options = {"start": 22, "model": ricker(spelling), "draws": 4000, **QUIET}
+    if spelling != "scan":
+        with pytest.raises(ssm.ModelError, match=r"cannot hide|no steps in time"):
+            ssm.backtest(POINT, **options)
+        return
+    so_far = [ricker_on_grid(Y[:n], **POINT)[0] for n in range(22, 26)]
+    np.testing.assert_allclose(
+        ssm.backtest(POINT, **options)["log_score"][:, 0], np.diff(so_far), atol=0.05
+    )
+
+
 def test_gaps():
     y = np.where(np.arange(Y.size) % 7 == 3, np.nan, Y)
     estimate = ssm.compile_likelihood(ricker("scan", y))(POINT, 1)

@@ -91,8 +91,8 @@ def _halfway(P: Pattern, Q: Quadratic, i: int, row: Array, pivot: float, out: Ar
 def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple[float, float]:
     """Fill in the chain. Return the model's maximum, and the squared distance to it in sds.
 
-    Both are NaN if it has no maximum. With any damping the curvature of the nodes is left out, as in
-    the method of Gauss and Newton. Far from the mode their adjoints are huge, and would halt it.
+    Both are NaN if it has no maximum. With any damping the curvature of the nodes is left out, as
+    in the method of Gauss and Newton. Far from the mode their adjoints are huge, and would halt it.
     """
     P = problem.P
     A = np.zeros((problem.m, problem.m))

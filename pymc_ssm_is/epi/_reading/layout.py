@@ -38,10 +38,11 @@ def holds_dates(column: pd.Series) -> bool:
     """Return whether a column is meant as dates, by its type, its text or its name."""
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
-    if not pd.api.types.is_numeric_dtype(column):
+    numbers = pd.to_numeric(column, errors="coerce")
+    if numbers.count() < column.count():
         return bool(column.dropna().astype(str).str.contains(_LIKE_A_DATE).mean() > 0.5)
     is_named = folded(column.name) in _DATE_NAMES or "date" in folded(column.name)
-    return is_named and bool(column.count()) and not are_counters(pd.Index(column.dropna()))
+    return is_named and bool(column.count()) and not are_counters(pd.Index(numbers.dropna()))
 
 
 def without_empty(table: pd.DataFrame) -> pd.DataFrame:

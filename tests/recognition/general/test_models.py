@@ -216,9 +216,9 @@ def test_the_work_is_linear_in_the_length(model):
 
 def test_the_verbs_that_filter_refuse_by_name():
     model = nonlinear.delayed()
-    for verb, options in ((ssm.filter, {}), (ssm.residuals, {}), (ssm.backtest, {"start": 9})):
+    for verb in (ssm.filter, ssm.residuals):
         with pytest.raises(ssm.ModelError, match=f"ssm.{verb.__name__} cannot take 'start', 'z'"):
-            verb({"sigma": 0.1, "alpha": 20}, model=model, **options)
+            verb({"sigma": 0.1, "alpha": 20}, model=model)
 
 
 @pytest.mark.parametrize("method", ["ce", "bootstrap", ssm.Twisted(twisting="grid")])

@@ -1,0 +1,138 @@
+"""Nowcasts of simulated triangles, and the triangles themselves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_ssm_is as ssm
+from pymc_ssm_is import epi
+from pymc_ssm_is._recognition.recognise import recognise
+
+from ..models import QUIET, laplace
+from .simulated import DAYS, cells, unfinished
+
+
+def chain_ladder(triangle):
+    totals = triangle.cumsum(axis=1, skipna=False).to_numpy(copy=True)
+    for before, after in zip(totals.T, totals.T[1:], strict=False):
+        is_seen = ~np.isnan(after)
+        after[~is_seen] = before[~is_seen] * after[is_seen].sum() / before[is_seen].sum()
+    return totals[:, -1]
+
+
+@pytest.mark.parametrize("delays", [8, 41])
+def test_nowcast_beats_a_chain_ladder(delays):
+    whole = cells(delays)
+    result = ssm.sample(200, model=epi.nowcast(unfinished(whole)), chains=2, **QUIET)
+    totals, truth = result.posterior["total"][..., -7:], whole.sum(axis=1).to_numpy()[-7:]
+    errors = abs(totals.median(["chain", "draw"]) - truth)
+    assert errors.mean() < 0.8 * abs(chain_ladder(unfinished(whole))[-7:] - truth).mean()
+    assert (errors < 3 * totals.std(["chain", "draw"])).all()
+
+
+def test_the_state_does_not_grow_with_the_delays():
+    few, many = (recognise(epi.nowcast(unfinished(cells(n)))).program for n in (12, 41))
+    assert (many.total.m, many.density.signals) == (few.total.m, 1)
+
+
+def test_parameters_without_noise_or_dispersion_still_serve():
+    model = epi.nowcast(unfinished(cells(3)))
+    params = {"trend_sigma": 0.01, "hazard_sigma": 0.05}
+    without = laplace(model, params | {"daily_sigma": 1e-9, "dispersion": 1e9})
+    assert laplace(model, params) == pytest.approx(without, abs=0.01)
+    result = ssm.smooth(params, model=model, draws=20, **QUIET)
+    del result.posterior["daily_sigma"], result.posterior["dispersion"]
+    assert ssm.forecast(result, 2, model=model, **QUIET).predictions["reported"].shape == (
+        1,
+        20,
+        2,
+        3,
+    )
+
+
+def long_table(whole):
+    table = whole.stack().rename("count").rename_axis(["event", "delay"]).reset_index()
+    return table.assign(report=table["event"] + pd.to_timedelta(table.pop("delay"), "D"))
+
+
+def test_a_long_table_is_summed():
+    whole = cells(5)
+    table = long_table(whole)
+    for options in ({}, {"event": "event", "report": "report"}, {"count": "count"}):
+        found = epi.reporting_triangle(table, DAYS[55], **options)
+        np.testing.assert_array_equal(found, unfinished(whole))
+    table.loc[7, "count"] = 0
+    assert epi.reporting_triangle(table).index[-1] == DAYS[55]
+
+
+def test_a_correction_is_taken_off_earlier_delays():
+    table = long_table(pd.DataFrame([[5, 2, -3, 1]], DAYS[:1]))
+    assert epi.reporting_triangle(table).iloc[0].tolist() == [4, 0, 0, 1]
+
+
+def test_weeks():
+    table = long_table(cells(20))
+    found = epi.reporting_triangle(table, DAYS[52], step="W-SUN")
+    weeks = [table[x].dt.isocalendar()["week"].astype(int) for x in ("event", "report")]
+    by_week = table["count"][weeks[1] <= 7].groupby([weeks[0], weeks[1] - weeks[0]]).sum()
+    np.testing.assert_array_equal(found, by_week.unstack())
+    assert found.index[-1] == DAYS[48]
+    triangle = epi.reporting_triangle(table, DAYS[55], step="W")
+    totals = ssm.sample(200, model=epi.nowcast(triangle), chains=2, **QUIET).posterior["total"]
+    assert totals[..., -1].median() == pytest.approx(cells(20)[-7:].sum(axis=None), rel=0.2)
+
+
+def test_running_totals_are_warned_of_with_the_way_back():
+    triangle = unfinished(cells(8))
+    totals = triangle.cumsum(axis=1)
+    with pytest.warns(
+        ssm.ReliabilityWarning, match=r"pass triangle - triangle.shift\(axis=1, fill_value=0\)"
+    ):
+        epi.nowcast(totals)
+    pd.testing.assert_frame_equal(
+        totals - totals.shift(axis=1, fill_value=0), triangle, check_dtype=False
+    )
+
+
+def test_zeros_for_the_future_are_unknown():
+    triangle = unfinished(cells(8))
+    with pytest.warns(ssm.ReliabilityWarning, match="taken for unknown"):
+        found = epi.proportion_nowcast(triangle.fillna(0))
+    pd.testing.assert_frame_equal(found, epi.proportion_nowcast(triangle))
+
+
+def test_untidy_line_lists():
+    clean = ssm.datasets.hus().astype(str)
+    expected = epi.reporting_triangle(clean[2:])
+    for column, values, message in (
+        (0, [None, " "], "2 of 630 cases lack a date"),
+        (1, ["2042-05-20", "2042-05-21"], "2042-05-20 is far from all others"),
+    ):
+        table = clean.copy()
+        table.iloc[:2, column] = values
+        with pytest.warns(ssm.ReliabilityWarning, match=message):
+            pd.testing.assert_frame_equal(epi.reporting_triangle(table), expected)
+    for rows in (1, len(clean)):
+        table = clean.copy()
+        table.iloc[:rows, 0] = "2011-05"
+        with pytest.raises(ssm.ModelError, match="'2011-05' for a date"):
+            epi.reporting_triangle(table)
+
+
+def test_proportions_by_week_and_by_stratum():
+    strata = {"young": unfinished(cells(3, 0)), "old": unfinished(cells(3, 1))}
+    cases = pd.DataFrame({"old": 1000.0 + np.arange(56), "young": 900.0}, DAYS[:56])
+    found = epi.proportion_nowcast(strata, cases, by_week=True, law={"young": "normal"})
+    old = strata["old"].to_numpy()
+    assert found.loc["old", "estimate"].iloc[-1] == pytest.approx(
+        old[-1, 0] + 1055 / 1048 * old[-8, 1:].sum()
+    )
+    alone = epi.proportion_nowcast(strata["young"], cases["young"], by_week=True, law="normal")
+    pd.testing.assert_frame_equal(found.loc["young"], alone, check_freq=False)
+    total = found.loc["total"]
+    np.testing.assert_allclose(total["estimate"], alone["estimate"] + found.loc["old", "estimate"])
+    assert (
+        total["estimate"].iloc[-1]
+        < total["q0.9"].iloc[-1]
+        < found["q0.9"].drop("total").xs(DAYS[55], level=1).sum()
+    )

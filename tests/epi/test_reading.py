@@ -1,0 +1,165 @@
+"""An untidy table gives what the clean one does, or an error that names the cause."""
+
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_ssm_is as ssm
+from pymc_ssm_is import epi
+from pymc_ssm_is.epi._reading.reports import read_reports
+from pymc_ssm_is.epi._reading.tables import whole_cases
+
+from ..models import laplace
+from .simulated import DAYS, GENERATION, made_up, reports
+
+CASES = reports()
+PANEL = pd.DataFrame({"North": CASES, "South": reports(1)})
+WEEKS = pd.date_range("2023-10-01", periods=len(DAYS), freq="7D")
+
+
+def assert_same(found, clean):
+    assert found.index.tolist() == clean.index.tolist()
+    np.testing.assert_array_equal(pd.DataFrame(found), pd.DataFrame(clean))
+
+
+def assert_read_as(table, clean):
+    assert_same(read_reports(table).counts, clean)
+    assert_same(whole_cases(table), clean)
+
+
+FORMATS = [
+    "%d.%m.%Y",
+    "%m/%d/%Y",
+    "%d/%m/%y",
+    "%b %d %Y",
+    "%d %B %Y",
+    "%a, %d-%b-%y",
+    "%Y%m%d",
+    "%Y/%m/%d",
+]
+SPRING = pd.date_range("2024-03-01", periods=len(DAYS), tz="Europe/Berlin")
+LABELS = {form: (DAYS.strftime(form), DAYS) for form in FORMATS} | {
+    "no zeros": ([f"{x.month}/{x.day}/{x.year}" for x in DAYS], DAYS),
+    "numbers": (DAYS.strftime("%Y%m%d").astype(int), DAYS),
+    "Excel": (45292 + np.arange(len(DAYS)), DAYS),
+    "date objects": (DAYS.date, DAYS),
+    "ISO weeks": (WEEKS.strftime("%G-W%V"), WEEKS),
+    "numbered weeks": (WEEKS.strftime("%G%V").astype(int), WEEKS),
+    "daylight saving": ([x.isoformat() for x in SPRING], SPRING.tz_localize(None)),
+    "times of day": (DAYS + pd.to_timedelta(np.arange(len(DAYS)) ** 2 % 23, "h"), DAYS),
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_dates(kind):
+    labels, dates = LABELS[kind]
+    table = CASES.set_axis(labels).sample(frac=1, random_state=0)
+    assert_read_as(table, CASES.set_axis(dates))
+    assert_read_as(table.rename("n").rename_axis("date").reset_index(), CASES.set_axis(dates))
+
+
+def test_dates_with_two_readings_name_both_and_the_way_out():
+    labels = DAYS[:12].strftime("%d/%m/%Y")
+    with pytest.raises(ssm.ModelError, match="may be 2024-01-02 or 2024-02-01") as error:
+        epi.cori(CASES[:12].set_axis(labels), GENERATION)
+    first, _ = re.findall("format='(.*?)'", str(error.value))
+    assert pd.to_datetime(labels, format=first).equals(DAYS[:12])
+
+
+LONG = PANEL.rename_axis(index="date", columns="place").stack().rename("cases")
+LAYOUTS = {
+    "a column of dates": PANEL.rename_axis("when").reset_index(),
+    "long": LONG.reset_index(),
+    "long, in another order": LONG.reset_index().iloc[:, ::-1],
+    "long, by date": LONG.reset_index("place"),
+    "two levels": LONG.swaplevel(),
+    "codes": LONG.reset_index().assign(place=lambda x: 1001 + (x["place"] == "South")),
+    "a spreadsheet": pd.read_csv(
+        io.StringIO(PANEL.rename_axis("date").to_csv().replace("\n", ",\n") + ",,,\n")
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", LAYOUTS)
+def test_layouts(kind):
+    assert_read_as(LAYOUTS[kind], PANEL)
+
+
+REFUSED = {
+    "column 'year'": PANEL.assign(year=2024),
+    "column 'week'": PANEL.assign(week=np.arange(len(DAYS))).reset_index(drop=True),
+    "column 'Total'": PANEL.assign(Total=PANEL.sum(axis=1)),
+    "column 'imported'.*`imports`": PANEL.assign(imported=1),
+    "regions 'North' and 'north '": PANEL.assign(**{"north ": 1}),
+    "from 52 back to 1": CASES[:52].set_axis(np.roll(np.arange(1, 53), 26)),
+    "'Total' for a date, in row 84": pd.concat(
+        [CASES.set_axis(DAYS.astype(str)), pd.Series({"Total": 9})]
+    ),
+    "'2023-W53' for a date": CASES[:3].set_axis(["2023-W51", "2023-W52", "2023-W53"]),
+    "twice for 'North'": pd.concat([LONG, LONG[:1]]),
+    "keep just its date, its region and its count": LONG.reset_index().assign(age=1),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+@pytest.mark.parametrize("build", [epi.renewal, epi.reproduction_number, epi.cori])
+def test_refused_by_name(build, message):
+    with pytest.raises(ssm.ModelError, match=message):
+        build(REFUSED[message], GENERATION)
+
+
+def test_running_totals_are_warned_of():
+    with pytest.warns(ssm.ReliabilityWarning, match="running total"):
+        epi.renewal(CASES.cumsum(), GENERATION)
+
+
+def test_what_reported_cases_cannot_bear_points_to_renewal():
+    for table in (CASES[DAYS.day_of_week < 5], CASES.mask(DAYS[9] == DAYS, -5)):
+        with pytest.raises(ssm.ModelError, match=r"ssm\.epi\.renewal"):
+            epi.reproduction_number(table, GENERATION)
+    for table, message in (
+        (made_up(CASES, DAYS[50] == DAYS), "implausibly few on 2024-02-20"),
+        (made_up(CASES, (DAYS.day_of_week > 4) & (DAYS[30] < DAYS)), "implausibly few"),
+        (CASES.set_axis(WEEKS), r"a mean of 4\.7 weeks"),
+    ):
+        with pytest.warns(ssm.ReliabilityWarning, match=rf"{message}.*ssm\.epi\.renewal"):
+            epi.reproduction_number(table, GENERATION, weekday=False)
+
+
+def test_weeks_as_periods_or_numbers_cover_their_days():
+    weekly = CASES.resample("W").sum()
+    assert read_reports(weekly.to_period("W")).days.equals(DAYS)
+    assert len(read_reports(weekly.reset_index(drop=True).rename_axis("week")).days) == len(DAYS)
+
+
+def test_generation_times():
+    def R(weights):
+        return float(epi.growth_to_R(1.2, weights))
+
+    assert R(pd.Series([0, 0.3, 0.7, np.nan])) == R([0.3, 0.7]) == R(pd.Series({2: 7, 1: 3}))
+    with pytest.warns(ssm.ReliabilityWarning, match="taken for positions"):
+        assert R(pd.Series([0.3, 0.7])) == R([0.3, 0.7])
+    with pytest.warns(ssm.ReliabilityWarning, match=r"ssm\.epi\.lags"):
+        R((4.7, 2.9))
+    for parameters in ({"mean": 4.7, "sd": 2.9}, pd.Series({"mean": 4.7, "sd": 2.9})):
+        with pytest.raises(ssm.ModelError, match=r"ssm\.epi\.lags"):
+            R(parameters)
+    with pytest.raises(ssm.ModelError, match="weight at lag 0"):
+        R(epi.lags(4.7, 2.9, first=0))
+    with pytest.raises(ssm.ModelError, match=r"np\.diff\(truncation"):
+        epi.renewal(CASES, GENERATION, truncation=[0.4, 0.8, 1.0])
+
+
+@pytest.mark.parametrize("index_col", [0, None])
+def test_commuters_with_numeric_codes(index_col):
+    flows = pd.read_csv(
+        io.StringIO("home,01001,01002\n01001,90,10\n01002,30,70"), index_col=index_col
+    )
+    clean = pd.DataFrame([[90, 10], [30, 70]], PANEL.columns, PANEL.columns)
+    point = {"mixing": 0.1, "home_weight": 2, "persistence": 0, "dispersion": 20}
+    point |= {"national_sigma": 0.1, "regional_sigma": 0.1}
+    found = laplace(epi.regional_growth(PANEL[:9].set_axis([1001, 1002], axis=1), flows), point)
+    assert found == pytest.approx(laplace(epi.regional_growth(PANEL[:9], clean), point))
