@@ -14,8 +14,6 @@ from ._reading.tables import WEEK
 WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 #: With fewer days than this, a pattern cannot be told from noise.
 FEWEST_DAYS = 3 * WEEK
-#: A weekday has an effect of its own if it is counted by itself so many times.
-_FEWEST_ALONE = 3
 #: Three waves span every pattern that sums to 0, and their prior treats all days alike.
 _WAVES = 3
 
@@ -48,8 +46,7 @@ def _owners(weekdays: Ints, counted_at: Ints) -> Ints:
     owners = np.arange(WEEK)
     for day in range(WEEK):
         later = counted_at[is_counted & ~is_alone & (weekdays == day)]
-        alone = np.count_nonzero(is_alone & (weekdays == day))
-        if alone < min(_FEWEST_ALONE, later.size):
+        if later.size and not is_alone[weekdays == day].any():
             owners[day] = np.bincount(weekdays[later]).argmax()
     return owners
 
@@ -63,9 +60,11 @@ def reporting_factors(
     give_hints(effects, Hints(is_latent=True))
     weekdays = (first_weekday(days) + np.arange(len(days))) % WEEK
     owners = np.stack([_owners(weekdays, x) for x in counted_at.T], axis=1)
-    factors = pt.exp(
-        effects[np.arange(owners.shape[1]), owners] if by_region else effects[owners[:, 0]]
-    )
+    # By weekday, region and effect. Centred on the days that are counted, these leave the level to the data.
+    picks = np.eye(WEEK)[owners]
+    is_counted = np.stack([np.isin(np.arange(WEEK), weekdays[x >= 0]) for x in counted_at.T], axis=1)
+    picks -= (picks * is_counted[..., None]).sum(axis=0) / np.maximum(is_counted.sum(axis=0), 1)[:, None]
+    factors = pt.exp(((picks if by_region else picks[:, 0]) * effects).sum(axis=-1))
     unit = factors.mean(axis=0)
     pm.Deterministic("weekday_factor", factors / unit, dims=("weekday", *by_region))
     return factors[(first_weekday(days) + pt.arange(len(days))) % WEEK], unit

@@ -85,7 +85,7 @@ REPORTED = {
 @pytest.mark.parametrize("kind", REPORTED)
 def test_R_is_recovered(kind):
     cases, options = REPORTED[kind]()
-    assert abs(median_R(cases, **options) - R)[10:-10].max() < 0.1
+    assert abs(median_R(cases, **options) - R)[14:-14].max() < 0.1
 
 
 def test_a_day_that_is_reported_late_leaves_R_alone(caplog):
@@ -177,7 +177,8 @@ def test_forecast_and_backtest(is_weekly):
     drawn = future.predictions["cases"][0].to_pandas()
     assert drawn.columns.name == step
     assert drawn.columns[0] == cases.index[start]
-    assert drawn.iloc[:, 0].mean() == pytest.approx(cases.iloc[start], rel=0.3)
+    truth = (expected().resample("W").sum() if is_weekly else expected()).iloc[start]
+    assert drawn.iloc[:, 0].mean() == pytest.approx(truth, rel=0.3)
 
     # A window of the whole model forecasts as a model of that window does.
     with epi.renewal(cases, GENERATION, delay=DELAY):

@@ -47,7 +47,7 @@ _FLAT = 1e-11
 #: so many are checked at one draw, and corrected if they are off by this much.
 _OUTLYING, _OUTLIERS, _OFF = 2.0, 50, 0.05
 #: The general form has Laplace's parabolas, which are off by that much at a smaller move.
-_OUTLYING_IN_GENERAL = 1.0
+_OUTLYING_IN_GENERAL = 0.7
 #: Sites in all the likelihoods for those corrections, a few seconds' worth.
 _MOST_WORK = 10_000_000
 

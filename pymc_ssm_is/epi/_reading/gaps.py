@@ -23,6 +23,8 @@ _NEXT_TO_NOTHING = 0.05
 _SIDE = 7
 #: One count is never better evidence than this on the log scale, since it may be an outlier.
 _MOST_EVIDENCE = 8.0
+#: A hole is a routine if it recurs so many times, and in half of the weeks.
+_FEWEST_REPEATS = 4
 #: The share of holes that are made up settles in so many rounds.
 _ROUNDS = 20
 #: The latest count looks incomplete if it is below this share of what its trend leads one to
@@ -96,6 +98,14 @@ def _evidence(counts: Array, holes: list[tuple[int, int]], is_hole: Mask, period
     return np.clip(evidence, -_MOST_EVIDENCE, _MOST_EVIDENCE)
 
 
+def _with_routines(evidence: Array, holes: list[tuple[int, int]], period: int) -> Array:
+    """Give the holes that recur on the same weekdays one verdict, as weekends must have."""
+    by_days = pd.Series(evidence).groupby(np.array([period * (b - a) + b % period for a, b in holes]))
+    weeks = (holes[-1][1] - holes[0][1]) / period + 1 if holes else 0
+    is_routine = by_days.transform("size") >= max(_FEWEST_REPEATS, weeks / 2)
+    return np.where(is_routine & (period > 1), by_days.transform("median"), evidence)
+
+
 def _with_habit(evidence: Array) -> Mask:
     """Return which holes of one kind were made up, given how often the others were."""
     chances = special.expit(evidence)
@@ -117,7 +127,7 @@ def settle(counts: Array, gaps: str, period: int, known_share: Array) -> Gaps:
     is_hole = ~(final >= 0) | is_implausible
     holes = [(start, end) for start, end in _runs(is_hole) if end < counts.size]
 
-    evidence = _evidence(final, holes, is_hole, period)
+    evidence = _with_routines(_evidence(final, holes, is_hole, period), holes, period)
     is_blank = np.array([np.isnan(counts[start:end]).all() for start, end in holes], dtype=bool)
     is_correction = np.array([(counts[start:end] < 0).any() for start, end in holes], dtype=bool)
     is_made_up = np.zeros(len(holes), dtype=bool)
