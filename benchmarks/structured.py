@@ -92,7 +92,8 @@ def beside_nutpie(models):
         divergences = ", ".join(str(int(x.sample_stats["diverging"].sum())) for x in (a, b))
         gap = largest_gap(a, b, names)
         row(name, a_seconds, rates[0], b_seconds, rates[1], divergences, ratios[-1], gap)
-    row("geometric mean", "", "", "", "", "", stats.gmean(ratios), "")
+    if ratios:
+        row("geometric mean", "", "", "", "", "", stats.gmean(ratios), "")
 
 
 def everyday_models():

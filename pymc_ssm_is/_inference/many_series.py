@@ -124,8 +124,8 @@ class Rebuilder:
     ) -> None:
         if changed := recipe.names ^ model.named_vars.keys():
             raise ModelError(
-                f"The model is built anew for each data set, which would lose {listed(sorted(changed))}. "
-                "Call ssm.fit on a model for each."
+                "The model is built anew for each data set, which would lose "
+                f"{listed(sorted(changed))}. Call ssm.fit on a model for each."
             )
         self.arguments: tuple[object, ...] = (model, recipe, latents, fit, steps)
         self._recipe = recipe

@@ -81,7 +81,7 @@ def _time_axes(space: StateSpace, snapshot: Snapshot) -> dict[str, int]:
 
 
 def _whole_steps(resizer: Resizer, time: Axis, steps: int, times: list[Axis]) -> int:
-    """Grow by these steps, or to the end of the week if there are weekly totals. Return how many."""
+    """Grow by these steps, or on to the end of a total such as a week's. Return how many."""
     return next(
         (n for n in range(steps, steps + _LONGEST_TOTAL) if resizer.grow(time, n, times)), steps
     )

@@ -223,9 +223,9 @@ def renewal(
     weekday : bool or "auto"
         "auto" means yes, for at least three weeks of five or more cases a day.
     gaps : {"auto", "missing", "accumulate"}
-        Whether the cases of NaN and skipped dates are lost, or are in the next count. "auto" decides
-        that for each, takes implausible zeros for gaps too, and logs what it did. A negative
-        correction is always such a gap.
+        Whether the cases of NaN and skipped dates are lost, or are in the next count. "auto"
+        decides that for each, takes implausible zeros for gaps too, and logs what it did. A
+        negative correction is always such a gap.
     imports : float, Series or DataFrame, optional
         Cases from outside on each day, which infect others and are not among `cases`. A forecast
         needs the future of a table, as in `data={"imports": 0}`.

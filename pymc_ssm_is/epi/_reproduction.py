@@ -80,7 +80,8 @@ def _doubts(cases: pd.Series | pd.DataFrame, weights: np.ndarray) -> Iterator[st
     period = tables.WEEK if tables.is_daily(cases.index) and not is_weekly else 1
     columns = cases.to_numpy().reshape(len(cases), -1).T
     if (is_zero := np.any([implausible_zeros(x, period) for x in columns], axis=0)).any():
-        yield f"`cases` has implausibly few on {some(cases.index[is_zero])}, as days without a report do."
+        dates = some(cases.index[is_zero])
+        yield f"`cases` has implausibly few on {dates}, as days without a report do."
     if any(looks_incomplete(x, period) for x in columns):
         yield "The last counts of `cases` look incomplete, which pulls R down."
     if weights.size >= max(_LARGE_SHARE * len(cases), _MANY_DATES):

@@ -93,15 +93,16 @@ def _rows(table: pd.DataFrame, event: Hashable, report: Hashable, count: Hashabl
     for column in ("event", "report"):
         if (is_stray := _strays(rows[column])).any():
             warn(
-                f"Rows {some(rows.index[is_stray])} of `line_list` are left out, since the {column} "
-                f"on {shown(rows[column][is_stray].iloc[0])} is far from all others. Check its year."
+                f"Rows {some(rows.index[is_stray])} of `line_list` are left out, since the "
+                f"{column} on {shown(rows[column][is_stray].iloc[0])} is far from all others. "
+                "Check its year."
             )
             rows = rows[~is_stray]
     if (early := rows[rows["report"] < rows["event"]]).size:
+        first = early.iloc[0]
         raise ModelError(
-            f"Row {early.index[0]} of `line_list` was reported on {shown(early['report'].iloc[0])}, "
-            f"before its event on {shown(early['event'].iloc[0])}. Correct it, or check `event` and "
-            "`report`."
+            f"Row {first.name} of `line_list` was reported on {shown(first['report'])}, before its "
+            f"event on {shown(first['event'])}. Correct it, or check `event` and `report`."
         )
     return rows
 

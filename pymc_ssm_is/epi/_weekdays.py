@@ -31,7 +31,7 @@ def week_from(name: str) -> tuple[Variable, Variable]:
 
 
 def first_weekday(days: pd.Index) -> int:
-    """Return the place in `WEEKDAYS` of the first day. Whole numbers count as days from a Monday."""
+    """Return the first day's place in `WEEKDAYS`. Whole numbers count as days from a Monday."""
     return int(days[0].day_of_week if isinstance(days, pd.DatetimeIndex) else days[0] % WEEK)
 
 
@@ -54,16 +54,20 @@ def _owners(weekdays: Ints, counted_at: Ints) -> Ints:
 def reporting_factors(
     days: pd.Index, counted_at: Ints, by_region: tuple[str, ...]
 ) -> tuple[Variable, Variable]:
-    """Add `weekday_factor`, whose mean is 1. Return each day's factor times a unit, and that unit."""
+    """Add `weekday_factor`, of mean 1. Return each day's factor times a unit, and that unit."""
     pm.modelcontext(None).add_coord("weekday", WEEKDAYS)
     effects = pm.ZeroSumNormal("weekday_effect", 0.5, dims=(*by_region, "weekday"))
     give_hints(effects, Hints(is_latent=True))
     weekdays = (first_weekday(days) + np.arange(len(days))) % WEEK
     owners = np.stack([_owners(weekdays, x) for x in counted_at.T], axis=1)
-    # By weekday, region and effect. Centred on the days that are counted, these leave the level to the data.
+    # By weekday, region and effect. Centred on the days that count, they leave the level alone.
     picks = np.eye(WEEK)[owners]
-    is_counted = np.stack([np.isin(np.arange(WEEK), weekdays[x >= 0]) for x in counted_at.T], axis=1)
-    picks -= (picks * is_counted[..., None]).sum(axis=0) / np.maximum(is_counted.sum(axis=0), 1)[:, None]
+    is_counted = np.stack(
+        [np.isin(np.arange(WEEK), weekdays[x >= 0]) for x in counted_at.T], axis=1
+    )
+    picks -= (picks * is_counted[..., None]).sum(axis=0) / np.maximum(is_counted.sum(axis=0), 1)[
+        :, None
+    ]
     factors = pt.exp(((picks if by_region else picks[:, 0]) * effects).sum(axis=-1))
     unit = factors.mean(axis=0)
     pm.Deterministic("weekday_factor", factors / unit, dims=("weekday", *by_region))

@@ -21,7 +21,7 @@ _STEP = 1e-5
 
 
 def _is_switched_off(objective: Objective, x: Array) -> Mask:
-    """Mark the positive values that lie towards a sound limit: 0, or one that stands for infinity."""
+    """Mark the positive values that lie towards a sound limit, be it 0 or all but infinite."""
     limits = [objective.space.snapshot.free[name].hints.limit for name in objective.owners]
     return np.array(
         [a is not None and (a > 1) == (b > 0) for a, b in zip(limits, x, strict=True)], dtype=bool

@@ -125,7 +125,7 @@ class Surrogate:
         self._coefficients = self._maps @ solution
 
     def _has_wall(self, points: Array, heights: Array) -> bool:
-        """Return whether the polynomial is far too low where there is mass, which no trial shows."""
+        """Return whether the polynomial is far too low at some mass, which trials would miss."""
         too_low = heights - self._basis(points) @ self._coefficients[_HEIGHT]
         return bool((too_low[heights > -_DEPTH / 2] > _WALL).any())
 

@@ -91,8 +91,8 @@ class WeightedPaths:
             self.weights = self.estimator.weights(outcome)
             if np.isnan(self.weights.efficiency):
                 raise Declined(
-                    f"No path of {listed(space.latents)} has any weight at {describe_point(point)}. "
-                    "Use ssm.sample, or objective='posterior' in ssm.fit."
+                    f"No path of {listed(space.latents)} has any weight at "
+                    f"{describe_point(point)}. Use ssm.sample, or objective='posterior' in ssm.fit."
                 )
             self._is_lost = degeneracy.rests_on_few_runs(self.estimator, outcome, self.weights)
             if self.weights.effective_size >= size or count >= most or self._is_lost:

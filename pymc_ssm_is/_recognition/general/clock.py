@@ -55,7 +55,7 @@ def term_times(
     data: list[TermBatch],
     shapes: Mapping[str, tuple[int, ...]],
 ) -> Ints:
-    """Return for each term of the data, batch by batch, the latest time of a series that it reads."""
+    """Return for each term of the data the latest time of a series that it reads."""
     latest = _first_times(network, forms, axes).tolist()
     starts, parents = network.reads.indptr.tolist(), network.reads.indices.tolist()
     for i in plan.variables.tolist():

@@ -27,7 +27,7 @@ def _parsed(text: pd.Series, form: str) -> pd.Series:
 
 
 def _year_first(text: pd.Series) -> pd.Series:
-    """Read 2024-01-31, 2024/1/31 and 20240131. An offset is dropped, which leaves the local time."""
+    """Read 2024-01-31, 2024/1/31 and 20240131. Without its offset, a time is the local one."""
     local = text.str.replace(rf"({_TIME})\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$", r"\1", regex=True)
     is_day = local.str.match(rf"{_YEAR}(?:[-/.]\d\d?[-/.]\d\d?|\d{{4}})(?:$|[T ][\d:.]+$)")
     return _parsed(local.where(is_day), "ISO8601")

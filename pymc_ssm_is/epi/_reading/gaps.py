@@ -100,7 +100,9 @@ def _evidence(counts: Array, holes: list[tuple[int, int]], is_hole: Mask, period
 
 def _with_routines(evidence: Array, holes: list[tuple[int, int]], period: int) -> Array:
     """Give the holes that recur on the same weekdays one verdict, as weekends must have."""
-    by_days = pd.Series(evidence).groupby(np.array([period * (b - a) + b % period for a, b in holes]))
+    by_days = pd.Series(evidence).groupby(
+        np.array([period * (b - a) + b % period for a, b in holes])
+    )
     weeks = (holes[-1][1] - holes[0][1]) / period + 1 if holes else 0
     is_routine = by_days.transform("size") >= max(_FEWEST_REPEATS, weeks / 2)
     return np.where(is_routine & (period > 1), by_days.transform("median"), evidence)

@@ -102,7 +102,7 @@ def _widened(name: str, table: pd.DataFrame, region: Hashable) -> pd.DataFrame:
 
 
 def time_as_index(name: str, table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    """Return a table with time as its only index, and a column for each series if it has several."""
+    """Return a table with time as its only index, and a column for each of several series."""
     if table.index.nlevels > 1:
         table = table.reset_index()
     if isinstance(table, pd.Series):
@@ -126,7 +126,8 @@ def check_regions(name: str, regions: pd.Index) -> None:
         for advice, names in _NO_REGIONS.items():
             if key in names and len(regions) > 1:
                 raise ModelError(
-                    f"`{name}` has the column {shown(label)}, which would pass for a region. {advice}"
+                    f"`{name}` has the column {shown(label)}, which would pass for a region. "
+                    f"{advice}"
                 )
         if seen.setdefault(key, label) != label:
             raise ModelError(
