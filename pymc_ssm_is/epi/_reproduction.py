@@ -79,7 +79,8 @@ def _doubts(cases: pd.Series | pd.DataFrame, weights: np.ndarray) -> Iterator[st
     is_weekly = tables.is_weekly(cases.index)
     period = tables.WEEK if tables.is_daily(cases.index) and not is_weekly else 1
     columns = cases.to_numpy().reshape(len(cases), -1).T
-    if (is_zero := np.any([implausible_zeros(x, period) for x in columns], axis=0)).any():
+    has_begun = columns.cumsum(axis=1) > 0
+    if (is_zero := (has_begun & [implausible_zeros(x, period) for x in columns]).any(axis=0)).any():
         dates = some(cases.index[is_zero])
         yield f"`cases` has implausibly few on {dates}, as days without a report do."
     if any(looks_incomplete(x, period) for x in columns):

@@ -35,14 +35,21 @@ def _date_columns(
     return names
 
 
+def _may_be_counts(column: pd.Series) -> bool:
+    """Return whether a column is mostly numbers, and does not just number the rows."""
+    numbers = pd.to_numeric(column, errors="coerce")
+    is_numbering = len(numbers) > 2 and (numbers.sort_values().diff().iloc[1:] == 1).all()
+    return bool(numbers.count() >= column.count() / 2 and not is_numbering)
+
+
 def _count_column(table: pd.DataFrame, count: Hashable) -> Hashable:
     """Return the name of the column of counts, or None if each row is a case."""
     if count is not None:
         if count not in table.columns:
             raise ModelError(f"`count` must name one of the columns {list(table.columns)}.")
         return count
-    for name in table.columns:
-        if folded(name) in _COUNT_NAMES:
+    for name, column in table.items():
+        if folded(name) in _COUNT_NAMES and _may_be_counts(column):
             note(f"Each row of `line_list` counts as often as its column {shown(name)} says.")
             return name
     return None

@@ -65,6 +65,12 @@ def test_a_long_table_is_summed():
     assert epi.reporting_triangle(table).index[-1] == DAYS[55]
 
 
+def test_a_numbered_line_list_counts_each_row_once():
+    table = ssm.datasets.hus().assign(n=np.arange(1, 631), place="a")
+    assert epi.reporting_triangle(table).sum(axis=None) == 630
+    assert epi.reporting_triangle(table.set_index(["place", "n"])).sum(axis=None) == 630
+
+
 def test_a_correction_is_taken_off_earlier_delays():
     table = long_table(pd.DataFrame([[5, 2, -3, 1]], DAYS[:1]))
     assert epi.reporting_triangle(table).iloc[0].tolist() == [4, 0, 0, 1]

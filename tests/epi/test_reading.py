@@ -133,6 +133,7 @@ def test_weeks_as_periods_or_numbers_cover_their_days():
     weekly = CASES.resample("W").sum()
     assert read_reports(weekly.to_period("W")).days.equals(DAYS)
     assert len(read_reports(weekly.reset_index(drop=True).rename_axis("week")).days) == len(DAYS)
+    assert len(read_reports(pd.DataFrame({"week": range(12), "n": weekly.array})).days) == len(DAYS)
 
 
 def test_generation_times():

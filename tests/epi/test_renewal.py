@@ -190,7 +190,7 @@ def test_forecast_and_backtest(is_weekly):
 
 
 def test_a_small_region_leans_on_the_others():
-    cases = pd.DataFrame({"large": CASES, "small": reports(1, level=8)})[:56]
+    cases = pd.DataFrame({"large": CASES, "small": reports(1, level=8), "silent": np.nan})[:56]
     point = POINT | {"regional_sigma": 0.03}
     with epi.renewal(cases, GENERATION):
         pooled = ssm.smooth(point, draws=200, **QUIET).posterior["R"].sel(region="small")[0]
@@ -224,9 +224,9 @@ def test_fit_many_reads_each_table_anew_on_a_cluster():
             alone.fit.attrs["log_likelihood"]
         )
         assert fits[key].predictions.sizes["date"] == 7
-    with model, pytest.raises(ssm.ModelError, match="would lose 'extra'"):
-        pm.Deterministic("extra", 2 * model["R"])
-        ssm.fit_many(datasets)
+    pm.Deterministic("extra", 2 * model["R"], model=model)
+    with pytest.raises(ssm.ModelError, match="would lose 'extra'"):
+        ssm.fit_many(datasets, model=model)
 
 
 @pytest.mark.slow

@@ -142,7 +142,6 @@ def test_slips_in_a_table_of_cases():
     days = pd.date_range("2024-03-04", periods=28)
     cases = pd.Series(100, days, name="cases")
     for table, weights, message in [
-        (cases.reset_index(), [1], "has times in its column 'index'"),
         (cases, stats.gamma(4), "`generation_time` must be a vector"),
         (cases * (days.day_of_week < 5), [1] * 5, "is 0 on 2024-03-09 and on that day of every"),
     ]:

@@ -137,6 +137,6 @@ def as_dates(name: str, given: Labels, blanks: bool = False) -> pd.DatetimeIndex
         row = int(unread.argmax())
         raise ModelError(
             f"`{name}` has {shown(labels[row])} for a date, in row {row}. Write it as the others "
-            "are, or all as 2024-01-31 with their day. Drop any row that is no date's."
+            "are, or all as 2024-01-31 with their day. Drop any row of titles, units or totals."
         )
     return dates

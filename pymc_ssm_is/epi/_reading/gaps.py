@@ -30,6 +30,8 @@ _ROUNDS = 20
 #: The latest count looks incomplete if it is below this share of what its trend leads one to
 #: expect, and by so many sds of such ratios.
 _INCOMPLETE, _SDS = 0.6, 4.0
+#: Earlier dips of this share of its depth are like it.
+_ALIKE = 0.8
 
 
 class Gaps(NamedTuple):
@@ -154,9 +156,10 @@ def looks_incomplete(counts: Array, period: int) -> bool:
     trend = growth.shift((period + 1) // 2).rolling(max(period, 3), min_periods=2).median()
     surprises = (growth - trend).to_numpy()
     earlier = surprises[: -max(period // 2, 1)]
-    earlier = earlier[np.isfinite(earlier)][-4 * _SIDE :]
+    earlier = earlier[np.isfinite(earlier)]
     if earlier.size < _SIDE or not np.isfinite(surprises[-1]):
         return False
     by_chance = np.sqrt(2 / (counts[-1 - period] + 1))
-    sd = max(stats.median_abs_deviation(earlier, scale="normal"), by_chance)
-    return bool(surprises[-1] < min(np.log(_INCOMPLETE), -_SDS * sd))
+    sd = max(stats.median_abs_deviation(earlier[-4 * _SIDE :], scale="normal"), by_chance)
+    is_new = np.count_nonzero(earlier < surprises[-1] * _ALIKE) < 2  # unlike a holiday's dip
+    return bool(is_new and surprises[-1] < min(np.log(_INCOMPLETE), -_SDS * sd))

@@ -52,12 +52,16 @@ def without_empty(table: pd.DataFrame) -> pd.DataFrame:
     )
     table = table.loc[:, ~is_padding]
     has_dates = any(holds_dates(column) for _, column in table.items())
-    return table[~(table.isna().all(axis=1).to_numpy() & (has_dates | is_blank(table.index)))]
+    return table[
+        ~(table.isna().all(axis=1).to_numpy() & (has_dates | is_blank(table.index.to_flat_index())))
+    ]
 
 
 def _dates_to_index(name: str, table: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
     """Return a table with its column of dates as the index, and whether it had one."""
     columns = pd.Index([label for label, column in table.items() if holds_dates(column)])
+    if columns.empty and table.shape[1] == 2 and isinstance(table.index, pd.RangeIndex):
+        columns = table.columns[table.columns.map(folded).isin(_DATE_NAMES)]  # of numbered steps
     if columns.empty:
         return table, False
     if len(columns) > 1:
