@@ -24,13 +24,25 @@ PRECISE, ROUGH = 1e-14, 1e-2
 
 
 @routine
-def _complete(problem: Problem, guess: Array, C: Chain, path: Paths) -> None:
-    """Copy a guess into a path. If its constant is not 1, only its shocks count."""
+def _has_derivatives(problem: Problem, path: Paths, Q: Quadratic) -> bool:
+    """Fill in Taylor's model at a path, and return whether it is finite."""
+    expand(problem, path.values, Q)
+    return all_finite(Q.slope) and all_finite(Q.curvature)
+
+
+@routine
+def _start(problem: Problem, guess: Array, Q: Quadratic, C: Chain, path: Paths) -> bool:
+    """Do that at a guess. If its constant is not 1, only its shocks count.
+
+    Nor do its nodes count if they leave the support, as a mean plus a smaller dispersion may.
+    """
     if guess[0] == 1.0:
         assign(path.values.reshape(-1), guess)
-    else:
-        fill(C.pivot, 1.0)  # with rows of 0, a chain that leaves each shock at its centre
-        draw(problem, guess, C, 0.0, path)
+        if _has_derivatives(problem, path, Q):
+            return True
+    fill(C.pivot, 1.0)  # with rows of 0, a chain that leaves each shock at its centre
+    draw(problem, guess, C, 0.0, path)
+    return _has_derivatives(problem, path, Q)
 
 
 @routine
@@ -42,12 +54,12 @@ def find_mode(
     The guess may be the mode for other hyperparameters, whose nodes no longer obey their
     definitions. The first step mends that, and so starts from all that the guess knows.
     """
-    _complete(problem, guess, C, path)
+    if not _start(problem, guess, Q, C, path):
+        return INVALID_DENSITY, -math.inf
     height = -math.inf
     last_length = math.inf
     for number in range(_MOST_STEPS):
-        expand(problem, path.values, Q)
-        if not (all_finite(Q.slope) and all_finite(Q.curvature)):
+        if number and not _has_derivatives(problem, path, Q):
             return INVALID_DENSITY, -math.inf
         maximum = length = damping = math.nan
         for damping in _DAMPINGS:

@@ -82,3 +82,15 @@ def test_eis_improves_the_weights():
         log_weights = estimator.run(np.zeros(0), estimator.job_for(0)).log_weights
         divergences.append(special.logsumexp(log_weights, b=1 / 4000) - log_weights.mean())
     assert divergences[1] < 0.6 * divergences[0]
+
+
+def test_a_search_starts_from_the_shocks_where_the_last_mode_leaves_the_support():
+    def likelihood(first_shift):
+        with pm.Model() as model:
+            rate = pm.math.exp(3 + nonlinear.summed_walk("z", 0.1, 8)).cumsum()
+            shift = pm.HalfNormal("shift", 1, initval=first_shift)
+            pm.Poisson("y", pm.math.log((rate + shift) / shift), observed=np.ones(8, int))
+        return ssm.compile_likelihood(model=model, method=ssm.Laplace())
+
+    far = {"shift": 500.0}
+    assert likelihood(1.0)(far).value == pytest.approx(likelihood(500.0)(far).value, abs=1e-8)
