@@ -9,6 +9,7 @@ from ._errors import ModelError, ReliabilityWarning
 from ._inference.diagnostics.checked_estimate import Estimate
 from ._methods import EIS, Auxiliary, Bootstrap, CrossEntropy, Guided, Laplace, Twisted
 from ._plots.bands import plot_forecast, plot_states
+from ._plots.profile import plot_profile
 from ._plots.residuals import plot_residuals
 from ._plots.weights import plot_weights
 from ._processes.autoregressive import ARMA, VAR
@@ -24,9 +25,11 @@ from ._verbs.fit_many import fit_many
 from ._verbs.forecast import forecast
 from ._verbs.log_likelihood import compute_log_likelihood
 from ._verbs.marginalize import marginalize
+from ._verbs.profile import profile
 from ._verbs.residuals import residuals
 from ._verbs.sample import sample
 from ._verbs.smooth import smooth
+from ._verbs.to_frame import to_frame
 from ._version import __version__
 
 __all__ = [
@@ -62,10 +65,13 @@ __all__ = [
     "forecast",
     "marginalize",
     "plot_forecast",
+    "plot_profile",
     "plot_residuals",
     "plot_states",
     "plot_weights",
+    "profile",
     "residuals",
     "sample",
     "smooth",
+    "to_frame",
 ]

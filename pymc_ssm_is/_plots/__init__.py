@@ -5,5 +5,6 @@ Matplotlib's `pyplot` is imported only when something is drawn.
 - `panels`: series over time, and the axes that each is drawn on.
 - `bands`: the states and a forecast.
 - `residuals`: the checks of residuals.
+- `profile`: a profile log-likelihood.
 - `weights`: the tail of the importance weights.
 """

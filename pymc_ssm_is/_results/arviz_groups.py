@@ -1,8 +1,9 @@
 """Lay arrays out as the groups of an ArviZ result."""
 
 import functools
+import itertools
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,24 @@ def dataset(
     group = group.copy(data=dict(values))
     group.attrs = attrs
     return group
+
+
+def element_labels(snapshot: Snapshot, name: str) -> list[str]:
+    """Return the label that ArviZ gives each element of a free variable, in their flat order."""
+    by_axis = []
+    for axis, length in enumerate(snapshot.shape(name)):
+        dim = snapshot.dim_name(name, axis)
+        labels = range(length) if snapshot.coords.get(dim) is None else snapshot.labels(dim)
+        by_axis.append([str(x) for x in np.asarray(storable(labels))])
+    return [f"{name}[{', '.join(x)}]" if x else name for x in itertools.product(*by_axis)]
+
+
+def covariance(snapshot: Snapshot, names: Iterable[str], matrix: ArrayLike) -> xr.Dataset:
+    """Return the group for the covariance of all elements of these variables."""
+    labels = [label for name in names for label in element_labels(snapshot, name)]
+    return dataset(
+        snapshot, {"covariance": matrix}, {"parameter": labels, "other_parameter": labels}
+    )
 
 
 def sample_dims(layout: Layout) -> dict[str, Labels]:

@@ -51,7 +51,8 @@ def fit(
     Returns
     -------
     InferenceData or DataTree
-        With the groups `fit`, `smoothed`, `posterior` and `importance`.
+        With the groups `fit`, `fit_covariance`, `smoothed`, `posterior` and `importance`. The
+        attributes of `fit` hold `log_likelihood`, `aic` and `bic`.
 
     Examples
     --------

@@ -1,9 +1,9 @@
 """Empirical Bayes: estimate the hyperparameters, then smooth at the estimate."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from ..._arrays import Array
 from ..._errors import check_whole, collecting
@@ -13,7 +13,7 @@ from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables
 from ..._results.user_params import UserParams
 from ..._runtime.progress import progress
-from ..._types import Groups, Layout, Names, Params
+from ..._types import Advance, Groups, Layout, Names, Params
 from ..diagnostics.checked_estimate import estimate
 from ..diagnostics.multimodality import check_modes
 from ..diagnostics.prior_conflict import check_starts
@@ -26,9 +26,10 @@ from .search import Found, find_maximum
 from .standard_errors import with_errors
 
 
-def _fit_group(found: Found, rng: np.random.Generator) -> xr.Dataset:
-    """Return the group `fit`: each estimate with its errors."""
+def _estimates(found: Found, rng: np.random.Generator) -> Groups:
+    """Return the groups `fit`, with each estimate and its errors, and `fit_covariance`."""
     objective, top, estimator = found.objective, found.top, found.estimator
+    space = objective.space
     warm = objective.warm()
 
     def gradient_again() -> Array:
@@ -36,17 +37,34 @@ def _fit_group(found: Found, rng: np.random.Generator) -> xr.Dataset:
         return gradient
 
     is_random = estimator.sets or found.job.n_fit
-    statistics = with_errors(objective, top, gradient_again if is_random else None)
-    if not statistics:  # ArviZ drops a group without variables
+    statistics, covariance = with_errors(objective, top, gradient_again if is_random else None)
+    groups = {}
+    if statistics:
+        names = space.hyperparameters
+        groups["fit_covariance"] = arviz_groups.covariance(space.snapshot, names, covariance)
+    else:  # ArviZ drops a group without variables
         statistics["log_likelihood"] = np.array([found.log_likelihood, np.nan, np.nan])
-    return arviz_groups.dataset(
-        objective.space.snapshot,
+    fit = arviz_groups.dataset(
+        space.snapshot,
         statistics,
         {"statistic": ["estimate", "sd", "mcse"]},
         log_likelihood=found.log_likelihood,
         converged=int(top.converged),  # netCDF has no booleans
         method=repr(estimator.method),
     )
+    return {"fit": fit} | groups
+
+
+def _criteria(space: StateSpace, parameters: int, log_likelihood: float) -> dict[str, float]:
+    """Return Akaike's criterion and the Bayesian one, with what they count."""
+    observations = sum(int(x.mask.sum()) for x in space.snapshot.observed.values())
+    bic_penalty = math.log(observations) if observations else math.nan  # a Potential holds the data
+    return {
+        "n_parameters": parameters,
+        "n_observations": observations,
+        "aic": 2 * parameters - 2 * log_likelihood,
+        "bic": bic_penalty * parameters - 2 * log_likelihood,
+    }
 
 
 @dataclass(frozen=True)
@@ -73,7 +91,7 @@ class Fit:
         DerivedVariables(space, self.var_names).require_memory(self.draws)
 
     def search(
-        self, space: StateSpace, rng: np.random.Generator, progressbar: bool = False
+        self, space: StateSpace, rng: np.random.Generator, advance: Advance = lambda count: None
     ) -> Found:
         """Return the estimate alone."""
         start = space.initial_point()
@@ -81,8 +99,7 @@ class Fit:
             start = UserParams(space).point(self.initvals, start, "initvals")
         objective = Objective(space, with_priors=self.objective == "posterior")
         warn_of_jumps(space)
-        with progress(progressbar, "Fitting") as advance:
-            found = find_maximum(objective, self.method, start, rng, advance)
+        found = find_maximum(objective, self.method, start, rng, advance)
         if self.objective == "likelihood":
             warn_of_constraints(space, found.point)
         return found
@@ -91,8 +108,10 @@ class Fit:
         self, space: StateSpace, rng: np.random.Generator, progressbar: bool = False
     ) -> Groups:
         """Return the groups of the result."""
-        found = self.search(space, rng, progressbar)
-        group = _fit_group(found, rng)
+        with progress(progressbar, "Fitting") as advance:
+            found = self.search(space, rng, advance)
+        estimates = _estimates(found, rng)
+        group = estimates["fit"]
         point = found.point
         inputs = space.inputs_at(point)
         check_starts(space, point)
@@ -106,11 +125,12 @@ class Fit:
             # Degenerate paths find the maximum well enough, but not its height.
             group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
         group.attrs["objective"] = self.objective
+        group.attrs |= _criteria(space, found.top.x.size, group.attrs["log_likelihood"])
 
         if not self.draws and not derived.names:
             if not space.inner:
                 check_modes(space, inputs)
-            return {"fit": group}
+            return estimates
         layout = Layout(1, self.draws)
         smoothed = smooth_at(space, self.method, point, layout, derived, rng, progressbar)
-        return smoothed | {"fit": group}
+        return smoothed | estimates

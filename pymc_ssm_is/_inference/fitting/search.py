@@ -41,6 +41,9 @@ class Found(NamedTuple):
     """The end of a search, with the likelihood that it maximised."""
 
     objective: Objective
+    #: What was maximised, with its random numbers fixed, and where that began.
+    function: Function
+    start: Array
     top: Maximum
     point: Point
     log_likelihood: float
@@ -144,7 +147,8 @@ def _nested_maximum(objective: Objective, start: Point, advance: Advance) -> Fou
     top = _checked(objective, f, maximise(f, x, objective.transformed, inverse, first))
     point = objective.natural(top.x)
     value = nested.value(top.x) + space.other_observations(point)
-    return Found(objective, top, point, value, Estimator(space, Laplace()), space.program.laplace)
+    estimator = Estimator(space, Laplace())
+    return Found(objective, f, first, top, point, value, estimator, space.program.laplace)
 
 
 def find_maximum(
@@ -187,4 +191,4 @@ def find_maximum(
     top = _checked(objective, f, top)
     if estimator.rounds and has_diverged(space, inputs, cold.value):
         top = top._replace(converged=False)
-    return Found(objective, top, point, value, estimator, job)
+    return Found(objective, f, first, top, point, value, estimator, job)

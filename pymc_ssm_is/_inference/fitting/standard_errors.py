@@ -50,10 +50,23 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
     return root.dot(root.T), ~inside | loose
 
 
+def natural_slopes(objective: Objective, x: Array) -> dict[str, Array]:
+    """Return the derivatives (elements, coordinates) of each hyperparameter on its natural scale."""
+    steps = np.diag(np.where(objective.transformed, _STEP, _STEP * (1 + np.abs(x))))
+    moved = [(objective.natural(x + h), objective.natural(x - h), 2 * h.sum()) for h in steps]
+    return {
+        name: np.array([np.ravel(up[name] - down[name]) / h for up, down, h in moved]).T
+        for name in objective.space.hyperparameters
+    }
+
+
 def with_errors(
     objective: Objective, top: Maximum, gradient_again: Callable[[], Array] | None
-) -> dict[str, Array]:
-    """Return each hyperparameter's estimate, sd and mcse, by the delta method."""
+) -> tuple[dict[str, Array], Array]:
+    """Return each hyperparameter's estimate, sd and mcse, and the covariance of all elements.
+
+    The errors are by the delta method, and NaN for an element that has none.
+    """
     covariance, unknown = _covariance(objective, top)
     simulation = np.zeros(covariance.shape)
     if gradient_again is not None and top.x.size:
@@ -61,14 +74,12 @@ def with_errors(
         shifts = np.array([gradient_again() for _ in range(_REPLICATES)]) @ covariance
         simulation = np.atleast_2d(np.cov(shifts.T))
 
-    steps = np.diag(np.where(objective.transformed, _STEP, _STEP * (1 + np.abs(top.x))))
-    moved = [
-        (objective.natural(top.x + h), objective.natural(top.x - h), 2 * h.sum()) for h in steps
-    ]
-    out = {}
+    by_name = natural_slopes(objective, top.x)
+    statistics = {}
     for name, value in objective.natural(top.x).items():
-        slopes = np.array([np.ravel(up[name] - down[name]) / h for up, down, h in moved]).T
+        slopes = by_name[name]
+        slopes[slopes[:, unknown].any(axis=1)] = np.nan
         errors = np.sqrt([(slopes.dot(x) * slopes).sum(axis=1) for x in (covariance, simulation)])
-        errors[:, slopes[:, unknown].any(axis=1)] = np.nan
-        out[name] = np.array([value, *errors.reshape(2, *value.shape)])
-    return out
+        statistics[name] = np.array([value, *errors.reshape(2, *value.shape)])
+    slopes = np.vstack([np.empty((0, top.x.size)), *by_name.values()])
+    return statistics, slopes @ covariance @ slopes.T
