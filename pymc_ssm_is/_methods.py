@@ -63,6 +63,10 @@ class EIS:
     n_fit : int
     n_rounds : int
         How often it is refitted, from the Laplace approximation on.
+    tolerance : float, optional
+        In place of `n_rounds`, refit until a round moves no shock's mean by this many sds, nor its
+        variance by this share; 1e-3 to 1e-5 is usual. Results hold the count as `n_rounds`. No end
+        in 50 rounds gives a warning.
 
     Examples
     --------
@@ -75,9 +79,12 @@ class EIS:
     regression: Literal["quadrature", "simulation"] = "quadrature"
     n_fit: int = field(default=256, kw_only=True)
     n_rounds: int = field(default=2, kw_only=True)
+    tolerance: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _check_counts(self, n_samples=0, n_fit=8, n_rounds=1)
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise ValueError(f"`tolerance` must lie between 0 and 1, not {self.tolerance!r}.")
         _check_choice("regression", self.regression, ("quadrature", "simulation"))
 
 

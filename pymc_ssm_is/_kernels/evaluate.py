@@ -12,7 +12,7 @@ from numba.core import types
 from .._arrays import Array, Index, Ints
 from .compile.jit import INDEX, INTS, MATRIX, STACK, VECTOR, entry
 from .dispatch import calls, density_tasks
-from .dispatch.columns import FIRST_OPTION, KEY, N_FIT, ROUNDS
+from .dispatch.columns import FIRST_OPTION, KEY, N_FIT, ROUNDS, TOLERANCE, TOLERANCE_PARTS
 from .dispatch.problem import Problem, Request
 from .numerics.random import stream
 from .numerics.vectors import fill
@@ -52,8 +52,7 @@ def evaluate(
     inputs, indices, numbers
         The model; see `system.tables`.
     settings
-        The key of the random numbers, the rounds in which the Laplace proposal is improved, and the
-        paths to draw in each. Any options of a particle filter follow.
+        The key of the random numbers, how the proposal is fitted, and any options of a filter.
     scales : (groups, columns, copies)
         The antithetic copies of each column; see `importance.sampler`. Without columns the estimate
         is deterministic.
@@ -68,7 +67,7 @@ def evaluate(
     log_w : (groups, columns * copies)
         Each weight is an unbiased estimate of its group's likelihood.
     report : (groups, REPORT_WIDTH)
-        How a particle filter fared.
+        How a particle filter or EIS fared.
     summary : (K, any)
         What the approximation or the filter says of each site.
     x : (I, paths)
@@ -108,6 +107,7 @@ def evaluate(
             stream(settings[KEY], group),
             settings[ROUNDS],
             settings[N_FIT],
+            settings[TOLERANCE] / TOLERANCE_PARTS,
             settings[FIRST_OPTION:],
             wants_gradient,
             scales[group],

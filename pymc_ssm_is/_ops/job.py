@@ -1,5 +1,6 @@
 """A method in the form that the likelihood kernel takes: which kernels to run, on which numbers."""
 
+import math
 from collections.abc import Sequence
 from enum import StrEnum, auto
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Ints
-from .._kernels.dispatch.columns import N_FIT
+from .._kernels.dispatch.columns import N_FIT, TOLERANCE_PARTS
 
 
 class Driver(StrEnum):
@@ -57,7 +58,8 @@ class Job(NamedTuple):
 
 
 def job_settings(
-    key: int = 0, rounds: int = 0, n_fit: int = 0, filter_options: Sequence[int] = ()
+    key: int = 0, rounds: int = 0, n_fit: int = 0, tolerance: float = 0.0, filter_options: Sequence[int] = ()
 ) -> Ints:
     """Return the settings of a job, in the order that `_kernels.dispatch.columns` names."""
-    return np.array([key, rounds, n_fit, *filter_options], dtype=np.int64)
+    parts = math.ceil(tolerance * TOLERANCE_PARTS)
+    return np.array([key, rounds, n_fit, parts, *filter_options], dtype=np.int64)

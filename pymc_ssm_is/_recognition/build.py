@@ -22,7 +22,7 @@ from .lowering.readout import Readout
 from .lowering.schedule import Schedule, schedule, with_anchor
 from .lowering.variables import Variables
 from .model.snapshot import Snapshot
-from .observations import merge_terms, scan_rule
+from .observations import links, merge_terms, scan_rule
 from .observations.terms import TermBatch, read_terms, site_forms, source_of
 from .precision.static_effects import beyond_offsets
 from .state_space import FilterPlan, StateSpace
@@ -109,10 +109,12 @@ def build(
         raise unobserved(latents)
     _check_noise(tracer, noise, data)
 
-    # The other terms: nonlinear transitions, probes, and the densities of Student-t shocks.
+    # The other terms: nonlinear transitions, their links or probes, and those of Student-t shocks.
     batches = data + tracer.transitions
     probed: list[ProbedBatch] = []
-    if wanted is not None:
+    if wanted is None:
+        batches += links.links(tracer)
+    else:
         probes, probed = filter_probes.add_probes(tracer, wanted, batches)
         batches += probes
     first_student_t = sum(x.at.size for x in batches)

@@ -3,7 +3,7 @@
 import pymc as pm
 
 from .._errors import check_whole
-from .._inference.filtering.reports import filtered_group
+from .._inference.filtering.reports import filter_groups
 from .._methods import Method
 from .._recognition.recognise import recognise, require_filter
 from .._results import arviz_groups
@@ -52,7 +52,8 @@ def filter(
     -------
     InferenceData or DataTree
         Its group `filtered` has each variable over `statistic`, and `log_predictive` over time: the
-        log density of that time's observations given all earlier ones.
+        log density of that time's observations given all earlier ones. Its group `importance` has
+        over time the `efficiency` of the weights, and whether they were then `resampled`.
 
     Examples
     --------
@@ -68,5 +69,5 @@ def filter(
     require_filter(space, "filter")
     learned = names_in(learn or ())
     rng = generator(random_seed)
-    group = filtered_group(space, params, var_names, lag, learned, method, rng, progressbar)
-    return arviz_groups.assemble(space.snapshot, {"filtered": group})
+    groups = filter_groups(space, params, var_names, lag, learned, method, rng, progressbar)
+    return arviz_groups.assemble(space.snapshot, groups)

@@ -44,7 +44,9 @@ def assert_follows(result, name, truth):
 def assert_recovered(fit, **truth):
     for name, value in truth.items():
         estimate, sd, _ = fit[name].to_numpy()
-        assert abs(estimate - value) < 3.5 * sd, name
+        # The likelihood of an sd is skewed, and its standard error holds for its log.
+        error = estimate * np.log(estimate / value) if "sigma" in name else estimate - value
+        assert abs(error) < 3.5 * sd, name
 
 
 def test_reproduction_number():

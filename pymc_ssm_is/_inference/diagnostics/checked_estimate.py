@@ -53,6 +53,8 @@ class Estimate:
         Whether the mode of the latents was found. If not, `value` is -inf.
     method
         The method, as chosen by "auto".
+    n_rounds : int
+        How often the proposal was refitted.
 
     For a particle filter the weights are those at the end, `efficiency` is the lowest at any time,
     and the mean of exp(`value`) is the likelihood. With several groups, the figures on the weights
@@ -72,6 +74,7 @@ class Estimate:
     converged: bool
     method: Method
     _weights: Weights | None = field(default=None, repr=False, compare=False)
+    n_rounds: int = field(default=0, kw_only=True)
 
     @property
     def log_weights(self) -> Array:
@@ -140,9 +143,11 @@ def estimate(space: StateSpace, method: Method | str, point: Point, random_seed:
             has_diverged(space, inputs, outcome.value)
 
     value = outcome.value + space.other_observations(point)
+    rounds = estimator.rounds_taken(outcome)
     if not estimator.sets:
-        return Estimate(value, 0.0, True, estimator.method)
+        return Estimate(value, 0.0, True, estimator.method, n_rounds=rounds)
     outcome.log_weights[0] += value - outcome.value  # the first group takes the other observations
     weights = estimator.weights(outcome)
     _check_weights(estimator, inputs, outcome, weights)
-    return Estimate(value, float(np.sqrt(weights.variance)), True, estimator.method, weights)
+    mcse = float(np.sqrt(weights.variance))
+    return Estimate(value, mcse, True, estimator.method, weights, n_rounds=rounds)

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from ..._arrays import Array, Ints
 from ..._density.expression import evaluate
-from ..._kernels.dispatch.columns import FIRST_VALUE, LOG_PREDICTIVE
+from ..._kernels.dispatch.columns import EFFICIENCY_AFTER, FIRST_VALUE, LOG_PREDICTIVE, RESAMPLED
 from ..._kernels.dispatch.roles import AHEAD, OBSERVED, PROBE
 from ..._kernels.system import statuses
 from ..._methods import EIS
@@ -164,7 +164,11 @@ class EISFilter:
                 elif self._paths is not None:
                     self._observe(self._paths, term)
             data = terms[roles[terms] == OBSERVED]
-            if data.size and (self._paths is None or self._paths.are_uneven):
+            if self._paths is not None:
+                self.summary[terms, EFFICIENCY_AFTER] = Weights(self._paths.log_w).efficiency
+            renews = bool(data.size) and (self._paths is None or self._paths.are_uneven)
+            self.summary[terms, RESAMPLED] = renews
+            if renews:
                 self._renew(time, data)
             self._report(terms[(roles[terms] == PROBE) & (self._ready[terms] <= time)])
             advance(1)

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..._arrays import Array, Ints
 from ..._errors import ModelError, listed
-from ..._kernels.dispatch.columns import FIRST_VALUE, LOG_PREDICTIVE, NU
+from ..._kernels.dispatch.columns import EFFICIENCY_AFTER, FIRST_VALUE, LOG_PREDICTIVE, NU, RESAMPLED
 from ..._kernels.dispatch.roles import OBSERVED, PROBE
 from ..._kernels.filters import learning, resampling
 from ..._methods import ParticleMethod
@@ -146,7 +146,9 @@ def liu_west(
         history.append({x: hyperparameters.values[x][chosen] for x in hyperparameters.names})
 
         efficiency = min(efficiency, particles.efficiency())
+        summary[sites, EFFICIENCY_AFTER] = particles.efficiency()
         if particles.efficiency() < method.threshold:
+            summary[sites, RESAMPLED] = True
             particles.resample(method.resampling)
         advance(1)
 

@@ -8,7 +8,8 @@ from scipy import special
 from ..._arrays import Array
 from ..._compat import groups_of
 from ..._errors import ModelError, listed
-from ..._kernels.dispatch.columns import LOG_PREDICTIVE
+from ..._kernels.dispatch.columns import EFFICIENCY_AFTER, LOG_PREDICTIVE, RESAMPLED
+from ..._kernels.dispatch.roles import OBSERVED
 from ..._methods import Method
 from ..._recognition.lowering.filter_probes import ProbeRequest, no_residuals
 from ..._recognition.model.logp import randomised_cdf, standardised
@@ -19,7 +20,7 @@ from ..._results import arviz_groups
 from ..._results.derived import kept_names, names_in
 from ..._results.user_params import UserParams
 from ..._runtime.progress import progress
-from ..._types import Labels, Names, Params, Point
+from ..._types import Groups, Labels, Names, Params, Point
 from . import summed_cdf
 from .choose_filter import Filtered, run_filter
 from .summaries import STATISTICS, particles, statistics, summarised
@@ -82,7 +83,25 @@ def _over_time(done: Filtered, snapshot: Snapshot) -> dict[str, xr.DataArray]:
     return variables
 
 
-def filtered_group(
+def _importance(done: Filtered) -> xr.Dataset:
+    """Return how even the weights were after the data of each time, in the worst group."""
+    space = done.space
+    assert space.filtering is not None
+    times = np.unique(space.clock)
+    dim, labels = _time_dim(space, times.size)
+    due = space.filtering.due
+    is_data = np.concatenate([np.full(x.at.size, x.role == OBSERVED) for x in space.batches])
+    # A time without data has the weights that its other terms have met.
+    counts = np.isin(due, times) & (is_data | ~np.isin(due, due[is_data]))
+    place = np.searchsorted(times, due[counts])
+    efficiency = np.full(times.size, np.nan)
+    np.fmin.at(efficiency, place, np.minimum(done.summary[counts, EFFICIENCY_AFTER], 1.0))
+    resampled = np.bincount(place, done.summary[counts, RESAMPLED], times.size) > 0
+    variables = {"efficiency": (dim, efficiency), "resampled": (dim, resampled)}
+    return xr.Dataset(variables, {dim: labels}, {"method": done.method})
+
+
+def filter_groups(
     space: StateSpace,
     params: Params,
     var_names: Names | None,
@@ -91,8 +110,8 @@ def filtered_group(
     method: Method | str,
     rng: np.random.Generator,
     progressbar: bool,
-) -> xr.Dataset:
-    """Return the group `filtered`, given the arguments of `filter`."""
+) -> Groups:
+    """Return the groups `filtered` and `importance`, given the arguments of `filter`."""
     point = _known(space, params, learn)
     whole = restored(space.snapshot)
     names = _reported(space, whole, var_names)
@@ -102,7 +121,8 @@ def filtered_group(
         variables = statistics(done)
     group = arviz_groups.dataset(whole, variables, {"statistic": STATISTICS})
     attrs = {"method": done.method, "lag": lag, "efficiency": done.efficiency}
-    return group.assign(_over_time(done, whole)).assign_attrs(attrs | arviz_groups.times(space))
+    group = group.assign(_over_time(done, whole)).assign_attrs(attrs | arviz_groups.times(space))
+    return {"filtered": group, "importance": _importance(done)}
 
 
 def _cdf(name: str, x: Observed, rng: np.random.Generator) -> Variable:

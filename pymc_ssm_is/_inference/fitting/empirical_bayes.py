@@ -51,6 +51,7 @@ def _estimates(found: Found, rng: np.random.Generator) -> Groups:
         log_likelihood=found.log_likelihood,
         converged=int(top.converged),  # netCDF has no booleans
         method=repr(estimator.method),
+        n_rounds=found.rounds,
     )
     return {"fit": fit} | groups
 

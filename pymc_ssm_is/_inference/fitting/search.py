@@ -49,6 +49,8 @@ class Found(NamedTuple):
     log_likelihood: float
     estimator: Estimator
     job: Job
+    #: How often the proposal was refitted there.
+    rounds: int = 0
 
 
 def _check_identified(
@@ -191,4 +193,4 @@ def find_maximum(
     top = _checked(objective, f, top)
     if estimator.rounds and has_diverged(space, inputs, cold.value):
         top = top._replace(converged=False)
-    return Found(objective, f, first, top, point, value, estimator, job)
+    return Found(objective, f, first, top, point, value, estimator, job, estimator.rounds_taken(cold))

@@ -14,7 +14,9 @@ from ..._kernels.dispatch.columns import (
     FILTER_KINDS,
     GAMMA_RATE,
     KEY,
+    LAST_CHANGE,
     NU,
+    ROUNDS_TAKEN,
     THRESHOLD_PARTS,
     WITH_VARIANCES,
 )
@@ -51,6 +53,8 @@ _WITH_SCALE_ANTITHETICS = COPIES["both"]
 _STEPS_PER_PARTICLE, _PARTICLES_PER_PATH = 3, (4, 32)
 #: But it gives at least this many, since each further path costs little beside the run.
 _FEWEST_PER_RUN = 4
+#: EIS with a tolerance takes at most so many rounds. It usually gains a digit in one or two.
+_MOST_ROUNDS = 50
 
 
 def _check_fit(space: StateSpace, method: Method) -> None:
@@ -175,9 +179,29 @@ class Estimator:
         return replace(self, laws=laws)
 
     @property
+    def _tolerance(self) -> float:
+        return getattr(self.method, "tolerance", None) or 0.0
+
+    @property
     def rounds(self) -> int:
-        """How often the Laplace proposal is improved. For a Gaussian model it is exact."""
-        return 0 if self.space.gaussian else getattr(self.method, "n_rounds", 0)
+        """How often the Laplace proposal is improved at most. For a Gaussian model it is exact."""
+        if self.space.gaussian:
+            return 0
+        return _MOST_ROUNDS if self._tolerance else getattr(self.method, "n_rounds", 0)
+
+    def rounds_taken(self, outcome: Outcome) -> int:
+        """Return how often it was improved in a run, with a warning if it should have settled."""
+        if not self._tolerance or not self.rounds:
+            return self.rounds
+        change = outcome.report[:, LAST_CHANGE].max()
+        taken = int(outcome.report[:, ROUNDS_TAKEN].max())
+        if not change < self._tolerance:
+            warn(
+                f"The proposal for {listed(self.space.latents)} has not settled: after {taken} "
+                f"rounds of EIS it still changes by {change:.2g}. That may mean several modes. "
+                "Compare with method='twisted', or raise `tolerance`."
+            )
+        return taken
 
     @property
     def copies(self) -> int:
@@ -256,7 +280,7 @@ class Estimator:
             site_table[self.space.student_t_nu.element, NU : GAMMA_RATE + 1] = self.laws
         if self._sampler == Sampler.GAUSSIAN:  # which does not read it
             site_table = site_table[:0]
-        settings = job_settings(0, self.rounds, self._n_fit, self._filter_options())
+        settings = job_settings(0, self.rounds, self._n_fit, self._tolerance, self._filter_options())
         return Job(self._driver, self._sampler, settings, self._scales(0), site_table)
 
     def job(self, rng: np.random.Generator) -> Job:

@@ -99,6 +99,7 @@ class WeightedPaths:
                 break
             count = min(int(_LATER_MARGIN * size / self.weights.efficiency), most)
 
+        self.rounds = self.estimator.rounds_taken(outcome)
         numbers = _DENSE_CHUNK if space.program.passes == Passes.DENSE else CHUNK
         copies = self.estimator.copies
         sets = numbers // (copies * (derived.size + space.readout.terms.size))
@@ -206,9 +207,9 @@ def _by_weights(
     statistics = paths.moments(advance)
     draws = paths.draws(count) if count else {}
     paths.check()
-    return _Summary(
-        statistics, draws, arviz_groups.importance(paths.weights, paths.estimator.method)
-    )
+    importance = arviz_groups.importance(paths.weights, paths.estimator.method)
+    importance.attrs["n_rounds"] = paths.rounds
+    return _Summary(statistics, draws, importance)
 
 
 def _by_nesting(

@@ -1,8 +1,11 @@
 """The names of the positions in the plain arrays that pass between Python and the kernels."""
 
 # The *settings* of a job: the key of its random numbers, the rounds in which the Laplace proposal
-# is improved, and the paths to draw in each round. A particle filter's options follow.
-KEY, ROUNDS, N_FIT, FIRST_OPTION = range(4)
+# is improved, the paths to draw in each round, and the change in the proposal below which EIS takes
+# no further round. A particle filter's options follow.
+KEY, ROUNDS, N_FIT, TOLERANCE, FIRST_OPTION = range(5)
+#: The settings are integers, so the tolerance is given in this many parts of one.
+TOLERANCE_PARTS = 1e15
 
 # The *options* of a particle filter: its place in FILTER_KINDS, the number of particles, the place
 # of its scheme in `resampling.SCHEMES`, and the share of the particles below which it resamples.
@@ -28,14 +31,16 @@ MEANS_ONLY, WITH_VARIANCES, WITH_CORRECTIONS = 1, 4, 5
 # triangle of the covariance of its signals follows, as far as there is room.
 FIRST_COVARIANCE = 4
 
-# The *summary* of a filter starts with each term's log density given all earlier ones. From a
-# particle filter, as many equally weighted values of the signal follow as there is room for.
-LOG_PREDICTIVE, FIRST_VALUE = range(2)
+# The *summary* of a filter starts with each term's log density given all earlier ones, the
+# efficiency of the weights after it, and 1 if they were made equal before the next observation. From
+# a particle filter, as many equally weighted values of the signal follow as there is room for.
+LOG_PREDICTIVE, EFFICIENCY_AFTER, RESAMPLED, FIRST_VALUE = range(4)
 # From the Kalman filter, the mean and the variance of the signal follow.
-PREDICTED_MEAN, PREDICTED_VARIANCE = 1, 2
-KALMAN_SUMMARY_WIDTH = 3
+PREDICTED_MEAN, PREDICTED_VARIANCE = 3, 4
+KALMAN_SUMMARY_WIDTH = 5
 
-# The *report* of a particle filter, with a row for each group of series: the variance of the log of
-# its estimate, its lowest efficiency at any time, and its largest collapse (see `genealogy`).
-ESTIMATE_VARIANCE, EFFICIENCY, COLLAPSE = range(3)
-REPORT_WIDTH = 3
+# The *report*, with a row for each group of series. A particle filter gives the variance of the log
+# of its estimate, its lowest efficiency at any time, and its largest collapse (see `genealogy`). EIS
+# gives the rounds that it took, and the change that the last one made.
+ESTIMATE_VARIANCE, EFFICIENCY, COLLAPSE, ROUNDS_TAKEN, LAST_CHANGE = range(5)
+REPORT_WIDTH = 5

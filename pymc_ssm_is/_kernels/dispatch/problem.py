@@ -28,6 +28,7 @@ class Request(NamedTuple):
     key: int
     rounds: int
     n_fit: int
+    tolerance: float
     options: Ints
     gradient: bool
     scales: Array
@@ -45,6 +46,10 @@ class Request(NamedTuple):
 _INT, _REAL = types.int64, types.float64
 PROBLEM = types.NamedTuple([INTS, PATTERN, VALUES, MATRIX, _INT, _INT, VECTOR, MATRIX], Problem)
 REQUEST = types.NamedTuple(
-    [*[_INT] * 3, INTS, types.boolean, MATRIX, MATRIX, _REAL, INTS, *[VECTOR] * 3, *[MATRIX] * 3],
+    [
+        *(_INT, _INT, _INT, _REAL, INTS, types.boolean, MATRIX, MATRIX),  # the job
+        *(_REAL, INTS, VECTOR),  # the choice of paths
+        *(VECTOR, VECTOR, MATRIX, MATRIX, MATRIX),  # the outputs
+    ],
     Request,
 )

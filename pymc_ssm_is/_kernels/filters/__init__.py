@@ -7,6 +7,7 @@
 - `guidance`: the look-ahead of the guided and the auxiliary filter.
 - `twisting`: the twisting functions of a scalar state.
 - `particle_filter`: one run of a filter. Read it first.
+- `backward_sampling`: paths from the history of a run.
 - `runs`: the runs that a request asks for, and the paths drawn from them.
 - `learning`: the steps of a filter whose particles each have hyperparameters of their own.
 - `forward_kalman`: the Kalman filter.

@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import Array
 from ..compile.jit import allocating, loop, routine
 from ..dispatch import density_tasks
-from ..dispatch.columns import LOG_PREDICTIVE, PREDICTED_MEAN, PREDICTED_VARIANCE, ROLE
+from ..dispatch.columns import EFFICIENCY_AFTER, LOG_PREDICTIVE, PREDICTED_MEAN, PREDICTED_VARIANCE, ROLE
 from ..dispatch.density_tasks import (
     EXPANSION_ROWS,
     FIRST_DERIVATIVE,
@@ -144,6 +144,7 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
         for k in range(P.site_start[t], P.site_start[t + 1]):
             mean, f, g = _predict(problem, k, state)
             out[k, LOG_PREDICTIVE] = expansion[LOG_DENSITY, k]
+            out[k, EFFICIENCY_AFTER] = 1.0
             out[k, PREDICTED_MEAN] = mean
             out[k, PREDICTED_VARIANCE] = max(f, 0.0) if g == 0.0 else math.inf
             c = -expansion[SECOND_DERIVATIVE, k]

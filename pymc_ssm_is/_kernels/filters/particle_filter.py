@@ -16,11 +16,13 @@ from ..._arrays import Array
 from ..compile.jit import inline, loop
 from ..dispatch.columns import (
     EFFICIENCY,
+    EFFICIENCY_AFTER,
     FILTER_KINDS,
     FIRST_VALUE,
     KIND,
     LOG_PREDICTIVE,
     NU,
+    RESAMPLED,
     ROLE,
     SCHEME,
     THRESHOLD,
@@ -69,6 +71,27 @@ class Filter(NamedTuple):
     lineage: Lineage
 
 
+@inline
+def _efficiency(particles: Particles) -> float:
+    return 1.0 / (particles.w.size * dot(particles.w, particles.w))
+
+
+@inline
+def _is_uneven(request: Request, particles: Particles) -> bool:
+    threshold = request.options[THRESHOLD] / THRESHOLD_PARTS
+    return bool(_efficiency(particles) < threshold * (1.0 - _ROUNDING))
+
+
+@inline
+def _note_resampling(problem: Problem, request: Request, t: int, width: int) -> None:
+    """Mark in any summary that a resampling follows the last observation before step t."""
+    k = problem.P.site_start[t] - width if request.summary.size else -1
+    while k >= 0 and request.site_table[k, ROLE] != OBSERVED:
+        k -= width
+    if k >= 0:
+        request.summary[k, RESAMPLED] = 1.0
+
+
 @loop
 def _select(
     problem: Problem, request: Request, f: Filter, last: int, key: int
@@ -84,9 +107,9 @@ def _select(
         add_scaled(particles.log_w, 1.0, first_stage)
         gained = normalise(particles)
 
-    effective = THRESHOLD_PARTS / dot(particles.w, particles.w)
-    is_uneven = effective < request.options[THRESHOLD] * count * (1.0 - _ROUNDING)
+    is_uneven = _is_uneven(request, particles)
     if is_uneven:
+        _note_resampling(problem, request, last, len(particles.s))
         genealogy.weigh(f.lineage, particles.w, request.report)
         scheme = request.options[SCHEME]
         resample(scheme, key, particles.w, particles.work[RESULT], particles.parents)
@@ -157,6 +180,7 @@ def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: floa
                 _subtract_parabolas(f.chain.G, k, particles)
         if request.summary.size:  # each term then has its own gain
             request.summary[k, LOG_PREDICTIVE] = gained + normalise(particles)
+            request.summary[k, EFFICIENCY_AFTER] = _efficiency(particles)
             total += request.summary[k, LOG_PREDICTIVE]
             gained = 0.0
             is_normalised = True
@@ -223,8 +247,9 @@ def run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, f
             return OK, -math.inf
 
         assign(f.history.w[last], particles.w)
-        efficiency = 1.0 / (particles.w.size * dot(particles.w, particles.w))
-        request.report[EFFICIENCY] = min(request.report[EFFICIENCY], efficiency)
+        request.report[EFFICIENCY] = min(request.report[EFFICIENCY], _efficiency(particles))
         first = last + 1
+    if _is_uneven(request, particles):  # as it would before one more observation
+        _note_resampling(problem, request, n_steps(P), len(particles.s))
     genealogy.weigh(f.lineage, particles.w, request.report)
     return OK, value

@@ -10,28 +10,25 @@ import math
 import numpy as np
 
 from ..._arrays import Array
-from ..compile.jit import allocating, inline, loop, routine
+from ..compile.jit import allocating, routine
 from ..dispatch.columns import KIND, PARTICLES
 from ..dispatch.problem import Problem, Request
 from ..importance.approximation import base
-from ..importance.sampler import pick
-from ..numerics.random import stream, uniform
-from ..numerics.special import exp
+from ..numerics.random import stream
 from ..system.statuses import OK
 from ..system.structures import Approximation, ApproximationBar, Values
 from . import twisting
+from .backward_sampling import accumulate_weights, new_tracing, trace
 from .genealogy import new_lineage
 from .guidance import new_scout
 from .moves import Chain, prior_chain, set_intercepts
 from .particle_filter import AUXILIARY, GUIDE, ITERATED, MIXTURE, SITES, Filter, run
-from .particles import RESULT, History, new_history, new_particles
+from .particles import new_history, new_particles
 
 #: The trial runs on whose particles ITERATED refits its twisting functions.
 _REFITS = 2
 #: The fewest particles in one of those, since a fit to very few could be worse than the grid's.
 _FEWEST_TO_FIT = 256
-#: Keeps an exponential, and a sum of many, from overflowing.
-_LARGEST_EXPONENT = 600.0
 #: A uniform number times this is the integer made of its bits.
 _TO_BITS = 2.0**52
 
@@ -44,55 +41,6 @@ def _new_filter(
     scout = new_scout(problem, count if kind in (AUXILIARY, GUIDE) else 0)
     history = new_history(problem, recorded)
     return Filter(chain, psi, new_particles(problem, count), scout, history, new_lineage(count))
-
-
-@inline
-def _sample_backwards(
-    S: Values, history: History, t: int, j: int, n: int, key: int, w: Array
-) -> tuple[int, float]:
-    """Choose afresh which particle led to particle n of step t. Return it, and the shock j between.
-
-    The state is a scalar. w is scratch.
-    """
-    before = history.x[t - 1]
-    gap = history.x[t, n] - S.u[t]
-    for i in range(w.size):
-        w[i] = 0.5 * ((gap - S.A[t - 1] * before[i]) / S.R[j]) ** 2
-    least = w[history.parents[t, n]]  # the true parent is never far below the best
-    total = 0.0
-    for i in range(w.size):
-        w[i] = history.w[t - 1, i] * exp(min(least - w[i], _LARGEST_EXPONENT))
-        total += w[i]
-    parent = pick(w, total * uniform(key, t))
-    return parent, (gap - S.A[t - 1] * before[parent]) / S.R[j]
-
-
-@loop
-def _trace(problem: Problem, request: Request, f: Filter, key: int, path: int) -> None:
-    """Draw one path from the history, from its end back.
-
-    The twisted filters seldom resample, and their paths are the particles' own. After the other
-    filters a scalar Gaussian state is drawn by backward sampling, wherever its step has noise.
-    """
-    P, S = problem.P, problem.S
-    history = f.history
-    steps = len(history.w)
-    may_sample_backwards = problem.m == 1 and request.options[KIND] < SITES
-    n = pick(history.w[steps - 1], uniform(key, steps))
-    for t in range(steps - 1, -1, -1):
-        for i in range(P.row_start[t], P.row_start[t + 1]):
-            request.x[i, path] = history.x[i, n]
-        for shock in range(P.shock_start[t], P.shock_start[t + 1]):
-            request.eta[shock, path] = history.eta[shock, n]
-
-        j = P.shock_start[t]
-        has_noise = P.shock_start[t + 1] == j + 1 and S.R[P.r_start[j]] != 0.0
-        has_weights_before = t > 0 and not math.isnan(history.w[t - 1, 0])
-        if may_sample_backwards and has_noise and has_weights_before:
-            n, eta = _sample_backwards(S, history, t, j, n, key, f.particles.work[RESULT])
-            request.eta[j, path] = eta
-        else:
-            n = history.parents[t, n]
 
 
 @routine
@@ -121,19 +69,23 @@ def _runs(
         for i in range(copies):
             own = f.particles.log_w[i] + math.log(count) if copies_are_particles else 0.0
             request.log_w[column * copies + i] = level + value + own
-    if not math.isfinite(estimate):
+    if not math.isfinite(estimate) or not columns.size:
         return OK, estimate
 
+    # The twisted filters seldom resample, so their paths are the particles' own.
+    tracing = new_tracing(problem, request.site_table, request.options[KIND] < SITES)
+    accumulate_weights(f.history)
     in_history = runs - 1
     for path in range(columns.size):
         key = stream(request.key, columns[path])
         if columns[path] != in_history:
             run(problem, request, f, key)
+            accumulate_weights(f.history)
             in_history = columns[path]
         # What tells the paths of one run apart: the copy's number, or else the uniform.
         is_numbered = math.isnan(request.uniform)
         number = request.multipliers[path] if is_numbered else request.uniform * _TO_BITS
-        _trace(problem, request, f, stream(~key, int(number)), path)
+        trace(problem, request, f.history, tracing, stream(~key, int(number)), path)
     return OK, estimate
 
 

@@ -15,6 +15,10 @@ from ..dispatch.columns import (
     N_FIT,
     PARTICLES,
     ROUNDS,
+    ROUNDS_TAKEN,
+    LAST_CHANGE,
+    TOLERANCE,
+    TOLERANCE_PARTS,
     VARIANCE,
 )
 from ..dispatch.problem import Request
@@ -26,7 +30,7 @@ from ..system.statuses import INVALID_DENSITY, INVALID_SYSTEM, OK
 from . import mode, weights
 from .elimination import eliminate_rev, log_volume, log_volume_rev
 from .functions import prepare, prepare_rev
-from .proposal import Stage, fitting_paths, laplace_rev, new_stage, refit, stage_rev
+from .proposal import Stage, fitting_paths, laplace_rev, largest_change, new_stage, refit, stage_rev
 from .structures import (
     CHUNK,
     TERM,
@@ -88,13 +92,17 @@ def _estimate(
         return status, -math.inf
 
     fitting = fitting_paths(problem, request) if request.rounds else path
-    for _ in range(request.rounds):
+    change = math.inf
+    while len(stages) <= request.rounds and not change < request.tolerance:
         new = new_stage(problem)
         found = refit(problem, stages[-1], fitting, new)
         if not math.isfinite(found):  # the last proposal stands
             break
+        change = largest_change(problem.P, stages[-1], new)
         stages.append(new)
         maximum = found
+    request.report[ROUNDS_TAKEN] = len(stages) - 1
+    request.report[LAST_CHANGE] = change
     stage = stages[-1]
     value = maximum + log_volume(problem.P, stage.C)
     if has_particles:
@@ -192,6 +200,7 @@ def evaluate(
             stream(settings[KEY], group),
             settings[ROUNDS],
             settings[N_FIT],
+            settings[TOLERANCE] / TOLERANCE_PARTS,
             options,
             wants_gradient,
             scales[group],

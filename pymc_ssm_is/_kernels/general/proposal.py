@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile.jit import routine
+from ..compile.jit import loop, routine
 from ..dispatch.problem import Request
 from ..importance.sampler import fitting_key
 from ..numerics.random import stream
@@ -23,8 +23,10 @@ from .structures import (
     Chain,
     Numbers,
     Paths,
+    Pattern,
     Problem,
     Quadratic,
+    is_shock,
     new_chain,
     new_paths,
     new_quadratic,
@@ -73,6 +75,17 @@ def refit(problem: Problem, last: Stage, paths: Paths, new: Stage) -> float:
     add_tilts(problem, last.C, paths.values, new.Q)
     maximum, _ = eliminate(problem, new.Q, 0.0, new.C)
     return maximum
+
+
+@loop
+def largest_change(P: Pattern, last: Stage, new: Stage) -> float:
+    """Return the largest change in the law of a shock; see `importance.eis`."""
+    change = 0.0
+    for i in range(P.kind.size):
+        if is_shock(P.kind[i]):
+            shift = abs(new.Q.centre[i] - last.Q.centre[i]) * math.sqrt(new.C.pivot[i])
+            change = max(change, shift, abs(last.C.pivot[i] / new.C.pivot[i] - 1.0))
+    return change
 
 
 @routine

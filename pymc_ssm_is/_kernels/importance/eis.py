@@ -2,7 +2,7 @@
 
 The weights would be constant if every site's residual f were (see `approximation`). So a round
 regresses each residual on a parabola, and adds the fit to the site's own. A fixed number of rounds
-is a smooth function of the system.
+is a smooth function of the system. With a tolerance the rounds end once one has changed little.
 
 With no draws the likelihood is still corrected, by each term's E exp(f) on its own marginal, as if
 the terms were independent. With no rounds this is the Laplace method.
@@ -13,8 +13,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..._arrays import Array
-from ..compile.jit import routine
+from ..compile.jit import loop, routine
 from ..dispatch import calls
+from ..dispatch.columns import LAST_CHANGE, ROUNDS_TAKEN
 from ..dispatch.density_tasks import LOG_DENSITY
 from ..dispatch.problem import Problem, Request
 from ..system.statuses import OK, SINGULAR
@@ -32,6 +33,16 @@ NOISE = 1e-13
 
 #: What a regression keeps of a round, to reverse it.
 _Saved = TypeVar("_Saved")
+
+
+@loop
+def _largest_change(G: Approximation, new: Approximation) -> float:
+    """Return the largest change in the law of a shock: of its mean in sds, or of its variance."""
+    change = 0.0
+    for j in range(G.mean.eta.size):
+        shift = abs(new.mean.eta[j] - G.mean.eta[j]) / math.sqrt(new.F.variance[j])
+        change = max(change, shift, abs(new.F.variance[j] / G.F.variance[j] - 1.0))
+    return change
 
 
 def driver(
@@ -63,6 +74,7 @@ def driver(
             return status, -math.inf
 
         rounds = []
+        change = math.inf
         for _ in range(request.rounds):
             saved, slope, curvature = fit(problem, request, G)
             new = new_approximation(S, problem.m)
@@ -70,7 +82,12 @@ def driver(
             if math.isnan(share):
                 return SINGULAR, -math.inf
             rounds.append((G, saved, share))
+            change = _largest_change(G, new) if request.tolerance else math.inf
             G = new
+            if change < request.tolerance:
+                break
+        request.report[ROUNDS_TAKEN] = len(rounds)
+        request.report[LAST_CHANGE] = change
         summarise(problem, G, request.summary)
 
         G_bar = new_bar(S, problem.m)
