@@ -25,6 +25,7 @@ from ._verbs.fit_many import fit_many
 from ._verbs.forecast import forecast
 from ._verbs.log_likelihood import compute_log_likelihood
 from ._verbs.marginalize import marginalize
+from ._verbs.precompile import precompile
 from ._verbs.profile import profile
 from ._verbs.residuals import residuals
 from ._verbs.sample import sample
@@ -69,6 +70,7 @@ __all__ = [
     "plot_residuals",
     "plot_states",
     "plot_weights",
+    "precompile",
     "profile",
     "residuals",
     "sample",

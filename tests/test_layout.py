@@ -25,7 +25,7 @@ LAYERS = [
         "_inference.filtering",
     ),
     *("_inference.fitting", "_inference.smoothing", "_inference.diagnostics"),
-    *("_inference.likelihood", "_results", "_runtime", "_resizing", "_recognition"),
+    *("_inference.likelihood", "_results", "_resizing", "_recognition"),
     *(
         "_recognition.general",
         "_recognition.taping",
@@ -34,7 +34,7 @@ LAYERS = [
         "_recognition.observations",
         "_recognition.latents",
     ),
-    *("_recognition.model", "_graph", "_processes", "_ops", "_density", "_kernels"),
+    *("_recognition.model", "_graph", "_processes", "_ops", "_runtime", "_density", "_kernels"),
     *(
         "_kernels.general",
         "_kernels.stand_ins",

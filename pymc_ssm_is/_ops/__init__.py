@@ -2,6 +2,7 @@
 
 - `job`: a method, in the form that the likelihood kernel takes.
 - `addresses`: which kernels serve a job and a model, compiled and listed in a table.
+- `compiling`: several kernels compiled at once, on the spare cores.
 - `program`: a model in that form, and the call from Python. `sample` and `fit` go this way.
 - `precision_program`: a model as a sparse precision matrix, and the calls from Python.
 - `likelihood`: the same call as a PyTensor Op, for `marginalize` and wherever `sample` must

@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -18,12 +19,14 @@ from .._density.source import Density
 from .._kernels import evaluate
 from .._kernels.compile import jit
 from .._kernels.compile.addresses import address_of
+from .._kernels.compile.numba_internals import outermost_options
 from .._kernels.dispatch import calls
 from .._kernels.filters import forward_kalman, runs
 from .._kernels.general import evaluate as general
 from .._kernels.importance import cross_entropy, eis_general, eis_scalar, sampler, student_t
 from .._kernels.numerics import incomplete, special
 from .._kernels.smoother import dense, scalar, simulation, sparse
+from .compiling import Kernel, compile_all
 from .job import Driver, Passes, Sampler
 
 _DRIVERS = {
@@ -36,12 +39,17 @@ _DRIVERS = {
 #: These fit no proposal, so the sampler and the passes need not be compiled for them.
 _SELF_CONTAINED = (Driver.PLAIN_FILTER, Driver.KALMAN)
 _SAMPLERS = {
+    Sampler.MEAN: sampler.take_mean,
     Sampler.GAUSSIAN: sampler.sample,
     Sampler.STUDENT_T: student_t.sample,
     Sampler.TWISTED_FILTER: runs.sample,
+    Sampler.SCALAR_TWISTING: runs.sample_scalar,
 }
+#: The drivers and the samplers that draw whole paths.
+_DRAWING = (Driver.EIS_GENERAL, Driver.CROSS_ENTROPY, Sampler.GAUSSIAN, Sampler.STUDENT_T)
 _SMOOTHERS = {Passes.SCALAR: scalar, Passes.SPARSE: sparse, Passes.DENSE: dense}
-_PASSES = ("factor", "factor_rev", "backward", "forward", "variance", "variance_rev")
+#: With the slowest to compile first.
+_PASSES = ("factor", "factor_rev", "variance_rev", "variance", "backward", "forward")
 
 
 @functools.cache
@@ -60,7 +68,7 @@ def _compile_density(density: Density) -> Dispatcher:
     function = compile_numba_function_src(source, name, scope_with_constants, cache_key=key)
     # The formulas are arranged against cancellation, so they must not be reassociated.
     options = jit.LOOP_OPTIONS | {"fastmath": {"contract"}, "cache": pytensor.config.numba__cache}
-    return numba.njit(**options)(function)
+    return numba.njit(**options, **outermost_options())(function)
 
 
 def density_table(density: Density) -> Ints:
@@ -73,14 +81,41 @@ def likelihood_kernel(passes: Passes) -> Callable[..., tuple[int, float]]:
     return general.evaluate if passes == Passes.GENERAL else evaluate.evaluate
 
 
+def _entries(driver: Driver, sampler: Sampler, passes: Passes) -> dict[str, Dispatcher]:
+    """Return the kernels in a job's table but for the density."""
+    if passes == Passes.GENERAL:
+        return {}
+    kernels: dict[str, Dispatcher] = {"estimate": _DRIVERS[driver]}
+    if driver in _SELF_CONTAINED:
+        return kernels
+    kernels["sample"] = _SAMPLERS[sampler]
+    kernels |= {name: getattr(_SMOOTHERS[passes], name) for name in _PASSES}
+    if driver in _DRAWING or sampler in _DRAWING:
+        kernels |= {"draw": simulation.draw, "draw_rev": simulation.draw_rev}
+    return kernels
+
+
+def kernels_for(driver: Driver, sampler: Sampler, passes: Passes) -> list[Kernel]:
+    """Return all that a job needs compiled but for the density, with the largest first."""
+    entries = _entries(driver, sampler, passes)
+    names = ["estimate"] if sampler == Sampler.MEAN else ["estimate", "sample"]
+    large = [Kernel(entries.pop(x), calls.SIGNATURES[x]) for x in names if x in entries]
+    small = [Kernel(x, calls.SIGNATURES[name]) for name, x in entries.items()]
+    return [*large, Kernel(likelihood_kernel(passes), evaluate.SIGNATURE), *small]
+
+
+def every_kernel() -> list[Kernel]:
+    """Return those of all jobs."""
+    jobs = itertools.product(Driver, Sampler, reversed(Passes))
+    return list(dict.fromkeys(x for job in jobs for x in kernels_for(*job)))
+
+
 @functools.cache  # also keeps the table alive, as `publish` needs
 def address_table(driver: Driver, sampler: Sampler, passes: Passes, density: Density) -> Ints:
     """Return the table of addresses, followed by that of the likelihood kernel itself."""
-    if passes == Passes.GENERAL:
-        return np.array([address_of(likelihood_kernel(passes), evaluate.SIGNATURE)])
-    kernels = {"estimate": _DRIVERS[driver], "density": _compile_density(density)}
-    if driver not in _SELF_CONTAINED:
-        kernels["sample"] = _SAMPLERS[sampler]
-        kernels |= {name: getattr(_SMOOTHERS[passes], name) for name in _PASSES}
-        kernels |= {"draw": simulation.draw, "draw_rev": simulation.draw_rev}
-    return np.append(calls.addresses(kernels), address_of(evaluate.evaluate, evaluate.SIGNATURE))
+    kernels = _entries(driver, sampler, passes)
+    if kernels:
+        kernels["density"] = _compile_density(density)
+    compile_all(kernels_for(driver, sampler, passes))
+    own = address_of(likelihood_kernel(passes), evaluate.SIGNATURE)
+    return np.append(calls.addresses(kernels), own)

@@ -27,9 +27,13 @@ class Driver(StrEnum):
 class Sampler(StrEnum):
     """The kernel that turns a proposal into weighted paths."""
 
+    #: For a job that draws nothing. Any path that it asks for is the proposal's mean.
+    MEAN = auto()
     GAUSSIAN = auto()
     STUDENT_T = auto()
     TWISTED_FILTER = auto()
+    #: That filter with the twisting functions of a scalar state.
+    SCALAR_TWISTING = auto()
 
 
 class Passes(StrEnum):
@@ -58,7 +62,11 @@ class Job(NamedTuple):
 
 
 def job_settings(
-    key: int = 0, rounds: int = 0, n_fit: int = 0, tolerance: float = 0.0, filter_options: Sequence[int] = ()
+    key: int = 0,
+    rounds: int = 0,
+    n_fit: int = 0,
+    tolerance: float = 0.0,
+    filter_options: Sequence[int] = (),
 ) -> Ints:
     """Return the settings of a job, in the order that `_kernels.dispatch.columns` names."""
     parts = math.ceil(tolerance * TOLERANCE_PARTS)

@@ -50,7 +50,7 @@ class Program:
         """The job that gives the Laplace approximation, with no draws."""
         no_scales = np.empty((len(self.sizes), 0, 1))
         no_sites = np.empty((0, SITE_TABLE_WIDTH))
-        return Job(Driver.EIS_SCALAR, Sampler.GAUSSIAN, job_settings(), no_scales, no_sites)
+        return Job(Driver.EIS_SCALAR, Sampler.MEAN, job_settings(), no_scales, no_sites)
 
     def copy(self) -> "Program":
         """Return a program with `numbers` of its own, which may be changed in place."""
@@ -62,6 +62,12 @@ class Program:
         """Return the table of coefficients, with a last axis over any first axis of `inputs`."""
         table = tables.coefficients(self.indices, np.ascontiguousarray(np.atleast_2d(inputs)))
         return np.ascontiguousarray(table.T) if inputs.ndim > 1 else table[0]
+
+    def mode(self, inputs: Array) -> Outcome:
+        """Return an outcome whose one path is the mode."""
+        groups = len(self.sizes)
+        job = self.laplace._replace(scales=np.zeros((groups, 1, 1)))
+        return self.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
 
     def run(
         self,

@@ -5,6 +5,7 @@ from typing import Literal
 import pymc as pm
 
 from .._inference.fitting.empirical_bayes import Fit
+from .._inference.likelihood.auto_method import compile_ahead
 from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
 from .._recognition.recognise import recognise
@@ -67,4 +68,5 @@ def fit(
     space = for_fitting(recognise(model, latents), method)
     task = Fit(objective, draws, initvals, var_names, method)
     task.check(space)
+    compile_ahead(space, method, corrects=False, show=progressbar)
     return arviz_groups.assemble(space.snapshot, task(space, generator(random_seed), progressbar))

@@ -50,7 +50,7 @@ def _rows(name: str, values: xr.DataArray, quantiles: dict[str, float]) -> pd.Da
         )
     labels = [values.get_index(x).to_flat_index() for x in dims]
     places = np.indices(columns["mean"].shape).reshape(len(dims), columns["mean"].size)
-    coords = {dim: x[at] for dim, x, at in zip(dims, labels, places, strict=True)}
+    coords = {str(dim): x[at] for dim, x, at in zip(dims, labels, places, strict=True)}
     numbers = {label: x.to_numpy().ravel() for label, x in columns.items()}
     rows = pd.DataFrame({"variable": name, **coords, **numbers})
     # Where another variable lacks a dim, plain integers would turn into floats.
@@ -105,7 +105,8 @@ def to_frame(
         raise ValueError(f"`group` must have draws or statistics, as do: {listed(choices)}.")
 
     # A fit repeats each estimate in its posterior, where it would seem to have no error.
-    estimates = groups.get("fit", {}) if chosen in ("posterior", "smoothed") else {}
+    has_estimates = "fit" in groups and chosen in ("posterior", "smoothed")
+    estimates = groups["fit"] if has_estimates else xr.Dataset()
     variables = {str(k): x for k, x in groups[chosen].items() if {"draw", "statistic"} & {*x.dims}}
     variables |= {str(k): x for k, x in estimates.items() if k != "log_likelihood"}
     names = list(variables) if var_names is None else names_in(var_names)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._inference.likelihood.estimator import Estimator
+from pymc_ssm_is._ops.job import Sampler
 from pymc_ssm_is._recognition.recognise import recognise
 
 from .. import oracle
@@ -78,7 +79,9 @@ def check_against_dense(space, point, states, signals, density):
     # Paths are linear in their normals, so a few more than there are shocks give the law exactly.
     count = space.program.total.shocks
     normals = np.array([[normal(0, n, j) for j in range(count)] for n in range(count + 5)])
-    job = space.program.laplace._replace(scales=np.ones((1, count + 5, 1)))
+    job = space.program.laplace._replace(
+        sampler=Sampler.GAUSSIAN, scales=np.ones((1, count + 5, 1))
+    )
     outcome = space.program.run(inputs, job, paths=np.arange(count + 5)[None])
     paths = space.paths(inputs, outcome.x, outcome.eta, np.random.default_rng(0))["x"].reshape(
         count + 5, -1

@@ -48,9 +48,7 @@ def check_recomputable(space: StateSpace, point: Point) -> None:
     if not isinstance(space, GeneralSpace) or not space.has_functions:
         return
     inputs = space.inputs_at(point)
-    groups = len(space.program.sizes)
-    job = space.program.laplace._replace(scales=np.zeros((groups, 1, 1)))
-    mode = space.program.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
+    mode = space.program.mode(inputs)
     if mode.status:
         return
     rng = np.random.default_rng(0)

@@ -27,10 +27,8 @@ _STEPS = 12
 
 
 def _mode(program: Program, inputs: Array) -> Array:
-    """Return the shocks at the mode, as a path without deviation; zeros if there is none."""
-    groups = len(program.sizes)
-    job = program.laplace._replace(scales=np.zeros((groups, 1, 1)))
-    outcome = program.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
+    """Return the shocks at the mode, or zeros if there is none."""
+    outcome = program.mode(inputs)
     return np.zeros(len(outcome.eta)) if outcome.status else outcome.eta[:, 0]
 
 

@@ -12,7 +12,13 @@ from scipy import special
 
 from ..._arrays import Array, Ints
 from ..._errors import ModelError, listed
-from ..._kernels.dispatch.columns import EFFICIENCY_AFTER, FIRST_VALUE, LOG_PREDICTIVE, NU, RESAMPLED
+from ..._kernels.dispatch.columns import (
+    EFFICIENCY_AFTER,
+    FIRST_VALUE,
+    LOG_PREDICTIVE,
+    NU,
+    RESAMPLED,
+)
 from ..._kernels.dispatch.roles import OBSERVED, PROBE
 from ..._kernels.filters import learning, resampling
 from ..._methods import ParticleMethod

@@ -193,4 +193,6 @@ def find_maximum(
     top = _checked(objective, f, top)
     if estimator.rounds and has_diverged(space, inputs, cold.value):
         top = top._replace(converged=False)
-    return Found(objective, f, first, top, point, value, estimator, job, estimator.rounds_taken(cold))
+    return Found(
+        objective, f, first, top, point, value, estimator, job, estimator.rounds_taken(cold)
+    )

@@ -51,7 +51,7 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
 
 
 def natural_slopes(objective: Objective, x: Array) -> dict[str, Array]:
-    """Return the derivatives (elements, coordinates) of each hyperparameter on its natural scale."""
+    """Return the derivatives (elements, coordinates) of each hyperparameter's natural value."""
     steps = np.diag(np.where(objective.transformed, _STEP, _STEP * (1 + np.abs(x))))
     moved = [(objective.natural(x + h), objective.natural(x - h), 2 * h.sum()) for h in steps]
     return {

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Array
+from ..._errors import collecting
 from ..._methods import EIS, Laplace, Method, Twisted, is_auto
 from ..._ops.job import Passes
 from ..._recognition.state_space import StateSpace
@@ -47,6 +48,15 @@ _POINTS, _SIZING_POINTS = 16, 4
 #: PMMH bears far more noise than the yardstick has, so it takes this share of the particles, but
 #: no fewer than this.
 _PMMH_DIVISOR, _PMMH_FEWEST = 8, 64
+
+
+def compile_ahead(space: StateSpace, method: Method | str, corrects: bool, show: bool) -> None:
+    """Compile what a whole fit will need, or chains and their correction, on all cores at once."""
+    with collecting():  # the work itself will warn
+        estimator = Estimator.of(space, method)
+    if corrects and isinstance(estimator.method, EIS) and is_auto(method):
+        estimator = Estimator(space, Twisted())
+    estimator.with_size(max(estimator.size, 1)).compile(show)
 
 
 def at_point(space: StateSpace, method: Method | str, inputs: Array) -> Estimator:

@@ -37,6 +37,8 @@ from ..._methods import (
     is_auto,
     resolve,
 )
+from ..._ops.addresses import kernels_for
+from ..._ops.compiling import compile_all
 from ..._ops.job import Driver, Job, Sampler, job_settings
 from ..._ops.program import Outcome
 from ..._recognition.state_space import StateSpace
@@ -247,17 +249,27 @@ class Estimator:
             return Driver.EIS_SCALAR
         if isinstance(self.method, CrossEntropy):
             return Driver.CROSS_ENTROPY
-        if self._n_fit or self.space.program.density.signals > 1:
+        if self._n_fit or self.space.packed.program.density.signals > 1:
             return Driver.EIS_GENERAL
         return Driver.EIS_SCALAR
 
     @property
     def _sampler(self) -> Sampler:
+        """The kernel that turns the proposal into weighted paths."""
         if self.has_particles:
-            return Sampler.TWISTED_FILTER
-        if self.laws is not None and self.sets:
-            return Sampler.STUDENT_T
-        return Sampler.GAUSSIAN
+            is_scalar = getattr(self.method, "twisting", "eis") != "eis"
+            return Sampler.SCALAR_TWISTING if is_scalar else Sampler.TWISTED_FILTER
+        if not self.sets:
+            return Sampler.MEAN
+        return Sampler.GAUSSIAN if self.laws is None else Sampler.STUDENT_T
+
+    def compile(self, progressbar: bool) -> None:
+        """Load or compile the kernels for this method and for Laplace's, all at once."""
+        passes = self.space.packed.program.passes
+        kernels = kernels_for(self._driver, self._sampler, passes)
+        if not self.is_plain_filter:
+            kernels += kernels_for(Driver.EIS_SCALAR, Sampler.MEAN, passes)
+        compile_all(list(dict.fromkeys(kernels)), progressbar)
 
     def _filter_options(self) -> list[int]:
         """Return the options of a particle filter, in the order that `columns` names."""
@@ -278,9 +290,11 @@ class Estimator:
         site_table = self.space.site_table()
         if self.laws is not None:
             site_table[self.space.student_t_nu.element, NU : GAMMA_RATE + 1] = self.laws
-        if self._sampler == Sampler.GAUSSIAN:  # which does not read it
+        if self._sampler in (Sampler.MEAN, Sampler.GAUSSIAN):  # which do not read it
             site_table = site_table[:0]
-        settings = job_settings(0, self.rounds, self._n_fit, self._tolerance, self._filter_options())
+        settings = job_settings(
+            0, self.rounds, self._n_fit, self._tolerance, self._filter_options()
+        )
         return Job(self._driver, self._sampler, settings, self._scales(0), site_table)
 
     def job(self, rng: np.random.Generator) -> Job:

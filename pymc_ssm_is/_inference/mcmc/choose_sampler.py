@@ -77,6 +77,7 @@ def run_chains(
     options: Options,
 ) -> tuple[Estimator, Chains]:
     """Return the target and its chains: by PMMH for a particle method, and otherwise by NUTS."""
+    auto_method.compile_ahead(space, method, correct, bool(options.progressbar))
     if len(starts) == 1 and not starts[0].named:
         starts = [Start(usable_point(space, starts[0].point), [])]
     start = starts[0].point

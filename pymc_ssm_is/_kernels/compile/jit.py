@@ -28,7 +28,7 @@ from numba.core import types
 from numba.core.ccallback import CFunc
 from numba.core.typing import Signature
 
-from .numba_internals import deferring_options
+from .numba_internals import deferring_options, outermost_options
 
 # Numba's types for the arrays that kernels take.
 VECTOR = types.float64[::1]
@@ -69,7 +69,7 @@ LOOP_OPTIONS = _INTERNAL | {"_nrt": False}
 def _cached(function: _Kernel, options: dict[str, object]) -> _Kernel:
     """Compile a kernel to machine code, and keep that on disk."""
     function.__qualname__ += f"_{DIGEST}"  # Numba names the cache file after it
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(**options, **outermost_options())(function)
     if numba.config.DISABLE_JIT:  # `_ops.addresses` then refuses to run any
         return function
     with contextlib.suppress(RuntimeError):  # no writable cache folder: compile each time

@@ -1,4 +1,4 @@
-"""Leave a kernel's optimisation to the outermost kernel that calls it, if this Numba allows.
+"""Short cuts through Numba's compiler, as far as this Numba allows them.
 
 Numba optimises every function and turns it into machine code, together with all that it calls. For
 kernels that call each other six deep, that is most of the time spent compiling. A *deferred*
@@ -9,10 +9,13 @@ tried on a small function when the first kernel is compiled. If that fails, Numb
 usual way: the first use takes longer, and the results are the same.
 """
 
+import contextlib
 import functools
+import gc
 import importlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numba
@@ -24,6 +27,8 @@ _OVERRIDDEN = ("_optimize_final_module", "_finalize_final_module", "get_pointer_
 
 #: What Numba calls, with its contexts, a library and the argument types, to get a compiler.
 Pipeline = Callable[..., object]
+#: What this thread calls when a kernel turns out not to be in the cache.
+_ON_COMPILING: ContextVar[Callable[[], None]] = ContextVar("on_compiling", default=lambda: None)
 
 
 class _WithoutEnvironment:
@@ -102,3 +107,37 @@ def deferring_options() -> dict[str, object]:
         return checked_pipeline(plain)(*args, **kwargs)
 
     return {"pipeline_class": pipeline}
+
+
+@contextlib.contextmanager
+def on_compiling(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back whenever this thread begins to compile a kernel that has `outermost_options`."""
+    token = _ON_COMPILING.set(callback)
+    try:
+        yield
+    finally:
+        _ON_COMPILING.reset(token)
+
+
+@functools.cache
+def outermost_options() -> dict[str, object]:
+    """Return the options for `numba.njit` that announce a compilation and pause the collector.
+
+    The compiler makes millions of objects, and each collection would visit all of PyMC's too.
+    """
+    try:
+        plain = importlib.import_module("numba.core.compiler").Compiler
+    except (ImportError, AttributeError):
+        return {}
+
+    def compile_extra(self: object, function: object) -> object:
+        _ON_COMPILING.get()()
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return plain.compile_extra(self, function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+    return {"pipeline_class": type("Outermost", (plain,), {"compile_extra": compile_extra})}

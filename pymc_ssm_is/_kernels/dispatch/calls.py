@@ -1,6 +1,6 @@
 """The table of addresses through which the likelihood reaches its method, passes and density.
 
-`_ops.program.address_table` chooses the kernels. The kernels at the end of this file call them:
+`_ops.addresses.address_table` chooses the kernels. The kernels at the end of this file call them:
 `calls.factor(problem, c, F)` runs whichever `factor` suits the problem's system.
 """
 

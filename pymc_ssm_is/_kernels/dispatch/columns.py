@@ -32,15 +32,15 @@ MEANS_ONLY, WITH_VARIANCES, WITH_CORRECTIONS = 1, 4, 5
 FIRST_COVARIANCE = 4
 
 # The *summary* of a filter starts with each term's log density given all earlier ones, the
-# efficiency of the weights after it, and 1 if they were made equal before the next observation. From
-# a particle filter, as many equally weighted values of the signal follow as there is room for.
+# efficiency of the weights after it, and 1 if they were made equal before the next observation.
+# From a particle filter, as many equally weighted values of the signal follow as there is room for.
 LOG_PREDICTIVE, EFFICIENCY_AFTER, RESAMPLED, FIRST_VALUE = range(4)
 # From the Kalman filter, the mean and the variance of the signal follow.
 PREDICTED_MEAN, PREDICTED_VARIANCE = 3, 4
 KALMAN_SUMMARY_WIDTH = 5
 
 # The *report*, with a row for each group of series. A particle filter gives the variance of the log
-# of its estimate, its lowest efficiency at any time, and its largest collapse (see `genealogy`). EIS
-# gives the rounds that it took, and the change that the last one made.
+# of its estimate, its lowest efficiency at any time, and its largest collapse (see `genealogy`).
+# EIS gives the rounds that it took, and the change that the last one made.
 ESTIMATE_VARIANCE, EFFICIENCY, COLLAPSE, ROUNDS_TAKEN, LAST_CHANGE = range(5)
 REPORT_WIDTH = 5

@@ -51,7 +51,7 @@ class Tracing(NamedTuple):
 
 @loop
 def _choose_kept_rows(problem: Problem, kept_row: Ints, is_kept: Ints) -> None:
-    """Give each shock the first row that it moves, unless it moves one that an earlier one keeps."""
+    """Give each shock the first row that it moves, unless it moves one that is kept already."""
     P, S = problem.P, problem.S
     for j in range(kept_row.size):
         first = is_kept.size
@@ -115,11 +115,11 @@ def _has_densities(site_table: Array) -> bool:
 
 
 @routine
-def new_tracing(problem: Problem, site_table: Array, goes_backwards: bool) -> Tracing:
-    """Return the plan for a system. Unless it `goes_backwards`, paths keep all their parents."""
+def new_tracing(problem: Problem, request: Request) -> Tracing:
+    """Return the plan for a request's paths, if it asks for any."""
     P, S = problem.P, problem.S
     steps = n_steps(P)
-    goes_backwards = goes_backwards and _has_densities(site_table)
+    goes_backwards = request.columns.size > 0 and _has_densities(request.site_table)
     lanes = _CANDIDATES if goes_backwards else 0
     tracing = Tracing(
         np.full(S.precision.size, _NONE),
@@ -190,7 +190,7 @@ def _gather_pasts(problem: Problem, history: History, tracing: Tracing, cut: int
 
 @loop
 def _replay_step(problem: Problem, tracing: Tracing, t: int, eta: Array) -> None:
-    """Work out how the rows and shocks of a step change, and weight the candidates by the latter."""
+    """Work out how a step's rows and shocks change, and weight the candidates by the shocks."""
     P, S = problem.P, problem.S
     rows, log_w = tracing.row_change, tracing.candidates.log_w
     for i in range(P.row_start[t], P.row_start[t + 1]):
@@ -267,12 +267,19 @@ def _choose_past(
 
 @loop
 def trace(
-    problem: Problem, request: Request, history: History, tracing: Tracing, key: int, path: int
+    problem: Problem,
+    request: Request,
+    history: History,
+    tracing: Tracing | None,
+    key: int,
+    path: int,
 ) -> None:
-    """Draw one of the request's paths, from a history whose weights are accumulated."""
+    """Draw one of the request's paths, from a history whose weights are accumulated.
+
+    Without a `tracing` it is a particle's own.
+    """
     P = problem.P
     x, eta = request.x[:, path], request.eta[:, path]
-    candidates = tracing.candidates.parents
     steps = len(history.w)
     n = _search(history.w[steps - 1], uniform(key, steps))
     for t in range(steps - 1, -1, -1):
@@ -283,7 +290,12 @@ def trace(
         n = history.parents[t, n]
 
         # The weights are not known within a stretch.
-        if tracing.last_step[t] != _NONE and not math.isnan(history.w[t - 1, 0]):
+        if (
+            tracing is not None
+            and tracing.last_step[t] != _NONE
+            and not math.isnan(history.w[t - 1, 0])
+        ):
+            candidates = tracing.candidates.parents
             candidates[0] = n
             for lane in range(1, candidates.size):
                 candidates[lane] = _search(history.w[t - 1], uniform(stream(key, t), lane))

@@ -13,7 +13,13 @@ import numpy as np
 from ..._arrays import Array
 from ..compile.jit import allocating, loop, routine
 from ..dispatch import density_tasks
-from ..dispatch.columns import EFFICIENCY_AFTER, LOG_PREDICTIVE, PREDICTED_MEAN, PREDICTED_VARIANCE, ROLE
+from ..dispatch.columns import (
+    EFFICIENCY_AFTER,
+    LOG_PREDICTIVE,
+    PREDICTED_MEAN,
+    PREDICTED_VARIANCE,
+    ROLE,
+)
 from ..dispatch.density_tasks import (
     EXPANSION_ROWS,
     FIRST_DERIVATIVE,

@@ -7,6 +7,9 @@ time. The estimate of the likelihood is unbiased for any number of particles.
 
 A run goes by *stretches*: the steps up to and including the next one that has sites. For each it
 resamples if the weights are uneven, moves the particles, and weights them by the observations.
+
+Only the plain filters have a `scout`, and only the kinds from GRID on have the functions `psi` of
+`twisting`. Where either is None, Numba compiles a run without the branches that read it.
 """
 
 import math
@@ -64,9 +67,7 @@ class Filter(NamedTuple):
     """All that a run works on."""
 
     chain: Chain
-    psi: Array  # the functions of `twisting`; empty unless the kind is GRID or later
     particles: Particles
-    scout: Scout
     history: History
     lineage: Lineage
 
@@ -94,7 +95,7 @@ def _note_resampling(problem: Problem, request: Request, t: int, width: int) -> 
 
 @loop
 def _select(
-    problem: Problem, request: Request, f: Filter, last: int, key: int
+    problem: Problem, request: Request, f: Filter, scout: Scout | None, last: int, key: int
 ) -> tuple[bool, float]:
     """Resample if the weights are uneven. Return whether it did, and what the estimate gained."""
     particles = f.particles
@@ -102,14 +103,15 @@ def _select(
     is_auxiliary = request.options[KIND] == AUXILIARY
     first_stage = particles.work[FIRST_STAGE]
     gained = 0.0
-    if is_auxiliary:
-        guidance.first_stage(problem, request.site_table, last, particles.w, f.scout, first_stage)
+    if scout is not None and is_auxiliary:
+        guidance.first_stage(problem, request.site_table, last, particles.w, scout, first_stage)
         add_scaled(particles.log_w, 1.0, first_stage)
         gained = normalise(particles)
 
     is_uneven = _is_uneven(request, particles)
     if is_uneven:
-        _note_resampling(problem, request, last, len(particles.s))
+        if scout is not None:
+            _note_resampling(problem, request, last, len(particles.s))
         genealogy.weigh(f.lineage, particles.w, request.report)
         scheme = request.options[SCHEME]
         resample(scheme, key, particles.w, particles.work[RESULT], particles.parents)
@@ -135,10 +137,12 @@ def _report(problem: Problem, request: Request, k: int, particles: Particles) ->
 
 
 @loop
-def _report_ahead(problem: Problem, request: Request, f: Filter, first: int, last: int) -> None:
+def _report_ahead(
+    problem: Problem, request: Request, f: Filter, scout: Scout, first: int, last: int
+) -> None:
     """Report the terms AHEAD from the noisy scouts, since guided particles have seen too much."""
     P = problem.P
-    trial = f.scout.noisy
+    trial = scout.noisy
     assign(trial.log_w, f.particles.log_w)
     for k in range(P.site_start[last], P.site_start[last + 1], len(trial.s)):
         if request.site_table[k, ROLE] == AHEAD:
@@ -163,7 +167,9 @@ def _subtract_parabolas(G: Approximation, k: int, particles: Particles) -> None:
 
 
 @loop
-def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: float) -> float:
+def _observe(
+    problem: Problem, request: Request, f: Filter, scout: Scout | None, t: int, gained: float
+) -> float:
     """Weight by the observations of step t, report its probes, and return the estimate's gain.
 
     `gained` is what the stretch has gained already.
@@ -178,7 +184,7 @@ def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: floa
             add_log_density(problem, k, particles, 1.0, particles.log_w)
             if kind == SITES:
                 _subtract_parabolas(f.chain.G, k, particles)
-        if request.summary.size:  # each term then has its own gain
+        if scout is not None and request.summary.size:  # each term then has its own gain
             request.summary[k, LOG_PREDICTIVE] = gained + normalise(particles)
             request.summary[k, EFFICIENCY_AFTER] = _efficiency(particles)
             total += request.summary[k, LOG_PREDICTIVE]
@@ -191,7 +197,14 @@ def _observe(problem: Problem, request: Request, f: Filter, t: int, gained: floa
 
 @inline
 def _move_stretch(
-    problem: Problem, request: Request, f: Filter, first: int, last: int, key: int, resampled: bool
+    problem: Problem,
+    request: Request,
+    f: Filter,
+    psi: Array | None,
+    first: int,
+    last: int,
+    key: int,
+    resampled: bool,
 ) -> None:
     """Take the particles through the steps from first to last, and note their parents."""
     particles, history = f.particles, f.history
@@ -202,8 +215,8 @@ def _move_stretch(
     elif kind == SITES:
         how = TWISTED
     for t in range(first, last + 1):
-        if kind >= GRID:
-            twisting.move(problem, f.chain.G.mean.x, f.psi, t, key, particles, history)
+        if psi is not None:
+            twisting.move(problem, f.chain.G.mean.x, psi, t, key, particles, history)
         else:
             move(problem, f.chain, request.site_table, t, how, key, particles, history)
         for n in range(history.parents.shape[1]):
@@ -212,10 +225,12 @@ def _move_stretch(
 
 
 @loop
-def run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, float]:
+def run(
+    problem: Problem, request: Request, f: Filter, scout: Scout | None, psi: Array | None, key: int
+) -> tuple[int, float]:
     """Run the filter once. Return the status, and the log of the estimate less any `base`."""
     P = problem.P
-    particles, chain, scout = f.particles, f.chain, f.scout
+    particles, chain = f.particles, f.chain
     site_table = request.site_table
     kind = request.options[KIND]
     scouts_key = stream(key, _LOOKING_AHEAD)
@@ -226,30 +241,34 @@ def run(problem: Problem, request: Request, f: Filter, key: int) -> tuple[int, f
     first = 0
     for last in range(n_steps(P)):
         has_sites = P.site_start[last + 1] > P.site_start[last]
-        if not has_sites and kind < GRID:  # a twisting function weights every step
+        if not has_sites and psi is None:  # a twisting function weights every step
             continue
-        if kind == AUXILIARY:
+        if scout is not None and kind == AUXILIARY:
             guidance.send_ahead(
                 problem, chain, site_table, first, last, scouts_key, particles, scout
             )
-        resampled, gained = _select(problem, request, f, last, stream(key, _RESAMPLING - last))
-        if kind == GUIDE:
+        resampled, gained = _select(
+            problem, request, f, scout, last, stream(key, _RESAMPLING - last)
+        )
+        if scout is not None and kind == GUIDE:
             guidance.send_ahead(
                 problem, chain, site_table, first, last, scouts_key, particles, scout
             )
             if request.summary.size:
-                _report_ahead(problem, request, f, first, last)
+                _report_ahead(problem, request, f, scout, first, last)
             if not guidance.guide(problem, chain, site_table, first, last, particles, scout):
                 return UNDETERMINED, -math.inf
-        _move_stretch(problem, request, f, first, last, key, resampled)
-        value += _observe(problem, request, f, last, gained)
+        _move_stretch(problem, request, f, psi, first, last, key, resampled)
+        value += _observe(problem, request, f, scout, last, gained)
         if not math.isfinite(value):
             return OK, -math.inf
 
         assign(f.history.w[last], particles.w)
         request.report[EFFICIENCY] = min(request.report[EFFICIENCY], _efficiency(particles))
         first = last + 1
-    if _is_uneven(request, particles):  # as it would before one more observation
+    if scout is not None and _is_uneven(
+        request, particles
+    ):  # as it would before one more observation
         _note_resampling(problem, request, n_steps(P), len(particles.s))
     genealogy.weigh(f.lineage, particles.w, request.report)
     return OK, value

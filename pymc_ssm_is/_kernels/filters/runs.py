@@ -18,11 +18,11 @@ from ..numerics.random import stream
 from ..system.statuses import OK
 from ..system.structures import Approximation, ApproximationBar, Values
 from . import twisting
-from .backward_sampling import accumulate_weights, new_tracing, trace
+from .backward_sampling import Tracing, accumulate_weights, new_tracing, trace
 from .genealogy import new_lineage
-from .guidance import new_scout
+from .guidance import Scout, new_scout
 from .moves import Chain, prior_chain, set_intercepts
-from .particle_filter import AUXILIARY, GUIDE, ITERATED, MIXTURE, SITES, Filter, run
+from .particle_filter import AUXILIARY, GUIDE, ITERATED, MIXTURE, Filter, run
 from .particles import new_history, new_particles
 
 #: The trial runs on whose particles ITERATED refits its twisting functions.
@@ -34,18 +34,21 @@ _TO_BITS = 2.0**52
 
 
 @routine
-def _new_filter(
-    problem: Problem, chain: Chain, psi: Array, kind: int, count: int, recorded: int
-) -> Filter:
+def _new_filter(problem: Problem, chain: Chain, count: int, recorded: int) -> Filter:
     """Return a filter of `count` particles, with a history for `recorded`: all of them or none."""
-    scout = new_scout(problem, count if kind in (AUXILIARY, GUIDE) else 0)
     history = new_history(problem, recorded)
-    return Filter(chain, psi, new_particles(problem, count), scout, history, new_lineage(count))
+    return Filter(chain, new_particles(problem, count), history, new_lineage(count))
 
 
 @routine
 def _runs(
-    problem: Problem, request: Request, chain: Chain, psi: Array, level: float
+    problem: Problem,
+    request: Request,
+    chain: Chain,
+    scout: Scout | None,
+    psi: Array | None,
+    tracing: Tracing | None,
+    level: float,
 ) -> tuple[int, float]:
     """Fill the request's weights and paths. `level` is added to the log of each estimate.
 
@@ -56,11 +59,11 @@ def _runs(
     runs, copies = request.scales.shape
     columns = request.columns
     recorded = count if columns.size else 0
-    f = _new_filter(problem, chain, psi, request.options[KIND], count, recorded)
+    f = _new_filter(problem, chain, count, recorded)
 
     estimate = 0.0
     for column in range(runs):
-        status, value = run(problem, request, f, stream(request.key, column))
+        status, value = run(problem, request, f, scout, psi, stream(request.key, column))
         if status != OK:
             return status, -math.inf
         if runs == 1:
@@ -72,14 +75,12 @@ def _runs(
     if not math.isfinite(estimate) or not columns.size:
         return OK, estimate
 
-    # The twisted filters seldom resample, so their paths are the particles' own.
-    tracing = new_tracing(problem, request.site_table, request.options[KIND] < SITES)
     accumulate_weights(f.history)
     in_history = runs - 1
     for path in range(columns.size):
         key = stream(request.key, columns[path])
         if columns[path] != in_history:
-            run(problem, request, f, key)
+            run(problem, request, f, scout, psi, key)
             accumulate_weights(f.history)
             in_history = columns[path]
         # What tells the paths of one run apart: the copy's number, or else the uniform.
@@ -92,7 +93,10 @@ def _runs(
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
     """Run a filter that needs no Gaussian approximation."""
-    return _runs(problem, request, prior_chain(problem, request.site_table), twisting.none(), 0.0)
+    looks_ahead = request.options[KIND] in (AUXILIARY, GUIDE)
+    scout = new_scout(problem, request.options[PARTICLES] if looks_ahead else 0)
+    chain = prior_chain(problem, request.site_table)
+    return _runs(problem, request, chain, scout, None, new_tracing(problem, request), 0.0)
 
 
 @allocating
@@ -105,25 +109,38 @@ def sample(
     S_bar: Values,
     p_bar: Array,
 ) -> tuple[float, float]:
-    """Run a twisted filter, in the place of `importance.sampler.sample`. It has no gradient."""
+    """Run the filter that G twists, in the place of `importance.sampler.sample`.
+
+    It has no gradient. It seldom resamples, so its paths are the particles' own.
+    """
+    prior = prior_chain(problem, request.site_table)
+    chain = Chain(G, prior.intercept, prior.student_t_site)
+    state, work = np.zeros(problem.m), np.empty(problem.m)
+    set_intercepts(problem.P, problem.S, G.F, G.mean.eta, state, work, chain.intercept)
+    _, value = _runs(problem, request, chain, None, None, None, base(problem.S, G))
+    return value, 0.0
+
+
+@allocating
+def sample_scalar(
+    problem: Problem,
+    G: Approximation,
+    free: bool,
+    request: Request,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> tuple[float, float]:
+    """Do that with the functions of `twisting`, which G only centres."""
     kind = request.options[KIND]
     prior = prior_chain(problem, request.site_table)
     chain = Chain(G, prior.intercept, prior.student_t_site)
-    if kind == SITES:
-        state, work = np.zeros(problem.m), np.empty(problem.m)
-        set_intercepts(problem.P, problem.S, G.F, G.mean.eta, state, work, chain.intercept)
-        psi = twisting.none()
-        level = base(problem.S, G)
-    else:
-        psi = twisting.fit_on_grid(problem, G, 2 if kind == MIXTURE else 1)
-        level = 0.0
-
-    if kind == ITERATED:
-        count = max(request.options[PARTICLES], _FEWEST_TO_FIT)
-        for refit in range(_REFITS):
-            f = _new_filter(problem, chain, psi, kind, count, count)
-            _, value = run(problem, request, f, stream(request.key, -1 - refit))
-            if math.isfinite(value):
-                twisting.fit_on_particles(problem, G.mean.x, psi, f.history)
-    _, value = _runs(problem, request, chain, psi, level)
+    psi = twisting.fit_on_grid(problem, G, 2 if kind == MIXTURE else 1)
+    count = max(request.options[PARTICLES], _FEWEST_TO_FIT)
+    for refit in range(_REFITS if kind == ITERATED else 0):
+        f = _new_filter(problem, chain, count, count)
+        _, value = run(problem, request, f, None, psi, stream(request.key, -1 - refit))
+        if math.isfinite(value):
+            twisting.fit_on_particles(problem, G.mean.x, psi, f.history)
+    _, value = _runs(problem, request, chain, None, psi, None, 0.0)
     return value, 0.0

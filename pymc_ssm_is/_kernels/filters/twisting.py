@@ -47,12 +47,6 @@ class Laws(NamedTuple):
     sd: Array
 
 
-@routine
-def none() -> Array:
-    """Return the psi of a filter that has no twisting functions."""
-    return np.empty((0, 1, 3))
-
-
 @inline
 def _step(problem: Problem, t: int) -> tuple[float, float, float, float]:
     """Return u, A, R and the precision of step t."""

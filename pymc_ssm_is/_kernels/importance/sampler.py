@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Ints
-from ..compile.jit import allocating, inline, loop, routine
+from ..compile.jit import addressed, allocating, inline, loop, routine
 from ..dispatch import calls
 from ..dispatch.problem import Problem, Request
 from ..numerics.random import normal_pair, stream
@@ -261,3 +261,21 @@ def sample(
     for first in range(0, request.columns.size, LANES):
         write_paths(problem, G, sampler, request, first, min(LANES, request.columns.size - first))
     return value, 1.0
+
+
+@addressed
+def take_mean(
+    problem: Problem,
+    G: Approximation,
+    free: bool,
+    request: Request,
+    G_bar: ApproximationBar,
+    S_bar: Values,
+    p_bar: Array,
+) -> tuple[float, float]:
+    """Stand in for `sample`, which is slow to compile, where each path is to be the mean."""
+    for i in range(len(request.x)):
+        fill(request.x[i], G.mean.x[i])
+    for j in range(len(request.eta)):
+        fill(request.eta[j], G.mean.eta[j])
+    return math.nan if request.log_w.size else base(problem.S, G), 1.0

@@ -99,7 +99,9 @@ def test_a_sum_of_processes_has_many_ancestors():
 
 def _gamma():
     grid = np.linspace(0.02, 25, 800)
-    x = ssm.Markov("x", pm.Gamma.dist(8, 2), lambda x: pm.Gamma.dist(20, 20 / (1 + 0.75 * x)), shape=N)
+    x = ssm.Markov(
+        "x", pm.Gamma.dist(8, 2), lambda x: pm.Gamma.dist(20, 20 / (1 + 0.75 * x)), shape=N
+    )
     steps = stats.gamma.pdf(grid, 20, scale=(1 + 0.75 * grid[:, None]) / 20)
     return x, grid, stats.gamma.pdf(grid, 8, scale=0.5), steps
 
@@ -107,7 +109,12 @@ def _gamma():
 def _bent():
     grid = np.linspace(0.02, 12, 600)
     x = ssm.Markov("x", pm.Normal.dist(4, 0.5), lambda x: pm.Normal.dist(2 * x**0.5, 0.5), shape=N)
-    return x, grid, stats.norm.pdf(grid, 4, 0.5), stats.norm.pdf(grid, 2 * grid[:, None] ** 0.5, 0.5)
+    return (
+        x,
+        grid,
+        stats.norm.pdf(grid, 4, 0.5),
+        stats.norm.pdf(grid, 2 * grid[:, None] ** 0.5, 0.5),
+    )
 
 
 def _counted():

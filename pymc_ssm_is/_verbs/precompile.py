@@ -1,0 +1,80 @@
+"""Compile everything ahead of its first use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from .._errors import collecting
+from .._methods import EIS, Bootstrap
+from .._ops.addresses import every_kernel
+from .._ops.compiling import compile_all
+from .._processes.autoregressive import ARMA
+from .._processes.structural import LocalLevel
+from .._runtime.progress import progress
+from .._runtime.warning_filters import keeps_filters
+from .filter import filter
+from .fit import fit
+from .sample import sample
+
+_QUIET: dict[str, Any] = {"random_seed": 0, "progressbar": False}
+#: Enough for every step of a route to run once.
+_BRIEFLY = {"draws": 50, "tune": 50, "chains": 1, "quiet": True, **_QUIET}
+
+
+def _counts(*shape: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return np.asarray(rng.poisson(np.exp(3 + 0.1 * rng.normal(size=shape).cumsum(-1))))
+
+
+def _one_series() -> None:
+    """Take the Kalman route, and learn a hyperparameter."""
+    with pm.Model(model=None):
+        signal = 3 + ARMA("x", [0.9], sigma=pm.HalfNormal("sigma", 0.2), shape=30)
+        pm.Poisson("y", pt.exp(signal), observed=_counts(30))
+        sample(**_BRIEFLY)
+        fit(draws=0, var_names=[], method=EIS(16, "both"), **_QUIET)
+        filter(learn="sigma", method=Bootstrap(100), **_QUIET)
+
+
+def _panel() -> None:
+    """Take the precision route, with more hyperparameters than a polynomial can take."""
+    with pm.Model(model=None):
+        levels = LocalLevel("own", pm.HalfNormal("sigma", 0.2, shape=8), 3, 1, shape=(8, 100))
+        shared = LocalLevel("shared", 0.02, 0, 0.1, shape=100)
+        pm.Poisson("y", pt.exp(levels + shared), observed=_counts(8, 100))
+        sample(**_BRIEFLY)
+
+
+def _delayed() -> None:
+    """Take the general route."""
+    with pm.Model(model=None):
+        rate = pt.exp(LocalLevel("level", pm.HalfNormal("sigma", 0.2), 3, 1, shape=40))
+        pm.Poisson(
+            "y", pt.signal.convolve1d(rate, np.full(21, 1 / 21), "valid"), observed=_counts(20)
+        )
+        sample(**_BRIEFLY)
+
+
+#: The small kernels take their types from their first call, which these models make.
+_REHEARSALS: tuple[Callable[[], None], ...] = (_one_series, _panel, _delayed)
+
+
+@keeps_filters
+def precompile(*, progressbar: bool = True) -> None:
+    """Compile every kernel now and keep it on disk, as for a container's image or a cluster.
+
+    That takes a few minutes, once for each installation and kind of processor. A new family of
+    observations then still takes a second or two.
+
+    Examples
+    --------
+    >>> ssm.precompile()  # doctest: +SKIP
+    """
+    compile_all(every_kernel(), progressbar)
+    with collecting(), progress(progressbar, "Compiling the rest", len(_REHEARSALS)) as advance:
+        for rehearse in _REHEARSALS:
+            rehearse()
+            advance(1)
