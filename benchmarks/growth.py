@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pymc as pm
 from models import simulated_counts
-from tools import HERE, has, header, one_core, row, sweep, timed
+from tools import HERE, has, header, row, sweep, timed
 
 import pymc_ssm_is as ssm
 
@@ -56,22 +56,70 @@ def scaling():
             before = now
 
 
+def matern_seconds(nu, n):
+    """Return the seconds from the times to a first likelihood, and those of a fit."""
+    rng = np.random.default_rng(0)
+    times = rng.exponential(size=n).cumsum()
+    y = rng.poisson(np.exp(1 + np.sin(times / 7) + 0.5 * np.sin(times / 3.1)))
+
+    def first_likelihood():
+        with pm.Model() as model:
+            f = ssm.Matern("f", times, pm.HalfNormal("sigma"), pm.Gamma("length", 5, 0.5), nu)
+            pm.Poisson("y", pm.math.exp(1 + f), observed=y)
+        ssm.compile_likelihood(model, method="laplace")({"sigma": 1, "length": 10})
+        return model
+
+    model, seconds = timed(first_likelihood)
+    least = {"method": "laplace", "draws": 0, "var_names": [], "progressbar": False}
+    return seconds, timed(lambda: ssm.fit(model, **least))[1]
+
+
+def matern():
+    header(
+        "`nu`",
+        "to a likelihood at 10,000 times, s",
+        "100,000",
+        "ratio",
+        "fit, s",
+        "100,000",
+        "ratio",
+    )
+    for nu in (0.5, 1.5, 2.5):
+        matern_seconds(nu, 100)
+        few, many = (np.min([matern_seconds(nu, n) for _ in range(2)], 0) for n in (10**4, 10**5))
+        row(str(nu), *np.transpose([few, many, many / few]).ravel())
+
+
+#: The model as a user of plain PyMC would run it, who does not import this package.
+PLAIN_VAN = """
+import numpy as np, pandas as pd, pymc as pm
+data = pd.read_csv("../pymc_ssm_is/datasets/seatbelts.csv")
+n, months = len(data), np.vstack([np.eye(11), -np.ones(11)])
+with pm.Model():
+    sigma, effect = pm.HalfNormal("sigma", 0.1), pm.Normal("effect", 0, 1)
+    level = pm.GaussianRandomWalk("level", sigma=sigma, init_dist=pm.Normal.dist(0, 10), shape=n)
+    season = (months @ pm.Normal("season", 0, 10, shape=11))[np.arange(n) % 12]
+    rate = pm.math.exp(level + season + effect * data["law"].to_numpy())
+    pm.Poisson("killed", rate, observed=data["van_killed"])
+    pm.sample(random_seed=1)
+"""
+OUR_VAN = "import models, pymc_ssm_is as ssm; ssm.sample(model=models.van(), random_seed=1)"
+
+
+def cold_and_warm(code):
+    with tempfile.TemporaryDirectory() as folder:
+        empty = {
+            "NUMBA_CACHE_DIR": f"{folder}/numba",
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+        }
+        return [in_new_process(code, **empty)[1] for _ in range(2)]
+
+
 def start():
-    prefix = "import models, pymc as pm, pymc_ssm_is as ssm; "
-    runs = ["ssm.fit(models.van())", "pm.sample(model=models.van('centred'), cores=1)"]
-    seconds = []
-    for code in runs:
-        with tempfile.TemporaryDirectory() as folder, one_core():
-            empty = {
-                "NUMBA_CACHE_DIR": f"{folder}/numba",
-                "PYTENSOR_FLAGS": f"base_compiledir={folder}",
-            }
-            seconds.append([in_new_process(prefix + code, **empty)[1] for _ in range(2)])
-    header("From a new process, van", "`ssm.fit`, s", "`pm.sample`, s", "ratio")
-    for label, (ours, theirs) in zip(
-        ("empty caches", "warm caches"), np.transpose(seconds), strict=True
-    ):
-        row(label, ours, theirs, ours / theirs)
+    pairs = np.array([[cold_and_warm(x) for x in (OUR_VAN, PLAIN_VAN)] for _ in range(3)])
+    header("From a new process, van", "`ssm.sample`, s", "`pm.sample`, s", "ratio")
+    for label, (ours, theirs) in zip(("empty caches", "warm caches"), pairs.T, strict=True):
+        row(label, np.median(ours), np.median(theirs), np.median(ours / theirs))
 
 
 def local_level(y):

@@ -37,6 +37,7 @@ SECTIONS = {
     "methods": likelihoods.methods,
     "sampling": sampling.sampling,
     "scaling": growth.scaling,
+    "matern": growth.matern,
     "start": growth.start,
     "many": growth.many,
 }

@@ -1,4 +1,4 @@
-"""What a builder of `epi` tells the verbs about its model, beyond the graph."""
+"""What a process or a builder of `epi` tells the verbs about its model, beyond the graph."""
 
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -35,6 +35,15 @@ def give_hints(variable: Variable, hints: Hints) -> Variable:
 
 def hints_of(variable: Variable) -> Hints:
     return cast(Hints, getattr(variable.tag, "ssm_hints", Hints()))
+
+
+def mark_as_times(data: Variable, dim: str) -> None:
+    """Note that a `pm.Data` holds the times of a dim, so that its future labels continue it."""
+    data.tag.ssm_times_of = dim
+
+
+def dim_timed_by(data: Variable) -> str | None:
+    return cast(str | None, getattr(data.tag, "ssm_times_of", None))
 
 
 def give_recipe(model: pm.Model, build: Callable[..., pm.Model], tables: tuple[str, ...]) -> None:

@@ -5,6 +5,7 @@ on disk, from which this one loads it. Whatever a helper fails to do is compiled
 """
 
 import contextlib
+import functools
 import logging
 import os
 import pickle
@@ -25,6 +26,15 @@ from .._runtime.progress import progress
 from .._types import Advance
 
 _LOG = logging.getLogger("pymc.ssm_is")
+
+
+def _announce() -> None:
+    _LOG.info("Compiling kernels for their first use. They are kept on disk for the next.")
+
+
+def announcing() -> contextlib.AbstractContextManager[None]:
+    """Return a context that tells the user once if a kernel compiles at its first call."""
+    return numba_internals.on_compiling(functools.cache(_announce))
 
 
 class Kernel(NamedTuple):
@@ -98,7 +108,7 @@ class _Batch(contextlib.ExitStack):
         """Tell the user, and call for help."""
         if self._advance is not None:
             return
-        _LOG.info("Compiling kernels for their first use. They are kept on disk for the next.")
+        _announce()
         left = 1 + len(self._queue)
         self._advance = self.enter_context(progress(self._progressbar, "Compiling", left))
         has_cache = all(x.dispatcher.stats.cache_path for x in self._queue)

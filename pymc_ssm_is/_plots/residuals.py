@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .panels import Selection, SomeAxes, axes_for, label_time, panels_of, returned
+from .panels import Panel, Selection, SomeAxes, axes_for, label_time, panels_of, returned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +17,8 @@ _GUIDE: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
 _BOUND = 1.96
 #: Lags up to this one are shown, which takes in two years of months.
 _LAST_LAG = 24
+#: One in 400 standard normals is beyond this. So many of those get a label at most.
+_STRIKING, _MOST_LABELS = 3.0, 5
 
 
 def _autocorrelation(ax: "Axes", z: np.ndarray) -> None:
@@ -29,6 +31,30 @@ def _autocorrelation(ax: "Axes", z: np.ndarray) -> None:
     ax.set(title="Autocorrelation", xlabel="lag")
 
 
+def _over_time(ax: "Axes", panel: Panel) -> None:
+    ax.plot(panel.values[panel.time].to_numpy(), panel.values.to_numpy(), ".", markersize=3)
+    for level in (-_BOUND, _BOUND):
+        ax.axhline(level, **_GUIDE)
+    label_time(ax, panel)
+
+
+def _auxiliary(panels: list[Panel], ax: "SomeAxes | None") -> Any:
+    """Plot auxiliary residuals over time, and label the largest of each run beyond `_STRIKING`."""
+    panels, axes = axes_for([x for x in panels if x.values.notnull().any()] or panels, ax)
+    for panel, (own,) in zip(panels, axes, strict=True):
+        _over_time(own, panel)
+        times, z = panel.values[panel.time].to_numpy(), np.nan_to_num(panel.values.to_numpy())
+        own.vlines(times, 0, z, linewidth=0.6)
+        own.margins(y=0.12)
+        size = np.pad(abs(z), 1)
+        peaks = np.flatnonzero(abs(z) >= np.maximum(np.maximum(size[:-2], size[2:]), _STRIKING))
+        for i in peaks[np.argsort(-abs(z[peaks]))][:_MOST_LABELS]:
+            label = str(panel.values.get_index(panel.time)[i]).removesuffix(" 00:00:00")
+            offset = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+            own.annotate(label, (times[i], z[i]), fontsize=8, **offset)
+    return returned(axes)
+
+
 def plot_residuals(
     residuals: xr.Dataset,
     var_names: Iterable[str] | str | None = None,
@@ -37,6 +63,8 @@ def plot_residuals(
     ax: "SomeAxes | None" = None,
 ) -> Any:
     """Plot residuals over time, their autocorrelation, their normal quantiles and their PIT.
+
+    Auxiliary residuals are correlated by right. They are only drawn over time, on one axes each.
 
     Parameters
     ----------
@@ -61,13 +89,15 @@ def plot_residuals(
     """
     if not isinstance(residuals, xr.Dataset):
         raise TypeError("Pass the result of ssm.residuals, which is an xarray.Dataset.")
-    panels, axes = axes_for(panels_of(residuals, var_names, coords, [*map(str, residuals)]), ax, 4)
+    panels = panels_of(
+        residuals, var_names, coords, [str(k) for k, x in residuals.items() if x.ndim]
+    )
+    if residuals.attrs.get("kind") == "auxiliary":
+        return _auxiliary(panels, ax)
+    panels, axes = axes_for(panels, ax, 4)
     for panel, (series, lags, quantiles, histogram) in zip(panels, axes, strict=True):
         z = panel.values.to_numpy()
-        series.plot(panel.values[panel.time].to_numpy(), z, ".", markersize=3)
-        for level in (-_BOUND, _BOUND):
-            series.axhline(level, **_GUIDE)
-        label_time(series, panel)
+        _over_time(series, panel)
         known = np.sort(z[np.isfinite(z)])
         if known.size < 2:
             continue

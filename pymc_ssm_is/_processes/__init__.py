@@ -9,5 +9,6 @@ and the root of its noise, pass them to `registration.register`, and return `Axe
 - `registration`: what the ready-made processes share.
 - `structural`: levels, trends, seasons, cycles and drifting coefficients.
 - `autoregressive`: ARMA and VAR.
+- `matern`: Gaussian processes on any times.
 - `markov`: a process of any law, for particle methods.
 """

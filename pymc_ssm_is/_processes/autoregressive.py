@@ -19,6 +19,13 @@ def _lags(values: TensorLike) -> list[Variable]:
     return [tensor[..., i] for i in range(length_of(tensor, -1))]
 
 
+def _shape(dims: Dims, shape: ShapeLike, observed: TensorLike | None) -> ShapeLike:
+    """Return the shape that is given, or else that of any data, unless the dims have one."""
+    if observed is None or dims is not None or shape is not None:
+        return shape
+    return tuple(observed.shape) if isinstance(observed, Variable) else np.shape(observed)
+
+
 def _stationary(
     axes: Axes, labels: list[str], transition: Variable, root: Variable, scales: list[Variable]
 ) -> Variable:
@@ -35,6 +42,7 @@ def ARMA(
     *,
     dims: Dims = None,
     shape: ShapeLike = None,
+    observed: TensorLike | None = None,
 ) -> Variable:
     """A zero-mean ARMA process, which starts in its stationary law.
 
@@ -51,6 +59,9 @@ def ARMA(
         A vector makes a batch of processes.
     dims, shape
         Of the series, with time last.
+    observed : tensor_like, optional
+        The series itself, seen without noise. NaN is a gap. To estimate a mean as well, write
+        `pm.DiracDelta("y", mean + x, observed=...)` instead.
 
     Examples
     --------
@@ -59,7 +70,7 @@ def ARMA(
     ...     y = pm.Poisson("y", pm.math.exp(x), observed=np.ones(50))
     """
     phi, theta, sd = _lags(ar), _lags(ma), as_float(sigma)
-    axes = Axes(name, dims, shape, sd, *phi, *theta)
+    axes = Axes(name, dims, _shape(dims, shape, observed), sd, *phi, *theta)
     if any(x.ndim >= len(axes.shape) and x.type.shape[-1:] != (1,) for x in (sd, *phi, *theta)):
         raise ModelError(
             f"'{name}' is stationary, so it takes one value per series for `sigma` and for each "
@@ -76,11 +87,17 @@ def ARMA(
         loading += coefficient[..., None, None] * unit[:, i : i + 1]
     labels = ["value", *(f"ahead{i}" for i in range(1, m))]
     state = _stationary(axes, labels, transition, sd[..., None, None] * loading, [sd])
-    return axes.name_series(state[..., 0])
+    return axes.name_series(state[..., 0], observed)
 
 
 def VAR(
-    name: str, coefs: TensorLike, cov: TensorLike, *, dims: Dims = None, shape: ShapeLike = None
+    name: str,
+    coefs: TensorLike,
+    cov: TensorLike,
+    *,
+    dims: Dims = None,
+    shape: ShapeLike = None,
+    observed: TensorLike | None = None,
 ) -> Variable:
     """A zero-mean vector autoregression of shape (time, series), with a stationary start.
 
@@ -94,6 +111,8 @@ def VAR(
     cov : (series, series)
     dims, shape
         (time, series).
+    observed : tensor_like, optional
+        As in `ARMA`.
 
     Examples
     --------
@@ -108,9 +127,9 @@ def VAR(
             f"'{name}' takes `coefs` of shape (lag, series, series) and a square matrix `cov`."
         )
     order, k = length_of(by_lag, 0), length_of(by_lag, -1)
-    axes = Axes(name, dims, shape, vector=True)
+    axes = Axes(name, dims, _shape(dims, shape, observed), vector=True)
     top = by_lag.dimshuffle(1, 0, 2).reshape((k, order * k))
     transition = pt.concatenate([top, np.eye((order - 1) * k, order * k)]) if order > 1 else top
     root = pt.zeros((order * k, k), dtype="float64")[:k].set(psd_root(noise_cov))
     labels = [f"lag{lag}_{i}" for lag in range(order) for i in range(k)]
-    return axes.name_series(_stationary(axes, labels, transition, root, [])[..., :k])
+    return axes.name_series(_stationary(axes, labels, transition, root, [])[..., :k], observed)

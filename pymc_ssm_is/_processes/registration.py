@@ -61,8 +61,10 @@ class Axes:
             )
         return x
 
-    def name_series(self, series: Variable) -> Variable:
+    def name_series(self, series: Variable, observed: TensorLike | None = None) -> Variable:
         """Add the series to the model under the name of the process, and return it."""
+        if observed is not None:
+            return pm.DiracDelta(self.name, series, observed=observed, dims=self.dims)
         return pm.Deterministic(self.name, series, dims=self.dims)
 
 
@@ -93,11 +95,13 @@ def register(
     *,
     start: tuple[Variable, Variable] | None = None,
     init_root: Variable | None = None,
+    varies: bool = False,
 ) -> Variable:
     """Add the state of a process to the model, and return it.
 
-    `root` has an axis over the steps and `transition` has none. The process starts either at
-    `start`, a mean and an sd along the state, or around 0 with the covariance root `init_root`.
+    `root` has an axis over the steps, and `transition` only if it `varies`. The process starts at
+    `start`, a mean and an sd along the state, or else around 0 with the covariance root
+    `init_root`.
     `labels` name the states, and `scales` are the sds that must not be negative.
     """
     m = len(labels)
@@ -120,7 +124,7 @@ def register(
         axes.model.add_coord(dims[-1], labels)
     return Process(
         f"{axes.name}_state",
-        as_float(transition)[..., None, :, :],
+        as_float(transition) if varies else as_float(transition)[..., None, :, :],
         pt.zeros((1, m)),
         root,
         mean,

@@ -131,7 +131,11 @@ def build(
 
     # Put the terms in order of time, and the network into steps.
     clock = site_times(variables, by_term(signals))
-    if wanted and (too_early := filter_probes.align_probes(tracer, batches, probed, clock)):
+    if (
+        wanted
+        and wanted.names
+        and (too_early := filter_probes.align_probes(tracer, batches, probed, clock))
+    ):
         return build(snapshot, latents, noise, wanted.without(too_early))
     lag = wanted.lag if wanted else 0
     clock, due = filter_probes.place_probes(clock, roles, by_term(signals), probed, lag)

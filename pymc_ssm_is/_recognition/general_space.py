@@ -31,6 +31,7 @@ from .lowering.packing import CoefficientTable
 from .lowering.readout import Readout
 from .model.gap_laws import log_prior
 from .model.logp import has_latent_covariance
+from .model.noise_free import is_noise_free
 from .model.snapshot import Snapshot
 from .observations.terms import TermBatch, read_terms, source_of, student_t_source
 from .precision.static_effects import beyond_offsets
@@ -111,6 +112,11 @@ class GeneralSpace(StateSpace):
 def _data_terms(tracer: GeneralTracer, name: str) -> list[TermBatch]:
     """Return the terms of an observed variable. A vector with a latent covariance is one term."""
     x = tracer.snapshot.observed[name]
+    if is_noise_free(x.dist):
+        raise Declined(
+            f"'{name}' has no noise, which needs latents that enter linearly. Give it some, as "
+            "with pm.Normal."
+        )
     if has_latent_covariance(x.dist, tracer.is_latent):
         x = x._replace(joint=True)
     return read_terms(tracer, source_of(tracer, name, x))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
+from scipy import sparse
 
 from .._arrays import Array, Ints
 from .._errors import ModelError, listed
@@ -23,6 +24,7 @@ from .._ops.job import Driver, Job, Passes
 from .._ops.program import Program
 from .._types import Draws
 from .latents.forms import Form
+from .latents.network import NODE
 from .lowering.filter_probes import ProbedBatch
 from .lowering.initial_states import DiffuseStarts
 from .lowering.packing import Packed
@@ -135,6 +137,18 @@ class StateSpace(Partition):
         table = np.zeros((self.roles.size, SITE_TABLE_WIDTH))
         table[:, ROLE] = self.roles
         return table
+
+    def loadings(self, coefficients: Array) -> tuple[sparse.csr_array, Array]:
+        """For a model with probes, return the signals as a matrix on a path's rows, and offsets."""
+        assert self.filtering is not None
+        _, _, plan, renumber = self.filtering
+        sites = plan.sites
+        values = sites.weight * coefficients[renumber[sites.entry]]
+        reads_row = plan.kind[sites.variable] == NODE
+        offsets = np.bincount(sites.element[~reads_row], values[~reads_row], sites.size)
+        entries = (sites.element[reads_row], plan.place[sites.variable[reads_row]])
+        shape = (sites.size, self.packed.program.total.rows)
+        return sparse.csr_array((values[reads_row], entries), shape), offsets
 
     def kalman_job(self) -> Job:
         return self.program.laplace._replace(driver=Driver.KALMAN, site_table=self.site_table())

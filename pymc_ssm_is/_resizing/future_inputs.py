@@ -8,10 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import ModelError, listed
+from .._processes.matern import as_numbers
 from .._recognition.model.labels import aligned, as_dtype, continued, labelled
 from .._recognition.model.snapshot import Snapshot
 from .._types import Labels
 from .resizer import Resizer
+
+#: With fewer, the one step of a process cannot be told from a step that never changes.
+_FEWEST_TIMES = 3
 
 
 class FutureData(NamedTuple):
@@ -73,10 +77,35 @@ def future_coords(
         labels = pd.Index(list(new), tupleize_cols=False)
         if isinstance(old, pd.DatetimeIndex) and labels.inferred_type == "string":
             labels = pd.DatetimeIndex(labels, tz=old.tz)
-        if old.is_unique and labels.isin(old).any():
+        may_tie = dim in resizer.snapshot.times.values()
+        if old.is_unique and not may_tie and labels.isin(old).any():
             raise ModelError(f"`coords` repeats labels of '{dim}'. Give the future ones only.")
         coords[dim] = labels
     return coords
+
+
+def future_times(
+    resizer: Resizer, coords: Mapping[str, pd.Index], given: Collection[str]
+) -> dict[str, FutureData]:
+    """Return the future of each `pm.Data` that holds its dim's labels as the times of a process."""
+    snapshot = resizer.snapshot
+    found = {}
+    for name, dim in snapshot.times.items():
+        past = resizer.evaluator.value(snapshot.data[name])
+        if past.size < _FEWEST_TIMES and resizer.growth((dim, 0)):
+            raise ModelError(
+                f"'{name}' has too few times to go on from. Add the future rows to the model, with "
+                "NaN for their observations, and use ssm.smooth."
+            )
+        if name in given or dim not in coords:
+            continue
+        try:
+            numbers = as_numbers([*snapshot.labels(dim), *coords[dim]])
+        except (TypeError, ValueError):  # the labels are mere names
+            continue
+        if np.array_equal(numbers[: past.size], past):
+            found[name] = grow_data(resizer, name, numbers[past.size :])
+    return found
 
 
 def in_model_order(

@@ -20,7 +20,7 @@ from .._recognition.model.time_checks import check_future, time_dims
 from .._recognition.state_space import StateSpace
 from .._types import Labels
 from .axis_rules import Axis
-from .future_inputs import FutureData, future_coords, grow_data, in_model_order
+from .future_inputs import FutureData, future_coords, future_times, grow_data, in_model_order
 from .resizer import CannotResize, Resizer
 
 #: The range of the trial path in `_check_past`: valid as a rate or a probability, and small enough
@@ -240,9 +240,10 @@ def extend(
     variables = snapshot.data | resizer.graphs
     growing = [name for name in (*names, *given) if any(resizer.gains(variables[name]))]
     dims = {dim for name in growing for dim in snapshot.dims.get(name, ()) if dim is not None}
-    labels = future_coords(resizer, coords, dims)
+    labels = future_coords(resizer, coords, dims | {*snapshot.times.values()})
     for dim in time_dims(snapshot, space.time_axes).keys() & coords.keys() & labels.keys():
         check_future(snapshot, dim, labels[dim])
+    given |= future_times(resizer, labels, given)
 
     values = {}
     for name, part in given.items():

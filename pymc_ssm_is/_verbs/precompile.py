@@ -37,6 +37,7 @@ def _one_series() -> None:
         sample(**_BRIEFLY)
         fit(draws=0, var_names=[], method=EIS(16, "both"), **_QUIET)
         filter(learn="sigma", method=Bootstrap(100), **_QUIET)
+        filter({"sigma": 0.1}, method="eis", **_QUIET)
 
 
 def _panel() -> None:

@@ -1,11 +1,15 @@
-"""One-step-ahead randomised quantile residuals (Dunn and Smyth 1996)."""
+"""Randomised quantile residuals (Dunn and Smyth 1996), and auxiliary ones."""
+
+from typing import Literal
 
 import pymc as pm
 import xarray as xr
 
-from .._inference.filtering.reports import quantile_residuals
+from .._inference.filtering.reports import one_step_residuals
+from .._inference.predictive.auxiliary import auxiliary_residuals
 from .._methods import Method
 from .._recognition.recognise import recognise, require_filter
+from .._results.user_params import UserParams
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
@@ -14,6 +18,7 @@ from .._types import Names, Params, Seed
 @keeps_filters
 def residuals(
     params: Params = None,
+    kind: Literal["one_step", "auxiliary"] = "one_step",
     *,
     var_names: Names | None = None,
     model: pm.Model | None = None,
@@ -31,12 +36,18 @@ def residuals(
     ----------
     params : dict or result, optional
         Hyperparameter values on their natural scale. Of a posterior, the mean is taken.
+    kind : {"one_step", "auxiliary"}
+        "auxiliary" gives the standardised smoothed disturbances, which have seen all the data. An
+        observation's is its score given all the others, and a large one marks an outlier. A
+        process has one for each step from t to t + 1, at t, and a large one marks a break. These
+        are standard normal too, but not independent.
     var_names : list of str, optional
-        By default, every observed variable that reads a latent.
+        By default, every observed variable that reads a latent. With "auxiliary" also every
+        process, and its state if that has further disturbances, as a slope.
     model, latents, random_seed
         See `marginalize`.
     method : str or method
-        See `filter`.
+        See `filter`. "auxiliary" is exact for Gaussian observations, and otherwise by EIS.
     progressbar : bool
 
     Returns
@@ -46,12 +57,20 @@ def residuals(
 
     Examples
     --------
-    >>> with pm.Model():
+    >>> with pm.Model() as model:
     ...     level = ssm.LocalLevel("level", sigma=38.33, shape=100)
     ...     y = pm.Normal("y", level, 122.88, observed=ssm.datasets.nile()["flow"])
     ...     ssm.residuals(progressbar=False)["y"].to_numpy()[:3].round(2)
     array([  nan,  0.22, -1.14])
+    >>> level = ssm.residuals(kind="auxiliary", model=model)["level"]
+    >>> 1871 + int(abs(level).argmax(level.dims[0]))  # the flow fell after this year
+    1898
     """
+    if kind not in ("one_step", "auxiliary"):
+        raise ValueError(f"`kind` must be 'one_step' or 'auxiliary', not {kind!r}.")
     space = recognise(model, latents)
     require_filter(space, "residuals")
-    return quantile_residuals(space, params, var_names, method, generator(random_seed), progressbar)
+    point, rng = UserParams(space).mean(params), generator(random_seed)
+    if kind == "auxiliary":
+        return auxiliary_residuals(space, point, var_names, rng)
+    return one_step_residuals(space, point, var_names, method, rng, progressbar)

@@ -18,6 +18,7 @@ from ..likelihood.estimator import Estimator
 from ..likelihood.nested import NestedLaplace
 from . import degeneracy
 from .multimodality import check_modes, has_diverged
+from .precision import check_noise_free
 
 #: Paths are too few if their effective size is below this share, and also below this number. The
 #: mcse is then itself unreliable.
@@ -139,6 +140,7 @@ def estimate(space: StateSpace, method: Method | str, point: Point, random_seed:
         return _failed(estimator, outcome.status, point)
     if not estimator.is_plain_filter:
         check_modes(space, inputs)
+        check_noise_free(space, point)
         if estimator.rounds and not space.log_concave:
             has_diverged(space, inputs, outcome.value)
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from ..._errors import listed, warn
 from ..._graph.evaluator import Evaluator
+from ..._kernels.dispatch.columns import CURVATURE, SLOPE, VARIANCE, WITH_VARIANCES
 from ..._kernels.system.statuses import SINGULAR
 from ..._recognition.general_space import GeneralSpace
+from ..._recognition.model.noise_free import is_noise_free
 from ..._recognition.partition import LOCK, concatenated
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
@@ -16,6 +18,8 @@ from ..likelihood.objective import Objective
 _NEIGHBOURS, _REACH = 16, 0.5
 #: A few hundred times the rounding of a double, and a change in a signal that would show in a plot.
 _ROUNDING, _NOTICEABLE = 1e-13, 1e-2
+#: An error in a log-likelihood that could change a comparison of models.
+_NOTICEABLE_ERROR = 0.05
 
 
 def lack_of_precision(space: StateSpace, point: Point) -> str | None:
@@ -33,10 +37,34 @@ def lack_of_precision(space: StateSpace, point: Point) -> str | None:
         if space.program.run(inputs).status == SINGULAR:
             return (
                 f"Near {describe_point(point)}, the noise of {listed(space.observed)} is too small "
-                f"beside {listed(space.latents)} for double precision. Raise the sd of that noise "
-                "to 1e-5 of theirs or more, which changes the answer by a negligible amount."
+                f"beside {listed(space.latents)} for double precision. If there is none, write "
+                "pm.DiracDelta, and start the sds near those of the data. Or raise the sd of that "
+                "noise to 1e-5 of theirs or more, which changes the answer by a negligible amount."
             )
     return None
+
+
+def check_noise_free(space: StateSpace, point: Point) -> None:
+    """Warn if the sd that stands in for none matters, as it does for data that have no density."""
+    batches = [x for x in space.observed_batches() if is_noise_free(x[0].source.dist)]
+    if not batches or space.particle_only:
+        return
+    outcome = space.program.run(space.inputs_at(point), summary=WITH_VARIANCES)
+    if outcome.status:
+        return
+    width = len(outcome.summary) // space.term_order.size
+    by_term = outcome.summary[::width][np.argsort(space.term_order)]
+    for batch, numbers in batches:
+        slope, c, variance = by_term[numbers][:, [SLOPE, CURVATURE, VARIANCE]].T
+        # Both parts of the derivative of the log-likelihood by the log of that noise's variance.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error = 0.5 * np.nansum(slope**2 / c + abs(1 - c * variance))
+        if error > _NOTICEABLE_ERROR:
+            warn(
+                f"At {describe_point(point)}, some values of '{batch.source.name}' all but follow "
+                f"from the others, so the log-likelihood is off by {error:.2g} or more. Give it "
+                "noise, as with pm.Normal, or give its processes more."
+            )
 
 
 def check_recomputable(space: StateSpace, point: Point) -> None:

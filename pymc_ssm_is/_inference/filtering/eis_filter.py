@@ -6,7 +6,7 @@ weights have grown uneven it draws afresh. So its cost grows as the square of th
 """
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ..._arrays import Array, Ints
 from ..._density.expression import evaluate
@@ -14,7 +14,6 @@ from ..._kernels.dispatch.columns import EFFICIENCY_AFTER, FIRST_VALUE, LOG_PRED
 from ..._kernels.dispatch.roles import AHEAD, OBSERVED, PROBE
 from ..._kernels.system import statuses
 from ..._methods import EIS
-from ..._recognition.latents.network import NODE
 from ..._recognition.state_space import StateSpace
 from ..._results.weights import Weights, systematic
 from ..._runtime.seeds import generator
@@ -67,17 +66,11 @@ class EISFilter:
         self._point = point
         self._rng = rng
         self._windows = Windows(space)
-        self._table = program.coefficients(space.inputs_at(point))[renumber]
+        coefficients = program.coefficients(space.inputs_at(point))
+        self._table = coefficients[renumber]
+        self._loadings, self._offsets = space.loadings(coefficients)
 
-        sites = plan.sites
-        values = sites.weight * self._table[sites.entry]
-        reads_row = plan.kind[sites.variable] == NODE
-        self._offsets = np.bincount(sites.element[~reads_row], values[~reads_row], sites.size)
-        entries = (sites.element[reads_row], plan.place[sites.variable[reads_row]])
-        shape = (sites.size, program.total.rows)
-        self._loadings = sparse.csr_array((values[reads_row], entries), shape)
-
-        self._width = sites.size // space.term_order.size
+        self._width = plan.sites.size // space.term_order.size
         self._roles = space.roles[:: self._width]
         self._group = plan.step_group[plan.site_step[:: self._width]]
         self._due = due[space.term_order]

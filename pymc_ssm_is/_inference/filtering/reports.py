@@ -1,5 +1,7 @@
 """What a filter tells the user: the variables over time, or one-step-ahead residuals."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
@@ -132,22 +134,21 @@ def _cdf(name: str, x: Observed, rng: np.random.Generator) -> Variable:
         raise no_residuals(name) from None
 
 
-def quantile_residuals(
-    space: StateSpace,
-    params: Params,
-    var_names: Names | None,
-    method: Method | str,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> xr.Dataset:
-    """Return the normal score of each observation's mean probability, just before it is seen."""
-    whole = restored(space.snapshot)
-    point = UserParams(space).mean(params)
-    choices = [k for k, x in whole.observed.items() if whole.reads(x.dist) & {*space.latents}]
-    names = choices if var_names is None else names_in(var_names)
-    if unknown := [x for x in names if x not in choices]:
-        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(choices)}.")
+def observed_series(space: StateSpace, whole: Snapshot) -> list[str]:
+    """Return the observed variables that read a latent."""
+    return [k for k, x in whole.observed.items() if whole.reads(x.dist) & {*space.latents}]
 
+
+def normal_scores(
+    whole: Snapshot,
+    names: list[str],
+    predict: Callable[[ProbeRequest], Filtered],
+    rng: np.random.Generator,
+) -> tuple[dict[str, Array], str]:
+    """Return the normal score of each observation's mean probability, and the method's name.
+
+    `predict` gives the law of the probes that stand ahead of each observation.
+    """
     # A Gaussian observation is reported as its standard score, which is linear in the latents.
     scores = {name: standardised(whole.observed[name]) for name in names}
     normal = {name: x for name, x in scores.items() if x is not None}
@@ -161,11 +162,8 @@ def quantile_residuals(
     def mean_probability(name: str, values: Array) -> Array:
         return np.asarray((special.ndtr(values) if name in normal else values).mean(axis=-1))
 
-    with progress(progressbar, "Filtering") as advance:
-        wanted = ProbeRequest(ahead=ahead)
-        done = run_filter(space, whole, wanted, point, method, rng, advance, _KEPT_FOR_RESIDUALS)
-        found = statistics(done, mean_probability)
-
+    done = predict(ProbeRequest(ahead=ahead))
+    found = statistics(done, mean_probability)
     residuals = {}
     for name in names:
         if name in summed:
@@ -180,5 +178,29 @@ def quantile_residuals(
         else:
             residuals[name] = special.ndtri(np.clip(mean, _EDGE, 1 - _EDGE))
         residuals[name][~whole.observed[name].mask] = np.nan
-    attrs = {"method": done.method} | arviz_groups.times(space)
+    return residuals, done.method
+
+
+def one_step_residuals(
+    space: StateSpace,
+    point: Point,
+    var_names: Names | None,
+    method: Method | str,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> xr.Dataset:
+    """Return the normal score of each observation, given all earlier ones."""
+    whole = restored(space.snapshot)
+    choices = observed_series(space, whole)
+    names = choices if var_names is None else names_in(var_names)
+    if unknown := [x for x in names if x not in choices]:
+        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(choices)}.")
+    with progress(progressbar, "Filtering") as advance:
+
+        def predict(wanted: ProbeRequest) -> Filtered:
+            kept = _KEPT_FOR_RESIDUALS
+            return run_filter(space, whole, wanted, point, method, rng, advance, kept)
+
+        residuals, how = normal_scores(whole, names, predict, rng)
+    attrs = {"method": how, "kind": "one_step"} | arviz_groups.times(space)
     return arviz_groups.dataset(whole, residuals, {}, None, **attrs)

@@ -16,6 +16,7 @@ from ..._runtime.progress import progress
 from ..._types import Advance, Groups, Layout, Names, Params
 from ..diagnostics.checked_estimate import estimate
 from ..diagnostics.multimodality import check_modes
+from ..diagnostics.precision import check_noise_free
 from ..diagnostics.prior_conflict import check_starts
 from ..likelihood import auto_method, nested
 from ..likelihood.estimator import Estimator
@@ -131,6 +132,7 @@ class Fit:
         if not self.draws and not derived.names:
             if not space.inner:
                 check_modes(space, inputs)
+                check_noise_free(space, point)
             return estimates
         layout = Layout(1, self.draws)
         smoothed = smooth_at(space, self.method, point, layout, derived, rng, progressbar)

@@ -14,6 +14,7 @@ from ..._methods import Method
 from ..._recognition.general_space import rebuilt
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import restored
+from ..._recognition.model.noise_free import for_leaving_out
 from ..._recognition.partition import LOCK
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
@@ -47,7 +48,9 @@ def _whole_observations(space: StateSpace) -> StateSpace:
     """Return the model with its gaps in place, and with each vector of an MvNormal as one term."""
     with LOCK:
         snapshot = restored(space.snapshot)
-        observed = {name: x._replace(joint=True) for name, x in snapshot.observed.items()}
+        observed = {
+            name: for_leaving_out(x)._replace(joint=True) for name, x in snapshot.observed.items()
+        }
         return rebuilt(space, replace(snapshot, observed=observed))
 
 

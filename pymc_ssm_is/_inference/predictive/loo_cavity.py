@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._arrays import Array, Ints, Mask
 from ..._density.source import site_signals
-from ..._errors import ModelError
+from ..._errors import ModelError, listed, warn
 from ..._kernels.dispatch.columns import (
     CURVATURE,
     LOG_CORRECTION,
@@ -43,6 +43,8 @@ from .loo_draws import Cavities
 _ROUNDS = 4
 #: The cavity has this share of the posterior's precision, or else it is taken for flat.
 _FLAT = 1e-11
+#: At this share, rounding may change a log density by a thousandth.
+_ROUNDED = 1e-7
 #: An observation is an outlier if it moves its signals by this many sds of the cavity. The furthest
 #: so many are checked at one draw, and corrected if they are off by this much.
 _OUTLYING, _OUTLIERS, _OFF = 2.0, 50, 0.05
@@ -153,7 +155,9 @@ def summaries_at(space: StateSpace, draws: Draws, count: int) -> list[Array]:
         outcome = estimator.run(inputs[i], job, summary=WITH_CORRECTIONS)
         return estimator.checked(outcome, take_draws(draws, i)).summary
 
-    return threads.each(one, range(count))
+    summaries = threads.each(one, range(count))
+    _check_noise(space, summaries[0])
+    return summaries
 
 
 def cavities(space: StateSpace, summaries: list[Array]) -> Cavities:
@@ -162,6 +166,24 @@ def cavities(space: StateSpace, summaries: list[Array]) -> Cavities:
     means, covariances = zip(*(_cavity(x, q) for x in summaries), strict=True)
     order = np.argsort(space.term_order)
     return Cavities(np.array(means)[:, order], np.array(covariances)[:, order])
+
+
+def is_determined(space: StateSpace, summary: Array) -> Mask:
+    """Return whether each term's cavity is proper, with the terms as the batches number them."""
+    densities, _ = _from_summary(summary, space.program.density.signals)
+    return np.asarray(~np.isnan(densities))[np.argsort(space.term_order)]
+
+
+def _check_noise(space: StateSpace, summary: Array) -> None:
+    """Warn if the observations are so exact that their cavities are mostly rounding error."""
+    if not space.gaussian or space.is_general:
+        return
+    c = summary[:, CURVATURE]
+    if c.any() and np.median(1 - (c * summary[:, VARIANCE])[c > 0]) < _ROUNDED:
+        warn(
+            f"The noise of {listed(space.observed)} is too small to leave a value out in double "
+            "precision, so this result may be off. If there is none, write pm.DiracDelta."
+        )
 
 
 def by_cavity(space: StateSpace, draws: Draws, summaries: list[Array]) -> Draws:

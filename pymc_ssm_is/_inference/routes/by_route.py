@@ -13,7 +13,7 @@ from ..._recognition.precision_form import PrecisionForm
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import DerivedVariables, take_draws
 from ..diagnostics.multimodality import check_modes
-from ..diagnostics.precision import lack_of_precision
+from ..diagnostics.precision import check_noise_free, lack_of_precision
 from ..diagnostics.prior_conflict import check_start_rows, check_starts
 from ..likelihood.unconstrained import Unconstrained
 from ..mcmc import correction, pymc_sampler
@@ -52,6 +52,7 @@ def by_kalman(
     if message := lack_of_precision(space, last):
         warn(f"{message} These chains were kept from part of the posterior.")
     check_starts(target.space, last)
+    check_noise_free(target.space, last)
     if not target.is_plain_filter:
         check_modes(target.space, space.inputs_at(last))
     corrected = correction.with_paths(target, chains, derived, correct, rng, options)
@@ -73,9 +74,10 @@ def by_precision(
     reference = find_reference(objective, x)
     chains, corrected = with_good_weights(reference, derived, start, rng, options)
     check_start_rows(form, reference.inputs, reference.rule)
-    if not space.log_concave and kalman_is_bearable(space):
+    if kalman_is_bearable(space):
         last = {name: corrected.draws[name][-1] for name in space.hyperparameters}
         check_modes(space, space.inputs_at(last))
+        check_noise_free(space, last)
     return Sampled(chains, corrected, form.latents)
 
 

@@ -1,6 +1,7 @@
 """Full Bayes: take the cheapest route that works, and lay its draws out as a result."""
 
 import time
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pymc as pm
 
 from ..._errors import Declined, listed, warn
 from ..._methods import Method, is_auto
+from ..._ops.compiling import announcing
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.partition import Partition, joint_partition
 from ..._recognition.precision_form import PrecisionForm
@@ -135,7 +137,8 @@ def _by_form(
     if isinstance(form, GeneralSpace):
         return by_general(space, form, derived, starts, rng, options)
     try:
-        return by_precision(space, form, derived, starts[0], rng, options)
+        with nullcontext() if options.quiet else announcing():
+            return by_precision(space, form, derived, starts[0], rng, options)
     except Unsuited as error:
         raise Unsuited(f"the sparse precision did not serve, since {error}") from None
 

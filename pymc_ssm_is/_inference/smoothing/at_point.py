@@ -25,7 +25,7 @@ from ..._runtime.progress import progress
 from ..._types import Advance, Draws, Groups, Layout, Point
 from ..diagnostics import degeneracy
 from ..diagnostics.multimodality import check_modes
-from ..diagnostics.precision import check_recomputable
+from ..diagnostics.precision import check_noise_free, check_recomputable
 from ..likelihood import auto_method, nested
 from ..likelihood.estimator import Estimator
 from ..likelihood.failures import describe_point
@@ -138,6 +138,7 @@ class WeightedPaths:
         """Warn if these paths do not stand for the posterior."""
         if not self.estimator.is_plain_filter:
             check_modes(self.estimator.space, self.inputs)
+        check_noise_free(self.estimator.space, self.point)
         check_recomputable(self.estimator.space, self.point)
         if self._is_lost:
             evidence = "a few runs of the filter have all the weight, so the latents may be far off"

@@ -3,7 +3,6 @@
 It reads pickles of (module, name, signature) from its input, and writes a line whenever it is free.
 """
 
-import gc
 import importlib
 import pickle
 import sys
@@ -16,7 +15,6 @@ FREE = b"free\n"
 
 def _serve() -> None:
     """Compile what is asked for, until the input ends."""
-    gc.disable()  # the process is short-lived, and a tenth faster without it
     # Stand in for the package, whose own `__init__` would take seconds to import PyMC.
     folder = Path(__file__).parents[2]
     package = sys.modules[folder.name] = types.ModuleType(folder.name)

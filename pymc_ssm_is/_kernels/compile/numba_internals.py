@@ -11,7 +11,6 @@ usual way: the first use takes longer, and the results are the same.
 
 import contextlib
 import functools
-import gc
 import importlib
 import logging
 from collections.abc import Callable, Iterator
@@ -19,6 +18,8 @@ from contextvars import ContextVar
 from typing import Any
 
 import numba
+
+from .collector import paused_collector
 
 _log = logging.getLogger("pymc_ssm_is")
 
@@ -121,10 +122,7 @@ def on_compiling(callback: Callable[[], None]) -> Iterator[None]:
 
 @functools.cache
 def outermost_options() -> dict[str, object]:
-    """Return the options for `numba.njit` that announce a compilation and pause the collector.
-
-    The compiler makes millions of objects, and each collection would visit all of PyMC's too.
-    """
+    """Return the options for `numba.njit` that announce a compilation and pause the collector."""
     try:
         plain = importlib.import_module("numba.core.compiler").Compiler
     except (ImportError, AttributeError):
@@ -132,12 +130,7 @@ def outermost_options() -> dict[str, object]:
 
     def compile_extra(self: object, function: object) -> object:
         _ON_COMPILING.get()()
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with paused_collector():
             return plain.compile_extra(self, function)
-        finally:
-            if was_collecting:
-                gc.enable()
 
     return {"pipeline_class": type("Outermost", (plain,), {"compile_extra": compile_extra})}

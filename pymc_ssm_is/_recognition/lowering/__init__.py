@@ -7,6 +7,7 @@
 - `packing`: the flat tables.
 - `readout`: the way back, from the kernels' rows and shocks to the user's latents.
 - `student_t`: the terms that hold the densities of Student-t shocks.
+- `disturbances`: what is new in each value of a process.
 - `filter_probes`: terms without a density, through which a filter reports variables.
 - `initial_states`: which shocks start a latent, and when the data first read a diffuse one.
 - `checks`: of the data, and of recognition itself.

@@ -17,6 +17,7 @@ from ..latents.network import NODE
 from ..latents.tracer import Tracer
 from ..observations.terms import Source, TermBatch, read_terms
 from .clock import NO_TIME
+from .disturbances import disturbance
 from .variables import Variables, extreme
 
 
@@ -35,6 +36,8 @@ class ProbeRequest(NamedTuple):
     joint: bool = False
     #: By observed variable, tensors by label, whose elements are reported just before its own.
     ahead: Mapping[str, Mapping[str, Variable]] = {}
+    #: Variables of which only the disturbances are reported.
+    disturbances: Sequence[str] = ()
 
     def without(self, too_early: list[str]) -> "ProbeRequest":
         """Return the request without the variables that read later times, unless it is strict."""
@@ -98,6 +101,20 @@ def _variables(tracer: Tracer, wanted: ProbeRequest) -> Iterator[_Wanted]:
                 ) from None
 
 
+def _disturbances(tracer: Tracer, wanted: ProbeRequest) -> Iterator[_Wanted]:
+    """Yield the disturbances of variables that are affine in the latents, where they have any."""
+    snapshot = tracer.snapshot
+    for name in wanted.disturbances:
+        is_free = name in snapshot.free
+        var = snapshot.free[name].placeholder if is_free else snapshot.deterministics[name]
+        form = disturbance(tracer.network, tracer.form(var))
+        source = Source.of_tensor(name, var, form.shape)
+        at = np.unique(form.element)
+        batch = TermBatch(source, at, signal(0), [], [form.take(at)], [])
+        if at.size:
+            yield _Wanted(batch, batch, None)
+
+
 def no_residuals(name: str) -> ModelError:
     """Return the error for an observed variable without a distribution function."""
     return ModelError(
@@ -138,7 +155,11 @@ def add_probes(
     tracer: Tracer, wanted: ProbeRequest, given: list[TermBatch]
 ) -> tuple[list[TermBatch], list[ProbedBatch]]:
     """Return the probes, which are numbered after `given`, and how to read the variables."""
-    parts = [*_variables(tracer, wanted), *_ahead(tracer, wanted, given)]
+    parts = [
+        *_variables(tracer, wanted),
+        *_disturbances(tracer, wanted),
+        *_ahead(tracer, wanted, given),
+    ]
     moved = _first_moved(Variables.of(tracer.network))
     probes = []
     probed = []

@@ -3,6 +3,7 @@
 - `snapshot`: the copy, and what can be asked of it.
 - `take_snapshot`: how it is made from a `pm.Model`.
 - `missing`: observed variables with gaps, and with masks.
+- `noise_free`: the sd that stands in for none.
 - `logp`: the log density and the distribution function of an observed variable.
 - `labels`: the labels of dims, and those of a user's tables.
 - `time_checks`: whether the labels of time are in order and evenly spaced.

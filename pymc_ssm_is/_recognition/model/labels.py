@@ -91,6 +91,8 @@ def labelled(
     else:
         labels = list(values.axes) if isinstance(values, pd.Series | pd.DataFrame) else []
     try:
+        if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
+            raise TypeError("Dates would turn into counts of their unit.")
         if isinstance(values, pd.Series | pd.DataFrame):
             array = values.to_numpy(dtype=float, na_value=np.nan)
         elif isinstance(values, np.ma.MaskedArray):

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from ..._ops.covariance import psd_root
+from .noise_free import is_noise_free, least_noise
 from .snapshot import Observed
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
@@ -82,6 +83,11 @@ def as_value(x: Observed) -> Variable:
     return pt.constant(x.data, dtype=x.dist.dtype) if x.value is None else x.value
 
 
+def _noise_free_errors(x: Observed) -> Variable:
+    (signal,) = x.dist.owner.op.dist_params(x.dist.owner)
+    return (as_value(x) - signal) / least_noise(x)
+
+
 def log_density(x: Observed, by_pymc: bool = False) -> Variable:
     """Return the log density by element, which for an MvNormal is each given those before it."""
     op = x.dist.owner.op
@@ -90,6 +96,8 @@ def log_density(x: Observed, by_pymc: bool = False) -> Variable:
         gap, log_scale = whitened(x.dist, value, x.mask)
         logp = -log_scale - _HALF_LOG_2PI - 0.5 * gap**2
         logp = (logp * x.mask).sum(-1) if x.joint else logp
+    elif is_noise_free(x.dist) and not by_pymc:
+        logp = -np.log(least_noise(x)) - _HALF_LOG_2PI - 0.5 * _noise_free_errors(x) ** 2
     elif has_own_formula(x.dist) and not by_pymc:
         formula = _poisson if isinstance(op, pm.Poisson) else _negative_binomial
         logp = formula(value.astype("float64"), *op.dist_params(x.dist.owner))
@@ -123,6 +131,8 @@ def standardised(x: Observed) -> Variable | None:
     if isinstance(op, pm.MvNormal):
         standard, _ = whitened(x.dist, value, x.mask)
         return standard
+    if is_noise_free(x.dist):
+        return _noise_free_errors(x)
     if not isinstance(op, pm.Normal | pm.LogNormal):
         return None
     mean, sd = op.dist_params(x.dist.owner)

@@ -56,6 +56,8 @@ class Observed(NamedTuple):
     shown: Variable | None = None
     #: Whether each vector of an MvNormal is one term, and not each of its elements.
     joint: bool = False
+    #: Multiplies the sd that stands in for none; see `noise_free`.
+    noise_factor: float = 1.0
 
     @property
     def mask(self) -> Mask:
@@ -83,6 +85,8 @@ class Snapshot:
     sources: dict[SharedVariable, np.ndarray]
     #: The constants that stand for the lengths of dims.
     sizes: dict[Variable, str]
+    #: For each `pm.Data` that holds the times of a process, their dim.
+    times: dict[str, str] = field(default_factory=dict)
     #: Further inputs of the graph, by which one recognised model serves other data.
     given: dict[Variable, np.ndarray] = field(default_factory=dict)
     _labels: dict[int, tuple[object, pd.Index]] = field(default_factory=dict)

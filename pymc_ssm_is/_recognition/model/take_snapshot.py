@@ -27,7 +27,7 @@ from ..._arrays import Mask
 from ..._errors import Declined, ModelError
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
-from ..._hints import hints_of
+from ..._hints import dim_timed_by, hints_of
 from ..._processes.markov import is_markov
 from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
 from .snapshot import Free, InitialValue, Observed, Snapshot
@@ -272,4 +272,5 @@ def take_snapshot(model: pm.Model) -> Snapshot:
         evaluator=evaluator,
         sources=copier.sources,
         sizes={n: dim for dim, n in lengths.items()},
+        times={x.name: dim for x in model.data_vars if (dim := dim_timed_by(x))},
     )

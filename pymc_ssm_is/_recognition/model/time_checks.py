@@ -140,5 +140,7 @@ def check_future(snapshot: Snapshot, dim: str, future: pd.Index) -> None:
     labels = [*snapshot.labels(dim), *future]
     way_out = "Give every future label, in order."
     _check_order(dim, times, labels, way_out)
+    if dim in snapshot.times.values():
+        return
     if _is_even(past) and not _is_even(times) and not _reads_spacing(snapshot, _steps(past)):
         _warn_of_step(dim, times, labels, f"{way_out} Then select those that you want.")
