@@ -24,7 +24,6 @@ with pm.Model(coords={"month": data.index}) as model:
     pm.Poisson("killed", rate, observed=data["van_killed"], dims="month")
 
     print(ssm.describe())
-    print("\nThe first run compiles the kernels, which takes a minute or two.", flush=True)
     empirical = ssm.fit(random_seed=1)
     full = ssm.sample(chains=4, random_seed=1)
 

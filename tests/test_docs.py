@@ -18,7 +18,8 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-PREAMBLE, *ENTRIES = blocks("docs/models.md")
+CATALOGUE = ["docs/models.md", "docs/processes.md", "docs/general-form.md"]
+PREAMBLE, *ENTRIES = [block for page in CATALOGUE for block in blocks(page)]
 PAGES = ["README.md", *(f"docs/{x.name}" for x in sorted(ROOT.glob("docs/*.md")))]
 
 
@@ -31,7 +32,7 @@ def test_what_is_recognised(entry):
     assert np.isfinite(likelihood(space.initial_point(), 1).value)
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x) and x != "docs/models.md"])
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x) and x not in CATALOGUE])
 def test_page_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}

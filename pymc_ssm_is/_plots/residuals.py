@@ -17,8 +17,8 @@ _GUIDE: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
 _BOUND = 1.96
 #: Lags up to this one are shown, which takes in two years of months.
 _LAST_LAG = 24
-#: One in 400 standard normals is beyond this. So many of those get a label at most.
-_STRIKING, _MOST_LABELS = 3.0, 5
+#: One in 200 standard normals is beyond this. So many of those get a label at most.
+_STRIKING, _MOST_LABELS = 2.8, 5
 
 
 def _autocorrelation(ax: "Axes", z: np.ndarray) -> None:
