@@ -98,7 +98,9 @@ def _has_the_scale_of(median: np.ndarray, data: np.ndarray) -> bool:
 def _main_series(group: xr.Dataset, observed: Iterable[str]) -> list[str]:
     """Leave out the whole states of processes, the gaps, and what does not run along time."""
     skipped = {"log_predictive", *(f"{x}_state" for x in group)}
-    skipped |= {x.removesuffix("_observed") + end for x in observed for end in ("", "_unobserved")}
+    stems = {x.removesuffix("_observed") for x in observed}
+    # A process that is observed itself is the main series, with its gaps filled.
+    skipped |= {f"{x}_unobserved" for x in stems} | {x for x in stems if f"{x}_state" not in group}
     return [str(x) for x in group if x not in skipped and time_dim(group, group[x])]
 
 

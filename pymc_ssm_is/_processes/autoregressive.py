@@ -1,6 +1,7 @@
 """Stationary ARMA and vector autoregressions (Durbin and Koopman 2012, section 3.4)."""
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
@@ -69,6 +70,11 @@ def ARMA(
     ...     x = ssm.ARMA("x", ar=[0.5], ma=[0.3], sigma=0.1, shape=50)
     ...     y = pm.Poisson("y", pm.math.exp(x), observed=np.ones(50))
     """
+    if dims is None and shape is None and isinstance(observed, pd.DataFrame):
+        raise ModelError(
+            f"'{name}' has time as its last axis, and a table mostly has it first. Give it `dims` "
+            "or a `shape` of (series, time), and the table transposed to suit them."
+        )
     phi, theta, sd = _lags(ar), _lags(ma), as_float(sigma)
     axes = Axes(name, dims, _shape(dims, shape, observed), sd, *phi, *theta)
     if any(x.ndim >= len(axes.shape) and x.type.shape[-1:] != (1,) for x in (sd, *phi, *theta)):

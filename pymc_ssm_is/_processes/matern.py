@@ -18,7 +18,7 @@ from pytensor.graph import Variable
 
 from .._arrays import Array
 from .._errors import ModelError
-from .._hints import mark_as_times
+from .._hints import dim_timed_by, mark_as_times
 from .._types import Dims, TensorLike
 from .linear_gaussian import as_float
 from .registration import Axes, length_of, matrix, register
@@ -28,14 +28,28 @@ _LABELS = ["value", "slope", "curvature"]
 _DATES = ("datetime64", "datetime", "date", "string")
 
 
-def as_numbers(times: ArrayLike | pd.Index) -> Array:
-    """Return times as numbers, with dates counted in days from the first."""
+def _as_index(times: ArrayLike | pd.Index) -> pd.Index:
+    """Return times as an index of numbers, of durations or of dates."""
     index = pd.Index(times)
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if index.inferred_type in _DATES:
-        dates = pd.to_datetime(index, utc=True)
-        index = dates - dates[0]
+        return index.to_timestamp()
+    return pd.DatetimeIndex(index) if index.inferred_type in _DATES else index
+
+
+def as_numbers(times: ArrayLike | pd.Index, future: pd.Index | None = None) -> Array:
+    """Return times as numbers, with dates counted in days from the first, and any future ones."""
+    index = _as_index(times)
+    if future is not None:
+        later = _as_index(future)
+        if isinstance(index, pd.DatetimeIndex) and isinstance(later, pd.DatetimeIndex):
+            later = later.tz_localize(index.tz) if later.tz is None else later.tz_convert(index.tz)
+            if index.tz is None and _as_index(future).tz is not None:
+                raise TypeError("Only the future has a time zone.")
+        elif {index.dtype.kind, later.dtype.kind} & {"M", "m"} and type(index) is not type(later):
+            raise TypeError("The past and the future are of different kinds.")
+        index = index.append(later)
+    if isinstance(index, pd.DatetimeIndex):
+        index = index - index[0]
     if isinstance(index, pd.TimedeltaIndex):
         index = index / pd.Timedelta(days=1)
     return np.asarray(index.to_numpy(dtype=float, na_value=np.nan))
@@ -89,6 +103,15 @@ def _step_root(u: Variable, m: int) -> Variable:
     return matrix(root) * np.tri(m)
 
 
+def _default_dim(name: str, times: TensorLike) -> str:
+    """Return the dim of another process on the same times, or else a new name."""
+    numbers = _checked_numbers(name, times)
+    for data in pm.modelcontext(None).data_vars:
+        if (dim := dim_timed_by(data)) and np.array_equal(data.get_value(), numbers):
+            return dim
+    return f"{name}_time"
+
+
 def _held_times(name: str, times: TensorLike, dim: str) -> Variable:
     """Return the times as data of the model, along a dim that they label if nothing else does."""
     model = pm.modelcontext(None)
@@ -128,7 +151,8 @@ def Matern(
     nu : {0.5, 1.5, 2.5}
         The paths have nu - 0.5 derivatives.
     dims
-        Of the series, with time last. By default the times label a new dim, `f"{name}_time"`.
+        Of the series, with time last. By default the times label a new dim, `f"{name}_time"`,
+        which later processes on the same times share.
 
     Examples
     --------
@@ -144,7 +168,7 @@ def Matern(
         raise ModelError(f"`nu` of '{name}' must be 0.5, 1.5 or 2.5, not {nu!r}.")
     m = _STATES[nu]
     sd, length = pt.broadcast_arrays(as_float(sigma), as_float(length_scale))
-    named = convert_dims(dims) or (*[None] * sd.ndim, f"{name}_time")
+    named = convert_dims(dims) or (*[None] * sd.ndim, _default_dim(name, times))
     if sd.ndim >= len(named) or named[-1] is None:
         raise ModelError(
             f"'{name}' takes one `sigma` and `length_scale` per series. For a batch, give it dims "

@@ -78,6 +78,8 @@ def future_coords(
         if isinstance(old, pd.DatetimeIndex) and labels.inferred_type == "string":
             labels = pd.DatetimeIndex(labels, tz=old.tz)
         may_tie = dim in resizer.snapshot.times.values()
+        if may_tie and getattr(old, "tz", None) and getattr(labels, "tz", old.tz) is None:
+            labels = labels.tz_localize(old.tz)
         if old.is_unique and not may_tie and labels.isin(old).any():
             raise ModelError(f"`coords` repeats labels of '{dim}'. Give the future ones only.")
         coords[dim] = labels
@@ -99,12 +101,20 @@ def future_times(
             )
         if name in given or dim not in coords:
             continue
+        labels = snapshot.labels(dim)
         try:
-            numbers = as_numbers([*snapshot.labels(dim), *coords[dim]])
+            if not np.array_equal(as_numbers(labels), past):
+                continue
         except (TypeError, ValueError):  # the labels are mere names
             continue
-        if np.array_equal(numbers[: past.size], past):
-            found[name] = grow_data(resizer, name, numbers[past.size :])
+        try:
+            numbers = as_numbers(labels, coords[dim])
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"`coords` has {coords[dim][0]!r} for '{dim}', whose last time is {labels[-1]!r}. "
+                "Give times of that kind."
+            ) from None
+        found[name] = grow_data(resizer, name, numbers[past.size :])
     return found
 
 

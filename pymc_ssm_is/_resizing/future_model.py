@@ -242,7 +242,7 @@ def extend(
     dims = {dim for name in growing for dim in snapshot.dims.get(name, ()) if dim is not None}
     labels = future_coords(resizer, coords, dims | {*snapshot.times.values()})
     for dim in time_dims(snapshot, space.time_axes).keys() & coords.keys() & labels.keys():
-        check_future(snapshot, dim, labels[dim])
+        check_future(snapshot, space.time_axes, dim, labels[dim])
     given |= future_times(resizer, labels, given)
 
     values = {}

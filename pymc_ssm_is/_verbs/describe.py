@@ -53,7 +53,7 @@ def _observed(space: StateSpace, name: str) -> str:
     stem = snapshot.whole_name(name)
     gaps = 0 if stem is None else int(np.prod(snapshot.shape(f"{stem}_unobserved")))
     note = "" if as_read else "; reads no latent"
-    return f"{stem or name} ~ {family}: {count} observations, {gaps} gaps{note}"
+    return f"{stem or name} ~ {family}: {count} observations, {gaps} gap{'s' * (gaps != 1)}{note}"
 
 
 def _wrapped(name: str, why: str) -> str:

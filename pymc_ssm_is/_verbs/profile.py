@@ -58,7 +58,8 @@ def profile(
     Parameters
     ----------
     result : result or dict
-        Of `fit`. The search for the maximum of the likelihood starts from its estimates.
+        Of `fit`. The search for the maximum of the likelihood starts from its estimates. Its
+        `objective` and `method` do not carry over: priors play no part in a profile.
     var_name : str
         A hyperparameter, or an element as ArviZ labels it: `"sigma"`, `"beta[0]"`, `"rho[a, b]"`.
     level : float

@@ -15,6 +15,8 @@ from .._types import Names, Result
 #: The groups that can be laid out. By default, the first of these that a result has.
 _GROUPS = ("predictions", "posterior", "filtered", "smoothed", "fit")
 _SAMPLE_DIMS = ("chain", "draw")
+#: Equal draws have an sd below this share of their mean.
+_ROUNDING = 1e-12
 
 
 def _of_draws(draws: xr.DataArray, quantiles: dict[str, float]) -> dict[str, xr.DataArray]:
@@ -81,7 +83,8 @@ def to_frame(
     pandas.DataFrame
         With the columns `variable`, one for each dim, `mean`, `sd`, and one such as `q0.05` for
         each quantile. What a variable lacks is missing: a dim, or a quantile if it has no draws.
-        A hyperparameter of `fit` has its estimate and standard error.
+        A hyperparameter of `fit` has its estimate and standard error, and a function of those alone
+        has no sd.
 
     Examples
     --------
@@ -115,6 +118,15 @@ def to_frame(
             f"`var_names` must name variables of the group `{chosen}`, which has "
             f"{listed(variables)}. `group` chooses another."
         )
-    table = pd.concat([_rows(x, variables[x], levels) for x in names], ignore_index=True)
+    tables = {name: _rows(name, variables[name], levels) for name in names}
+    for name, rows in tables.items():
+        # So would a function of the estimates alone.
+        if (
+            estimates
+            and name not in estimates
+            and (rows["sd"] <= _ROUNDING * rows["mean"].abs()).all()
+        ):
+            rows[["sd", *levels]] = np.nan
+    table = pd.concat(tables.values(), ignore_index=True)
     statistics = ["mean", "sd", *levels]
     return table[[*table.columns.drop(statistics), *statistics]]

@@ -86,6 +86,36 @@ def test_dates_count_in_days(zone):
     np.testing.assert_allclose(ours, theirs.predictions["f"], atol=1e-6)
 
 
+def test_future_dates_are_read_as_the_past_ones():
+    days = pd.DatetimeIndex(["2024-01-01", "2024-01-02", "2024-01-09"])
+
+    def ahead(past, future):
+        with pm.Model():
+            f = ssm.Matern("f", past, 1, 1) + ssm.Matern("g", past, 1, 5, 1.5)
+            pm.Normal("y", f, 0.3, observed=Y[:3])
+            return ssm.forecast(coords={"f_time": future}, **QUIET).predictions["y"]
+
+    next_day = pd.DatetimeIndex(["2024-01-10"])
+    for past in (days.tz_localize("Asia/Tokyo"), days.strftime("%Y-%m-%d"), days.date):
+        np.testing.assert_allclose(ahead(past, next_day), ahead([0, 1, 8], [9]))
+    for future in ([9.0], next_day.tz_localize("UTC")):
+        with pytest.raises(ssm.ModelError, match="times of that kind"):
+            ahead(days, future)
+
+
+def test_a_process_beside_it_still_needs_even_times():
+    def model(times):
+        with pm.Model(coords={"t": times}) as model:
+            f = ssm.Matern("f", times, 1, 5, dims="t") + ssm.LocalLevel("level", 1, dims="t")
+            pm.Normal("y", f, 0.3, observed=Y[:5], dims="t")
+        return model
+
+    with pytest.warns(ssm.ReliabilityWarning, match="not evenly spaced"):
+        ssm.smooth(model=model([0, 1, 2, 7, 8]), draws=1, **QUIET)
+    with pytest.warns(ssm.ReliabilityWarning, match="not evenly spaced"):
+        ssm.forecast(coords={"t": [6, 100]}, model=model(range(5)), **QUIET)
+
+
 @pytest.mark.parametrize("dims", [None, ("site", "time")])
 def test_a_batch_is_its_series_one_by_one(dims):
     with pm.Model(coords={"site": ["a", "b"]}):

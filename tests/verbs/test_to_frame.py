@@ -49,6 +49,13 @@ def test_an_estimate_has_its_standard_error(draws):
     assert table["week"].dtype == "Int64"
 
 
+def test_a_function_of_the_estimates_has_no_sd():
+    with small() as model:
+        pm.Deterministic("variance", model["sigma"] ** 2)
+        table = ssm.to_frame(ssm.fit(**QUIET), "variance", [0.5])
+    assert table.iloc[0].isna().tolist() == [False, False, True, True]
+
+
 def test_a_filter_gives_the_quantiles_that_it_has():
     result = ssm.filter({"sigma": 0.2}, model=small(), **QUIET)
     table = ssm.to_frame(result, "rate")

@@ -25,7 +25,7 @@ def results():
 def test_layout(results):
     model, (fit, sample) = results[0], results[1].values()
     common = {"posterior", "importance", "observed_data", "constant_data"}
-    assert set(groups_of(fit)) == common | {"fit", "smoothed"}
+    assert set(groups_of(fit)) == common | {"fit", "fit_covariance", "smoothed"}
     assert set(groups_of(sample)) == common | {"sample_stats"}
     for result in (fit, sample):
         posterior = result.posterior

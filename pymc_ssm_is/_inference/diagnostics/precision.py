@@ -37,9 +37,9 @@ def lack_of_precision(space: StateSpace, point: Point) -> str | None:
         if space.program.run(inputs).status == SINGULAR:
             return (
                 f"Near {describe_point(point)}, the noise of {listed(space.observed)} is too small "
-                f"beside {listed(space.latents)} for double precision. If there is none, write "
-                "pm.DiracDelta, and start the sds near those of the data. Or raise the sd of that "
-                "noise to 1e-5 of theirs or more, which changes the answer by a negligible amount."
+                f"beside {listed(space.latents)} for double precision. Raise the sd of that noise "
+                "to 1e-5 of theirs or more, which changes the answer by a negligible amount. If "
+                "there is none, write pm.DiracDelta, and start their sds near those of the data."
             )
     return None
 
@@ -62,8 +62,9 @@ def check_noise_free(space: StateSpace, point: Point) -> None:
         if error > _NOTICEABLE_ERROR:
             warn(
                 f"At {describe_point(point)}, some values of '{batch.source.name}' all but follow "
-                f"from the others, so the log-likelihood is off by {error:.2g} or more. Give it "
-                "noise, as with pm.Normal, or give its processes more."
+                "from the others or from covariates, so the slight noise that stands in for none "
+                f"may put the log-likelihood off by {error:.2g}. Observe them with pm.Normal and "
+                "an sd of about 1e-4 of the steps of the processes. Tied times need true noise."
             )
 
 

@@ -94,9 +94,12 @@ def _filtered(
     """Return the outcome, from a summary by term or by site in the order of the schedule."""
     assert space.filtering is not None
     if efficiency * size < _TOO_FEW:
+        other = "guided" if method.startswith(("Bootstrap", "Auxiliary")) else "eis"
+        can_change = method != "Refitting" and (other == "guided" or space.has_gaussian_shocks)
+        way_out = f"Use more particles, or method='{other}'." if can_change else "Use ssm.smooth."
         warn(
             f"The filter's effective size fell to {efficiency * size:.1f}, so it is off around "
-            "that time. Use more particles, or method='guided'."
+            f"that time. {way_out}"
         )
     by_term = summary[:: len(summary) // space.term_order.size]
     summary = by_term[np.argsort(space.term_order)]

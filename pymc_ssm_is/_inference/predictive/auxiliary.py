@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import sparse
 
@@ -25,7 +26,8 @@ from ..._kernels.dispatch.columns import (
 from ..._recognition.build import build
 from ..._recognition.latents.selection import is_series
 from ..._recognition.lowering.combine import normal_points
-from ..._recognition.lowering.filter_probes import ProbedBatch, ProbeRequest
+from ..._recognition.lowering.filter_probes import ProbeRequest
+from ..._recognition.model.logp import given_the_rest
 from ..._recognition.model.missing import restored
 from ..._recognition.model.noise_free import for_leaving_out
 from ..._recognition.model.snapshot import Snapshot
@@ -108,13 +110,21 @@ class _Smoothed:
         gram = np.stack([products(x) for x in signals], axis=1)
         return np.asarray(np.linalg.pinv(gram) @ products(self.rows(probes))[..., None])[..., 0]
 
-    def standardised(self, probed: ProbedBatch) -> Array:
-        """Return the residuals for a batch of disturbances. Each row that they read is a shock."""
-        (terms,) = probed.terms
-        prior = self.rows(terms).power(2).sum(axis=1)
-        explained = prior - self.column(terms, VARIANCE)
-        is_known = explained > _LEAST_EXPLAINED * prior
-        return np.asarray(self.column(terms, MEAN) / np.sqrt(np.where(is_known, explained, np.nan)))
+    def standardised(self, prior_variance: float | None = None) -> dict[str, Array]:
+        """Return the residuals of probes that are disturbances.
+
+        Without a `prior_variance`, each row that they read is a shock.
+        """
+        assert self.space.filtering is not None
+        found: dict[str, Array] = {}
+        for probed in self.space.filtering.probed:
+            source, (terms,) = probed.batch.source, probed.terms
+            prior = prior_variance or self.rows(terms).power(2).sum(axis=1)
+            explained = prior - self.column(terms, VARIANCE)
+            sd = np.sqrt(np.where(explained > _LEAST_EXPLAINED * prior, explained, np.nan))
+            values = found.setdefault(source.name, np.full(source.data.shape, np.nan))
+            values.flat[probed.batch.at] = self.column(terms, MEAN) / sd
+        return found
 
 
 def _processes(space: StateSpace, whole: Snapshot) -> dict[str, str]:
@@ -132,13 +142,7 @@ def _of_processes(
     plain: StateSpace, whole: Snapshot, smoothed: _Smoothed, processes: dict[str, str]
 ) -> dict[str, Array]:
     """Return the residuals of the processes. A step stands at the time from which it leads on."""
-    assert smoothed.space.filtering is not None
-    found: dict[str, Array] = {}
-    for probed in smoothed.space.filtering.probed:
-        source = probed.batch.source
-        if probed.before is None:
-            values = found.setdefault(source.name, np.full(source.data.shape, np.nan))
-            values.flat[probed.batch.at] = smoothed.standardised(probed)
+    found = smoothed.standardised()
     for name, values in found.items():
         latent = processes[name]
         if is_series(whole.free[latent].dist) and latent in plain.time_axes:
@@ -186,8 +190,13 @@ def auxiliary_residuals(
 
     smooth = partial(_Smoothed, space, whole, point=point)
     found: dict[str, Array] = {}
-    if own := [x for x in names if x in observed]:
+    vectors = [x for x in observed if isinstance(whole.observed[x].dist.owner.op, pm.MvNormal)]
+    if own := [x for x in names if x in observed and x not in vectors]:
         found, _ = normal_scores(whole, own, lambda wanted: smooth(wanted).left_out(), rng)
+    # The terms of an MvNormal are each given the elements before it only, so it takes the formula.
+    if own := [x for x in names if x in vectors]:
+        scores = {name: {name: given_the_rest(whole.observed[name])} for name in own}
+        found |= smooth(ProbeRequest(ahead=scores)).standardised(prior_variance=1.0)
     if own := [x for x in names if x in processes]:
         steps = _of_processes(space, whole, smooth(ProbeRequest(disturbances=own)), processes)
         found |= _without_repeats(steps, processes) if var_names is None else steps

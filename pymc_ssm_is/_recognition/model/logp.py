@@ -57,17 +57,34 @@ def root_among_seen(dist: Variable, seen: np.ndarray) -> Variable:
     return psd_root(cov)
 
 
+def _whitening(dist: Variable, seen: np.ndarray) -> Variable:
+    """Return the inverse of `root_among_seen`."""
+    identity = np.eye(seen.shape[-1])
+    whiten = pt.linalg.solve_triangular(root_among_seen(dist, seen), identity, lower=True, b_ndim=2)
+    return whiten * np.tri(len(identity))
+
+
+def _times_errors(matrix: Variable, dist: Variable, value: Variable, seen: np.ndarray) -> Variable:
+    mean, _ = dist.owner.op.dist_params(dist.owner)
+    return (matrix * ((value - mean) * seen)[..., None, :]).sum(-1)
+
+
 def whitened(dist: Variable, value: Variable, seen: np.ndarray) -> tuple[Variable, Variable]:
     """Return a multivariate normal's elements as independent standard ones, and their log scales.
 
     Each is taken given the seen ones before it. It then reads one signal, however long the vector.
     """
-    mean, _ = dist.owner.op.dist_params(dist.owner)
-    identity = np.eye(seen.shape[-1])
-    whiten = pt.linalg.solve_triangular(root_among_seen(dist, seen), identity, lower=True, b_ndim=2)
-    whiten *= np.tri(len(identity))
-    gap = (whiten * ((value - mean) * seen)[..., None, :]).sum(-1)
-    return gap, -pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1))
+    whiten = _whitening(dist, seen)
+    log_scale = -pt.log(pt.diagonal(whiten, axis1=-2, axis2=-1))
+    return _times_errors(whiten, dist, value, seen), log_scale
+
+
+def given_the_rest(x: Observed) -> Variable:
+    """Return the standard score of each element of an MvNormal, given the rest of its vector."""
+    whiten = _whitening(x.dist, x.mask)
+    precision = whiten.mT @ whiten
+    scale = pt.sqrt(pt.diagonal(precision, axis1=-2, axis2=-1))
+    return _times_errors(precision / scale[..., None], x.dist, as_value(x), x.mask)
 
 
 def has_latent_covariance(dist: Variable, is_latent: Callable[[Variable], bool]) -> bool:

@@ -53,7 +53,8 @@ def _steps(times: pd.Index) -> np.ndarray:
 
 def _reads_spacing(snapshot: Snapshot, steps: np.ndarray) -> bool:
     """Return whether the model has an array with a value per step, or one that follows them."""
-    for root in graph_inputs(snapshot.distributions):
+    held_times = {snapshot.data[name] for name in snapshot.times}
+    for root in set(graph_inputs(snapshot.distributions)) - held_times:
         if not isinstance(root, Constant) and root not in snapshot.given:
             continue
         array = np.asarray(root.data if isinstance(root, Constant) else snapshot.given[root])
@@ -102,6 +103,13 @@ def time_dims(snapshot: Snapshot, time_axes: dict[str, int]) -> dict[str, str]:
     return {dim: name for dim, name in dims.items() if snapshot.coords.get(dim) is not None}
 
 
+def _counts_labels(snapshot: Snapshot, time_axes: dict[str, int], dim: str) -> bool:
+    """Return whether some latent along a dim takes a step for each label, and reads no times."""
+    held_times = {snapshot.data[name] for name in snapshot.times}
+    along = [name for name, axis in time_axes.items() if snapshot.dim_name(name, axis) == dim]
+    return any(held_times.isdisjoint(graph_inputs([snapshot.free[x].dist])) for x in along)
+
+
 def _warn_of_dates_elsewhere(snapshot: Snapshot, name: str, dim: str) -> None:
     """Warn if a latent's time has mere names for labels, while another of its dims has dates."""
     for other in snapshot.dims[name]:
@@ -124,7 +132,9 @@ def check_time(snapshot: Snapshot, time_axes: dict[str, int]) -> None:
             _warn_of_dates_elsewhere(snapshot, name, dim)
             continue
         _check_order(dim, times, labels, "Sort the data, as with sort_index().")
-        if not _is_even(times) and not _reads_spacing(snapshot, _steps(times)):
+        if _is_even(times) or not _counts_labels(snapshot, time_axes, dim):
+            continue
+        if not _reads_spacing(snapshot, _steps(times)):
             way_out = (
                 "Give each time one row, with NaN where it has no value, as asfreq() does. Or give "
                 "the process an sd for each step, or label time by its position."
@@ -132,7 +142,7 @@ def check_time(snapshot: Snapshot, time_axes: dict[str, int]) -> None:
             _warn_of_step(dim, times, labels, way_out)
 
 
-def check_future(snapshot: Snapshot, dim: str, future: pd.Index) -> None:
+def check_future(snapshot: Snapshot, time_axes: dict[str, int], dim: str, future: pd.Index) -> None:
     """Check that the labels that a user gives for a forecast are the next steps."""
     past, later = as_times(snapshot.labels(dim)), as_times(future)
     if past is None or later is None or (times := as_times(past.append(later))) is None:
@@ -140,7 +150,7 @@ def check_future(snapshot: Snapshot, dim: str, future: pd.Index) -> None:
     labels = [*snapshot.labels(dim), *future]
     way_out = "Give every future label, in order."
     _check_order(dim, times, labels, way_out)
-    if dim in snapshot.times.values():
+    if not _counts_labels(snapshot, time_axes, dim):
         return
     if _is_even(past) and not _is_even(times) and not _reads_spacing(snapshot, _steps(past)):
         _warn_of_step(dim, times, labels, f"{way_out} Then select those that you want.")

@@ -5,6 +5,7 @@ import numpy as np
 from ..._density.expression import ZERO, Expr, ordered
 from ..._errors import ModelError
 from ..._kernels.dispatch.roles import LINK
+from ..._processes.markov import is_markov
 from ..latents.forms import numbered
 from ..latents.tracer import Tracer
 from ..model.gap_laws import log_prior
@@ -33,8 +34,6 @@ def _links_of(tracer: Tracer, name: str) -> list[TermBatch]:
     """Return the terms of one process, from its second time on. PyMC has time as the last axis."""
     (density,) = tracer.evaluator.rebuild([log_prior(tracer.snapshot, name)], {})
     shape = tracer.evaluator.shape(density)
-    if not shape or shape[-1] not in tracer.snapshot.shape(name)[-2:]:
-        raise NotImplementedError("The density is one sum over time.")
     batches = read_terms(
         tracer, Source.of_tensor(name, density, shape), numbered(shape)[..., 1:].ravel()
     )
@@ -47,7 +46,10 @@ def links(tracer: Tracer) -> list[TermBatch]:
     free = tracer.snapshot.free
     names = dict.fromkeys(x.source.name for x in tracer.transitions)
     real = [x for x in tracer.transitions if "float" in free[x.source.name].placeholder.dtype]
-    if not names or any(_may_have_atoms(x.transition) for x in real) or _has_latent_start(tracer):
+    # Other processes have one density for all times, and a lengthened one is a bare scan.
+    if not names or not all(is_markov(free[x].dist.owner.op) for x in names):
+        return []
+    if any(_may_have_atoms(x.transition) for x in real) or _has_latent_start(tracer):
         return []
     try:
         found = [batch for name in names for batch in _links_of(tracer, name)]

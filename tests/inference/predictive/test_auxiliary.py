@@ -100,6 +100,22 @@ def test_other_families_have_the_score_of_each_value_given_the_others(family):
     assert ours.argmax() == 12
 
 
+def test_each_element_of_a_vector_is_given_the_rest_of_it():
+    noise = np.array([[1.0, 0.9, 0.2], [0.9, 2.0, 0.0], [0.2, 0.0, 0.5]])
+    y = np.random.default_rng(0).normal(size=(12, 3))
+    y[4, 1] = y[7] = np.nan
+    with pm.Model():
+        pm.MvNormal("y", walk("x", 0.3, shape=(3, 12)).T, noise, observed=y)
+        ours = auxiliary()["y"].to_numpy().ravel()
+    steps = oracle.walk(12, 0.3).loading
+    seen = ~np.isnan(y).ravel()
+    covariance = np.kron(steps @ steps.T, np.eye(3)) + np.kron(np.eye(12), noise)
+    precision = np.linalg.inv(covariance[seen][:, seen])
+    expected = precision @ y.ravel()[seen] / np.sqrt(precision.diagonal())
+    np.testing.assert_allclose(ours[seen], expected, atol=1e-8)
+    assert np.isnan(ours[~seen]).all()
+
+
 def test_terms_with_two_signals_are_standard_normal():
     rng = np.random.default_rng(0)
     x, h = (0.1 * rng.normal(size=400).cumsum() for _ in range(2))

@@ -131,6 +131,15 @@ def test_each_data_set_has_its_own_scale():
     assert first == pytest.approx(second, abs=1e-4)
 
 
+def test_a_table_must_say_where_its_time_is():
+    with pm.Model(), pytest.raises(ssm.ModelError, match="time as its last axis"):
+        ssm.ARMA("x", [0.5], observed=ssm.datasets.nile())
+
+
+def test_the_gaps_can_be_plotted():
+    assert ssm.plot_states(ssm.smooth(POINT, model=arma(), **QUIET)).get_title() == "x"
+
+
 def test_data_without_a_density_are_warned_of():
     with pm.Model():
         pm.DiracDelta("y", ssm.Matern("f", [0, 1, 1, 2], 1, 1), observed=[0.1, 0.5, 0.5, 0.2])
