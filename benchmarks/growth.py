@@ -1,5 +1,6 @@
 """How the cost grows with the data, what a new process pays, and many series at once."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -116,6 +117,7 @@ def cold_and_warm(code):
 
 
 def start():
+    compileall.compile_dir(ssm.__path__[0], quiet=1)  # as pip has for all other packages
     pairs = np.array([[cold_and_warm(x) for x in (OUR_VAN, PLAIN_VAN)] for _ in range(3)])
     header("From a new process, van", "`ssm.sample`, s", "`pm.sample`, s", "ratio")
     for label, (ours, theirs) in zip(("empty caches", "warm caches"), pairs.T, strict=True):
