@@ -148,7 +148,7 @@ class StateSpace(Partition):
         offsets = np.bincount(sites.element[~reads_row], values[~reads_row], sites.size)
         entries = (sites.element[reads_row], plan.place[sites.variable[reads_row]])
         shape = (sites.size, self.packed.program.total.rows)
-        return sparse.csr_array((values[reads_row], entries), shape), offsets
+        return sparse.csr_array((values[reads_row], entries), shape), offsets.astype(float)
 
     def kalman_job(self) -> Job:
         return self.program.laplace._replace(driver=Driver.KALMAN, site_table=self.site_table())
