@@ -26,7 +26,7 @@ from .._kernels.general import evaluate as general
 from .._kernels.importance import cross_entropy, eis_general, eis_scalar, sampler, student_t
 from .._kernels.numerics import incomplete, special
 from .._kernels.smoother import dense, scalar, simulation, sparse
-from .compiling import Kernel, compile_all
+from .compiling import Kernel, compile_all, require_compiler
 from .job import Driver, Passes, Sampler
 
 _DRIVERS = {
@@ -55,11 +55,7 @@ _PASSES = ("factor", "factor_rev", "variance_rev", "variance", "backward", "forw
 @functools.cache
 def _compile_density(density: Density) -> Dispatcher:
     """Return the generated source as a kernel, cached on disk where PyTensor caches its own."""
-    if numba.config.DISABLE_JIT:
-        raise RuntimeError(
-            "NUMBA_DISABLE_JIT is set, but the kernels of pymc-ssm-is run only when compiled. "
-            "Unset it."
-        )
+    require_compiler()
     key = jit.digest(density.source, jit.DIGEST)
     name = f"density_{key}"  # Numba makes the symbol from it
     source = density.source.replace("def density(", f"def {name}(")

@@ -28,6 +28,14 @@ from .._types import Advance
 _LOG = logging.getLogger("pymc.ssm_is")
 
 
+def require_compiler() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but the kernels of pymc-ssm-is run only when compiled. "
+            "Unset it."
+        )
+
+
 def _announce() -> None:
     _LOG.info("Compiling kernels for their first use. They are kept on disk for the next.")
 
@@ -135,6 +143,7 @@ class _Batch(contextlib.ExitStack):
 
 def compile_all(kernels: Sequence[Kernel], progressbar: bool = False) -> None:
     """Load or compile these kernels. The work is shared best if the largest come first."""
+    require_compiler()
     missing = [x for x in kernels if not x.is_loaded]
     with _Batch(missing, progressbar) as batch:
         batch.work()
