@@ -103,19 +103,17 @@ def _step_root(u: Variable, m: int) -> Variable:
     return matrix(root) * np.tri(m)
 
 
-def _default_dim(name: str, times: TensorLike) -> str:
+def _default_dim(name: str, numbers: Array) -> str:
     """Return the dim of another process on the same times, or else a new name."""
-    numbers = _checked_numbers(name, times)
     for data in pm.modelcontext(None).data_vars:
         if (dim := dim_timed_by(data)) and np.array_equal(data.get_value(), numbers):
             return dim
     return f"{name}_time"
 
 
-def _held_times(name: str, times: TensorLike, dim: str) -> Variable:
+def _held_times(name: str, times: TensorLike, numbers: Array, dim: str) -> Variable:
     """Return the times as data of the model, along a dim that they label if nothing else does."""
     model = pm.modelcontext(None)
-    numbers = _checked_numbers(name, times)
     if dim not in model.coords:
         model.add_coord(dim, numbers if isinstance(times, Variable) else pd.Index(times))
     if (length := int(model.dim_lengths[dim].eval())) != numbers.size:
@@ -167,14 +165,15 @@ def Matern(
     if nu not in _STATES:
         raise ModelError(f"`nu` of '{name}' must be 0.5, 1.5 or 2.5, not {nu!r}.")
     m = _STATES[nu]
+    numbers = _checked_numbers(name, times)
     sd, length = pt.broadcast_arrays(as_float(sigma), as_float(length_scale))
-    named = convert_dims(dims) or (*[None] * sd.ndim, _default_dim(name, times))
+    named = convert_dims(dims) or (*[None] * sd.ndim, _default_dim(name, numbers))
     if sd.ndim >= len(named) or named[-1] is None:
         raise ModelError(
             f"'{name}' takes one `sigma` and `length_scale` per series. For a batch, give it dims "
             "with the series first and time last."
         )
-    held = _held_times(name, times, named[-1])
+    held = _held_times(name, times, numbers, named[-1])
     if None in named:
         batch = [length_of(sd, axis) for axis in range(sd.ndim)]
         axes = Axes(name, None, (*batch, held.shape[0]))

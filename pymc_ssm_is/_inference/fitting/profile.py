@@ -89,7 +89,10 @@ class _Profile:
         return None
 
     def beside(self, last: _Point, step: float) -> _Point:
-        """Return the point for the value that the element has after this step of the pivot."""
+        """Return the next point of the profile: fix the element, and maximise over the others.
+
+        It is fixed at the value that this step of the pivot gives it.
+        """
         found, pivot = self._found, self.pivot
         start = along(last.x, pivot, step)
         value = self.element(start)
@@ -99,6 +102,7 @@ class _Profile:
             return self._solved(x, value) if self._reads_others else (x, np.eye(x.size)[pivot])
 
         def f(others: Array) -> tuple[float, Array]:
+            """Return the log-likelihood, and its gradient as the pivot follows the others."""
             if (solved := whole(others)) is None:
                 return -np.inf, np.zeros(others.size)
             x, slopes = solved

@@ -60,8 +60,8 @@ class _Smoothed:
         self.table = space.program.coefficients(inputs)
         draws = {name: x[None] for name, x in point.items()}
         (self._by_site,) = loo_cavity.summaries_at(space, draws, 1)
-        self._width = len(self._by_site) // space.term_order.size
-        self._first_site = self._width * np.argsort(space.term_order)
+        width = len(self._by_site) // space.term_order.size
+        self._first_site = width * np.argsort(space.term_order)
         self.loadings, _ = space.loadings(self.table)
 
     def column(self, terms: Ints, column: int, signal: int = 0) -> Array:
@@ -71,12 +71,16 @@ class _Smoothed:
         return self.loadings[self._first_site[terms] + signal]
 
     def left_out(self) -> Filtered:
-        """Return the probes ahead of each observation, given all the others, as a filter would."""
+        """Return each observation's leave-one-out prediction, laid out as a filter's would be.
+
+        The law of its signals is their cavity, and its probes are linear in those signals.
+        """
         space = self.space
         assert space.filtering is not None
         q = space.program.density.signals
         is_exact = space.gaussian and q == 1
         cavities = loo_cavity.cavities(space, [self._by_site])
+        (roots,) = cavities.roots()
         width = KALMAN_SUMMARY_WIDTH if is_exact else FIRST_VALUE + _POINTS
         summary = np.full((space.term_order.size, width), np.nan)
         is_determined = loo_cavity.is_determined(space, self._by_site)
@@ -84,12 +88,10 @@ class _Smoothed:
         for probed in ahead:
             data = np.asarray(probed.before)
             means = np.transpose([self.column(data, MEAN, a) for a in range(q)])
-            variances, axes = np.linalg.eigh(cavities.covariance[0, data])
-            root = axes * np.sqrt(np.maximum(variances, 0))[:, None]
             for terms in probed.terms:
                 slopes = self._slopes(terms, data, q)
                 mean = self.column(terms, MEAN) + (slopes * (cavities.mean[0, data] - means)).sum(1)
-                spread = (slopes[:, None] @ root)[:, 0]
+                spread = (slopes[:, None] @ roots[data])[:, 0]
                 if is_exact:
                     summary[terms, PREDICTED_MEAN] = mean
                     summary[terms, PREDICTED_VARIANCE] = spread[:, 0] ** 2
@@ -158,12 +160,11 @@ def _without_repeats(found: dict[str, Array], processes: dict[str, str]) -> dict
     for name, latent in processes.items():
         if name != latent and name in found and latent in found:
             series, state = abs(found[name]), abs(found[latent])
-            # A vector series is the first part of its state.
-            mirrored = state[..., : series.shape[-1]] if series.ndim == state.ndim else state
-            is_same = np.isclose(
-                mirrored, series if series.ndim == state.ndim else series[..., None]
-            )
-            if (is_same | np.isnan(mirrored)).all():
+            if series.ndim < state.ndim:
+                series = series[..., None]
+            else:  # a vector series is the first part of its state
+                state = state[..., : series.shape[-1]]
+            if (np.isclose(state, series) | np.isnan(state)).all():
                 dropped.add(latent)
     return {name: x for name, x in found.items() if name not in dropped}
 

@@ -30,12 +30,15 @@ class Cavities(NamedTuple):
     mean: Array  # (draws, terms, signals)
     covariance: Array  # (draws, terms, signals, signals)
 
+    def roots(self) -> Array:
+        """Return a root of each covariance, which may be singular."""
+        variances, axes = np.linalg.eigh(self.covariance)
+        return np.asarray(axes * np.sqrt(np.maximum(variances, 0))[..., None, :])
+
     def draw(self, rows: Ints, rng: np.random.Generator) -> Array:
         """Return signals (rows, terms, signals) from the laws of these draws."""
-        variances, axes = np.linalg.eigh(self.covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
         noise = rng.standard_normal((rows.size, *self.mean.shape[1:], 1))
-        return np.asarray(self.mean[rows] + (root[rows] @ noise)[..., 0])
+        return np.asarray(self.mean[rows] + (self.roots()[rows] @ noise)[..., 0])
 
 
 class _Override(NamedTuple):
