@@ -8,8 +8,8 @@ from ._kernels.compile.collector import paused_collector as _paused_collector
 
 with _paused_collector():  # a sixth of the time to import Numba, ArviZ and SciPy
     from . import datasets, epi
+    from ._engines.interface.estimate import Estimate
     from ._errors import ModelError, ReliabilityWarning
-    from ._inference.diagnostics.checked_estimate import Estimate
     from ._methods import EIS, Auxiliary, Bootstrap, CrossEntropy, Guided, Laplace, Twisted
     from ._plots.bands import plot_forecast, plot_states
     from ._plots.profile import plot_profile

@@ -3,11 +3,13 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+
+import numpy as np
 
 #: A list of more names than the first number shows the second number of them at each end.
 _MOST_NAMES, _SHOWN = 24, 4
@@ -38,6 +40,10 @@ class Declined(ModelError):
     def __init__(self, message: str, culprits: Iterable[str] = ()) -> None:
         super().__init__(message)
         self.culprits = frozenset(culprits)
+
+
+class Unsuited(Declined):
+    """An engine's approximation does not serve this model. The message is a clause that says why."""
 
 
 class ReliabilityWarning(UserWarning):
@@ -88,3 +94,15 @@ def listed(names: Iterable[str]) -> str:
     if len(quoted) > _MOST_NAMES:
         quoted[_SHOWN:-_SHOWN] = ["..."]
     return ", ".join(quoted)
+
+
+def describe_point(point: Mapping[str, np.ndarray]) -> str:
+    """Return the hyperparameters as a message shows them."""
+    values = (np.array2string(np.asarray(x), precision=4, threshold=6) for x in point.values())
+    return ", ".join(f"{name} = {x}" for name, x in zip(point, values, strict=True)) or "this point"
+
+
+def at_initial_point(cause: ModelError | str) -> ModelError:
+    """Return the error for a search or a chain that cannot even start."""
+    kind = Declined if isinstance(cause, Declined) else ModelError
+    return kind(f"{cause} This is the initial point; `initvals` gives another.")

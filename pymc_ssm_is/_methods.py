@@ -217,6 +217,8 @@ class Twisted(ParticleMethod):
 
 
 Method = Laplace | EIS | CrossEntropy | ParticleMethod
+#: The filters that do without the mode of the latents.
+PLAIN_FILTERS = (Bootstrap, Guided, Auxiliary)
 _BY_NAME: dict[str, type[Method]] = {"laplace": Laplace, "eis": EIS, "ce": CrossEntropy}
 _BY_NAME |= {x.__name__.lower(): x for x in (Twisted, Bootstrap, Guided, Auxiliary)}
 

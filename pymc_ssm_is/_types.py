@@ -9,12 +9,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
+from ._arrays import Array
+
 #: One value of each variable, by name and on its natural scale.
 Point: TypeAlias = dict[str, np.ndarray]
 #: Many values of each variable, by name. The first axis runs over the draws, chain after chain.
 Draws: TypeAlias = dict[str, np.ndarray]
 #: The groups of a result by name, such as "posterior".
 Groups: TypeAlias = dict[str, xr.Dataset]
+#: Returns a value and its gradient.
+Function: TypeAlias = Callable[[Array], tuple[float, Array]]
 #: Moves a progress bar on by a count.
 Advance: TypeAlias = Callable[[int], None]
 Shape: TypeAlias = tuple[int, ...]

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_ssm_is._inference.precision.reference import _at_points
+from pymc_ssm_is._engines.sparse.reference import _at_points
 from pymc_ssm_is._ops.precision_program import Workspace
 from pymc_ssm_is._recognition.precision_form import precision_form
 from pymc_ssm_is._recognition.recognise import recognise

@@ -14,15 +14,13 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
+from .._engines.planning.planner import Planner
 from .._errors import ModelError, listed, warn
 from .._hints import Recipe
-from .._recognition.general_space import rebuilt
 from .._recognition.model.missing import restored
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_time
 from .._recognition.partition import LOCK
-from .._recognition.recognise import internal_form, recognise
-from .._recognition.state_space import StateSpace
 from .._resizing.data_sets import DataSet, read
 from .._resizing.future_model import extend
 from .._resizing.other_data import refilled, with_data
@@ -32,8 +30,7 @@ from .._runtime.executors import Executor, run_all
 from .._runtime.seeds import generator, seeds
 from .._types import Groups, Names, Result
 from .fitting.empirical_bayes import Fit
-from .predictive.future_draws import predict, starting_draws
-from .smoothing.forms import for_fitting, for_method
+from .predictive.future_draws import forecast_form, predict
 
 #: One data set as a user gives it: values by the name of a variable.
 Values: TypeAlias = Mapping[str, ArrayLike]
@@ -44,7 +41,7 @@ _TEMPLATES = 16
 
 
 def _forecast(
-    space: StateSpace,
+    planner: Planner,
     snapshot: Snapshot,
     fit: Fit,
     steps: int,
@@ -53,32 +50,33 @@ def _forecast(
     rng: np.random.Generator,
 ) -> Groups:
     """Return the groups of a forecast that continues the paths in those of a fit."""
-    given, layout = starting_draws(space, arviz_groups.stamped(groups), None)
+    space, task = forecast_form(planner, fit.method, arviz_groups.stamped(groups))
     names = None if fit.var_names is None else names_in(fit.var_names)
     with LOCK:
         extension = extend(space, snapshot, steps, {}, future, names)
-    return predict(space, extension, fit.method, given, layout, rng)
+    return predict(planner, space, task, extension, None, rng)
 
 
 class Fitter:
     """The task of fitting one data set, and perhaps forecasting it; see `_runtime.executors`."""
 
-    def __init__(self, model: pm.Model, latents: list[str], fit: Fit, steps: int) -> None:
+    def __init__(self, model: pm.Model, latents: list[str] | None, fit: Fit, steps: int) -> None:
         self.arguments: tuple[object, ...] = (model, latents, fit, steps)
-        self._latents = latents
         self._fit = fit
         self._steps = steps
-        self._form = for_method(internal_form(model, latents), fit.method)
-        self._snapshot = restored(self._form.snapshot)
+        self._planner = Planner.of(model, latents, warns=False)
+        form = fit.plan(self._planner).first.form
+        self._latents = [x for x in form.latents if x not in form.effects]
+        self._snapshot = restored(form.snapshot)
         #: With the data as inputs, or None where they cannot be, as an index cannot.
-        self._templates: dict[Hashable, StateSpace | None] = {}
+        self._templates: dict[Hashable, Planner | None] = {}
 
-    def _build(self, data: DataSet, as_inputs: bool) -> StateSpace:
+    def _build(self, data: DataSet, as_inputs: bool) -> Planner:
         with LOCK:
             snapshot = with_data(self._snapshot, self._latents, data, as_inputs)
-            return rebuilt(self._form, snapshot)
+            return self._planner.rebuilt(snapshot)
 
-    def _space(self, data: DataSet) -> StateSpace:
+    def _on(self, data: DataSet) -> Planner:
         """Return the model on these data, from the template for their shapes if there is one."""
         shapes = data.shapes
         with LOCK:
@@ -89,30 +87,31 @@ class Fitter:
                 try:
                     self._templates[shapes] = self._build(data, as_inputs=True)
                 except ModelError:
-                    space = self._build(data, as_inputs=False)  # raises if the data were at fault
+                    planner = self._build(data, as_inputs=False)  # raises if the data were at fault
                     self._templates[shapes] = None
-                    return space
+                    return planner
             template = self._templates[shapes]
         if template is None:
             return self._build(data, as_inputs=False)
-        return template.on(refilled(template.snapshot, self._snapshot, data))
+        return template.on(refilled(template.form.snapshot, self._snapshot, data))
 
     def __call__(self, item: tuple[Values, int]) -> Result:
         """Return the result for one data set and seed."""
         values, seed = item
         rng = generator(seed)
         data = read(self._snapshot, values, self._steps)
-        space = self._space(data)
+        planner = self._on(data)
+        space = planner.form
         check_time(space.snapshot, space.time_axes)
         try:
-            groups = self._fit(space, rng)
+            groups = self._fit(planner, self._fit.plan(planner), rng)
         except ModelError:
             self._build(data, as_inputs=False)  # whose checks name a value that is at fault
             raise
         if self._steps:
             with LOCK:
                 snapshot = with_data(self._snapshot, self._latents, data, as_inputs=False)
-            groups |= _forecast(space, snapshot, self._fit, self._steps, data.future, groups, rng)
+            groups |= _forecast(planner, snapshot, self._fit, self._steps, data.future, groups, rng)
         return arviz_groups.assemble(space.snapshot, groups)
 
 
@@ -146,13 +145,12 @@ class Rebuilder:
             k: pd.Series(x) if isinstance(x, list | np.ndarray) else x for k, x in values.items()
         }
         with LOCK:
-            space = for_fitting(
-                recognise(self._recipe.build(**tables), self._latents), self._fit.method
-            )
-        groups = self._fit(space, rng)
+            planner = Planner.of(self._recipe.build(**tables), self._latents)
+        space = planner.form
+        groups = self._fit(planner, self._fit.plan(planner), rng)
         if self._steps:
             groups |= _forecast(
-                space, restored(space.snapshot), self._fit, self._steps, {}, groups, rng
+                planner, restored(space.snapshot), self._fit, self._steps, {}, groups, rng
             )
         return arviz_groups.assemble(space.snapshot, groups)
 

@@ -5,7 +5,7 @@ the gradient and weighted paths. Each folder imports only from those listed afte
 
 - `general`: a second `evaluate`, for models that are not linear in their shocks.
 - `stand_ins`: cheap approximations of a posterior, which NUTS calls directly.
-- `precision`: a second engine for `sample`, with entries of its own: sparse Cholesky factors.
+- `precision`: sparse Cholesky factors, for `evaluate` and with entries of their own.
 - `filters`: particle filters, and the Kalman filter forwards in time.
 - `importance`: Gaussian approximations (Laplace, EIS, cross-entropy), and sampling from them.
 - `dispatch`: how one kernel reaches another that is chosen at run time.

@@ -136,6 +136,10 @@ def evaluate(
         first_shock += n.shocks
         first_site += n.sites
 
+    log_jacobian = tables.log_jacobian(indices, expanded, expanded_bar)
+    total += log_jacobian
+    for path in range(log_w.shape[1]):
+        log_w[0, path] += log_jacobian
     if wants_gradient:
         tables.expand_rev(indices, numbers, coefficients, expanded_bar, gradient)
     return OK, total

@@ -7,6 +7,8 @@
 - `precision_program`: a model as a sparse precision matrix, and the calls from Python.
 - `likelihood`: the same call as a PyTensor Op, for `marginalize` and wherever `sample` must
   hand over to `pm.sample`.
+- `jax_callback`: that Op under the JAX backend.
+- `nutpie_models`: how nutpie calls a density, through Python or directly.
 - `stand_in`: a compiled approximation of a log posterior, with its arrays.
 - `covariance`: Ops for the roots of covariances, and for stationary ones.
 - `own_generator`: calls that leave the user's Numba generator as it was.

@@ -21,10 +21,11 @@ from .._kernels.compile import jit
 from .._kernels.compile.addresses import address_of
 from .._kernels.compile.numba_internals import outermost_options
 from .._kernels.dispatch import calls
-from .._kernels.filters import forward_kalman, runs
+from .._kernels.filters import assumed_density, forward_kalman, runs
 from .._kernels.general import evaluate as general
 from .._kernels.importance import cross_entropy, eis_general, eis_scalar, sampler, student_t
 from .._kernels.numerics import incomplete, special
+from .._kernels.precision import passes as cholesky
 from .._kernels.smoother import dense, scalar, simulation, sparse
 from .compiling import Kernel, compile_all, require_compiler
 from .job import Driver, Passes, Sampler
@@ -35,9 +36,10 @@ _DRIVERS = {
     Driver.CROSS_ENTROPY: cross_entropy.estimate,
     Driver.PLAIN_FILTER: runs.estimate,
     Driver.KALMAN: forward_kalman.estimate,
+    Driver.ASSUMED_DENSITY: assumed_density.estimate,
 }
 #: These fit no proposal, so the sampler and the passes need not be compiled for them.
-_SELF_CONTAINED = (Driver.PLAIN_FILTER, Driver.KALMAN)
+_SELF_CONTAINED = (Driver.PLAIN_FILTER, Driver.KALMAN, Driver.ASSUMED_DENSITY)
 _SAMPLERS = {
     Sampler.MEAN: sampler.take_mean,
     Sampler.GAUSSIAN: sampler.sample,
@@ -47,7 +49,12 @@ _SAMPLERS = {
 }
 #: The drivers and the samplers that draw whole paths.
 _DRAWING = (Driver.EIS_GENERAL, Driver.CROSS_ENTROPY, Sampler.GAUSSIAN, Sampler.STUDENT_T)
-_SMOOTHERS = {Passes.SCALAR: scalar, Passes.SPARSE: sparse, Passes.DENSE: dense}
+_SMOOTHERS = {
+    Passes.SCALAR: scalar,
+    Passes.SPARSE: sparse,
+    Passes.DENSE: dense,
+    Passes.CHOLESKY: cholesky,
+}
 #: With the slowest to compile first.
 _PASSES = ("factor", "factor_rev", "variance_rev", "variance", "backward", "forward")
 
@@ -87,7 +94,8 @@ def _entries(driver: Driver, sampler: Sampler, passes: Passes) -> dict[str, Disp
     kernels["sample"] = _SAMPLERS[sampler]
     kernels |= {name: getattr(_SMOOTHERS[passes], name) for name in _PASSES}
     if driver in _DRAWING or sampler in _DRAWING:
-        kernels |= {"draw": simulation.draw, "draw_rev": simulation.draw_rev}
+        drawing = cholesky if passes == Passes.CHOLESKY else simulation
+        kernels |= {"draw": drawing.draw, "draw_rev": drawing.draw_rev}
     return kernels
 
 

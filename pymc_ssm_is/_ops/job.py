@@ -22,6 +22,8 @@ class Driver(StrEnum):
     PLAIN_FILTER = auto()
     #: The exact filter for Gaussian observations, which needs none either.
     KALMAN = auto()
+    #: That filter for other observations, by matching moments.
+    ASSUMED_DENSITY = auto()
 
 
 class Sampler(StrEnum):
@@ -42,6 +44,8 @@ class Passes(StrEnum):
     SCALAR = auto()
     SPARSE = auto()
     DENSE = auto()
+    #: No Kalman filter, but the same passes by a sparse Cholesky factor.
+    CHOLESKY = auto()
     #: No Kalman filter, but `_kernels.general`, which has all its methods in one kernel.
     GENERAL = auto()
 

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.rewriting.basic import register_specialize
 
@@ -19,7 +21,8 @@ from .._kernels import evaluate
 from .._kernels.compile import jit
 from .._kernels.compile.addresses import caller, publish
 from .._kernels.dispatch.columns import REPORT_WIDTH
-from .._types import TensorLike
+from .._types import Function, TensorLike
+from . import jax_callback
 from .addresses import address_table, likelihood_kernel
 from .job import Driver, Job, Passes, Sampler
 from .program import Program
@@ -36,11 +39,53 @@ _INPUTS = {
 }
 
 
-class MarginalLikelihood(DifferentiableOp):
-    """The log-likelihood and its gradient, from the arrays that `_INPUTS` names.
+class LikelihoodOp(DifferentiableOp):
+    """An Op that gives a log-likelihood, and its gradient by the first input.
 
-    One pass gives both. A rewrite turns the gradient off where nothing reads it, and the second
-    output is then empty. A point with no valid likelihood has the value -inf and the gradient 0.
+    A point with no valid likelihood has the value -inf and the gradient 0.
+    """
+
+    #: If false, the second output is empty.
+    gradient = True
+
+    def with_gradient(self, gradient: bool) -> "LikelihoodOp":
+        return self
+
+    def evaluate(self, *arrays: np.ndarray) -> tuple[Array, Array]:
+        """Return both outputs."""
+        raise NotImplementedError
+
+    def output_shapes(self, input_shapes: Sequence[SymbolicShape]) -> Sequence[SymbolicShape]:
+        return [(), input_shapes[0] if self.gradient else (0,)]
+
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: OutputStorage
+    ) -> None:
+        value_storage, gradient_storage = output_storage
+        value_storage[0], gradient_storage[0] = self.evaluate(*inputs)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i == 0] * 2 for i in range(len(node.inputs))]
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Return the cotangents of the inputs, of which only the first is connected."""
+        value_bar, gradient_bar = cotangents
+        disconnected = [DisconnectedType()() for _ in inputs[1:]]
+        if not isinstance(gradient_bar.type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0], "There is no Hessian."), *disconnected]
+        _, gradient = outputs if self.gradient else self.with_gradient(True)(*inputs)
+        return [value_bar * gradient, *disconnected]
+
+
+class MarginalLikelihood(LikelihoodOp):
+    """The likelihood kernel, on the arrays that `_INPUTS` names.
+
+    One pass gives both outputs. A rewrite turns the gradient off where nothing reads it.
     """
 
     __props__ = ("driver", "sampler", "passes", "density", "gradient")
@@ -75,40 +120,31 @@ class MarginalLikelihood(DifferentiableOp):
             raise TypeError(f"The dtypes and ranks of the inputs must be {wanted}")
         return Apply(self, variables, [pt.dscalar(), pt.dvector()])
 
-    def output_shapes(self, input_shapes: Sequence[SymbolicShape]) -> Sequence[SymbolicShape]:
-        return [(), input_shapes[0] if self.gradient else (0,)]
-
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: OutputStorage
-    ) -> None:
+    def evaluate(self, *arrays: np.ndarray) -> tuple[Array, Array]:
         """Call the kernel from Python, for the backends other than Numba."""
-        arrays = [np.require(x, requirements=["C", "W"]) for x in inputs]
-        x, indices, numbers, settings, scales, site_table = arrays
+        x, indices, numbers, settings, scales, site_table = (
+            np.require(x, requirements=["C", "W"]) for x in arrays
+        )
         gradient = np.empty(x.size if self.gradient else 0)
         last = _last_arguments(scales, gradient)
         _, value = likelihood_kernel(self.passes)(
             self.addresses(), x, indices, numbers, settings, scales, site_table, *last
         )
-        value_storage, gradient_storage = output_storage
-        value_storage[0] = np.asarray(value)
-        gradient_storage[0] = gradient
+        return np.asarray(value), gradient
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[name == "inputs"] * 2 for name in _INPUTS]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
-        """Return the cotangents of the inputs, of which only the first is connected."""
-        value_bar, gradient_bar = cotangents
-        disconnected = [DisconnectedType()() for _ in inputs[1:]]
-        if not isinstance(gradient_bar.type, DisconnectedType):
-            return [grad_not_implemented(self, 0, inputs[0], "There is no Hessian."), *disconnected]
-        _, gradient = outputs if self.gradient else self.with_gradient(True)(*inputs)
-        return [value_bar * gradient, *disconnected]
+class PythonLikelihood(LikelihoodOp):
+    """A likelihood that only Python can work out. Numba calls it in object mode."""
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+
+    def make_node(self, inputs: TensorLike) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(inputs)], [pt.dscalar(), pt.dvector()])
+
+    def evaluate(self, *arrays: np.ndarray) -> tuple[Array, Array]:
+        value, gradient = self._function(np.array(arrays[0]))
+        return np.asarray(value), gradient
 
 
 def _last_arguments(
@@ -170,6 +206,18 @@ def drop_unused_gradient(fgraph: FunctionGraph, node: Apply) -> dict[Variable, V
         return None
     new_value, _ = node.op.with_gradient(False)(*node.inputs)
     return {value: new_value}
+
+
+@node_rewriter([LikelihoodOp])
+def teach_jax(fgraph: FunctionGraph, node: Apply) -> None:
+    """Register the Op with the JAX backend once a graph is bound for it, and change nothing.
+
+    JAX is optional, and slow to import. PyTensor's backend also changes its settings.
+    """
+    jax_callback.register(LikelihoodOp)
+
+
+optdb.register("pymc_ssm_is_jax", in2out(teach_jax), "jax", position=100)
 
 
 def log_likelihood(program: Program, inputs: Variable, job: Job) -> Variable:

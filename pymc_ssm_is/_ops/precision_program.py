@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,17 @@ from .._arrays import Array, Index
 from .._density.source import Density
 from .._kernels.dispatch.density_tasks import EXPANSION_ROWS
 from .._kernels.numerics.lanes import WIDTH
-from .._kernels.precision import gaussian, parabolas, residual
-from .._kernels.precision.structures import Gaussian, Inverse, Rule, Sums, Tables, Terms, Walker
+from .._kernels.precision import cavities, gaussian, parabolas, residual
+from .._kernels.precision.structures import (
+    Decomposition,
+    Gaussian,
+    Inverse,
+    Rule,
+    Sums,
+    Tables,
+    Terms,
+    Walker,
+)
 from .addresses import density_table
 
 #: Bytes in a line of the processor's cache. A pack that straddles two takes twice as long to load.
@@ -44,12 +53,12 @@ class PrecisionProgram:
     @property
     def n(self) -> int:
         """The number of coordinates."""
-        return self.tables.L.start.size - 1
+        return self.tables.sparsity.L.start.size - 1
 
     @functools.cached_property
     def operations(self) -> int:
         """The multiplications in one factorisation."""
-        lengths = [np.diff(x.start).astype(np.int64) for x in (self.tables.Z, self.tables.L)]
+        lengths = [np.diff(x.start).astype(np.int64) for x in self.tables.sparsity]
         return sum(int(x @ (x + 1)) // 2 for x in lengths)
 
 
@@ -63,6 +72,10 @@ def in_lanes(size: int, values: Array | None = None) -> Array:
     return matrix
 
 
+def _first_lane(arrays: tuple[object, ...], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(arrays, name)[:, 0].copy() for name in names}
+
+
 class Workspace:
     """The memory of one thread, and the kernels that work in it on up to WIDTH points at once."""
 
@@ -72,20 +85,24 @@ class Workspace:
         self._addresses = density_table(program.density)
         tables, constants, n = program.tables, program.constants, program.n
         rows = constants.offset.size
-        self.gaussian = Gaussian(
-            table=in_lanes(program.entries, np.ones(program.entries)),
+        decomposition = Decomposition(
             z=in_lanes(constants.z.size, constants.z),
-            offset=in_lanes(rows, constants.offset),
-            slope=in_lanes(tables.n_sites),
             curvature=in_lanes(rows, constants.curvature),
-            height=in_lanes(1),
-            L=in_lanes(tables.L.coordinate.size),
+            L=in_lanes(tables.sparsity.L.coordinate.size),
             D=in_lanes(n),
-            mean=in_lanes(n),
-            signal=in_lanes(rows),
             loss=in_lanes(1),
             column=in_lanes(n),
+        )
+        self.gaussian = Gaussian(
+            table=in_lanes(program.entries, np.ones(program.entries)),
+            F=decomposition,
+            offset=in_lanes(rows, constants.offset),
+            slope=in_lanes(tables.n_sites),
+            height=in_lanes(1),
+            mean=in_lanes(n),
+            signal=in_lanes(rows),
             by_row=in_lanes(rows),
+            table_bar=in_lanes(program.entries),
         )
         self._parameters_vary = bool(tables.raw.target.size)
         raw = constants.raw.reshape(program.density.raw, tables.repeats.size)
@@ -106,7 +123,7 @@ class Workspace:
     def inverse(self) -> Inverse:
         """What `gradient` fills in."""
         G = self.gaussian
-        return Inverse(*(in_lanes(len(x)) for x in (G.L, G.z, G.offset, G.table)))
+        return Inverse(*(in_lanes(len(x)) for x in (G.F.L, G.F.z, G.offset)))
 
     def use(self, rule: Rule) -> None:
         """Fit the parabolas by this rule from now on."""
@@ -140,8 +157,8 @@ class Workspace:
         Paths then read a quarter as much memory. Nothing can be loaded any more.
         """
         G = self.gaussian
-        shared = ("z", "offset", "slope", "curvature", "L", "mean")
-        self.gaussian = G._replace(**{name: getattr(G, name)[:, 0].copy() for name in shared})
+        factor = G.F._replace(**_first_lane(G.F, ("z", "curvature", "L")))
+        self.gaussian = G._replace(F=factor, **_first_lane(G, ("offset", "slope", "mean")))
         self.use(self.rule)
 
     def new_walker(self) -> Walker:
@@ -155,7 +172,7 @@ class Workspace:
         residual.weigh(*self._model, walker)
 
     def turn(self, walker: Walker, momentum: Array, angle: float, steps: int) -> Array:
-        """Move a walker, and return the log of Metropolis' ratio. All lanes must hold one point."""
+        """Move a walker, and return the log of Metropolis' ratio."""
         gain = np.empty((1, WIDTH))
         residual.turn(*self._model, walker, momentum, angle, steps, gain)
         return gain[0]
@@ -168,3 +185,24 @@ class Workspace:
             program.outputs, program.output_coordinates, self.gaussian, walker, values
         )
         return values
+
+
+class CavityWorkspace(Workspace):
+    """A workspace that leaves out each term in turn. No term may stand for several."""
+
+    def __init__(self, program: PrecisionProgram, rule: Rule, quadrature: Array) -> None:
+        """Take nodes and weights (2, nodes) for a standard normal, with the middle node first."""
+        super().__init__(program, rule)
+        terms = program.tables.site.size
+        slope, curvature, mean, variance = np.zeros((4, WIDTH, terms))
+        work = np.zeros((cavities.WORK_ROWS, terms))
+        self.cavities = cavities.Cavities(quadrature, slope, curvature, mean, variance, work)
+        self._has_first_parabolas = False
+
+    def leave_out(self, inputs: Array, rounds: int, least: float, out: Array, pull: Array) -> None:
+        """Do `cavities.leave_out` for inputs (points, inputs)."""
+        gaussian.load(self.program.tables, self.gaussian, inputs)
+        if not self._has_first_parabolas:
+            cavities.start(*self._model, self.cavities, WIDTH)
+        self._has_first_parabolas = not (self._parameters_vary or rounds)
+        cavities.leave_out(*self._model, self.inverse, self.cavities, rounds, least, out, pull)

@@ -1,11 +1,17 @@
 """A kernel of `_kernels.stand_ins` together with its arrays."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, Index, Ints
+from .._kernels.numerics.tape import VALUE
+from .._kernels.stand_ins import pairs, polynomial
 from .._kernels.stand_ins.array_table import table_of
+
+#: That of the curve which a `PairSurrogate` has for each input.
+DEGREE = pairs.DEGREE
 
 
 class StandIn:
@@ -22,3 +28,42 @@ class StandIn:
         """Return the value and the gradient. The value is not finite where it does not serve."""
         gradient = np.empty(z.size)
         return self.kernel(self.table, z, gradient), gradient
+
+
+def polynomial_sum(limits: Array, recipes: Index, coefficients: Array) -> StandIn:
+    """Return the polynomial of `_kernels.stand_ins.polynomial`."""
+    return StandIn(polynomial.log_density, [limits, recipes, coefficients])
+
+
+class PairSurrogate(NamedTuple):
+    """The sum of `_kernels.stand_ins.pairs`, in the kernel's inputs. It is NaN outside its box."""
+
+    axes: Array
+    products: Index
+    coefficients: Array
+
+    def at(self, inputs: Array) -> tuple[float, Array]:
+        gradient = np.empty(inputs.size)
+        return pairs.pair_sum(*self, inputs, gradient), gradient
+
+    def with_priors(self, centre: Array, root: Array, tape: tuple[Index, Index, Array]) -> StandIn:
+        """Return the log posterior of the whitened vector, given a tape's code, outputs and work."""
+        code, outputs, work = tape
+        starts = (root != 0).argmax(axis=1).astype(np.uint32)
+        return StandIn(pairs.log_density, [centre, root, starts, code, outputs, work[VALUE], *self])
+
+
+class Box(NamedTuple):
+    """The range in which a `PairSurrogate` serves. Each field has an item for each input."""
+
+    #: 1 for an input that is taken on the log scale.
+    is_log: Array
+    middle: Array
+    reach: Array
+
+    @property
+    def axes(self) -> Array:
+        """The same as the kernel takes it."""
+        axes = np.empty((len(self), self.middle.size))
+        axes[[pairs.IS_LOG, pairs.MIDDLE, pairs.REACH]] = self
+        return axes

@@ -8,7 +8,7 @@ four folders in turn:
 3. `observations`: write each observation's log density as a function of a few signals.
 4. `lowering`: put all that into steps, and write the flat tables.
 
-For `sample`, `precision` can take the place of the last step. What the Kalman filter cannot take
+`precision` can take the place of the last step. What the Kalman filter cannot take
 goes through `general` instead.
 
 - `recognise`: settle on the latents, and keep the last few results.
@@ -16,8 +16,10 @@ goes through `general` instead.
 - `variable_roles`: which of the other variables are hyperparameters.
 - `partition`: the roles of all variables, and what follows from the hyperparameters alone.
 - `state_space`: the internal form, as the layers above use it.
-- `precision_form`: the second internal form, in which static effects are latents too.
+- `random_effects`: which of the hyperparameters `fit` integrates out too.
+- `sparse_space`: the second internal form, by the sparse precision of the latents.
 - `general_space`: the third, for any smooth model.
+- `windows`: a form in which only the data up to some time count.
 - `marginal_model`: back to a PyMC model over the hyperparameters.
 - `taping`: the graphs of the priors, as a list of scalar operations.
 """

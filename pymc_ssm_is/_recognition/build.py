@@ -160,19 +160,19 @@ def build(
     starts = None
     if is_masked:
         is_data = (roles == OBSERVED) & ~is_student_t
-        starts = DiffuseStarts.of(variables, plan, diffuse, by_term(signals), clock, is_data)
+        starts = DiffuseStarts.of(variables, plan.place, diffuse, by_term(signals), clock, is_data)
     seeks_mode = not tracer.transitions and not wanted
     return StateSpace(
         snapshot=snapshot,
         latents=latents,
         hyperparameters=hyperparameters,
         predictive=predictive,
-        declined={},
         observed=observed,
         batches=batches,
         time_axes={name: axis for name, axis in axes.items() if axis is not None},
         pieces=table.inputs,
-        packed=packed,
+        density=density,
+        pack=lambda: packed,
         term_order=plan.term_order,
         readout=readout,
         diffuse=bool((plan.place[diffuse] >= 0).any()),

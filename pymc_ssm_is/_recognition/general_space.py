@@ -14,6 +14,7 @@ from .._errors import Declined, listed
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY
 from .._kernels.general.structures import FLAT, FUNCTION, LINEAR, NORMAL
 from .._kernels.system.statuses import INVALID_SYSTEM
+from .._methods import EIS, Laplace, Method, Twisted
 from .._ops.program import Program
 from . import build
 from .general import rules, tables
@@ -52,7 +53,7 @@ class TermSites(NamedTuple):
     signals: Ints
 
 
-@dataclass
+@dataclass(kw_only=True)
 class GeneralSpace(StateSpace):
     """A `StateSpace` whose state is the front of a network, and whose sites are its variables."""
 
@@ -65,6 +66,9 @@ class GeneralSpace(StateSpace):
     term_sites: list[TermSites]
     #: From an entry of their table of coefficients to one of the program's.
     renumber: Ints
+
+    def offers(self, method: Method) -> bool:
+        return isinstance(method, Laplace | EIS | Twisted)
 
     @property
     def has_functions(self) -> bool:
@@ -98,7 +102,7 @@ class GeneralSpace(StateSpace):
     @cached_property
     def program(self) -> Program:
         """The program, with a mode at the initial point as the start of every search."""
-        self._check_size()
+        self.check_size()
         found = self._best(self.inputs_at(self.initial_point()), self.guesses())
         return found or self.packed.program
 
@@ -235,7 +239,7 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     for shocks, values in tracer.starts:
         initial[shocks] = values
     by_density = sum(shocks.size for shocks, _ in tracer.starts) + nu.element.size
-    none = clock = np.zeros(0, dtype=np.int64)
+    clock = np.zeros(0, dtype=np.int64)
     time_axes = _time_axes(snapshot, network, forms)
     if data and any(x.shown is not None for x in snapshot.observed.values()):
         shapes = {x.source.name: snapshot.evaluator.shape(x.source.logp) for x in data}
@@ -245,23 +249,16 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         latents=latents,
         hyperparameters=hyperparameters,
         predictive=predictive,
-        declined={},
         observed=observed,
         batches=data,
         time_axes=time_axes,
         pieces=table.inputs,
-        packed=packed,
+        density=packed.program.density,
+        pack=lambda: packed,
         term_order=np.arange(sum(x.at.size for x in data)),
         readout=readout,
         diffuse=bool(np.count_nonzero(network.kind[plan.variables] == FLAT) > by_density),
-        student_t_nu=Form.zero(()),
-        roles=none,
-        particle_only=[],
-        most_shocks=1,
-        filtering=None,
         clock=clock,
-        starts=None,
-        proper_starts={},
         beyond_offsets=scaling,
         log_concave=packed.program.density.gaussian,
         kinds=network.kind[plan.variables],
@@ -273,10 +270,3 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     packed.program.numbers[packed.guesses] = next(space.guesses())
     _check_reading(space, tracer, network, plan, stated)
     return space
-
-
-def rebuilt(space: StateSpace, snapshot: Snapshot) -> StateSpace:
-    """Return the same kind of form with the same latents, for another snapshot of its model."""
-    if isinstance(space, GeneralSpace):
-        return build_general(snapshot, space.latents)
-    return build.build(snapshot, space.latents, ())

@@ -7,19 +7,18 @@ from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from .._ops.job import Job
-from .._ops.likelihood import log_likelihood
 from .model.gap_laws import data_log_density, is_joined
 from .model.take_snapshot import own_generator
 from .partition import Partition
-from .state_space import StateSpace
 
 POTENTIAL = "marginal_likelihood"
 
 
-def marginal_model(space: StateSpace, job: Job) -> pm.Model:
-    """Return a new model of the hyperparameters, with the likelihood Op as a Potential."""
-    likelihood = log_likelihood(space.program, space.inputs, job)
+def marginal_model(space: Partition, likelihood: Variable) -> pm.Model:
+    """Return a new model of the hyperparameters, with the graph of a likelihood as a Potential."""
+    for part in (space.log_constant, space.log_prior_factor):
+        if isinstance(part, Variable) or part:
+            likelihood += part
     potentials = space.potentials | {POTENTIAL: likelihood}
     return _model(space, space.snapshot.deterministics, potentials)
 

@@ -1,8 +1,10 @@
 """The roles of a model's variables, and all that follows from the hyperparameters alone."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -32,8 +34,8 @@ def concatenated(arrays: Iterable[ArrayLike]) -> Array:
 class Partition:
     """A model's free variables, split into those that are integrated out and the others.
 
-    Both internal forms, `StateSpace` and `PrecisionForm`, add their tables to this. By itself, and
-    without latents, it is the joint model.
+    `StateSpace` adds the kernels' tables to this. By itself, and without latents, it is the joint
+    model.
     """
 
     snapshot: Snapshot
@@ -45,6 +47,13 @@ class Partition:
     observed: list[str]
     #: The inputs of the kernel, piece by piece, as graphs of the hyperparameters' placeholders.
     pieces: list[Variable]
+    #: The axis of time, for each latent that has one.
+    time_axes: dict[str, int] = field(default_factory=dict)
+    #: The latents that are random effects, and so count as hyperparameters by default.
+    effects: list[str] = field(default_factory=list)
+    #: What the kernel leaves out of the latents' log density, and of the hyperparameters' log prior.
+    log_constant: Variable | float = 0.0
+    log_prior_factor: Variable | float = 0.0
     #: Whatever `remembered` has made. Copies for other data share it.
     memory: dict[Hashable, object] = field(default_factory=dict)
 
@@ -65,6 +74,16 @@ class Partition:
         given = self.snapshot.given
         run = self.remembered(key, lambda: numpy_function([*self.placeholders, *given], outputs()))
         return run(*(point[x] for x in self.hyperparameters), *given.values())
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """A name for the likelihood, under which a result keeps its paths, if there are any."""
+        return None
+
+    @property
+    def size(self) -> int:
+        """The number of values in the hyperparameters."""
+        return sum(math.prod(self.snapshot.shape(x)) for x in self.hyperparameters)
 
     @property
     def inputs(self) -> Variable:
@@ -111,15 +130,16 @@ class Partition:
 
     @property
     def other_log_likelihood(self) -> Variable:
-        """The graph of the log density of the observed variables that read no latent."""
+        """The graph of `log_constant`, plus the log density of the data that read no latent."""
         others = [name for name in self.snapshot.observed if name not in self.observed]
         densities = [data_log_density(self.snapshot, x, self.hyperparameters) for x in others]
-        return sum(densities, pt.constant(0.0, dtype="float64"))
+        return sum(densities, pt.as_tensor(self.log_constant, dtype="float64"))
 
     def other_observations(self, point: Mapping[str, ArrayLike]) -> float:
         """Return `other_log_likelihood` at a point."""
-        if len(self.observed) == len(self.snapshot.observed):
-            return 0.0
+        is_known = isinstance(self.log_constant, float)
+        if is_known and len(self.observed) == len(self.snapshot.observed):
+            return float(self.log_constant)
         rebuild = self.snapshot.evaluator.rebuild
         return float(
             self.evaluate("others", lambda: rebuild([self.other_log_likelihood], {}), point)[0]

@@ -20,6 +20,8 @@ from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
 from .partition import LOCK, Partition, joint_partition
+from .precision.fields import is_field
+from .sparse_space import SparseSpace, build_sparse
 from .state_space import StateSpace
 from .variable_roles import other_variables
 
@@ -44,7 +46,7 @@ class _Recognised(NamedTuple):
 _RECENT: deque[_Recognised] = deque(maxlen=2)
 
 
-def _names(latents: Names) -> list[str]:
+def names_of(latents: Names) -> list[str]:
     given = [latents] if isinstance(latents, str | Variable) else list(latents)
     return [getattr(x, "name", x) for x in given]
 
@@ -110,6 +112,8 @@ def _by_default(snapshot: Snapshot) -> StateSpace:
 def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:
     """Return the form for the latents that a user has named."""
     latents = _named(snapshot, names)
+    if any(is_field(snapshot.free[x].dist) for x in latents):
+        return build_sparse(snapshot, latents)
     try:
         return build(snapshot, latents, ())
     except Declined as error:
@@ -126,32 +130,26 @@ def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:
     return build_general(snapshot, latents)
 
 
-def general_form(space: StateSpace) -> GeneralSpace | str:
-    """Return the general form of a model with all its series as latents, or why it has none."""
-
-    def make() -> GeneralSpace | str:
-        snapshot = space.snapshot
-        latents = {*space.latents, *space.declined}
-        latents.update(general_latents(snapshot) if space.declined else ())
-        try:
-            general = build_general(snapshot, with_links(snapshot, latents))
-        except Declined as error:
-            return str(error)
-        general.time_axes |= space.time_axes
-        general.fingerprint = space.fingerprint  # since a result of either form serves the other
-        return general
-
-    return space if isinstance(space, GeneralSpace) else space.remembered("general", make)
-
-
-def require_filter(space: StateSpace, verb: str) -> None:
-    """Refuse the general form, on behalf of a verb that takes the data in turn."""
+def general_form(space: StateSpace) -> GeneralSpace:
+    """Return the general form of a model with all its series as latents, or raise `Declined`."""
     if isinstance(space, GeneralSpace):
-        raise ModelError(
-            f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear process or "
-            "an ssm.Markov, whose observations each read a few of its values. Write the model so, "
-            "or use ssm.smooth and ssm.compute_log_likelihood."
-        )
+        return space
+    snapshot = space.snapshot
+    latents = {*space.latents, *space.declined}
+    latents.update(general_latents(snapshot) if space.declined else ())
+    general = build_general(snapshot, with_links(snapshot, latents))
+    general.time_axes |= space.time_axes
+    return general
+
+
+def rebuilt(space: StateSpace, snapshot: Snapshot) -> StateSpace:
+    """Return the same kind of form with the same latents, for another snapshot of its model."""
+    with LOCK:
+        if isinstance(space, GeneralSpace):
+            return build_general(snapshot, space.latents)
+        if isinstance(space, SparseSpace):
+            return build_sparse(snapshot, space.latents, space)
+        return replace(build(snapshot, space.latents, ()), declined=space.declined)
 
 
 def _parts(model: pm.Model) -> list[object]:
@@ -163,7 +161,7 @@ def _parts(model: pm.Model) -> list[object]:
 
 def internal_form(model: pm.Model, latents: Names | None) -> StateSpace:
     """Return the internal form of a model. The last few are kept, for the next verb on it."""
-    names = None if latents is None else _names(latents)
+    names = None if latents is None else names_of(latents)
     parts = _parts(model)
     with LOCK:
         for held_names, held, space in _RECENT:

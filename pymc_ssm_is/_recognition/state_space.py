@@ -1,9 +1,9 @@
-"""The internal form of a model."""
+"""A recognised model, with the tables that the likelihood kernel takes."""
 
 import copy
 import hashlib
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,11 +15,13 @@ from pytensor.tensor import TensorConstant
 from scipy import sparse
 
 from .._arrays import Array, Ints
+from .._density.source import Density
 from .._errors import ModelError, listed
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY, ROLE, SITE_TABLE_WIDTH
 from .._kernels.dispatch.roles import OBSERVED
 from .._kernels.system.statuses import OK
 from .._kernels.system.tables import Sizes
+from .._methods import Method
 from .._ops.job import Driver, Job, Passes
 from .._ops.program import Program
 from .._types import Draws
@@ -55,49 +57,60 @@ class FilterPlan(NamedTuple):
     renumber: Ints
 
 
-@dataclass
+_NONE = np.zeros(0, dtype=np.int64)
+
+
+@dataclass(kw_only=True)
 class StateSpace(Partition):
-    """A recognised model: its tables for the Kalman filter, and the ways there and back.
+    """A recognised model: its tables for the kernel, and the ways there and back.
 
     `inputs_at` takes the hyperparameters to the kernel's inputs, `program` runs the kernel on
-    those, and `paths` takes what it draws to the user's latents.
+    those, and `paths` takes what it draws to the user's latents. By itself this is the form for
+    the Kalman and particle filters. `SparseSpace` and `GeneralSpace` are the other two.
     """
 
-    #: Time series that stay ordinary variables, with the reason.
-    declined: dict[str, str]
     #: All terms: the data first, and then any transitions, probes and Student-t shocks.
     batches: list[TermBatch]
-    #: The axis of time, for each latent that has one.
-    time_axes: dict[str, int]
-    packed: Packed
-    #: The number that each term of the schedule has among the batches.
+    density: Density
+    #: Returns the tables, which it may write on its first call.
+    pack: Callable[[], Packed]
+    #: The number that each term of the tables has among the batches.
     term_order: Ints
     readout: Readout
     #: Whether any start is diffuse.
     diffuse: bool
-    #: By site, the degrees of freedom of the Student-t shocks.
-    student_t_nu: Form
-    #: By site, the role of its term in a particle filter; see `_kernels.dispatch.roles`.
-    roles: Ints
-    #: The latents that only particle methods can treat in this form.
-    particle_only: list[str]
-    #: In any one step.
-    most_shocks: int
-    #: Only if it was built for a filter.
-    filtering: FilterPlan | None
-    #: The time of each term, before they are put in order.
-    clock: Ints
-    #: For a model whose observations are `maskable`.
-    starts: DiffuseStarts | None
-    #: By latent, the shocks of a start that is not diffuse.
-    proper_starts: dict[str, Ints]
     #: Whether the latents can have one mode only, or else no search for a mode is made.
     log_concave: bool
     #: The hyperparameters that do more than shift a signal, and so can never be latents.
     beyond_offsets: set[str]
-    #: For a general form whose joint mode misleads: the Kalman filter's form for a part of its
-    #: latents, which are then integrated out first.
-    inner: "StateSpace | None" = field(default=None, kw_only=True)
+    #: Time series that stay ordinary variables, with the reason.
+    declined: dict[str, str] = field(default_factory=dict)
+    #: By latent, the shocks of a start that is not diffuse.
+    proper_starts: dict[str, Ints] = field(default_factory=dict)
+    #: The time of each term, before they are put in order. It is there if the data are `maskable`.
+    clock: Ints = field(default_factory=_NONE.copy)
+    #: When the data of such a model determine each diffuse start.
+    starts: DiffuseStarts | None = None
+
+    # What only the filters have.
+    #: By site, the degrees of freedom of the Student-t shocks.
+    student_t_nu: Form = field(default_factory=lambda: Form.zero(()))
+    #: By site, the role of its term in a particle filter; see `_kernels.dispatch.roles`.
+    roles: Ints = field(default_factory=_NONE.copy)
+    #: The latents that only particle methods can treat in this form.
+    particle_only: list[str] = field(default_factory=list)
+    #: In any one step.
+    most_shocks: int = 1
+    #: Only if it was built for a filter.
+    filtering: FilterPlan | None = None
+
+    @property
+    def packed(self) -> Packed:
+        return self.pack()
+
+    def offers(self, method: Method) -> bool:
+        """Return whether the kernels of this form have a method at all."""
+        return True
 
     @property
     def has_student_t(self) -> bool:
@@ -108,11 +121,6 @@ class StateSpace(Partition):
     def has_gaussian_shocks(self) -> bool:
         """Whether a Gaussian proposal takes all shocks: none is Student-t, or for particles."""
         return not self.particle_only and not self.has_student_t
-
-    @property
-    def is_general(self) -> bool:
-        """Whether it is the general form, which `general_space` describes."""
-        return self.packed.program.passes == Passes.GENERAL
 
     @property
     def is_plain_scalar(self) -> bool:
@@ -156,7 +164,7 @@ class StateSpace(Partition):
     @property
     def gaussian(self) -> bool:
         """Whether the posterior of the latents is, so that the Laplace method is exact."""
-        return self.packed.program.density.gaussian
+        return self.density.gaussian
 
     def _data_by_site(self) -> np.ndarray:
         """Return each term's observation, or its first element, at each of its sites."""
@@ -204,21 +212,23 @@ class StateSpace(Partition):
         """Whether the state of every group is small enough for the filter."""
         return not any(map(_is_too_large, self.packed.program.sizes))
 
-    def _check_size(self) -> None:
+    def check_size(self) -> None:
         """Refuse a model in which some group would take too long, or too much memory."""
         for sizes in filter(_is_too_large, self.packed.program.sizes):
             raise ModelError(
                 f"{listed(self.latents)} need a state of size {sizes.m} over {sizes.steps:,} "
                 f"steps. The limits are {MAX_STATE} states and {MAX_CELLS:,} for states times "
-                "latent values. Use ssm.sample with its default method, which needs no state. Or "
-                "leave effects that tie many series or times together out of `latents`."
+                "latent values. Only Normal steps with method='auto', 'laplace' or 'eis' need no "
+                "state. Or leave effects that tie many series or times together out of `latents`."
             )
 
     @cached_property
     def program(self) -> Program:
         """The program, with the mode at the initial point as the start of every search."""
-        self._check_size()
-        if self.particle_only or self.filtering:
+        if self.filtering:  # a forward filter keeps one state, whatever its size
+            return self.packed.program
+        self.check_size()
+        if self.particle_only:
             return self.packed.program
         inputs = self.inputs_at(self.initial_point())
         return self._from_mode(inputs, self.guesses()) or self.packed.program
@@ -234,6 +244,12 @@ class StateSpace(Partition):
         """Return a copy for a snapshot that differs in the values of its `given` inputs."""
         return replace(self, snapshot=snapshot)
 
+    def with_precision(self, shocks: Ints, precision: float) -> "StateSpace":
+        """Return a copy in which these shocks have another prior precision."""
+        packed = self.packed._replace(program=self.packed.program.copy())
+        packed.program.numbers[packed.precisions[shocks]] = precision
+        return replace(self, pack=lambda: packed)
+
     def _graph_digest(self) -> bytes:
         """Return a digest of the constants and operations behind the inputs.
 
@@ -248,7 +264,7 @@ class StateSpace(Partition):
         return digest.digest()
 
     @cached_property
-    def fingerprint(self) -> str:
+    def fingerprint(self) -> str | None:
         """A name for the likelihood, which changes with the data and with the model."""
         program = self.packed.program
         arrays = [program.indices, program.numbers, *self.snapshot.given.values()]

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import pymc as pm
 from pymc.distributions.transforms import ZeroSumTransform
 
 from .._errors import Declined, listed
@@ -12,8 +13,11 @@ from .model.snapshot import Snapshot
 def check_gaussian(snapshot: Snapshot, latents: Collection[str]) -> None:
     """Decline the latents whose prior a transform or a Potential changes."""
     for name in latents:
-        transform = snapshot.free[name].transform
-        if transform is not None and not isinstance(transform, ZeroSumTransform):
+        x = snapshot.free[name]
+        is_own = isinstance(x.transform, ZeroSumTransform) and isinstance(
+            x.dist.owner.op, pm.ZeroSumNormal
+        )
+        if x.transform is not None and not is_own:
             raise Declined(f"'{name}' has a transform, so it may not be Gaussian.", [name])
     for name, potential in snapshot.potentials.items():
         if read := sorted(snapshot.reads(potential).intersection(latents)):

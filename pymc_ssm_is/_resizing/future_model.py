@@ -17,7 +17,7 @@ from .._processes.linear_gaussian_rv import LinearGaussianRV
 from .._recognition.latents.selection import is_series
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_future, time_dims
-from .._recognition.state_space import StateSpace
+from .._recognition.partition import Partition
 from .._types import Labels
 from .axis_rules import Axis
 from .future_inputs import FutureData, future_coords, future_times, grow_data, in_model_order
@@ -50,7 +50,7 @@ class FutureModel:
     coords: dict[str, pd.Index]
 
 
-def _wanted(space: StateSpace, snapshot: Snapshot, var_names: Collection[str] | None) -> list[str]:
+def _wanted(space: Partition, snapshot: Snapshot, var_names: Collection[str] | None) -> list[str]:
     """Return the variables to extend: those asked for, and all observed ones that can be."""
     known = {*space.latents, *space.hyperparameters}
     derived = [name for name, x in snapshot.deterministics.items() if snapshot.reads(x) <= known]
@@ -66,7 +66,7 @@ def _wanted(space: StateSpace, snapshot: Snapshot, var_names: Collection[str] | 
     return [x for x in (*space.latents, *derived) if x in var_names] + observed
 
 
-def _time_axes(space: StateSpace, snapshot: Snapshot) -> dict[str, int]:
+def _time_axes(space: Partition, snapshot: Snapshot) -> dict[str, int]:
     """Return the axis of time of each series, even if it has one time point, the longest first."""
     axes = {}
     for name in space.latents:
@@ -89,7 +89,7 @@ def _whole_steps(resizer: Resizer, time: Axis, steps: int, times: list[Axis]) ->
 
 def _grow(
     resizer: Resizer,
-    space: StateSpace,
+    space: Partition,
     steps: int | None,
     coords: Mapping[str, Labels],
     data: Mapping[str, ArrayLike],
@@ -166,7 +166,7 @@ def _longer_graphs(
     return graphs
 
 
-def _check_potentials(resizer: Resizer, space: StateSpace) -> None:
+def _check_potentials(resizer: Resizer, space: Partition) -> None:
     """Refuse a Potential that may be a prior of the future too. One that holds data is not."""
     snapshot = resizer.snapshot
     for name, potential in snapshot.potentials.items():
@@ -213,7 +213,7 @@ def _future_part(resizer: Resizer, old: Variable) -> tuple[slice, ...]:
 
 
 def extend(
-    space: StateSpace,
+    space: Partition,
     snapshot: Snapshot,
     steps: int | None,
     coords: Mapping[str, Labels],

@@ -15,7 +15,6 @@ from .._errors import ModelError
 from .._methods import Method
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.partition import Partition
-from .._recognition.state_space import StateSpace
 from .._types import Draws, Labels, Layout, Result
 from .._version import __version__
 from .weights import FIGURES, Weights
@@ -25,6 +24,8 @@ FORMAT = 1
 _STAMP = {"pymc_ssm_is_version": __version__, "pymc_ssm_is_format": FORMAT}
 #: The attribute of a posterior that says which data and model its latents were drawn for.
 FINGERPRINT = "likelihood_fingerprint"
+#: The attribute of the group `fit` that names the random effects in it.
+EFFECTS = "random_effects"
 
 
 def check_format(result: Result) -> None:
@@ -132,7 +133,7 @@ def sample_dims(layout: Layout) -> dict[str, Labels]:
     return {"chain": range(layout.chains), "draw": range(layout.draws)}
 
 
-def times(space: StateSpace) -> dict[str, str]:
+def times(space: Partition) -> dict[str, str]:
     """Return the attribute that holds the dims of time, with their lengths."""
     snapshot = space.snapshot
     lengths = {snapshot.dim_name(x, i): snapshot.shape(x)[i] for x, i in space.time_axes.items()}
@@ -146,7 +147,7 @@ def by_chain(draws: Draws, layout: Layout) -> dict[str, np.ndarray]:
 
 def posterior(space: Partition, draws: Draws, layout: Layout, **attrs: object) -> xr.Dataset:
     """Return the posterior group, marked with the model and the data that it belongs to."""
-    if isinstance(space, StateSpace):
+    if space.fingerprint is not None:
         attrs |= times(space) | {FINGERPRINT: space.fingerprint}
     return dataset(space.snapshot, by_chain(draws, layout), sample_dims(layout), None, **attrs)
 

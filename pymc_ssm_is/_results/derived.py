@@ -12,7 +12,7 @@ from .._recognition.model.gap_laws import law_given_data
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.partition import Partition
 from .._runtime import memory
-from .._types import Draws, Names
+from .._types import Draws, Names, Point
 from .forward_sampling import BatchedFunction, ForwardSampler
 
 
@@ -104,3 +104,18 @@ def store(target: Draws, total: int, places: slice | Ints, chunk: Draws) -> None
         elif target[name].dtype != values.dtype:  # counts that overflowed are NaN
             target[name] = target[name].astype(np.result_type(target[name], values), copy=False)
         target[name][places] = values
+
+
+def is_one_point(draws: Draws) -> bool:
+    """Return whether all draws are equal, as those of a fit are."""
+    return all((x == x[0]).all() for x in draws.values())
+
+
+def evenly_spaced(size: int, count: int) -> Ints:
+    """Return `count` positions that cover `size` draws evenly, repeating them if need be."""
+    return np.arange(count) * size // count
+
+
+def repeated(point: Point, count: int) -> Draws:
+    """Return a point as so many equal draws."""
+    return {name: np.repeat(x[None], count, axis=0) for name, x in point.items()}

@@ -13,7 +13,21 @@ from .._errors import ModelError, listed
 from .._recognition.model.labels import aligned, in_order, labelled
 from .._recognition.partition import Partition
 from .._types import Draws, Layout, Params, Point
-from .arviz_groups import check_format, storable
+from .arviz_groups import EFFECTS, check_format, storable
+
+
+def names_valued(params: Params) -> set[str]:
+    """Return the variables to which a dict or a result gives values."""
+    groups = groups_of(params)
+    if groups is None:
+        return {getattr(key, "name", key) for key in getattr(params, "keys", list)()}
+    return {*map(str, groups.get("posterior", groups.get("fit", ())))}
+
+
+def names_held(params: Params) -> set[str]:
+    """Return those but for the random effects of a fit, which has integrated them out."""
+    fit = (groups_of(params) or {}).get("fit", xr.Dataset())
+    return names_valued(params) - {*fit.attrs.get(EFFECTS, "").split(",")}
 
 
 class UserParams:
@@ -34,6 +48,8 @@ class UserParams:
         for name in given:
             # What pm.find_MAP returns also holds Deterministics and transformed values.
             if name in self.shapes or name in snapshot.deterministics or str(name).endswith("__"):
+                continue
+            if name in self.space.effects:  # as among the starting values of a fit
                 continue
             close = difflib.get_close_matches(str(name), list(self.shapes), 1)
             guess = f"Did you mean '{close[0]}'? " if close else ""

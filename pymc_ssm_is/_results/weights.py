@@ -25,6 +25,8 @@ _FEWEST_FOR_TAIL = 25
 _EQUAL = 1e-7
 #: The level at which a finite variance is rejected.
 _SIGNIFICANT = 0.01
+#: Below this share of effective draws, an approximation does not describe the whole posterior.
+_GOOD_EFFICIENCY = 0.3
 
 #: The properties of `Weights` that a result reports.
 FIGURES = ("efficiency", "pareto_k", "max_weight", "finite_variance_p")
@@ -147,3 +149,11 @@ def systematic(weights: Array, count: int, rng: np.random.Generator) -> Ints:
     edges = np.cumsum(weights)
     points = (rng.random() + np.arange(count)) * (edges[-1] / count)
     return np.minimum(np.searchsorted(edges, points, side="right"), np.flatnonzero(weights)[-1])
+
+
+def are_good(log_weights: Array) -> bool:
+    """Return whether the weights of some draws leave enough of them, and have no heavy tail."""
+    if not np.isfinite(log_weights.max()):
+        return False
+    weights = Weights(log_weights.reshape(1, -1))
+    return weights.efficiency > _GOOD_EFFICIENCY and not weights.has_heavy_tail

@@ -5,20 +5,21 @@ from typing import Literal
 import pymc as pm
 import xarray as xr
 
+from .._compat import groups_of
+from .._engines.interface.plan import Purpose, Task
+from .._engines.planning.planner import Planner
 from .._errors import ModelError, check_whole
 from .._inference.backtesting.all_origins import score_origins
 from .._inference.backtesting.leaks import check_separable
 from .._inference.backtesting.rolling_origin import RollingOrigin
 from .._inference.fitting.empirical_bayes import Fit
-from .._inference.smoothing.choose_smoother import evenly_spaced
 from .._methods import Method
-from .._recognition.recognise import recognise
-from .._results.derived import take_draws
-from .._results.user_params import UserParams
+from .._results.derived import evenly_spaced, take_draws
+from .._results.user_params import UserParams, names_held
 from .._runtime.executors import Executor
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
-from .._types import Draws, Names, Params, Seed
+from .._types import Draws, Names, Params, Point, Seed
 
 
 @keeps_filters
@@ -47,7 +48,7 @@ def backtest(
     ----------
     params : dict or result, optional
         Hyperparameter values on their natural scale, or any result with their posterior. With
-        `refit` they are only where each search starts.
+        `refit` they are only where each search starts, but a random effect in a dict stays fixed.
     start : int
         The number of time points in the first window.
     horizon, stride : int
@@ -84,21 +85,23 @@ def backtest(
         check_whole(name, value, 1)
     check_whole("draws", draws, 2)
     model = pm.modelcontext(model)
-    space = recognise(model, latents)
-    check_separable(space)
-    fit = None
-    given = Draws()
-    if refit:
-        initvals = None if params is None else UserParams(space).mean(params)
-        fit = Fit(objective, draws=0, initvals=initvals, var_names=[], method=method)
-        fit.check(space)
-    else:
-        given, layout = UserParams(space).draws_or_point(params)
-        given = take_draws(given, evenly_spaced(layout.total, draws))
-    for name in space.declined:
+    planner = Planner.of(model, latents)
+    check_separable(planner.form)
+    for name in planner.declined:
         raise ModelError(
             f"'{name}' is not integrated out, so its draws have seen all the data. Backtest a "
             "model without it."
         )
-    task = RollingOrigin(model, space.latents, method, given, draws, horizon, fit)
+    space = planner.plan(Task(Purpose.SMOOTHING, method, names_held(params))).first.form
+    fit, given, fixed = None, Draws(), Point()
+    if refit:
+        initvals = None if params is None else UserParams(space).mean(params)
+        if initvals and groups_of(params) is None:
+            fixed = {x: initvals.pop(x) for x in planner.effects if x in initvals}
+        fit = Fit(objective, draws=0, initvals=initvals, var_names=[], method=method)
+        fit.check(fit.plan(planner))
+    else:
+        given, layout = UserParams(space).draws_or_point(params)
+        given = take_draws(given, evenly_spaced(layout.total, draws))
+    task = RollingOrigin(model, planner.latents, fixed, method, given, draws, horizon, fit)
     return score_origins(task, start, stride, executor, generator(random_seed), progressbar)

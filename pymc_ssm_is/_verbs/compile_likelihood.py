@@ -1,15 +1,15 @@
 """The likelihood as a function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import pymc as pm
 
-from .._inference.diagnostics.checked_estimate import Estimate, estimate
-from .._inference.likelihood.estimator import Estimator
-from .._inference.smoothing.forms import for_method, for_params
+from .._engines.interface.estimate import Estimate
+from .._engines.interface.plan import Purpose, Task
+from .._engines.planning.planner import Planner
 from .._methods import Method
-from .._recognition.recognise import recognise
-from .._results.user_params import UserParams
+from .._results.user_params import UserParams, names_held
+from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
 
@@ -27,21 +27,23 @@ class _Likelihood:
         self._recognise()
 
     def _recognise(self) -> None:
-        space = recognise(self._model, self._latents)
-        self._space = space
-        space = for_method(space, self._method)
-        Estimator.of(space, self._method)  # refuses now what cannot work
-        space.program  # noqa: B018 (compile now, not in the first call)
+        self._planner = planner = Planner.of(self._model, self._latents)
+        engine = planner.plan(self._task(planner.form.hyperparameters, None)).first
+        engine.check_method()  # refuses now what cannot work
+        engine.failure(engine.form.initial_point())  # and compiles now, not in the first call
+
+    def _task(self, held: Collection[str], params: Params) -> Task:
+        return Task(Purpose.LIKELIHOOD, self._method, {*held, *self._planner.effects}, params)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return _Likelihood, (self._model, self._latents, self._method, self._seed)
 
     def __call__(self, params: Params = None, random_seed: Seed = None) -> Estimate:
-        if not self._space.snapshot.is_current():
+        if not self._planner.form.snapshot.is_current():
             self._recognise()
-        seed = self._seed if random_seed is None else random_seed
-        space = for_params(self._space, self._method, params)
-        return estimate(space, self._method, UserParams(space).single(params), seed)
+        rng = generator(self._seed if random_seed is None else random_seed)
+        plan = self._planner.plan(self._task(names_held(params), params))
+        return plan.run(lambda engine: engine.estimate(UserParams(engine.form).single(params), rng))
 
 
 @keeps_filters

@@ -2,12 +2,13 @@
 
 import pymc as pm
 
+from .._engines.planning.planner import Planner
 from .._errors import check_whole
-from .._inference.filtering.reports import filter_groups
+from .._inference.predictive.filter_reports import filter_groups
 from .._methods import Method
-from .._recognition.recognise import recognise, require_filter
 from .._results import arviz_groups
 from .._results.derived import names_in
+from .._results.user_params import names_valued
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Result, Seed
@@ -44,8 +45,8 @@ def filter(
     method : str or method
         "bootstrap", "guided", "auxiliary" or such an object; or "eis", for importance sampling
         that is refitted as the data arrive. "auto" is the exact Kalman filter for Gaussian
-        observations. Otherwise it is the guided filter with 10,000 particles for a scalar state,
-        and "eis" for a larger one.
+        observations. Otherwise it is the guided filter with 10,000 particles for a scalar state.
+        A larger one gets assumed-density filtering, or "eis" if it is skewed and no panel.
     progressbar : bool
 
     Returns
@@ -65,9 +66,9 @@ def filter(
     -632.55
     """
     check_whole("lag", lag)
-    space = recognise(model, latents)
-    require_filter(space, "filter")
     learned = names_in(learn or ())
-    rng = generator(random_seed)
-    groups = filter_groups(space, params, var_names, lag, learned, method, rng, progressbar)
-    return arviz_groups.assemble(space.snapshot, groups)
+    engine = Planner.of(model, latents).filter("filter", method, {*names_valued(params), *learned})
+    groups = filter_groups(
+        engine, params, var_names, lag, learned, generator(random_seed), progressbar
+    )
+    return arviz_groups.assemble(engine.form.snapshot, groups)

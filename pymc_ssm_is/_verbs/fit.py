@@ -4,11 +4,9 @@ from typing import Literal
 
 import pymc as pm
 
+from .._engines.planning.planner import Planner
 from .._inference.fitting.empirical_bayes import Fit
-from .._inference.likelihood.auto_method import compile_ahead
-from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
-from .._recognition.recognise import recognise
 from .._results import arviz_groups
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
@@ -31,7 +29,8 @@ def fit(
     """Estimate the hyperparameters, and draw the latents at the estimate.
 
     The Laplace approximation is maximised first, and then the likelihood of `method` with its
-    random numbers fixed.
+    random numbers fixed. Random effects are integrated out with the latents: variables whose prior
+    a hyperparameter sets, and standard Normal ones that a free scale multiplies.
 
     Parameters
     ----------
@@ -53,7 +52,8 @@ def fit(
     -------
     InferenceData or DataTree
         With the groups `fit`, `fit_covariance`, `smoothed`, `posterior` and `importance`. The
-        attributes of `fit` hold `log_likelihood`, `aic` and `bic`.
+        attributes of `fit` hold `log_likelihood`, `aic` and `bic`. The group also has the mean and
+        the sd of each random effect, given the estimates.
 
     Examples
     --------
@@ -65,8 +65,10 @@ def fit(
     >>> round(float(result.fit["sigma"].sel(statistic="estimate")), 1)
     38.3
     """
-    space = for_fitting(recognise(model, latents), method)
+    planner = Planner.of(model, latents)
     task = Fit(objective, draws, initvals, var_names, method)
-    task.check(space)
-    compile_ahead(space, method, corrects=False, show=progressbar)
-    return arviz_groups.assemble(space.snapshot, task(space, generator(random_seed), progressbar))
+    plan = task.plan(planner)
+    task.check(plan)
+    plan.first.compile(progressbar)
+    groups = task(planner, plan, generator(random_seed), progressbar)
+    return arviz_groups.assemble(planner.form.snapshot, groups)

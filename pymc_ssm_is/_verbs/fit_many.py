@@ -5,13 +5,12 @@ from typing import Any
 
 import pymc as pm
 
-from .._errors import ModelError, check_whole, listed
+from .._engines.planning.planner import Planner
+from .._errors import check_whole
 from .._hints import recipe_of
 from .._inference.fitting.empirical_bayes import Fit
 from .._inference.many_series import Fitter, Key, Rebuilder, Values, fit_each
-from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
-from .._recognition.recognise import internal_form
 from .._results.derived import names_in
 from .._runtime.executors import Executor
 from .._runtime.seeds import generator
@@ -75,17 +74,12 @@ def fit_many(
     if fit_kwargs.get("var_names") is not None:
         fit_kwargs["var_names"] = names_in(fit_kwargs["var_names"])
     model = pm.modelcontext(model)
-    space = for_fitting(internal_form(model, latents), method)
-    if space.inner:
-        raise ModelError(
-            f"ssm.fit_many cannot take {listed(space.inner.declined)}, which scales another "
-            "series. Call ssm.fit on a model for each data set."
-        )
+    planner = Planner.of(model, latents, warns=False)
     fit = Fit(method=method, **fit_kwargs)
-    fit.check(space)
+    fit.check(fit.plan(planner))
     recipe = recipe_of(model)
     if recipe is None:
-        fitter: Fitter | Rebuilder = Fitter(model, space.latents, fit, steps)
+        fitter: Fitter | Rebuilder = Fitter(model, planner.latents, fit, steps)
     else:
-        fitter = Rebuilder(model, recipe, None if latents is None else space.latents, fit, steps)
+        fitter = Rebuilder(model, recipe, planner.latents, fit, steps)
     return fit_each(fitter, datasets, executor, generator(random_seed), progressbar)

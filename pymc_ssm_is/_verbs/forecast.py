@@ -5,13 +5,12 @@ from collections.abc import Mapping
 import pymc as pm
 from numpy.typing import ArrayLike
 
+from .._engines.planning.planner import Planner
 from .._errors import check_whole
-from .._inference.predictive.future_draws import predict, starting_draws
-from .._inference.smoothing.forms import for_params
+from .._inference.predictive.future_draws import forecast_form, predict
 from .._methods import Method
 from .._recognition.model.missing import restored
 from .._recognition.partition import LOCK
-from .._recognition.recognise import recognise
 from .._resizing.future_model import extend
 from .._results import arviz_groups
 from .._results.derived import names_in
@@ -73,12 +72,12 @@ def forecast(
     for name, value in (("steps", steps), ("draws", draws)):
         if value is not None:
             check_whole(name, value, 1)
-    space = for_params(recognise(model, latents), method, params, goes_on=True)
+    planner = Planner.of(model, latents)
+    space, task = forecast_form(planner, method, params)
     names = None if var_names is None else names_in(var_names)
-    given, layout = starting_draws(space, params, draws)
     future = {getattr(k, "name", k): x for k, x in ({} if data is None else data).items()}
     with LOCK:
         snapshot = restored(space.snapshot)
         extension = extend(space, snapshot, steps, coords or {}, future, names)
-    groups = predict(space, extension, method, given, layout, generator(random_seed), progressbar)
+    groups = predict(planner, space, task, extension, draws, generator(random_seed), progressbar)
     return arviz_groups.assemble(snapshot, groups)

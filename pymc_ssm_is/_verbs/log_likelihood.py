@@ -3,11 +3,10 @@
 import pymc as pm
 
 from .._compat import groups_of
+from .._engines.planning.planner import Planner
 from .._errors import warn
 from .._inference.predictive.leave_one_out import LEFT_OUT, leave_one_out
-from .._inference.smoothing.forms import for_params
 from .._methods import Method
-from .._recognition.recognise import recognise
 from .._results import arviz_groups
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
@@ -57,7 +56,7 @@ def compute_log_likelihood(
     >>> result.log_likelihood["y"].shape
     (1, 10, 20)
     """
-    space = recognise(model, latents)
+    planner = Planner.of(model, latents)
     old = groups_of(idata)
     if old is None:
         raise TypeError(
@@ -70,7 +69,6 @@ def compute_log_likelihood(
             "log-likelihood cannot correct for that. az.loo is right, but az.loo_pit and "
             "az.loo_metrics would be in-sample. For those, pass predictive=True."
         )
-    space = for_params(space, method, idata)
-    new = leave_one_out(space, method, idata, generator(random_seed), progressbar, predictive)
+    new = leave_one_out(planner, method, idata, generator(random_seed), progressbar, predictive)
     copies = {name: x.copy(deep=True) for name, x in old.items()}
     return arviz_groups.stamped(copies | new)

@@ -1,15 +1,11 @@
 """The likelihood as a PyMC model."""
 
-from dataclasses import replace
-
 import pymc as pm
 
-from .._inference.likelihood.estimator import Estimator
-from .._inference.likelihood.normal_approximation import centred
-from .._inference.smoothing.forms import for_method
+from .._engines.interface.plan import Purpose, Task
+from .._engines.interface.protocol import Engine
+from .._engines.planning.planner import Planner
 from .._methods import Method
-from .._recognition.marginal_model import marginal_model
-from .._recognition.recognise import recognise
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Seed
@@ -33,8 +29,9 @@ def marginalize(
     ----------
     model : pm.Model, optional
         By default the model in context.
-    latents : list of str or variables, optional
-        The variables to integrate out. By default, every time series that is recognised.
+    latents : list of str or variables, or "all", optional
+        The variables to integrate out. By default, every time series that is recognised. "all" adds
+        the random effects, as `fit` does by default.
     method : str or method
         "auto", "laplace", "eis", "ce", "twisted", "bootstrap", "guided", "auxiliary", or an object
         such as `EIS(n_samples=1024)`. Particle methods have no gradient, and cannot serve here.
@@ -49,8 +46,11 @@ def marginalize(
     ...     ssm.marginalize().free_RVs
     [sigma]
     """
-    estimator = Estimator.of(for_method(recognise(model, latents), method), method)
-    estimator.require_gradient("marginalize")
-    space = centred(estimator.space)
-    estimator = replace(estimator, space=space).tuned(space.inputs_at(space.initial_point()))
-    return marginal_model(space, estimator.job(generator(random_seed)))
+    planner = Planner.of(model, latents)
+    task = Task(Purpose.LIKELIHOOD, method, planner.form.hyperparameters, needs_gradient=True)
+
+    def marginal(engine: Engine) -> pm.Model:
+        engine.check_method("marginalize")
+        return engine.marginal_model(generator(random_seed))
+
+    return planner.plan(task).run(marginal)

@@ -1,17 +1,17 @@
 """The profile log-likelihood of one hyperparameter."""
 
 import difflib
+from dataclasses import replace
 
 import pymc as pm
 import xarray as xr
 
+from .._engines.planning.planner import Planner
 from .._errors import ModelError, listed
 from .._inference.fitting.empirical_bayes import Fit
 from .._inference.fitting.profile import profile_of
-from .._inference.smoothing.forms import for_fitting
 from .._methods import Method
-from .._recognition.recognise import recognise
-from .._recognition.state_space import StateSpace
+from .._recognition.partition import Partition
 from .._results.arviz_groups import element_labels
 from .._results.user_params import UserParams
 from .._runtime.progress import progress
@@ -20,7 +20,7 @@ from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
 
 
-def _find(space: StateSpace, label: str) -> tuple[str, int]:
+def _find(space: Partition, label: str) -> tuple[str, int]:
     """Return the hyperparameter that holds an element, and its flat position there."""
     places = {
         own: (name, position)
@@ -85,11 +85,13 @@ def profile(
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
-    space = for_fitting(recognise(model, latents), method)
+    planner = Planner.of(model, latents)
     label = str(getattr(var_name, "name", var_name))
-    name, position = _find(space, label)
-    task = Fit(draws=0, initvals=UserParams(space).mean(result), method=method)
-    task.check(space)
+    task = Fit(draws=0, method=method, held=[label.partition("[")[0]])
+    plan = task.plan(planner)
+    name, position = _find(plan.first.form, label)
+    task = replace(task, initvals=UserParams(plan.first.form).mean(result))
+    task.check(plan)
     with progress(progressbar, "Profiling") as advance:
-        found = task.search(space, generator(random_seed), advance)
+        found = task.search(plan, generator(random_seed), advance)
         return profile_of(found, name, position, label, level)

@@ -5,11 +5,11 @@ from typing import Literal
 import pymc as pm
 import xarray as xr
 
-from .._inference.filtering.reports import one_step_residuals
+from .._engines.planning.planner import Planner
 from .._inference.predictive.auxiliary import auxiliary_residuals
+from .._inference.predictive.filter_reports import one_step_residuals
 from .._methods import Method
-from .._recognition.recognise import recognise, require_filter
-from .._results.user_params import UserParams
+from .._results.user_params import UserParams, names_valued
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Seed
@@ -68,9 +68,8 @@ def residuals(
     """
     if kind not in ("one_step", "auxiliary"):
         raise ValueError(f"`kind` must be 'one_step' or 'auxiliary', not {kind!r}.")
-    space = recognise(model, latents)
-    require_filter(space, "residuals")
-    point, rng = UserParams(space).mean(params), generator(random_seed)
+    engine = Planner.of(model, latents).filter("residuals", method, names_valued(params))
+    point, rng = UserParams(engine.form).mean(params), generator(random_seed)
     if kind == "auxiliary":
-        return auxiliary_residuals(space, point, var_names, rng)
-    return one_step_residuals(space, point, var_names, method, rng, progressbar)
+        return auxiliary_residuals(engine, point, var_names, rng)
+    return one_step_residuals(engine, point, var_names, rng, progressbar)

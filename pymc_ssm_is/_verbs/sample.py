@@ -5,19 +5,18 @@ from typing import Any
 import pymc as pm
 from rich.theme import Theme
 
+from .._engines.planning.planner import Planner
 from .._errors import Declined
 from .._inference.mcmc.options import Initvals, read_options
-from .._inference.routes.full_bayes import (
+from .._inference.sampling.full_bayes import (
     Request,
     sample_as_written,
     sample_joint_posterior,
     sample_posterior,
 )
-from .._inference.smoothing.forms import for_method
 from .._methods import Method, is_auto
 from .._recognition.partition import Partition
-from .._recognition.recognise import NoLatents, as_joint, recognise
-from .._recognition.state_space import StateSpace
+from .._recognition.recognise import NoLatents, as_joint
 from .._results import arviz_groups
 from .._runtime import progress, threads
 from .._runtime.seeds import generator
@@ -27,17 +26,16 @@ from .._types import Names, Result, Seed
 
 def _recognise(
     model: pm.Model, request: Request, latents: Names | None
-) -> tuple[Partition | None, str]:
-    """Return the internal form, or else the joint model, if it can be copied, and the reason."""
+) -> tuple[Planner | Partition | None, str]:
+    """Return the recognised model, or else the joint model, if it can be copied, and the reason."""
     try:
-        space = recognise(model, latents)
+        return Planner.of(model, latents), ""
     except (NoLatents, Declined) as error:
         if latents is not None or not is_auto(request.method) or not model.free_RVs:
             raise
         if isinstance(error, NoLatents):
             return as_joint(model), error.reason
         return None, str(error)
-    return space if is_auto(request.method) else for_method(space, request.method), ""
 
 
 @keeps_filters
@@ -61,8 +59,8 @@ def sample(
     """Sample the hyperparameters with NUTS, and draw the latents afterwards.
 
     The posterior does not depend on what is integrated out, so this takes whatever is fastest: the
-    time series, static Gaussian effects too, or nothing. `describe` says which, and so does the
-    attribute "latents" of the group `importance`.
+    time series, static Gaussian effects too, or nothing. `describe` says which, and so do the
+    attributes "latents" and "engine" of the group `importance`.
 
     Parameters
     ----------
@@ -83,8 +81,8 @@ def sample(
     model, latents, method, random_seed
         See `marginalize`. The method is the likelihood that NUTS runs on, and with a particle
         method the sampler is PMMH. "auto" takes the cheapest that the correction can repair, or EIS
-        if there is to be no correction. Any other method, or `correct=False`, needs the Kalman
-        filter, and so leaves static effects to NUTS unless they are among the `latents`.
+        if there is to be no correction. Any other method, or `correct=False`, leaves static effects
+        to NUTS unless they are among the `latents`.
     progressbar : bool
     **sample_kwargs
         The other keywords of `pm.sample`, but for `step` and `return_inferencedata`. Those that
@@ -109,9 +107,10 @@ def sample(
     blas_cores = sample_kwargs.pop("blas_cores", "auto")
     named = {"tune": tune, "chains": chains, "cores": cores, "initvals": initvals}
     keywords = sample_kwargs | named | {"target_accept": target_accept}
-    request = Request(method, correct, latents is not None, var_names)
+    request = Request(method, correct, var_names)
     model = pm.modelcontext(model)
-    space, why_joint = _recognise(model, request, latents)
+    found, why_joint = _recognise(model, request, latents)
+    space = found.form if isinstance(found, Planner) else found
     options = read_options(
         draws, progressbar, keywords, has_chains=space is None or bool(space.hyperparameters)
     )
@@ -121,8 +120,8 @@ def sample(
             return arviz_groups.stamped(
                 sample_as_written(model, var_names, why_joint, rng, options)
             )
-        if isinstance(space, StateSpace):
-            groups = sample_posterior(space, request, rng, options)
+        if isinstance(found, Planner):
+            groups = sample_posterior(found, request, rng, options)
         else:
-            groups = sample_joint_posterior(space, var_names, why_joint, rng, options)
+            groups = sample_joint_posterior(space, request, why_joint, rng, options)
     return arviz_groups.assemble(space.snapshot, groups)

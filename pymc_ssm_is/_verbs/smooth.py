@@ -2,13 +2,13 @@
 
 import pymc as pm
 
+from .._engines.interface.plan import Purpose
+from .._engines.planning.planner import Planner
 from .._errors import check_whole
-from .._inference.smoothing.forms import for_params
+from .._inference.smoothing.paths import task_for
 from .._inference.smoothing.resmoothing import smooth_params
 from .._methods import Method
-from .._recognition.recognise import recognise
 from .._results import arviz_groups
-from .._results.derived import DerivedVariables
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Params, Result, Seed
@@ -31,7 +31,8 @@ def smooth(
     Parameters
     ----------
     params : dict or result, optional
-        Hyperparameter values on their natural scale, or any result with their posterior.
+        Hyperparameter values on their natural scale, or any result with their posterior. The
+        random effects that a dict lacks are integrated out, and so are those of a fit.
     draws : int
         The number of draws at a point. With 0 there is no `posterior` group.
     var_names : list of str, optional
@@ -56,9 +57,9 @@ def smooth(
     (1, 1000, 20)
     """
     check_whole("draws", draws)
-    space = for_params(recognise(model, latents), method, params)
-    derived = DerivedVariables(space, var_names)
-    groups = smooth_params(
-        space, method, params, draws, derived, generator(random_seed), progressbar
+    planner, rng = Planner.of(model, latents), generator(random_seed)
+    plan = planner.plan(task_for(planner, Purpose.SMOOTHING, method, params))
+    groups = plan.run(
+        lambda engine: smooth_params(engine, params, draws, var_names, rng, progressbar)
     )
-    return arviz_groups.assemble(space.snapshot, groups)
+    return arviz_groups.assemble(planner.form.snapshot, groups)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._compat import groups_of
 from .._errors import listed
-from .._results.arviz_groups import check_format
+from .._results.arviz_groups import EFFECTS, check_format
 from .._results.derived import names_in
 from .._types import Names, Result
 
@@ -111,7 +111,8 @@ def to_frame(
     has_estimates = "fit" in groups and chosen in ("posterior", "smoothed")
     estimates = groups["fit"] if has_estimates else xr.Dataset()
     variables = {str(k): x for k, x in groups[chosen].items() if {"draw", "statistic"} & {*x.dims}}
-    variables |= {str(k): x for k, x in estimates.items() if k != "log_likelihood"}
+    not_estimated = {*estimates.attrs.get(EFFECTS, "").split(","), "log_likelihood"}
+    variables |= {str(k): x for k, x in estimates.items() if k not in not_estimated}
     names = list(variables) if var_names is None else names_in(var_names)
     if not names or any(x not in variables for x in names):
         raise ValueError(

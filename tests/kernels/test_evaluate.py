@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference.likelihood.estimator import Estimator
+from pymc_ssm_is._engines.likelihood.estimator import Estimator
 from pymc_ssm_is._ops.job import Sampler
 from pymc_ssm_is._recognition.recognise import recognise
 

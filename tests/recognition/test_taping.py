@@ -6,7 +6,7 @@ import pytest
 
 from pymc_ssm_is._graph.codegen import numpy_function
 from pymc_ssm_is._graph.evaluator import Evaluator
-from pymc_ssm_is._inference.likelihood.unconstrained import Unconstrained
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._ops.covariance import psd_root
 from pymc_ssm_is._recognition.recognise import recognise
 from pymc_ssm_is._recognition.taping.record import record

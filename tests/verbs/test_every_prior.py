@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference.likelihood.objective import Objective
+from pymc_ssm_is._engines.likelihood.objective import Objective
 from pymc_ssm_is._recognition.recognise import recognise
 
 from ..models import QUIET, laplace, walk

@@ -9,14 +9,14 @@ from ..._arrays import Ints
 from ..._errors import ModelError, listed
 from ..._graph.evaluator import Evaluator
 from ..._recognition.model.snapshot import Snapshot
-from ..._recognition.state_space import StateSpace
+from ..._recognition.partition import Partition
 
 #: Takes each variable off its initial value, where a coefficient of 0 would hide what it
 #: multiplies.
 _NUDGE = 0.07
 
 
-def check_separable(space: StateSpace) -> None:
+def check_separable(space: Partition) -> None:
     """Refuse a model whose later data cannot be told from the rest."""
     snapshot = space.snapshot
     for name, potential in snapshot.potentials.items():
@@ -25,11 +25,6 @@ def check_separable(space: StateSpace) -> None:
                 f"The Potential '{name}' reads {listed(read)}, and may hold data that a backtest "
                 "cannot hide. Write data as an observed variable, and a penalty as a process."
             )
-    if space.is_general and not space.time_axes:
-        raise ModelError(
-            f"{listed(space.latents)} has no steps in time, so ssm.backtest cannot take the data "
-            "in turn. Use ssm.compute_log_likelihood."
-        )
 
 
 def check_feedback(model: pm.Model, snapshot: Snapshot, horizon: int) -> None:

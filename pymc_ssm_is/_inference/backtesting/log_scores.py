@@ -1,18 +1,21 @@
 """The log predictive density of a backtest: from its paths, or else from two likelihoods."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..._arrays import Array, Ints
+from ..._engines.interface.plan import Purpose, Task
+from ..._engines.interface.protocol import Engine
+from ..._engines.planning.planner import Planner
 from ..._errors import warn
 from ..._methods import EIS, Laplace, Method
-from ..._results.derived import take_draws
+from ..._recognition.model.snapshot import Snapshot
+from ..._recognition.windows import Observation, Windows
+from ..._results.derived import evenly_spaced, is_one_point, take_draws
 from ..._types import Draws
-from ..filtering.windows import Observation, Windows
-from ..likelihood.estimator import Estimator
-from ..smoothing import choose_smoother
 
 #: Below this share of effective draws, a density is taken from two likelihoods instead, at so many
 #: draws of the hyperparameters.
@@ -39,7 +42,10 @@ def _check_size(name: str, sizes: Array) -> None:
 class LogScores:
     """Works out the log density of observations, given the data up to an earlier time."""
 
+    planner: Planner
     windows: Windows
+    #: What stays among the hyperparameters.
+    held: Collection[str]
     #: The number of draws, and of each variable's observations.
     count: int
     sizes: dict[str, int]
@@ -48,18 +54,25 @@ class LogScores:
         self, method: Method, time: int, draws: Draws, count: int, also: Observation
     ) -> Array:
         """Return the log-likelihood with one observation less that without, at `count` draws."""
-        own = take_draws(draws, choose_smoother.evenly_spaced(self.count, count))
-        without = Estimator(self.windows.until(time), method).values_at(own, count)
-        with_it = Estimator(self.windows.until(time, also), method).values_at(own, count)
+        own = take_draws(draws, evenly_spaced(self.count, count))
+
+        def log_likelihoods(window: Snapshot) -> Array:
+            plan = self.planner.on(window, time).plan(Task(Purpose.LIKELIHOOD, method, self.held))
+            return plan.run(lambda engine: engine.log_likelihoods(method, own, count))
+
+        without = log_likelihoods(self.windows.until(time))
+        with_it = log_likelihoods(self.windows.until(time, also))
         with np.errstate(invalid="ignore"):
             return with_it - without
 
-    def _by_likelihoods(self, time: int, draws: Draws, name: str, position: int) -> float:
+    def _by_likelihoods(
+        self, engine: Engine, time: int, draws: Draws, name: str, position: int
+    ) -> float:
         """Return the log of the mean of those ratios, or NaN if it cannot be trusted."""
         also = Observation(name, position, self.sizes[name])
-        count = 1 if choose_smoother.is_one_point(draws) else _POINTS
+        count = 1 if is_one_point(draws) else _POINTS
         ratios = self._log_ratios(EIS(0), time, draws, count, also)
-        if not self.windows.space.log_concave:  # the two likelihoods may belong to different modes
+        if not engine.has_one_mode:  # the two likelihoods may belong to different modes
             rough = self._log_ratios(Laplace(), time, draws, count, also)
             if not np.median(abs(ratios - rough)) < _AGREEMENT:
                 return np.nan
@@ -68,16 +81,17 @@ class LogScores:
             _check_size(name, _effective_size(ratios))
         return float(special.logsumexp(ratios) - np.log(ratios.size))
 
-    def __call__(self, time: int, draws: Draws, name: str, at: Ints, logp: Array) -> Array:
+    def __call__(
+        self, engine: Engine, time: int, draws: Draws, name: str, at: Ints, logp: Array
+    ) -> Array:
         """Return the scores of the observations `at`, whose log densities on paths are `logp`."""
-        space = self.windows.space
         logp = np.fmax(logp, -np.inf)  # NaN is outside the support
         scores = special.logsumexp(logp, axis=0) - np.log(self.count)
         sizes = _effective_size(logp)
-        if space.has_gaussian_shocks:
-            is_exact = space.gaussian and choose_smoother.is_one_point(draws)
+        if engine.has_cavities:
+            is_exact = engine.is_exact and is_one_point(draws)
             for i in np.flatnonzero(is_exact | (sizes < _SHARP * self.count)):
-                better = self._by_likelihoods(time, draws, name, at[i])
+                better = self._by_likelihoods(engine, time, draws, name, at[i])
                 if not np.isnan(better):
                     scores[i] = better
                     sizes[i] = np.inf

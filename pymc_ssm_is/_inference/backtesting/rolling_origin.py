@@ -6,20 +6,22 @@ import numpy as np
 import pymc as pm
 
 from ..._arrays import Array, Ints
+from ..._engines.interface.plan import Purpose, Task
+from ..._engines.interface.protocol import Engine
+from ..._engines.planning.planner import Planner
 from ..._errors import warn
 from ..._methods import Method
-from ..._recognition.general_space import rebuilt
+from ..._recognition.model.conditioning import conditioned
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import maskable, restored
 from ..._recognition.partition import LOCK
-from ..._recognition.recognise import internal_form
-from ..._recognition.state_space import StateSpace
+from ..._recognition.windows import NEVER
+from ..._results.derived import repeated, take_draws
 from ..._results.forward_sampling import BatchedFunction, Elements, ForwardSampler
 from ..._runtime.seeds import generator
-from ..._types import Draws, Shape
-from ..filtering.windows import NEVER, Windows, require_times
+from ..._types import Draws, Point, Shape
 from ..fitting.empirical_bayes import Fit
-from ..smoothing import choose_smoother
+from ..smoothing.paths import latents_for, points_in
 from . import leaks, scoring_rules
 from .log_scores import LogScores
 
@@ -54,26 +56,40 @@ class RollingOrigin:
     def __init__(
         self,
         model: pm.Model,
-        latents: list[str],
+        latents: list[str] | None,
+        fixed: Point,
         method: Method | str,
         draws: Draws,
         count: int,
         horizon: int,
         refit: Fit | None,
     ) -> None:
-        """Recognise the model. `draws` has `count` hyperparameters, unless there is a `refit`."""
-        self.arguments: tuple[object, ...] = (model, latents, method, draws, count, horizon, refit)
+        """Recognise the model, with some variables `fixed` at a value.
+
+        `draws` has `count` values of the hyperparameters, unless there is a `refit`.
+        """
+        self.arguments: tuple[object, ...] = (
+            model,
+            latents,
+            fixed,
+            method,
+            draws,
+            count,
+            horizon,
+            refit,
+        )
         self.horizon = horizon
         self._method = method
         self._draws = draws
         self._count = count
         self._refit = refit
         with LOCK:
-            form = internal_form(model, latents)
-            snapshot = maskable(restored(form.snapshot))
-            self.space = rebuilt(form, snapshot)
-            require_times(self.space, "backtest")
-            self._windows = Windows(self.space)
+            planner = Planner.of(model, latents, warns=False)
+            snapshot = restored(planner.form.snapshot)
+            snapshot = maskable(conditioned(snapshot, fixed) if fixed else snapshot)
+            self._planner = planner.rebuilt(snapshot)
+            self.space = self._planner.form
+            self._windows = self._planner.windows("backtest")
             self.names = list(self._windows.times)
             observed = {name: snapshot.observed[name] for name in self.names}
             self._samplers = {k: ForwardSampler(snapshot, k, x.dist) for k, x in observed.items()}
@@ -94,7 +110,7 @@ class RollingOrigin:
         self.length = 1 + last - self.first
 
         sizes = {name: x.size for name, x in self.times.items()}
-        self._log_scores = LogScores(self._windows, count, sizes)
+        self._log_scores = LogScores(self._planner, self._windows, draws.keys(), count, sizes)
         self._hide_other_series()
         middle = self.first + self.length // 2
         for name, density in zip(self.names, densities, strict=True):
@@ -131,7 +147,7 @@ class RollingOrigin:
 
     def _scores(
         self,
-        window: StateSpace,
+        engine: Engine,
         time: int,
         values: Draws,
         name: str,
@@ -140,7 +156,7 @@ class RollingOrigin:
         rng: np.random.Generator,
     ) -> Array:
         """Return (scores, observations) for these flat positions."""
-        count = self._count
+        count, window = self._count, engine.form
         shape = self.times[name].shape
         index: Elements = np.unravel_index(at, shape)
         observed = window.snapshot.observed[name]
@@ -162,29 +178,38 @@ class RollingOrigin:
         pit = scoring_rules.pit(drawn, truth, rng) if truth.ndim == 1 else np.full(len(at), np.nan)
         hyperparameters = {x: values[x] for x in window.hyperparameters}
         logp = np.broadcast_to(logp, (count, *shape))[:, *index]
-        return np.stack([self._log_scores(time, hyperparameters, name, at, logp), crps, wis, pit])
+        return np.stack(
+            [self._log_scores(engine, time, hyperparameters, name, at, logp), crps, wis, pit]
+        )
 
     def __call__(self, item: tuple[int, int]) -> Scores:
         """Return the scores after a window, given its number of time points and a seed."""
         length, seed = item
         rng = generator(seed)
         time = self.first + length - 1
-        window = self._windows.until(time)
+        window = self._planner.on(self._windows.until(time), time)
         draws = self._draws
         if self._refit is not None:
-            point = self._refit.search(window, rng).point
-            draws = {k: np.broadcast_to(x, (self._count, *x.shape)) for k, x in point.items()}
-        values = choose_smoother.latents_for(window, self._method, draws, self._count, rng)
+            draws = repeated(self._refit.search(self._refit.plan(window), rng).point, self._count)
+        last = take_draws(draws, -1)
+        task = Task(
+            Purpose.SMOOTHING, self._method, draws.keys(), last, points_in(draws, self._count)
+        )
+        engine, values = window.plan(task).run(
+            lambda x: (x, latents_for(x, draws, self._count, rng))
+        )
 
         scores = {}
-        for name, logp in zip(self.names, self._densities(window.snapshot, values), strict=True):
+        for name, logp in zip(
+            self.names, self._densities(engine.form.snapshot, values), strict=True
+        ):
             steps = [self._targets(name, time + 1 + h) for h in range(self.horizon)]
             at = np.concatenate(steps, axis=None)
             can_score = (at >= 0) & (self._ready[name].flat[at] <= time)
             found = np.full((len(SCORES), at.size), np.nan)
             if can_score.any():
                 found[:, can_score] = self._scores(
-                    window, time, values, name, at[can_score], logp, rng
+                    engine, time, values, name, at[can_score], logp, rng
                 )
             parts = np.split(found, np.cumsum([x.size for x in steps])[:-1], axis=1)
             scores[name] = [

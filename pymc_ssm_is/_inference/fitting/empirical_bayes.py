@@ -1,27 +1,28 @@
 """Empirical Bayes: estimate the hyperparameters, then smooth at the estimate."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from ..._arrays import Array
-from ..._errors import check_whole, collecting
-from ..._methods import Method, Twisted, is_auto
-from ..._recognition.state_space import StateSpace
+from ..._engines.interface.plan import Plan, Purpose, Task
+from ..._engines.interface.protocol import Engine
+from ..._engines.planning.planner import Planner
+from ..._errors import check_whole
+from ..._methods import Method
+from ..._objective.unconstrained import Unconstrained
+from ..._recognition.partition import Partition
 from ..._results import arviz_groups
+from ..._results.arviz_groups import EFFECTS
 from ..._results.derived import DerivedVariables
 from ..._results.user_params import UserParams
 from ..._runtime.progress import progress
 from ..._types import Advance, Groups, Layout, Names, Params
-from ..diagnostics.checked_estimate import estimate
-from ..diagnostics.multimodality import check_modes
-from ..diagnostics.precision import check_noise_free
-from ..diagnostics.prior_conflict import check_starts
-from ..likelihood import auto_method, nested
-from ..likelihood.estimator import Estimator
-from ..likelihood.objective import Objective
-from ..smoothing.at_point import smooth_at
+from ..smoothing.paths import smooth_at
 from .ignored import check_no_gaps, warn_of_constraints, warn_of_jumps
 from .search import Found, find_maximum
 from .standard_errors import with_errors
@@ -29,16 +30,16 @@ from .standard_errors import with_errors
 
 def _estimates(found: Found, rng: np.random.Generator) -> Groups:
     """Return the groups `fit`, with each estimate and its errors, and `fit_covariance`."""
-    objective, top, estimator = found.objective, found.top, found.estimator
+    objective, top, likelihood = found.objective, found.top, found.likelihood
     space = objective.space
-    warm = objective.warm()
 
     def gradient_again() -> Array:
-        _, gradient = warm(estimator.job(rng), top.x)
+        _, gradient = objective.plus(likelihood.reseeded(rng).function(warm=True), top.x)
         return gradient
 
-    is_random = estimator.sets or found.job.n_fit
-    statistics, covariance = with_errors(objective, top, gradient_again if is_random else None)
+    statistics, covariance = with_errors(
+        objective, top, gradient_again if likelihood.is_random else None
+    )
     groups = {}
     if statistics:
         names = space.hyperparameters
@@ -51,13 +52,19 @@ def _estimates(found: Found, rng: np.random.Generator) -> Groups:
         {"statistic": ["estimate", "sd", "mcse"]},
         log_likelihood=found.log_likelihood,
         converged=int(top.converged),  # netCDF has no booleans
-        method=repr(estimator.method),
+        method=likelihood.name,
         n_rounds=found.rounds,
     )
     return {"fit": fit} | groups
 
 
-def _criteria(space: StateSpace, parameters: int, log_likelihood: float) -> dict[str, float]:
+def _with_effects(fit: xr.Dataset, smoothed: xr.Dataset, effects: list[str]) -> xr.Dataset:
+    """Add the mean, the sd and the mcse of each random effect, given the estimates."""
+    own = smoothed[effects].assign_coords(statistic=fit["statistic"])
+    return fit.assign(own.data_vars).assign_attrs({EFFECTS: ",".join(effects)})
+
+
+def _criteria(space: Partition, parameters: int, log_likelihood: float) -> dict[str, float]:
     """Return Akaike's criterion and the Bayesian one, with what they count."""
     observations = sum(int(x.mask.sum()) for x in space.snapshot.observed.values())
     bic_penalty = math.log(observations) if observations else math.nan  # a Potential holds the data
@@ -78,62 +85,72 @@ class Fit:
     initvals: Params = None
     var_names: Names | None = None
     method: Method | str = "auto"
+    #: The random effects that are to be estimated all the same.
+    held: Collection[str] = ()
 
-    def check(self, space: StateSpace) -> None:
+    def plan(self, planner: Planner) -> Plan:
+        return planner.plan(Task(Purpose.FITTING, self.method, self.held))
+
+    def check(self, plan: Plan) -> None:
         """Refuse what cannot work for this model, before any work starts."""
         if self.objective not in ("likelihood", "posterior"):
             raise ValueError(
                 f"`objective` must be 'likelihood' or 'posterior', not {self.objective!r}."
             )
         check_whole("draws", self.draws)
+        engine = plan.first
         if self.objective == "likelihood":
-            check_no_gaps(space)
-        with collecting():  # the fit itself will warn
-            Estimator.of(space, self.method).require_gradient("fit")
-        DerivedVariables(space, self.var_names).require_memory(self.draws)
+            check_no_gaps(engine.form)
+        engine.check_method("fit")
+        DerivedVariables(engine.form, self.var_names).require_memory(self.draws)
 
-    def search(
-        self, space: StateSpace, rng: np.random.Generator, advance: Advance = lambda count: None
-    ) -> Found:
-        """Return the estimate alone."""
+    def _search(self, rng: np.random.Generator, advance: Advance, engine: Engine) -> Found:
+        space = engine.form
         start = space.initial_point()
         if self.initvals is not None:
             start = UserParams(space).point(self.initvals, start, "initvals")
-        objective = Objective(space, with_priors=self.objective == "posterior")
+        objective = Unconstrained(space, with_priors=self.objective == "posterior")
         warn_of_jumps(space)
-        found = find_maximum(objective, self.method, start, rng, advance)
+        found = find_maximum(engine, objective, start, rng, advance)
         if self.objective == "likelihood":
             warn_of_constraints(space, found.point)
         return found
 
-    def __call__(
-        self, space: StateSpace, rng: np.random.Generator, progressbar: bool = False
-    ) -> Groups:
-        """Return the groups of the result."""
-        with progress(progressbar, "Fitting") as advance:
-            found = self.search(space, rng, advance)
-        estimates = _estimates(found, rng)
-        group = estimates["fit"]
-        point = found.point
-        inputs = space.inputs_at(point)
-        check_starts(space, point)
-        derived = DerivedVariables(space, self.var_names)
-        if space.inner:
-            group.attrs["method"] = nested.NAME
-            group.attrs["log_likelihood"] = estimate(space, self.method, point, rng).value
-        elif (
-            is_auto(self.method) and auto_method.at_point(space, self.method, inputs).has_particles
-        ):
-            # Degenerate paths find the maximum well enough, but not its height.
-            group.attrs["log_likelihood"] = estimate(space, Twisted(), point, rng).value
-        group.attrs["objective"] = self.objective
-        group.attrs |= _criteria(space, found.top.x.size, group.attrs["log_likelihood"])
+    def search(
+        self, plan: Plan, rng: np.random.Generator, advance: Advance = lambda count: None
+    ) -> Found:
+        """Return the estimate alone, from the first engine with which the search converges."""
+        return plan.run(partial(self._search, rng, advance), lambda found: found.top.converged)
 
-        if not self.draws and not derived.names:
-            if not space.inner:
-                check_modes(space, inputs)
-                check_noise_free(space, point)
-            return estimates
+    def _smoothed(
+        self, planner: Planner, found: Found, rng: np.random.Generator, progressbar: bool
+    ) -> Groups:
+        """Return the groups of the latents at the estimate, if any are wanted."""
+        space, point = found.engine.form, found.point
+        if not (self.draws or space.effects or DerivedVariables(space, self.var_names).names):
+            found.engine.check(point)
+            return {}
+        plan = planner.plan(Task(Purpose.SMOOTHING, self.method, point.keys(), point))
         layout = Layout(1, self.draws)
-        smoothed = smooth_at(space, self.method, point, layout, derived, rng, progressbar)
+        return plan.run(
+            lambda engine: smooth_at(engine, point, layout, self.var_names, rng, progressbar)
+        )
+
+    def __call__(
+        self, planner: Planner, plan: Plan, rng: np.random.Generator, progressbar: bool = False
+    ) -> Groups:
+        """Return the groups of the result, given this fit's `plan` for the model."""
+        with progress(progressbar, "Fitting") as advance:
+            found = self.search(plan, rng, advance)
+        engine, point = found.engine, found.point
+        estimates = _estimates(found, rng)
+        engine.check_starts(point)
+        height = engine.height(point, found.log_likelihood, rng)
+        attrs = {"log_likelihood": height, "objective": self.objective}
+        estimates["fit"].attrs |= attrs | _criteria(engine.form, found.top.x.size, height)
+        smoothed = self._smoothed(planner, found, rng, progressbar)
+        if engine.form.effects:
+            estimates["fit"] = _with_effects(
+                estimates["fit"], smoothed["smoothed"], engine.form.effects
+            )
         return smoothed | estimates

@@ -4,17 +4,16 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from ..._errors import ModelError, warn
+from ..._errors import ModelError, describe_point, warn
 from ..._recognition.model.gap_laws import log_prior
-from ..._recognition.state_space import StateSpace
+from ..._recognition.partition import Partition
 from ..._types import Point
-from ..likelihood.failures import describe_point
 
 #: A Potential below this is a constraint written with a large number, or carries data.
 _FORBIDDEN = -100.0
 
 
-def check_no_gaps(space: StateSpace) -> None:
+def check_no_gaps(space: Partition) -> None:
     """Refuse gaps that are not integrated out: they would be maximised without their density."""
     for name in filter(space.snapshot.is_imputed, space.hyperparameters):
         raise ModelError(
@@ -24,7 +23,7 @@ def check_no_gaps(space: StateSpace) -> None:
         )
 
 
-def warn_of_jumps(space: StateSpace) -> None:
+def warn_of_jumps(space: Partition) -> None:
     """Warn of hyperparameters that an optimiser cannot move."""
     for name in space.stepwise:
         warn(
@@ -33,7 +32,7 @@ def warn_of_jumps(space: StateSpace) -> None:
         )
 
 
-def warn_of_constraints(space: StateSpace, point: Point) -> None:
+def warn_of_constraints(space: Partition, point: Point) -> None:
     """Warn if a Potential or a prior rules the estimate out."""
     snapshot = space.snapshot
     unbounded = [

@@ -14,8 +14,8 @@ from scipy import optimize, special
 
 from ..._arrays import Array
 from ..._errors import warn
-from ..likelihood.curvature import along, first_inverse, scales
-from ..likelihood.optimise import maximise
+from ..._objective.curvature import along, first_inverse, scales
+from ..._objective.optimise import maximise
 from .search import Found
 from .standard_errors import natural_slopes
 

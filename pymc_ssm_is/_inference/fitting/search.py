@@ -10,21 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..._errors import ModelError, warn
-from ..._methods import Laplace, Method
-from ..._ops.job import Job
+from ..._engines.interface.protocol import Engine, Likelihood
+from ..._errors import Declined, ModelError, at_initial_point, describe_point, warn
+from ..._objective.curvature import along, first_inverse, scales
+from ..._objective.nearby import usable_start
+from ..._objective.optimise import Maximum, approach, highest, maximise, spikes
+from ..._objective.unconstrained import Unconstrained
+from ..._recognition.partition import Partition
 from ..._runtime.seeds import seeds
-from ..._types import Advance, Point
-from ..diagnostics.multimodality import has_diverged
-from ..diagnostics.precision import lack_of_precision
-from ..likelihood import auto_method
-from ..likelihood.curvature import Function, along, first_inverse, scales
-from ..likelihood.estimator import Estimator
-from ..likelihood.failures import at_initial_point, describe_point, failure
-from ..likelihood.nearby import usable_start
-from ..likelihood.nested import NestedLaplace
-from ..likelihood.objective import Objective
-from ..likelihood.optimise import Maximum, approach, highest, maximise, spikes
+from ..._types import Advance, Function, Point
 
 #: A scale above this may be a ratio of rounding errors, and is checked.
 _WIDE = 1e6
@@ -40,21 +34,21 @@ _REMEMBERED = 8
 class Found(NamedTuple):
     """The end of a search, with the likelihood that it maximised."""
 
-    objective: Objective
+    engine: Engine
+    objective: Unconstrained[Partition]
     #: What was maximised, with its random numbers fixed, and where that began.
     function: Function
     start: Array
     top: Maximum
     point: Point
     log_likelihood: float
-    estimator: Estimator
-    job: Job
+    likelihood: Likelihood
     #: How often the proposal was refitted there.
-    rounds: int = 0
+    rounds: int
 
 
 def _check_identified(
-    objective: Objective, f: Function, x: Array, value: float, scale: Array
+    objective: Unconstrained[Partition], f: Function, x: Array, value: float, scale: Array
 ) -> None:
     """Refuse a hyperparameter on which the objective does not depend."""
     ignored = np.isinf(scale)
@@ -74,15 +68,16 @@ def _check_identified(
     if ignored.any():
         raise ModelError(
             f"The objective does not depend on {objective.named(ignored)}, or on some elements "
-            "of it, so it cannot be estimated. If it only sets another variable's prior, use "
-            "objective='posterior' or ssm.sample, or name that variable in `latents`. Otherwise "
-            "fix it at a value."
+            "of it, so it cannot be estimated. If it only sets another variable's prior, name that "
+            "variable in `latents`, or use objective='posterior' or ssm.sample. Otherwise fix it "
+            "at a value."
         )
 
 
-def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Array]:
+def _start(
+    engine: Engine, objective: Unconstrained[Partition], f: Function, start: Point
+) -> tuple[Array, Array]:
     """Return the initial point, or a usable one near it, with a guess of the covariance."""
-    space = objective.space
     x = objective.unconstrain(start)
     if not np.isfinite(x).all():
         raise ModelError(
@@ -92,19 +87,20 @@ def _start(objective: Objective, f: Function, start: Point) -> tuple[Array, Arra
     x = usable_start(f, x)
     value, gradient = f(x)
     if not np.isfinite(value):
-        if status := space.program.run(space.inputs_at(start)).status:
-            raise at_initial_point(failure(space, status, start))
-        raise at_initial_point(f"The objective is not finite at {describe_point(start)}.")
+        cause = engine.failure(start) or f"The objective is not finite at {describe_point(start)}."
+        raise at_initial_point(cause)
     scale = scales(f, x, gradient, objective.transformed)
     _check_identified(objective, f, x, value, scale)
     return x, first_inverse(scale, objective.transformed)
 
 
-def _checked(objective: Objective, f: Function, top: Maximum) -> Maximum:
+def _checked(
+    engine: Engine, objective: Unconstrained[Partition], f: Function, top: Maximum
+) -> Maximum:
     """Warn if the search has not found a true maximum, and return what it has found."""
     if not top.converged:
-        if message := lack_of_precision(objective.space, objective.natural(top.x)):
-            raise ModelError(message)
+        if message := engine.lack_of_precision(objective.natural(top.x)):
+            raise Declined(message)
         stopped = f"The optimiser stopped at {describe_point(objective.natural(top.x))}"
         if top.blocked.any():
             warn(
@@ -114,7 +110,7 @@ def _checked(objective: Objective, f: Function, top: Maximum) -> Maximum:
             )
         else:
             warn(f"{stopped} without converging. Try other `initvals`, or objective='posterior'.")
-    elif not objective.space.log_concave and (narrow := spikes(f, top)).any():
+    elif not engine.has_one_mode and (narrow := spikes(f, top)).any():
         warn(
             f"The maximum in {objective.named(narrow)} is a narrow spike of the approximation, as "
             "where the mode of the latents splits in two. Make outlying runs of data gaps, or use "
@@ -124,75 +120,54 @@ def _checked(objective: Objective, f: Function, top: Maximum) -> Maximum:
     return top
 
 
-def _function(objective: Objective, job: Job, advance: Advance) -> Function:
-    return _remembering(functools.partial(objective, job), advance)
-
-
-def _remembering(f: Function, advance: Advance) -> Function:
-    """Return a function that remembers its last few values."""
+def _function(
+    objective: Unconstrained[Partition], likelihood: Likelihood, warm: bool, advance: Advance
+) -> Function:
+    """Return the objective with this likelihood, as a function that remembers its last few values."""
+    of_inputs = likelihood.function(warm)
 
     @functools.lru_cache(maxsize=_REMEMBERED)
     def at(x: bytes) -> tuple[float, Array]:
         advance(1)
-        return f(np.frombuffer(x).copy())
+        return objective.plus(of_inputs, np.frombuffer(x).copy())
 
     return lambda x: at(x.tobytes())
 
 
-def _nested_maximum(objective: Objective, start: Point, advance: Advance) -> Found:
-    """Do `find_maximum` for a form that has an inner one."""
-    space = objective.space
-    nested = NestedLaplace(space)
-    f = _remembering(functools.partial(nested.plus_rest, objective), advance)
-    first, inverse = _start(objective, f, start)
-    x, inverse = approach(f, first, objective.transformed, inverse)
-    top = _checked(objective, f, maximise(f, x, objective.transformed, inverse, first))
-    point = objective.natural(top.x)
-    value = nested.value(top.x) + space.other_observations(point)
-    estimator = Estimator(space, Laplace())
-    return Found(objective, f, first, top, point, value, estimator, space.program.laplace)
-
-
 def find_maximum(
-    objective: Objective,
-    method: Method | str,
+    engine: Engine,
+    objective: Unconstrained[Partition],
     start: Point,
     rng: np.random.Generator,
     advance: Advance,
 ) -> Found:
     """Return the maximum of an objective, with a warning if it is doubtful."""
-    space = objective.space
-    if space.inner:
-        return _nested_maximum(objective, start, advance)
-    laplace = space.program.laplace
-    transformed = objective.transformed
+    laplace, transformed = engine.laplace(), objective.transformed
     (key,) = seeds(rng, 1)
 
     # Warm starts are faster, but may follow another mode of the latents than a cold one finds.
-    for own in (objective.warm(), objective):
-        f = _function(own, laplace, advance)
-        first, inverse = _start(objective, f, start)
+    for warm in (True, False):
+        f = _function(objective, laplace, warm, advance)
+        first, inverse = _start(engine, objective, f, start)
         x, inverse = approach(f, first, transformed, inverse)
-        if not space.log_concave:
-            x, inverse = highest(_function(objective, laplace, advance), x, transformed, inverse)
+        if not engine.has_one_mode:
+            x, inverse = highest(
+                _function(objective, laplace, False, advance), x, transformed, inverse
+            )
 
-        inputs, _ = objective.forward(x)
-        estimator = auto_method.for_maximising(space, method, inputs)
-        job = estimator.job_for(key)
-        if estimator.rounds or estimator.sets:
-            f = _function(own, job, advance)
+        likelihood = engine.likelihood(objective.forward(x)[0], key)
+        if not likelihood.is_laplace:
+            f = _function(objective, likelihood, warm, advance)
         top = maximise(f, x, transformed, inverse, first)
 
         inputs, rest = objective.forward(top.x)
-        cold = estimator.run(inputs, job)
+        cold = likelihood.evaluation(inputs)
         if abs(cold.value + rest - top.value) < _SAME + _ROUNDING * abs(top.value):
             break
 
     point = objective.natural(top.x)
-    value = estimator.checked(cold, point).value + space.other_observations(point)
-    top = _checked(objective, f, top)
-    if estimator.rounds and has_diverged(space, inputs, cold.value):
-        top = top._replace(converged=False)
-    return Found(
-        objective, f, first, top, point, value, estimator, job, estimator.rounds_taken(cold)
-    )
+    rounds, is_sound = cold.check(point)
+    top = _checked(engine, objective, f, top)
+    top = top._replace(converged=top.converged and is_sound)
+    value = cold.value + engine.form.other_observations(point)
+    return Found(engine, objective, f, first, top, point, value, likelihood, rounds)

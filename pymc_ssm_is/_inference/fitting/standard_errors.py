@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._arrays import Array, Mask
 from ..._errors import warn
-from ..likelihood.curvature import spectrum
-from ..likelihood.objective import Objective
-from ..likelihood.optimise import Maximum
+from ..._objective.curvature import spectrum
+from ..._objective.optimise import Maximum
+from ..._objective.unconstrained import Unconstrained
+from ..._recognition.partition import Partition
 
 #: Independent gradients from which the Monte Carlo error of the estimate is worked out.
 _REPLICATES = 16
@@ -20,7 +21,7 @@ _TAKES_PART = 0.01
 _STEP = 1e-5
 
 
-def _is_switched_off(objective: Objective, x: Array) -> Mask:
+def _is_switched_off(objective: Unconstrained[Partition], x: Array) -> Mask:
     """Mark the positive values that lie towards a sound limit, be it 0 or all but infinite."""
     limits = [objective.space.snapshot.free[name].hints.limit for name in objective.owners]
     return np.array(
@@ -28,7 +29,7 @@ def _is_switched_off(objective: Objective, x: Array) -> Mask:
     )
 
 
-def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
+def _covariance(objective: Unconstrained[Partition], top: Maximum) -> tuple[Array, Mask]:
     """Return the covariance of the unconstrained estimate, and which elements have none."""
     inside = ~(top.boundary | top.blocked)
     values, vectors, size = spectrum(top.information[inside][:, inside])
@@ -50,7 +51,7 @@ def _covariance(objective: Objective, top: Maximum) -> tuple[Array, Mask]:
     return root.dot(root.T), ~inside | loose
 
 
-def natural_slopes(objective: Objective, x: Array) -> dict[str, Array]:
+def natural_slopes(objective: Unconstrained[Partition], x: Array) -> dict[str, Array]:
     """Return the derivatives (elements, coordinates) of each hyperparameter's natural value."""
     steps = np.diag(np.where(objective.transformed, _STEP, _STEP * (1 + np.abs(x))))
     moved = [(objective.natural(x + h), objective.natural(x - h), 2 * h.sum()) for h in steps]
@@ -61,7 +62,7 @@ def natural_slopes(objective: Objective, x: Array) -> dict[str, Array]:
 
 
 def with_errors(
-    objective: Objective, top: Maximum, gradient_again: Callable[[], Array] | None
+    objective: Unconstrained[Partition], top: Maximum, gradient_again: Callable[[], Array] | None
 ) -> tuple[dict[str, Array], Array]:
     """Return each hyperparameter's estimate, sd and mcse, and the covariance of all elements.
 

@@ -5,13 +5,12 @@ by an unbiased estimate over that approximation, and the same run gives its path
 
 - `options`: the keywords of `pm.sample`, checked and sorted.
 - `starts`: where the user wants the chains to start.
-- `choose_sampler`: on the Kalman route, the choice of the target and of the sampler.
-- `chains`: what every sampler returns, and the checks on it.
+- `choose_sampler`: the choice of the sampler, and of any stand-in.
 - `nutpie_sampler`: NUTS by nutpie, on the objective itself. This is the usual way.
-- `nutpie_models`: how nutpie calls a density, through Python or directly.
 - `surrogate`: a polynomial that stands in for an objective of few dimensions.
-- `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do by
-itself.
+- `pair_surrogate`: a stand-in for a likelihood of many inputs.
+- `interpolated`: the posterior with that stand-in.
+- `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do alone.
 - `pmmh`: Metropolis-Hastings on a particle filter.
 - `correction`: the importance correction.
 """

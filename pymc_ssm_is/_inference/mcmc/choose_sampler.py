@@ -1,114 +1,151 @@
-"""On the Kalman route, choose the likelihood to sample and the sampler, and run the chains."""
+"""Choose the sampler for a target, and any stand-in for it, and run the chains."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from ..._methods import Method, is_auto
-from ..._ops.job import Job
-from ..._recognition.marginal_model import marginal_model
-from ..._recognition.state_space import StateSpace
+from ..._arrays import Array
+from ..._engines.interface.chains import Chains
+from ..._engines.interface.protocol import Exact, Target
+from ..._objective.normal_approximation import NormalApproximation
+from ..._objective.unconstrained import Unconstrained
+from ..._ops.nutpie_models import OutsideStandIn
+from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._runtime import threads
-from ..._types import Point
-from ..likelihood import auto_method
-from ..likelihood.estimator import Estimator
-from ..likelihood.failures import at_initial_point
-from ..likelihood.nearby import usable_start
-from ..likelihood.normal_approximation import NormalApproximation, approximate_posterior
-from ..likelihood.objective import Objective
+from ..._types import Function, Layout
 from . import nutpie_sampler, pmmh, pymc_sampler
-from .chains import Chains
+from .interpolated import Interpolated, interpolate
 from .options import Options
 from .starts import Start
 from .surrogate import OneByOne
 
-#: The variance of the log of a filter's estimate at which PMMH does best.
-_PMMH_VARIANCE = 0.8
-#: The pilot runs that measure it. They are at the initial point, where the filter may have an
-#: easier time than in the posterior, so there is a floor on the particles too.
-_PILOT_RUNS, _FEWEST_PARTICLES = 4, 500
+#: NUTS on a polynomial costs little beside the paths. So it keeps one draw in this many, which are
+#: all but independent.
+_THINNING = 3
+#: Chains on a stand-in may call the exact function this often for each transition, which is about
+#: half of what they would without it. Beyond that they keep crossing its edge, where the jump
+#: shrinks their steps to nothing.
+_EXACT_CALLS = 3
+#: At a spike, tuning takes tiny steps. A few whitened hyperparameters need no deeper trees than this.
+_MOST_DEPTH = 6
+#: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
+_SERIES_TARGET_ACCEPT = 0.9
 
 
-def usable_point(space: StateSpace, point: Point) -> Point:
-    """Return the initial point, or one nearby if that has no likelihood or no gradient."""
-    if not space.is_smooth or space.declined or space.particle_only:
-        return point
-    objective = Objective.for_sampling(space)
-    x = objective.unconstrain(point)
-    moved = usable_start(partial(objective, space.program.laplace), x)
-    return point if np.array_equal(moved, x) else objective.natural(moved)
+class _Ration:
+    """Counts the calls of the exact function on all threads."""
+
+    def __init__(self, calls: int) -> None:
+        self._left = itertools.count(calls, -1)
+        self._is_overdrawn = False
+
+    def is_overdrawn(self) -> bool:
+        return self._is_overdrawn
+
+    def of(self, function: Function) -> Function:
+        def counted(x: Array) -> tuple[float, Array]:
+            if next(self._left) <= 0:
+                self._is_overdrawn = True
+            return function(x)
+
+        return counted
 
 
-def survey(target: Estimator, start: Point) -> tuple[Estimator, NormalApproximation | None]:
-    """Return the estimator with its searches centred, and a first idea of the posterior."""
-    space = target.space
-    if not space.is_smooth or space.declined:
-        return target, None
-    objective = Objective.for_sampling(space)
-    found = approximate_posterior(objective, objective.unconstrain(start))
-    if found is None:
-        return target, None
-    centred = space.starting_from(found.inputs(found.centre))
-    return replace(target, space=centred), found._replace(objective=Objective.for_sampling(centred))
+def _chains_on_pairs(
+    found: NormalApproximation,
+    new_exact: Callable[[], Exact],
+    pairs: Interpolated,
+    start: Start,
+    rng: np.random.Generator,
+    options: Options,
+) -> Chains | None:
+    """Sample the stand-in for many hyperparameters, or return None if they do not stay in it."""
+    ration = _Ration(_EXACT_CALLS * nutpie_sampler.transitions(options))
+    compiled = pairs.compiled(found)
+
+    def new_density() -> OneByOne:
+        exact = ration.of(new_exact())
+        return OneByOne(exact if compiled else pairs.function(exact))
+
+    target = nutpie_sampler.NutsTarget(
+        found.objective,
+        new_density,
+        _THINNING,
+        is_interpolated=True,
+        stand_in=compiled,
+        is_overdrawn=ration.is_overdrawn,
+    )
+    try:
+        return nutpie_sampler.run(target, found, [start], False, rng, options)
+    except OutsideStandIn:
+        return None
+
+
+def _no_chains(options: Options) -> Chains:
+    """Return the draws of a target whose hyperparameters are all integrated out."""
+    layout = Layout(options.chains, options.draws)
+    never = (("chain", "draw"), np.zeros(layout, dtype=bool))
+    stats = xr.Dataset({"diverging": never}, arviz_groups.sample_dims(layout))
+    return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
+
+
+def _by_nutpie(
+    target: Target,
+    new_exact: Callable[[], Exact],
+    starts: list[Start],
+    may_interpolate: bool,
+    rng: np.random.Generator,
+    options: Options,
+) -> Chains:
+    """Run NUTS on the target itself, and if allowed on a stand-in that fits."""
+    found = target.found
+    has_few = nutpie_sampler.can_interpolate(found)
+    if target.has_spikes and has_few and target.may_interpolate and options.max_treedepth is None:
+        options = replace(options, max_treedepth=_MOST_DEPTH)
+    if may_interpolate and target.is_on_trial and found is not None and not has_few:
+        pairs = interpolate(found, new_exact(), rng)
+        if pairs and (chains := _chains_on_pairs(found, new_exact, pairs, starts[0], rng, options)):
+            return chains
+    objective = Unconstrained.for_sampling(target.form) if found is None else found.objective
+    own = nutpie_sampler.NutsTarget(objective, new_exact, _THINNING if target.is_on_trial else 1)
+    return nutpie_sampler.run(own, found, starts, may_interpolate and has_few, rng, options)
 
 
 def _by_pymc(
-    target: Estimator, job: Job, starts: list[Start], rng: np.random.Generator, options: Options
+    target: Target, starts: list[Start], rng: np.random.Generator, options: Options
 ) -> Chains:
-    """Run `pm.sample` on the marginal model, in which the likelihood is a PyTensor Op."""
-    space = target.space
-    chains = pymc_sampler.run(space, marginal_model(space, job), starts, rng, options)
+    """Run `pm.sample` on the target's model, in which any likelihood is a PyTensor Op."""
+    form, log_likelihood = target.form, target.log_likelihood
+    if target.has_series and options.target_accept is None:
+        options = replace(options, target_accept=_SERIES_TARGET_ACCEPT)
+    chains = pymc_sampler.run(form, target.model(), starts, rng, options)
+    if log_likelihood is None:
+        return chains
 
-    def log_likelihood(i: int) -> float:
-        return target.run(space.inputs_at(take_draws(chains.draws, i)), job).value
+    def at(i: int) -> float:
+        return log_likelihood(form.inputs_at(take_draws(chains.draws, i)))
 
-    sampled = threads.each(log_likelihood, range(chains.layout.total), options.cores)
-    return chains._replace(sampled=np.array(sampled))
+    return chains._replace(
+        sampled=np.array(threads.each(at, range(chains.layout.total), options.cores))
+    )
 
 
 def run_chains(
-    space: StateSpace,
-    method: Method | str,
-    correct: bool,
+    target: Target,
     starts: list[Start],
+    may_interpolate: bool,
     rng: np.random.Generator,
     options: Options,
-) -> tuple[Estimator, Chains]:
-    """Return the target and its chains: by PMMH for a particle method, and otherwise by NUTS."""
-    auto_method.compile_ahead(space, method, correct, bool(options.progressbar))
-    if len(starts) == 1 and not starts[0].named:
-        starts = [Start(usable_point(space, starts[0].point), [])]
-    start = starts[0].point
-    target, found = survey(Estimator.of(space, method), start)
-    inputs = space.inputs_at(start) if found is None else found.inputs(found.centre)
-
-    # Any approximation may be sampled if the user has named none, and the correction will follow.
-    may_approximate = is_auto(method) and correct and not space.gaussian
-    # A declined series is better served by the compiled graph of pm.sample.
-    by_nutpie = space.is_smooth and not space.declined and options.suit_nutpie
-    # A polynomial describes one mode, and chains with a start each are looking for others.
-    has_one_mode = len(starts) == 1 and nutpie_sampler.can_interpolate(found)
-    interpolate = may_approximate and by_nutpie and has_one_mode
-    if is_auto(method) and space.particle_only:
-        target = auto_method.with_enough(target, [inputs] * _PILOT_RUNS, _PMMH_VARIANCE, rng)
-        target = target.with_size(max(target.size, _FEWEST_PARTICLES))
-    elif may_approximate:
-        chosen = auto_method.target_for_sampling(target.space, found, interpolate, rng)
-        target = Estimator(target.space, chosen)
-    target = target.tuned(inputs)
-
-    if target.has_particles:
-        if is_auto(method):  # the user could not know that there would be no NUTS
-            options.log("The likelihood needs particles, so the sampler is PMMH and not NUTS.")
-            options = replace(options, target_accept=None, max_treedepth=None)
-        return target, pmmh.run(target, found, starts, rng, options)
-    if status := target.run(inputs, target.job_for(0)).status:
-        raise at_initial_point(target.failure(status, start))
-    job = target.job(rng)
-    if not by_nutpie:
-        return target, _by_pymc(target, job, starts, rng, options)
-    objective = Objective.for_sampling(target.space)
-    density = nutpie_sampler.Target(objective, lambda: OneByOne(partial(objective, job)))
-    return target, nutpie_sampler.run(density, found, starts, interpolate, rng, options)
+) -> Chains:
+    """Return the chains: by PMMH for a noisy likelihood, and otherwise by NUTS."""
+    if not target.form.hyperparameters:
+        return _no_chains(options)
+    if target.noisy is not None:
+        return pmmh.run(target, target.noisy, starts, rng, options)
+    if target.new_exact is None or not options.suit_nutpie:
+        return _by_pymc(target, starts, rng, options)
+    return _by_nutpie(target, target.new_exact, starts, may_interpolate, rng, options)

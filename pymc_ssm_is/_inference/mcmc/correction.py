@@ -23,20 +23,12 @@ import numpy as np
 import xarray as xr
 
 from ..._arrays import Array, Ints
+from ..._engines.interface.chains import Chains
 from ..._results import arviz_groups
-from ..._results.derived import DerivedVariables
 from ..._results.weights import Weights, systematic
 from ..._runtime import threads
 from ..._types import Draws
-from ..diagnostics import degeneracy
-from ..likelihood import auto_method
-from ..likelihood.estimator import Estimator
-from ..smoothing.per_draw import draw_paths, pilot_inputs
-from .chains import Chains
-from .options import Options
 
-#: Below this share of effective draws, most of the posterior is copies of a few.
-_LEAST_EFFICIENCY = 0.1
 #: Bytes from which a loop over the rows of an array is faster than fresh memory for a copy.
 _LARGE = 2**21
 
@@ -46,14 +38,6 @@ class Corrected(NamedTuple):
 
     draws: Draws
     importance: xr.Dataset
-
-
-def _unbiased_estimator(target: Estimator, chains: Chains, rng: np.random.Generator) -> Estimator:
-    """Return what gives U and the paths: PMMH's own filter, or one of a size to suit the draws."""
-    if target.has_particles:
-        return target
-    inputs = pilot_inputs(target.space, chains.draws, chains.layout.total)
-    return auto_method.for_correction(target.space, inputs, rng)
 
 
 def _repeat_rows(rows: np.ndarray, source: Ints) -> None:
@@ -107,39 +91,3 @@ def weighted(
     importance.attrs["correction"] = correction or "none"
     importance.attrs["interpolated"] = int(chains.interpolated)
     return Corrected(draws, importance.assign_coords(arviz_groups.sample_dims(layout)))
-
-
-def with_paths(
-    target: Estimator,
-    chains: Chains,
-    derived: DerivedVariables,
-    correct: bool,
-    rng: np.random.Generator,
-    options: Options,
-) -> Corrected:
-    """Add a path from a filter to each draw, and weight it. With `correct`, resample by that."""
-    layout = chains.layout
-    estimator = _unbiased_estimator(target, chains, rng)
-    paths = draw_paths(
-        estimator,
-        chains.draws,
-        layout.total,
-        derived,
-        rng,
-        keys=chains.keys,
-        cores=options.cores,
-        progressbar=bool(options.progressbar),
-    )
-    degeneracy.check_share(estimator, paths.lost)
-    draws = chains.draws | paths.values
-
-    method = repr(target.method)
-    if chains.sampled is None or (estimator.space.gaussian and not chains.interpolated):
-        return weighted(chains, draws, np.zeros(layout), method, None, rng)
-    log_weights = (paths.log_estimates - chains.sampled).reshape(layout)
-    if not correct:
-        return weighted(chains, draws, log_weights, method, None, rng)
-    advice = "The posterior rests on few draws. Try method='eis' or 'twisted'."
-    weights = Weights(log_weights.reshape(1, -1))
-    weights.check(_LEAST_EFFICIENCY * layout.total, "the correction", advice)
-    return weighted(chains, draws, log_weights, method, repr(estimator.method), rng, options.cores)

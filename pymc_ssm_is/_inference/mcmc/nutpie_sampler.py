@@ -11,19 +11,20 @@ import xarray as xr
 
 from ..._arrays import Array
 from ..._compat import groups_of
+from ..._engines.interface.chains import Chains, whole_draws
+from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL
+from ..._errors import at_initial_point, describe_point
+from ..._objective.normal_approximation import NormalApproximation
+from ..._objective.unconstrained import Unconstrained
+from ..._ops.nutpie_models import LogDensity, run_nutpie
 from ..._ops.stand_in import StandIn
 from ..._results import arviz_groups
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
 from ..._types import Groups, Layout
-from ..likelihood.failures import at_initial_point, describe_point
-from ..likelihood.normal_approximation import NormalApproximation
-from ..likelihood.unconstrained import Unconstrained
-from .chains import Chains, whole_draws
-from .nutpie_models import LogDensity, run_nutpie
 from .options import Options
 from .starts import Start
-from .surrogate import DEGREES, Density, Surrogate
+from .surrogate import Density, Surrogate
 
 #: Half of PyMC's, since the sampler mostly starts in the posterior and knows its scales.
 _TUNE = 500
@@ -37,7 +38,7 @@ _START_SDS = 3
 _NEARER = 0.1
 
 
-class Target(NamedTuple):
+class NutsTarget(NamedTuple):
     """A log posterior density of the unconstrained hyperparameters."""
 
     objective: Unconstrained[Any]
@@ -72,7 +73,7 @@ class _Whitened:
 
 def can_interpolate(found: NormalApproximation | None) -> bool:
     """Return whether the posterior has a known centre, and few enough dimensions."""
-    return found is not None and found.centre.size in DEGREES
+    return found is not None and 0 < found.centre.size <= MOST_FOR_POLYNOMIAL
 
 
 def _tune(options: Options) -> int:
@@ -130,7 +131,7 @@ def _thinned(groups: Groups, thinning: int) -> Groups:
 
 
 def run(
-    target: Target,
+    target: NutsTarget,
     found: NormalApproximation | None,
     starts: list[Start],
     interpolate: bool,

@@ -24,6 +24,7 @@ Initvals: TypeAlias = Params | Sequence[Params]
 _LOG = logging.getLogger("pymc.ssm_is")
 #: The chains of a model without hyperparameters, whose draws are independent in any case.
 _CHAINS_AT_A_POINT = 2
+_SAMPLERS = ("nutpie", "pymc", "numpyro", "blackjax")
 _GROUPS = ("log_likelihood", "log_prior", "include_transformed")
 
 
@@ -99,13 +100,10 @@ def _check_supported(keywords: Mapping[str, Any]) -> None:
     """Refuse what cannot be done once the latents are integrated out."""
     sampler = keywords.get("nuts_sampler")
     mode = keywords.get("backend") or keywords.get("compile_kwargs", {}).get("mode")
-    if sampler in ("numpyro", "blackjax") or str(mode).lower() in ("jax", "mlx", "pytorch"):
-        raise ModelError(
-            "JAX samplers are unsupported: the likelihood has Numba kernels only. Use "
-            "nuts_sampler='nutpie' or 'pymc', with the default backend."
-        )
-    if sampler not in (None, "nutpie", "pymc"):
-        raise ValueError(f"`nuts_sampler` must be 'nutpie' or 'pymc', not {sampler!r}.")
+    if str(mode).lower() in ("mlx", "pytorch"):
+        raise ModelError(f"The likelihood has no {mode} backend. Use the default one, or 'jax'.")
+    if sampler not in (None, *_SAMPLERS):
+        raise ValueError(f"`nuts_sampler` must be one of {listed(_SAMPLERS)}, not {sampler!r}.")
     if "return_inferencedata" in keywords:
         raise ValueError("ssm.sample always returns InferenceData: drop `return_inferencedata`.")
     if "step" in keywords:

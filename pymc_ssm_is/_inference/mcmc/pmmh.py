@@ -15,16 +15,15 @@ import numpy as np
 import xarray as xr
 
 from ..._arrays import Array
-from ..._errors import listed, warn
+from ..._engines.interface.chains import Chains
+from ..._engines.interface.protocol import NoisyLikelihood, Target
+from ..._errors import at_initial_point, listed, warn
+from ..._objective.normal_approximation import NormalApproximation
+from ..._objective.unconstrained import Unconstrained
 from ..._results import arviz_groups
 from ..._runtime.progress import progress
 from ..._runtime.seeds import generator, seeds
 from ..._types import Advance, Layout
-from ..likelihood.estimator import Estimator
-from ..likelihood.failures import at_initial_point
-from ..likelihood.normal_approximation import NormalApproximation
-from ..likelihood.objective import Objective
-from .chains import Chains
 from .options import Options
 from .starts import Start
 
@@ -91,7 +90,7 @@ class _RandomWalk:
 class _Sampler:
     """What all chains share."""
 
-    estimator: Estimator
+    likelihood: NoisyLikelihood
     first_idea: NormalApproximation
     tune: int
     draws: int
@@ -104,7 +103,7 @@ class _Sampler:
         inputs, rest = self.first_idea.objective.forward(x)
         if not np.isfinite(rest):
             return _State(x, key, -np.inf, -np.inf)
-        value = self.estimator.run(inputs, self.estimator.job_for(key)).value
+        value = self.likelihood.estimate(inputs, key)
         return _State(x, key, value + rest, value)
 
     def _start(self, start: Start, root: Array, rng: np.random.Generator) -> _State:
@@ -116,10 +115,9 @@ class _Sampler:
             state = self._state(start.put_into(near, objective), rng)
             if np.isfinite(state.log_posterior):
                 return state
-        inputs, _ = objective.forward(centre)
-        if status := self.estimator.run(inputs, self.estimator.job(rng)).status:
-            raise at_initial_point(self.estimator.failure(status, objective.natural(centre)))
-        raise at_initial_point("The prior is 0.")
+        raise at_initial_point(
+            self.likelihood.failure(objective.natural(centre)) or "The prior is 0."
+        )
 
     def chain(self, start: Start, rng: np.random.Generator) -> list[_Draw]:
         """Return the draws of one chain, or those so far once `stop` is set."""
@@ -176,8 +174,8 @@ def _statistics(draws: list[_Draw], layout: Layout) -> xr.Dataset:
 
 
 def run(
-    target: Estimator,
-    found: NormalApproximation | None,
+    target: Target,
+    likelihood: NoisyLikelihood,
     starts: list[Start],
     rng: np.random.Generator,
     options: Options,
@@ -189,13 +187,14 @@ def run(
         raise TypeError(f"PMMH takes tune, chains, cores and initvals, but not {listed(unused)}.")
     count = options.chains
     tune = _TUNE if options.tune is None else options.tune
+    found = target.found
     if found is None:
-        objective = Objective.for_sampling(target.space)
+        objective = Unconstrained.for_sampling(target.form)
         centre = objective.unconstrain(starts[0].point)
         found = NormalApproximation(objective, centre, _FIRST_VARIANCE * np.eye(centre.size))
 
     with progress(bool(options.progressbar), "PMMH", count * (tune + options.draws)) as advance:
-        sampler = _Sampler(target, found, tune, options.draws, advance, threading.Event())
+        sampler = _Sampler(likelihood, found, tune, options.draws, advance, threading.Event())
         chains = _on_threads(sampler, starts, seeds(rng, count), options.cores)
     layout = Layout(len(chains), len(chains[0]))
     kept = [draw for chain in chains for draw in chain]
@@ -204,7 +203,7 @@ def run(
     if rate < _STUCK:
         warn(
             f"A chain accepted {rate:.1%} of its moves, so it has not explored the posterior. The "
-            f"filter's likelihood is too noisy, or `tune` too short. {target.remedy}"
+            f"filter's likelihood is too noisy, or `tune` too short. {likelihood.remedy}"
         )
 
     draws = found.objective.naturals(np.array([draw.state.x for draw in kept]))

@@ -1,20 +1,18 @@
 """Run `pm.sample` on a model of the hyperparameters: the marginal one, or the joint one."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from ..._compat import PYMC6, groups_of, nutpie_options
+from ..._engines.interface.chains import Chains, whole_draws
 from ..._errors import listed
 from ..._recognition.partition import Partition
-from ..._recognition.state_space import StateSpace
 from ..._results.user_params import UserParams
 from ..._runtime.progress import THEME
 from ..._runtime.seeds import short_seed
 from ..._types import Groups
-from .chains import Chains, whole_draws
 from .options import NUTS_SETTINGS, Options
 from .starts import Start
 
@@ -22,9 +20,6 @@ from .starts import Start
 _FOR_NUTPIE = {"nuts_sampler", "nuts", "discard_tuned_samples"} | (
     {"backend", "compile_kwargs"} if PYMC6 else set()
 )
-
-#: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
-_SERIES_TARGET_ACCEPT = 0.9
 
 
 def _sampler(space: Partition, starts: list[Start], options: Options) -> str:
@@ -84,8 +79,6 @@ def run(
     options: Options,
 ) -> Chains:
     """Sample a model whose free variables are the hyperparameters of `space`."""
-    if isinstance(space, StateSpace) and space.declined and options.target_accept is None:
-        options = replace(options, target_accept=_SERIES_TARGET_ACCEPT)
     keywords = _keywords(_sampler(space, starts, options), options)
     initvals = [{name: x.point[name] for name in x.named} for x in starts]
     if len(starts) > 1:

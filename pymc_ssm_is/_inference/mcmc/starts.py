@@ -9,10 +9,10 @@ from pymc.util import get_transformed_name
 from ..._arrays import Array
 from ..._errors import ModelError
 from ..._graph.evaluator import Evaluator
+from ..._objective.unconstrained import Unconstrained
 from ..._recognition.partition import Partition
 from ..._results.user_params import UserParams
 from ..._types import Params, Point
-from ..likelihood.unconstrained import Unconstrained
 from .options import Initvals
 
 

@@ -12,9 +12,8 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import Array
-from ..._kernels.stand_ins import polynomial
-from ..._ops.stand_in import StandIn
-from ..likelihood.curvature import Function
+from ..._ops.stand_in import StandIn, polynomial_sum
+from ..._types import Function
 
 #: By the number of dimensions: at most a few hundred coefficients.
 DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
@@ -162,4 +161,4 @@ class Surrogate:
         coefficients = self._coefficients.copy()
         coefficients[_HEIGHT, 0] += self._peak
         limits = np.array([_RADIUS, self._peak - _DEPTH])
-        return StandIn(polynomial.log_density, [limits, self._recipes, coefficients])
+        return polynomial_sum(limits, self._recipes, coefficients)

@@ -4,43 +4,43 @@ import numpy as np
 import xarray as xr
 
 from ..._compat import groups_of
-from ..._methods import Method
-from ..._recognition.state_space import StateSpace
+from ..._engines.interface.protocol import Engine
+from ..._recognition.partition import Partition
 from ..._results import arviz_groups
-from ..._results.derived import DerivedVariables, take_draws
+from ..._results.derived import DerivedVariables, is_one_point, take_draws
 from ..._results.user_params import UserParams
 from ..._results.weights import FIGURES
-from ..._types import Draws, Groups, Layout, Params
-from ..diagnostics.prior_conflict import check_starts
-from . import choose_smoother
-from .at_point import smooth_at
+from ..._types import Draws, Groups, Layout, Names, Params
+from .paths import smooth_at, with_effects
 
 #: The groups of an old result that would not match new paths, or that are made anew in any case.
 _STALE = ("smoothed", "observed_data", "constant_data")
 
 
 def _per_draw(
-    space: StateSpace,
-    method: Method | str,
+    engine: Engine,
     draws: Draws,
     layout: Layout,
-    derived: DerivedVariables,
+    var_names: Names | None,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Groups:
     """Return the groups for one path at each draw. The draws keep their equal weights."""
-    count = layout.total
-    derived.require_memory(count)
-    done, chosen = choose_smoother.for_each(space, method, draws, count, derived, rng, progressbar)
+    derived = DerivedVariables(engine.form, with_effects(engine.form, var_names))
+    derived.require_memory(layout.total)
+    done = engine.paths(draws, layout.total, derived, rng, progressbar)
     equal = (("chain", "draw"), np.zeros(layout))
-    figures = {"efficiency": float(np.mean(done.efficiencies)), "max_weight": done.max_weight}
+    figures = dict.fromkeys(FIGURES, np.nan) | {
+        "efficiency": done.efficiency,
+        "max_weight": done.max_weight,
+    }
     importance = xr.Dataset({"log_weight": equal}, arviz_groups.sample_dims(layout))
-    importance.attrs = {"method": repr(chosen), **dict.fromkeys(FIGURES, np.nan), **figures}
-    posterior = arviz_groups.posterior(space, draws | done.values, layout)
+    importance.attrs = {"method": done.method, "engine": engine.name, **figures}
+    posterior = arviz_groups.posterior(engine.form, draws | done.values, layout)
     return {"posterior": posterior, "importance": importance}
 
 
-def _merged(space: StateSpace, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
+def _merged(space: Partition, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
     """Return a new posterior with the old one's labels, and with what the user has added to it."""
     # The model's own variables are drawn afresh, and would not match if any were kept.
     own = space.snapshot.free.keys() | space.snapshot.deterministics.keys()
@@ -52,29 +52,29 @@ def _merged(space: StateSpace, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
 
 
 def smooth_params(
-    space: StateSpace,
-    method: Method | str,
+    engine: Engine,
     params: Params,
     count: int,
-    derived: DerivedVariables,
+    var_names: Names | None,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Groups:
     """Return the groups of `smooth`: `count` draws at a point, or one for each of a posterior."""
+    space = engine.form
     parameters = UserParams(space)
     old = groups_of(params) or {}
     given = parameters.draws(params)
-    check_starts(space, parameters.typical(params))
+    engine.check_starts(parameters.typical(params))
     if given is None:
         point = parameters.single(params)
-        new = smooth_at(space, method, point, Layout(1, count), derived, rng, progressbar)
+        new = smooth_at(engine, point, Layout(1, count), var_names, rng, progressbar)
     else:
         draws, layout = given
-        if choose_smoother.is_one_point(draws):
+        if is_one_point(draws):
             point = parameters.point(take_draws(draws, 0))
-            new = smooth_at(space, method, point, layout, derived, rng, progressbar)
+            new = smooth_at(engine, point, layout, var_names, rng, progressbar)
         else:
-            new = _per_draw(space, method, draws, layout, derived, rng, progressbar)
+            new = _per_draw(engine, draws, layout, var_names, rng, progressbar)
         new["posterior"] = _merged(space, old["posterior"], new["posterior"])
         if "source_draw" in old.get("importance", ()):  # those weights still describe the draws
             del new["importance"]

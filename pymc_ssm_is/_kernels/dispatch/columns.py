@@ -20,6 +20,10 @@ FILTER_KINDS = ("bootstrap", "auxiliary", "guided", "eis", "grid", "iterated", "
 # one of `roles`.
 NU, GAMMA_SHAPE, GAMMA_RATE, ROLE = range(4)
 SITE_TABLE_WIDTH = 4
+# The assumed-density filter also reads a parabola, by a signal and the slope and curvature there,
+# and what to do at the site: nothing, take that parabola for the term, or fit a better one.
+GIVEN_SIGNAL, GIVEN_SLOPE, GIVEN_CURVATURE, TREATMENT, ASSUMED_TABLE_WIDTH = range(4, 9)
+SKIP, TAKE_GIVEN, MATCH_MOMENTS = range(3)
 
 # The *summary* of a Gaussian approximation, with a row for each site: the mean of the signal, the
 # slope and the curvature of the site's parabola, and the variance of the signal. EIS without draws
@@ -38,6 +42,8 @@ LOG_PREDICTIVE, EFFICIENCY_AFTER, RESAMPLED, FIRST_VALUE = range(4)
 # From the Kalman filter, the mean and the variance of the signal follow.
 PREDICTED_MEAN, PREDICTED_VARIANCE = 3, 4
 KALMAN_SUMMARY_WIDTH = 5
+# The assumed-density filter adds how skewed the signal would be if all its terms were like this one.
+SKEWNESS, ASSUMED_SUMMARY_WIDTH = 5, 6
 
 # The *report*, with a row for each group of series. A particle filter gives the variance of the log
 # of its estimate, its lowest efficiency at any time, and its largest collapse (see `genealogy`).

@@ -11,4 +11,5 @@
 - `runs`: the runs that a request asks for, and the paths drawn from them.
 - `learning`: the steps of a filter whose particles each have hyperparameters of their own.
 - `forward_kalman`: the Kalman filter.
+- `assumed_density`: that filter for other observations, by matching moments.
 """

@@ -30,7 +30,7 @@ from ..dispatch.density_tasks import (
 from ..dispatch.problem import Problem, Request
 from ..dispatch.roles import OBSERVED
 from ..numerics.special import LOG_2PI
-from ..numerics.vectors import add_scaled, assign, dot, fill
+from ..numerics.vectors import add_scaled, assign, fill
 from ..system.statuses import OK
 from ..system.steps import add_shock, push_both, push_state
 from ..system.structures import Values, n_steps
@@ -48,14 +48,14 @@ class State(NamedTuple):
     X: Array  # (m, m)
     Y: Array  # (m, m)
     peak: Array  # (m,) each slot's diffuse variance when its row was defined
-    z: Array  # (m,) the site's loading
-    Xz: Array  # (m,)
+    spare: Array  # (m,)
+    Xz: Array  # (m,) X times the site's loading
     Yz: Array  # (m,)
     work: Array  # (m, m)
 
 
 @routine
-def _new_state(m: int) -> State:
+def new_state(m: int) -> State:
     law = (np.zeros(m), np.zeros((m, m)), np.zeros((m, m)), np.zeros(m))
     return State(*law, np.empty(m), np.empty(m), np.empty(m), np.empty((m, m)))
 
@@ -76,10 +76,10 @@ def _expand_at_observations(problem: Problem) -> Array:
 
 
 @loop
-def _advance(problem: Problem, t: int, state: State) -> None:
+def advance(problem: Problem, t: int, state: State) -> None:
     """Predict the state after step t."""
     P, S = problem.P, problem.S
-    spare = state.z
+    spare = state.spare
     push_state(P, S, t, state.a, spare)
     push_both(P, S, t, state.X, state.work)
     push_both(P, S, t, state.Y, state.work)
@@ -91,45 +91,51 @@ def _advance(problem: Problem, t: int, state: State) -> None:
 
 
 @loop
-def _predict(problem: Problem, k: int, state: State) -> tuple[float, float, float]:
+def predict(problem: Problem, k: int, state: State) -> tuple[float, float, float]:
     """Return the mean, f and g of the signal at site k. g is exactly 0 unless it is diffuse."""
     P, S = problem.P, problem.S
-    z = state.z
-    fill(z, 0.0)
-    largest_g = 0.0
-    for e in range(P.z_start[k], P.z_start[k + 1]):
-        z[P.slot[P.z_from[e]]] = S.z[e]
-        largest_g += S.z[e] ** 2 * state.peak[P.slot[P.z_from[e]]]
-    for i in range(z.size):
-        state.Xz[i] = dot(state.X[i], z)
-        state.Yz[i] = dot(state.Y[i], z)
-    g = dot(z, state.Yz)
+    entries = range(P.z_start[k], P.z_start[k + 1])
+    fill(state.Xz, 0.0)
+    fill(state.Yz, 0.0)
+    for e in entries:
+        slot = P.slot[P.z_from[e]]
+        add_scaled(state.Xz, S.z[e], state.X[slot])
+        add_scaled(state.Yz, S.z[e], state.Y[slot])
+    mean = S.offset[k]
+    f = g = largest_g = 0.0
+    for e in entries:
+        slot = P.slot[P.z_from[e]]
+        mean += S.z[e] * state.a[slot]
+        f += S.z[e] * state.Xz[slot]
+        g += S.z[e] * state.Yz[slot]
+        largest_g += S.z[e] ** 2 * state.peak[slot]
     is_diffuse = g > _ZERO * largest_g and largest_g > 0.0
-    return S.offset[k] + dot(z, state.a), dot(z, state.Xz), g if is_diffuse else 0.0
+    return mean, f, g if is_diffuse else 0.0
 
 
 @loop
-def _subtract(M: Array, scale: float, x: Array, y: Array) -> None:
+def subtract(M: Array, scale: float, x: Array, y: Array) -> None:
     """M -= scale (x y' + y x') / 2."""
     for i in range(len(M)):
-        for n in range(len(M)):
-            M[i, n] -= 0.5 * scale * (x[i] * y[n] + y[i] * x[n])
+        line, x_i, y_i = M[i], x[i], y[i]
+        for n in range(line.size):
+            line[n] -= 0.5 * scale * (x_i * y[n] + y_i * x[n])
 
 
 @loop
-def _update(state: State, error: float, f: float, g: float, c: float) -> float:
+def update(state: State, error: float, f: float, g: float, c: float) -> float:
     """Condition on an observation. Return its log predictive density, less its density's top."""
     Xz, Yz = state.Xz, state.Yz
     variance = f + 1.0 / c
     if g == 0.0:
         add_scaled(state.a, error / variance, Xz)
-        _subtract(state.X, 1.0 / variance, Xz, Xz)
+        subtract(state.X, 1.0 / variance, Xz, Xz)
         return -0.5 * (math.log1p(c * f) + error * error / variance)
 
     add_scaled(state.a, error / g, Yz)
     add_scaled(Xz, -0.5 * variance / g, Yz)
-    _subtract(state.X, 2.0 / g, Xz, Yz)
-    _subtract(state.Y, 1.0 / g, Yz, Yz)
+    subtract(state.X, 2.0 / g, Xz, Yz)
+    subtract(state.Y, 1.0 / g, Yz, Yz)
     for i in range(Yz.size):
         if state.Y[i, i] <= _ZERO * state.peak[i]:  # the slot is no longer diffuse
             fill(state.Y[i], 0.0)
@@ -143,18 +149,18 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
     P = problem.P
     out = request.summary
     expansion = _expand_at_observations(problem)
-    state = _new_state(problem.m)
+    state = new_state(problem.m)
     total = 0.0
     for t in range(n_steps(P)):
-        _advance(problem, t, state)
+        advance(problem, t, state)
         for k in range(P.site_start[t], P.site_start[t + 1]):
-            mean, f, g = _predict(problem, k, state)
+            mean, f, g = predict(problem, k, state)
             out[k, LOG_PREDICTIVE] = expansion[LOG_DENSITY, k]
             out[k, EFFICIENCY_AFTER] = 1.0
             out[k, PREDICTED_MEAN] = mean
             out[k, PREDICTED_VARIANCE] = max(f, 0.0) if g == 0.0 else math.inf
             c = -expansion[SECOND_DERIVATIVE, k]
             if request.site_table[k, ROLE] == OBSERVED and c != 0.0:
-                out[k, LOG_PREDICTIVE] += _update(state, expansion[POINT, k] - mean, f, g, c)
+                out[k, LOG_PREDICTIVE] += update(state, expansion[POINT, k] - mean, f, g, c)
                 total += out[k, LOG_PREDICTIVE]
     return OK, total

@@ -1,13 +1,17 @@
-"""The latents by their sparse precision matrix, for `sample` on models with much structure.
+"""The latents by their sparse precision matrix, for models with much structure.
 
 A Kalman filter must hold at once all that ties series together. A sparse factorisation may take the
-latents in any order, so coefficients, shared trends and spatial fields cost little. All kernels
-here work on `lanes.WIDTH` problems side by side.
+latents in any order, so coefficients, shared trends and spatial fields cost little.
 
 - `structures`: the tables and the workspace. Read it first: it has the notation.
 - `analysis`: where the factor has entries.
-- `cholesky`: the factorisation, solves, and the entries of the inverse that are needed.
+- `cholesky`: the factorisation, solves, the entries of the inverse that are needed, and adjoints.
+- `passes`: those in the place of the Kalman smoother, for all that is done at one point.
+
+The others serve many points that lie close together, `lanes.WIDTH` at a time, and seek no mode:
+
 - `parabolas`: the density of the data, and the parabolas that stand in for it.
 - `gaussian`: the Gaussian posterior under those parabolas, its likelihood and the gradient.
 - `residual`: paths from that posterior, their weights, and a Markov chain that makes them exact.
+- `cavities`: the density of each observation given all the others.
 """

@@ -35,15 +35,14 @@ def load(T: Tables, G: Gaussian, inputs: Array) -> None:
     for i in range(T.left.size):
         right = table[T.right[i]]
         table[1 + size + i] = table[T.left[i]] * right if T.left[i] else 1.0 / right
-    _fill(T.z, table, packs(G.z))
+    _fill(T.z, table, packs(G.F.z))
     _fill(T.offset, table, packs(G.offset))
-    _fill(T.curvature, table, packs(G.curvature))
 
 
 @loop
 def _slopes(T: Tables, R: Rule, G: Gaussian, rows: Array) -> None:
     """Put the slope of each row's parabola into `by_row`, where the rows have these values."""
-    s, slope, curvature, out = packs(rows), packs(G.slope), packs(G.curvature), packs(G.by_row)
+    s, slope, curvature, out = packs(rows), packs(G.slope), packs(G.F.curvature), packs(G.by_row)
     for k in range(T.n_sites):
         out[k] = slope[k] - curvature[k] * (s[k] - R.centre[k])
     for k in range(T.n_sites, s.size):
@@ -53,7 +52,7 @@ def _slopes(T: Tables, R: Rule, G: Gaussian, rows: Array) -> None:
 @loop
 def _add_parabolas(T: Tables, R: Rule, G: Gaussian, rows: Array, total: Array) -> None:
     """Add the parabolas of the first rows at these values."""
-    s, slope, curvature = packs(rows), packs(G.slope), packs(G.curvature)
+    s, slope, curvature = packs(rows), packs(G.slope), packs(G.F.curvature)
     value = packs(G.height)[0]
     for k in range(T.n_sites):
         shift = s[k] - R.centre[k]
@@ -66,10 +65,10 @@ def _add_parabolas(T: Tables, R: Rule, G: Gaussian, rows: Array, total: Array) -
 @loop
 def _log_determinants(T: Tables, G: Gaussian, total: Array) -> None:
     """Add the log of the Jacobian and of the posterior's volume, or -inf for a negative sd."""
-    pivots, logs = flat(G.D), flat(G.column)
+    pivots, logs = flat(G.F.D), flat(G.F.column)
     for i in range(pivots.size):
         logs[i] = special.log(pivots[i])
-    column = packs(G.column)
+    column = packs(G.F.column)
     log_determinant = 0.0
     for j in range(column.size):
         log_determinant += column[j]
@@ -85,19 +84,24 @@ def _log_determinants(T: Tables, G: Gaussian, total: Array) -> None:
                 total[0, lane] = -math.inf
 
 
+@loop
+def find_mean(T: Tables, R: Rule, G: Gaussian) -> None:
+    """Factor each lane's precision, and fill in the mean of its coordinates and of its rows."""
+    cholesky.factor(T.sparsity, G.F)
+    _slopes(T, R, G, G.offset)
+    cholesky.pull_back(T.sparsity.Z, G.F.z, G.by_row, G.mean)
+    cholesky.solve_lower(T.sparsity.L, G.F.L, G.mean)
+    mean, D = packs(G.mean), packs(G.F.D)
+    for j in range(mean.size):
+        mean[j] /= D[j]
+    cholesky.solve_upper(T.sparsity.L, G.F.L, G.mean)
+    cholesky.rows_at(T.sparsity.Z, G.F.z, G.offset, G.mean, G.signal)
+
+
 @entry
 def solve(T: Tables, R: Rule, G: Gaussian, log_likelihood: Array) -> None:
     """Find the posterior of each lane, and its log-likelihood (1, lanes)."""
-    cholesky.factor(T, G)
-    _slopes(T, R, G, G.offset)
-    cholesky.pull_back(T, G, G.by_row, G.mean)
-    cholesky.solve_lower(T, G, G.mean)
-    mean, D = packs(G.mean), packs(G.D)
-    for j in range(mean.size):
-        mean[j] /= D[j]
-    cholesky.solve_upper(T, G, G.mean)
-    cholesky.rows_at(T, G, G.mean, G.signal)
-
+    find_mean(T, R, G)
     clear(log_likelihood)
     _add_parabolas(T, R, G, G.signal, log_likelihood)
     _log_determinants(T, G, log_likelihood)
@@ -105,23 +109,18 @@ def solve(T: Tables, R: Rule, G: Gaussian, log_likelihood: Array) -> None:
 
 @loop
 def _load_rev(T: Tables, G: Gaussian, V: Inverse) -> None:
-    """Add the adjoints of the numbers of Z, the offsets and the curvatures to that of the table."""
-    table_bar, slope, curvature = packs(V.table_bar), packs(G.by_row), packs(G.curvature)
+    """Add the adjoints of the numbers of Z and of the offsets to that of the table."""
+    table_bar, slope, curvature = packs(G.table_bar), packs(G.by_row), packs(G.F.curvature)
     mean, by_z = packs(G.mean), packs(V.by_z)
-    signal, variance = packs(G.signal), packs(V.variance)
     k = 0
     for e in range(T.z.target.size):  # the targets ascend
         at = T.z.target[e]
-        while T.Z.start[k + 1] <= at:
+        while T.sparsity.Z.start[k + 1] <= at:
             k += 1
-        z_bar = slope[k] * mean[T.Z.coordinate[at]] - curvature[k] * by_z[at]
+        z_bar = slope[k] * mean[T.sparsity.Z.coordinate[at]] - curvature[k] * by_z[at]
         table_bar[T.z.entry[e]] += T.z.weight[e] * z_bar
     for e in range(T.offset.target.size):
         table_bar[T.offset.entry[e]] += T.offset.weight[e] * slope[T.offset.target[e]]
-    for e in range(T.curvature.target.size):
-        row = T.curvature.target[e]
-        mean_square = signal[row] * signal[row] + variance[row]
-        table_bar[T.curvature.entry[e]] -= 0.5 * T.curvature.weight[e] * mean_square
 
 
 @entry
@@ -130,15 +129,15 @@ def differentiate(
 ) -> None:
     """After `solve`, fill in the variances, and the gradient (lanes, inputs) of the likelihood."""
     used, size = inputs_bar.shape
-    cholesky.invert(T, G, V)
-    clear(V.table_bar)
+    cholesky.invert(T.sparsity, G.F, V)
+    clear(G.table_bar)
     _slopes(T, R, G, G.signal)
     _load_rev(T, G, V)
     if T.raw.target.size:
         for lane in range(used):
             parabolas.fit_rev(table, T, R, G, P, V, lane)
 
-    values, bars = packs(G.table), packs(V.table_bar)
+    values, bars = packs(G.table), packs(G.table_bar)
     for e in range(T.jacobian.entry.size):
         bars[T.jacobian.entry[e]] += T.jacobian.weight[e] / values[T.jacobian.entry[e]]
     for i in range(T.left.size - 1, -1, -1):
@@ -150,4 +149,4 @@ def differentiate(
             bars[T.right[i]] -= bars[own] * values[own] * values[own]
     for lane in range(used):
         for i in range(size):
-            inputs_bar[lane, i] = V.table_bar[1 + i, lane]
+            inputs_bar[lane, i] = G.table_bar[1 + i, lane]

@@ -30,14 +30,21 @@ def _fill_raw(T: Tables, G: Gaussian, P: Terms, lane: int) -> None:
         raw[T.raw.target[e]] += T.raw.weight[e] * G.table[T.raw.entry[e], lane]
 
 
-@loop
-def _fit_lane(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, lane: int) -> None:
-    """Prepare one lane's parameters, and fit its parabolas."""
+@inline
+def prepare(table: Ints, T: Tables, G: Gaussian, P: Terms, lane: int) -> None:
+    """Work out the density's parameters for one lane."""
     p = prepared_for(P, lane)
     _fill_raw(T, G, P, lane)
     calls.density(table, tasks.PREPARE, p, p, P.raw, p, p)
+
+
+@loop
+def _fit_lane(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, lane: int) -> None:
+    """Prepare one lane's parameters, and fit its parabolas."""
+    prepare(table, T, G, P, lane)
+    p = prepared_for(P, lane)
     for k in range(T.n_sites):
-        G.slope[k, lane] = G.curvature[k, lane] = 0.0
+        G.slope[k, lane] = G.F.curvature[k, lane] = 0.0
 
     width = T.site.size // T.repeats.size
     height = 0.0
@@ -48,12 +55,12 @@ def _fit_lane(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, lane: int)
             height += share * P.out[LOG_DENSITY, width * term]
             for i in range(width * term, width * (term + 1)):
                 G.slope[T.site[i], lane] += share * P.out[FIRST_DERIVATIVE, i]
-                G.curvature[T.site[i], lane] -= share * P.out[SECOND_DERIVATIVE, i]
+                G.F.curvature[T.site[i], lane] -= share * P.out[SECOND_DERIVATIVE, i]
 
     for k in range(T.n_sites):
-        if G.curvature[k, lane] < R.floor:
-            G.curvature[k, lane] = R.floor
-        height += 0.5 * G.curvature[k, lane] * R.spread[k]
+        if G.F.curvature[k, lane] < R.floor:
+            G.F.curvature[k, lane] = R.floor
+        height += 0.5 * G.F.curvature[k, lane] * R.spread[k]
     G.height[0, lane] = height
 
 
@@ -66,7 +73,7 @@ def fit(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, used: int) -> No
         G.height[0, lane] = G.height[0, 0]
         for k in range(T.n_sites):
             G.slope[k, lane] = G.slope[k, 0]
-            G.curvature[k, lane] = G.curvature[k, 0]
+            G.F.curvature[k, lane] = G.F.curvature[k, 0]
 
 
 @loop
@@ -82,7 +89,7 @@ def fit_rev(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, V: Inverse, 
                 k = T.site[i]
                 shift = G.signal[k, lane] - R.centre[k]
                 excess = shift * shift + V.variance[k, lane] - R.spread[k]
-                is_free = G.curvature[k, lane] > R.floor
+                is_free = G.F.curvature[k, lane] > R.floor
                 P.weight[LOG_DENSITY, i] = share
                 P.weight[FIRST_DERIVATIVE, i] = share * shift
                 P.weight[SECOND_DERIVATIVE, i] = 0.5 * share * excess if is_free else 0.0
@@ -93,4 +100,4 @@ def fit_rev(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, V: Inverse, 
     calls.density(table, tasks.PREPARE_REV, p, P.prepared_bar, P.raw, p, P.raw_bar)
     raw_bar = flat(P.raw_bar)
     for e in range(T.raw.target.size):
-        V.table_bar[T.raw.entry[e], lane] += T.raw.weight[e] * raw_bar[T.raw.target[e]]
+        G.table_bar[T.raw.entry[e], lane] += T.raw.weight[e] * raw_bar[T.raw.target[e]]

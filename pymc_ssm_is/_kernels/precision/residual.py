@@ -22,7 +22,7 @@ from .structures import Gaussian, Rule, Sums, Tables, Terms, Walker
 @inline
 def _standardise(G: Gaussian, source: Array, target: Array) -> None:
     """Divide by the roots of the pivots."""
-    pivots = flat(G.D)
+    pivots = flat(G.F.D)
     values, out = flat(source), flat(target)
     for i in range(pivots.size):
         out[i] = values[i] / math.sqrt(pivots[i])
@@ -32,7 +32,7 @@ def _standardise(G: Gaussian, source: Array, target: Array) -> None:
 def find_path(T: Tables, G: Gaussian, W: Walker) -> None:
     """Fill in the path of a walker."""
     _standardise(G, W.u, W.x)
-    cholesky.solve_upper(T, G, W.x)
+    cholesky.solve_upper(T.sparsity.L, G.F.L, W.x)
     x, mean = packs(W.x), packs(G.mean)
     for j in range(x.size):
         x[j] += mean[j]
@@ -41,7 +41,7 @@ def find_path(T: Tables, G: Gaussian, W: Walker) -> None:
 @loop
 def _find_signals(T: Tables, G: Gaussian, P: Terms, W: Walker) -> None:
     """Put the signals of the path into `G.by_row`, and those of each term into `P.signals`."""
-    cholesky.rows_at(T, G, W.x, G.by_row[: T.n_sites])
+    cholesky.rows_at(T.sparsity.Z, G.F.z, G.offset, W.x, G.by_row[: T.n_sites])
     for i in range(T.site.size):
         for lane in range(WIDTH):
             P.signals[lane, i] = G.by_row[T.site[i], lane]
@@ -50,7 +50,7 @@ def _find_signals(T: Tables, G: Gaussian, P: Terms, W: Walker) -> None:
 @loop
 def _sum_residuals(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
     """Fill in the residual, after `_find_signals`."""
-    s, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.curvature)
+    s, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.F.curvature)
     parabolas = packs(G.height)[0]
     for k in range(T.n_sites):
         shift = s[k] - R.centre[k]
@@ -76,21 +76,22 @@ def weigh(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> 
 
 @loop
 def _find_force(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
-    """Fill in the force, after `_find_signals`. All lanes must have the same parameters."""
+    """Fill in the force, after `_find_signals`."""
     width = T.site.size // T.repeats.size
     for lane in range(WIDTH):
         for term in range(T.repeats.size):
             P.weight[lane, width * term] = T.repeats[term]
-    calls.density(table, tasks.VALUE_REV, P.signals, P.weight, P.prepared[0], P.out, P.prepared_bar)
+        s, weight, out = P.signals[lane : lane + 1], P.weight[lane:], P.out[lane:]
+        calls.density(table, tasks.VALUE_REV, s, weight, prepared_for(P, lane), out, P.prepared_bar)
 
-    pull, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.curvature)
+    pull, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.F.curvature)
     for k in range(T.n_sites):
         pull[k] = curvature[k] * (pull[k] - R.centre[k]) - slope[k]
     for i in range(T.site.size):
         for lane in range(WIDTH):
             G.by_row[T.site[i], lane] += P.out[lane, i]
-    cholesky.pull_back(T, G, G.by_row[: T.n_sites], W.force)
-    cholesky.solve_lower(T, G, W.force)
+    cholesky.pull_back(T.sparsity.Z, G.F.z, G.by_row[: T.n_sites], W.force)
+    cholesky.solve_lower(T.sparsity.L, G.F.L, W.force)
     _standardise(G, W.force, W.force)
 
 

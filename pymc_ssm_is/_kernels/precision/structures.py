@@ -4,14 +4,14 @@ The latents are n free *coordinates* x. Everything that reads them is a *row* s 
 
 - The first rows are the sites, at which the terms of the data read their signals; see
   `system.structures`. Terms that read the same signal share a site.
-- The other rows are the prior. Each adds -curvature s**2 / 2 to the log density: it is a shock
-  written in terms of the coordinates, or a penalty.
+- The other rows are the prior. Each adds -curvature s**2 / 2 to the log density, with a curvature
+  of 1, or of 0 for a diffuse start. It is a shock written in terms of the coordinates, or a penalty.
 
 With a parabola in place of the density at each site, x is Gaussian with the precision
 Z' diag(curvature) Z = L diag(D) L', where L is lower triangular with ones on its diagonal. A
 *standard* vector u gives the path x = mean + inverse(L') (u / sqrt(D)).
 
-Each number of Z, the offsets, the prior's curvatures and the density's raw parameters is a sum of
+Each number of Z, the offsets and the density's raw parameters is a sum of
 known weights times entries of one *table*: 1, the inputs, and their products and reciprocals.
 """
 
@@ -33,6 +33,25 @@ class Lines(NamedTuple):
     alike: Index
 
 
+class Sparsity(NamedTuple):
+    """Where Z and its factor have entries."""
+
+    Z: Lines
+    L: Lines  # below the diagonal
+
+
+class Decomposition(NamedTuple):
+    """The numbers of Z' diag(curvature) Z, and those of its factor."""
+
+    z: Array
+    curvature: Array  # (rows,)
+    L: Array
+    D: Array  # (n,)
+    #: (1,) The most by which cancellation has shrunk a pivot: it costs log10 of that in digits.
+    loss: Array
+    column: Array  # (n,) scratch, which is 0 between calls
+
+
 class Sums(NamedTuple):
     """The numbers of an array that vary: each `target` is a sum of weight * table[entry]."""
 
@@ -44,15 +63,12 @@ class Sums(NamedTuple):
 class Tables(NamedTuple):
     """All that is fixed about a model."""
 
-    Z: Lines
-    L: Lines  # below the diagonal
-    #: The last entries of the table are table[left] * table[right], or 1 / table[right] if left is
-    #: 0.
+    sparsity: Sparsity
+    #: The table ends with table[left] * table[right], or with 1 / table[right] where left is 0.
     left: Index
     right: Index
     z: Sums
     offset: Sums
-    curvature: Sums
     raw: Sums  # into the flat matrix (raw parameters, terms)
     #: The log Jacobian, from coordinates to shocks, is the sum of weight * log |table[entry]|.
     jacobian: Sums
@@ -78,21 +94,15 @@ class Gaussian(NamedTuple):
     """The numbers of each lane's problem, and its solution. The last axis is that of the lanes."""
 
     table: Array
-    z: Array
+    F: Decomposition
     offset: Array  # (rows,)
     #: Each parabola is slope d - curvature d**2 / 2, where d is the signal less the rule's centre.
     slope: Array  # (sites,)
-    curvature: Array  # (rows,)
     height: Array  # (1,) the constants of all parabolas together
-    L: Array
-    D: Array  # (n,)
     mean: Array  # (n,)
     signal: Array  # (rows,) at the mean
-    #: (1,) The most by which cancellation has shrunk a pivot: it costs log10 of that in digits.
-    loss: Array
-    #: Scratch by coordinate, which is 0 between calls, and by row.
-    column: Array
-    by_row: Array
+    by_row: Array  # (rows,) scratch
+    table_bar: Array
 
 
 class Terms(NamedTuple):
@@ -114,7 +124,6 @@ class Inverse(NamedTuple):
     by_L: Array  # (entries of L,) covariance times each column of L, on the pattern of that
     by_z: Array  # (entries of Z,) the same for the rows of Z
     variance: Array  # (rows,)
-    table_bar: Array
 
 
 class Walker(NamedTuple):

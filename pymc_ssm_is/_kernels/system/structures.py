@@ -58,6 +58,7 @@ class Pattern(NamedTuple):
     r_to: Index
     z_start: Index  # (K + 1,)
     z_from: Index
+    factor: Index  # empty, but for `precision.passes`
 
 
 class Values(NamedTuple):

@@ -1,15 +1,16 @@
 """A whole model in two flat arrays, and the way from its inputs to the numbers of its systems.
 
 The *inputs* are the few values that PyTensor works out from the hyperparameters. The *coefficients*
-are 1, the inputs, and products of two earlier coefficients. Every number in every system is a
+are 1, the inputs, products of two earlier coefficients, and reciprocals, whose first factor is
+listed as 0. Every number in every system is a
 constant plus a sparse linear map of the coefficients. So the graph around the likelihood stays
 tiny, and other data or another length change the tables but no compiled code.
 
     indices   the header, the two factors of each product, the map's targets and sources, and for
               each group its sizes and its `Pattern`
     numbers   the map's weights, then the constants: those that must not be negative, a quadrature
-              rule, and for each group its `Values`, a guess of its signals, and the raw parameters
-              of its density
+              rule, for each group its `Values`, a guess of its signals and the raw parameters of its
+              density, and last the factors of any Jacobian, and their powers
 
 The *expanded* numbers are the constants with the map added. `_recognition.lowering.packing` writes
 the tables.
@@ -25,11 +26,11 @@ from ..compile.jit import entry, inline, loop, routine
 from .structures import Pattern, Values, sites_per_term
 
 # The header starts with counts: of the groups, the products, the entries of the map, the numbers
-# that must not be negative, the raw and the prepared parameters of a term, its signals, and the
-# nodes of the quadrature rule.
-GROUPS, PRODUCTS, MAP_ENTRIES, CHECKS, RAW, PREPARED, SIGNALS, NODES = range(8)
+# that must not be negative, the raw and the prepared parameters of a term, its signals, the nodes
+# of the quadrature rule, and the factors of the Jacobian.
+GROUPS, PRODUCTS, MAP_ENTRIES, CHECKS, RAW, PREPARED, SIGNALS, NODES, JACOBIANS = range(9)
 # Three flags follow, each 1 if any of those entries depends on the inputs. HEADER is the length.
-A_VARIES, R_VARIES, Z_VARIES, HEADER = range(8, 12)
+A_VARIES, R_VARIES, Z_VARIES, HEADER = range(9, 13)
 
 
 class Sizes(NamedTuple):
@@ -43,6 +44,7 @@ class Sizes(NamedTuple):
     a_entries: int
     r_entries: int
     z_entries: int
+    factor_indices: int = 0
 
 
 _N_SIZES = len(Sizes._fields)
@@ -84,7 +86,7 @@ def _fill_coefficients(indices: Index, inputs: Array, out: Array) -> None:
         out[1 + i] = inputs[i]
     for i in range(count):
         left, right = indices[HEADER + i], indices[HEADER + count + i]
-        out[1 + inputs.size + i] = out[left] * out[right]
+        out[1 + inputs.size + i] = out[left] * out[right] if left else 1.0 / out[right]
 
 
 @entry
@@ -129,8 +131,11 @@ def expand_rev(
     for i in range(indices[PRODUCTS] - 1, -1, -1):
         left, right = indices[HEADER + i], indices[HEADER + indices[PRODUCTS] + i]
         product_bar = table_bar[1 + inputs_bar.size + i]
-        table_bar[left] += product_bar * table[right]
-        table_bar[right] += product_bar * table[left]
+        if left:
+            table_bar[left] += product_bar * table[right]
+            table_bar[right] += product_bar * table[left]
+        else:
+            table_bar[right] -= product_bar / table[right] ** 2
     for i in range(inputs_bar.size):
         inputs_bar[i] = table_bar[1 + i]
 
@@ -142,6 +147,19 @@ def all_finite(x: Array) -> bool:
     for i in range(x.size):
         total += 0.0 * x[i]
     return not math.isnan(total)
+
+
+@loop
+def log_jacobian(indices: Index, expanded: Array, expanded_bar: Array) -> float:
+    """Return the log of the Jacobian, and write its derivatives unless `expanded_bar` is empty."""
+    count = header(indices, JACOBIANS)
+    total = 0.0
+    for at in range(expanded.size - 2 * count, expanded.size - count):
+        power = expanded[at + count]
+        total += power * math.log(abs(expanded[at]))
+        if expanded_bar.size:
+            expanded_bar[at] = power / expanded[at]
+    return total
 
 
 @routine
@@ -163,7 +181,8 @@ def first_group(indices: Index) -> tuple[int, int]:
 @routine
 def read_pattern(indices: Index, at: int) -> tuple[Sizes, Pattern, int]:
     """Return the sizes and the pattern that start at `at`, and where they end."""
-    m, steps, rows, shocks, sites, a_entries, r_entries, z_entries = indices[at : at + _N_SIZES]
+    sizes = indices[at : at + _N_SIZES]
+    m, steps, rows, shocks, sites, a_entries, r_entries, z_entries, factor_indices = sizes
     # Where each array of the pattern begins.
     row_start = at + _N_SIZES
     shock_start = row_start + steps + 1
@@ -176,7 +195,8 @@ def read_pattern(indices: Index, at: int) -> tuple[Sizes, Pattern, int]:
     r_to = r_start + shocks + 1
     z_start = r_to + r_entries
     z_from = z_start + sites + 1
-    end = z_from + z_entries
+    factor = z_from + z_entries
+    end = factor + factor_indices
     P = Pattern(
         indices[row_start:shock_start],
         indices[shock_start:site_start],
@@ -188,7 +208,8 @@ def read_pattern(indices: Index, at: int) -> tuple[Sizes, Pattern, int]:
         indices[r_start:r_to],
         indices[r_to:z_start],
         indices[z_start:z_from],
-        indices[z_from:end],
+        indices[z_from:factor],
+        indices[factor:end],
     )
     # Adding 0 makes them signed, as all other counts are.
     n = Sizes(
@@ -200,6 +221,7 @@ def read_pattern(indices: Index, at: int) -> tuple[Sizes, Pattern, int]:
         a_entries + 0,
         r_entries + 0,
         z_entries + 0,
+        factor_indices + 0,
     )
     return n, P, end
 

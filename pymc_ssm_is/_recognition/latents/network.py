@@ -39,11 +39,12 @@ class Products(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """A Gaussian density on flat shocks: exp(log_constant - sum(weight * rows**2) / 2)."""
+    """A Gaussian density on flat shocks: exp(log_constant - sum(rows**2) / 2)."""
 
     rows: Form
-    weight: Coefficients
     log_constant: Variable
+    #: The log of the integral of PyMC's density, where that is not 1. It counts as a prior.
+    log_excess: Variable
 
 
 class Network:

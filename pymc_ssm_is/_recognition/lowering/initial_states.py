@@ -56,15 +56,18 @@ class DiffuseStarts(NamedTuple):
     def of(
         cls,
         variables: Variables,
-        plan: Schedule,
+        place: Ints,
         diffuse: Ints,
         signals: Form,
         clock: Ints,
         observed: Mask,
     ) -> "DiffuseStarts":
-        """Trace the times of the data back to the shocks. The last three arguments are by term."""
+        """Trace the times of the data back to the shocks.
+
+        `place` has each shock's place in the system, or -1. The last three arguments are by term.
+        """
         size = variables.kind.size
-        diffuse = diffuse[plan.place[diffuse] >= 0]
+        diffuse = diffuse[place[diffuse] >= 0]
         edges = variables.definitions.select(variables.definitions.weight != 0)
         reads = variables.resolve(signals.select(signals.weight != 0))
         data = reads.select(observed[reads.element])
@@ -75,4 +78,4 @@ class DiffuseStarts(NamedTuple):
         latest[diffuse] = first[diffuse]
         ordering.pass_on_largest(edges.element, edges.variable, latest)
         ready = extreme(np.maximum, clock.size, NO_TIME, reads.element, latest[reads.variable])
-        return cls(plan.place[diffuse], first[diffuse], ready)
+        return cls(place[diffuse], first[diffuse], ready)

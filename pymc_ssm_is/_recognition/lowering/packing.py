@@ -23,7 +23,7 @@ class CoefficientTable(NamedTuple):
     """The entries of the network's coefficient table that are in use."""
 
     inputs: list[Variable]
-    #: The two factors of each product.
+    #: The two factors of each product. Where `left` is 0 the entry is 1 / `right`.
     left: Ints
     right: Ints
     #: From an entry of the network's table to one of this.
@@ -55,7 +55,7 @@ class Packed(NamedTuple):
     precisions: Ints
 
 
-class _Sparse(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix, line by line. Each entry refers to a row, and is a sum of terms."""
 
     start: Ints  # (lines + 1,)
@@ -63,7 +63,7 @@ class _Sparse(NamedTuple):
     terms: Form  # whose elements are the entries
 
     @classmethod
-    def of(cls, terms: Form, line: Ints, row: Ints, n_lines: int, n_rows: int) -> "_Sparse":
+    def of(cls, terms: Form, line: Ints, row: Ints, n_lines: int, n_rows: int) -> "SparseRows":
         keys, entry = np.unique(line * n_rows + row, return_inverse=True)
         start = np.searchsorted(keys // n_rows, np.arange(n_lines + 1))
         return cls(start, keys % n_rows, replace(terms, shape=(), element=entry))
@@ -88,9 +88,9 @@ class _System:
         A = plan.rows.select(read == NODE)
         R = plan.rows.select(read >= NORMAL)
         z = plan.sites.select(plan.sites.variable > 0)
-        self.A = _Sparse.of(A, A.element, place[A.variable], n_rows, n_rows)
-        self.R = _Sparse.of(R, place[R.variable], R.element, n_shocks, n_rows)
-        self.z = _Sparse.of(z, z.element, place[z.variable], n_sites, n_rows)
+        self.A = SparseRows.of(A, A.element, place[A.variable], n_rows, n_rows)
+        self.R = SparseRows.of(R, place[R.variable], R.element, n_shocks, n_rows)
+        self.z = SparseRows.of(z, z.element, place[z.variable], n_sites, n_rows)
         self.precision = np.zeros(n_shocks)
         self.precision[place[R.variable]] = plan.kind[R.variable] == NORMAL
 
@@ -190,6 +190,61 @@ class NumberLayout:
         return constants, terms.select(terms.entry > 0)
 
 
+class Systems(NamedTuple):
+    """All groups of a model, ready to be written."""
+
+    #: Their numbers, from u to the precisions, in the order of `Values`.
+    sections: dict[str, Section]
+    #: The sizes of each, and the arrays of its `Pattern`.
+    groups: list[tuple[Sizes, list[Ints]]]
+    passes: Passes
+
+
+def write_tables(
+    systems: Systems,
+    density: Density,
+    columns: list[Coefficients],
+    checks: Coefficients,
+    table: CoefficientTable,
+    jacobian: Coefficients | None = None,
+) -> Packed:
+    """Return the program.
+
+    `columns` are the density's raw parameters by term, and `checks` must not be negative. The
+    Jacobian is the product of the table's entries in `jacobian`, each to the power of its weight.
+    """
+    sites = systems.sections["offset"].bounds
+    sections = systems.sections | {"guess": Section(Form.zero(()), sites)}
+    terms = sites // len(site_signals(density.signals))
+    sections |= {f"raw {i}": Section(Form.constant(x), terms) for i, x in enumerate(columns)}
+    factors, powers = jacobian or Coefficients.known(np.zeros(0))
+    last = Coefficients.joined([Coefficients(factors, powers**0), Coefficients.known(powers)])
+    in_last_group = np.append(np.zeros(sites.size - 1, dtype=np.int64), last.weight.size)
+    sections["jacobian"] = Section(Form.constant(last), in_last_group)
+
+    nodes = quadrature(density.signals)
+    layout = NumberLayout(Coefficients.joined([checks, Coefficients.known(nodes)]), sections)
+    constants, moving = layout.split()
+    constants[layout.positions("guess")] = np.nan
+    numbers = np.append(moving.weight, constants)
+
+    map_entries = moving.element.size
+    header = [len(systems.groups), table.left.size, map_entries, checks.weight.size]
+    header += [density.raw, density.prepared, density.signals, len(nodes), factors.size]
+    header += [int(sections[name].terms.entry.any()) for name in ("A", "R", "z")]
+    parts = [np.array(header), table.left, table.right, moving.element]
+    parts.append(table.renumber[moving.entry])
+    for sizes, pattern in systems.groups:
+        parts += [np.array(sizes), *pattern]
+    indices = np.concatenate(parts, dtype=np.uint32, casting="unsafe")
+
+    return Packed(
+        Program(indices, numbers, density, systems.passes, tuple(x for x, _ in systems.groups)),
+        guesses=map_entries + layout.positions("guess"),
+        precisions=map_entries + layout.positions("precision"),
+    )
+
+
 def pack(
     plan: Schedule,
     density: Density,
@@ -197,10 +252,7 @@ def pack(
     checks: Coefficients,
     table: CoefficientTable,
 ) -> Packed:
-    """Return the program for a schedule.
-
-    `columns` are the density's raw parameters by term, and `checks` must not be negative.
-    """
+    """Do `write_tables` for a schedule, with `columns` before the terms are put in order."""
     system = _System(plan)
     sections = {
         "u": Section(system.u, system.rows),
@@ -209,38 +261,8 @@ def pack(
         "z": Section(system.z.terms, system.z.start[system.sites]),
         "offset": Section(system.offset, system.sites),
         "precision": Section(Form.constant(Coefficients.known(system.precision)), system.shocks),
-        "guess": Section(Form.zero(()), system.sites),
     }
-    terms = system.sites // len(site_signals(density.signals))
-    for i, column in enumerate(columns):
-        in_order = column.map(lambda x: x[plan.term_order])
-        sections[f"raw {i}"] = Section(Form.constant(in_order), terms)
-    nodes = quadrature(density.signals)
-    layout = NumberLayout(Coefficients.joined([checks, Coefficients.known(nodes)]), sections)
-    constants, moving = layout.split()
-    constants[layout.positions("guess")] = np.nan
-    numbers = np.append(moving.weight, constants)
-
-    map_entries = moving.element.size
-    header = [system.n_groups, table.left.size, map_entries, checks.weight.size]
-    header += [density.raw, density.prepared, density.signals, len(nodes)]
-    header += [int(x.terms.entry.any()) for x in (system.A, system.R, system.z)]
-    parts = [
-        np.array(header),
-        table.left,
-        table.right,
-        moving.element,
-        table.renumber[moving.entry],
-    ]
-    sizes = []
-    for g in range(system.n_groups):
-        own_sizes, pattern = system.group(g)
-        sizes.append(own_sizes)
-        parts += [np.array(own_sizes), *pattern]
-    indices = np.concatenate(parts).astype(np.uint32)
-
-    return Packed(
-        Program(indices, numbers, density, system.passes(sizes), tuple(sizes)),
-        guesses=map_entries + layout.positions("guess"),
-        precisions=map_entries + layout.positions("precision"),
-    )
+    groups = [system.group(g) for g in range(system.n_groups)]
+    systems = Systems(sections, groups, system.passes([sizes for sizes, _ in groups]))
+    in_order = [column.map(lambda x: x[plan.term_order]) for column in columns]
+    return write_tables(systems, density, in_order, checks, table)

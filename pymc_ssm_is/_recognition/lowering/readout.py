@@ -99,6 +99,27 @@ class Readout:
         return split_by_shape(values[self._first_output :], self.shapes)
 
 
+class CoordinateReadout(Readout):
+    """The same where the kernel's rows are coordinates, which determine all latents."""
+
+    def __init__(self, outputs: Form, n: int, shapes: dict[str, tuple[int, ...]]) -> None:
+        """Take the latents as one form in n coordinates, after which comes the constant."""
+        self.shapes = shapes
+        self._n = n
+        self.terms = replace(
+            outputs, shape=(n + 1 + outputs.size,), element=outputs.element + n + 1
+        )
+
+    def __call__(
+        self, coefficients: Array, x: Array, eta: Array, rng: np.random.Generator
+    ) -> Draws:
+        values = np.zeros((self.terms.size, x.shape[1]))
+        values[: self._n] = x[: self._n]
+        values[self._n] = 1.0
+        self.terms.substitute(coefficients, values)
+        return split_by_shape(values[self._n + 1 :], self.shapes)
+
+
 def split_by_shape(values: Array, shapes: dict[str, tuple[int, ...]]) -> Draws:
     """Cut values (elements, paths) into variables of these shapes, with the paths first."""
     parts = {}

@@ -2,6 +2,7 @@
 
 - `snapshot`: the copy, and what can be asked of it.
 - `take_snapshot`: how it is made from a `pm.Model`.
+- `conditioning`: free variables fixed at given values.
 - `missing`: observed variables with gaps, and with masks.
 - `noise_free`: the sd that stands in for none.
 - `logp`: the log density and the distribution function of an observed variable.

@@ -5,5 +5,6 @@
 - `coordinates`: the free coordinates, and every variable in terms of them.
 - `repeats`: sites and terms that occur many times, each kept once.
 - `tables`: an order of the coordinates that keeps the factor sparse, and the tables.
+- `system`: the same model for the kernels that work at one point.
 - `starts`: other coordinates, for many walks that meet.
 """

@@ -1,6 +1,7 @@
 """Rules for spatial fields and zero sums, which keep the precision matrix sparse.
 
-A field is a set of flat shocks with a `Penalty`. Each density is that of PyMC, up to a constant.
+A field is a set of flat shocks with a `Penalty`. Unlike PyMC's, these densities integrate to 1, so
+that a likelihood has all its constants.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,20 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import splu
 
 from ..._arrays import Array, Ints
+from ..._kernels.numerics.special import LOG_2PI
 from ..latents.forms import Coefficients, Form
 from ..latents.network import Penalty
 from ..latents.tracer import Tracer
 
 FIELDS = (pm.CAR, pm.ICAR)
+
+
+def is_field(dist: Variable) -> bool:
+    return isinstance(dist.owner.op, FIELDS)
 
 
 class _Edges(NamedTuple):
@@ -29,6 +37,9 @@ class _Edges(NamedTuple):
     def differences(self, field: Form) -> Form:
         """Return the difference of a field along each edge."""
         return field.take(self.first) + field.take(self.second).negated()
+
+    def sums(self, field: Form) -> Form:
+        return field.take(self.first) + field.take(self.second)
 
 
 def _adjacency(tracer: Tracer, var: Variable, matrix: Variable) -> sparse.csr_array:
@@ -53,26 +64,20 @@ def _running_totals(tracer: Tracer, var: Variable, values: Form) -> Ints:
 
     As coordinates they make both the total and each value a form of at most two terms.
     """
-    nodes = tracer.network.chain(values.shape, tracer.owner(var))
+    (nodes,) = tracer.network.chain((1, *values.shape), tracer.owner(var))  # all at one time
     tracer.network.define(nodes, values)
     tracer.network.define(nodes[1:], Form.of(nodes[:-1]))
     return nodes
 
 
-def _penalise(
-    tracer: Tracer,
-    rows: Form,
-    weights: Array,
-    factor: Variable,
-    log_constant: Variable | float = 0.0,
-) -> None:
-    """Add a penalty whose weights are known numbers times one scalar."""
-    by_row = tracer.network.multiply(Coefficients.known(weights), tracer.coefficients(factor))
-    tracer.network.penalties.append(Penalty(rows, by_row, pt.as_tensor(log_constant)))
+def _weighted(tracer: Tracer, rows: Form, weights: Array, root: Variable) -> Form:
+    """Return rows whose squares are weighted by known numbers, and by the square of a scalar."""
+    scale = tracer.network.multiply(Coefficients.known(np.sqrt(weights)), tracer.coefficients(root))
+    return tracer.network.scale(rows, scale)
 
 
 def proper_field(tracer: Tracer, var: Variable) -> Form | None:
-    """Trace a CAR, whose precision tau (D - alpha W) is tau ((1 - alpha) D + alpha (D - W))."""
+    """Trace a CAR. Its precision tau (D - alpha W) is a mixture of tau (D - W) and tau (D + W)."""
     if not isinstance(var.owner.op, pm.CAR):
         return None
     mean, matrix, alpha, tau, _ = var.owner.op.dist_params(var.owner)
@@ -82,27 +87,46 @@ def proper_field(tracer: Tracer, var: Variable) -> Form | None:
         raise tracer.decline(var, "each place needs a neighbour other than itself.")
     spectrum = np.linalg.eigvalsh(neighbours.toarray() / np.sqrt(np.outer(degree, degree)))
     log_determinant = degree.size * pt.log(tau) + pt.log1p(-alpha * spectrum).sum()
+    log_determinant += np.log(degree).sum() - degree.size * LOG_2PI
     log_constant = pt.switch(abs(alpha) < 1, 0.5 * log_determinant, -np.inf)
 
     field = Form.of(tracer.network.shocks(degree.shape, tracer.owner(var), flat=True))
     edges = _edges(neighbours)
-    _penalise(tracer, field, degree, tau * (1 - alpha), log_constant)
-    _penalise(tracer, edges.differences(field), edges.weight, tau * alpha)
+    rows = [
+        _weighted(tracer, edges.differences(field), edges.weight, pt.sqrt(tau * (1 + alpha) / 2)),
+        _weighted(tracer, edges.sums(field), edges.weight, pt.sqrt(tau * (1 - alpha) / 2)),
+    ]
+    tracer.network.penalties.append(Penalty(Form.joined(rows), log_constant, pt.constant(0.0)))
     return tracer.form(mean) + field
 
 
+def _log_spanning_trees(neighbours: sparse.csr_array) -> float:
+    """Return the log determinant of D - W without its last row and column, or 0 if it is 0."""
+    if connected_components(neighbours)[0] > 1 or neighbours.shape[0] < 2:
+        return 0.0  # the level of an island has a flat prior
+    minor = sparse.csc_matrix(laplacian(neighbours))[:-1, :-1]
+    return float(np.log(abs(splu(minor).U.diagonal())).sum())
+
+
 def intrinsic_field(tracer: Tracer, var: Variable) -> Form | None:
-    """Trace an ICAR. As in PyMC, its density has no factor that depends on `sigma`."""
+    """Trace an ICAR. PyMC's density lacks the power of `sigma` that would normalise it."""
     if not isinstance(var.owner.op, pm.ICAR):
         return None
     matrix, sigma, mean_sd = var.owner.op.dist_params(var.owner)
-    edges = _edges(_adjacency(tracer, var, matrix))
+    neighbours = _adjacency(tracer, var, matrix)
+    edges = _edges(neighbours)
     tracer.standard_deviation(sigma)
     (places,) = tracer.evaluator.shape(var)
     field = Form.of(tracer.network.shocks((places,), tracer.owner(var), flat=True))
     total = Form.of(_running_totals(tracer, var, field)[-1:])
-    _penalise(tracer, edges.differences(field), edges.weight, sigma**-2.0)
-    _penalise(tracer, total, np.array([places**-2.0]), mean_sd**-2.0, -pt.log(mean_sd))
+    rows = [
+        _weighted(tracer, edges.differences(field), edges.weight, 1 / sigma),
+        _weighted(tracer, total, np.array([places**-2.0]), 1 / mean_sd),
+    ]
+    log_excess = (places - connected_components(neighbours)[0]) * pt.log(sigma)
+    known = 0.5 * (_log_spanning_trees(neighbours) - places * LOG_2PI)
+    log_constant = known - pt.log(mean_sd) - log_excess
+    tracer.network.penalties.append(Penalty(Form.joined(rows), log_constant, log_excess))
     return field
 
 

@@ -60,13 +60,13 @@ def _pooled(terms: CountedTerms, classes: _Classes, datum: int) -> CountedTerms:
     return CountedTerms(terms.sites[twice], columns, np.tile(count / 2, 2))
 
 
-def counted_terms(sites: Ints, columns: list[Coefficients], quadratic: list[int]) -> CountedTerms:
+def counted_terms(terms: CountedTerms, quadratic: list[int]) -> CountedTerms:
     """Return as few terms as can stand for all.
 
     `quadratic` lists the raw parameters in which the log density is a parabola, as a Normal's is in
     its datum. Only the mean and the variance of such a parameter matter.
     """
-    terms = CountedTerms(sites, columns, np.ones(len(sites)))
+    sites, columns, _ = terms
 
     def classes_without(ignored: int | None) -> _Classes:
         parts = [part for i, x in enumerate(columns) if i != ignored for part in x]

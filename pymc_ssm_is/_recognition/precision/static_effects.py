@@ -1,18 +1,21 @@
-"""Which Gaussian variables `sample` tries to integrate out, beside the time series."""
+"""Which Gaussian variables can be integrated out beside the time series."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import TypeVar
 
 import numpy as np
 from pytensor.graph import Variable
 
 from ..._arrays import Ints
-from ..._errors import Declined
+from ..._errors import Declined, ModelError
 from ..latents import distribution_rules
 from ..latents.network import Network
 from ..latents.tracer import Tracer
 from ..model.snapshot import Snapshot
 from ..observations.terms import TermBatch
 from .fields import FIELDS
+
+_Built = TypeVar("_Built")
 
 
 def _inputs_behind(network: Network, entries: Sequence[Ints]) -> list[Variable]:
@@ -39,11 +42,16 @@ def candidates(snapshot: Snapshot, offsets: Collection[str]) -> list[str]:
 
 
 def check_signals(
-    tracer: Tracer, batches: Sequence[TermBatch], most: dict[str, int], effects: Collection[str]
+    tracer: Tracer,
+    batches: Sequence[TermBatch],
+    before: Sequence[TermBatch],
+    effects: Collection[str],
 ) -> None:
-    """Decline the effects that give an observation more signals than the `most` it had before."""
-    for batch in batches:
-        if len(batch.signals) <= most.get(batch.source.name, 1):
+    """Decline the effects that give an observation more signals than it had `before` them."""
+    for batch in batches if effects else ():
+        name = batch.source.name.removesuffix("_observed")
+        own = [x for x in before if x.source.name.removesuffix("_observed") == name]
+        if len(batch.signals) <= max((len(x.signals) for x in own), default=1):
             continue
         by_signal = [set(tracer.latents_in(var)) for var, _ in batch.origins]
         own_signals = [x for x in by_signal if x <= set(effects)]
@@ -53,6 +61,21 @@ def check_signals(
         )
 
 
-def least_costly(snapshot: Snapshot, names: Sequence[str]) -> str:
-    """Return the effect that adds the fewest hyperparameters if it is given up."""
-    return min(names, key=lambda x: np.prod(snapshot.shape(x)))
+def with_most(
+    snapshot: Snapshot, effects: Sequence[str], build: Callable[[list[str]], _Built]
+) -> tuple[_Built, dict[str, str]]:
+    """Build with all effects, and give up the smallest at fault until that works.
+
+    Return what was built, and the reason for each that was given up.
+    """
+    given_up: dict[str, str] = {}
+    while True:
+        left = [x for x in effects if x not in given_up]
+        try:
+            return build(left), given_up
+        except ModelError as error:
+            if not left:
+                raise
+            guilty = [x for x in left if isinstance(error, Declined) and x in error.culprits]
+            smallest = sorted(guilty, key=lambda x: np.prod(snapshot.shape(x)))[:1]
+            given_up |= dict.fromkeys(smallest or left, str(error))

@@ -11,7 +11,7 @@ from ..._arrays import Array, Index, Ints
 from ..._density.source import Density
 from ..._errors import Declined
 from ..._kernels.precision import analysis
-from ..._kernels.precision.structures import Lines, Sums, Tables
+from ..._kernels.precision.structures import Lines, Sparsity, Sums, Tables
 from ..._ops.precision_program import Constants, PrecisionProgram
 from ..latents.forms import Coefficients, Form
 from ..lowering.packing import CoefficientTable
@@ -31,8 +31,12 @@ class Rows(NamedTuple):
     free: Ints
     sites: Form
     prior: Form
-    prior_curvature: Coefficients
+    #: For each row of the prior: 1, or 0 for a diffuse shock.
+    precision: Array
+    #: As few terms as can stand for all, and all of them.
     terms: CountedTerms
+    every_term: CountedTerms
+    #: The entries of the table whose product is the Jacobian, each with its power as the weight.
     jacobian: Coefficients
     signs: Coefficients
     #: The user's latents, all in one vector.
@@ -40,7 +44,7 @@ class Rows(NamedTuple):
 
     def entries(self) -> list[Ints]:
         """Return the entries of the table of coefficients that are in use."""
-        coefficients = [self.prior_curvature, self.jacobian, self.signs, *self.terms.columns]
+        coefficients = [self.jacobian, self.signs, *self.every_term.columns]
         forms = [self.sites, self.prior, self.outputs]
         return [x.entry for x in forms] + [x.entry for x in coefficients]
 
@@ -66,7 +70,7 @@ def _minimum_degree(pattern: sparse.csr_array) -> Ints:
     return place
 
 
-def _lines(start: np.ndarray, index: np.ndarray, n: int) -> Lines:
+def lines_of(start: np.ndarray, index: np.ndarray, n: int) -> Lines:
     """Return a pattern with the lists of its readers."""
     positions = sparse.csr_array((np.arange(index.size), index, start), (start.size - 1, n)).tocsc()
     arrays = (
@@ -91,7 +95,7 @@ def _factor_pattern(Z: Lines, n: int) -> Lines:
     start = np.append(0, np.cumsum(counts))
     index = np.empty(total, dtype=np.uint32)
     analysis.walk_factor(Z, start[:-1].copy(), index, total)
-    return _lines(start, index, n)
+    return lines_of(start, index, n)
 
 
 def _sums(terms: Form, table: CoefficientTable) -> Sums:
@@ -108,8 +112,26 @@ def _split(terms: Form, size: int, table: CoefficientTable) -> tuple[Array, Sums
     return np.bincount(fixed.element, fixed.weight, size).astype(float), _sums(moving, table)
 
 
-def pack(rows: Rows, density: Density, table: CoefficientTable) -> PrecisionProgram:
-    """Return the program for these rows."""
+class Ordered(NamedTuple):
+    """Some rows with their tables."""
+
+    rows: Rows
+    table: CoefficientTable
+    program: PrecisionProgram
+    #: The place of each of `rows.free` among the program's coordinates.
+    place: Ints
+
+    def coordinate(self, form: Form) -> Ints:
+        """Return the coordinate that each term of a form reads, or their number for the constant."""
+        return _coordinate(self.rows, self.place, form)
+
+
+def _coordinate(rows: Rows, place: Ints, form: Form) -> Ints:
+    return np.where(form.variable > 0, place[np.searchsorted(rows.free, form.variable)], place.size)
+
+
+def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
+    """Choose the order of the coordinates, and write the tables."""
     n = rows.free.size
     every = Form.joined([rows.sites, rows.prior])
     z = every.select(every.variable > 0)
@@ -118,38 +140,34 @@ def pack(rows: Rows, density: Density, table: CoefficientTable) -> PrecisionProg
         sparse.csr_array((np.ones(column.size), (z.element, column)), (every.size, n))
     )
     keys, entry = np.unique(z.element * n + place[column], return_inverse=True)
-    Z = _lines(np.searchsorted(keys // n, np.arange(every.size + 1)), keys % n, n)
+    Z = lines_of(np.searchsorted(keys // n, np.arange(every.size + 1)), keys % n, n)
 
-    curvature = Form.joined([Form.zero(rows.sites.shape), Form.constant(rows.prior_curvature)])
+    curvatures = np.append(np.zeros(rows.sites.size), rows.precision)
     raw = Form.joined([Form.constant(x) for x in rows.terms.columns])
     z_constants, z_sums = _split(replace(z, element=entry), keys.size, table)
     offsets, offset_sums = _split(every.select(every.variable == 0), every.size, table)
-    curvatures, curvature_sums = _split(curvature, every.size, table)
     raw_constants, raw_sums = _split(raw, raw.size, table)
 
-    factors, powers = np.unique(rows.jacobian.entry, return_counts=True)
     tables = Tables(
-        Z=Z,
-        L=_factor_pattern(Z, n),
+        sparsity=Sparsity(Z, _factor_pattern(Z, n)),
         left=_index(table.left),
         right=_index(table.right),
         z=z_sums,
         offset=offset_sums,
-        curvature=curvature_sums,
         raw=raw_sums,
-        jacobian=_sums(Form.constant(Coefficients(factors, powers.astype(float))), table),
+        jacobian=_sums(Form.constant(rows.jacobian), table),
         signs=_sums(Form.constant(rows.signs), table),
         site=_index(rows.terms.sites.ravel()),
         repeats=rows.terms.repeats,
         n_sites=rows.sites.size,
     )
-    read = rows.outputs.variable
-    return PrecisionProgram(
+    program = PrecisionProgram(
         tables=tables,
         constants=Constants(z_constants, offsets, curvatures, raw_constants),
         density=density,
         entries=int(table.renumber.max()) + 1,
         outputs=_sums(rows.outputs, table),
-        output_coordinates=_index(np.where(read > 0, place[np.searchsorted(rows.free, read)], n)),
+        output_coordinates=_index(_coordinate(rows, place, rows.outputs)),
         n_outputs=rows.outputs.size,
     )
+    return Ordered(rows, table, program, place)

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._inference.fitting import search
-from pymc_ssm_is._inference.likelihood.optimise import maximise
+from pymc_ssm_is._objective.optimise import maximise
 
 from ...models import QUIET, counts, small, statistic, walk
 

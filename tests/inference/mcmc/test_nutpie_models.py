@@ -5,7 +5,7 @@ import nutpie
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._inference.mcmc.nutpie_models import LogDensity, run_nutpie
+from pymc_ssm_is._ops.nutpie_models import LogDensity, run_nutpie
 from pymc_ssm_is._inference.mcmc.surrogate import OneByOne, Surrogate
 from pymc_ssm_is._kernels.stand_ins import polynomial
 from pymc_ssm_is._ops.stand_in import StandIn

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference.likelihood.objective import Objective
+from pymc_ssm_is._engines.likelihood.objective import Objective
 from pymc_ssm_is._inference.mcmc import correction
 
 from ... import oracle

@@ -5,12 +5,12 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._inference.likelihood.unconstrained import Unconstrained
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._inference.precision import pair_surrogate
-from pymc_ssm_is._inference.precision.interpolated import interpolate
-from pymc_ssm_is._inference.precision.parabolic import Parabolic, Unsuited
-from pymc_ssm_is._inference.precision.reference import find_reference
-from pymc_ssm_is._inference.precision.walkers import Walkers
+from pymc_ssm_is._inference.mcmc.interpolated import interpolate
+from pymc_ssm_is._engines.sparse.parabolic import Parabolic, Unsuited
+from pymc_ssm_is._engines.sparse.reference import find_reference
+from pymc_ssm_is._engines.sparse.walkers import Walkers
 from pymc_ssm_is._ops.precision_program import Workspace
 
 from ... import oracle, structured

@@ -12,7 +12,7 @@ from scipy import stats
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
 from pymc_ssm_is._inference.precision import interpolated, pair_surrogate
-from pymc_ssm_is._inference.precision.pair_surrogate import fit_pairs
+from pymc_ssm_is._inference.mcmc.pair_surrogate import fit_pairs
 from pymc_ssm_is._inference.routes import choose_route, precision_route
 
 from ... import oracle, structured

@@ -1,0 +1,304 @@
+"""Each task of an engine, by the methods of the likelihood kernel."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+from ..._arrays import Array, Ints, Mask
+from ..._errors import ModelError, at_initial_point, collecting, warn
+from ..._methods import EIS, Laplace, Method, Twisted, is_auto
+from ..._objective.normal_approximation import NormalApproximation
+from ..._objective.unconstrained import Unconstrained
+from ..._recognition.state_space import StateSpace
+from ..._results import arviz_groups
+from ..._results.derived import DerivedVariables, take_draws
+from ..._runtime.seeds import seeds
+from ..._types import Advance, Draws, Point
+from ..diagnostics import degeneracy
+from ..diagnostics.checked_estimate import estimate
+from ..diagnostics.multimodality import check_modes
+from ..diagnostics.precision import check_noise_free, lack_of_precision
+from ..diagnostics.prior_conflict import check_starts
+from ..interface.chains import Chains
+from ..interface.estimate import Estimate
+from ..interface.protocol import (
+    MOST_FOR_POLYNOMIAL,
+    Engine,
+    Exact,
+    LeftOut,
+    Likelihood,
+    Paths,
+    Smoothed,
+    Target,
+    Weighted,
+    Wishes,
+)
+from ..likelihood import auto_method
+from ..likelihood.estimator import Estimator
+from ..likelihood.failures import failure
+from ..likelihood.fixed_seed import FixedSeed
+from ..likelihood.survey import centred
+from ..smoothing import cavities, outliers
+from ..smoothing.per_draw import draw_paths, for_each, pilot_inputs
+from ..smoothing.weighted_paths import weighted_paths
+from .target import (
+    Searched,
+    has_gradient,
+    model_with,
+    noisy_likelihood,
+    sized_for_pmmh,
+    surveyed,
+    usable_point,
+)
+
+#: An observation is an outlier if it moves its signals by this many sds of the cavity.
+_OUTLYING = 2.0
+
+
+class KernelEngine(Engine):
+    """An engine for any `StateSpace`. Its subclasses change what their form does better or worse."""
+
+    form: StateSpace
+    #: The method by which the mode of the hyperparameters is sought before any chain runs.
+    _survey_method: Method = EIS(0)
+
+    def __init__(self, form: StateSpace, method: Method | str) -> None:
+        self.form = form
+        self.method = method
+        self.has_one_mode = form.log_concave
+        self.has_cavities = form.has_gaussian_shocks
+        self.is_exact = form.gaussian
+
+    def check_method(self, gradient_for: str | None = None) -> None:
+        with collecting():  # the work itself will warn
+            estimator = Estimator.of(self.form, self.method)
+        if gradient_for:
+            estimator.require_gradient(gradient_for)
+
+    def _compile(self, method: Method | str, progressbar: bool) -> None:
+        with collecting():
+            estimator = Estimator.of(self.form, method)
+        estimator.with_size(max(estimator.size, 1)).compile(progressbar)
+
+    def compile(self, progressbar: bool) -> None:
+        self._compile(self.method, progressbar)
+
+    # The likelihood.
+
+    def laplace(self) -> Likelihood:
+        return FixedSeed(Estimator(self.form, Laplace()), 0)
+
+    def likelihood(self, inputs: Array, key: int) -> Likelihood:
+        return FixedSeed(auto_method.for_maximising(self.form, self.method, inputs), key)
+
+    def failure(self, point: Point) -> ModelError | None:
+        status = self.form.program.run(self.form.inputs_at(point)).status
+        return failure(self.form, status, point) if status else None
+
+    def lack_of_precision(self, point: Point) -> str | None:
+        return lack_of_precision(self.form, point)
+
+    def estimate(self, point: Point, rng: np.random.Generator) -> Estimate:
+        estimator = auto_method.at_point(self.form, self.method, self.form.inputs_at(point))
+        return estimate(estimator, point, rng)
+
+    def height(self, point: Point, value: float, rng: np.random.Generator) -> float:
+        """Return a filter's estimate where paths degenerate. They find a maximum, but not that."""
+        inputs = self.form.inputs_at(point)
+        if not auto_method.degenerates(self.form, self.method, inputs):
+            return value
+        return estimate(Estimator(self.form, Twisted()).tuned(inputs), point, rng).value
+
+    def marginal_model(self, rng: np.random.Generator) -> pm.Model:
+        estimator = Estimator.of(self.form, self.method)
+        space = centred(self.form)
+        estimator = replace(estimator, space=space).tuned(space.inputs_at(space.initial_point()))
+        return model_with(FixedSeed(estimator, *seeds(rng, 1)))
+
+    # Markov chains.
+
+    def _cheapest_target(
+        self,
+        space: StateSpace,
+        found: NormalApproximation | None,
+        interpolated: bool,
+        rng: np.random.Generator,
+    ) -> Method:
+        """Return the cheapest method whose error the correction can remove."""
+        candidates: list[Method] = [Laplace(), EIS(0), EIS(64)]
+        if interpolated:  # its cost then hardly counts, which was Laplace's only advantage
+            candidates.remove(Laplace())
+        return auto_method.target_for_sampling(
+            space, found, candidates, auto_method.REPAIRABLE, rng
+        )
+
+    def _unbiased(
+        self, space: StateSpace, inputs: list[Array], rng: np.random.Generator
+    ) -> Estimator:
+        """Return the estimator that weights a chain's draws, given the inputs at a few."""
+        _, refitted = auto_method.for_correction(space, inputs, rng, Twisted())
+        return refitted
+
+    def _check_chains(self, target: Estimator, last: Point) -> None:
+        """Warn of what the weights would not show, given the last draw."""
+        space = target.space
+        if message := lack_of_precision(space, last):
+            warn(f"{message} These chains were kept from part of the posterior.")
+        check_starts(space, last)
+        check_noise_free(space, last)
+        if not target.is_plain_filter:
+            check_modes(space, space.inputs_at(last))
+
+    def _weigh(
+        self,
+        target: Estimator,
+        chains: Chains,
+        derived: DerivedVariables,
+        rng: np.random.Generator,
+        cores: int,
+        progressbar: bool,
+    ) -> Weighted:
+        """Run PMMH's own filter at each draw, or else an estimator of a size to suit them."""
+        space, count = target.space, chains.layout.total
+        self._check_chains(target, take_draws(chains.draws, -1))
+        estimator = target
+        if not target.has_particles:
+            estimator = self._unbiased(space, pilot_inputs(space, chains.draws, count), rng)
+        paths = draw_paths(
+            estimator,
+            chains.draws,
+            count,
+            derived,
+            rng,
+            keys=chains.keys,
+            cores=cores,
+            progressbar=progressbar,
+        )
+        degeneracy.check_share(estimator, paths.lost)
+        is_exact = target.has_particles or (space.gaussian and not chains.interpolated)
+        return Weighted(
+            paths.values, None if is_exact else paths.log_estimates, repr(estimator.method)
+        )
+
+    def _surveyed(self, wishes: Wishes) -> tuple[Point, StateSpace, NormalApproximation | None]:
+        """Return the start of the chains, the form centred, and a first idea of the posterior."""
+        start = wishes.start if wishes.is_start_fixed else usable_point(self.form, wishes.start)
+        return start, *surveyed(self.form, start, self._survey_method)
+
+    def target(self, wishes: Wishes, rng: np.random.Generator) -> Target:
+        """Return the method's likelihood, or for "auto" the cheapest that can be corrected."""
+        # Any approximation may be sampled if the user has named none, and a correction will follow.
+        is_free = is_auto(self.method) and wishes.correct and not self.form.gaussian
+        twists = is_free and self.form.offers(Twisted()) and not self.form.particle_only
+        self._compile(Twisted() if twists else self.method, wishes.progressbar)
+        estimator = Estimator.of(self.form, self.method)
+        start, space, found = self._surveyed(wishes)
+        estimator = replace(estimator, space=space)
+        inputs = space.inputs_at(start) if found is None else found.inputs(found.centre)
+
+        may_interpolate = is_free and wishes.allows_surrogate and found is not None
+        if is_auto(self.method) and space.particle_only:
+            estimator = sized_for_pmmh(estimator, inputs, rng)
+        elif is_free:
+            interpolated = may_interpolate and space.size <= MOST_FOR_POLYNOMIAL
+            estimator = Estimator(space, self._cheapest_target(space, found, interpolated, rng))
+        estimator = estimator.tuned(inputs)
+        if not estimator.has_particles and (
+            status := estimator.run(inputs, estimator.job_for(0)).status
+        ):
+            raise at_initial_point(estimator.failure(status, start))
+
+        likelihood = FixedSeed(estimator, 0 if estimator.has_particles else seeds(rng, 1)[0])
+        target = Target(
+            form=space,
+            method=likelihood.name,
+            start=start,
+            model=partial(model_with, likelihood),
+            weigh=partial(self._weigh, estimator),
+            found=found,
+            log_likelihood=likelihood.value,
+            may_interpolate=may_interpolate,
+            has_series=bool(space.declined),
+        )
+        if estimator.has_particles:
+            return replace(target, noisy=noisy_likelihood(estimator))
+        return (
+            replace(target, new_exact=self._new_exact(likelihood))
+            if has_gradient(space)
+            else target
+        )
+
+    def _new_exact(self, likelihood: FixedSeed) -> Callable[[], Exact]:
+        return partial(Searched, Unconstrained.for_sampling(likelihood.estimator.space), likelihood)
+
+    # The latents.
+
+    def check_starts(self, point: Point) -> None:
+        check_starts(self.form, point)
+
+    def check_modes(self, point: Point) -> None:
+        check_modes(self.form, self.form.inputs_at(point))
+
+    def check(self, point: Point) -> None:
+        self.check_modes(point)
+        check_noise_free(self.form, point)
+
+    def smooth(
+        self,
+        point: Point,
+        count: int,
+        derived: DerivedVariables,
+        rng: np.random.Generator,
+        advance: Advance,
+    ) -> Smoothed:
+        paths = weighted_paths(self.form, self.method, point, count, derived, rng)
+        statistics = paths.moments(advance)
+        draws = paths.draws(count) if count else {}
+        self.check(point)
+        paths.check()
+        importance = arviz_groups.importance(paths.weights, paths.estimator.method)
+        return Smoothed(statistics, draws, importance.assign_attrs(n_rounds=paths.rounds))
+
+    def draws_at(
+        self, point: Point, count: int, derived: DerivedVariables, rng: np.random.Generator
+    ) -> Draws:
+        paths = weighted_paths(self.form, self.method, point, count, derived, rng)
+        self.check(point)
+        paths.check()
+        return paths.draws(count)
+
+    def paths(
+        self,
+        draws: Draws,
+        count: int,
+        derived: DerivedVariables,
+        rng: np.random.Generator,
+        progressbar: bool,
+    ) -> Paths:
+        return for_each(self.form, self.method, draws, count, derived, rng, progressbar)
+
+    # Observations left out.
+
+    def _by_term(
+        self, draws: Draws, count: int, rows: Ints, rng: np.random.Generator, advance: Advance
+    ) -> cavities.ByTerm:
+        summarise = partial(cavities.summaries_at, self.form)
+        return cavities.from_summaries(self.form, summarise, draws, count, rows, rng, advance)
+
+    def _outliers(self, found: cavities.ByTerm) -> Mask:
+        """Mark the terms whose densities are to be checked by the ratio of two likelihoods."""
+        return outliers.furthest(found.pull, _OUTLYING)
+
+    def left_out(
+        self, draws: Draws, count: int, rows: Ints, rng: np.random.Generator, advance: Advance
+    ) -> LeftOut:
+        found = self._by_term(draws, count, rows, rng, advance)
+        if not self.form.gaussian and (is_outlier := self._outliers(found)).any():
+            outliers.correct(self.form, draws, found.densities, np.flatnonzero(is_outlier))
+        return LeftOut(cavities.by_variable(self.form, found.densities), found.replicates)
+
+    def log_likelihoods(self, method: Method, draws: Draws, count: int) -> Array:
+        return Estimator(self.form, method).values_at(draws, count)

@@ -1,0 +1,143 @@
+"""A filter for panels, and for any large state: `_kernels.filters.assumed_density`, with refits.
+
+That kernel fits each term's parabola once, when its signal may still be very uncertain, as after a
+wide start. So at some times after such a term, all parabolas are fitted anew by EIS, given the data
+up to then, and the filter runs again with those.
+"""
+
+import contextlib
+
+import numpy as np
+
+from ..._arrays import Ints
+from ..._errors import Declined
+from ..._kernels.dispatch import columns
+from ..._kernels.dispatch.roles import OBSERVED, PROBE
+from ..._methods import EIS
+from ..._ops.job import Driver
+from ..._recognition.build import build
+from ..._recognition.model.snapshot import Snapshot
+from ..._recognition.partition import LOCK
+from ..._recognition.sparse_space import build_sparse
+from ..._recognition.state_space import StateSpace
+from ..._recognition.windows import Windows, in_window
+from ..._types import Advance, Point
+from ..likelihood.estimator import Estimator
+
+#: A term is fitted again if its signal is more skewed than this.
+_SKEWED = 0.3
+#: `skewness` is this quantile over the observations. The first few are skewed in any model.
+_TYPICAL = 0.9
+#: The multiplications of all runs together, a second's worth, and the refits that are made anyway.
+_MOST_WORK, _FEWEST_REFITS = 3_000_000_000, 6
+#: Beside the square of the state, what a run and a refit cost for each site.
+_PER_SITE = 5000
+#: From this size of the state on, the refits are cheaper by the sparse precision.
+_LARGE_STATE = 16
+
+
+def _without_probes(plain: StateSpace, snapshot: Snapshot) -> StateSpace:
+    """Return the form in which the parabolas are fitted."""
+    with LOCK:
+        if max(x.m for x in plain.packed.program.sizes) >= _LARGE_STATE:
+            with contextlib.suppress(Declined):
+                return build_sparse(snapshot, plain.latents, plain)
+        return build(snapshot, plain.latents, ())
+
+
+class AssumedDensityFilter:
+    """The filter for one model with probes, whose observations are `maskable`.
+
+    Terms have one signal, and are numbered as in the schedule.
+    """
+
+    def __init__(self, plain: StateSpace, space: StateSpace, point: Point) -> None:
+        assert space.filtering is not None
+        self._space, self._point = space, point
+        self._inputs = space.inputs_at(point)
+        self._smoother = _without_probes(plain, space.snapshot)
+        self._windows = Windows(space)
+        self._due = space.filtering.due[space.term_order]
+        self._is_data = space.roles == OBSERVED
+        self._table = np.zeros((space.roles.size, columns.ASSUMED_TABLE_WIDTH))
+        self._table[:, columns.ROLE] = space.roles
+        #: By term; see `_kernels.dispatch.columns`.
+        self.summary = np.zeros((space.roles.size, columns.ASSUMED_SUMMARY_WIDTH))
+
+    @property
+    def most_at_a_time(self) -> int:
+        """The most observations that one group of series has at one time."""
+        sizes = self._space.packed.program.sizes
+        group = np.repeat(np.arange(len(sizes)), [x.sites for x in sizes])
+        pairs = np.stack([group, self._due])[:, self._is_data]
+        return int(np.unique(pairs, axis=1, return_counts=True)[1].max())
+
+    @property
+    def skewness(self) -> float:
+        """How far from Gaussian the signals are, after all but a few of the observations."""
+        own = abs(self.summary[self._is_data, columns.SKEWNESS])
+        return (
+            float(np.quantile(own[np.isfinite(own)], _TYPICAL)) if np.isfinite(own).any() else 0.0
+        )
+
+    def _fit_parabolas(self, until: int) -> bool:
+        """Put those of the data up to a time into the table. Return whether they have a mode."""
+        window = in_window(self._smoother, self._windows.until(until), until)
+        estimator = Estimator(window, EIS(0))
+        inputs = window.inputs_at(self._point)
+        outcome = estimator.run(inputs, estimator.job_for(0), summary=columns.WITH_VARIANCES)
+        if outcome.status:
+            return False
+        by_term = outcome.summary[np.argsort(window.term_order)]  # the data come first in both
+        seen = np.flatnonzero(self._is_data & (self._due <= until))
+        given = by_term[self._space.term_order[seen]][
+            :, [columns.MEAN, columns.SLOPE, columns.CURVATURE]
+        ]
+        self._table[seen, columns.GIVEN_SIGNAL : columns.GIVEN_CURVATURE + 1] = given
+        return True
+
+    def _run(self, after: int, until: int) -> bool:
+        """Report from one time to another, given the parabolas of the data up to the first."""
+        due, is_probe = self._due, self._space.roles == PROBE
+        is_new = ((due > after) | (is_probe & (due == after))) & (due <= until)
+        is_given = self._is_data & (due <= after)
+        treatment = np.where(is_given, columns.TAKE_GIVEN, columns.SKIP)
+        self._table[:, columns.TREATMENT] = np.where(is_new, columns.MATCH_MOMENTS, treatment)
+        job = self._space.program.laplace._replace(
+            driver=Driver.ASSUMED_DENSITY, site_table=self._table
+        )
+        outcome = self._space.program.run(self._inputs, job, summary=columns.ASSUMED_SUMMARY_WIDTH)
+        self.summary[is_new] = outcome.summary[is_new]
+        return not outcome.status
+
+    def start(self) -> bool:
+        """Run once through all the data. Their own parabolas show where each term has its mass."""
+        first, last = int(self._due.min()), int(self._due.max())
+        return self._fit_parabolas(last) and self._run(first - 1, last)
+
+    def _refit_times(self) -> Ints:
+        """Return the times of skewed terms and those 1, 2, 4, ... later, as many as can be afforded."""
+        times = np.unique(self._due)
+        is_skewed = self._is_data & (abs(self.summary[:, columns.SKEWNESS]) > _SKEWED)
+        skewed = np.searchsorted(times, np.unique(self._due[is_skewed]))
+        lags = np.append(0, 2 ** np.arange(times.size.bit_length()))
+        places = np.unique(skewed[:, None] + lags)
+        places = places[places < times.size]
+        work = sum(x.sites * (x.m**2 + _PER_SITE) for x in self._space.packed.program.sizes)
+        most = max(_FEWEST_REFITS, _MOST_WORK // work)
+        if places.size > most:  # the early ones matter most
+            places = places[np.unique(np.geomspace(1, places.size, most).astype(int)) - 1]
+        return np.asarray(times[places])
+
+    def refit(self, advance: Advance) -> None:
+        """Improve the summary after each skewed term."""
+        times = self._refit_times().tolist()
+        for time, following in zip(times, [*times[1:], int(self._due.max())], strict=False):
+            if not (self._fit_parabolas(time) and self._run(time, following)):
+                # No mode exists yet, as after counts of 0 from a diffuse start.
+                is_probe = self._space.roles == PROBE
+                is_blank = ((self._due > time) | (is_probe & (self._due == time))) & (
+                    self._due <= following
+                )
+                self.summary[is_blank & ~self._is_data, columns.PREDICTED_VARIANCE] = np.inf
+            advance(1)

@@ -1,0 +1,4 @@
+"""NUTS on the model as it stands, where no approximation serves.
+
+- `engine`: the target that integrates nothing out, and the latents at one point by `pm.sample`.
+"""

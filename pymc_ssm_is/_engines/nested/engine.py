@@ -1,0 +1,284 @@
+"""The engine that integrates out, by Laplace's method, what another engine has left."""
+
+import math
+import threading
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..._arrays import Array, Ints
+from ..._errors import Declined, ModelError, describe_point, listed
+from ..._methods import Laplace, Method, is_auto, resolve
+from ..._objective.unconstrained import Unconstrained
+from ..._ops.likelihood import PythonLikelihood
+from ..._recognition.marginal_model import marginal_model
+from ..._recognition.partition import Partition
+from ..._results import arviz_groups
+from ..._results.derived import DerivedVariables, repeated, take_draws
+from ..._results.weights import Weights, systematic
+from ..._runtime.seeds import seeds
+from ..._types import Advance, Draws, Function, Point
+from ..interface.estimate import Estimate
+from ..interface.plan import Plan
+from ..interface.protocol import Engine, Evaluation, Likelihood, Smoothed
+from ..smoothing.moments import Moments
+from ..smoothing.weighted_paths import EFFECTIVE
+from .blocks import find_blocks
+from .laplace import Gaussian, NestedLaplace
+
+#: How a result names this method.
+NAME = "nested Laplace"
+#: The most values in a block. A fit of so many takes minutes.
+MOST_VALUES = 1000
+#: The mirrored pairs of weighted draws: for one block, and for several. Those are small, so their
+#: weights are even, and each draw of all of them combines them anew.
+_PAIRS, _PAIRS_IN_BLOCKS = 512, 128
+#: From one block, this many weighted draws are made for each that is kept.
+_SURPLUS = 4
+#: Below this effective size, a mean is off by over a tenth of an sd.
+_TOO_FEW = 100
+#: A likelihood is doubtful if under this share of its draws is effective.
+_LEAST_SHARE = 0.02
+
+
+class _Likelihood:
+    """The `Likelihood` of the outer form, whose inputs are its unconstrained hyperparameters."""
+
+    name = NAME
+
+    def __init__(self, engine: "NestedEngine", inner: Likelihood) -> None:
+        self._engine = engine
+        self._inner = inner
+        self.is_laplace, self.is_random = inner.is_laplace, inner.is_random
+
+    def reseeded(self, rng: np.random.Generator) -> "_Likelihood":
+        return _Likelihood(self._engine, self._inner.reseeded(rng))
+
+    def function(self, warm: bool = False) -> Function:
+        """Return the value and the gradient. The outer search is always warm, and takes a lock."""
+        nested, lock = self._engine.new_laplace(self._inner, warm), threading.Lock()
+
+        def function(x: Array) -> tuple[float, Array]:
+            with lock:
+                return self._engine.without_priors(nested.approximate(x), x)
+
+        return function
+
+    def evaluation(self, inputs: Array) -> Evaluation:
+        value, _ = self.function()(inputs)
+
+        def check(point: Point) -> tuple[int, bool]:
+            if value == -np.inf:
+                raise self._engine.no_mode(point)
+            return 0, True
+
+        return Evaluation(value, check)
+
+
+def _outer_form(inner: Partition, outer: Collection[str]) -> Partition:
+    """Return the roles of the variables once these are integrated out too."""
+    snapshot = inner.snapshot
+    hyperparameters = [x for x in inner.hyperparameters if x not in outer]
+    factor = pt.as_tensor(inner.log_prior_factor)
+    return Partition(
+        snapshot=snapshot,
+        latents=[x for x in snapshot.free if x in {*inner.latents, *outer}],
+        hyperparameters=hyperparameters,
+        predictive=inner.predictive,
+        observed=list(snapshot.observed),
+        pieces=[snapshot.free[x].unconstrained() for x in hyperparameters],
+        time_axes=inner.time_axes,
+        log_prior_factor=0.0 if snapshot.reads(factor) & {*outer} else inner.log_prior_factor,
+    )
+
+
+class NestedEngine(Engine):
+    """Its work is that of the inner engine, times the size of a block."""
+
+    def __init__(
+        self,
+        inner: Engine,
+        outer: Collection[str],
+        method: Method | str,
+        smoothers: Callable[[int], Plan],
+    ) -> None:
+        """`smoothers` gives the engines that draw the inner latents at so many points."""
+        self.name = inner.name
+        self.form = _outer_form(inner.form, outer)
+        self.has_one_mode = inner.has_one_mode
+        self._inner = inner
+        self._outer = [x for x in inner.form.hyperparameters if x in outer]
+        self._method = method
+        self._smoothers = smoothers
+
+    @cached_property
+    def _joint(self) -> Unconstrained[Partition]:
+        return Unconstrained.for_sampling(self._inner.form)
+
+    @cached_property
+    def _priors(self) -> Unconstrained[Partition]:
+        return Unconstrained.for_sampling(self.form).taped()
+
+    @cached_property
+    def _blocks(self) -> Ints:
+        """The positions of the outer values in the inner vector."""
+        joint = self._joint.taped()
+        start = joint.unconstrain(self._inner.form.initial_point())
+        f = partial(joint.plus, self._inner.laplace().function())
+        blocks = find_blocks(f, start, [joint.positions(x) for x in self._outer])
+        if blocks.shape[1] > MOST_VALUES:
+            raise Declined(
+                f"{listed(self._outer)} holds {blocks.size:,} values that scale other latents and "
+                f"are tied together. The most that can be integrated out is {MOST_VALUES:,}. "
+                "ssm.sample can treat the model as it stands."
+            )
+        return blocks
+
+    @cached_property
+    def _searches(self) -> list[NestedLaplace]:
+        """Holds the last search, from whose mode the next one starts."""
+        return []
+
+    def new_laplace(self, inner: Likelihood, warm: bool) -> NestedLaplace:
+        """Return Laplace's method over the outer values, for this likelihood of theirs."""
+        joint = self._joint.taped()
+        if self._searches:
+            last = self._searches.pop().last
+        else:
+            start = joint.unconstrain(self._inner.form.initial_point())
+            unit = np.tile(np.eye(self._blocks.shape[1]), (len(self._blocks), 1, 1))
+            last = Gaussian(start, unit, -np.inf, 0 * start)
+        self._searches.append(
+            NestedLaplace(partial(joint.plus, inner.function(warm)), self._blocks, last)
+        )
+        return self._searches[-1]
+
+    def without_priors(self, found: Gaussian | None, x: Array) -> tuple[float, Array]:
+        """Return the log-likelihood and its gradient, from an integral that holds all priors."""
+        prior, slope = self._priors.rest(x)
+        if found is None or prior == -np.inf:
+            return -np.inf, np.zeros(x.size)
+        return found.log_integral - prior, np.delete(found.gradient, self._blocks.ravel()) - slope
+
+    def no_mode(self, point: Point) -> Declined:
+        return Declined(
+            f"At {describe_point(point)} no mode of {listed(self._outer)} was found. Use ssm.sample."
+        )
+
+    # The likelihood.
+
+    def check_method(self, gradient_for: str | None = None) -> None:
+        self._inner.check_method(gradient_for or "smooth")
+
+    def compile(self, progressbar: bool) -> None:
+        self._inner.compile(progressbar)
+
+    def laplace(self) -> Likelihood:
+        return _Likelihood(self, self._inner.laplace())
+
+    def _inner_inputs(self, x: Array) -> Array:
+        """Return the inner engine's inputs at the mode for these hyperparameters, or the last."""
+        nested = self.new_laplace(self._inner.laplace(), warm=True)
+        return self._joint.forward((nested.approximate(x) or nested.last).centre)[0]
+
+    def likelihood(self, inputs: Array, key: int) -> Likelihood:
+        return _Likelihood(self, self._inner.likelihood(self._inner_inputs(inputs), key))
+
+    def failure(self, point: Point) -> ModelError | None:
+        return self._inner.failure(self._inner.form.initial_point() | point) or self.no_mode(point)
+
+    def _weighted(
+        self, point: Point, least: int, rng: np.random.Generator
+    ) -> tuple[Gaussian, Array, Weights]:
+        """Return the approximation, at least so many draws from it, and their weights."""
+        nested = self.new_laplace(self._inner.laplace(), warm=self.has_one_mode)
+        found = nested.approximate(self._priors.unconstrain(point))
+        if found is None:
+            raise self.no_mode(point)
+        pairs = _PAIRS_IN_BLOCKS if len(self._blocks) > 1 else max(_PAIRS, _SURPLUS * least // 2)
+        return found, *nested.weighted(found, pairs, rng)
+
+    def _corrected(self, point: Point, value: float, rng: np.random.Generator) -> Estimate:
+        """Return the estimate by weighted draws, given Laplace's approximation to it."""
+        *_, weights = self._weighted(point, 0, rng)
+        weights.log[0] += value
+        count = weights.log.shape[1]
+        weights.check(_LEAST_SHARE * count, "the likelihood", "Use ssm.sample.")
+        total = float(weights.log_means.sum() + weights.variance / 2)
+        return Estimate(total, math.sqrt(weights.variance), True, Laplace(count), weights)
+
+    @property
+    def _is_plain_laplace(self) -> bool:
+        return not is_auto(self._method) and resolve(self._method, False) == Laplace()
+
+    def estimate(self, point: Point, rng: np.random.Generator) -> Estimate:
+        inputs = self.form.inputs_at(point)
+        value, check = self.likelihood(inputs, *seeds(rng, 1)).evaluation(inputs)
+        check(point)
+        if self._is_plain_laplace:
+            return Estimate(value, 0.0, True, Laplace())
+        return self._corrected(point, value, rng)
+
+    def height(self, point: Point, value: float, rng: np.random.Generator) -> float:
+        return value if self._is_plain_laplace else self._corrected(point, value, rng).value
+
+    def marginal_model(self, rng: np.random.Generator) -> pm.Model:
+        inputs = self.form.inputs_at(self.form.initial_point())
+        function = self.likelihood(inputs, *seeds(rng, 1)).function()
+        value, _ = PythonLikelihood(function)(self.form.inputs)
+        return marginal_model(self.form, value)
+
+    # The latents.
+
+    def _at_mode(self, point: Point) -> Point:
+        """Return the inner engine's hyperparameters, with the outer values at their last mode."""
+        nested = self.new_laplace(self._inner.laplace(), warm=True)
+        return self._joint.natural(
+            (nested.approximate(self._priors.unconstrain(point)) or nested.last).centre
+        )
+
+    def check_starts(self, point: Point) -> None:
+        self._inner.check_starts(self._at_mode(point))
+
+    def check(self, point: Point) -> None:
+        self._inner.check(self._at_mode(point))
+
+    def _outer_draws(
+        self, point: Point, count: int, rng: np.random.Generator
+    ) -> tuple[Draws, Weights]:
+        """Return equally weighted draws of the inner engine's hyperparameters, and their weights."""
+        found, outer, weights = self._weighted(point, count, rng)
+        weights.check(_TOO_FEW, "the latents", "Their summaries may be off. Use ssm.sample.")
+        whole = np.tile(found.centre, (count, 1))
+        for block, (places, shares) in enumerate(
+            zip(self._blocks, weights.normalised, strict=True)
+        ):
+            whole[:, places] = outer[rng.permutation(systematic(shares, count, rng)), block]
+        return self._joint.naturals(whole) | repeated(point, count), weights
+
+    def smooth(
+        self,
+        point: Point,
+        count: int,
+        derived: DerivedVariables,
+        rng: np.random.Generator,
+        advance: Advance,
+    ) -> Smoothed:
+        size = max(count, EFFECTIVE // 2)
+        free, weights = self._outer_draws(point, size, rng)
+
+        def with_paths(engine: Engine) -> Draws:
+            self.name = engine.name
+            wanted = DerivedVariables(engine.form, derived.names)
+            return engine.paths(free, size, wanted, rng, False).values if wanted.names else {}
+
+        every = free | self._smoothers(size).run(with_paths)
+        values = {name: every[name] for name in derived.names}
+        moments = Moments(1)
+        moments.add(values, np.full(size, 1 / size))
+        statistics = moments.statistics(np.sqrt(1 + size / weights.effective_size))
+        draws = repeated(point, count) | take_draws(values, slice(count))
+        return Smoothed(statistics, draws, arviz_groups.importance(weights, NAME))

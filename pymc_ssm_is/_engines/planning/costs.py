@@ -1,0 +1,111 @@
+"""The work of each engine, in multiplications and to within a factor of a few.
+
+No clock is read, so a seed gives one result.
+"""
+
+from ..._kernels.numerics.lanes import WIDTH
+from ..._methods import is_auto
+from ..._recognition.partition import Partition
+from ..._recognition.sparse_space import SparseSpace
+from ..._recognition.state_space import StateSpace
+from ..interface.plan import Purpose, Task
+from ..interface.protocol import MOST_FOR_POLYNOMIAL
+
+#: A density and its derivative cost about this much at each site.
+_PER_SITE = 50
+#: NUTS on a joint model takes about this many gradients for one effective draw of its worst
+#: variable.
+_JOINT_GRADIENTS = 1000
+#: NUTS over more hyperparameters than a polynomial can take needs this many gradients for a draw,
+#: with its tuning. Each costs three factorisations.
+_GRADIENTS, _PASSES_PER_GRADIENT = 20, 3
+#: A search for the mode takes about this many passes over the model, and EIS after it this many.
+_PASSES_PER_SEARCH, _PASSES_PER_EIS = 10, 30
+#: A search for a maximum, or a user's own, evaluates the likelihood about this often.
+_EVALUATIONS = 50
+#: A path at one point takes this share of a pass for its density, and there are so many of them.
+_PATH_SHARE, _PATHS = 0.2, 2000
+#: Paths of more sites than this have uneven weights, and the work of a filter grows in proportion.
+_EVEN_SITES = 2000
+#: An entry of a sparse factor is reached through an index, which makes it this much dearer.
+_INDEXED = 2
+#: With less work than this for a draw, the Kalman filter samples in a second or two. It is then the
+#: choice, since it fits its approximation anew at each point, and so bears the most.
+_SMALL_FOR_A_DRAW = 1_000_000
+#: With less than this it takes a few minutes at most, and is safer than NUTS on a funnel.
+_BEARABLE_FOR_A_DRAW = 100_000_000
+#: The draws of a usual run, by which those two bounds carry over to the other tasks.
+_USUAL_DRAWS = 2000
+#: Recognising the sparse form takes as long as this much work, and this much more for each site.
+_RECOGNITION, _RECOGNITION_PER_SITE = 200_000_000, 20_000
+
+
+def _sampling_passes(space: Partition) -> int:
+    """Return the passes over the model that the chains of the hyperparameters take for a draw."""
+    return 0 if space.size <= MOST_FOR_POLYNOMIAL else _GRADIENTS * _PASSES_PER_GRADIENT
+
+
+def _has_fixed_sites(task: Task) -> bool:
+    """Return whether the sparse engine would sample without a search at each point."""
+    return is_auto(task.method) and task.correct and task.allows_surrogate
+
+
+def _with_searches(space: StateSpace, task: Task, one_pass: float) -> float:
+    """Return the work of a task that seeks the mode at each point."""
+    if task.purpose is Purpose.SAMPLING:
+        if space.gaussian:  # its draws are not weighted, so no polynomial may stand in
+            return _USUAL_DRAWS * one_pass * _GRADIENTS * _PASSES_PER_GRADIENT
+        return _USUAL_DRAWS * one_pass * _PASSES_PER_SEARCH * (1 + _sampling_passes(space))
+    if task.purpose in (Purpose.FITTING, Purpose.LIKELIHOOD):
+        return one_pass * _PASSES_PER_SEARCH * _EVALUATIONS
+    return one_pass * (_PASSES_PER_SEARCH + _PASSES_PER_EIS) * task.points
+
+
+def kalman_work(space: StateSpace, task: Task) -> float:
+    groups = space.packed.program.sizes
+    one_pass = sum((x.steps + x.sites) * x.m**2 + _PER_SITE * x.sites for x in groups)
+    work = _with_searches(space, task, one_pass)
+    if task.purpose is Purpose.SMOOTHING and task.points == 1:
+        for x in groups:
+            unevenness = 1 if space.gaussian else 1 + x.sites / _EVEN_SITES
+            work += _PATHS * (x.shocks * x.m + _PATH_SHARE * _PER_SITE * x.sites) * unevenness
+    return work
+
+
+def _sparse_work(space: StateSpace, task: Task, operations: float, terms: int) -> float:
+    """Return the work for a factor of so many operations, and so many distinct terms."""
+    in_lanes = operations / WIDTH + _PER_SITE * terms
+    if task.purpose is Purpose.SAMPLING and _has_fixed_sites(task):
+        return _USUAL_DRAWS * operations * (1 / WIDTH + _sampling_passes(space))
+    if task.purpose is Purpose.SMOOTHING:
+        return in_lanes * (_PATH_SHARE * _PATHS if task.points == 1 else task.points)
+    if task.purpose is Purpose.LEAVING_OUT and task.points > 1:
+        return in_lanes * _PASSES_PER_GRADIENT * task.points
+    return _with_searches(space, task, _INDEXED * operations + _PER_SITE * space.term_order.size)
+
+
+def sparse_work(space: SparseSpace, task: Task) -> float:
+    return _sparse_work(space, task, space.in_lanes.operations, space.in_lanes.tables.repeats.size)
+
+
+def joint_work(space: StateSpace) -> float:
+    groups = space.packed.program.sizes
+    one_gradient = sum(x.z_entries + x.rows + _PER_SITE * x.sites for x in groups)
+    return _USUAL_DRAWS * _JOINT_GRADIENTS * one_gradient
+
+
+def kalman_is_bearable(space: StateSpace, task: Task) -> bool:
+    """Return whether the Kalman filter ends in good time, or sooner than NUTS on the joint model."""
+    bound = max(_USUAL_DRAWS * _BEARABLE_FOR_A_DRAW, joint_work(space))
+    return space.fits_in_memory and kalman_work(space, task) < bound
+
+
+def is_small(space: StateSpace, task: Task) -> bool:
+    """Return whether the sparse form could not save the Kalman filter's time, once it is built."""
+    if not space.fits_in_memory:
+        return False
+    work = kalman_work(space, task)
+    if task.purpose is Purpose.SAMPLING:
+        return work < _USUAL_DRAWS * _SMALL_FOR_A_DRAW
+    recognition = _RECOGNITION + _RECOGNITION_PER_SITE * space.term_order.size
+    return work < recognition + _sparse_work(space, task, 0, 0)

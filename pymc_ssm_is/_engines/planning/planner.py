@@ -1,0 +1,426 @@
+"""Choose the engines for a task, and the order in which to try them.
+
+=========  ==========================================  ===========================================
+Engine     Integrates out                              Its work grows with
+=========  ==========================================  ===========================================
+kalman     linear time series, and Gaussian effects    the square of the state
+sparse     the same with Normal steps, and fields      the entries of a sparse Cholesky factor
+nonlinear  any smooth latents                          the square of the front
+particles  any Markov process                          the particles
+joint      nothing                                     the model, times very many gradients
+=========  ==========================================  ===========================================
+
+What the first three leave of the latents that a task asks for, `nested` takes on top of them.
+"""
+
+import math
+from collections.abc import Collection
+from functools import partial
+
+import pymc as pm
+
+from ..._errors import Declined, ModelError, Unsuited, listed, warn
+from ..._methods import EIS, PLAIN_FILTERS, Laplace, Method, is_auto, resolve
+from ..._recognition.general_space import GeneralSpace
+from ..._recognition.model.snapshot import Snapshot
+from ..._recognition.partition import Partition, joint_partition
+from ..._recognition.precision import static_effects
+from ..._recognition.recognise import internal_form, names_of, rebuilt, recognise
+from ..._recognition.sparse_space import METHODS, SparseSpace
+from ..._recognition.windows import Windows, in_window, require_times
+from ..._results.user_params import UserParams, names_held
+from ..._types import Names, Point
+from ..common.engine import KernelEngine
+from ..interface.filters import Filter
+from ..interface.plan import Candidate, Plan, Purpose, Task, explained
+from ..interface.protocol import MOST_FOR_POLYNOMIAL, POOR_WEIGHTS, Engine
+from ..joint.engine import JointEngine
+from ..kalman.engine import KalmanEngine
+from ..nested.engine import MOST_VALUES, NestedEngine
+from ..nonlinear.engine import NonlinearEngine, NonlinearOnTrial
+from ..nonlinear.soundness import MANY_MODES, doubt
+from ..sparse.engine import SparseEngine
+from . import costs
+from .forms import Forms
+
+#: As `latents`, this asks for all that `fit` would integrate out.
+ALL = "all"
+#: At one point a bootstrap filter is cheap, and safer than a twisted one with less efficiency.
+_LEAST_EFFICIENCY = 0.15
+#: Effects widen the front. Up to this factor on its work, that costs less than NUTS over them.
+_MOST_WIDENING = 50
+#: A forward filter takes about a minute for this many multiplications.
+_MOST_FILTER_WORK = 200_000_000_000
+
+
+def _reason(failure: Declined | None) -> str:
+    """Return the clause for which an engine was `Unsuited`, if it was."""
+    return str(failure.__cause__) if failure and isinstance(failure.__cause__, Unsuited) else ""
+
+
+def _unsuited(form: Partition, reason: str) -> Declined:
+    return explained(form, Unsuited(reason))
+
+
+class Planner:
+    """A recognised model, with what the user has said of its latents."""
+
+    def __init__(self, forms: Forms, latents: list[str] | None) -> None:
+        self.forms = forms
+        self._space = forms.space
+        #: The argument `latents`, as names.
+        self.latents = latents
+        self._takes_all = latents == [ALL] and ALL not in forms.space.snapshot.free
+        self._is_named = latents is not None and not self._takes_all
+
+    @classmethod
+    def of(cls, model: pm.Model | None, latents: Names | None, warns: bool = True) -> "Planner":
+        """Recognise a user's model. Unless it `warns`, doubts about its time labels pass."""
+        model = pm.modelcontext(model)
+        names = None if latents is None else names_of(latents)
+        named = None if names == [ALL] and ALL not in model.named_vars else names
+        return cls(Forms((recognise if warns else internal_form)(model, named)), names)
+
+    @property
+    def form(self) -> Partition:
+        """The roles that the variables have by default."""
+        return self._space
+
+    @property
+    def declined(self) -> dict[str, str]:
+        """The time series that are hyperparameters by default, with the reason."""
+        return self._space.declined
+
+    @property
+    def effects(self) -> list[str]:
+        """The random effects that are hyperparameters by default."""
+        return [] if self._is_named else self.forms.effects
+
+    def holding(self, held: Collection[str]) -> "Planner":
+        """Return the planner that holds these variables, even if `latents` asks for all."""
+        return Planner(self.forms, None) if self._takes_all and held else self
+
+    # The same model on other data.
+
+    def rebuilt(self, snapshot: Snapshot) -> "Planner":
+        """Return the planner for another snapshot of the model, which is recognised anew."""
+        return Planner(Forms(rebuilt(self._space, snapshot)), self.latents)
+
+    def on(self, snapshot: Snapshot, until: int | None = None) -> "Planner":
+        """Do the same for a snapshot that differs in the values of its `given` inputs.
+
+        Those may hide the data after a time.
+        """
+        return Planner(Forms(in_window(self._space, snapshot, until), until), self.latents)
+
+    def windows(self, verb: str) -> Windows:
+        """Return the times of the data, for a model in which they are `maskable`."""
+        space = self._space
+        if not space.time_axes and isinstance(space, GeneralSpace):
+            raise ModelError(
+                f"{listed(space.latents)} has no steps in time, so ssm.{verb} cannot take the data "
+                "in turn. Use ssm.compute_log_likelihood."
+            )
+        require_times(space, verb)
+        return Windows(space)
+
+    # Plans.
+
+    def plan(self, task: Task) -> Plan:
+        """Return the engines for a task."""
+        if not is_auto(task.method):
+            resolve(task.method, False)  # refuses an unknown one
+        if task.purpose is Purpose.SAMPLING and self._space.hyperparameters:
+            return Plan(self._for_sampling(task))
+        if self._takes_all:
+            task = task._replace(held=())
+        wanted = [x for x in self.effects if x not in task.held]
+        candidates = [
+            partial(self._with_outer, x, task, wanted) for x in self._direct(task, wanted)
+        ]
+        draws_at_a_point = (
+            task.purpose in (Purpose.SAMPLING, Purpose.SMOOTHING) and task.points == 1
+        )
+        if draws_at_a_point and self._may_go_joint(task):
+            candidates.append(partial(self._joint, task, wanted))
+        return Plan(candidates)
+
+    def filter(self, verb: str, method: Method | str, held: Collection[str]) -> Filter:
+        """Return the engine that takes the data in turn, or refuse the model on a verb's behalf."""
+        space = self._space
+        if isinstance(space, GeneralSpace | SparseSpace):
+            raise ModelError(
+                f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear process or "
+                "an ssm.Markov, whose observations each read a few of its values. Write the model "
+                "so, or use ssm.smooth and ssm.compute_log_likelihood."
+            )
+        space = self.forms.kalman([x for x in self.effects if x not in held])
+        sizes = space.packed.program.sizes
+        if sum(x.sites * x.m**2 for x in sizes) > _MOST_FILTER_WORK:
+            raise ModelError(
+                f"ssm.{verb} would update the covariance of {max(x.m for x in sizes):,} values of "
+                f"{listed(space.latents)} after each observation, which takes too long. Use fewer "
+                "series, or check the model with ssm.compute_log_likelihood."
+            )
+        return KalmanEngine(space, method)
+
+    def _may_go_joint(self, task: Task) -> bool:
+        return is_auto(task.method) and not self._is_named
+
+    def _point(self, form: Partition, task: Task) -> Point:
+        """Return the point at which an engine is tried."""
+        start = form.initial_point()
+        if task.params is None:
+            return start
+        given = names_held(task.params).issuperset(form.hyperparameters)
+        return UserParams(form).typical(task.params) if given else start
+
+    def _direct(self, task: Task, effects: list[str]) -> list[Candidate]:
+        """Return the engines that take the series, and as many of these effects as they can."""
+        space = self._space
+        if not space.declined.keys() <= {*task.held}:
+            return [partial(self._whole, task, effects), partial(self._in_turn, task, effects)]
+        if isinstance(space, GeneralSpace):
+            return [partial(self._nonlinear, task, effects)]
+        if not space.particle_only:
+            return self._linear(task, effects)
+
+        def particles(failure: Declined | None) -> Engine:
+            if reason := _reason(failure):
+                task.log(f"A bootstrap filter takes {listed(space.latents)}, since {reason}.")
+            return KalmanEngine(space, task.method)
+
+        if not is_auto(task.method) and isinstance(resolve(task.method, False), PLAIN_FILTERS):
+            return [particles]
+        try:
+            self.forms.general()
+        except Declined:
+            return [particles]
+        needs_gradient = task.purpose is Purpose.FITTING or task.needs_gradient
+        if needs_gradient or not is_auto(task.method):
+            return [partial(self._nonlinear, task, effects)]
+        return [partial(self._nonlinear_if_sound, task, effects), particles]
+
+    def _nonlinear(self, task: Task, effects: list[str], _: object = None) -> NonlinearEngine:
+        return NonlinearEngine(self.forms.general(effects), task.method)
+
+    def _nonlinear_if_sound(self, task: Task, effects: list[str], _: object) -> Engine:
+        """Return the nonlinear engine for a `Markov` process, unless particles are safer."""
+        engine = self._nonlinear(task, effects)
+        point = self._point(engine.form, task)
+        if reason := doubt(engine.form, point, self._space, _LEAST_EFFICIENCY):
+            raise _unsuited(engine.form, reason)
+        return engine
+
+    def _whole(self, task: Task, effects: list[str], _: object) -> Engine:
+        """Return the engine that takes declined series with the rest, unless their mode misleads."""
+        try:
+            engine = self._nonlinear(task, effects)
+        except Declined as error:
+            raise ModelError(
+                f"The whole series {listed(self.declined)} would be taken for parameters, because "
+                f"{error} ssm.sample can treat it as it stands."
+            ) from None
+        if is_auto(task.method) and (reason := doubt(engine.form, self._point(engine.form, task))):
+            raise _unsuited(engine.form, reason)
+        return engine
+
+    def _in_turn(self, task: Task, effects: list[str], failure: Declined | None) -> Engine:
+        """Return the engine that takes the other latents first, and then the declined series."""
+        space, general, reason = self._space, self.forms.general(), _reason(failure)
+        outer = [x for x in general.latents if x not in space.latents]
+        size = sum(math.prod(space.snapshot.shape(x)) for x in outer)
+        if failure and not reason:
+            raise failure
+        if size > MOST_VALUES or not space.is_smooth:
+            raise Declined(
+                f"{listed(general.latents)} cannot be integrated out together, since {reason}. "
+                "ssm.sample can treat the model as it stands."
+            )
+        task.log(
+            f"{listed(general.latents)} cannot be integrated out at once, since {reason}. So "
+            f"{listed(space.latents)} goes first, and Laplace's method takes the rest."
+        )
+        engine = self._nested(KalmanEngine(space, "laplace"), task, [*outer, *effects])
+        engine.form.time_axes = general.time_axes
+        return engine
+
+    def _sparse_obstacle(self, task: Task, effects: Collection[str]) -> str | None:
+        """Return why the sparse form is not worth building, or None if it is."""
+        space = self._space
+        if not space.has_gaussian_shocks:
+            return "the latents are not linear and Gaussian"
+        if not is_auto(task.method) and not isinstance(resolve(task.method, False), METHODS):
+            return "the method needs the order of time"
+        if not effects and costs.is_small(space, task):
+            return "the model is small enough as it is"
+        return None
+
+    def _linear(self, task: Task, effects: list[str]) -> list[Candidate]:
+        """Return the sparse engine if it is the cheaper, and the Kalman filter if it is bearable."""
+        space = self._space
+        if isinstance(space, SparseSpace):
+            return [lambda _: SparseEngine(self.forms.sparse(effects), task.method)]
+
+        def kalman(_: object) -> Engine:
+            return KalmanEngine(self.forms.kalman(effects), task.method)
+
+        if self._sparse_obstacle(
+            task,
+            static_effects.candidates(
+                space.snapshot, [x for x in effects if x not in space.beyond_offsets]
+            ),
+        ):
+            return [kalman]
+        try:
+            form = self.forms.sparse(effects)
+        except Declined:
+            return [kalman]
+        is_dearer = costs.sparse_work(form, task) > costs.kalman_work(space, task)
+        if is_dearer and not form.effects and space.fits_in_memory:
+            return [kalman]
+        sparse: Candidate = lambda _: SparseEngine(form, task.method)  # noqa: E731
+        return [sparse, kalman] if costs.kalman_is_bearable(space, task) else [sparse]
+
+    def _nested(self, inner: Engine, task: Task, outer: list[str]) -> NestedEngine:
+        def smoothers(points: int) -> Plan:
+            own = Task(Purpose.SMOOTHING, task.method, inner.form.hyperparameters, points=points)
+            return Plan(self._direct(own, inner.form.effects))
+
+        engine = NestedEngine(inner, outer, task.method, smoothers)
+        self.forms.marked(engine.form)
+        return engine
+
+    def _with_outer(
+        self, candidate: Candidate, task: Task, effects: list[str], failure: Declined | None
+    ) -> Engine:
+        """Return an engine, nested within Laplace's method over any effects that it has left."""
+        engine = candidate(failure)
+        outer = [x for x in effects if x not in engine.form.latents]
+        if not outer:
+            return engine
+        if is_auto(task.method) and isinstance(engine, KernelEngine):
+            # The outer method takes many inner evaluations, and draws would outweigh their error.
+            engine.method = (
+                Laplace() if engine.form.gaussian or isinstance(engine, NonlinearEngine) else EIS(0)
+            )
+        return self._nested(engine, task, outer)
+
+    def _joint(self, task: Task, effects: list[str], failure: Declined | None) -> Engine:
+        """Return the last resort, which draws all that a task does not hold."""
+        space = self._space
+        if _reason(failure) == MANY_MODES and not space.particle_only:
+            self._warn_of_modes()
+        task.log(f"Sampling the joint model: {failure}")
+        if task.purpose is Purpose.SAMPLING:
+            return JointEngine(joint_partition(space.snapshot, space.predictive))
+        series = [] if space.declined.keys() <= {*task.held} else self.forms.general().latents
+        latents = [x for x in space.snapshot.free if x in {*space.latents, *series, *effects}]
+        form = Partition(
+            snapshot=space.snapshot,
+            latents=latents,
+            hyperparameters=[x for x in space.hyperparameters if x not in latents],
+            predictive=space.predictive,
+            observed=space.observed,
+            pieces=[],
+            time_axes=space.time_axes,
+        )
+        self.forms.marked(form)
+        return JointEngine(form)
+
+    def _warn_of_modes(self) -> None:
+        warn(
+            f"The posterior of {listed(self.forms.general().latents)} has a second mode, and a chain "
+            "of NUTS may stay in one. Compare many chains. If the data do not tell the sign of a "
+            "latent, write the model in terms of its size."
+        )
+
+    # Sampling may integrate out whatever is fastest, since the posterior does not depend on that.
+
+    def _for_sampling(self, task: Task) -> list[Candidate]:
+        space = self._space
+        is_free = is_auto(task.method) and task.correct
+        joint: list[Candidate] = (
+            [partial(self._joint, task, [])] if self._may_go_joint(task) else []
+        )
+        if isinstance(space, SparseSpace):
+            return self._linear(task, [])
+        is_bearable = self._is_named or costs.kalman_is_bearable(space, task)
+        if (
+            isinstance(space, GeneralSpace)
+            or space.particle_only
+            or (space.declined and is_bearable)
+        ):
+            if not is_free:
+                return [self._as_asked(task), *joint]
+            on_trial = partial(self._nonlinear_on_trial, task)
+            if isinstance(space, GeneralSpace) and joint:
+                return [on_trial, *joint]
+            return [on_trial, partial(self._after_nonlinear, task), *joint]
+        sparse = partial(self._sparse_for_sampling, task, is_bearable or not joint)
+        if is_bearable or (not joint and space.fits_in_memory):
+            return [sparse, lambda _: KalmanEngine(space, task.method), *joint]
+        return [sparse, *joint]
+
+    def _as_asked(self, task: Task) -> Candidate:
+        """Return the engine that has a named method, or that needs no correction."""
+        if is_auto(task.method) and not isinstance(self._space, GeneralSpace):
+            return lambda _: KalmanEngine(self._space, task.method)
+        return self._direct(task._replace(held=self._space.declined), [])[-1]
+
+    def _sparse_for_sampling(self, task: Task, has_kalman: bool, _: object) -> Engine:
+        """Return the sparse engine, with all Gaussian variables that may be integrated out."""
+        space = self._space
+        reason = self._sparse_obstacle(task, ())
+        if space.declined or not space.is_smooth:
+            reason = "some hyperparameters need pm.sample"
+        if reason:
+            raise Declined(reason if has_kalman else self._too_large(reason))
+        is_free = (
+            is_auto(task.method) and task.correct and task.allows_surrogate and not self._is_named
+        )
+        form = self.forms.sparse(
+            [x for x in space.hyperparameters if is_free and x not in task.held]
+        )
+        rival = costs.kalman_work(space, task) if has_kalman else costs.joint_work(space)
+        if costs.sparse_work(form, task) > rival and (space.fits_in_memory or not has_kalman):
+            reason = "integrating out all Gaussian variables would be slower"
+            raise Declined(reason if has_kalman else self._too_large(reason))
+        return SparseEngine(form, task.method)
+
+    def _too_large(self, reason: str) -> str:
+        return f"{listed(self._space.latents)} need too large a state, and {reason}."
+
+    def _nonlinear_on_trial(self, task: Task, _: object) -> Engine:
+        """Return the nonlinear engine, with Gaussian variables too if no polynomial can take them."""
+        form = self.forms.general()
+        if not {*task.held}.isdisjoint(form.latents):
+            raise _unsuited(form, "`initvals` names a series")
+        if not self._is_named and form.size > MOST_FOR_POLYNOMIAL:
+            wider = self.forms.general([x for x in form.hyperparameters if x not in task.held])
+            form = wider if wider.work < _MOST_WIDENING * form.work else form
+        return NonlinearOnTrial(form, self._space)
+
+    def _after_nonlinear(self, task: Task, failure: Declined | None) -> Engine:
+        """Return the engine for the form that the model has by default, and say that it takes over."""
+        space, reason = self._space, _reason(failure)
+        # Around one smooth mode NUTS does well on the joint model, and far better than PMMH.
+        if failure and space.particle_only and reason == POOR_WEIGHTS and not self._is_named:
+            raise failure
+        if reason == MANY_MODES and not space.particle_only:
+            self._warn_of_modes()
+        if isinstance(space, GeneralSpace):
+            return NonlinearEngine(space, task.method)
+        if reason:
+            heir = (
+                f"NUTS takes {listed(space.declined)}."
+                if space.declined
+                else "Particles take over."
+            )
+            task.log(f"{failure} {heir}")
+        return KalmanEngine(space, task.method)
+
+
+def joint_plan(joint: Partition) -> Plan:
+    """Return the plan for a model that has nothing to integrate out."""
+    return Plan([lambda _: JointEngine(joint)])

@@ -1,0 +1,140 @@
+"""A stand-in for the likelihood where there are dozens of hyperparameters, or hundreds.
+
+A full polynomial is out of reach there. But funnels and heavy tails mostly come from the priors,
+which stay exact. In the kernel's own inputs the likelihood is nearly a sum: each series of a panel
+reads one or two of them, and a coefficient that the data determine enters by a parabola. So the
+stand-in has a curve for each input, and a few products for each pair that interacts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ..._arrays import Array, Ints
+from ..._ops.stand_in import DEGREE, Box, PairSurrogate
+
+#: From points (points, inputs) to the log-likelihoods and their gradients.
+Likelihoods = Callable[[Array], tuple[Array, Array]]
+
+#: The degrees of the products for a pair that interacts strongly. Any other has only the first.
+_PAIR_DEGREES = np.array([(1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)])
+#: Interactions, as correlations: all below the first are left out, and the second is strong.
+_WEAK, _STRONG = 0.003, 0.05
+#: The most pairs for each input, and the most strong ones.
+_MOST_PAIRS, _MOST_STRONG = 25, 3
+#: The stand-in serves within this many sds of each input's median.
+_SDS = 6.0
+#: Between the quartiles of a normal law lie this many sds.
+_QUARTILES = 1.349
+#: The step of a difference, as a share of that reach.
+_STEP = 0.01
+#: The points of the fit, and how much wider than the posterior they are spread at the most.
+POINTS, _WIDEST = 256, 3.0
+#: Keeps the normal equations regular, as a share of their diagonal.
+_RIDGE = 1e-9
+#: The points of the trial. An error of this sd over the posterior costs a fifth of the draws.
+TRIALS, _TOLERANCE = 32, 0.5
+
+
+class _Box(Box):
+    """The range in which the stand-in serves, and the scale on which it is fitted."""
+
+    @classmethod
+    def around(cls, points: Array, is_log: np.ndarray) -> "_Box":
+        low, middle, high = np.quantile(_logged(points, is_log), [0.25, 0.5, 0.75], axis=0)
+        reach = _SDS * (high - low) / _QUARTILES
+        return cls(is_log.astype(float), middle, np.where(reach > 0, reach, 1.0))
+
+    def scaled(self, points: Array) -> Array:
+        return (_logged(points, self.is_log > 0) - self.middle) / self.reach
+
+    def measure(self, exact: Likelihoods, t: Array) -> tuple[Array, Array]:
+        """Return the log-likelihoods at scaled points, and their gradients on that scale."""
+        is_log = self.is_log > 0
+        points = self.middle + t * self.reach
+        points[:, is_log] = np.exp(points[:, is_log])
+        values, gradients = exact(points)
+        return values, gradients * self.reach * np.where(is_log, points, 1.0)
+
+
+def _logged(points: Array, is_log: np.ndarray) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(is_log, np.log(points), points)
+
+
+def _products(exact: Likelihoods, box: _Box, moves: np.ndarray) -> Ints:
+    """Choose the products (products, 4), by the Hessian at the middle of the box."""
+    size = moves.size
+    _, slopes = box.measure(exact, np.vstack([np.zeros(size), _STEP * np.diag(moves)]))
+    hessian = np.nan_to_num(abs(slopes[1:] - slopes[0]) / _STEP)
+    # An input that the data hardly determine varies as its prior allows, which is as the box does.
+    scale = np.sqrt(np.maximum(hessian.diagonal(), _SDS**2))
+    strength = np.triu(hessian * moves / scale / scale[:, None], 1)
+    one, other = np.nonzero(strength > _WEAK)
+    strongest = np.argsort(-strength[one, other])[: _MOST_PAIRS * size]
+    one, other = one[strongest], other[strongest]
+    strong = min(np.count_nonzero(strength > _STRONG), _MOST_STRONG * size)
+
+    own = np.flatnonzero(moves)
+    blocks = [np.broadcast_arrays(own, p, own, 0) for p in range(1, DEGREE + 1)]
+    for (p, q), count in zip(
+        _PAIR_DEGREES, [one.size, *[strong] * len(_PAIR_DEGREES)], strict=False
+    ):
+        blocks.append(np.broadcast_arrays(one[:count], p, other[:count], q))
+    return np.vstack([np.column_stack(x) for x in blocks])
+
+
+def _regress(products: Ints, t: Array, slopes: Array) -> Array:
+    """Return the coefficients whose gradients fit these best, above all near the middle."""
+    values = chebyshev.chebvander(t, DEGREE)
+    derivatives = chebyshev.chebvander(t, DEGREE - 1) @ chebyshev.chebder(np.eye(DEGREE + 1))
+    weights = 1 / (1 + (_SDS / 2 * t) ** 2)
+    weights *= weights.mean(axis=1, keepdims=True) ** 2
+    a, p, b, q = products.T
+    entries = [
+        derivatives[:, a, p] * values[:, b, q] * weights[:, a],
+        values[:, a, p] * derivatives[:, b, q] * weights[:, b],
+    ]
+    first_rows = t.shape[1] * np.arange(len(t))[:, None]
+    rows = np.concatenate([first_rows + a, first_rows + b], axis=None)
+    columns = np.tile(np.arange(len(products)), 2 * len(t))
+    design = sparse.csc_array(
+        (np.concatenate(entries, axis=None), (rows, columns)), (t.size, len(products))
+    )
+    normal = design.T @ design
+    normal += sparse.diags_array(_RIDGE * normal.diagonal())
+    return np.asarray(spsolve(sparse.csc_array(normal), design.T @ (slopes * weights).ravel()))
+
+
+def fit_pairs(
+    exact: Likelihoods, typical: Array, is_log: np.ndarray, rng: np.random.Generator
+) -> PairSurrogate | None:
+    """Return a stand-in around POINTS + TRIALS typical inputs, if one passes a trial on the last.
+
+    The inputs marked `is_log` are positive, and taken on the log scale.
+    """
+    box = _Box.around(typical, is_log)
+    moves = np.ptp(typical, axis=0) > 0
+    products = _products(exact, box, moves)
+    widths = rng.uniform(1, _WIDEST, (POINTS, 1))
+    t = np.clip(widths * box.scaled(typical[:POINTS]), -1, 1)
+    values, slopes = box.measure(exact, t)
+    is_sound = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
+    if is_sound.sum() < POINTS // 2 or not moves.any():
+        return None
+    coefficients = _regress(products, t[is_sound], slopes[is_sound])
+
+    # The first product is the constant, which gradients do not tell.
+    with_constant = np.vstack([np.zeros(products.shape[1]), products]).astype(np.uint32)
+    surrogate = PairSurrogate(box.axes, with_constant, np.append(0.0, coefficients))
+    trials = typical[POINTS:]
+    errors = exact(trials)[0] - [surrogate.at(x)[0] for x in trials]
+    errors = errors[np.isfinite(errors)]
+    if errors.size < TRIALS // 2:
+        return None
+    low, middle, high = np.quantile(errors, [0.25, 0.5, 0.75])
+    surrogate.coefficients[0] = middle
+    return surrogate if (high - low) / _QUARTILES < _TOLERANCE else None

@@ -1,0 +1,133 @@
+"""Run the chains on one engine's target and weigh their paths, until the weights are good."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._engines.interface.chains import Chains
+from ..._engines.interface.protocol import POOR_WEIGHTS, Engine, Target, Weighted, Wishes
+from ..._errors import Unsuited
+from ..._results.derived import DerivedVariables
+from ..._results.weights import Weights, are_good
+from ..mcmc import correction
+from ..mcmc.choose_sampler import run_chains
+from ..mcmc.correction import Corrected
+from ..mcmc.options import Options
+from ..mcmc.starts import Start
+
+#: A stand-in is fitted to err by 0 in the median. A chain's median error is suspect beyond the
+#: first figure, plus the second for each hyperparameter.
+_MOST_ERROR, _ERROR_EACH = 2.0, 0.01
+#: Each chain is resampled by itself, so no weight mends a difference between their median errors.
+_MOST_DIFFERENCE = 1.0
+#: Divergences in more of the draws than this may mark values at which a search for the mode fails.
+#: The chains would take those for impossible.
+_MOST_DIVERGING = 0.02
+#: Below this share of effective draws, most of the posterior is copies of a few.
+_LEAST_EFFICIENCY = 0.1
+
+
+class Sampled(NamedTuple):
+    """The chains as they ran, and the exact draws."""
+
+    chains: Chains
+    corrected: Corrected
+
+
+def _has_strayed(errors: Array, size: int) -> bool:
+    """Return whether a chain has settled on a false peak of the stand-in, given its errors."""
+    medians = np.median(errors, axis=1)
+    is_off = abs(medians).max() > _MOST_ERROR + _ERROR_EACH * size
+    return bool(is_off or np.ptp(medians) > _MOST_DIFFERENCE)
+
+
+def _log_weights(chains: Chains, weighted: Weighted) -> Array | None:
+    """Return those of the correction (chains, draws), or None if there is nothing to correct."""
+    sampled = chains.sampled if chains.draws else weighted.log_likelihoods
+    if weighted.log_estimates is None:
+        return None
+    return np.asarray(weighted.log_estimates - (0.0 if sampled is None else sampled)).reshape(
+        chains.layout
+    )
+
+
+def _passes_trial(target: Target, chains: Chains, weighted: Weighted) -> bool:
+    """Return whether nothing speaks against some chains and their weights."""
+    log_weights = _log_weights(chains, weighted)
+    if log_weights is not None and not are_good(log_weights):
+        return False
+    if weighted.log_likelihoods is None or chains.sampled is None:
+        return True
+    errors = (weighted.log_likelihoods - chains.sampled).reshape(chains.layout)
+    return not _has_strayed(errors, target.form.size)
+
+
+def _diverges(chains: Chains) -> bool:
+    stats = chains.groups["sample_stats"]
+    return "diverging" in stats and bool(stats["diverging"].mean() > _MOST_DIVERGING)
+
+
+def _corrected(
+    target: Target,
+    chains: Chains,
+    weighted: Weighted,
+    correct: bool,
+    rng: np.random.Generator,
+    cores: int,
+) -> Corrected:
+    """Resample the draws by their weights, if there are any and that is wanted."""
+    draws, log_weights = chains.draws | weighted.values, _log_weights(chains, weighted)
+    if log_weights is None:
+        return correction.weighted(chains, draws, np.zeros(chains.layout), target.method, None, rng)
+    if not correct:
+        return correction.weighted(chains, draws, log_weights, target.method, None, rng)
+    advice = "The posterior rests on few draws. Try method='eis' or 'twisted'."
+    weights = Weights(log_weights.reshape(1, -1))
+    weights.check(_LEAST_EFFICIENCY * chains.layout.total, "the correction", advice)
+    return correction.weighted(
+        chains, draws, log_weights, target.method, weighted.correction, rng, cores
+    )
+
+
+def allows_surrogate(starts: list[Start], options: Options) -> bool:
+    """Return whether one may serve. It describes one mode, and a start for each chain seeks others."""
+    return len(starts) == 1 and options.suit_nutpie
+
+
+def sample_with(
+    engine: Engine,
+    names: list[str],
+    starts: list[Start],
+    correct: bool,
+    is_method_free: bool,
+    rng: np.random.Generator,
+    options: Options,
+) -> Sampled:
+    """Return exact draws of the hyperparameters and of these variables, or raise `Declined`."""
+    derived = DerivedVariables(engine.form, names)
+    starts = [x.within(engine.form) for x in starts]
+    is_fixed = len(starts) > 1 or bool(starts[0].named)
+    show = bool(options.progressbar)
+    target = engine.target(
+        Wishes(starts[0].point, is_fixed, allows_surrogate(starts, options), correct, show), rng
+    )
+    if not is_fixed:
+        starts = [Start(target.start, [])]
+    if target.noisy and is_method_free:  # the user could not know that there would be no NUTS
+        options.log("The likelihood needs particles, so the sampler is PMMH and not NUTS.")
+        options = replace(options, target_accept=None, max_treedepth=None)
+
+    # A stand-in may have spoilt the weights, so the chains get a second chance without it.
+    for may_interpolate in (target.may_interpolate, False):
+        chains = run_chains(target, starts, may_interpolate, rng, options)
+        if not (target.has_spikes and target.is_on_trial and _diverges(chains)):
+            weighted = target.weigh(chains, derived, rng, options.cores, show)
+            if not target.is_on_trial or _passes_trial(target, chains, weighted):
+                return Sampled(
+                    chains, _corrected(target, chains, weighted, correct, rng, options.cores)
+                )
+        if not chains.interpolated:
+            break
+    raise Unsuited(POOR_WEIGHTS)

@@ -1,0 +1,8 @@
+"""A function of the hyperparameters as one vector, and its maximum. No engine is known here.
+
+- `unconstrained`: the hyperparameters as one vector, with their priors and the kernel's inputs.
+- `curvature`: the scales and the Hessian of a function, by differences of its gradient.
+- `optimise`: its maximum.
+- `nearby`: a usable start, where the initial point is none.
+- `normal_approximation`: a first idea of the posterior, from its mode.
+"""

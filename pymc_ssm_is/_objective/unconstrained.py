@@ -1,0 +1,227 @@
+"""The hyperparameters as one unconstrained vector.
+
+A function of it is a kernel's likelihood plus the *rest*: the observations that read no latent, and
+any priors and Jacobians. The way from the vector to the kernel's inputs, the rest, and the gradient
+of both are PyTensor graphs, written out as NumPy code or as a tape. So PyTensor compiles nothing.
+"""
+
+import copy
+import math
+from functools import cached_property
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from .._arrays import Array, Ints, Mask
+from .._errors import Declined, listed
+from .._graph import numpy_ops
+from .._graph.codegen import batched_function, numpy_function
+from .._graph.evaluator import Evaluator, constant_like
+from .._recognition.model.gap_laws import log_prior
+from .._recognition.partition import LOCK, Partition, concatenated
+from .._recognition.taping.record import record
+from .._recognition.taping.recorder import Tape
+from .._types import Draws, Function, Point, Shape
+
+_Space = TypeVar("_Space", bound=Partition)
+
+
+class _Part(NamedTuple):
+    """Where one variable is in a flat vector."""
+
+    at: slice
+    shape: Shape
+
+
+def _parts(shapes: list[Shape]) -> list[_Part]:
+    starts = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    return [_Part(slice(starts[i], starts[i + 1]), shape) for i, shape in enumerate(shapes)]
+
+
+def _pullback(
+    evaluator: Evaluator, pieces: list[Variable], rest: Variable, values: list[Variable]
+) -> tuple[Variable, list[Variable]]:
+    """Return an input for the kernel's gradient, and the whole gradient given that."""
+    inputs_bar = pt.dvector()
+    parts = _parts([evaluator.shape(x) for x in pieces])
+    total = rest
+    for piece, (at, shape) in zip(pieces, parts, strict=True):
+        piece_bar = inputs_bar[at].reshape(shape) if shape else inputs_bar[at.start]
+        total += (piece * piece_bar).sum()
+    evaluator.known[inputs_bar] = np.zeros(parts[-1].at.stop if parts else 0)
+    gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
+    return inputs_bar, evaluator.rebuild(gradients, {})
+
+
+class _Graphs:
+    """The parts of an objective that do not depend on the values of `Snapshot.given`.
+
+    Each function takes the unconstrained hyperparameters one by one, and then those values.
+    """
+
+    def __init__(self, space: Partition, with_priors: bool, jacobian: bool) -> None:
+        """Build the graphs, and write them out."""
+        snapshot = space.snapshot
+        evaluator = snapshot.evaluator.copy()
+        free = [snapshot.free[x] for x in space.hyperparameters]
+        self.given = given = list(snapshot.given)
+        self.start = [evaluator.value(x.unconstrained()) for x in free]
+        self.parts = _parts([np.shape(x) for x in self.start])
+        self.values = values = [
+            pt.tensor(dtype=x.placeholder.dtype, shape=part.shape)
+            for x, part in zip(free, self.parts, strict=True)
+        ]
+        evaluator.known.update(zip(values, self.start, strict=True))
+
+        new: dict[Variable, Variable] = {}
+        rest = space.other_log_likelihood
+        for x, value in zip(free, values, strict=True):
+            natural = value
+            if x.transform is not None:
+                natural = x.transform.backward(value, *x.dist.owner.inputs)
+                if jacobian:
+                    rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
+            (new[x.placeholder],) = evaluator.rebuild([natural], new)
+        if with_priors:
+            rest += sum(log_prior(snapshot, name).sum() for name in space.hyperparameters)
+            rest += sum(x.sum() for x in space.potentials.values()) + space.log_prior_factor
+        *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
+        self.evaluator = evaluator
+        self.outputs = [rest, *pieces]
+
+        #: The pieces of the inputs that the hyperparameters move. The others are worked out once.
+        self.moving = [i for i, x in enumerate(pieces) if not evaluator.roots(x).issubset(given)]
+        self.naturals = [new[x.placeholder] for x in free]
+        self.natural = numpy_function([*values, *given], self.naturals)
+        self.pieces = numpy_function([*values, *given], pieces)
+        self.forward = numpy_function([*values, *given], [rest, *(pieces[i] for i in self.moving)])
+
+    @cached_property
+    def reverse(self) -> numpy_ops.Function:
+        """From the kernel's gradient, and then the usual arguments, to the whole gradient."""
+        rest, *pieces = self.outputs
+        with LOCK:
+            inputs_bar, gradients = _pullback(self.evaluator, pieces, rest, self.values)
+            return numpy_function([inputs_bar, *self.values, *self.given], gradients)
+
+    def tape(self, given: list[np.ndarray]) -> Tape | None:
+        """Return `outputs` as a tape for these given values, if it can hold them."""
+        with LOCK:
+            evaluator = self.evaluator.copy()
+            fixed = {x: constant_like(x, value) for x, value in zip(self.given, given, strict=True)}
+            return record(self.values, evaluator.rebuild(self.outputs, fixed), evaluator)
+
+
+class Unconstrained(Generic[_Space]):
+    """The hyperparameters as one vector, and the rest as a function of that."""
+
+    _tape: Tape | None = None
+
+    def __init__(self, space: _Space, with_priors: bool, jacobian: bool = False) -> None:
+        """Refuse a discrete hyperparameter. The graphs are built once for each model."""
+        self.space = space
+        self._free = [space.snapshot.free[x] for x in space.hyperparameters]
+        for name, x in zip(space.hyperparameters, self._free, strict=True):
+            if not x.placeholder.dtype.startswith("float"):
+                raise Declined(
+                    f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
+                    "gradient can treat."
+                )
+        self._key = ("objective", with_priors, jacobian)
+        self._graphs = space.remembered(self._key, lambda: _Graphs(space, with_priors, jacobian))
+        self._given = list(space.snapshot.given.values())
+        self._pieces = self._graphs.pieces(*self._graphs.start, *self._given)
+        sizes = [math.prod(part.shape) for part in self._graphs.parts]
+        #: The hyperparameter that each element of the vector belongs to.
+        self.owners = np.repeat(np.array(space.hyperparameters, dtype=object), sizes)
+        #: Whether that has a transform, and so a bounded range.
+        self.transformed = np.repeat(
+            np.array([x.transform is not None for x in self._free], bool), sizes
+        )
+
+    @classmethod
+    def for_sampling(cls, space: _Space) -> Self:
+        """Return the log posterior density of the unconstrained vector."""
+        return cls(space, with_priors=True, jacobian=True)
+
+    @cached_property
+    def tape(self) -> Tape | None:
+        """The inputs and the rest as a tape, if one can hold them. Only a copy may be run."""
+        return self._graphs.tape(self._given)
+
+    def taped(self) -> Self:
+        """Return a copy for one thread, with a tape in place of NumPy if the graphs allow that."""
+        tape = self.tape
+        other = copy.copy(self)
+        other._tape = None if tape is None else tape.copy()
+        return other
+
+    def named(self, mask: Mask) -> str:
+        """Quote the hyperparameters that these elements belong to."""
+        return listed(dict.fromkeys(self.owners[mask]))
+
+    def positions(self, name: str) -> Ints:
+        """Return where a hyperparameter is in the vector, in the shape that it has there."""
+        at, shape = self._graphs.parts[self.space.hyperparameters.index(name)]
+        return np.arange(at.start, at.stop).reshape(shape)
+
+    def _arguments(self, x: Array) -> list[np.ndarray]:
+        parts = self._graphs.parts
+        return [x[at].reshape(shape) if shape else x[at.start] for at, shape in parts] + self._given
+
+    def unconstrain(self, point: Point) -> Array:
+        """Return the vector for a point on the natural scale."""
+        values = self.space.evaluate(
+            "unconstrained", lambda: [x.unconstrained() for x in self._free], point
+        )
+        return concatenated(values)
+
+    def natural(self, x: Array) -> Point:
+        """Return the point on the natural scale for a vector."""
+        values = self._graphs.natural(*self._arguments(x))
+        return {k: np.asarray(x) for k, x in zip(self.space.hyperparameters, values, strict=True)}
+
+    def naturals(self, xs: Array) -> Draws:
+        """Do `natural` for vectors along the first axis."""
+        graphs = self._graphs
+        run = self.space.remembered(
+            (*self._key, "many"),
+            lambda: batched_function(graphs.values, graphs.naturals, graphs.given),
+        )
+        columns = [xs[:, at].reshape(len(xs), *shape) for at, shape in graphs.parts]
+        values = run(*columns, *self._given)
+        return dict(zip(self.space.hyperparameters, map(np.array, values), strict=True))
+
+    def forward(self, x: Array) -> tuple[Array, float]:
+        """Return the kernel's inputs, and the rest."""
+        if self._tape is not None:
+            return self._tape.run(x)
+        rest, *moving = self._graphs.forward(*self._arguments(x))
+        pieces = list(self._pieces)
+        for i, piece in zip(self._graphs.moving, moving, strict=True):
+            pieces[i] = piece
+        return concatenated(pieces), float(rest)
+
+    def _gradient(self, x: Array, inputs_bar: Array) -> Array | None:
+        """Right after `forward`, return the whole gradient if that is finite."""
+        if self._tape is not None:
+            return self._tape.pull_back(inputs_bar, x.size)
+        gradient = concatenated(self._graphs.reverse(inputs_bar, *self._arguments(x)))
+        is_finite = math.isfinite(sum(gradient.tolist()))  # for a few numbers, faster than NumPy
+        return gradient if is_finite else None
+
+    def rest(self, x: Array) -> tuple[float, Array]:
+        """Return the rest alone, and its gradient."""
+        return self.plus(lambda inputs: (0.0, np.zeros(inputs.size)), x)
+
+    def plus(self, likelihood: Function, x: Array) -> tuple[float, Array]:
+        """Return the rest plus a function of the inputs, and the gradient of that sum.
+
+        They are -inf and zeros where either is not finite.
+        """
+        inputs, rest = self.forward(x)
+        value, inputs_bar = likelihood(inputs)
+        gradient = self._gradient(x, inputs_bar) if math.isfinite(value + rest) else None
+        return (-np.inf, np.zeros(x.size)) if gradient is None else (value + rest, gradient)
