@@ -31,7 +31,7 @@ class ModelError(ValueError):
     """
 
 
-class Declined(ModelError):
+class NotMarginalised(ModelError):
     """A sound model that cannot be treated as long as all of `culprits` are among its latents.
 
     Unlike faulty data, that does not stop `sample`.
@@ -42,8 +42,8 @@ class Declined(ModelError):
         self.culprits = frozenset(culprits)
 
 
-class Unsuited(Declined):
-    """An engine's approximation does not serve this model. The message is a clause that says why."""
+class Unsuited(NotMarginalised):
+    """An engine's approximation does not serve this model. The message is a clause on why."""
 
 
 class ReliabilityWarning(UserWarning):
@@ -104,5 +104,5 @@ def describe_point(point: Mapping[str, np.ndarray]) -> str:
 
 def at_initial_point(cause: ModelError | str) -> ModelError:
     """Return the error for a search or a chain that cannot even start."""
-    kind = Declined if isinstance(cause, Declined) else ModelError
+    kind = NotMarginalised if isinstance(cause, NotMarginalised) else ModelError
     return kind(f"{cause} This is the initial point; `initvals` gives another.")

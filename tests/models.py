@@ -131,3 +131,13 @@ VAN = {"sigma": 0.025, "effect": -0.28}
 SP500 = {"mu": -0.4, "phi": 0.98, "sigma": np.sqrt(0.02)}
 INFLUENZA = {"mu": -2.0, "phi": 0.93, "sigma": 0.9}
 CAMPYLOBACTER = {"sigma": 0.1, "alpha": 100.0}
+
+
+def objective_with(objective, seeded):
+    """Return an `Unconstrained` objective with the likelihood of a fixed-seed estimator."""
+
+    def likelihood(inputs):
+        outcome = objective.space.program.run(inputs, seeded, gradient=True)
+        return outcome.value, outcome.gradient
+
+    return lambda x: objective.plus(likelihood, x)

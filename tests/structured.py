@@ -1,12 +1,12 @@
-"""Small models with coefficients, panels and fields, and ways into the precision form."""
+"""Small models with coefficients, panels and fields, and ways into the sparse form."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_ssm_is._engines.planning.forms import Forms
 from pymc_ssm_is._engines.sparse.reference import _at_points
 from pymc_ssm_is._ops.precision_program import Workspace
-from pymc_ssm_is._recognition.precision_form import precision_form
 from pymc_ssm_is._recognition.recognise import recognise
 
 exp = pm.math.exp
@@ -103,13 +103,14 @@ def league(teams=16, rounds=24):
 
 
 def form_of(model, latents=None):
+    """Return the sparse form, with all Gaussian variables unless the latents are named."""
     space = recognise(model, latents)
-    return precision_form(space, space.hyperparameters if latents else ())
+    return Forms(space).sparse(() if latents else space.hyperparameters)
 
 
 def at_mode(form, point):
     """Return Laplace's log-likelihood by plain Newton steps, and the workspace at the mode."""
-    program = form.program
+    program = form.in_lanes
     signals = np.zeros(program.tables.n_sites)
     workspace = Workspace(program, _at_points(program, signals))
     for _ in range(200):

@@ -16,16 +16,12 @@ FILES = sorted(SOURCE.rglob("*.py"))
 #: Each folder imports only from itself and from those after it. "" is the package's own modules.
 LAYERS = [
     *("epi", "epi._reading", "datasets", "_plots", "_verbs", "_inference"),
-    *(
-        "_inference.routes",
-        "_inference.mcmc",
-        "_inference.precision",
-        "_inference.backtesting",
-        "_inference.predictive",
-        "_inference.filtering",
-    ),
-    *("_inference.fitting", "_inference.smoothing", "_inference.diagnostics"),
-    *("_inference.likelihood", "_results", "_resizing", "_recognition"),
+    *("_inference.sampling", "_inference.mcmc", "_inference.backtesting"),
+    *("_inference.predictive", "_inference.fitting", "_inference.smoothing"),
+    *("_engines", "_engines.planning", "_engines.joint", "_engines.nested", "_engines.nonlinear"),
+    *("_engines.sparse", "_engines.kalman", "_engines.common", "_engines.filtering"),
+    *("_engines.smoothing", "_engines.diagnostics", "_engines.likelihood", "_engines.interface"),
+    *("_objective", "_results", "_resizing", "_recognition"),
     *(
         "_recognition.general",
         "_recognition.taping",
@@ -37,7 +33,7 @@ LAYERS = [
     *("_recognition.model", "_graph", "_processes", "_ops", "_runtime", "_density", "_kernels"),
     *(
         "_kernels.general",
-        "_kernels.stand_ins",
+        "_kernels.surrogates",
         "_kernels.precision",
         "_kernels.filters",
         "_kernels.importance",
@@ -85,6 +81,28 @@ def test_imports_run_one_way():
 def test_the_files_of_a_folder_have_no_cycle():
     graph = {file: set(imported_files(file)) for file in FILES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+
+
+ABOVE_THE_ENGINES = [x for x in FILES if folder_of(x).startswith(("_verbs", "_inference"))]
+
+
+def test_verbs_and_inference_see_engines_through_their_interface_alone():
+    for file in ABOVE_THE_ENGINES:
+        for folder in map(folder_of, imported_files(file)):
+            assert not folder.startswith("_kernels"), file
+            if folder.startswith("_engines"):
+                assert folder in ("_engines.interface", "_engines.planning"), file
+
+
+def test_verbs_and_inference_do_not_ask_which_engine_they_have():
+    forms = {"general_space.py", "sparse_space.py", "state_space.py"}
+    engines = {"kalman", "sparse", "nonlinear", "particles", "joint"}
+    for file in ABOVE_THE_ENGINES:
+        assert not forms & {x.name for x in imported_files(file)}, file
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Compare | ast.MatchValue):
+                words = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
+                assert not engines & words, (file, node.lineno)
 
 
 def test_kernels_know_nothing_of_pymc():

@@ -21,7 +21,7 @@ class Listing(NamedTuple):
     rows: int
 
 
-class Family(NamedTuple):
+class FunctionBatch(NamedTuple):
     """The listing of each task, and the numbers of all prepared parameters and of moving ones."""
 
     listings: list[Listing]
@@ -56,10 +56,10 @@ def listing(
     return Listing(table, np.array([row[x] for x in results], dtype=np.int64), rows)
 
 
-def write_family(
+def write_batch(
     value: Expr, signals: int, raw: int, varying: Collection[int], constants: dict[Expr, int]
-) -> Family:
-    """Return the family of an expression. Only the raw parameters in `varying` get adjoints."""
+) -> FunctionBatch:
+    """Return the batch of an expression. Only the raw parameters in `varying` get adjoints."""
     raws = [raw_parameter(i) for i in range(raw)]
     on_varying = depending([value], [raws[i] for i in varying])
     parts = sorted(prepared_parts(value, signals, []), key=lambda x: x not in on_varying)
@@ -89,4 +89,4 @@ def write_family(
         structures.EXPAND: listing(arguments, expansion, constants),
         structures.EXPAND_REV: reverse(arguments, expansion, live, live),
     }
-    return Family([by_task[task] for task in range(structures.TASKS)], len(parts), moving)
+    return FunctionBatch([by_task[task] for task in range(structures.TASKS)], len(parts), moving)

@@ -23,7 +23,7 @@ class Density:
     raw: int
     prepared: int
     signals: int
-    #: Whether it is a parabola in the signals, so that the Laplace approximation is exact.
+    #: Whether it is quadratic in the signals, so that the Laplace approximation is exact.
     gaussian: bool
 
 
@@ -32,7 +32,7 @@ def site_signals(q: int) -> list[tuple[int, ...]]:
     return [*((a,) for a in range(q)), *((a, b) for a in range(q) for b in range(a))]
 
 
-def is_parabola(root: Expr, leaves: Collection[Expr]) -> bool:
+def is_quadratic(root: Expr, leaves: Collection[Expr]) -> bool:
     """Return whether an expression is a polynomial of degree 2 or less in these leaves."""
     degree: dict[Expr, float] = {}
     for node in ordered([root]):
@@ -50,10 +50,10 @@ def is_parabola(root: Expr, leaves: Collection[Expr]) -> bool:
     return degree[root] <= 2
 
 
-def parabolic_parameters(log_density: Expr) -> list[int]:
-    """Return the positions of the raw parameters in each of which a log density is a parabola."""
+def quadratic_parameters(log_density: Expr) -> list[int]:
+    """Return the positions of the raw parameters in each of which a log density is quadratic."""
     raw = [x for x in ordered([log_density]) if x.op == "raw"]
-    return [x.value for x in raw if is_parabola(log_density, [x])]
+    return [x.value for x in raw if is_quadratic(log_density, [x])]
 
 
 def _loop(stores: Stores, row: str | None, width: int) -> list[str]:
@@ -117,7 +117,7 @@ def expand_by_site(value: Expr, q: int) -> _Expansion:
     second = [derivative(first[site[0]], signal(site[-1])) for site in sites]
     safe = [make("abs", x) for x in second[:q]]
     for pair, mixed in zip(sites[q:], second[q:], strict=True):
-        for a in pair:  # the parabola on a sum curves each of its signals too
+        for a in pair:  # the Gaussian site on a sum curves each of its signals too
             second[a] = make("sub", second[a], mixed)
     return _Expansion([value], first, second, safe)
 
@@ -197,5 +197,5 @@ def write_density(
     lines = ["def density(task, s, weight, p, out, p_bar):"]
     for condition, body in branches.items():
         lines += _indented([f"if {condition}:", *_indented(body)])
-    gaussian = is_parabola(log_density, [signal(a) for a in range(q)]) and not has_draws
+    gaussian = is_quadratic(log_density, [signal(a) for a in range(q)]) and not has_draws
     return Density("\n".join(lines), raw, len(prepared), q, gaussian)

@@ -19,7 +19,7 @@ from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
 from .._compat import IfElse
-from .._errors import Declined
+from .._errors import NotMarginalised
 from .._types import Shape
 from .numpy_ops import node_function
 
@@ -96,7 +96,9 @@ class Evaluator:
         rewrite_graph(graph, include=("canonicalize",))
         (shape,) = graph.outputs
         if any(x.owner and x.owner.op == node.op for x in ancestors([shape]) if x.type == var.type):
-            raise Declined(f"The shape of {var} is not known until it is drawn. Give it a `shape`.")
+            raise NotMarginalised(
+                f"The shape of {var} is not known until it is drawn. Give it a `shape`."
+            )
         return tuple(map(int, self.value(shape)))
 
     def roots(self, var: Variable) -> frozenset[Variable]:

@@ -4,7 +4,7 @@
 the gradient and weighted paths. Each folder imports only from those listed after it:
 
 - `general`: a second `evaluate`, for models that are not linear in their shocks.
-- `stand_ins`: cheap approximations of a posterior, which NUTS calls directly.
+- `surrogates`: cheap approximations of a posterior, which NUTS calls directly.
 - `precision`: sparse Cholesky factors, for `evaluate` and with entries of their own.
 - `filters`: particle filters, and the Kalman filter forwards in time.
 - `importance`: Gaussian approximations (Laplace, EIS, cross-entropy), and sampling from them.

@@ -147,7 +147,7 @@ def evaluate(
 
 SIGNATURE = types.Tuple([types.int64, types.float64])(
     *(INTS, VECTOR, INDEX, VECTOR),  # the table and the model
-    *(INTS, STACK, MATRIX),  # the job
+    *(INTS, STACK, MATRIX),  # the fixed-seed estimator
     *(VECTOR, types.int64[:, ::1], MATRIX),  # the choice of paths
     *(VECTOR, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX),  # the outputs
 )

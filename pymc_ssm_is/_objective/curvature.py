@@ -12,7 +12,7 @@ from .._types import Function
 #: The search for a scale starts with this step, and tries so many.
 _FIRST_STEP, _MOST_TRIALS = 1e-2, 30
 #: It accepts a step whose squared length in scales is between these: clear of rounding, and short
-#: enough for the function to be a parabola.
+#: enough for the function to be a quadratic.
 _SHORTEST, _LONGEST = 1e-8, 0.1
 #: No value is taken to have a larger scale than this, unless the function ignores it.
 _LARGEST_SCALE = 1e12

@@ -51,7 +51,7 @@ _FALL, _FURTHEST = 0.1, 16
 _SADDLE = -1e-3
 #: The bounded values from which `highest` tries another start. Each costs a search.
 _RESTARTS = 4
-#: At this many sds a parabola has fallen by 50. A maximum is a spike if f falls by less than this.
+#: At this many sds a quadratic has fallen by 50. A maximum is a spike if f falls by less than this.
 _SPIKE_DISTANCE, _SPIKE_FALL = 10, 5
 #: An sd below this share of its value is the tip of a spike, around which f is rounding error.
 _SPIKE_TIP = 1e-8

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .._arrays import Array, Ints, Mask
-from .._errors import Declined, listed
+from .._errors import NotMarginalised, listed
 from .._graph import numpy_ops
 from .._graph.codegen import batched_function, numpy_function
 from .._graph.evaluator import Evaluator, constant_like
@@ -125,7 +125,7 @@ class Unconstrained(Generic[_Space]):
         self._free = [space.snapshot.free[x] for x in space.hyperparameters]
         for name, x in zip(space.hyperparameters, self._free, strict=True):
             if not x.placeholder.dtype.startswith("float"):
-                raise Declined(
+                raise NotMarginalised(
                     f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
                     "gradient can treat."
                 )

@@ -1,7 +1,8 @@
 """The kernels as seen from Python and from PyTensor. There is no mathematics here.
 
-- `job`: a method, in the form that the likelihood kernel takes.
-- `addresses`: which kernels serve a job and a model, compiled and listed in a table.
+- `fixed_seed_estimator`: a method, in the form that the likelihood kernel takes.
+- `addresses`: which kernels serve a fixed-seed estimator and a model, compiled and listed in a
+  table.
 - `compiling`: several kernels compiled at once, on the spare cores.
 - `program`: a model in that form, and the call from Python. `sample` and `fit` go this way.
 - `precision_program`: a model as a sparse precision matrix, and the calls from Python.
@@ -9,7 +10,7 @@
   hand over to `pm.sample`.
 - `jax_callback`: that Op under the JAX backend.
 - `nutpie_models`: how nutpie calls a density, through Python or directly.
-- `stand_in`: a compiled approximation of a log posterior, with its arrays.
+- `surrogates`: a compiled approximation of a log posterior, with its arrays.
 - `covariance`: Ops for the roots of covariances, and for stationary ones.
 - `own_generator`: calls that leave the user's Numba generator as it was.
 """

@@ -1,4 +1,4 @@
-"""Choose and compile the kernels for a job and a model, and list where they are.
+"""Choose and compile the kernels for a fixed-seed estimator and a model, and list where they are.
 
 `_kernels.dispatch.calls` is how the kernels read that table.
 """
@@ -28,7 +28,7 @@ from .._kernels.numerics import incomplete, special
 from .._kernels.precision import passes as cholesky
 from .._kernels.smoother import dense, scalar, simulation, sparse
 from .compiling import Kernel, compile_all, require_compiler
-from .job import Driver, Passes, Sampler
+from .fixed_seed_estimator import Driver, Passes, Sampler
 
 _DRIVERS = {
     Driver.EIS_SCALAR: eis_scalar.estimate,
@@ -85,7 +85,7 @@ def likelihood_kernel(passes: Passes) -> Callable[..., tuple[int, float]]:
 
 
 def _entries(driver: Driver, sampler: Sampler, passes: Passes) -> dict[str, Dispatcher]:
-    """Return the kernels in a job's table but for the density."""
+    """Return the kernels in a fixed-seed estimator's table but for the density."""
     if passes == Passes.GENERAL:
         return {}
     kernels: dict[str, Dispatcher] = {"estimate": _DRIVERS[driver]}
@@ -100,7 +100,7 @@ def _entries(driver: Driver, sampler: Sampler, passes: Passes) -> dict[str, Disp
 
 
 def kernels_for(driver: Driver, sampler: Sampler, passes: Passes) -> list[Kernel]:
-    """Return all that a job needs compiled but for the density, with the largest first."""
+    """Return all that an estimator needs compiled but for the density, the largest first."""
     entries = _entries(driver, sampler, passes)
     names = ["estimate"] if sampler == Sampler.MEAN else ["estimate", "sample"]
     large = [Kernel(entries.pop(x), calls.SIGNATURES[x]) for x in names if x in entries]
@@ -109,9 +109,9 @@ def kernels_for(driver: Driver, sampler: Sampler, passes: Passes) -> list[Kernel
 
 
 def every_kernel() -> list[Kernel]:
-    """Return those of all jobs."""
-    jobs = itertools.product(Driver, Sampler, reversed(Passes))
-    return list(dict.fromkeys(x for job in jobs for x in kernels_for(*job)))
+    """Return those of all fixed-seed estimators."""
+    choices = itertools.product(Driver, Sampler, reversed(Passes))
+    return list(dict.fromkeys(x for seeded in choices for x in kernels_for(*seeded)))
 
 
 @functools.cache  # also keeps the table alive, as `publish` needs

@@ -1,7 +1,7 @@
 """The likelihood under PyTensor's JAX backend, as a callback with a gradient of its own.
 
-NumPyro and BlackJAX differentiate the compiled log density with JAX, so the callback's second output
-is its rule for that.
+NumPyro and BlackJAX differentiate the compiled log density with JAX, so the callback's second
+output is its rule for that.
 """
 
 import functools

@@ -24,7 +24,7 @@ from .._kernels.dispatch.columns import REPORT_WIDTH
 from .._types import Function, TensorLike
 from . import jax_callback
 from .addresses import address_table, likelihood_kernel
-from .job import Driver, Job, Passes, Sampler
+from .fixed_seed_estimator import Driver, FixedSeedEstimator, Passes, Sampler
 from .program import Program
 
 _call_evaluate = caller(evaluate.SIGNATURE)
@@ -178,9 +178,9 @@ def _compiled(op: MarginalLikelihood) -> tuple[Callable[..., tuple[Array, Array]
     ) -> tuple[Array, Array]:
         table = find_table()
         model = (whole(inputs), whole(indices), whole(numbers))
-        job = (whole(settings), whole(scales), whole(site_table))
+        seeded = (whole(settings), whole(scales), whole(site_table))
         gradient = np.empty(inputs.size if wants_gradient else 0)
-        arguments = (table, *model, *job, *last_arguments(scales, gradient))
+        arguments = (table, *model, *seeded, *last_arguments(scales, gradient))
         _, value = _call_evaluate(table[-1], arguments)
         return np.asarray(value), gradient
 
@@ -220,17 +220,17 @@ def teach_jax(fgraph: FunctionGraph, node: Apply) -> None:
 optdb.register("pymc_ssm_is_jax", in2out(teach_jax), "jax", position=100)
 
 
-def log_likelihood(program: Program, inputs: Variable, job: Job) -> Variable:
+def log_likelihood(program: Program, inputs: Variable, seeded: FixedSeedEstimator) -> Variable:
     """Return the graph of the log-likelihood.
 
     The tables are shared variables, so compiled code is the same for all data.
     """
-    arrays = (program.indices, program.numbers, job.settings, job.scales, job.site_table)
+    arrays = (program.indices, program.numbers, seeded.settings, seeded.scales, seeded.site_table)
     _, *names = _INPUTS
     shared = [
         pytensor.shared(array, name=f"_ssm_{name}", borrow=True)
         for name, array in zip(names, arrays, strict=True)
     ]
-    op = MarginalLikelihood(job.driver, job.sampler, program.passes, program.density)
+    op = MarginalLikelihood(seeded.driver, seeded.sampler, program.passes, program.density)
     value, _ = op(inputs, *shared)
     return value

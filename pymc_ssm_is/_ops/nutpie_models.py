@@ -1,7 +1,7 @@
 """Hand a log density of one vector, named "z", to nutpie: as Python, or as a C function.
 
 nutpie documents only the first. The second is how it runs its own compiled PyMC models. It is
-several times faster on a stand-in, and lets the chains run side by side. A change to that
+several times faster on a surrogate, and lets the chains run side by side. A change to that
 interface could crash the process, so it is used only with the releases that it was tested on.
 """
 
@@ -19,41 +19,41 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from .._arrays import Array
 from .._kernels.compile.addresses import address_of
 from .._kernels.compile.jit import c_function
-from .._kernels.stand_ins import array_table, callbacks
+from .._kernels.surrogates import array_table, callbacks
 from .._types import Advance, Function
-from .stand_in import StandIn
+from .surrogates import CompiledSurrogate
 
 _TESTED_RELEASES = "0.16."
 #: Seconds between two looks at whether to give up. An error in a density would make nutpie panic.
 _POLL = 0.1
 
 
-class OutsideStandIn(Exception):
+class OutsideSurrogate(Exception):
     """The chains have needed the exact function too often."""
 
 
 class LogDensity(NamedTuple):
-    """A stand-in where there is one and it serves, and elsewhere the exact function."""
+    """A surrogate where there is one and it serves, and elsewhere the exact function."""
 
     size: int
     #: Returns that function for one thread.
     new_exact: Callable[[], Function]
-    stand_in: StandIn | None
+    compiled: CompiledSurrogate | None
     #: Once this holds it always does, so the outcome does not depend on when it is asked.
     is_overdrawn: Callable[[], bool] = lambda: False
 
     @property
     def is_compiled(self) -> bool:
-        return self.stand_in is not None and nutpie.__version__.startswith(_TESTED_RELEASES)
+        return self.compiled is not None and nutpie.__version__.startswith(_TESTED_RELEASES)
 
     def new_function(self) -> Function:
         """Return the whole as a Python function for one thread."""
-        exact, stand_in = self.new_exact(), self.stand_in
-        if stand_in is None:
+        exact, compiled = self.new_exact(), self.compiled
+        if compiled is None:
             return exact
 
         def function(z: Array) -> tuple[float, Array]:
-            value, gradient = stand_in(z)
+            value, gradient = compiled(z)
             return (value, gradient) if math.isfinite(value) else exact(z)
 
         return function
@@ -125,16 +125,16 @@ class _WayBack:
 
 
 def _compiled(
-    stand_in: StandIn, size: int, start: Callable[[int], Array], way_back: _WayBack
+    compiled: CompiledSurrogate, size: int, start: Callable[[int], Array], way_back: _WayBack
 ) -> Any:
-    """Return the stand-in as one of nutpie's compiled models, with None in the fields unread."""
+    """Return the surrogate as one of nutpie's compiled models, with None in the fields unread."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
     record = np.empty(callbacks.FIELDS, dtype=np.int64)
-    record[callbacks.STAND_IN] = address_of(stand_in.kernel, array_table.SIGNATURE)
+    record[callbacks.SURROGATE] = address_of(compiled.kernel, array_table.SIGNATURE)
     record[[callbacks.TABLE, callbacks.TABLE_ROWS]] = (
-        stand_in.table.ctypes.data,
-        len(stand_in.table),
+        compiled.table.ctypes.data,
+        len(compiled.table),
     )
     record[[callbacks.EXACT, callbacks.ON_DRAW]] = way_back.exact, way_back.on_draw
     unused = dict.fromkeys(x.name for x in dataclasses.fields(CompiledPyMCModel))
@@ -144,7 +144,7 @@ def _compiled(
         "initial_point_func": start,
         "user_data": record,
         # nutpie holds on to the model for as long as a chain runs, and so to these.
-        "shared_data": {"stand_in": stand_in, "way_back": way_back},
+        "shared_data": {"stand_in": compiled, "way_back": way_back},
         "n_expanded": size,
         "shape_info": (["z"], [slice(0, size)], [(size,)]),
         "dims": {},
@@ -174,10 +174,10 @@ def _wait(sampler: Any, is_futile: Callable[[], bool]) -> Any:
 def run_nutpie(
     density: LogDensity, start: Callable[[int], Array], advance: Advance | None, **settings: Any
 ) -> Any:
-    """Return nutpie's trace, or raise `OutsideStandIn`. `start` turns a seed into a first point."""
+    """Return nutpie's trace, or raise `OutsideSurrogate`. `start` maps a seed to a point."""
     way_back = _WayBack(density, advance)
-    if density.stand_in is not None and density.is_compiled:
-        model = _compiled(density.stand_in, density.size, start, way_back)
+    if density.compiled is not None and density.is_compiled:
+        model = _compiled(density.compiled, density.size, start, way_back)
     else:
         model = _in_python(density, start, advance)
     sampler = nutpie.sample(
@@ -187,5 +187,5 @@ def run_nutpie(
     if way_back.errors:
         raise way_back.errors[0]
     if trace is None:
-        raise OutsideStandIn
+        raise OutsideSurrogate
     return trace

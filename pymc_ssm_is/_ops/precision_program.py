@@ -10,16 +10,16 @@ from .._arrays import Array, Index
 from .._density.source import Density
 from .._kernels.dispatch.density_tasks import EXPANSION_ROWS
 from .._kernels.numerics.lanes import WIDTH
-from .._kernels.precision import cavities, gaussian, parabolas, residual
+from .._kernels.precision import cavities, gaussian, gaussian_sites, log_weight
 from .._kernels.precision.structures import (
+    ChainState,
     Decomposition,
     Gaussian,
     Inverse,
-    Rule,
+    QuadratureRule,
     Sums,
     Tables,
     Terms,
-    Walker,
 )
 from .addresses import density_table
 
@@ -45,7 +45,7 @@ class PrecisionProgram:
     density: Density
     #: The length of the table of coefficients.
     entries: int
-    #: The terms of the latents, and the coordinate that each reads; see `residual.read_out`.
+    #: The terms of the latents, and the coordinate that each reads; see `log_weight.read_out`.
     outputs: Sums
     output_coordinates: Index
     n_outputs: int
@@ -79,8 +79,8 @@ def _first_lane(arrays: tuple[object, ...], names: tuple[str, ...]) -> dict[str,
 class Workspace:
     """The memory of one thread, and the kernels that work in it on up to WIDTH points at once."""
 
-    def __init__(self, program: PrecisionProgram, rule: Rule) -> None:
-        """Allocate it all, once. The parabolas are those that `rule` gives."""
+    def __init__(self, program: PrecisionProgram, quadrature: QuadratureRule) -> None:
+        """Allocate it all, once. The Gaussian sites are those that `quadrature` gives."""
         self.program = program
         self._addresses = density_table(program.density)
         tables, constants, n = program.tables, program.constants, program.n
@@ -117,7 +117,7 @@ class Workspace:
             prepared_bar=np.zeros(prepared),
             raw_bar=np.zeros(raw.shape),
         )
-        self.use(rule)
+        self.use(quadrature)
 
     @functools.cached_property
     def inverse(self) -> Inverse:
@@ -125,24 +125,24 @@ class Workspace:
         G = self.gaussian
         return Inverse(*(in_lanes(len(x)) for x in (G.F.L, G.F.z, G.offset)))
 
-    def use(self, rule: Rule) -> None:
-        """Fit the parabolas by this rule from now on."""
-        self.rule = rule
-        self._model = (self._addresses, self.program.tables, rule, self.gaussian, self._terms)
-        self._has_parabolas = False
+    def use(self, quadrature: QuadratureRule) -> None:
+        """Fit the Gaussian sites by this quadrature rule from now on."""
+        self.quadrature = quadrature
+        self._model = (self._addresses, self.program.tables, quadrature, self.gaussian, self._terms)
+        self._has_sites = False
 
     def load(self, inputs: Array) -> None:
-        """Work out the numbers and the parabolas for inputs (points, inputs)."""
+        """Work out the numbers and the Gaussian sites for inputs (points, inputs)."""
         self._loaded = inputs.shape
         gaussian.load(self.program.tables, self.gaussian, inputs)
-        if self._parameters_vary or not self._has_parabolas:
-            parabolas.fit(*self._model, len(inputs) if self._parameters_vary else 1)
-            self._has_parabolas = True
+        if self._parameters_vary or not self._has_sites:
+            gaussian_sites.fit(*self._model, len(inputs) if self._parameters_vary else 1)
+            self._has_sites = True
 
     def solve(self) -> Array:
         """Find the Gaussian posteriors for what is loaded, and return their log-likelihoods."""
         values = np.empty((1, WIDTH))
-        gaussian.solve(self.program.tables, self.rule, self.gaussian, values)
+        gaussian.solve(self.program.tables, self.quadrature, self.gaussian, values)
         return values[0, : self._loaded[0]]
 
     def gradient(self) -> Array:
@@ -159,30 +159,30 @@ class Workspace:
         G = self.gaussian
         factor = G.F._replace(**_first_lane(G.F, ("z", "curvature", "L")))
         self.gaussian = G._replace(F=factor, **_first_lane(G, ("offset", "slope", "mean")))
-        self.use(self.rule)
+        self.use(self.quadrature)
 
-    def new_walker(self) -> Walker:
+    def new_chain_state(self) -> ChainState:
         n = self.program.n
-        return Walker(u=in_lanes(n), x=in_lanes(n), residual=in_lanes(1), force=in_lanes(n))
+        return ChainState(u=in_lanes(n), x=in_lanes(n), log_weight=in_lanes(1), force=in_lanes(n))
 
-    def find_path(self, walker: Walker) -> None:
-        residual.find_path(self.program.tables, self.gaussian, walker)
+    def find_path(self, state: ChainState) -> None:
+        log_weight.find_path(self.program.tables, self.gaussian, state)
 
-    def weigh(self, walker: Walker) -> None:
-        residual.weigh(*self._model, walker)
+    def weigh(self, state: ChainState) -> None:
+        log_weight.weigh(*self._model, state)
 
-    def turn(self, walker: Walker, momentum: Array, angle: float, steps: int) -> Array:
-        """Move a walker, and return the log of Metropolis' ratio."""
+    def turn(self, state: ChainState, momentum: Array, angle: float, steps: int) -> Array:
+        """Move a chain, and return the log of Metropolis' ratio."""
         gain = np.empty((1, WIDTH))
-        residual.turn(*self._model, walker, momentum, angle, steps, gain)
+        log_weight.turn(*self._model, state, momentum, angle, steps, gain)
         return gain[0]
 
-    def latents(self, walker: Walker) -> Array:
-        """Return the user's latents on a walker's path, as (elements, lanes)."""
+    def latents(self, state: ChainState) -> Array:
+        """Return the user's latents on a chain's path, as (elements, lanes)."""
         program = self.program
         values = np.empty((program.n_outputs, WIDTH))
-        residual.read_out(
-            program.outputs, program.output_coordinates, self.gaussian, walker, values
+        log_weight.read_out(
+            program.outputs, program.output_coordinates, self.gaussian, state, values
         )
         return values
 
@@ -190,19 +190,19 @@ class Workspace:
 class CavityWorkspace(Workspace):
     """A workspace that leaves out each term in turn. No term may stand for several."""
 
-    def __init__(self, program: PrecisionProgram, rule: Rule, quadrature: Array) -> None:
+    def __init__(self, program: PrecisionProgram, quadrature: QuadratureRule, nodes: Array) -> None:
         """Take nodes and weights (2, nodes) for a standard normal, with the middle node first."""
-        super().__init__(program, rule)
+        super().__init__(program, quadrature)
         terms = program.tables.site.size
         slope, curvature, mean, variance = np.zeros((4, WIDTH, terms))
         work = np.zeros((cavities.WORK_ROWS, terms))
-        self.cavities = cavities.Cavities(quadrature, slope, curvature, mean, variance, work)
-        self._has_first_parabolas = False
+        self.cavities = cavities.TermSites(nodes, slope, curvature, mean, variance, work)
+        self._has_first_sites = False
 
     def leave_out(self, inputs: Array, rounds: int, least: float, out: Array, pull: Array) -> None:
         """Do `cavities.leave_out` for inputs (points, inputs)."""
         gaussian.load(self.program.tables, self.gaussian, inputs)
-        if not self._has_first_parabolas:
+        if not self._has_first_sites:
             cavities.start(*self._model, self.cavities, WIDTH)
-        self._has_first_parabolas = not (self._parameters_vary or rounds)
+        self._has_first_sites = not (self._parameters_vary or rounds)
         cavities.leave_out(*self._model, self.inverse, self.cavities, rounds, least, out, pull)

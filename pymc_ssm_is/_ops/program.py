@@ -12,7 +12,7 @@ from .._density.source import Density
 from .._kernels.dispatch.columns import REPORT_WIDTH, SITE_TABLE_WIDTH
 from .._kernels.system import tables
 from .addresses import address_table, likelihood_kernel
-from .job import Driver, Job, Passes, Sampler, job_settings
+from .fixed_seed_estimator import Driver, FixedSeedEstimator, Passes, Sampler, kernel_settings
 from .own_generator import call_kernel
 
 
@@ -46,11 +46,13 @@ class Program:
         return tables.Sizes(*map(sum, zip(*self.sizes, strict=True)))
 
     @functools.cached_property
-    def laplace(self) -> Job:
-        """The job that gives the Laplace approximation, with no draws."""
+    def laplace(self) -> FixedSeedEstimator:
+        """The fixed-seed estimator that gives the Laplace approximation, with no draws."""
         no_scales = np.empty((len(self.sizes), 0, 1))
         no_sites = np.empty((0, SITE_TABLE_WIDTH))
-        return Job(Driver.EIS_SCALAR, Sampler.MEAN, job_settings(), no_scales, no_sites)
+        return FixedSeedEstimator(
+            Driver.EIS_SCALAR, Sampler.MEAN, kernel_settings(), no_scales, no_sites
+        )
 
     def copy(self) -> "Program":
         """Return a program with `numbers` of its own, which may be changed in place."""
@@ -66,13 +68,13 @@ class Program:
     def mode(self, inputs: Array) -> Outcome:
         """Return an outcome whose one path is the mode."""
         groups = len(self.sizes)
-        job = self.laplace._replace(scales=np.zeros((groups, 1, 1)))
-        return self.run(inputs, job, paths=np.zeros((groups, 1), dtype=np.int64))
+        seeded = self.laplace._replace(scales=np.zeros((groups, 1, 1)))
+        return self.run(inputs, seeded, paths=np.zeros((groups, 1), dtype=np.int64))
 
     def run(
         self,
         inputs: Array,
-        job: Job | None = None,
+        seeded: FixedSeedEstimator | None = None,
         *,
         gradient: bool = False,
         summary: int = 0,
@@ -92,7 +94,7 @@ class Program:
         uniforms : (groups,)
             Also return one path, chosen by weight with these.
         """
-        driver, sampler, settings, scales, site_table = job or self.laplace
+        driver, sampler, settings, scales, site_table = seeded or self.laplace
         groups, _, copies = scales.shape
         if paths is None:
             columns = np.zeros((groups, 0 if uniforms is None else 1), dtype=np.int64)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Ints
-from .._errors import Declined, listed
+from .._errors import NotMarginalised, listed
 from .._kernels.dispatch.roles import DRAWN, OBSERVED
 from .latents import distribution_rules, linear_rules
-from .latents.forms import Coefficients, Form
+from .latents.affine_maps import AffineMap, Coefficients
 from .latents.network import FLAT
 from .latents.tracer import Tracer
 from .lowering import checks, filter_probes, student_t
@@ -22,8 +22,8 @@ from .lowering.readout import Readout
 from .lowering.schedule import Schedule, schedule, with_anchor
 from .lowering.variables import Variables
 from .model.snapshot import Snapshot
-from .observations import links, merge_terms, scan_rule
-from .observations.terms import TermBatch, read_terms, site_forms, source_of
+from .observations import merge_terms, scan_rule, transition_factors
+from .observations.terms import TermBatch, read_terms, site_maps, source_of
 from .precision.static_effects import beyond_offsets
 from .state_space import FilterPlan, StateSpace
 from .variable_roles import check_gaussian, other_variables
@@ -43,25 +43,25 @@ def data_terms(
     return apart, [batch for x in by_variable for batch in merge_terms.merged(tracer, x)]
 
 
-def unobserved(latents: list[str]) -> Declined:
+def unobserved(latents: list[str]) -> NotMarginalised:
     """Return the error for latents without data."""
-    return Declined(
+    return NotMarginalised(
         f"No observation reads {listed(latents)}. Give a variable that depends on it some "
         "`observed` data."
     )
 
 
 def _check_noise(tracer: Tracer, names: Collection[str], data: list[TermBatch]) -> None:
-    """Decline a supposed white noise if any element of it acts at several times, or at none."""
+    """Refuse a supposed white noise if any element of it acts at several times, or at none."""
     variables = Variables.of(tracer.network)
-    signals = by_term(site_forms(data))
+    signals = by_term(site_maps(data))
     clock = site_times(variables, signals)
     owner = np.array(tracer.network.owners)[variables.chain[signals.variable]]
     for name in names:
         read = signals.select(owner == name)
         elements, times = np.unique(np.stack([read.variable, clock[read.element]]), axis=1)
         if elements.size > np.unique(elements).size or np.unique(times).size < 2:
-            raise Declined(f"'{name}' is a static effect.", [name])
+            raise NotMarginalised(f"'{name}' is a static effect.", [name])
 
 
 def _roles_by_site(batches: list[TermBatch], roles: Ints, plan: Schedule) -> Ints:
@@ -72,7 +72,7 @@ def _roles_by_site(batches: list[TermBatch], roles: Ints, plan: Schedule) -> Int
     steps = plan.site_step[np.argsort(plan.term_order)[is_drawn] * width]
     if (plan.row_step[rows] != steps).any():
         names = listed(dict.fromkeys(x.source.name for x in batches if x.role == DRAWN))
-        raise Declined(
+        raise NotMarginalised(
             f"The steps of {names} cannot be put in one order with the other latents. Let the "
             "transition read other processes at the same or an earlier time only."
         )
@@ -88,20 +88,20 @@ def build(
     noise: Collection[str],
     wanted: ProbeRequest | None = None,
 ) -> StateSpace:
-    """Return the internal form of a model, or raise `Declined` if other latents might do.
+    """Return the internal form of a model, or raise `NotMarginalised` if other latents might do.
 
     `noise` names the latents that are there only if they turn out to be white noise. `wanted` is
     what a filter is to report.
     """
-    # The latents, as forms.
+    # The latents, as affine maps.
     tracer = Tracer(snapshot, latents, RULES)
     network = tracer.network
-    forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
+    maps = {name: tracer.affine(snapshot.free[name].placeholder) for name in latents}
     check_gaussian(snapshot, latents)
     hyperparameters, predictive = other_variables(snapshot, latents)
 
     # The data, as terms. Filters, masks and leave-one-out densities need one for each observation.
-    observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
+    observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & maps.keys()]
     is_masked = any(x.shown is not None for x in snapshot.observed.values())
     keep_apart = bool(wanted) or is_masked or any(x.joint for x in snapshot.observed.values())
     observations, data = data_terms(tracer, observed, keep_apart)
@@ -109,11 +109,12 @@ def build(
         raise unobserved(latents)
     _check_noise(tracer, noise, data)
 
-    # The other terms: nonlinear transitions, their links or probes, and those of Student-t shocks.
+    # The other terms: nonlinear transitions, their factors or probes, and those of Student-t
+    # shocks.
     batches = data + tracer.transitions
     probed: list[ProbedBatch] = []
     if wanted is None:
-        batches += links.links(tracer)
+        batches += transition_factors.transition_factors(tracer)
     else:
         probes, probed = filter_probes.add_probes(tracer, wanted, batches)
         batches += probes
@@ -121,7 +122,7 @@ def build(
     batches += student_t.shock_terms(tracer, batches)
     roles = np.concatenate([np.full(x.at.size, x.role) for x in batches])
     is_student_t = np.arange(roles.size) >= first_student_t
-    signals = with_anchor(network, site_forms(batches))
+    signals = with_anchor(network, site_maps(batches))
 
     # The network is complete.
     variables = Variables.of(network)
@@ -143,10 +144,17 @@ def build(
 
     # Keep the coefficients that anything reads, and write the tables.
     nu = student_t.nu_by_variable(tracer)
-    readout = Readout(network, variables, plan.place, forms, nu)
+    readout = Readout(network, variables, plan.place, maps, nu)
     signs = network.signs()
     density, columns = combine(batches, tracer.varying_entries())
-    used: list[Form | Coefficients] = [plan.rows, plan.sites, readout.terms, nu, signs, *columns]
+    used: list[AffineMap | Coefficients] = [
+        plan.rows,
+        plan.sites,
+        readout.terms,
+        nu,
+        signs,
+        *columns,
+    ]
     used += [column for x in probed for column in x.batch.parameters]
     table = CoefficientTable.of(network, [x.entry for x in used])
     readout.renumber(table.renumber)
@@ -155,7 +163,7 @@ def build(
     nu = replace(nu, entry=table.renumber[nu.entry])
     packed = pack(plan, density, columns, signs, table)
 
-    axes = {name: time_axis(variables, form) for name, form in forms.items()}
+    axes = {name: time_axis(variables, affine) for name, affine in maps.items()}
     diffuse = np.setdiff1d(np.flatnonzero(variables.kind == FLAT), nu.element)
     starts = None
     if is_masked:

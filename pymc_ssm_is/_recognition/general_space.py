@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, Ints
-from .._errors import Declined, listed
+from .._errors import NotMarginalised, listed
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY
 from .._kernels.general.structures import FLAT, FUNCTION, LINEAR, NORMAL
 from .._kernels.system.statuses import INVALID_SYSTEM
@@ -20,10 +20,10 @@ from . import build
 from .general import rules, tables
 from .general.clock import term_times
 from .general.network_graph import NetworkGraph
-from .general.schedule import Schedule, schedule
+from .general.schedule import EliminationOrder, schedule
 from .general.tracer import GeneralTracer
+from .latents.affine_maps import AffineMap, Coefficients
 from .latents.distribution_rules import is_written_out
-from .latents.forms import Coefficients, Form
 from .latents.selection import is_series
 from .lowering import checks, student_t
 from .lowering.clock import time_axis
@@ -55,7 +55,7 @@ class TermSites(NamedTuple):
 
 @dataclass(kw_only=True)
 class GeneralSpace(StateSpace):
-    """A `StateSpace` whose state is the front of a network, and whose sites are its variables."""
+    """A `StateSpace` whose state is a network's frontier, and whose sites are its variables."""
 
     #: By site: its kind, and its initial value if it is a shock.
     kinds: Ints
@@ -117,7 +117,7 @@ def _data_terms(tracer: GeneralTracer, name: str) -> list[TermBatch]:
     """Return the terms of an observed variable. A vector with a latent covariance is one term."""
     x = tracer.snapshot.observed[name]
     if is_noise_free(x.dist):
-        raise Declined(
+        raise NotMarginalised(
             f"'{name}' has no noise, which needs latents that enter linearly. Give it some, as "
             "with pm.Normal."
         )
@@ -128,11 +128,11 @@ def _data_terms(tracer: GeneralTracer, name: str) -> list[TermBatch]:
 
 def _student_t_terms(tracer: GeneralTracer) -> Iterator[TermBatch]:
     for name, shocks, nu in tracer.network.student_t:
-        source = student_t_source(tracer, name, nu, Form.of(shocks), np.arange(shocks.size))
+        source = student_t_source(tracer, name, nu, AffineMap.of(shocks), np.arange(shocks.size))
         yield from read_terms(tracer, source)
 
 
-def _places(network: NetworkGraph, plan: Schedule) -> Ints:
+def _places(network: NetworkGraph, plan: EliminationOrder) -> Ints:
     """Return each variable's row among the kernel's nodes or among its shocks, or -1."""
     place = np.full(network.kind.size, -1)
     for kinds in ((LINEAR, FUNCTION), (NORMAL, FLAT)):
@@ -141,7 +141,7 @@ def _places(network: NetworkGraph, plan: Schedule) -> Ints:
     return place
 
 
-def _term_sites(network: NetworkGraph, plan: Schedule) -> list[TermSites]:
+def _term_sites(network: NetworkGraph, plan: EliminationOrder) -> list[TermSites]:
     site = np.zeros(network.kind.size, dtype=np.int64)
     site[plan.variables] = np.arange(plan.variables.size)
     return [TermSites(site[x.nodes], site[x.parents]) for x in network.terms]
@@ -157,7 +157,9 @@ def _own_time_axis(snapshot: Snapshot, name: str) -> int:
     return 0  # as `scan` stacks its steps
 
 
-def _time_axes(snapshot: Snapshot, network: NetworkGraph, forms: dict[str, Form]) -> dict[str, int]:
+def _time_axes(
+    snapshot: Snapshot, network: NetworkGraph, forms: dict[str, AffineMap]
+) -> dict[str, int]:
     """Return the axis of time of each latent that has one."""
     variables = network.timed()
     axes = {}
@@ -174,7 +176,7 @@ def _check_reading(
     space: GeneralSpace,
     tracer: GeneralTracer,
     network: NetworkGraph,
-    plan: Schedule,
+    plan: EliminationOrder,
     terms: list[TermBatch],
 ) -> None:
     """Check the kernel's variables against the user's graph, wherever a search ends."""
@@ -187,12 +189,12 @@ def _check_reading(
 
 
 def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
-    """Return the general form of a model, or raise `Declined`."""
+    """Return the general form of a model, or raise `NotMarginalised`."""
     latents = list(latents)
     tracer = GeneralTracer(snapshot, latents, (*rules.RULES, *build.RULES))
     hyperparameters, predictive = other_variables(snapshot, latents)
     tracer.trace_model()
-    forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
+    forms = {name: tracer.affine(snapshot.free[name].placeholder) for name in latents}
 
     observed = [n for n, x in snapshot.observed.items() if snapshot.reads(x.dist) & forms.keys()]
     potentials = [n for n, x in snapshot.potentials.items() if snapshot.reads(x) & forms.keys()]
@@ -205,14 +207,14 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     terms = [*stated, *tracer.priors, *_student_t_terms(tracer)]
     scaling = beyond_offsets(tracer, [*terms, *tracer.functions])
     network = NetworkGraph.of(
-        tracer.network, tracer.functions, terms, Form.joined([*forms.values()])
+        tracer.network, tracer.functions, terms, AffineMap.joined([*forms.values()])
     )
     checks.check_covariates(tracer, data, network.variables)
     checks.check_support(tracer, data)
 
     plan = schedule(network)
     if plan.work > _MOST_WORK:
-        raise Declined(
+        raise NotMarginalised(
             f"{listed(latents)} tie {plan.width.max():,} values together, which is too many to "
             "integrate out. Use ssm.sample, or a smaller model."
         )
@@ -220,13 +222,15 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     readout = Readout(tracer.network, network.variables, _places(network, plan), forms, nu)
     signs = tracer.network.signs()
     linear = network.variables.definitions
-    used: list[Form | Coefficients] = [
+    used: list[AffineMap | Coefficients] = [
         linear.select(network.is_needed[linear.element]),
         readout.terms,
         nu,
         signs,
     ]
-    entries = [x.entry for x in used] + [y.entry for x in network.families for y in x.parameters]
+    entries = [x.entry for x in used] + [
+        y.entry for x in network.function_batches for y in x.parameters
+    ]
     table = CoefficientTable.of(tracer.network, entries)
     readout.renumber(table.renumber)
     signals = max([1, *(len(x.signals) for x in data)])

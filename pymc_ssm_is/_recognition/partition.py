@@ -51,7 +51,8 @@ class Partition:
     time_axes: dict[str, int] = field(default_factory=dict)
     #: The latents that are random effects, and so count as hyperparameters by default.
     effects: list[str] = field(default_factory=list)
-    #: What the kernel leaves out of the latents' log density, and of the hyperparameters' log prior.
+    #: What the kernel leaves out of the latents' log density, and of the hyperparameters' log
+    #: prior.
     log_constant: Variable | float = 0.0
     log_prior_factor: Variable | float = 0.0
     #: Whatever `remembered` has made. Copies for other data share it.

@@ -24,8 +24,8 @@ from .model.snapshot import Snapshot
 from .partition import Partition
 from .precision.fields import is_field
 
-#: A factor is a scale if it is not negative at so many points, each this far from the initial one on
-#: the unconstrained scale. A coefficient would pass once in 250 times.
+#: A factor is a scale if it is not negative at so many points, each this far from the initial one
+#: on the unconstrained scale. A coefficient would pass once in 250 times.
 _TRIALS, _REACH = 8, 3.0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from .._errors import Declined, ModelError, listed
+from .._errors import ModelError, NotMarginalised, listed
 from .._types import Names
 from .build import build
 from .general.choice import general_latents, with_links
@@ -70,12 +70,12 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
     """Build with all candidates, and give up one after another until that works."""
     series, noise = candidates(snapshot)
     gaps = normal_gaps(snapshot)
-    declined: dict[str, str] = {}
+    not_marginalised: dict[str, str] = {}
     while any(is_series(snapshot.free[x].dist) or np.prod(snapshot.shape(x)) > 1 for x in series):
         chosen = [name for name in snapshot.free if name in series | noise | gaps]
         try:
-            return replace(build(snapshot, chosen, noise), declined=declined)
-        except Declined as error:
+            return replace(build(snapshot, chosen, noise), not_marginalised=not_marginalised)
+        except NotMarginalised as error:
             guilty = [name for name in chosen if name in error.culprits]
             if not guilty:
                 raise NoLatents(str(error)) from None
@@ -83,12 +83,12 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
             # long.
             name = min(guilty[::-1], key=lambda x: (x in series, np.prod(snapshot.shape(x))))
             if name in series:
-                declined[name] = str(error)
+                not_marginalised[name] = str(error)
             series.discard(name)
             noise.discard(name)
             gaps.discard(name)
-    if declined:
-        raise NoLatents(next(iter(declined.values())))
+    if not_marginalised:
+        raise NoLatents(next(iter(not_marginalised.values())))
     raise NoLatents(
         "The model has no latent Gaussian time series.",
         "Use pm.GaussianRandomWalk, pm.AR or one of this package's processes, or name Normal "
@@ -105,7 +105,7 @@ def _by_default(snapshot: Snapshot) -> StateSpace:
             raise
     try:
         return build_general(snapshot, latents)
-    except Declined as error:
+    except NotMarginalised as error:
         raise NoLatents(str(error)) from None
 
 
@@ -116,7 +116,7 @@ def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:
         return build_sparse(snapshot, latents)
     try:
         return build(snapshot, latents, ())
-    except Declined as error:
+    except NotMarginalised as error:
         free = snapshot.free
         static = [
             x
@@ -131,12 +131,12 @@ def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:
 
 
 def general_form(space: StateSpace) -> GeneralSpace:
-    """Return the general form of a model with all its series as latents, or raise `Declined`."""
+    """Return the general form, with all series as latents, or raise `NotMarginalised`."""
     if isinstance(space, GeneralSpace):
         return space
     snapshot = space.snapshot
-    latents = {*space.latents, *space.declined}
-    latents.update(general_latents(snapshot) if space.declined else ())
+    latents = {*space.latents, *space.not_marginalised}
+    latents.update(general_latents(snapshot) if space.not_marginalised else ())
     general = build_general(snapshot, with_links(snapshot, latents))
     general.time_axes |= space.time_axes
     return general
@@ -149,7 +149,7 @@ def rebuilt(space: StateSpace, snapshot: Snapshot) -> StateSpace:
             return build_general(snapshot, space.latents)
         if isinstance(space, SparseSpace):
             return build_sparse(snapshot, space.latents, space)
-        return replace(build(snapshot, space.latents, ()), declined=space.declined)
+        return replace(build(snapshot, space.latents, ()), not_marginalised=space.not_marginalised)
 
 
 def _parts(model: pm.Model) -> list[object]:

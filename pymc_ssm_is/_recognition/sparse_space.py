@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._arrays import Array, Ints
-from .._density.source import Density, parabolic_parameters
-from .._errors import Declined
+from .._density.source import Density, quadratic_parameters
+from .._errors import NotMarginalised
 from .._kernels.dispatch.roles import OBSERVED
 from .._methods import EIS, Laplace, Method
 from .._ops.precision_program import PrecisionProgram
 from .build import RULES, data_terms
-from .latents.forms import Coefficients, Form
+from .latents.affine_maps import AffineMap, Coefficients
 from .latents.network import NORMAL, Network
 from .latents.tracer import Tracer
 from .lowering import checks
@@ -25,7 +25,7 @@ from .lowering.packing import CoefficientTable
 from .lowering.readout import CoordinateReadout
 from .lowering.variables import Variables
 from .model.snapshot import Snapshot
-from .observations.terms import TermBatch, site_forms
+from .observations.terms import TermBatch, site_maps
 from .precision import fields, repeats, static_effects, tables
 from .precision.coordinates import Coordinates
 from .precision.starts import with_starts_merged
@@ -101,7 +101,7 @@ def _terms(
     every = repeats.CountedTerms(sites, columns, np.ones(len(sites)))
     if keep_apart:
         return density, every, every
-    quadratic = parabolic_parameters(batches[0].log_density) if len(batches) == 1 else []
+    quadratic = quadratic_parameters(batches[0].log_density) if len(batches) == 1 else []
     return density, repeats.counted_terms(every, quadratic), every
 
 
@@ -109,7 +109,7 @@ def _with_times(
     space: SparseSpace, variables: Variables, shocks: Ints, diffuse: Ints
 ) -> SparseSpace:
     """Return a model whose data are `maskable`, with the times at which they come."""
-    signals = by_term(site_forms(space.batches))
+    signals = by_term(site_maps(space.batches))
     roles = np.full(signals.size, OBSERVED)
     clock, _ = place_probes(site_times(variables, signals), roles, signals, [], 0)
     place = np.full(variables.kind.size, -1)
@@ -121,15 +121,15 @@ def _with_times(
 def build_sparse(
     snapshot: Snapshot, latents: Collection[str], like: StateSpace | None = None
 ) -> SparseSpace:
-    """Return the sparse form of a model, or raise `Declined`.
+    """Return the sparse form of a model, or raise `NotMarginalised`.
 
     `like` is a form of the same model with some of these latents. The others are effects.
     """
     latents = [x for x in snapshot.free if x in latents]
     tracer = Tracer(snapshot, latents, (*fields.RULES, *RULES))
     network = tracer.network
-    forms = {name: tracer.form(snapshot.free[name].placeholder) for name in latents}
-    outputs = Form.joined(list(forms.values()))
+    forms = {name: tracer.affine(snapshot.free[name].placeholder) for name in latents}
+    outputs = AffineMap.joined(list(forms.values()))
     check_gaussian(snapshot, latents)
     hyperparameters, predictive = other_variables(snapshot, latents)
 
@@ -138,7 +138,7 @@ def build_sparse(
     keep_apart = is_masked or any(x.joint for x in snapshot.observed.values())
     observations, batches = data_terms(tracer, observed, keep_apart)
     if tracer.transitions or network.student_t or not batches:
-        raise Declined("The latents are not linear and Gaussian.")
+        raise NotMarginalised("The latents are not linear and Gaussian.")
     variables = Variables.of(network)
     is_alike = like is not None and like.snapshot is snapshot and like.observed == observed
     if like is not None:
@@ -149,21 +149,21 @@ def build_sparse(
     checks.check_agreement(tracer, batches, variables)
 
     # Each signal is kept once.
-    signals = variables.resolve(site_forms(batches))
+    signals = variables.resolve(site_maps(batches))
     distinct, sites = repeats.distinct_sites(signals)
     sites = sites.reshape(signals.shape)
     density, terms, every_term = _terms(tracer, batches, sites, keep_apart)
 
     # The prior is a row for each shock, and the rows of the penalties.
-    penalties = Form.joined([x.rows for x in network.penalties])
-    coordinates = Coordinates(network, variables, Form.joined([distinct, outputs, penalties]))
+    penalties = AffineMap.joined([x.rows for x in network.penalties])
+    coordinates = Coordinates(network, variables, AffineMap.joined([distinct, outputs, penalties]))
     shocks = np.flatnonzero(coordinates.needed & (variables.kind >= NORMAL))
     is_normal = variables.kind[shocks] == NORMAL
     factors, powers = np.unique(coordinates.jacobian.entry, return_counts=True)
     rows = tables.Rows(
         free=coordinates.free,
         sites=coordinates.express(distinct),
-        prior=coordinates.express(Form.joined([Form.of(shocks), penalties])),
+        prior=coordinates.express(AffineMap.joined([AffineMap.of(shocks), penalties])),
         precision=np.append(is_normal, np.ones(penalties.size)),
         terms=terms,
         every_term=every_term,

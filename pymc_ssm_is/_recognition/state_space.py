@@ -22,10 +22,10 @@ from .._kernels.dispatch.roles import OBSERVED
 from .._kernels.system.statuses import OK
 from .._kernels.system.tables import Sizes
 from .._methods import Method
-from .._ops.job import Driver, Job, Passes
+from .._ops.fixed_seed_estimator import Driver, FixedSeedEstimator, Passes
 from .._ops.program import Program
 from .._types import Draws
-from .latents.forms import Form
+from .latents.affine_maps import AffineMap
 from .latents.network import NODE
 from .lowering.filter_probes import ProbedBatch
 from .lowering.initial_states import DiffuseStarts
@@ -84,7 +84,7 @@ class StateSpace(Partition):
     #: The hyperparameters that do more than shift a signal, and so can never be latents.
     beyond_offsets: set[str]
     #: Time series that stay ordinary variables, with the reason.
-    declined: dict[str, str] = field(default_factory=dict)
+    not_marginalised: dict[str, str] = field(default_factory=dict)
     #: By latent, the shocks of a start that is not diffuse.
     proper_starts: dict[str, Ints] = field(default_factory=dict)
     #: The time of each term, before they are put in order. It is there if the data are `maskable`.
@@ -94,7 +94,7 @@ class StateSpace(Partition):
 
     # What only the filters have.
     #: By site, the degrees of freedom of the Student-t shocks.
-    student_t_nu: Form = field(default_factory=lambda: Form.zero(()))
+    student_t_nu: AffineMap = field(default_factory=lambda: AffineMap.zero(()))
     #: By site, the role of its term in a particle filter; see `_kernels.dispatch.roles`.
     roles: Ints = field(default_factory=_NONE.copy)
     #: The latents that only particle methods can treat in this form.
@@ -141,7 +141,7 @@ class StateSpace(Partition):
             start += batch.at.size
 
     def site_table(self) -> Array:
-        """Return the table of that name for a job, with the roles filled in."""
+        """Return the table of that name for a fixed-seed estimator, with the roles filled in."""
         table = np.zeros((self.roles.size, SITE_TABLE_WIDTH))
         table[:, ROLE] = self.roles
         return table
@@ -158,7 +158,7 @@ class StateSpace(Partition):
         shape = (sites.size, self.packed.program.total.rows)
         return sparse.csr_array((values[reads_row], entries), shape), offsets.astype(float)
 
-    def kalman_job(self) -> Job:
+    def kalman_estimator(self) -> FixedSeedEstimator:
         return self.program.laplace._replace(driver=Driver.KALMAN, site_table=self.site_table())
 
     @property

@@ -5,23 +5,23 @@ from collections.abc import Collection
 import pymc as pm
 from pymc.distributions.transforms import ZeroSumTransform
 
-from .._errors import Declined, listed
+from .._errors import NotMarginalised, listed
 from .model.gap_laws import can_be_left_out
 from .model.snapshot import Snapshot
 
 
 def check_gaussian(snapshot: Snapshot, latents: Collection[str]) -> None:
-    """Decline the latents whose prior a transform or a Potential changes."""
+    """Refuse the latents whose prior a transform or a Potential changes."""
     for name in latents:
         x = snapshot.free[name]
         is_own = isinstance(x.transform, ZeroSumTransform) and isinstance(
             x.dist.owner.op, pm.ZeroSumNormal
         )
         if x.transform is not None and not is_own:
-            raise Declined(f"'{name}' has a transform, so it may not be Gaussian.", [name])
+            raise NotMarginalised(f"'{name}' has a transform, so it may not be Gaussian.", [name])
     for name, potential in snapshot.potentials.items():
         if read := sorted(snapshot.reads(potential).intersection(latents)):
-            raise Declined(
+            raise NotMarginalised(
                 f"The Potential '{name}' reads {listed(read)}, which a filter cannot take. Write "
                 "it as an observed variable, for instance with pm.CustomDist.",
                 read,
@@ -44,7 +44,7 @@ def other_variables(snapshot: Snapshot, latents: Collection[str]) -> tuple[list[
         parents = snapshot.ancestors([x.dist])
         read = sorted(parents.intersection(latents))
         if read and name in matters:
-            raise Declined(
+            raise NotMarginalised(
                 f"'{name}' depends on {listed(read)} and is neither observed nor a latent, so the "
                 "latter cannot be integrated out. If it is continuous, name it in `latents` too.",
                 read,

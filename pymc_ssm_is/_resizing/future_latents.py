@@ -18,7 +18,7 @@ from .._density.expression import evaluate
 from .._errors import ModelError
 from .._graph.codegen import batched_function
 from .._recognition.build import RULES
-from .._recognition.latents.forms import Coefficients, Form, numbered
+from .._recognition.latents.affine_maps import AffineMap, Coefficients, numbered
 from .._recognition.latents.network import FLAT, NODE, NORMAL
 from .._recognition.latents.tracer import Tracer
 from .._recognition.lowering.readout import split_by_shape
@@ -33,9 +33,9 @@ class _Solved(NamedTuple):
 
     fixed: Ints
     #: All definitions in order. Those of a fixed variable are still to be divided by its pivot.
-    edges: Form
+    edges: AffineMap
     #: The coefficient of each fixed variable in the element that fixes it.
-    pivots: Form
+    pivots: AffineMap
 
 
 class _Transition(NamedTuple):
@@ -44,10 +44,10 @@ class _Transition(NamedTuple):
     nodes: Ints
     batch: TermBatch
     terms: Ints
-    signals: list[Form]
+    signals: list[AffineMap]
 
 
-def _solve(variables: Variables, past: Form) -> _Solved:
+def _solve(variables: Variables, past: AffineMap) -> _Solved:
     """Solve each past element for the last variable that it reads."""
     last = extreme(np.maximum, past.size, 0, past.element, past.variable)
     fixed, by_element = np.unique(last, return_index=True)
@@ -61,10 +61,10 @@ def _solve(variables: Variables, past: Form) -> _Solved:
     definitions = variables.definitions
     edges = [
         definitions.select(~np.isin(definitions.element, fixed)),
-        Form.of(variables.kind.size + by_element).into(fixed, ()),
+        AffineMap.of(variables.kind.size + by_element).into(fixed, ()),
         replace(earlier, weight=-earlier.weight),
     ]
-    every = Form.total((), edges)
+    every = AffineMap.total((), edges)
     in_order = every.select(np.argsort(every.element, kind="stable"))
     return _Solved(fixed, in_order, terms.select(is_pivot))
 
@@ -77,8 +77,8 @@ class FutureLatents:
     ) -> None:
         """Trace the longer latents of `snapshot`. `shapes` says how much of each is past."""
         self._tracer = tracer = Tracer(snapshot, shapes, RULES)
-        forms = {name: tracer.form(snapshot.free[name].placeholder) for name in shapes}
-        self._shapes = {name: form.shape for name, form in forms.items()}
+        maps = {name: tracer.affine(snapshot.free[name].placeholder) for name in shapes}
+        self._shapes = {name: affine.shape for name, affine in maps.items()}
         masks = {name: np.zeros(shape, dtype=bool) for name, shape in self._shapes.items()}
         for name, shape in shapes.items():
             masks[name][tuple(map(slice, shape))] = True
@@ -86,7 +86,7 @@ class FutureLatents:
 
         variables = Variables.of(tracer.network)
         count = variables.kind.size
-        outputs = variables.resolve(Form.joined(list(forms.values())))
+        outputs = variables.resolve(AffineMap.joined(list(maps.values())))
         past = outputs.select(self._is_past[outputs.element])
         ahead = outputs.select(~self._is_past[outputs.element])
         fixed, edges, pivots = _solve(variables, past)
@@ -117,8 +117,8 @@ class FutureLatents:
         placeholders = [snapshot.free[x].placeholder for x in hyperparameters]
         self._inputs = batched_function(placeholders, list(tracer.network.inputs))
 
-    def _by_row(self, form: Form) -> Form:
-        return replace(form, variable=self._row[form.variable])
+    def _by_row(self, affine: AffineMap) -> AffineMap:
+        return replace(affine, variable=self._row[affine.variable])
 
     def _check_proper(self, variables: Variables, to_draw: Mask) -> None:
         """Refuse a future that needs a draw from a flat prior."""

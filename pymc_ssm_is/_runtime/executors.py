@@ -40,7 +40,7 @@ class DaskClient(Protocol):
 Executor: TypeAlias = futures.Executor | DaskClient
 
 
-class Task(Protocol):
+class Work(Protocol):
     """The work on one item. `type(task)(*task.arguments)` makes it anew in another process."""
 
     #: The first is a PyMC model.
@@ -61,7 +61,7 @@ class Done(NamedTuple):
         return isinstance(self.result, Exception)
 
 
-def _dump(task: Task) -> bytes:
+def _dump(task: Work) -> bytes:
     """Pickle what it takes to make a task anew, with the rules of its model's CustomDists."""
     model, *_ = task.arguments
     kinds = {type(node.op) for node in toposort(model.basic_RVs)}
@@ -71,15 +71,15 @@ def _dump(task: Task) -> bytes:
 
 
 @functools.lru_cache(maxsize=2)
-def _load(payload: bytes) -> Task:
+def _load(payload: bytes) -> Work:
     factory, arguments, rules = pickle.loads(payload)
     for dispatcher, own in zip(_DISPATCHERS, rules, strict=True):
         for kind, rule in own:
             dispatcher.register(kind, rule)
-    return cast(Task, factory(*arguments))
+    return cast(Work, factory(*arguments))
 
 
-def _attempt(task: Task, item: object) -> Done:
+def _attempt(task: Work, item: object) -> Done:
     with collecting() as messages:
         try:
             return Done(task(item), messages)
@@ -176,7 +176,7 @@ def _one_at_a_time(
 
 
 def run_all(
-    task: Task, items: Sequence[object], executor: Executor | None, label: str, progressbar: bool
+    task: Work, items: Sequence[object], executor: Executor | None, label: str, progressbar: bool
 ) -> list[Done]:
     """Call the task on each item. None is run here in the place of a worker that has died."""
     done: dict[int, Done] = {}

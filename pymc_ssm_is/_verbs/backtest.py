@@ -87,7 +87,7 @@ def backtest(
     model = pm.modelcontext(model)
     planner = Planner.of(model, latents)
     check_separable(planner.form)
-    for name in planner.declined:
+    for name in planner.not_marginalised:
         raise ModelError(
             f"'{name}' is not integrated out, so its draws have seen all the data. Backtest a "
             "model without it."

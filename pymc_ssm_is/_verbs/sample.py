@@ -6,10 +6,10 @@ import pymc as pm
 from rich.theme import Theme
 
 from .._engines.planning.planner import Planner
-from .._errors import Declined
+from .._errors import NotMarginalised
 from .._inference.mcmc.options import Initvals, read_options
 from .._inference.sampling.full_bayes import (
-    Request,
+    SamplingOptions,
     sample_as_written,
     sample_joint_posterior,
     sample_posterior,
@@ -25,12 +25,12 @@ from .._types import Names, Result, Seed
 
 
 def _recognise(
-    model: pm.Model, request: Request, latents: Names | None
+    model: pm.Model, request: SamplingOptions, latents: Names | None
 ) -> tuple[Planner | Partition | None, str]:
     """Return the recognised model, or else the joint model, if it can be copied, and the reason."""
     try:
         return Planner.of(model, latents), ""
-    except (NoLatents, Declined) as error:
+    except (NoLatents, NotMarginalised) as error:
         if latents is not None or not is_auto(request.method) or not model.free_RVs:
             raise
         if isinstance(error, NoLatents):
@@ -107,7 +107,7 @@ def sample(
     blas_cores = sample_kwargs.pop("blas_cores", "auto")
     named = {"tune": tune, "chains": chains, "cores": cores, "initvals": initvals}
     keywords = sample_kwargs | named | {"target_accept": target_accept}
-    request = Request(method, correct, var_names)
+    request = SamplingOptions(method, correct, var_names)
     model = pm.modelcontext(model)
     found, why_joint = _recognise(model, request, latents)
     space = found.form if isinstance(found, Planner) else found

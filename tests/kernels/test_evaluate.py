@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.likelihood.estimator import Estimator
-from pymc_ssm_is._ops.job import Sampler
+from pymc_ssm_is._ops.fixed_seed_estimator import Sampler
 from pymc_ssm_is._recognition.recognise import recognise
 
 from .. import oracle
@@ -79,10 +79,10 @@ def check_against_dense(space, point, states, signals, density):
     # Paths are linear in their normals, so a few more than there are shocks give the law exactly.
     count = space.program.total.shocks
     normals = np.array([[normal(0, n, j) for j in range(count)] for n in range(count + 5)])
-    job = space.program.laplace._replace(
+    seeded = space.program.laplace._replace(
         sampler=Sampler.GAUSSIAN, scales=np.ones((1, count + 5, 1))
     )
-    outcome = space.program.run(inputs, job, paths=np.arange(count + 5)[None])
+    outcome = space.program.run(inputs, seeded, paths=np.arange(count + 5)[None])
     paths = space.paths(inputs, outcome.x, outcome.eta, np.random.default_rng(0))["x"].reshape(
         count + 5, -1
     )
@@ -100,14 +100,14 @@ def check_against_dense(space, point, states, signals, density):
 
 def check_gradient(space, point, method, seed):
     estimator, rng = Estimator(space, method), np.random.default_rng(seed)
-    job, inputs = estimator.job(rng), space.inputs_at(point)
-    gradient = estimator.run(inputs, job, gradient=True).gradient
+    seeded, inputs = estimator.seeded(rng), space.inputs_at(point)
+    gradient = estimator.run(inputs, seeded, gradient=True).gradient
     for name in point:
         direction = rng.standard_normal(point[name].shape)
         up, down = (
             space.inputs_at(point | {name: point[name] + h * direction}) for h in (1e-5, -1e-5)
         )
-        slope = (estimator.run(up, job).value - estimator.run(down, job).value) / 2e-5
+        slope = (estimator.run(up, seeded).value - estimator.run(down, seeded).value) / 2e-5
         assert gradient @ (up - down) / 2e-5 == pytest.approx(slope, rel=1e-5, abs=1e-5), name
 
 
@@ -142,6 +142,6 @@ def test_importance_sampling_agrees_with_dense_sampling(seed):
     )
     w = np.exp(log_w - dense.value)
     estimator = Estimator(space, ssm.EIS(50_000))
-    outcome = estimator.run(space.inputs_at(point), estimator.job(rng))
+    outcome = estimator.run(space.inputs_at(point), estimator.seeded(rng))
     ours = np.exp(outcome.log_weights.sum(axis=0) - dense.value).reshape(-1, 2).mean(axis=1)
     assert abs(ours.mean() - w.mean()) < 4 * np.hypot(stats.sem(w), stats.sem(ours)) < 0.03

@@ -7,10 +7,10 @@ import pymc as pm
 import pytest
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._engines.likelihood.objective import Objective
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._recognition.recognise import recognise
 
-from ..models import QUIET, laplace, walk
+from ..models import QUIET, laplace, objective_with, walk
 from ..priors import NAMES, prior
 
 T = np.arange(10)
@@ -49,7 +49,7 @@ def test_the_log_posterior_and_its_gradient_are_pymcs(family):
         logp = exact.datalogp.eval({value: point["effect"]}, mode="FAST_COMPILE")
         assert laplace(model, point, latents=["level"]) == pytest.approx(logp)
         return
-    objective = Objective.for_sampling(space)
+    objective = Unconstrained.for_sampling(space)
     start = objective.unconstrain(space.initial_point())
     x = start + np.random.default_rng(1).uniform(0.05, 0.2, start.size)
     shape = value.type.shape if None not in value.type.shape else (-1,)
@@ -60,7 +60,7 @@ def test_the_log_posterior_and_its_gradient_are_pymcs(family):
             {value.name: x.reshape(space.snapshot.shape("effect") if value.ndim > 1 else shape)}
         )
 
-    found, gradient = objective(space.program.laplace, x)
+    found, gradient = objective_with(objective, space.program.laplace)(x)
     assert found == pytest.approx(f(x), abs=1e-5)
     differences = [(f(x + h) - f(x - h)) / 2e-5 for h in 1e-5 * np.eye(x.size)]
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-5)

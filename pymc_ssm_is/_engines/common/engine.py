@@ -39,7 +39,7 @@ from ..interface.protocol import (
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..likelihood.failures import failure
-from ..likelihood.fixed_seed import FixedSeed
+from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..likelihood.survey import centred
 from ..smoothing import cavities, outliers
 from ..smoothing.per_draw import draw_paths, for_each, pilot_inputs
@@ -59,7 +59,7 @@ _OUTLYING = 2.0
 
 
 class KernelEngine(Engine):
-    """An engine for any `StateSpace`. Its subclasses change what their form does better or worse."""
+    """An engine for any `StateSpace`. A subclass changes what its form does better or worse."""
 
     form: StateSpace
     #: The method by which the mode of the hyperparameters is sought before any chain runs.
@@ -89,10 +89,10 @@ class KernelEngine(Engine):
     # The likelihood.
 
     def laplace(self) -> Likelihood:
-        return FixedSeed(Estimator(self.form, Laplace()), 0)
+        return FixedSeedLikelihood(Estimator(self.form, Laplace()), 0)
 
     def likelihood(self, inputs: Array, key: int) -> Likelihood:
-        return FixedSeed(auto_method.for_maximising(self.form, self.method, inputs), key)
+        return FixedSeedLikelihood(auto_method.for_maximising(self.form, self.method, inputs), key)
 
     def failure(self, point: Point) -> ModelError | None:
         status = self.form.program.run(self.form.inputs_at(point)).status
@@ -116,7 +116,7 @@ class KernelEngine(Engine):
         estimator = Estimator.of(self.form, self.method)
         space = centred(self.form)
         estimator = replace(estimator, space=space).tuned(space.inputs_at(space.initial_point()))
-        return model_with(FixedSeed(estimator, *seeds(rng, 1)))
+        return model_with(FixedSeedLikelihood(estimator, *seeds(rng, 1)))
 
     # Markov chains.
 
@@ -207,11 +207,13 @@ class KernelEngine(Engine):
             estimator = Estimator(space, self._cheapest_target(space, found, interpolated, rng))
         estimator = estimator.tuned(inputs)
         if not estimator.has_particles and (
-            status := estimator.run(inputs, estimator.job_for(0)).status
+            status := estimator.run(inputs, estimator.with_seed(0)).status
         ):
             raise at_initial_point(estimator.failure(status, start))
 
-        likelihood = FixedSeed(estimator, 0 if estimator.has_particles else seeds(rng, 1)[0])
+        likelihood = FixedSeedLikelihood(
+            estimator, 0 if estimator.has_particles else seeds(rng, 1)[0]
+        )
         target = Target(
             form=space,
             method=likelihood.name,
@@ -221,7 +223,7 @@ class KernelEngine(Engine):
             found=found,
             log_likelihood=likelihood.value,
             may_interpolate=may_interpolate,
-            has_series=bool(space.declined),
+            has_series=bool(space.not_marginalised),
         )
         if estimator.has_particles:
             return replace(target, noisy=noisy_likelihood(estimator))
@@ -231,7 +233,7 @@ class KernelEngine(Engine):
             else target
         )
 
-    def _new_exact(self, likelihood: FixedSeed) -> Callable[[], Exact]:
+    def _new_exact(self, likelihood: FixedSeedLikelihood) -> Callable[[], Exact]:
         return partial(Searched, Unconstrained.for_sampling(likelihood.estimator.space), likelihood)
 
     # The latents.

@@ -16,7 +16,7 @@ from ..._types import Point
 from ..interface.protocol import NoisyLikelihood
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
-from ..likelihood.fixed_seed import FixedSeed
+from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..likelihood.survey import approximate_posterior
 
 #: The variance of the log of a filter's estimate at which PMMH does best.
@@ -29,7 +29,9 @@ _PILOT_RUNS, _FEWEST_PARTICLES = 4, 500
 class Searched:
     """The log posterior for one likelihood and one thread."""
 
-    def __init__(self, objective: Unconstrained[StateSpace], likelihood: FixedSeed) -> None:
+    def __init__(
+        self, objective: Unconstrained[StateSpace], likelihood: FixedSeedLikelihood
+    ) -> None:
         self.objective = objective
         self._function = likelihood.function()
 
@@ -46,7 +48,7 @@ class Searched:
 
 def has_gradient(space: StateSpace) -> bool:
     """Return whether nutpie should call the kernel itself. A series is better off compiled."""
-    return space.is_smooth and not space.declined
+    return space.is_smooth and not space.not_marginalised
 
 
 def usable_point(space: StateSpace, point: Point) -> Point:
@@ -55,7 +57,9 @@ def usable_point(space: StateSpace, point: Point) -> Point:
         return point
     objective = Unconstrained.for_sampling(space)
     x = objective.unconstrain(point)
-    moved = usable_start(Searched(objective, FixedSeed(Estimator(space, Laplace()), 0)), x)
+    moved = usable_start(
+        Searched(objective, FixedSeedLikelihood(Estimator(space, Laplace()), 0)), x
+    )
     return point if np.array_equal(moved, x) else objective.natural(moved)
 
 
@@ -79,16 +83,16 @@ def noisy_likelihood(estimator: Estimator) -> NoisyLikelihood:
     """Return a particle filter as PMMH takes it."""
 
     def estimate(inputs: Array, key: int) -> float:
-        return estimator.run(inputs, estimator.job_for(key)).value
+        return estimator.run(inputs, estimator.with_seed(key)).value
 
     def failure(point: Point) -> ModelError | None:
-        status = estimator.run(estimator.space.inputs_at(point), estimator.job_for(0)).status
+        status = estimator.run(estimator.space.inputs_at(point), estimator.with_seed(0)).status
         return estimator.failure(status, point) if status else None
 
     return NoisyLikelihood(estimate, failure, estimator.remedy)
 
 
-def model_with(likelihood: FixedSeed) -> pm.Model:
+def model_with(likelihood: FixedSeedLikelihood) -> pm.Model:
     """Return the marginal model, in which the likelihood is a PyTensor Op."""
     space = likelihood.estimator.space
-    return marginal_model(space, log_likelihood(space.program, space.inputs, likelihood.job))
+    return marginal_model(space, log_likelihood(space.program, space.inputs, likelihood.seeded))

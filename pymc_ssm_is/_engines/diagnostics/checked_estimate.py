@@ -46,7 +46,7 @@ def estimate(estimator: Estimator, point: Point, rng: np.random.Generator) -> Es
     """Return the log-likelihood of all observed variables at a point."""
     space = estimator.space
     inputs = space.inputs_at(point)
-    outcome = estimator.run(inputs, estimator.job(rng))
+    outcome = estimator.run(inputs, estimator.seeded(rng))
     if outcome.status:
         return _failed(estimator, outcome.status, point)
     if not estimator.is_plain_filter:

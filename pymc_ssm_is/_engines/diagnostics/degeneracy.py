@@ -35,7 +35,7 @@ def _shortfall(space: StateSpace, inputs: Array, outcome: Outcome) -> float:
         estimator = Estimator(space, method)
         if estimator.has_particles:
             estimator = estimator.tuned(inputs)
-        sound = estimator.run(inputs, estimator.job_for(0))
+        sound = estimator.run(inputs, estimator.with_seed(0))
         if sound.status:
             return 0.0
         if estimator.has_particles:

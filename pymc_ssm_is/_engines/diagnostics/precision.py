@@ -22,7 +22,7 @@ def lack_of_precision(space: StateSpace, point: Point) -> str | None:
     Such points would pass for impossible, and fence a search or a chain in. Only with Gaussian
     observations is rounding the sole cause of that status.
     """
-    if not space.gaussian or not space.is_smooth or space.declined:
+    if not space.gaussian or not space.is_smooth or space.not_marginalised:
         return None
     objective = Unconstrained(space, with_priors=False)
     x = objective.unconstrain(point)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array, Ints
 from ..._errors import warn
-from ..._kernels.precision.structures import Rule
+from ..._kernels.precision.structures import QuadratureRule
 from ..._ops.precision_program import Workspace
 from ..._ops.program import Program
 from ..._recognition.sparse_space import SparseSpace
@@ -55,11 +55,11 @@ def check_starts(space: StateSpace, point: Point) -> None:
     _warn_of_furthest(space.proper_starts, squares)
 
 
-def check_start_rows(form: SparseSpace, inputs: Array, rule: Rule) -> None:
-    """Do the same under the parabolas of a rule, where the posterior moments give the distance."""
+def check_start_rows(form: SparseSpace, inputs: Array, quadrature: QuadratureRule) -> None:
+    """Do the same under fixed Gaussian sites, where the posterior moments give the distance."""
     if not form.proper_starts:
         return
-    workspace = Workspace(form.in_lanes, rule)
+    workspace = Workspace(form.in_lanes, quadrature)
     workspace.load(inputs[None])
     workspace.solve()
     workspace.gradient()

@@ -1,8 +1,8 @@
 """A filter for panels, and for any large state: `_kernels.filters.assumed_density`, with refits.
 
-That kernel fits each term's parabola once, when its signal may still be very uncertain, as after a
-wide start. So at some times after such a term, all parabolas are fitted anew by EIS, given the data
-up to then, and the filter runs again with those.
+That kernel fits each term's Gaussian site once, when its signal may still be very uncertain, as
+after a wide start. So at some times after such a term, all Gaussian sites are fitted anew by EIS,
+given the data up to then, and the filter runs again with those.
 """
 
 import contextlib
@@ -10,11 +10,11 @@ import contextlib
 import numpy as np
 
 from ..._arrays import Ints
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from ..._kernels.dispatch import columns
 from ..._kernels.dispatch.roles import OBSERVED, PROBE
 from ..._methods import EIS
-from ..._ops.job import Driver
+from ..._ops.fixed_seed_estimator import Driver
 from ..._recognition.build import build
 from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import LOCK
@@ -37,10 +37,10 @@ _LARGE_STATE = 16
 
 
 def _without_probes(plain: StateSpace, snapshot: Snapshot) -> StateSpace:
-    """Return the form in which the parabolas are fitted."""
+    """Return the form in which the Gaussian sites are fitted."""
     with LOCK:
         if max(x.m for x in plain.packed.program.sizes) >= _LARGE_STATE:
-            with contextlib.suppress(Declined):
+            with contextlib.suppress(NotMarginalised):
                 return build_sparse(snapshot, plain.latents, plain)
         return build(snapshot, plain.latents, ())
 
@@ -80,12 +80,12 @@ class AssumedDensityFilter:
             float(np.quantile(own[np.isfinite(own)], _TYPICAL)) if np.isfinite(own).any() else 0.0
         )
 
-    def _fit_parabolas(self, until: int) -> bool:
+    def _fit_sites(self, until: int) -> bool:
         """Put those of the data up to a time into the table. Return whether they have a mode."""
         window = in_window(self._smoother, self._windows.until(until), until)
         estimator = Estimator(window, EIS(0))
         inputs = window.inputs_at(self._point)
-        outcome = estimator.run(inputs, estimator.job_for(0), summary=columns.WITH_VARIANCES)
+        outcome = estimator.run(inputs, estimator.with_seed(0), summary=columns.WITH_VARIANCES)
         if outcome.status:
             return False
         by_term = outcome.summary[np.argsort(window.term_order)]  # the data come first in both
@@ -97,26 +97,28 @@ class AssumedDensityFilter:
         return True
 
     def _run(self, after: int, until: int) -> bool:
-        """Report from one time to another, given the parabolas of the data up to the first."""
+        """Report from one time to another, given the Gaussian sites of the data up to the first."""
         due, is_probe = self._due, self._space.roles == PROBE
         is_new = ((due > after) | (is_probe & (due == after))) & (due <= until)
         is_given = self._is_data & (due <= after)
         treatment = np.where(is_given, columns.TAKE_GIVEN, columns.SKIP)
         self._table[:, columns.TREATMENT] = np.where(is_new, columns.MATCH_MOMENTS, treatment)
-        job = self._space.program.laplace._replace(
+        seeded = self._space.program.laplace._replace(
             driver=Driver.ASSUMED_DENSITY, site_table=self._table
         )
-        outcome = self._space.program.run(self._inputs, job, summary=columns.ASSUMED_SUMMARY_WIDTH)
+        outcome = self._space.program.run(
+            self._inputs, seeded, summary=columns.ASSUMED_SUMMARY_WIDTH
+        )
         self.summary[is_new] = outcome.summary[is_new]
         return not outcome.status
 
     def start(self) -> bool:
-        """Run once through all the data. Their own parabolas show where each term has its mass."""
+        """Run once through all the data, whose Gaussian sites show where each term has its mass."""
         first, last = int(self._due.min()), int(self._due.max())
-        return self._fit_parabolas(last) and self._run(first - 1, last)
+        return self._fit_sites(last) and self._run(first - 1, last)
 
     def _refit_times(self) -> Ints:
-        """Return the times of skewed terms and those 1, 2, 4, ... later, as many as can be afforded."""
+        """Return the times of skewed terms and those 1, 2, 4, ... later, as the budget allows."""
         times = np.unique(self._due)
         is_skewed = self._is_data & (abs(self.summary[:, columns.SKEWNESS]) > _SKEWED)
         skewed = np.searchsorted(times, np.unique(self._due[is_skewed]))
@@ -133,7 +135,7 @@ class AssumedDensityFilter:
         """Improve the summary after each skewed term."""
         times = self._refit_times().tolist()
         for time, following in zip(times, [*times[1:], int(self._due.max())], strict=False):
-            if not (self._fit_parabolas(time) and self._run(time, following)):
+            if not (self._fit_sites(time) and self._run(time, following)):
                 # No mode exists yet, as after counts of 0 from a diffuse start.
                 is_probe = self._space.roles == PROBE
                 is_blank = ((self._due > time) | (is_probe & (self._due == time))) & (

@@ -42,8 +42,8 @@ _KEPT, _LEAST_KEPT = 30_000_000, 500
 _TOO_FEW = 10
 #: Particles over which a distribution function is averaged. That is done for every observation.
 _KEPT_FOR_RESIDUALS = 2000
-#: Matching moments is as good as 2,000 paths while the skewness is below this: a 5% quantile is then
-#: off by under 0.09 sds.
+#: Matching moments is as good as 2,000 paths while the skewness is below this: a 5% quantile is
+#: then off by under 0.09 sds.
 _SLIGHT_SKEWNESS = 0.3
 #: Beyond this it is off by a quarter of an sd.
 _STRONG_SKEWNESS = 1.0
@@ -143,7 +143,7 @@ class _Task:
     def by_kalman(self) -> Filtered:
         space = self.with_probes(self.snapshot, joint=True)
         inputs = space.inputs_at(self.point)
-        outcome = space.program.run(inputs, space.kalman_job(), summary=KALMAN_SUMMARY_WIDTH)
+        outcome = space.program.run(inputs, space.kalman_estimator(), summary=KALMAN_SUMMARY_WIDTH)
         summary = Estimator(space, Laplace()).checked(outcome, self.point).summary
         return _filtered(space, self.point, summary, "Kalman", 1.0, _PARTICLES)
 
@@ -167,8 +167,9 @@ class _Task:
         if done.skewness > _STRONG_SKEWNESS:
             warn(
                 f"The filter takes {listed(space.latents)} for Gaussian, but the data leave them a "
-                f"skewness of {done.skewness:.1f}, so quantiles and residuals may be off by a quarter "
-                "of an sd. Check the model with ssm.compute_log_likelihood, or use method='eis'."
+                f"skewness of {done.skewness:.1f}, so quantiles and residuals may be off "
+                "by a quarter of an sd. Check the model with ssm.compute_log_likelihood, or use "
+                "method='eis'."
             )
         return _filtered(space, self.point, done.summary, _BY_MOMENTS, 1.0, _PARTICLES)
 
@@ -182,7 +183,7 @@ class _Task:
         last = {name: x[-1].mean(axis=0) for name, x in learned.items()}
         inputs = self.plain.inputs_at(self.point | last)
         estimator = Estimator(self.plain, method).tuned(inputs)
-        outcome = estimator.run(inputs, estimator.job(self.rng))
+        outcome = estimator.run(inputs, estimator.seeded(self.rng))
         if not outcome.status:
             degeneracy.check(estimator, inputs, outcome, "Use more particles, or ssm.sample.")
         done = _filtered(space, self.point, summary, repr(method), efficiency, method.n_particles)
@@ -192,8 +193,8 @@ class _Task:
         """Run a particle filter, and warn if it has lost the state."""
         space, method = estimator.space, estimator.method
         inputs = space.inputs_at(self.point)
-        job = estimator.tuned(inputs).job(self.rng)
-        outcome = estimator.run(inputs, job, summary=FIRST_VALUE + kept)
+        seeded = estimator.tuned(inputs).seeded(self.rng)
+        outcome = estimator.run(inputs, seeded, summary=FIRST_VALUE + kept)
         if may_refit and outcome.status == UNDETERMINED:  # as by a first count of 0
             return self.by_refitting()
         estimator.checked(outcome, self.point)

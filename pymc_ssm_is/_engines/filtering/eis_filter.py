@@ -119,15 +119,15 @@ class EISFilter:
         window = in_window(self._space, self._windows.until(time), time)
         inputs = window.inputs_at(self._point)
         estimator = Estimator(window.starting_from(inputs), EIS(PATHS))
-        job = estimator.job(self._rng)
-        outcome = estimator.run(inputs, job)
+        seeded = estimator.seeded(self._rng)
+        outcome = estimator.run(inputs, seeded)
         if outcome.status:
             no_mode = outcome.status in (statuses.SINGULAR, statuses.NO_MODE)
             if self._space.diffuse and no_mode and not is_last:
                 return None
             raise estimator.failure(outcome.status, self._point)
         every_path = np.tile(np.arange(PATHS), (len(outcome.log_weights), 1))
-        x = estimator.run(inputs, job, paths=every_path).x
+        x = estimator.run(inputs, seeded, paths=every_path).x
         return _Paths(x, outcome.log_weights, outcome.value)
 
     def _renew(self, time: int, data: Ints) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..._errors import Declined, Unsuited, collecting, listed, warn
+from ..._errors import NotMarginalised, Unsuited, collecting, listed, warn
 from ..._methods import Method
 from ..._recognition.partition import Partition
 from ..._types import Params
@@ -47,8 +47,8 @@ class Task(NamedTuple):
     log: Callable[[str], None] = logging.getLogger("pymc.ssm_is").info
 
 
-#: Returns an engine, given why the one before it failed, or raises `Declined`.
-Candidate: TypeAlias = Callable[[Declined | None], Engine]
+#: Returns an engine, given why the one before it failed, or raises `NotMarginalised`.
+Candidate: TypeAlias = Callable[[NotMarginalised | None], Engine]
 
 
 class Plan:
@@ -56,13 +56,13 @@ class Plan:
 
     def __init__(self, candidates: Sequence[Candidate]) -> None:
         self._candidates = candidates
-        self._built: dict[int, Engine | Declined] = {}
+        self._built: dict[int, Engine | NotMarginalised] = {}
 
-    def _engine(self, i: int, before: Declined | None) -> Engine | Declined:
+    def _engine(self, i: int, before: NotMarginalised | None) -> Engine | NotMarginalised:
         if i not in self._built:
             try:
                 self._built[i] = self._candidates[i](before)
-            except Declined as error:
+            except NotMarginalised as error:
                 self._built[i] = error
         return self._built[i]
 
@@ -72,21 +72,21 @@ class Plan:
         return self.run(lambda engine: engine)
 
     def run(self, work: Callable[[Engine], _T], is_good: Callable[[_T], bool] | None = None) -> _T:
-        """Return the work of the first engine that does not decline, with its warnings alone.
+        """Return the work of the first engine that does not refuse, with its warnings alone.
 
         A result that is not good is returned only if no later engine gives any.
         """
-        failure: Declined | None = None
+        failure: NotMarginalised | None = None
         kept: tuple[_T, list[str]] | None = None
         for i in range(len(self._candidates)):
             engine = self._engine(i, failure)
-            if isinstance(engine, Declined):
+            if isinstance(engine, NotMarginalised):
                 failure = engine
                 continue
             try:
                 with collecting() as warnings:
                     result = work(engine)
-            except Declined as error:
+            except NotMarginalised as error:
                 failure = explained(engine.form, error)
                 continue
             except np.linalg.LinAlgError as error:
@@ -103,10 +103,10 @@ class Plan:
         return kept[0]
 
 
-def explained(form: Partition, error: Declined) -> Declined:
+def explained(form: Partition, error: NotMarginalised) -> NotMarginalised:
     """Return an error whose message is a whole sentence. Its cause keeps the bare reason."""
     if not isinstance(error, Unsuited):
         return error
-    whole = Declined(f"{listed(form.latents)} cannot be integrated out, since {error}.")
+    whole = NotMarginalised(f"{listed(form.latents)} cannot be integrated out, since {error}.")
     whole.__cause__ = error
     return whole

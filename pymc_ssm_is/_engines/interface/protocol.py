@@ -1,7 +1,7 @@
 """What every engine offers.
 
-An engine is made for one model and one `method`. Wherever its approximation does not serve it raises
-`Declined`, and the next engine of the `Plan` takes over.
+An engine is made for one model and one `method`. Wherever its approximation does not serve it
+raises `NotMarginalised`, and the next engine of the `Plan` takes over.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 from ..._arrays import Array, Ints
-from ..._errors import Declined, ModelError, listed
+from ..._errors import ModelError, NotMarginalised, listed
 from ..._methods import Method
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
@@ -133,7 +133,8 @@ class Target:
     start: Point
     #: Returns the same posterior as a PyMC model.
     model: Callable[[], pm.Model]
-    #: Takes the chains, the variables to keep, a generator, the cores, and whether to show progress.
+    #: Takes the chains, the variables to keep, a generator, the cores, and whether to show
+    #: progress.
     weigh: Callable[[Chains, DerivedVariables, np.random.Generator, int, bool], Weighted]
     found: NormalApproximation | None = None
     #: Returns the log posterior for nutpie, unless the target needs `pm.sample` or is noisy.
@@ -165,7 +166,7 @@ class NoisyLikelihood(NamedTuple):
 
 
 class Engine:
-    """One way to integrate some latents out of one model. What it does not override, it declines."""
+    """One way to integrate some latents out of one model. What it does not override, it refuses."""
 
     #: How a result names it.
     name: str
@@ -178,8 +179,8 @@ class Engine:
     #: Whether that approximation is exact.
     is_exact = False
 
-    def _cannot(self, what: str) -> Declined:
-        return Declined(
+    def _cannot(self, what: str) -> NotMarginalised:
+        return NotMarginalised(
             f"There is no way to {what} with {listed(self.form.latents)} integrated out."
         )
 
@@ -259,7 +260,7 @@ class Engine:
         progressbar: bool,
     ) -> Paths:
         """Return a path for each of many draws of the hyperparameters."""
-        raise Declined(
+        raise NotMarginalised(
             f"The result has no draws of some of {listed(self.form.latents)}, and they are too "
             "costly to integrate out here. Pass a result of ssm.sample, or of ssm.fit with all its "
             "draws."

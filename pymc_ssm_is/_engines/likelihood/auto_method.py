@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._methods import EIS, Laplace, Method, Twisted, is_auto
 from ..._objective.normal_approximation import NormalApproximation
-from ..._ops.job import Passes
+from ..._ops.fixed_seed_estimator import Passes
 from ..._recognition.state_space import StateSpace
 from ..._runtime.seeds import generator
 from .estimator import Estimator
@@ -48,7 +48,7 @@ _PMMH_DIVISOR, _PMMH_FEWEST = 8, 64
 def path_variance(estimator: Estimator, inputs: Array) -> float:
     """Return the variance of a whole path's log weight in the worst group, or 0 without a mode."""
     pilot = estimator.with_paths(_PILOT_PATHS)
-    outcome = pilot.run(inputs, pilot.job(generator(0)))
+    outcome = pilot.run(inputs, pilot.seeded(generator(0)))
     if outcome.status:  # the caller will meet that too, and explain it
         return 0.0
     with np.errstate(invalid="ignore"):
@@ -93,7 +93,7 @@ def with_enough(
     if estimator.space.gaussian and not estimator.has_particles:
         return estimator.with_paths(1)
     pilot = estimator.tuned(inputs[-1]).with_size(_PILOT_SIZE)
-    outcomes = [pilot.run(x, pilot.job(rng)) for x in inputs]
+    outcomes = [pilot.run(x, pilot.seeded(rng)) for x in inputs]
     found = [pilot.weights(x).variance for x in outcomes if not x.status] or [0.0]
     affordable = _MOST_VALUES / estimator.space.program.total.sites
     wanted = min(_PILOT_SIZE * np.mean(found) / variance, affordable)
@@ -133,7 +133,7 @@ def target_for_sampling(
     inputs = [found.inputs(x) for x in found.points(_POINTS, rng)]
     yardstick = Estimator(space, Twisted())
     yardstick = with_enough(yardstick, inputs[:_SIZING_POINTS], REPAIRABLE / 4, rng)
-    outcomes = [(x, yardstick.run(x, yardstick.job(rng))) for x in inputs]
+    outcomes = [(x, yardstick.run(x, yardstick.seeded(rng))) for x in inputs]
     valid = [(x, outcome) for x, outcome in outcomes if not outcome.status]
     if len(valid) < _POINTS // 2:
         return EIS(0)
@@ -142,8 +142,8 @@ def target_for_sampling(
     variances: dict[Method, float] = {}
     for method in candidates:
         estimator = Estimator(space, method, yardstick.laws)
-        job = estimator.job(rng)
-        errors = np.array([estimator.run(x, job).value - outcome.value for x, outcome in valid])
+        seeded = estimator.seeded(rng)
+        errors = np.array([estimator.run(x, seeded).value - outcome.value for x, outcome in valid])
         variances[method] = np.var(errors, ddof=1) - noise if np.isfinite(errors).all() else np.inf
         # With a noisy yardstick, only an error well above that noise shows.
         if variances[method] < repairable + 0.5 * noise:

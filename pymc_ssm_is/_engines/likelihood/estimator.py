@@ -1,4 +1,4 @@
-"""A method applied to a recognised model: the jobs for the kernels, and their weights."""
+"""A method applied to a recognised model: its fixed-seed estimators, and their weights."""
 
 import math
 from dataclasses import dataclass, replace
@@ -40,7 +40,7 @@ from ..._methods import (
 )
 from ..._ops.addresses import kernels_for
 from ..._ops.compiling import compile_all
-from ..._ops.job import Driver, Job, Sampler, job_settings
+from ..._ops.fixed_seed_estimator import Driver, FixedSeedEstimator, Sampler, kernel_settings
 from ..._ops.program import Outcome
 from ..._recognition.state_space import StateSpace
 from ..._results.weights import FilterWeights, Weights
@@ -92,7 +92,7 @@ def _check_fit(space: StateSpace, method: Method) -> None:
 
 @dataclass(frozen=True)
 class Estimator:
-    """A method for one model. `job` fixes its random numbers, and `run` evaluates that."""
+    """A method for one model. `seeded` fixes its random numbers, and `run` evaluates that."""
 
     space: StateSpace
     method: Method
@@ -175,7 +175,7 @@ class Estimator:
         laws = np.c_[nu, nu / 2, nu / 2]  # the prior
         if not self.is_plain_filter:
             outcome = self.run(
-                inputs, Estimator(space, EIS(0)).job(generator(0)), summary=WITH_VARIANCES
+                inputs, Estimator(space, EIS(0)).seeded(generator(0)), summary=WITH_VARIANCES
             )
             if not outcome.status:
                 laws = precision_laws(nu, outcome.summary[shocks.element].T)
@@ -286,37 +286,41 @@ class Estimator:
         ]
 
     @cached_property
-    def _template(self) -> Job:
-        """The job for the key 0. Other keys change its settings, and at most its scales too."""
+    def _template(self) -> FixedSeedEstimator:
+        """The estimator for the key 0. Other keys change its settings, and perhaps its scales."""
         site_table = self.space.site_table()
         if self.laws is not None:
             site_table[self.space.student_t_nu.element, NU : GAMMA_RATE + 1] = self.laws
         if self._sampler in (Sampler.MEAN, Sampler.GAUSSIAN):  # which do not read it
             site_table = site_table[:0]
-        settings = job_settings(
+        settings = kernel_settings(
             0, self.rounds, self._n_fit, self._tolerance, self._filter_options()
         )
-        return Job(self._driver, self._sampler, settings, self._scales(0), site_table)
+        return FixedSeedEstimator(
+            self._driver, self._sampler, settings, self._scales(0), site_table
+        )
 
-    def job(self, rng: np.random.Generator) -> Job:
+    def seeded(self, rng: np.random.Generator) -> FixedSeedEstimator:
         """Return the method with fresh random numbers."""
-        return self.job_for(seeds(rng, 1)[0])
+        return self.with_seed(seeds(rng, 1)[0])
 
-    def job_for(self, key: int) -> Job:
+    def with_seed(self, key: int) -> FixedSeedEstimator:
         """Return the method with the random numbers of this key."""
         template = self._template
         settings = template.settings.copy()
         settings[KEY] = key
         scales = self._scales(key) if self.copies == _WITH_SCALE_ANTITHETICS else template.scales
-        return Job(template.driver, template.sampler, settings, scales, template.site_table)
+        return FixedSeedEstimator(
+            template.driver, template.sampler, settings, scales, template.site_table
+        )
 
-    def run(self, inputs: Array, job: Job, **options: Any) -> Outcome:
-        return self.space.program.run(inputs, job, **options)
+    def run(self, inputs: Array, seeded: FixedSeedEstimator, **options: Any) -> Outcome:
+        return self.space.program.run(inputs, seeded, **options)
 
     def values_at(self, draws: Draws, count: int) -> Array:
         """Return the log-likelihood at each draw, all with the same random numbers."""
-        job = self.job_for(0)
-        return np.array([self.run(x, job).value for x in self.space.inputs_for(draws, count)])
+        seeded = self.with_seed(0)
+        return np.array([self.run(x, seeded).value for x in self.space.inputs_for(draws, count)])
 
     def weights(self, *outcomes: Outcome) -> Weights:
         """Return the weights, with the groups of one outcome after those of another."""

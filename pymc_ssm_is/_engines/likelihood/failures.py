@@ -1,7 +1,7 @@
 """Errors that explain why the kernels found no likelihood."""
 
 from ..._arrays import Array
-from ..._errors import Declined, ModelError, describe_point, listed, warn
+from ..._errors import ModelError, NotMarginalised, describe_point, listed, warn
 from ..._kernels.system import statuses
 from ..._recognition.sparse_space import SparseSpace
 from ..._recognition.state_space import StateSpace
@@ -37,7 +37,7 @@ def failure(space: StateSpace, status: int, point: Point) -> ModelError:
     # A proper posterior exists without a smooth mode too, so NUTS on the joint model may serve.
     lacks_mode = status == statuses.NO_MODE and not space.diffuse
     # Where a sparse factor runs out of digits, as for an sd of 0, a Kalman filter may not.
-    kind = Declined if lacks_mode or isinstance(space, SparseSpace) else ModelError
+    kind = NotMarginalised if lacks_mode or isinstance(space, SparseSpace) else ModelError
     return kind(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._kernels.dispatch.columns import MEAN, MEANS_ONLY
-from ..._ops.job import Driver, Job
+from ..._ops.fixed_seed_estimator import Driver, FixedSeedEstimator
 from ..._runtime.seeds import seeds
 from ..._types import Function, Point
 from ..interface.protocol import Evaluation
@@ -16,15 +16,15 @@ from .failures import has_diverged
 
 
 @dataclass(frozen=True)
-class FixedSeed:
+class FixedSeedLikelihood:
     """The `Likelihood` of a form that the likelihood kernel takes."""
 
     estimator: Estimator
     key: int
 
     @cached_property
-    def job(self) -> Job:
-        return self.estimator.job_for(self.key)
+    def seeded(self) -> FixedSeedEstimator:
+        return self.estimator.with_seed(self.key)
 
     @property
     def name(self) -> str:
@@ -36,22 +36,22 @@ class FixedSeed:
 
     @property
     def is_random(self) -> bool:
-        return bool(self.estimator.sets or self.job.n_fit)
+        return bool(self.estimator.sets or self.seeded.n_fit)
 
-    def reseeded(self, rng: np.random.Generator) -> "FixedSeed":
-        return FixedSeed(self.estimator, *seeds(rng, 1))
+    def reseeded(self, rng: np.random.Generator) -> "FixedSeedLikelihood":
+        return FixedSeedLikelihood(self.estimator, *seeds(rng, 1))
 
     def value(self, inputs: Array) -> float:
-        return self.estimator.run(inputs, self.job).value
+        return self.estimator.run(inputs, self.seeded).value
 
     def function(self, warm: bool = False) -> Function:
         """Return the value and the gradient as a function, for one thread if it is `warm`."""
-        space, job = self.estimator.space, self.job
-        remembers = warm and job.driver != Driver.CROSS_ENTROPY  # which gives no summary
+        space, seeded = self.estimator.space, self.seeded
+        remembers = warm and seeded.driver != Driver.CROSS_ENTROPY  # which gives no summary
         program = space.program.copy() if remembers else space.program
 
         def function(inputs: Array) -> tuple[float, Array]:
-            outcome = program.run(inputs, job, gradient=True, summary=MEANS_ONLY * remembers)
+            outcome = program.run(inputs, seeded, gradient=True, summary=MEANS_ONLY * remembers)
             if remembers and not outcome.status:
                 program.numbers[space.packed.guesses] = outcome.summary[:, MEAN]
             return outcome.value, outcome.gradient
@@ -61,7 +61,7 @@ class FixedSeed:
     def evaluation(self, inputs: Array) -> Evaluation:
         """Return the value after a search from the usual start, and how that went."""
         estimator = self.estimator
-        outcome = estimator.run(inputs, self.job)
+        outcome = estimator.run(inputs, self.seeded)
 
         def check(point: Point) -> tuple[int, bool]:
             estimator.checked(outcome, point)

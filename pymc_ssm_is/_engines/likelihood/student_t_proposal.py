@@ -15,8 +15,9 @@ _LEAST_INFORMATION = 1e-12
 def precision_laws(nu: Array, summary: Array) -> Array:
     """Return (nu, shape, rate) per shock, from its mean, slope, curvature and variance.
 
-    Without its own parabola, a Gaussian approximation is what all else says about a shock. That
-    gives its precision a posterior in one dimension, which is matched by its mean and mean log.
+    Without its own Gaussian site, a Gaussian approximation is what all else says about a shock.
+    That gives its precision a posterior in one dimension, which is matched by its mean and mean
+    log.
     """
     mean, slope, curvature, variance = summary
     information = np.maximum(1 / variance - curvature, _LEAST_INFORMATION)

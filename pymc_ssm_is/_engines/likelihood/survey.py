@@ -12,7 +12,7 @@ from ..._objective.unconstrained import Unconstrained
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 from .estimator import Estimator
-from .fixed_seed import FixedSeed
+from .fixed_seed import FixedSeedLikelihood
 
 #: Beyond this many hyperparameters a search for the mode would cost as much as the sampling.
 _MOST_HYPERPARAMETERS = 40
@@ -29,7 +29,7 @@ def approximate_posterior(
     start = objective.unconstrain(point)
     if space.particle_only or start.size > _MOST_HYPERPARAMETERS:
         return None
-    likelihood = FixedSeed(Estimator(space, method), 0)
+    likelihood = FixedSeedLikelihood(Estimator(space, method), 0)
     value, _ = objective.plus(likelihood.function(), start)
     if not np.isfinite(value):
         return None

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..._arrays import Array, Ints
-from ..._errors import Declined, ModelError, describe_point, listed
+from ..._errors import ModelError, NotMarginalised, describe_point, listed
 from ..._methods import Laplace, Method, is_auto, resolve
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.likelihood import PythonLikelihood
@@ -27,7 +27,7 @@ from ..interface.protocol import Engine, Evaluation, Likelihood, Smoothed
 from ..smoothing.moments import Moments
 from ..smoothing.weighted_paths import EFFECTIVE
 from .blocks import find_blocks
-from .laplace import Gaussian, NestedLaplace
+from .laplace import BlockGaussian, NestedLaplace
 
 #: How a result names this method.
 NAME = "nested Laplace"
@@ -130,7 +130,7 @@ class NestedEngine(Engine):
         f = partial(joint.plus, self._inner.laplace().function())
         blocks = find_blocks(f, start, [joint.positions(x) for x in self._outer])
         if blocks.shape[1] > MOST_VALUES:
-            raise Declined(
+            raise NotMarginalised(
                 f"{listed(self._outer)} holds {blocks.size:,} values that scale other latents and "
                 f"are tied together. The most that can be integrated out is {MOST_VALUES:,}. "
                 "ssm.sample can treat the model as it stands."
@@ -150,22 +150,23 @@ class NestedEngine(Engine):
         else:
             start = joint.unconstrain(self._inner.form.initial_point())
             unit = np.tile(np.eye(self._blocks.shape[1]), (len(self._blocks), 1, 1))
-            last = Gaussian(start, unit, -np.inf, 0 * start)
+            last = BlockGaussian(start, unit, -np.inf, 0 * start)
         self._searches.append(
             NestedLaplace(partial(joint.plus, inner.function(warm)), self._blocks, last)
         )
         return self._searches[-1]
 
-    def without_priors(self, found: Gaussian | None, x: Array) -> tuple[float, Array]:
+    def without_priors(self, found: BlockGaussian | None, x: Array) -> tuple[float, Array]:
         """Return the log-likelihood and its gradient, from an integral that holds all priors."""
         prior, slope = self._priors.rest(x)
         if found is None or prior == -np.inf:
             return -np.inf, np.zeros(x.size)
         return found.log_integral - prior, np.delete(found.gradient, self._blocks.ravel()) - slope
 
-    def no_mode(self, point: Point) -> Declined:
-        return Declined(
-            f"At {describe_point(point)} no mode of {listed(self._outer)} was found. Use ssm.sample."
+    def no_mode(self, point: Point) -> NotMarginalised:
+        return NotMarginalised(
+            f"At {describe_point(point)} no mode of {listed(self._outer)} was found. "
+            "Use ssm.sample."
         )
 
     # The likelihood.
@@ -192,7 +193,7 @@ class NestedEngine(Engine):
 
     def _weighted(
         self, point: Point, least: int, rng: np.random.Generator
-    ) -> tuple[Gaussian, Array, Weights]:
+    ) -> tuple[BlockGaussian, Array, Weights]:
         """Return the approximation, at least so many draws from it, and their weights."""
         nested = self.new_laplace(self._inner.laplace(), warm=self.has_one_mode)
         found = nested.approximate(self._priors.unconstrain(point))
@@ -249,7 +250,7 @@ class NestedEngine(Engine):
     def _outer_draws(
         self, point: Point, count: int, rng: np.random.Generator
     ) -> tuple[Draws, Weights]:
-        """Return equally weighted draws of the inner engine's hyperparameters, and their weights."""
+        """Return equally weighted draws of the inner hyperparameters, and their weights."""
         found, outer, weights = self._weighted(point, count, rng)
         weights.check(_TOO_FEW, "the latents", "Their summaries may be off. Use ssm.sample.")
         whole = np.tile(found.centre, (count, 1))

@@ -1,9 +1,9 @@
 """Laplace's method over the outer values u, from the gradient of a log density l(theta, u).
 
-With H minus the Hessian at the mode, the log integral is l - log det(H) / 2 plus a constant. Let the
-columns r of a root of H's inverse be given. Then the slope of the second part, in any direction, is
-half the sum over r of the third derivative of l along r, r and that direction. The same central
-differences of the gradient give that and H.
+With H minus the Hessian at the mode, the log integral is l - log det(H) / 2 plus a constant. Let
+the columns r of a root of H's inverse be given. Then the slope of the second part, in any
+direction, is half the sum over r of the third derivative of l along r, r and that direction. The
+same central differences of the gradient give that and H.
 """
 
 import math
@@ -26,7 +26,7 @@ _SETTLED, _MOST_PASSES = 1e-3, 8
 _NODES, _WEIGHTS = special.roots_sh_jacobi(2, 3, 3)
 
 
-class Gaussian(NamedTuple):
+class BlockGaussian(NamedTuple):
     """A law of the outer values, as centre + root z in each block, and the integral it gives."""
 
     #: The whole vector, with the hyperparameters in it.
@@ -40,7 +40,7 @@ class Gaussian(NamedTuple):
 class NestedLaplace:
     """The integral of a density over some of its arguments. It remembers its last mode."""
 
-    def __init__(self, f: Function, blocks: Ints, last: Gaussian) -> None:
+    def __init__(self, f: Function, blocks: Ints, last: BlockGaussian) -> None:
         """Take the log density of the whole vector, and the positions of the outer values."""
         self._f = f
         self._blocks = blocks
@@ -76,7 +76,7 @@ class NestedLaplace:
             third += (above + below - 2 * gradient) / _STEP**2 if up + down > -np.inf else np.nan
         return (information + information.mT) / 2, third
 
-    def approximate(self, x: Array) -> Gaussian | None:
+    def approximate(self, x: Array) -> BlockGaussian | None:
         """Return the approximation for these hyperparameters. The last one whitens the search."""
         whole, root = self.last.centre.copy(), self.last.root
         whole[~self._is_outer] = x
@@ -107,11 +107,11 @@ class NestedLaplace:
         log_volume = np.linalg.slogdet(root)[1].sum() + 0.5 * self._blocks.size * math.log(
             2 * math.pi
         )
-        self.last = Gaussian(whole, root, value + log_volume, total)
+        self.last = BlockGaussian(whole, root, value + log_volume, total)
         return self.last
 
-    def _log_ratios(self, found: Gaussian, peak: float, z: Array) -> Array:
-        """Return, for each block, the log of its density over the Gaussian's, with 0 at the mode."""
+    def _log_ratios(self, found: BlockGaussian, peak: float, z: Array) -> Array:
+        """Return, for each block, the log of its density over the Gaussian's, 0 at the mode."""
         squares = (z**2).sum(axis=1)
         if len(z) == 1:
             return np.asarray(
@@ -126,7 +126,7 @@ class NestedLaplace:
         return ratios
 
     def weighted(
-        self, found: Gaussian, pairs: int, rng: np.random.Generator
+        self, found: BlockGaussian, pairs: int, rng: np.random.Generator
     ) -> tuple[Array, Weights]:
         """Return mirrored draws (draws, blocks, values), and the weights of each block.
 

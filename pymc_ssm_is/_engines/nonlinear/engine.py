@@ -22,7 +22,7 @@ from ..interface.chains import Chains
 from ..interface.protocol import POOR_WEIGHTS, Exact, Target, Weighted, Wishes
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
-from ..likelihood.fixed_seed import FixedSeed
+from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..smoothing import cavities, outliers
 from . import sites
 from .soundness import check_recomputable, doubt
@@ -31,12 +31,13 @@ from .soundness import check_recomputable, doubt
 _REPAIRABLE = 0.45
 #: One round of EIS costs as much as this many particles.
 _ROUND = 140
-#: The cavities come from Laplace's parabolas, which are off already at a move of this many sds.
+#: The cavities come from Laplace's Gaussian sites, which are off already at a move of this many
+#: sds.
 _OUTLYING = 0.7
 
 
 class NonlinearEngine(KernelEngine):
-    """Its work grows with the square of the front."""
+    """Its work grows with the square of the frontier."""
 
     name = "nonlinear"
     form: GeneralSpace
@@ -94,7 +95,7 @@ class NonlinearOnTrial(NonlinearEngine):
         )
         return start, space, found
 
-    def _new_exact(self, likelihood: FixedSeed) -> Callable[[], Exact]:
+    def _new_exact(self, likelihood: FixedSeedLikelihood) -> Callable[[], Exact]:
         objective = Unconstrained.for_sampling(likelihood.estimator.space)
         return lambda: Searched(objective.taped(), likelihood)
 

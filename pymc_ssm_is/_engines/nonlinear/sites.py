@@ -46,18 +46,18 @@ def _summary(batch: TermBatch, table: Array, mean: Array, cov: Array) -> Array:
 
     variances, axes = np.linalg.eigh(cov)
     root = axes * np.sqrt(np.maximum(variances, 0.0))[..., None, :]
-    residuals = []
+    log_weights = []
     for *node, weight in quadrature(q):
         shift = root @ node
-        parabola = (slope * shift).sum(-1) - 0.5 * (curvature * (shift @ sums.T) ** 2).sum(-1)
-        residuals.append(np.log(weight) + at(batch.log_density, mean + shift) - parabola)
+        gaussian_site = (slope * shift).sum(-1) - 0.5 * (curvature * (shift @ sums.T) ** 2).sum(-1)
+        log_weights.append(np.log(weight) + at(batch.log_density, mean + shift) - gaussian_site)
 
     summary = np.zeros((*curvature.shape, columns.WITH_CORRECTIONS))
     summary[..., MEAN] = mean @ sums.T
     summary[..., :q, columns.SLOPE] = slope
     summary[..., columns.CURVATURE] = curvature
     summary[..., columns.VARIANCE] = np.einsum("sa,...ab,sb->...s", sums, cov, sums)
-    in_support = np.where(np.isnan(residuals), -np.inf, residuals)
+    in_support = np.where(np.isnan(log_weights), -np.inf, log_weights)
     summary[..., 0, columns.LOG_CORRECTION] = special.logsumexp(in_support, axis=0)
     return summary
 

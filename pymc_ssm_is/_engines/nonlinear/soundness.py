@@ -36,7 +36,7 @@ def doubt(
     """
     inputs = general.inputs_at(point)
     twisted = Estimator(general, Twisted())
-    outcome = twisted.run(inputs, twisted.job_for(0))
+    outcome = twisted.run(inputs, twisted.with_seed(0))
     if outcome.status:
         return "they have no smooth mode"
     if second_mode(general, inputs) is not None:
@@ -51,7 +51,7 @@ def doubt(
     if other_form.hyperparameters != general.hyperparameters:
         return None
     rival = Estimator(other_form, Bootstrap())
-    found = rival.run(other_form.inputs_at(point), rival.job_for(0))
+    found = rival.run(other_form.inputs_at(point), rival.with_seed(0))
     return MANY_MODES if found.value > outcome.value + _EXCESS else None
 
 

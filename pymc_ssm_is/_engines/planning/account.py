@@ -17,7 +17,7 @@ from ..interface.protocol import Engine
 from ..nonlinear.engine import NonlinearOnTrial
 from .planner import Planner
 
-#: The width at which the reason for declining a series is wrapped.
+#: The width at which the reason for not marginalising a series is wrapped.
 _WIDTH = 96
 #: The draws of a usual result, for which the engines of the verbs that take one are named.
 _DRAWS = 2000
@@ -91,7 +91,7 @@ def _sampling(planner: Planner) -> Sections:
 
 
 def _engines(planner: Planner) -> Sections:
-    """Return the sections on the random effects, and on the first engine that each verb would try."""
+    """Return the sections on the random effects, and on each verb's first engine."""
     every = planner.form.hyperparameters
     tasks = {
         "sample": _quietly(Purpose.SAMPLING),
@@ -139,7 +139,7 @@ def sections(planner: Planner) -> Sections:
             "Observations:": [_observed(space, x) for x in space.snapshot.observed],
             "Hyperparameters:": [_variable(space, x) for x in space.hyperparameters] or ["none"],
             "Not integrated out, and so among the hyperparameters:": [
-                _wrapped(*x) for x in space.declined.items()
+                _wrapped(*x) for x in space.not_marginalised.items()
             ],
             "Drawn afterwards, since no data depend on them:": space.predictive,
         }

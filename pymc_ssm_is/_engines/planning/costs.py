@@ -95,7 +95,7 @@ def joint_work(space: StateSpace) -> float:
 
 
 def kalman_is_bearable(space: StateSpace, task: Task) -> bool:
-    """Return whether the Kalman filter ends in good time, or sooner than NUTS on the joint model."""
+    """Return whether the Kalman filter ends in good time, or sooner than plain NUTS."""
     bound = max(_USUAL_DRAWS * _BEARABLE_FOR_A_DRAW, joint_work(space))
     return space.fits_in_memory and kalman_work(space, task) < bound
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar, cast
 
-from ..._errors import Declined, ModelError
+from ..._errors import ModelError, NotMarginalised
 from ..._recognition.build import build
 from ..._recognition.general_space import GeneralSpace, build_general
 from ..._recognition.partition import Partition
@@ -29,27 +29,29 @@ class Forms:
 
     @property
     def effects(self) -> list[str]:
-        """The random effects, but for those that belong with a declined series."""
+        """The random effects, but for those that belong with a series that is not marginalised."""
         space, snapshot = self.space, self.space.snapshot
 
         def find() -> list[str]:
             return [
                 x
                 for x in random_effects(space)
-                if snapshot.ancestors([snapshot.free[x].placeholder]).isdisjoint(space.declined)
+                if snapshot.ancestors([snapshot.free[x].placeholder]).isdisjoint(
+                    space.not_marginalised
+                )
             ]
 
         return space.remembered("effects", find)
 
     def marked(self, form: Partition) -> None:
-        """Give a form what all forms of the model share, so that a result of one serves the others."""
+        """Give a form what all forms share, so that a result of one serves the others."""
         form.fingerprint = self.space.fingerprint
         form.effects = [
             x for x in form.latents if x not in self.space.latents and x in self.effects
         ]
 
     def _built(self, key: Hashable, build: Callable[[], _Form]) -> _Form:
-        """Return a form on the present data, or raise `Declined` as its first building did."""
+        """Return a form on the present data, or raise what its first building raised."""
 
         def attempt() -> _Form | str:
             try:
@@ -59,7 +61,7 @@ class Forms:
 
         form = self.space.remembered(key, attempt)
         if isinstance(form, str):
-            raise Declined(form)
+            raise NotMarginalised(form)
         if form.snapshot is not self.space.snapshot:
             form = cast(_Form, in_window(form, self.space.snapshot, self._until))
         elif self._until is not None:
@@ -86,7 +88,7 @@ class Forms:
 
         def with_effects(taken: list[str]) -> StateSpace:
             latents = [x for x in space.snapshot.free if x in {*space.latents, *taken}]
-            return replace(build(latents), declined=space.declined)
+            return replace(build(latents), not_marginalised=space.not_marginalised)
 
         return self._built(
             (kind, *effects),
@@ -110,7 +112,7 @@ class Forms:
         return cast(GeneralSpace, wider)
 
     def sparse(self, names: Collection[str] = ()) -> SparseSpace:
-        """Return the sparse form, with as many of these variables among its latents as it can take."""
+        """Return the sparse form, with as many of these variables as latents as it can take."""
         space = self.space
         effects = self._gaussian(space, names)
         if isinstance(space, SparseSpace) and not effects:
@@ -121,6 +123,6 @@ class Forms:
 
         def widest() -> SparseSpace:
             form, left_out = static_effects.with_most(space.snapshot, effects, with_effects)
-            return replace(form, left_out=left_out, declined=space.declined)
+            return replace(form, left_out=left_out, not_marginalised=space.not_marginalised)
 
         return self._built(("sparse", *effects), widest)

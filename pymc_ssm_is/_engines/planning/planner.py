@@ -5,7 +5,7 @@ Engine     Integrates out                              Its work grows with
 =========  ==========================================  ===========================================
 kalman     linear time series, and Gaussian effects    the square of the state
 sparse     the same with Normal steps, and fields      the entries of a sparse Cholesky factor
-nonlinear  any smooth latents                          the square of the front
+nonlinear  any smooth latents                          the square of the frontier
 particles  any Markov process                          the particles
 joint      nothing                                     the model, times very many gradients
 =========  ==========================================  ===========================================
@@ -19,7 +19,7 @@ from functools import partial
 
 import pymc as pm
 
-from ..._errors import Declined, ModelError, Unsuited, listed, warn
+from ..._errors import ModelError, NotMarginalised, Unsuited, listed, warn
 from ..._methods import EIS, PLAIN_FILTERS, Laplace, Method, is_auto, resolve
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.model.snapshot import Snapshot
@@ -47,18 +47,18 @@ from .forms import Forms
 ALL = "all"
 #: At one point a bootstrap filter is cheap, and safer than a twisted one with less efficiency.
 _LEAST_EFFICIENCY = 0.15
-#: Effects widen the front. Up to this factor on its work, that costs less than NUTS over them.
+#: Effects widen the frontier. Up to this factor on its work, that costs less than NUTS over them.
 _MOST_WIDENING = 50
 #: A forward filter takes about a minute for this many multiplications.
 _MOST_FILTER_WORK = 200_000_000_000
 
 
-def _reason(failure: Declined | None) -> str:
+def _reason(failure: NotMarginalised | None) -> str:
     """Return the clause for which an engine was `Unsuited`, if it was."""
     return str(failure.__cause__) if failure and isinstance(failure.__cause__, Unsuited) else ""
 
 
-def _unsuited(form: Partition, reason: str) -> Declined:
+def _unsuited(form: Partition, reason: str) -> NotMarginalised:
     return explained(form, Unsuited(reason))
 
 
@@ -87,9 +87,9 @@ class Planner:
         return self._space
 
     @property
-    def declined(self) -> dict[str, str]:
+    def not_marginalised(self) -> dict[str, str]:
         """The time series that are hyperparameters by default, with the reason."""
-        return self._space.declined
+        return self._space.not_marginalised
 
     @property
     def effects(self) -> list[str]:
@@ -150,9 +150,9 @@ class Planner:
         space = self._space
         if isinstance(space, GeneralSpace | SparseSpace):
             raise ModelError(
-                f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear process or "
-                "an ssm.Markov, whose observations each read a few of its values. Write the model "
-                "so, or use ssm.smooth and ssm.compute_log_likelihood."
+                f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear "
+                "process or an ssm.Markov, whose observations each read a few of its values. Write "
+                "the model so, or use ssm.smooth and ssm.compute_log_likelihood."
             )
         space = self.forms.kalman([x for x in self.effects if x not in held])
         sizes = space.packed.program.sizes
@@ -178,14 +178,14 @@ class Planner:
     def _direct(self, task: Task, effects: list[str]) -> list[Candidate]:
         """Return the engines that take the series, and as many of these effects as they can."""
         space = self._space
-        if not space.declined.keys() <= {*task.held}:
+        if not space.not_marginalised.keys() <= {*task.held}:
             return [partial(self._whole, task, effects), partial(self._in_turn, task, effects)]
         if isinstance(space, GeneralSpace):
             return [partial(self._nonlinear, task, effects)]
         if not space.particle_only:
             return self._linear(task, effects)
 
-        def particles(failure: Declined | None) -> Engine:
+        def particles(failure: NotMarginalised | None) -> Engine:
             if reason := _reason(failure):
                 task.log(f"A bootstrap filter takes {listed(space.latents)}, since {reason}.")
             return KalmanEngine(space, task.method)
@@ -194,7 +194,7 @@ class Planner:
             return [particles]
         try:
             self.forms.general()
-        except Declined:
+        except NotMarginalised:
             return [particles]
         needs_gradient = task.purpose is Purpose.FITTING or task.needs_gradient
         if needs_gradient or not is_auto(task.method):
@@ -213,27 +213,27 @@ class Planner:
         return engine
 
     def _whole(self, task: Task, effects: list[str], _: object) -> Engine:
-        """Return the engine that takes declined series with the rest, unless their mode misleads."""
+        """Return the engine that takes all series at once, unless their mode misleads."""
         try:
             engine = self._nonlinear(task, effects)
-        except Declined as error:
+        except NotMarginalised as error:
             raise ModelError(
-                f"The whole series {listed(self.declined)} would be taken for parameters, because "
-                f"{error} ssm.sample can treat it as it stands."
+                f"The whole series {listed(self.not_marginalised)} would be taken for "
+                f"parameters, because {error} ssm.sample can treat it as it stands."
             ) from None
         if is_auto(task.method) and (reason := doubt(engine.form, self._point(engine.form, task))):
             raise _unsuited(engine.form, reason)
         return engine
 
-    def _in_turn(self, task: Task, effects: list[str], failure: Declined | None) -> Engine:
-        """Return the engine that takes the other latents first, and then the declined series."""
+    def _in_turn(self, task: Task, effects: list[str], failure: NotMarginalised | None) -> Engine:
+        """Return the engine that takes the other latents first, and then the other series."""
         space, general, reason = self._space, self.forms.general(), _reason(failure)
         outer = [x for x in general.latents if x not in space.latents]
         size = sum(math.prod(space.snapshot.shape(x)) for x in outer)
         if failure and not reason:
             raise failure
         if size > MOST_VALUES or not space.is_smooth:
-            raise Declined(
+            raise NotMarginalised(
                 f"{listed(general.latents)} cannot be integrated out together, since {reason}. "
                 "ssm.sample can treat the model as it stands."
             )
@@ -257,7 +257,7 @@ class Planner:
         return None
 
     def _linear(self, task: Task, effects: list[str]) -> list[Candidate]:
-        """Return the sparse engine if it is the cheaper, and the Kalman filter if it is bearable."""
+        """Return the sparse engine if it is the cheaper, and Kalman's if that is bearable."""
         space = self._space
         if isinstance(space, SparseSpace):
             return [lambda _: SparseEngine(self.forms.sparse(effects), task.method)]
@@ -274,7 +274,7 @@ class Planner:
             return [kalman]
         try:
             form = self.forms.sparse(effects)
-        except Declined:
+        except NotMarginalised:
             return [kalman]
         is_dearer = costs.sparse_work(form, task) > costs.kalman_work(space, task)
         if is_dearer and not form.effects and space.fits_in_memory:
@@ -292,7 +292,7 @@ class Planner:
         return engine
 
     def _with_outer(
-        self, candidate: Candidate, task: Task, effects: list[str], failure: Declined | None
+        self, candidate: Candidate, task: Task, effects: list[str], failure: NotMarginalised | None
     ) -> Engine:
         """Return an engine, nested within Laplace's method over any effects that it has left."""
         engine = candidate(failure)
@@ -306,7 +306,7 @@ class Planner:
             )
         return self._nested(engine, task, outer)
 
-    def _joint(self, task: Task, effects: list[str], failure: Declined | None) -> Engine:
+    def _joint(self, task: Task, effects: list[str], failure: NotMarginalised | None) -> Engine:
         """Return the last resort, which draws all that a task does not hold."""
         space = self._space
         if _reason(failure) == MANY_MODES and not space.particle_only:
@@ -314,7 +314,9 @@ class Planner:
         task.log(f"Sampling the joint model: {failure}")
         if task.purpose is Purpose.SAMPLING:
             return JointEngine(joint_partition(space.snapshot, space.predictive))
-        series = [] if space.declined.keys() <= {*task.held} else self.forms.general().latents
+        series = (
+            [] if space.not_marginalised.keys() <= {*task.held} else self.forms.general().latents
+        )
         latents = [x for x in space.snapshot.free if x in {*space.latents, *series, *effects}]
         form = Partition(
             snapshot=space.snapshot,
@@ -330,9 +332,9 @@ class Planner:
 
     def _warn_of_modes(self) -> None:
         warn(
-            f"The posterior of {listed(self.forms.general().latents)} has a second mode, and a chain "
-            "of NUTS may stay in one. Compare many chains. If the data do not tell the sign of a "
-            "latent, write the model in terms of its size."
+            f"The posterior of {listed(self.forms.general().latents)} has a second mode, "
+            "and a chain of NUTS may stay in one. Compare many chains. If the data do not tell the "
+            "sign of a latent, write the model in terms of its size."
         )
 
     # Sampling may integrate out whatever is fastest, since the posterior does not depend on that.
@@ -349,7 +351,7 @@ class Planner:
         if (
             isinstance(space, GeneralSpace)
             or space.particle_only
-            or (space.declined and is_bearable)
+            or (space.not_marginalised and is_bearable)
         ):
             if not is_free:
                 return [self._as_asked(task), *joint]
@@ -366,16 +368,16 @@ class Planner:
         """Return the engine that has a named method, or that needs no correction."""
         if is_auto(task.method) and not isinstance(self._space, GeneralSpace):
             return lambda _: KalmanEngine(self._space, task.method)
-        return self._direct(task._replace(held=self._space.declined), [])[-1]
+        return self._direct(task._replace(held=self._space.not_marginalised), [])[-1]
 
     def _sparse_for_sampling(self, task: Task, has_kalman: bool, _: object) -> Engine:
         """Return the sparse engine, with all Gaussian variables that may be integrated out."""
         space = self._space
         reason = self._sparse_obstacle(task, ())
-        if space.declined or not space.is_smooth:
+        if space.not_marginalised or not space.is_smooth:
             reason = "some hyperparameters need pm.sample"
         if reason:
-            raise Declined(reason if has_kalman else self._too_large(reason))
+            raise NotMarginalised(reason if has_kalman else self._too_large(reason))
         is_free = (
             is_auto(task.method) and task.correct and task.allows_surrogate and not self._is_named
         )
@@ -385,14 +387,14 @@ class Planner:
         rival = costs.kalman_work(space, task) if has_kalman else costs.joint_work(space)
         if costs.sparse_work(form, task) > rival and (space.fits_in_memory or not has_kalman):
             reason = "integrating out all Gaussian variables would be slower"
-            raise Declined(reason if has_kalman else self._too_large(reason))
+            raise NotMarginalised(reason if has_kalman else self._too_large(reason))
         return SparseEngine(form, task.method)
 
     def _too_large(self, reason: str) -> str:
         return f"{listed(self._space.latents)} need too large a state, and {reason}."
 
     def _nonlinear_on_trial(self, task: Task, _: object) -> Engine:
-        """Return the nonlinear engine, with Gaussian variables too if no polynomial can take them."""
+        """Return the nonlinear engine, with the Gaussian variables that no surrogate can take."""
         form = self.forms.general()
         if not {*task.held}.isdisjoint(form.latents):
             raise _unsuited(form, "`initvals` names a series")
@@ -401,8 +403,8 @@ class Planner:
             form = wider if wider.work < _MOST_WIDENING * form.work else form
         return NonlinearOnTrial(form, self._space)
 
-    def _after_nonlinear(self, task: Task, failure: Declined | None) -> Engine:
-        """Return the engine for the form that the model has by default, and say that it takes over."""
+    def _after_nonlinear(self, task: Task, failure: NotMarginalised | None) -> Engine:
+        """Return the engine for the model's default form, and say that it takes over."""
         space, reason = self._space, _reason(failure)
         # Around one smooth mode NUTS does well on the joint model, and far better than PMMH.
         if failure and space.particle_only and reason == POOR_WEIGHTS and not self._is_named:
@@ -413,8 +415,8 @@ class Planner:
             return NonlinearEngine(space, task.method)
         if reason:
             heir = (
-                f"NUTS takes {listed(space.declined)}."
-                if space.declined
+                f"NUTS takes {listed(space.not_marginalised)}."
+                if space.not_marginalised
                 else "Particles take over."
             )
             task.log(f"{failure} {heir}")

@@ -1,6 +1,6 @@
 """Leave-one-out densities from one Gaussian approximation.
 
-Dividing a term's parabolas out of the EIS approximation leaves what all other data say of its
+Dividing a term's Gaussian sites out of the EIS approximation leaves what all other data say of its
 signals, the *cavity*. With the notation of `importance.approximation` the density is then
 
     E exp(f(delta)) / E exp(-b delta + c delta**2 / 2),
@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._arrays import Array, Ints, Mask
 from ..._density.source import site_signals
-from ..._errors import Declined, listed, warn
+from ..._errors import NotMarginalised, listed, warn
 from ..._kernels.dispatch.columns import (
     CURVATURE,
     LOG_CORRECTION,
@@ -27,7 +27,7 @@ from ..._kernels.dispatch.columns import (
     WITH_CORRECTIONS,
 )
 from ..._methods import EIS
-from ..._ops.job import Driver, job_settings
+from ..._ops.fixed_seed_estimator import Driver, kernel_settings
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import store, take_draws
 from ..._runtime import memory, threads
@@ -35,7 +35,7 @@ from ..._types import Advance, Draws
 from ..likelihood.estimator import Estimator
 from .replicates import Cavities, from_signals
 
-#: Twice those of a proposal, since here the parabolas themselves are the answer.
+#: Twice those of a proposal, since here the Gaussian sites themselves are the answer.
 ROUNDS = 4
 #: The cavity has this share of the posterior's precision, or else it is taken for flat.
 FLAT = 1e-11
@@ -93,11 +93,11 @@ def summaries_at(space: StateSpace, draws: Draws, count: int) -> list[Array]:
     q = space.program.density.signals
     inputs = space.inputs_for(draws, count)
     driver = Driver.EIS_SCALAR if q == 1 else Driver.EIS_GENERAL
-    job = space.program.laplace._replace(driver=driver, settings=job_settings(rounds=ROUNDS))
+    seeded = space.program.laplace._replace(driver=driver, settings=kernel_settings(rounds=ROUNDS))
     estimator = Estimator(space, EIS(0))
 
     def one(i: int) -> Array:
-        outcome = estimator.run(inputs[i], job, summary=WITH_CORRECTIONS)
+        outcome = estimator.run(inputs[i], seeded, summary=WITH_CORRECTIONS)
         return estimator.checked(outcome, take_draws(draws, i)).summary
 
     summaries = threads.each(one, range(count))
@@ -181,7 +181,7 @@ def by_variable(space: StateSpace, densities: Array) -> Draws:
         if is_unknown[numbers].any():
             at = batch.at[is_unknown[numbers].argmax()]
             position = [int(i) for i in np.unravel_index(at, shape)]
-            raise Declined(
+            raise NotMarginalised(
                 f"'{name}' at position {position} has no density given the other data, since it "
                 "alone determines a diffuse state. Give that a finite init_sigma."
             )

@@ -1,7 +1,7 @@
 """The leave-one-out density of an outlier, as the ratio of the likelihoods with and without it.
 
-An outlier pulls the state far from where its cavity lies, and the other terms' parabolas do not hold
-that far.
+An outlier pulls the state far from where its cavity lies, and the other terms' Gaussian sites do
+not hold that far.
 """
 
 import math
@@ -18,14 +18,15 @@ from ..._types import Draws
 from ..likelihood.estimator import Estimator
 from .cavities import ROUNDS
 
-#: The furthest so many outliers are checked at one draw, and corrected if they are off by this much.
+#: The furthest so many outliers are checked at one draw, and corrected if they are off by this
+#: much.
 _OUTLIERS, _OFF = 50, 0.05
 #: Sites in all the likelihoods for those corrections, a few seconds' worth.
 _MOST_WORK = 10_000_000
 
 
 def furthest(pull: Array, distance: float) -> Mask:
-    """Mark the few terms that move their signals most, if by more than so many sds of the cavity."""
+    """Mark the few terms that move their signals most, if by over so many sds of the cavity."""
     not_among_furthest = np.sort(pull)[-_OUTLIERS - 1 : -_OUTLIERS]
     return np.asarray(pull > max([distance**2, *not_among_furthest]))
 

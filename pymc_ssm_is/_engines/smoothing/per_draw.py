@@ -65,7 +65,7 @@ def _outcomes(
     """Run the estimator at each draw, on threads, and raise if it fails at any."""
 
     def one(i: int) -> Outcome:
-        outcome = estimator.run(inputs[i], estimator.job_for(keys[i]), uniforms=uniforms[i])
+        outcome = estimator.run(inputs[i], estimator.with_seed(keys[i]), uniforms=uniforms[i])
         return estimator.checked(outcome, take_draws(points, i)) if outcome.status else outcome
 
     return threads.each(one, range(len(keys)), cores)

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._arrays import Array, Ints
-from ..._errors import Declined, describe_point, listed
+from ..._errors import NotMarginalised, describe_point, listed
 from ..._methods import Method, Twisted, is_auto
-from ..._ops.job import Passes
+from ..._ops.fixed_seed_estimator import Passes
 from ..._ops.program import Outcome
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import DerivedVariables, repeated, store
@@ -78,11 +78,11 @@ class WeightedPaths:
             count = max(count, estimator.size)
         while True:
             self.estimator = estimator.with_paths(count)
-            self._job = self.estimator.job(rng)
+            self._seeded = self.estimator.seeded(rng)
             outcome = self._run()
             self.weights = self.estimator.weights(outcome)
             if np.isnan(self.weights.efficiency):
-                raise Declined(
+                raise NotMarginalised(
                     f"No path of {listed(space.latents)} has any weight at "
                     f"{describe_point(point)}. Use ssm.sample, or objective='posterior' in ssm.fit."
                 )
@@ -98,7 +98,7 @@ class WeightedPaths:
         self._chunk = copies * max(sets, 1)
 
     def _run(self, paths: Ints | None = None) -> Outcome:
-        outcome = self.estimator.run(self.inputs, self._job, paths=paths)
+        outcome = self.estimator.run(self.inputs, self._seeded, paths=paths)
         return self.estimator.checked(outcome, self.point)
 
     def _values(self, paths: Ints) -> Iterator[tuple[slice, Draws]]:

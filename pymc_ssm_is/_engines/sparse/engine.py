@@ -26,20 +26,20 @@ from ..interface.estimate import Estimate
 from ..interface.protocol import Paths, Smoothed, Target, Weighted, Wishes
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
-from ..likelihood.fixed_seed import FixedSeed
+from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..likelihood.survey import centred
 from ..smoothing import cavities
 from ..smoothing.weighted_paths import EFFECTIVE
 from . import exact_paths, left_out
-from .carried_paths import good_paths
+from .approximate import ApproximatePosterior
 from .many_sites import lognormal_estimate
-from .parabolic import Parabolic
 from .reference import Reference, central_inputs, find_reference, reference_at
+from .transported_draws import good_paths
 
-#: How a result names the method and the correction of chains on parabolas that stay fixed.
+#: How a result names the method and the correction of chains on Gaussian sites that stay fixed.
 _METHOD, _CORRECTION = "parabolas", "carried paths"
 #: The paths of a named method serve while their log weights have a variance below this. Beyond it
-#: the walkers give an effective draw for less.
+#: the path chains give an effective draw for less.
 _EVEN = 0.3
 #: Below this many draws, a search at each costs less than the pilot of the lanes.
 _MANY_DRAWS = 2 * WIDTH
@@ -76,7 +76,7 @@ class SparseEngine(KernelEngine):
         space = centred(self.form)
         inputs = space.inputs_at(space.initial_point())
         estimator = auto_method.for_maximising(space, self.method, inputs)
-        return model_with(FixedSeed(estimator, *seeds(rng, 1)))
+        return model_with(FixedSeedLikelihood(estimator, *seeds(rng, 1)))
 
     # Markov chains.
 
@@ -89,7 +89,7 @@ class SparseEngine(KernelEngine):
     ) -> Method:
         return EIS(0, n_rounds=1)
 
-    def _carry(
+    def _transport(
         self,
         reference: Reference,
         chains: Chains,
@@ -98,11 +98,11 @@ class SparseEngine(KernelEngine):
         cores: int,
         progressbar: bool,
     ) -> Weighted:
-        """Weight the draws of chains that ran on the parabolas of this reference."""
+        """Weight the draws of chains that ran on the Gaussian sites of this reference."""
         paths = good_paths(self.form, reference, chains, derived, rng, cores, progressbar)
-        check_start_rows(self.form, reference.inputs, reference.rule)
+        check_start_rows(self.form, reference.inputs, reference.quadrature)
         self.check(take_draws(chains.draws, -1))
-        log_estimates = paths.log_likelihoods + paths.residuals
+        log_estimates = paths.log_likelihoods + paths.log_weights
         return Weighted(paths.values, log_estimates, _CORRECTION, paths.log_likelihoods)
 
     def _weigh_any(
@@ -117,17 +117,17 @@ class SparseEngine(KernelEngine):
         """Do the same for chains on any other likelihood."""
         form, count = self.form, chains.layout.total
         reference = reference_at(form, central_inputs(form, chains.draws, count))
-        weighted = self._carry(reference, chains, derived, rng, cores, progressbar)
+        weighted = self._transport(reference, chains, derived, rng, cores, progressbar)
         if form.gaussian:
             return weighted._replace(log_estimates=None, log_likelihoods=None)
-        if not correct:  # a carried path is right only with its weight
+        if not correct:  # a transported draw is right only with its weight
             weighted.values.update(
                 self.paths(chains.draws, count, derived, rng, progressbar).values
             )
         return weighted._replace(log_likelihoods=None)
 
     def target(self, wishes: Wishes, rng: np.random.Generator) -> Target:
-        """Return the posterior under fixed parabolas, unless the user has asked for another."""
+        """Return the posterior under fixed Gaussian sites, unless the user asks for another."""
         form = self.form
         if not (is_auto(self.method) and wishes.correct and wishes.allows_surrogate):
             return replace(
@@ -140,9 +140,9 @@ class SparseEngine(KernelEngine):
             method=_METHOD,
             start=wishes.start,
             model=partial(self.marginal_model, rng),
-            weigh=partial(self._carry, reference),
+            weigh=partial(self._transport, reference),
             found=found,
-            new_exact=partial(Parabolic, found.objective, reference.rule),
+            new_exact=partial(ApproximatePosterior, found.objective, reference.quadrature),
             may_interpolate=True,
             is_on_trial=True,
         )
@@ -191,7 +191,7 @@ class SparseEngine(KernelEngine):
     def _by_term(
         self, draws: Draws, count: int, rows: Ints, rng: np.random.Generator, advance: Advance
     ) -> cavities.ByTerm:
-        """Use the lanes where expectation propagation is safe, and otherwise search at each draw."""
+        """Use the lanes where expectation propagation is safe, or else search at each draw."""
         if self.form.density.signals == 1 and self.form.log_concave and count >= _MANY_DRAWS:
             with contextlib.suppress(Unsuited):
                 return left_out.by_term(self.form, draws, count, rows, rng, advance)

@@ -1,10 +1,11 @@
-"""Paths from the walkers that need no weights: at one point, or at each of some draws."""
+"""Paths from the path chains that need no weights: at one point, or at each of some draws."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._kernels.numerics.lanes import WIDTH
 from ..._recognition.lowering.readout import split_by_shape
 from ..._recognition.sparse_space import SparseSpace
@@ -15,9 +16,9 @@ from ..._runtime.progress import progress
 from ..._types import Advance, Draws, Point
 from ..interface.protocol import Paths, Smoothed
 from ..smoothing.moments import Moments
-from .carried_paths import lanes_by_move
+from .path_chains import PathChains
 from .reference import central_inputs, reference_at
-from .walkers import Walkers
+from .transported_draws import lanes_by_move
 
 #: How a result names these paths.
 NAME = "Markov chains"
@@ -25,8 +26,9 @@ NAME = "Markov chains"
 _BATCH = 8
 #: Numbers in a chunk of draws, which then stays in the processor's cache.
 _CHUNK = 500_000
-#: A path that is carried to a draw is nearly exact there. Each accepted move leaves under a quarter
-#: of its error. It moves until the chance that none was accepted is below this, and at least twice.
+#: A path that is transported to a draw is nearly exact there. Each accepted move leaves under a
+#: quarter of its error. It moves until the chance that none was accepted is below this, and at
+#: least twice.
 _FEWEST_MOVES, _UNMOVED = 2, 0.1
 #: With more moves than this for a draw on average, they are cut into more steps.
 _MOST_MEAN_MOVES = 2.5
@@ -36,7 +38,7 @@ def _chunks(
     form: SparseSpace, point: Point, size: int, derived: DerivedVariables, rng: np.random.Generator
 ) -> Iterator[Draws]:
     """Yield the variables on at least so many paths at one point, in whole batches."""
-    walkers = Walkers(form.in_lanes, reference_at(form, form.inputs_at(point)), rng)
+    path_chains = PathChains(form.in_lanes, reference_at(form, form.inputs_at(point)), rng)
     at = {name: x[None] for name, x in point.items()}
     outputs = form.in_lanes.n_outputs
     batches = math.ceil(size / (WIDTH * _BATCH))
@@ -44,8 +46,8 @@ def _chunks(
     for first in range(0, batches, step):
         latents = np.empty((WIDTH, _BATCH * min(step, batches - first), outputs))
         for move in range(latents.shape[1]):
-            walkers.move()
-            latents[:, move] = walkers.latents().T
+            path_chains.move()
+            latents[:, move] = path_chains.latents().T
         yield derived(at, split_by_shape(latents.reshape(-1, outputs).T, form.readout.shapes), rng)
 
 
@@ -58,7 +60,7 @@ def at_point(
     rng: np.random.Generator,
     advance: Advance,
 ) -> Smoothed:
-    """Return the first `count` draws, and if `least` is not 0 the statistics of at least so many."""
+    """Return the first `count` draws, and unless `least` is 0 the statistics of so many."""
     size = WIDTH * _BATCH * math.ceil(max(count, least) / (WIDTH * _BATCH))
     draws = repeated(point, count)
     moments = Moments(_BATCH)
@@ -75,12 +77,12 @@ def at_point(
     return Smoothed(moments.statistics(), draws, importance.assign_attrs(n_rounds=0))
 
 
-def _settle(walkers: Walkers) -> tuple[int, float]:
-    """Move the walkers until they have forgotten where they were. Return the moves, and a chance."""
+def _settle(path_chains: PathChains) -> tuple[int, float]:
+    """Move the chains until they forget where they were. Return the moves, and a chance."""
     unmoved = np.ones(WIDTH)
     chances: list[Array] = []
     while len(chances) < _FEWEST_MOVES or unmoved.max() > _UNMOVED:
-        chances.append(walkers.move())
+        chances.append(path_chains.move())
         unmoved *= 1 - chances[-1]
     return len(chances), float(np.mean(chances))
 
@@ -95,7 +97,7 @@ def at_draws(
 ) -> Paths:
     """Return a path for each draw. The mean chance of a move stands for the efficiency."""
     reference = reference_at(form, central_inputs(form, draws, count))
-    walkers = Walkers(form.in_lanes, reference, rng, stays_at_centre=False)
+    path_chains = PathChains(form.in_lanes, reference, rng, stays_at_centre=False)
     outputs = form.in_lanes.n_outputs
     all_moves = lanes_by_move(count)
     step = max(1, _CHUNK // (WIDTH * (outputs + derived.size + reference.inputs.size)))
@@ -108,13 +110,13 @@ def at_draws(
             ends = np.cumsum([0, *map(len, all_moves[first : first + step])])
             taken = []
             for lanes in map(slice, ends[:-1], ends[1:]):
-                walkers.go_to(np.resize(inputs[lanes], (WIDTH, inputs.shape[1])))
-                moves, chance = _settle(walkers)
-                latents[lanes] = walkers.latents().T[: lanes.stop - lanes.start]
+                path_chains.go_to(np.resize(inputs[lanes], (WIDTH, inputs.shape[1])))
+                moves, chance = _settle(path_chains)
+                latents[lanes] = path_chains.latents().T[: lanes.stop - lanes.start]
                 taken.append(moves)
                 chances.append(chance)
             if np.mean(taken) > _MOST_MEAN_MOVES:
-                walkers.refine()
+                path_chains.refine()
             own = split_by_shape(latents.T, form.readout.shapes)
             store(values, count, places, derived(points, own, rng))
             advance(places.size)

@@ -1,6 +1,6 @@
 """The density of each observation given all the others, at many draws and with no search.
 
-The parabolas come from the centre of the draws. Where those stray so far that this shows, each
+The Gaussian sites come from the centre of the draws. Where those stray so far that this shows, each
 draw's are refitted, as often as a pilot finds necessary.
 """
 
@@ -44,7 +44,7 @@ def _densities(workspace: CavityWorkspace, inputs: Array, rounds: int) -> Array:
 
 
 def _rounds(workspace: CavityWorkspace, inputs: Array, centre: Array) -> int:
-    """Return how often the parabolas must be refitted, given the inputs at some of the draws."""
+    """Return how often the Gaussian sites must be refitted, given the inputs at some draws."""
     spread = np.maximum(inputs.std(axis=0), np.finfo(float).tiny)
     distances = (((inputs - centre) / spread) ** 2).sum(axis=1)
     pilot = inputs[np.argsort(distances)[-_PILOT_DRAWS:]]
@@ -62,7 +62,7 @@ def _replicates(
 ) -> Array:
     """Return a signal (lanes, terms, 1) from each cavity, after the workspace has found them."""
     own = workspace.cavities
-    centre = workspace.rule.centre[form.in_lanes.tables.site]
+    centre = workspace.quadrature.centre[form.in_lanes.tables.site]
     mean, variance, c = own.mean[lanes], own.variance[lanes], own.curvature[lanes]
     wider = variance / (1 - c * variance)
     mean = mean - wider * (own.slope[lanes] - c * (mean - centre))
@@ -79,8 +79,8 @@ def by_term(
 ) -> cavities.ByTerm:
     """Do `cavities.from_summaries` for terms of one signal, or raise `Unsuited`."""
     reference = reference_at(form, central_inputs(form, draws, count))
-    rule = _quadrature(1 if form.gaussian else _NODES)
-    workspace = CavityWorkspace(form.in_lanes, reference.rule, rule)
+    quadrature = _quadrature(1 if form.gaussian else _NODES)
+    workspace = CavityWorkspace(form.in_lanes, reference.quadrature, quadrature)
     rounds = 0
     if not form.gaussian:
         some = evenly_spaced(count, min(count, _CANDIDATES))

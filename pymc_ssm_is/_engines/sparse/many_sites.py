@@ -1,8 +1,8 @@
 """The likelihood where whole paths have uneven weights, because thousands of small errors add up.
 
 A path's log weight is then a sum of many small terms, and so all but normal. The log of the mean
-weight is its mean plus half its variance. The error of that grows with the variance, and that of the
-plain mean with its exponential.
+weight is its mean plus half its variance. The error of that grows with the variance, and that of
+the plain mean with its exponential.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ _SKEWED = 4.0
 def lognormal_estimate(form: SparseSpace, point: Point, rng: np.random.Generator) -> Estimate:
     """Return the log-likelihood of all data, or raise `Unsuited` if that argument fails."""
     estimator = Estimator(form, EIS(_PATHS))
-    outcome = estimator.checked(estimator.run(form.inputs_at(point), estimator.job(rng)), point)
+    outcome = estimator.checked(estimator.run(form.inputs_at(point), estimator.seeded(rng)), point)
     log_weights = outcome.log_weights + form.other_observations(point)
     pairs = log_weights.reshape(-1, estimator.copies)
     if not np.isfinite(pairs).all():

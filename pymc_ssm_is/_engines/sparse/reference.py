@@ -1,8 +1,8 @@
-"""Find the centre of the posterior of the hyperparameters, and the parabolas that suit it.
+"""Find the centre of the posterior of the hyperparameters, and the Gaussian sites that suit it.
 
 Two steps take turns. At given hyperparameters, Newton's method finds the mode of the latents, and
-the parabolas are then fitted over their spread around it. Under given parabolas, BFGS finds the
-mode of the hyperparameters. Neither need be exact: the weights make up for what is left.
+the Gaussian sites are then fitted over their spread around it. Under given Gaussian sites, BFGS
+finds the mode of the hyperparameters. Neither need be exact: the weights make up for what is left.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array
 from ..._density.source import site_signals
 from ..._errors import Unsuited
-from ..._kernels.precision.structures import Rule
+from ..._kernels.precision.structures import QuadratureRule
 from ..._objective.curvature import first_inverse, measure, positive_inverse, scales
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.optimise import approach
@@ -23,7 +23,7 @@ from ..._ops.precision_program import PrecisionProgram, Workspace
 from ..._recognition.sparse_space import SparseSpace
 from ..._results.derived import evenly_spaced, take_draws
 from ..._types import Draws
-from .parabolic import Parabolic, log_likelihoods
+from .approximate import ApproximatePosterior, log_likelihoods
 
 #: Newton's steps. From far above, each lowers the log of a rate by about 1.
 _NEWTON_STEPS = 100
@@ -39,26 +39,26 @@ _MOST_MEASURED = 500
 #: On the log scale of an sd, a curvature that promises a wider spread than this misleads.
 _WIDEST_TRANSFORMED = 2.0
 #: The centre of some draws is the median of the inputs at this many, if memory allows. Its noise
-#: adds under 3% to the variance of the residuals.
+#: adds under 3% to the variance of the log weights.
 _CENTRAL_DRAWS, _MOST_CENTRAL_NUMBERS = 64, 10_000_000
 
 
 class Reference(NamedTuple):
-    """The kernel's inputs at the centre of a posterior, and the rule for the parabolas."""
+    """The kernel's inputs at the centre of a posterior, and the quadrature rule there."""
 
     inputs: Array
-    rule: Rule
+    quadrature: QuadratureRule
 
 
-def _at_points(program: PrecisionProgram, centre: Array) -> Rule:
-    """Return the rule whose parabolas are Taylor's at these signals."""
+def _at_points(program: PrecisionProgram, centre: Array) -> QuadratureRule:
+    """Return the quadrature rule whose Gaussian sites are Taylor's at these signals."""
     floor = 0.0 if program.density.signals == 1 else -np.inf
     points = centre[program.tables.site][None]
-    return Rule(centre.copy(), np.zeros(centre.size), points, np.ones(1), floor)
+    return QuadratureRule(centre.copy(), np.zeros(centre.size), points, np.ones(1), floor)
 
 
-def _over_spread(program: PrecisionProgram, centre: Array, variance: Array) -> Rule:
-    """Return a rule for independent Normal signals: Gauss-Hermite for one, and a cross for more."""
+def _over_spread(program: PrecisionProgram, centre: Array, variance: Array) -> QuadratureRule:
+    """Return a quadrature rule for Normal signals: Gauss-Hermite for one, and a cross for more."""
     signals = program.density.signals
     if signals == 1:
         nodes = np.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
@@ -89,7 +89,7 @@ def _guesses(form: SparseSpace) -> Iterator[ArrayLike]:
 
 
 class _LatentSearch:
-    """Fits the parabolas at given inputs. A path is held as the values of all its rows."""
+    """Fits the Gaussian sites at given inputs. A path is held as the values of all its rows."""
 
     def __init__(self, form: SparseSpace, workspace: Workspace, inputs: Array) -> None:
         self._form = form
@@ -102,7 +102,7 @@ class _LatentSearch:
         self._workspace.load(self._inputs)
 
     def _log_density(self, rows: Array) -> float:
-        """Return the log density of a path and the data, and leave Taylor's parabolas there."""
+        """Return the log density of a path and the data, and leave Taylor's sites there."""
         self._expand_at(rows[: self._sites])
         G = self._workspace.gaussian
         with np.errstate(all="ignore"):
@@ -143,8 +143,8 @@ class _LatentSearch:
                 return rows
         raise Unsuited("the search for the mode of the latents did not end")
 
-    def fit(self, last: Rule | None) -> Rule:
-        """Return the rule for these inputs. That for nearby ones gives the search its start."""
+    def fit(self, last: QuadratureRule | None) -> QuadratureRule:
+        """Return the quadrature rule for these inputs, searching from that for nearby ones."""
         workspace, program = self._workspace, self._form.in_lanes
         starts = []
         if last is not None:
@@ -153,25 +153,27 @@ class _LatentSearch:
             starts = [self._solution()]
         if not starts or self._log_density(starts[0]) == -np.inf:
             starts = [self._near(x) for x in _guesses(self._form)]
-        rule = _at_points(program, self._mode(starts)[: self._sites])
+        quadrature = _at_points(program, self._mode(starts)[: self._sites])
 
         sound = None
         for refits_left in range(0 if program.density.gaussian else _REFITS, -1, -1):
-            workspace.use(rule)
+            workspace.use(quadrature)
             if log_likelihoods(workspace, self._inputs)[0] == -np.inf:
                 break  # as where a node lies outside the density's support
-            sound = rule
+            sound = quadrature
             if refits_left:
                 workspace.gradient()
                 mean, variance = workspace.gaussian.signal, workspace.inverse.variance
-                rule = _over_spread(program, mean[: self._sites, 0], variance[: self._sites, 0])
+                quadrature = _over_spread(
+                    program, mean[: self._sites, 0], variance[: self._sites, 0]
+                )
         if sound is None:
             raise Unsuited("the precision of the latents is singular to working precision")
         workspace.use(sound)
         return sound
 
 
-def _covariance(f: Parabolic, x: Array, inverse: Array) -> Array:
+def _covariance(f: ApproximatePosterior, x: Array, inverse: Array) -> Array:
     """Return the covariance of a normal approximation at the mode."""
     transformed = f.objective.transformed
     if x.size > _MOST_MEASURED:
@@ -187,7 +189,7 @@ def _covariance(f: Parabolic, x: Array, inverse: Array) -> Array:
 
 
 def reference_at(form: SparseSpace, inputs: Array) -> Reference:
-    """Fit the parabolas at these inputs, or raise `Unsuited`."""
+    """Fit the Gaussian sites at these inputs, or raise `Unsuited`."""
     program = form.in_lanes
     workspace = Workspace(program, _at_points(program, np.zeros(program.tables.n_sites)))
     return Reference(inputs, _LatentSearch(form, workspace, inputs).fit(None))
@@ -206,15 +208,17 @@ def find_reference(
 ) -> tuple[NormalApproximation, Reference]:
     """Search from an unconstrained vector, or raise `Unsuited`."""
     form = objective.space
-    f = Parabolic(objective, _at_points(form.in_lanes, np.zeros(form.in_lanes.tables.n_sites)))
+    f = ApproximatePosterior(
+        objective, _at_points(form.in_lanes, np.zeros(form.in_lanes.tables.n_sites))
+    )
 
     objective = f.objective
 
-    def refit(last: Rule | None) -> Rule:
+    def refit(last: QuadratureRule | None) -> QuadratureRule:
         inputs, _ = objective.forward(x)
         return _LatentSearch(form, f.workspace, inputs).fit(last)
 
-    rule = refit(None)
+    quadrature = refit(None)
     value, gradient = f(x)
     if value == -np.inf:
         raise Unsuited("the initial point has no likelihood or no gradient")
@@ -222,8 +226,10 @@ def find_reference(
     for _ in range(_TURNS if x.size else 0):
         before = x
         x, inverse = approach(f, x, objective.transformed, inverse)
-        rule = refit(rule)
+        quadrature = refit(quadrature)
         if (x - before) @ np.linalg.solve(inverse, x - before) < _SETTLED * x.size:
             break
     inputs, _ = objective.forward(x)
-    return NormalApproximation(objective, x, _covariance(f, x, inverse)), Reference(inputs, rule)
+    return NormalApproximation(objective, x, _covariance(f, x, inverse)), Reference(
+        inputs, quadrature
+    )

@@ -19,8 +19,9 @@ from ..._objective.optimise import maximise
 from .search import Found
 from .standard_errors import natural_slopes
 
-#: Distances from the top are in *roots*, sqrt(2 * fall), which for a parabola count its sds. Points
-#: lie about the first figure apart, which draws a smooth curve, and never more than the second.
+#: Distances from the top are in *roots*, sqrt(2 * fall), which for a quadratic count its sds.
+#: Points lie about the first figure apart, which draws a smooth curve, and never more than the
+#: second.
 _SPACING, _WIDEST = 0.25, 0.6
 #: The curve goes on for so many roots beyond an end of the interval.
 _MARGIN = 0.4

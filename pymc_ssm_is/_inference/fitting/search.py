@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._engines.interface.protocol import Engine, Likelihood
-from ..._errors import Declined, ModelError, at_initial_point, describe_point, warn
+from ..._errors import ModelError, NotMarginalised, at_initial_point, describe_point, warn
 from ..._objective.curvature import along, first_inverse, scales
 from ..._objective.nearby import usable_start
 from ..._objective.optimise import Maximum, approach, highest, maximise, spikes
@@ -100,7 +100,7 @@ def _checked(
     """Warn if the search has not found a true maximum, and return what it has found."""
     if not top.converged:
         if message := engine.lack_of_precision(objective.natural(top.x)):
-            raise Declined(message)
+            raise NotMarginalised(message)
         stopped = f"The optimiser stopped at {describe_point(objective.natural(top.x))}"
         if top.blocked.any():
             warn(
@@ -123,7 +123,7 @@ def _checked(
 def _function(
     objective: Unconstrained[Partition], likelihood: Likelihood, warm: bool, advance: Advance
 ) -> Function:
-    """Return the objective with this likelihood, as a function that remembers its last few values."""
+    """Return the objective with this likelihood, as a function that keeps its last values."""
     of_inputs = likelihood.function(warm)
 
     @functools.lru_cache(maxsize=_REMEMBERED)

@@ -5,11 +5,11 @@ by an unbiased estimate over that approximation, and the same run gives its path
 
 - `options`: the keywords of `pm.sample`, checked and sorted.
 - `starts`: where the user wants the chains to start.
-- `choose_sampler`: the choice of the sampler, and of any stand-in.
+- `choose_sampler`: the choice of the sampler, and of any surrogate.
 - `nutpie_sampler`: NUTS by nutpie, on the objective itself. This is the usual way.
 - `surrogate`: a polynomial that stands in for an objective of few dimensions.
-- `pair_surrogate`: a stand-in for a likelihood of many inputs.
-- `interpolated`: the posterior with that stand-in.
+- `pair_surrogate`: a surrogate for a likelihood of many inputs.
+- `interpolated`: the posterior with that surrogate.
 - `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do alone.
 - `pmmh`: Metropolis-Hastings on a particle filter.
 - `correction`: the importance correction.

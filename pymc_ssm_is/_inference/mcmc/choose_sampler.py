@@ -1,4 +1,4 @@
-"""Choose the sampler for a target, and any stand-in for it, and run the chains."""
+"""Choose the sampler for a target, and any surrogate for it, and run the chains."""
 
 import itertools
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from ..._engines.interface.chains import Chains
 from ..._engines.interface.protocol import Exact, Target
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
-from ..._ops.nutpie_models import OutsideStandIn
+from ..._ops.nutpie_models import OutsideSurrogate
 from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._runtime import threads
@@ -26,11 +26,12 @@ from .surrogate import OneByOne
 #: NUTS on a polynomial costs little beside the paths. So it keeps one draw in this many, which are
 #: all but independent.
 _THINNING = 3
-#: Chains on a stand-in may call the exact function this often for each transition, which is about
+#: Chains on a surrogate may call the exact function this often for each transition, which is about
 #: half of what they would without it. Beyond that they keep crossing its edge, where the jump
 #: shrinks their steps to nothing.
 _EXACT_CALLS = 3
-#: At a spike, tuning takes tiny steps. A few whitened hyperparameters need no deeper trees than this.
+#: At a spike, tuning takes tiny steps. A few whitened hyperparameters need no deeper trees than
+#: this.
 _MOST_DEPTH = 6
 #: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
 _SERIES_TARGET_ACCEPT = 0.9
@@ -63,7 +64,7 @@ def _chains_on_pairs(
     rng: np.random.Generator,
     options: Options,
 ) -> Chains | None:
-    """Sample the stand-in for many hyperparameters, or return None if they do not stay in it."""
+    """Sample the surrogate for many hyperparameters, or return None if they do not stay in it."""
     ration = _Ration(_EXACT_CALLS * nutpie_sampler.transitions(options))
     compiled = pairs.compiled(found)
 
@@ -76,12 +77,12 @@ def _chains_on_pairs(
         new_density,
         _THINNING,
         is_interpolated=True,
-        stand_in=compiled,
+        compiled=compiled,
         is_overdrawn=ration.is_overdrawn,
     )
     try:
         return nutpie_sampler.run(target, found, [start], False, rng, options)
-    except OutsideStandIn:
+    except OutsideSurrogate:
         return None
 
 
@@ -101,7 +102,7 @@ def _by_nutpie(
     rng: np.random.Generator,
     options: Options,
 ) -> Chains:
-    """Run NUTS on the target itself, and if allowed on a stand-in that fits."""
+    """Run NUTS on the target itself, and if allowed on a surrogate that fits."""
     found = target.found
     has_few = nutpie_sampler.can_interpolate(found)
     if target.has_spikes and has_few and target.may_interpolate and options.max_treedepth is None:

@@ -9,7 +9,7 @@ from ..._arrays import Array
 from ..._engines.interface.protocol import Exact
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
-from ..._ops.stand_in import PairSurrogate, StandIn
+from ..._ops.surrogates import CompiledSurrogate, PairSurrogate
 from ..._types import Function
 from .pair_surrogate import POINTS, TRIALS, Likelihoods, fit_pairs
 
@@ -23,12 +23,12 @@ _FAR_OUT = 20
 
 
 class Interpolated(NamedTuple):
-    """The stand-in for the likelihood, and the objective whose inputs it takes."""
+    """The surrogate for the likelihood, and the objective whose inputs it takes."""
 
     objective: Unconstrained[Any]
     surrogate: PairSurrogate
 
-    def compiled(self, found: NormalApproximation) -> StandIn | None:
+    def compiled(self, found: NormalApproximation) -> CompiledSurrogate | None:
         """Return their sum as a function of the whitened vector, if the objective has a tape."""
         tape = self.objective.tape
         if tape is None:
@@ -38,7 +38,7 @@ class Interpolated(NamedTuple):
         )
 
     def function(self, exact: Function) -> Function:
-        """Return their sum for one thread, with `exact` where the stand-in does not serve."""
+        """Return their sum for one thread, with `exact` where the surrogate does not serve."""
         objective = self.objective.taped()
 
         def either(x: Array) -> tuple[float, Array]:
@@ -67,7 +67,7 @@ def _in_hyperparameters(exact: Exact) -> tuple[Unconstrained[Any], Likelihoods]:
 def interpolate(
     found: NormalApproximation, exact: Exact, rng: np.random.Generator
 ) -> Interpolated | None:
-    """Return the log posterior with a stand-in for the likelihood, if one is found."""
+    """Return the log posterior with a surrogate for the likelihood, if one is found."""
     inputs, _ = exact.objective.forward(found.centre)
     if min(inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
         return None

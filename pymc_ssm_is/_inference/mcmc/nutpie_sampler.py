@@ -17,14 +17,14 @@ from ..._errors import at_initial_point, describe_point
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.nutpie_models import LogDensity, run_nutpie
-from ..._ops.stand_in import StandIn
+from ..._ops.surrogates import CompiledSurrogate
 from ..._results import arviz_groups
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
 from ..._types import Groups, Layout
 from .options import Options
 from .starts import Start
-from .surrogate import Density, Surrogate
+from .surrogate import Density, FittedSurrogate
 
 #: Half of PyMC's, since the sampler mostly starts in the posterior and knows its scales.
 _TUNE = 500
@@ -44,13 +44,13 @@ class NutsTarget(NamedTuple):
     objective: Unconstrained[Any]
     #: Returns the density for one thread.
     new_density: Callable[[], Density]
-    #: The transitions for each draw, if they are on a stand-in.
+    #: The transitions for each draw, if they are on a surrogate.
     thinning: int = 1
-    #: Whether it has a stand-in already: within that density, or compiled.
+    #: Whether it has a surrogate already: within that density, or compiled.
     is_interpolated: bool = False
     #: The compiled one, in the whitened vector.
-    stand_in: StandIn | None = None
-    #: Returns whether to give the stand-in up.
+    compiled: CompiledSurrogate | None = None
+    #: Returns whether to give the surrogate up.
     is_overdrawn: Callable[[], bool] = lambda: False
 
 
@@ -151,7 +151,7 @@ def run(
     else:
         centre = found.centre
         root = found.root
-        # In many dimensions the corners of a box are far out, where no stand-in was fitted.
+        # In many dimensions the corners of a box are far out, where no surrogate was fitted.
         reach = 1 if target.is_interpolated else _START_SDS
 
     def new_exact() -> _Whitened:
@@ -171,12 +171,12 @@ def run(
         if start.named and exact.density(start.put_into(centre, objective))[0] == -np.inf:
             raise at_initial_point(f"The posterior is 0 at {describe_point(start.point)}.")
 
-    stand_in = target.stand_in
-    if interpolate and (polynomial := Surrogate(exact, centre.size)).fit(rng):
-        stand_in = polynomial.compiled()
-    density = LogDensity(centre.size, new_exact, stand_in, target.is_overdrawn)
+    compiled = target.compiled
+    if interpolate and (polynomial := FittedSurrogate(exact, centre.size)).fit(rng):
+        compiled = polynomial.compiled()
+    density = LogDensity(centre.size, new_exact, compiled, target.is_overdrawn)
 
-    interpolated = target.is_interpolated or stand_in is not None
+    interpolated = target.is_interpolated or compiled is not None
     thinning = target.thinning if interpolated else 1
     if thinning > 1:
         target_accept = options.target_accept or _THINNED_TARGET_ACCEPT

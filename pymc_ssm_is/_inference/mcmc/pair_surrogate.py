@@ -1,9 +1,9 @@
-"""A stand-in for the likelihood where there are dozens of hyperparameters, or hundreds.
+"""A surrogate for the likelihood where there are dozens of hyperparameters, or hundreds.
 
 A full polynomial is out of reach there. But funnels and heavy tails mostly come from the priors,
 which stay exact. In the kernel's own inputs the likelihood is nearly a sum: each series of a panel
-reads one or two of them, and a coefficient that the data determine enters by a parabola. So the
-stand-in has a curve for each input, and a few products for each pair that interacts.
+reads one or two of them, and a coefficient that the data determine enters by a quadratic. So the
+surrogate has a curve for each input, and a few products for each pair that interacts.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ..._arrays import Array, Ints
-from ..._ops.stand_in import DEGREE, Box, PairSurrogate
+from ..._ops.surrogates import DEGREE, Box, PairSurrogate
 
 #: From points (points, inputs) to the log-likelihoods and their gradients.
 Likelihoods = Callable[[Array], tuple[Array, Array]]
@@ -25,7 +25,7 @@ _PAIR_DEGREES = np.array([(1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)])
 _WEAK, _STRONG = 0.003, 0.05
 #: The most pairs for each input, and the most strong ones.
 _MOST_PAIRS, _MOST_STRONG = 25, 3
-#: The stand-in serves within this many sds of each input's median.
+#: The surrogate serves within this many sds of each input's median.
 _SDS = 6.0
 #: Between the quartiles of a normal law lie this many sds.
 _QUARTILES = 1.349
@@ -40,7 +40,7 @@ TRIALS, _TOLERANCE = 32, 0.5
 
 
 class _Box(Box):
-    """The range in which the stand-in serves, and the scale on which it is fitted."""
+    """The range in which the surrogate serves, and the scale on which it is fitted."""
 
     @classmethod
     def around(cls, points: Array, is_log: np.ndarray) -> "_Box":
@@ -112,7 +112,7 @@ def _regress(products: Ints, t: Array, slopes: Array) -> Array:
 def fit_pairs(
     exact: Likelihoods, typical: Array, is_log: np.ndarray, rng: np.random.Generator
 ) -> PairSurrogate | None:
-    """Return a stand-in around POINTS + TRIALS typical inputs, if one passes a trial on the last.
+    """Return a surrogate around POINTS + TRIALS typical inputs, if one passes a trial on the last.
 
     The inputs marked `is_log` are positive, and taken on the log scale.
     """

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import Array
-from ..._ops.stand_in import StandIn, polynomial_sum
+from ..._ops.surrogates import CompiledSurrogate, polynomial_sum
 from ..._types import Function
 
 #: By the number of dimensions: at most a few hundred coefficients.
@@ -60,7 +60,7 @@ class OneByOne:
         return [self.function(x) for x in xs]
 
 
-class Surrogate:
+class FittedSurrogate:
     """A polynomial fitted to the values and gradients of a function.
 
     Values are held as *heights* above that at 0, and a *measurement* is a height and its gradient.
@@ -156,7 +156,7 @@ class Surrogate:
                 return True
         return False
 
-    def compiled(self) -> StandIn:
+    def compiled(self) -> CompiledSurrogate:
         """Return the fitted polynomial, with the peak added."""
         coefficients = self._coefficients.copy()
         coefficients[_HEIGHT, 0] += self._peak

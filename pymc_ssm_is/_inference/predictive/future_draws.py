@@ -1,7 +1,7 @@
 """Draws of the future of an extended model.
 
-Each path of the latents is continued, after it has been drawn if none is at hand. If the latents hide
-part of their state, the extended model is recognised and smoothed as a whole.
+Each path of the latents is continued, after it has been drawn if none is at hand. If the latents
+hide part of their state, the extended model is recognised and smoothed as a whole.
 """
 
 import json
@@ -12,7 +12,7 @@ import numpy as np
 from ..._compat import groups_of
 from ..._engines.interface.plan import Purpose, Task
 from ..._engines.planning.planner import Planner
-from ..._errors import Declined, warn
+from ..._errors import NotMarginalised, warn
 from ..._methods import Method
 from ..._recognition.partition import LOCK, Partition
 from ..._resizing.future_latents import FutureLatents
@@ -85,7 +85,7 @@ def _continuation(space: Partition, extension: FutureModel) -> FutureLatents | N
     shapes = {x: space.snapshot.shape(x) for x in space.latents}
     try:
         continuation = FutureLatents(extension.snapshot, shapes, space.hyperparameters)
-    except Declined:  # some latent is known by its density only
+    except NotMarginalised:  # some latent is known by its density only
         return None
     return continuation if continuation.is_determined else None
 

@@ -27,7 +27,7 @@ from .optional_groups import check_names, check_pointwise, with_optional_groups
 from .posterior import Sampled, allows_surrogate, sample_with
 
 
-class Request(NamedTuple):
+class SamplingOptions(NamedTuple):
     """The arguments of `sample` that `pm.sample` does not have, and `var_names`."""
 
     method: Method | str
@@ -82,7 +82,7 @@ def _at_the_point(
 def _by_first_engine(
     space: Partition,
     plan: Callable[[list[Start]], Plan],
-    request: Request,
+    request: SamplingOptions,
     rng: np.random.Generator,
     options: Options,
 ) -> Groups:
@@ -108,7 +108,7 @@ def _by_first_engine(
 
 
 def sample_posterior(
-    planner: Planner, request: Request, rng: np.random.Generator, options: Options
+    planner: Planner, request: SamplingOptions, rng: np.random.Generator, options: Options
 ) -> Groups:
     """Return the groups of `sample`, but for the data."""
 
@@ -129,7 +129,11 @@ def sample_posterior(
 
 
 def sample_joint_posterior(
-    joint: Partition, request: Request, reason: str, rng: np.random.Generator, options: Options
+    joint: Partition,
+    request: SamplingOptions,
+    reason: str,
+    rng: np.random.Generator,
+    options: Options,
 ) -> Groups:
     """Do the same for a model that has nothing to integrate out, for this reason."""
     check_pointwise(joint, options)

@@ -17,7 +17,7 @@ from ..mcmc.correction import Corrected
 from ..mcmc.options import Options
 from ..mcmc.starts import Start
 
-#: A stand-in is fitted to err by 0 in the median. A chain's median error is suspect beyond the
+#: A surrogate is fitted to err by 0 in the median. A chain's median error is suspect beyond the
 #: first figure, plus the second for each hyperparameter.
 _MOST_ERROR, _ERROR_EACH = 2.0, 0.01
 #: Each chain is resampled by itself, so no weight mends a difference between their median errors.
@@ -37,7 +37,7 @@ class Sampled(NamedTuple):
 
 
 def _has_strayed(errors: Array, size: int) -> bool:
-    """Return whether a chain has settled on a false peak of the stand-in, given its errors."""
+    """Return whether a chain has settled on a false peak of the surrogate, given its errors."""
     medians = np.median(errors, axis=1)
     is_off = abs(medians).max() > _MOST_ERROR + _ERROR_EACH * size
     return bool(is_off or np.ptp(medians) > _MOST_DIFFERENCE)
@@ -92,7 +92,7 @@ def _corrected(
 
 
 def allows_surrogate(starts: list[Start], options: Options) -> bool:
-    """Return whether one may serve. It describes one mode, and a start for each chain seeks others."""
+    """Return whether one may serve. It has one mode, and a start for each chain seeks others."""
     return len(starts) == 1 and options.suit_nutpie
 
 
@@ -105,7 +105,7 @@ def sample_with(
     rng: np.random.Generator,
     options: Options,
 ) -> Sampled:
-    """Return exact draws of the hyperparameters and of these variables, or raise `Declined`."""
+    """Return exact draws of the hyperparameters and of these variables, if the engine can."""
     derived = DerivedVariables(engine.form, names)
     starts = [x.within(engine.form) for x in starts]
     is_fixed = len(starts) > 1 or bool(starts[0].named)
@@ -119,7 +119,7 @@ def sample_with(
         options.log("The likelihood needs particles, so the sampler is PMMH and not NUTS.")
         options = replace(options, target_accept=None, max_treedepth=None)
 
-    # A stand-in may have spoilt the weights, so the chains get a second chance without it.
+    # A surrogate may have spoilt the weights, so the chains get a second chance without it.
     for may_interpolate in (target.may_interpolate, False):
         chains = run_chains(target, starts, may_interpolate, rng, options)
         if not (target.has_spikes and target.is_on_trial and _diverges(chains)):

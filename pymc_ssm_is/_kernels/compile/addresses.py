@@ -40,7 +40,7 @@ def caller(signature: Signature) -> Callable[..., Any]:
     """Return `call(address, args)`, by which compiled code runs a kernel of this signature."""
 
     def call(typing: Context, address: types.Integer, args: types.BaseTuple) -> Typed | None:
-        """Type one call, or decline if its arguments do not suit the signature."""
+        """Type one call, or refuse if its arguments do not suit the signature."""
         conversions = list(zip(map(_writable, args), signature.args, strict=True))
         if any(typing.can_convert(given, wanted) is None for given, wanted in conversions):
             return None

@@ -1,8 +1,8 @@
 """The names of the positions in the plain arrays that pass between Python and the kernels."""
 
-# The *settings* of a job: the key of its random numbers, the rounds in which the Laplace proposal
-# is improved, the paths to draw in each round, and the change in the proposal below which EIS takes
-# no further round. A particle filter's options follow.
+# The *settings* of a fixed-seed estimator: the key of its random numbers, the rounds in which the
+# Laplace proposal is improved, the paths to draw in each round, and the change in the proposal
+# below which EIS takes no further round. A particle filter's options follow.
 KEY, ROUNDS, N_FIT, TOLERANCE, FIRST_OPTION = range(5)
 #: The settings are integers, so the tolerance is given in this many parts of one.
 TOLERANCE_PARTS = 1e15
@@ -20,13 +20,14 @@ FILTER_KINDS = ("bootstrap", "auxiliary", "guided", "eis", "grid", "iterated", "
 # one of `roles`.
 NU, GAMMA_SHAPE, GAMMA_RATE, ROLE = range(4)
 SITE_TABLE_WIDTH = 4
-# The assumed-density filter also reads a parabola, by a signal and the slope and curvature there,
-# and what to do at the site: nothing, take that parabola for the term, or fit a better one.
+# The assumed-density filter also reads a Gaussian site, by a signal and the slope and curvature
+# there, and what to do at the site: nothing, take that Gaussian site for the term, or fit a better
+# one.
 GIVEN_SIGNAL, GIVEN_SLOPE, GIVEN_CURVATURE, TREATMENT, ASSUMED_TABLE_WIDTH = range(4, 9)
 SKIP, TAKE_GIVEN, MATCH_MOMENTS = range(3)
 
 # The *summary* of a Gaussian approximation, with a row for each site: the mean of the signal, the
-# slope and the curvature of the site's parabola, and the variance of the signal. EIS without draws
+# slope and the curvature of the Gaussian site, and the variance of the signal. EIS without draws
 # can add each term's log E exp(residual), at its first site.
 MEAN, SLOPE, CURVATURE, VARIANCE, LOG_CORRECTION = range(5)
 # The caller chooses how much of that is worked out, by the number of columns that it asks for.
@@ -42,7 +43,8 @@ LOG_PREDICTIVE, EFFICIENCY_AFTER, RESAMPLED, FIRST_VALUE = range(4)
 # From the Kalman filter, the mean and the variance of the signal follow.
 PREDICTED_MEAN, PREDICTED_VARIANCE = 3, 4
 KALMAN_SUMMARY_WIDTH = 5
-# The assumed-density filter adds how skewed the signal would be if all its terms were like this one.
+# The assumed-density filter adds how skewed the signal would be if all its terms were like this
+# one.
 SKEWNESS, ASSUMED_SUMMARY_WIDTH = 5, 6
 
 # The *report*, with a row for each group of series. A particle filter gives the variance of the log

@@ -22,7 +22,7 @@ VALUE = 5  # out[n] = l(s[n])
 VALUE_REV = 6  # out[n] = weight[n] l'(s[n]), and p_bar += the derivative of weight[n] l(s[n])
 # The last two take one term's p and its signals s (q, particles), and fill one row of out.
 PARTICLES = 7  # with l
-DRAW = 8  # with the next value of a nonlinear process, from Numba's generator, or a link's density
+DRAW = 8  # with a nonlinear process's next value, from Numba's generator, or a transition factor
 
 # The rows of an *expansion* of the density: l, l', l'', a curvature to fall back on that is never
 # negative, and the signals at which these are taken.

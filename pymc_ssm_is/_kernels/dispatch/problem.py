@@ -47,7 +47,7 @@ _INT, _REAL = types.int64, types.float64
 PROBLEM = types.NamedTuple([INTS, PATTERN, VALUES, MATRIX, _INT, _INT, VECTOR, MATRIX], Problem)
 REQUEST = types.NamedTuple(
     [
-        *(_INT, _INT, _INT, _REAL, INTS, types.boolean, MATRIX, MATRIX),  # the job
+        *(_INT, _INT, _INT, _REAL, INTS, types.boolean, MATRIX, MATRIX),  # the fixed-seed estimator
         *(_REAL, INTS, VECTOR),  # the choice of paths
         *(VECTOR, VECTOR, MATRIX, MATRIX, MATRIX),  # the outputs
     ],

@@ -1,7 +1,7 @@
 """What a term is to a filter. The column ROLE of the site table holds one of these."""
 
 #: The log density of a transition that is DRAWN. Only backward sampling reads it.
-LINK = -2
+TRANSITION_FACTOR = -2
 #: A probe that stands just before an observation, and must not know of it. Residuals use these.
 AHEAD = -1
 #: A term with a log density: an observation, or the density of a Student-t shock.

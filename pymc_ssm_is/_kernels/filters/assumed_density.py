@@ -37,7 +37,8 @@ from .forward_kalman import State, advance, new_state, predict, subtract, update
 #: The trapezoid rule, half an sd apart. It is exact to 1e-10 for a normal law, and unlike Gauss's
 #: bears one that is three times as narrow as expected, or has an exponential tail.
 _NODES = np.linspace(-8.0, 8.0, 33)
-#: The nodes are laid anew until the mean moves by less than this many sds, and the log sd as little.
+#: The nodes are laid anew until the mean moves by less than this many sds, and the log sd as
+#: little.
 _SETTLED, _MOST_TRIES = 0.25, 20
 #: If one node has all the weight, the next nodes are closer by this factor and no more.
 _MOST_NARROWING = 0.25
@@ -89,8 +90,8 @@ def _integrate(
 
 
 @loop
-def _by_parabola(given: Array, mean: float, variance: float) -> _Tilted:
-    """Multiply a normal law by the parabola in a row of the site table."""
+def _by_gaussian_site(given: Array, mean: float, variance: float) -> _Tilted:
+    """Multiply a normal law by the Gaussian site in a row of the site table."""
     c = max(given[GIVEN_CURVATURE], 0.0)
     after = variance / (1.0 + c * variance)
     slope = given[GIVEN_SLOPE] - c * (mean - given[GIVEN_SIGNAL])
@@ -112,7 +113,7 @@ def _by_density(problem: Problem, term: _Term, mean: float, f: float, guess: _Ti
 
 @loop
 def _observe_diffuse(problem: Problem, term: _Term, given: Array, k: int, state: State) -> float:
-    """Condition a diffuse signal on the given parabola. Return the log predictive density."""
+    """Condition a diffuse signal on the given Gaussian site. Return the log predictive density."""
     mean, f, g = predict(problem, k, state)
     c = given[GIVEN_CURVATURE]
     top = given[GIVEN_SIGNAL] + given[GIVEN_SLOPE] / c
@@ -142,7 +143,7 @@ def _visit(problem: Problem, term: _Term, given: Array, k: int, state: State, ou
 
     # A signal that is known still has a density, which the narrowest of nodes give.
     variance = max(f, (1e-12 * (1.0 + abs(mean))) ** 2)
-    tilted = _by_parabola(given, mean, variance)
+    tilted = _by_gaussian_site(given, mean, variance)
     if given[TREATMENT] == MATCH_MOMENTS:
         tilted = _by_density(problem, term, mean, variance, tilted)
     share = 1.0 - tilted.variance / variance

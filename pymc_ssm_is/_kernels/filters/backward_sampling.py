@@ -21,7 +21,7 @@ from ..compile.jit import inline, loop, routine
 from ..dispatch import calls, density_tasks
 from ..dispatch.columns import ROLE
 from ..dispatch.problem import Problem, Request
-from ..dispatch.roles import DRAWN, LINK, OBSERVED
+from ..dispatch.roles import DRAWN, OBSERVED, TRANSITION_FACTOR
 from ..importance.sampler import pick
 from ..numerics.random import stream, uniform
 from ..numerics.vectors import add_scaled, assign, fill
@@ -107,11 +107,11 @@ def _window_end(
 @loop
 def _has_densities(site_table: Array) -> bool:
     """Return whether every transition that is drawn has a density. Either all have, or none."""
-    has_draws = has_links = False
+    has_draws = has_transitions = False
     for k in range(len(site_table)):
         has_draws |= site_table[k, ROLE] >= DRAWN
-        has_links |= site_table[k, ROLE] == LINK
-    return has_links or not has_draws
+        has_transitions |= site_table[k, ROLE] == TRANSITION_FACTOR
+    return has_transitions or not has_draws
 
 
 @routine
@@ -216,11 +216,11 @@ def _replay_step(problem: Problem, tracing: Tracing, t: int, eta: Array) -> None
 
 @loop
 def _weigh_by_term(
-    problem: Problem, tracing: Tracing, k: int, is_link: bool, first_row: int, x: Array
+    problem: Problem, tracing: Tracing, k: int, is_transition: bool, first_row: int, x: Array
 ) -> None:
     """Weight the candidates by the term at site k, if they differ in it.
 
-    A link to a row before `first_row` is left out: the filter has drawn that from it.
+    A transition factor to a row before `first_row` is left out: the filter has drawn that from it.
     """
     P, S = problem.P, problem.S
     candidates = tracing.candidates
@@ -235,9 +235,9 @@ def _weigh_by_term(
             for n in range(own.size if S.z[e] != 0.0 else 0):
                 own[n] += S.z[e] * (x[i] + tracing.row_change[i, n])
                 differs |= tracing.row_change[i, n] != 0.0
-    if differs and (reads_future or not is_link):
+    if differs and (reads_future or not is_transition):
         assign(candidates.p[:, 0], problem.p[:, k // len(s)])
-        task = density_tasks.DRAW if is_link else density_tasks.PARTICLES
+        task = density_tasks.DRAW if is_transition else density_tasks.PARTICLES
         calls.density(problem.table, task, s, s, candidates.p, candidates.work, candidates.work)
         add_scaled(candidates.log_w, 1.0, candidates.work[RESULT])
 
@@ -254,8 +254,8 @@ def _choose_past(
         _replay_step(problem, tracing, t, eta)
         for k in range(P.site_start[t], P.site_start[t + 1], len(candidates.s)):
             role = site_table[k, ROLE]
-            if role == OBSERVED or role == LINK:  # noqa: SIM109
-                _weigh_by_term(problem, tracing, k, role == LINK, P.row_start[cut], x)
+            if role == OBSERVED or role == TRANSITION_FACTOR:  # noqa: SIM109
+                _weigh_by_term(problem, tracing, k, role == TRANSITION_FACTOR, P.row_start[cut], x)
     normalise(candidates)
     chosen = pick(candidates.w, u)
     for i in range(P.row_start[cut], P.row_start[end]):

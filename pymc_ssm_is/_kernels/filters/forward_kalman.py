@@ -37,7 +37,7 @@ from ..system.structures import Values, n_steps
 
 #: A diffuse variance this far below the largest so far is rounding error.
 _ZERO = 1e-10
-#: One Newton step finds the top of a parabola, and a second removes the rounding of the first.
+#: One Newton step finds the top of a quadratic, and a second removes the rounding of the first.
 _NEWTON_STEPS = 2
 
 
@@ -62,7 +62,7 @@ def new_state(m: int) -> State:
 
 @routine
 def _expand_at_observations(problem: Problem) -> Array:
-    """Return the density's expansion at the top of each parabola, which is the observation."""
+    """Return the density's expansion at the top of each quadratic, which is the observation."""
     expansion = np.zeros((EXPANSION_ROWS, problem.S.offset.size))
     density_tasks.expand(problem.table, problem.p, expansion)
     for _ in range(_NEWTON_STEPS):

@@ -154,7 +154,7 @@ def guide(
     particles: Particles,
     scout: Scout,
 ) -> bool:
-    """Fit the chain over a stretch: the prior times a parabola at each term's predicted mode.
+    """Fit the chain over a stretch: the prior times a Gaussian site at each term's predicted mode.
 
     For Gaussian observations this is the locally optimal proposal. Returns False if the stretch
     leaves a diffuse state undetermined.

@@ -33,7 +33,7 @@ from .particles import (
 )
 
 # How `move` draws the shocks: not at all; from their prior; from a chain, weighted against the
-# prior; or from a chain that the residuals of the sites will answer for.
+# prior; or from a chain that the log-weight terms of the sites will answer for.
 STILL, PRIOR, GUIDED, TWISTED = range(4)
 #: In `Chain.student_t_site`, a shock that is not Student-t.
 GAUSSIAN = -1

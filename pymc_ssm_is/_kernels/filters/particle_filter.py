@@ -1,9 +1,9 @@
 """One run of a particle filter: bootstrap, guided, auxiliary or twisted.
 
 The twisted filter follows the chain of a Gaussian approximation, which has seen all the data, and
-weights by the residuals of `importance.approximation`. So it is importance sampling with resampling
-on the way, and exact if the residuals are constant. The other three see no observation before its
-time. The estimate of the likelihood is unbiased for any number of particles.
+weights by the log-weight terms of `importance.approximation`. So it is importance sampling with
+resampling on the way, and exact if the log-weight terms are constant. The other three see no
+observation before its time. The estimate of the likelihood is unbiased for any number of particles.
 
 A run goes by *stretches*: the steps up to and including the next one that has sites. For each it
 resamples if the weights are uneven, moves the particles, and weights them by the observations.
@@ -155,8 +155,8 @@ def _report_ahead(
 
 
 @inline
-def _subtract_parabolas(G: Approximation, k: int, particles: Particles) -> None:
-    """Make the weight of the term at site k its residual. Its signals have been read."""
+def _subtract_sites(G: Approximation, k: int, particles: Particles) -> None:
+    """Make the weight of the term at site k its log-weight term. Its signals have been read."""
     for site in range(k, k + len(particles.s)):
         s = particles.s[site - k]
         centre = G.mean.s[site]
@@ -183,7 +183,7 @@ def _observe(
         if role == OBSERVED:
             add_log_density(problem, k, particles, 1.0, particles.log_w)
             if kind == SITES:
-                _subtract_parabolas(f.chain.G, k, particles)
+                _subtract_sites(f.chain.G, k, particles)
         if scout is not None and request.summary.size:  # each term then has its own gain
             request.summary[k, LOG_PREDICTIVE] = gained + normalise(particles)
             request.summary[k, EFFICIENCY_AFTER] = _efficiency(particles)

@@ -107,7 +107,7 @@ def _ideal(problem: Problem, mean: Array, psi: Array, t: int, points: Particles)
 
 @routine
 def _gaussian_laws(problem: Problem, G: Approximation) -> Laws:
-    """Run a scalar Kalman filter on the parabolas of G."""
+    """Run a scalar Kalman filter on the Gaussian sites of G."""
     P, S = problem.P, problem.S
     mean = G.mean.x
     laws = Laws(np.empty(mean.size), np.empty(mean.size), np.empty(mean.size))
@@ -202,7 +202,7 @@ def fit_on_grid(problem: Problem, G: Approximation, components: int) -> Array:
 
 @routine
 def fit_on_particles(problem: Problem, mean: Array, psi: Array, history: History) -> None:
-    """Refit one parabola per step by least squares, at the particles of an earlier run."""
+    """Refit one Gaussian site per step by least squares, at the particles of an earlier run."""
     points = new_particles(problem, history.x.shape[1])
     gram = np.empty((3, 3))
     beta = np.empty(3)

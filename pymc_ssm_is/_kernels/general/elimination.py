@@ -1,9 +1,9 @@
 """From a quadratic model to its chain, by eliminating the variables from the last to the first.
 
-The log density of all later variables, maximised over them, is -front' A front. A is not kept
-symmetric, so that an update writes whole rows. A variable leaves the front as follows.
+The log density of all later variables, maximised over them, is -frontier' A frontier. A is not kept
+symmetric, so that an update writes whole rows. A variable leaves the frontier as follows.
 
-- A term adds its parabola.
+- A term adds its Gaussian site.
 - A node is replaced by its tangent. Its curvature counts in proportion to its *adjoint*, the slope
   of that log density in it.
 - A shock is maximised over, which gives its conditional law.
@@ -17,19 +17,29 @@ from ..._arrays import Array
 from ..compile.jit import inline, loop, routine
 from ..numerics.special import LOG_2PI, log
 from ..numerics.vectors import add_scaled, assign, dot
-from .structures import FLAT, LINEAR, NORMAL, TERM, Chain, Pattern, Problem, Quadratic, is_shock
+from .structures import (
+    FLAT,
+    LINEAR,
+    NORMAL,
+    TERM,
+    Graph,
+    GraphProblem,
+    Proposal,
+    Quadratic,
+    is_shock,
+)
 
 #: A pivot below this share of what elimination has taken from it is rounding error.
 _LEAST_PIVOT = 1e-13
 
 
 @inline
-def _slot(P: Pattern, edge: int) -> int:
+def _slot(P: Graph, edge: int) -> int:
     return int(P.slot[P.parent[edge]])
 
 
 @inline
-def _add_curvature(P: Pattern, Q: Quadratic, i: int, adjoint: float, A: Array) -> None:
+def _add_curvature(P: Graph, Q: Quadratic, i: int, adjoint: float, A: Array) -> None:
     """Add a multiple of the second-order part of a function or a term to the log density."""
     first = P.edge_start[i] + 1
     pair = P.pair_start[i] + 0
@@ -44,7 +54,7 @@ def _add_curvature(P: Pattern, Q: Quadratic, i: int, adjoint: float, A: Array) -
 
 @inline
 def _add_curvature_rev(
-    P: Pattern, Q: Quadratic, i: int, adjoint: float, A_bar: Array, Q_bar: Quadratic
+    P: Graph, Q: Quadratic, i: int, adjoint: float, A_bar: Array, Q_bar: Quadratic
 ) -> float:
     """Reverse `_add_curvature`, and return the adjoint of its multiple."""
     first = P.edge_start[i] + 1
@@ -60,7 +70,7 @@ def _add_curvature_rev(
 
 
 @inline
-def _damp(P: Pattern, Q: Quadratic, i: int, damping: float, A: Array) -> None:
+def _damp(P: Graph, Q: Quadratic, i: int, damping: float, A: Array) -> None:
     """Add to the diagonal `damping` times what makes a term surely concave.
 
     That is Gershgorin's bound, with the signals scaled to equal curvatures where they have any.
@@ -80,7 +90,7 @@ def _damp(P: Pattern, Q: Quadratic, i: int, damping: float, A: Array) -> None:
 
 
 @inline
-def _halfway(P: Pattern, Q: Quadratic, i: int, row: Array, pivot: float, out: Array) -> None:
+def _halfway(P: Graph, Q: Quadratic, i: int, row: Array, pivot: float, out: Array) -> None:
     """Work out row + pivot tangent / 2, whose product with the tangent is a node's part of A."""
     assign(out, row)
     for e in range(P.edge_start[i], P.edge_start[i + 1]):
@@ -88,7 +98,9 @@ def _halfway(P: Pattern, Q: Quadratic, i: int, row: Array, pivot: float, out: Ar
 
 
 @routine
-def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple[float, float]:
+def eliminate(
+    problem: GraphProblem, Q: Quadratic, damping: float, C: Proposal
+) -> tuple[float, float]:
     """Fill in the chain. Return the model's maximum, and the squared distance to it in sds.
 
     Both are NaN if it has no maximum. With any damping the curvature of the nodes is left out, as
@@ -148,12 +160,17 @@ def eliminate(problem: Problem, Q: Quadratic, damping: float, C: Chain) -> tuple
 
 @routine
 def eliminate_rev(
-    problem: Problem, Q: Quadratic, C: Chain, maximum_bar: float, C_bar: Chain, Q_bar: Quadratic
+    problem: GraphProblem,
+    Q: Quadratic,
+    C: Proposal,
+    maximum_bar: float,
+    C_bar: Proposal,
+    Q_bar: Quadratic,
 ) -> None:
     """Reverse `eliminate` without damping. Adds to the adjoints of C and of the centre.
 
-    For the log of the model's integral, that of A is minus the mean of front front', and that of a
-    pivot is minus half the mean square of its deviation.
+    For the log of the model's integral, that of A is minus the mean of frontier frontier', and that
+    of a pivot is minus half the mean square of its deviation.
     """
     P = problem.P
     A_bar = np.zeros((problem.m, problem.m))
@@ -203,7 +220,7 @@ def eliminate_rev(
 
 
 @loop
-def log_volume(P: Pattern, C: Chain) -> float:
+def log_volume(P: Graph, C: Proposal) -> float:
     """Return the log of the model's integral, less its maximum."""
     total = 0.0
     for i in range(P.kind.size):
@@ -213,7 +230,7 @@ def log_volume(P: Pattern, C: Chain) -> float:
 
 
 @loop
-def log_volume_rev(P: Pattern, C: Chain, C_bar: Chain) -> None:
+def log_volume_rev(P: Graph, C: Proposal, C_bar: Proposal) -> None:
     for i in range(P.kind.size):
         if is_shock(P.kind[i]):
             C_bar.pivot[i] -= 0.5 / C.pivot[i]

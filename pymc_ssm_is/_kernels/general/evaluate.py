@@ -34,9 +34,9 @@ from .proposal import Stage, fitting_paths, laplace_rev, largest_change, new_sta
 from .structures import (
     CHUNK,
     TERM,
+    Graph,
+    GraphProblem,
     Numbers,
-    Pattern,
-    Problem,
     Quadratic,
     is_shock,
     new_paths,
@@ -52,7 +52,7 @@ _ONE_LANE = cast(int, np.int64(1))
 
 
 @loop
-def _covariances(P: Pattern, i: int, Q_bar: Quadratic, out: Array) -> None:
+def _covariances(P: Graph, i: int, Q_bar: Quadratic, out: Array) -> None:
     """Read the covariance of a term's signals from the derivatives of the log volume."""
     pair = 0
     for a in range(P.edge_start[i + 1] - 1 - P.edge_start[i]):
@@ -62,7 +62,7 @@ def _covariances(P: Pattern, i: int, Q_bar: Quadratic, out: Array) -> None:
 
 
 @routine
-def _summarise(problem: Problem, stage: Stage, summary: Array) -> None:
+def _summarise(problem: GraphProblem, stage: Stage, summary: Array) -> None:
     """Fill in the centre of each variable, and the variances if there is room."""
     for i in range(len(summary)):
         summary[i, MEAN] = stage.Q.centre[i]
@@ -78,7 +78,7 @@ def _summarise(problem: Problem, stage: Stage, summary: Array) -> None:
 
 @routine
 def _estimate(
-    problem: Problem, guess: Array, request: Request, numbers_bar: Numbers
+    problem: GraphProblem, guess: Array, request: Request, numbers_bar: Numbers
 ) -> tuple[int, float]:
     """Return the status and the log-likelihood of one group, and fill in all that is asked for."""
     has_particles = request.options.size > 0
@@ -193,7 +193,7 @@ def evaluate(
             nodes += P.slot[i] > 0 and not is_shock(P.kind[i])
         own = Numbers(expanded[at:guess_at], np.empty(P.prepared_start[-1]))
         own_bar = Numbers(expanded_bar[at:guess_at], np.zeros(wants_gradient * own.prepared.size))
-        problem = Problem(P, library, own, work, m, shocks)
+        problem = GraphProblem(P, library, own, work, m, shocks)
         prepare(problem, expanded[raw_at:end])
 
         request = Request(

@@ -1,14 +1,14 @@
 """The quadratic model around some paths.
 
 Around one path it is Taylor's. Around several, each function gets the mean of its slopes and of its
-curvatures there. For Gaussian paths that is the least-squares parabola, by Stein's lemma, which is
+curvatures there. For Gaussian paths that is the least-squares quadratic, by Stein's lemma, which is
 the regression of EIS with equal weights.
 """
 
 from ..._arrays import Array
 from ..compile.jit import inline, loop
 from .functions import (
-    Batch,
+    Chunk,
     batch_from,
     batch_size,
     execute,
@@ -21,62 +21,71 @@ from .functions import (
     size_of,
     sum_of,
 )
-from .structures import EXPAND, EXPAND_REV, FUNCTION, LINEAR, SIGNALS, Numbers, Problem, Quadratic
+from .structures import (
+    EXPAND,
+    EXPAND_REV,
+    FUNCTION,
+    LINEAR,
+    SIGNALS,
+    GraphProblem,
+    Numbers,
+    Quadratic,
+)
 
 
 @inline
-def _counts(problem: Problem, batch: Batch) -> tuple[int, int]:
+def _counts(problem: GraphProblem, chunk: Chunk) -> tuple[int, int]:
     """Return the numbers of a member's edges, and of its pairs of signals."""
-    signals = problem.library.families[batch.family, SIGNALS] + 0
+    signals = problem.library.function_batches[chunk.batch, SIGNALS] + 0
     return signals + 1, signals * (signals + 1) // 2
 
 
 @inline
-def _store_means(problem: Problem, batch: Batch, Q: Quadratic) -> None:
+def _store_means(problem: GraphProblem, chunk: Chunk, Q: Quadratic) -> None:
     """After EXPAND, average each result over the lanes."""
-    P, lanes = problem.P, batch.lanes
-    own = members(problem, batch)
-    edges, pairs = _counts(problem, batch)
+    P, lanes = problem.P, chunk.lanes
+    own = members(problem, chunk)
+    edges, pairs = _counts(problem, chunk)
     share = 1.0 / lanes
     for k in range(edges):
-        row = result(problem, batch.family, EXPAND, k)
-        for j in range(batch.size):
+        row = result(problem, chunk.batch, EXPAND, k)
+        for j in range(chunk.size):
             Q.slope[P.edge_start[own[j]] + k] = share * sum_of(row, j * lanes, lanes)
     for k in range(pairs):
-        row = result(problem, batch.family, EXPAND, edges + k)
-        for j in range(batch.size):
+        row = result(problem, chunk.batch, EXPAND, edges + k)
+        for j in range(chunk.size):
             Q.curvature[P.pair_start[own[j]] + k] = share * sum_of(row, j * lanes, lanes)
 
 
 @inline
-def _store_means_rev(problem: Problem, batch: Batch, Q_bar: Quadratic) -> None:
+def _store_means_rev(problem: GraphProblem, chunk: Chunk, Q_bar: Quadratic) -> None:
     """Put the adjoints of the results of EXPAND into `work`."""
-    P, lanes = problem.P, batch.lanes
-    own = members(problem, batch)
-    edges, pairs = _counts(problem, batch)
-    adjoints = problem.work[first_adjoint(problem, batch.family) :]
+    P, lanes = problem.P, chunk.lanes
+    own = members(problem, chunk)
+    edges, pairs = _counts(problem, chunk)
+    adjoints = problem.work[first_adjoint(problem, chunk.batch) :]
     share = 1.0 / lanes
     for k in range(edges):
-        for j in range(batch.size):
+        for j in range(chunk.size):
             bar = Q_bar.slope[P.edge_start[own[j]] + k]
             repeat_to(adjoints[k], j * lanes, lanes, share * bar)
     for k in range(pairs):
-        for j in range(batch.size):
+        for j in range(chunk.size):
             bar = Q_bar.curvature[P.pair_start[own[j]] + k]
             repeat_to(adjoints[edges + k], j * lanes, lanes, share * bar)
 
 
 @loop
-def expand(problem: Problem, values: Array, Q: Quadratic) -> None:
+def expand(problem: GraphProblem, values: Array, Q: Quadratic) -> None:
     """Fill in the model around values (N, lanes), which need not obey their definitions."""
     P, weight = problem.P, problem.numbers.weight
     lanes = values.shape[1]
-    for family in range(len(problem.library.families)):
-        for first in range(0, size_of(problem, family), batch_size(lanes)):
-            batch = batch_from(problem, family, first, lanes)
-            load(problem, batch, values)
-            execute(problem, batch, EXPAND)
-            _store_means(problem, batch, Q)
+    for batch in range(len(problem.library.function_batches)):
+        for first in range(0, size_of(problem, batch), batch_size(lanes)):
+            chunk = batch_from(problem, batch, first, lanes)
+            load(problem, chunk, values)
+            execute(problem, chunk, EXPAND)
+            _store_means(problem, chunk, Q)
 
     share = 1.0 / lanes
     for i in range(P.kind.size):
@@ -93,7 +102,7 @@ def expand(problem: Problem, values: Array, Q: Quadratic) -> None:
 
 @loop
 def expand_rev(
-    problem: Problem,
+    problem: GraphProblem,
     values: Array,
     Q: Quadratic,
     Q_bar: Quadratic,
@@ -119,10 +128,10 @@ def expand_rev(
             values_bar[i, n] += share * Q_bar.centre[i]
         Q_bar.centre[i] = 0.0
 
-    for family in range(len(problem.library.families)):
-        for first_member in range(0, size_of(problem, family), batch_size(lanes)):
-            batch = batch_from(problem, family, first_member, lanes)
-            load(problem, batch, values)
-            _store_means_rev(problem, batch, Q_bar)
-            execute(problem, batch, EXPAND_REV)
-            load_rev(problem, batch, EXPAND_REV, values_bar, numbers_bar.prepared)
+    for batch in range(len(problem.library.function_batches)):
+        for first_member in range(0, size_of(problem, batch), batch_size(lanes)):
+            chunk = batch_from(problem, batch, first_member, lanes)
+            load(problem, chunk, values)
+            _store_means_rev(problem, chunk, Q_bar)
+            execute(problem, chunk, EXPAND_REV)
+            load_rev(problem, chunk, EXPAND_REV, values_bar, numbers_bar.prepared)

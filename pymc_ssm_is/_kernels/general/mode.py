@@ -10,7 +10,7 @@ from ..system.tables import all_finite
 from .elimination import eliminate
 from .expansion import expand
 from .paths import draw
-from .structures import Chain, Paths, Problem, Quadratic
+from .structures import GraphProblem, PathLanes, Proposal, Quadratic
 
 #: From far above, each step lowers the log of a rate by about 1. Damped steps are shorter still.
 _MOST_STEPS, _HALVINGS = 300, 40
@@ -24,14 +24,14 @@ PRECISE, ROUGH = 1e-14, 1e-2
 
 
 @routine
-def _has_derivatives(problem: Problem, path: Paths, Q: Quadratic) -> bool:
+def _has_derivatives(problem: GraphProblem, path: PathLanes, Q: Quadratic) -> bool:
     """Fill in Taylor's model at a path, and return whether it is finite."""
     expand(problem, path.values, Q)
     return all_finite(Q.slope) and all_finite(Q.curvature)
 
 
 @routine
-def _start(problem: Problem, guess: Array, Q: Quadratic, C: Chain, path: Paths) -> bool:
+def _start(problem: GraphProblem, guess: Array, Q: Quadratic, C: Proposal, path: PathLanes) -> bool:
     """Do that at a guess. If its constant is not 1, only its shocks count.
 
     Nor do its nodes count if they leave the support, as a mean plus a smaller dispersion may.
@@ -47,7 +47,12 @@ def _start(problem: Problem, guess: Array, Q: Quadratic, C: Chain, path: Paths) 
 
 @routine
 def find_mode(
-    problem: Problem, guess: Array, tolerance: float, Q: Quadratic, C: Chain, path: Paths
+    problem: GraphProblem,
+    guess: Array,
+    tolerance: float,
+    Q: Quadratic,
+    C: Proposal,
+    path: PathLanes,
 ) -> tuple[int, float]:
     """Fill in Taylor's model at the mode, and its chain. Return the status and its maximum.
 

@@ -23,7 +23,7 @@ class Graph(NamedTuple):
 
 @inline
 def _is_free(G: Graph, i: int, unread: Ints) -> bool:
-    """Return whether a variable can be defined without widening the front."""
+    """Return whether a variable can be defined without widening the frontier."""
     frees_a_slot = False
     for e in range(G.start[i], G.start[i + 1]):
         frees_a_slot |= unread[G.parent[e]] == 1
@@ -83,7 +83,7 @@ def depths(G: Graph, order: Ints) -> Ints:
 
 @entry
 def assign_slots(G: Graph, order: Ints, is_term: Mask) -> tuple[Ints, Ints]:
-    """Return each variable's slot, the lowest that is free, and the front's width around it."""
+    """Return each variable's slot, the lowest that is free, and the frontier's width around it."""
     size = G.start.size - 1
     slot, width = np.zeros(size, np.int64), np.zeros(size, np.int64)
     #: By slot, how many readers its variable still has.

@@ -20,11 +20,11 @@ from .elimination import eliminate, eliminate_rev
 from .expansion import expand, expand_rev
 from .paths import draw, draw_rev, fill_noise
 from .structures import (
-    Chain,
+    Graph,
+    GraphProblem,
     Numbers,
-    Paths,
-    Pattern,
-    Problem,
+    PathLanes,
+    Proposal,
     Quadratic,
     is_shock,
     new_chain,
@@ -43,16 +43,16 @@ class Stage(NamedTuple):
     """A quadratic model with its chain, or the adjoints of both."""
 
     Q: Quadratic
-    C: Chain
+    C: Proposal
 
 
 @routine
-def new_stage(problem: Problem) -> Stage:
+def new_stage(problem: GraphProblem) -> Stage:
     return Stage(new_quadratic(problem.P), new_chain(problem.P))
 
 
 @routine
-def fitting_paths(problem: Problem, request: Request) -> Paths:
+def fitting_paths(problem: GraphProblem, request: Request) -> PathLanes:
     """Return room for the paths on which EIS is fitted, with their noise in mirrored pairs."""
     lanes = 2 * (request.n_fit // 2) if request.n_fit else FIXED_PATHS
     key = fitting_key(request) if request.n_fit else _FIXED_KEY
@@ -66,7 +66,7 @@ def fitting_paths(problem: Problem, request: Request) -> Paths:
 
 
 @routine
-def refit(problem: Problem, last: Stage, paths: Paths, new: Stage) -> float:
+def refit(problem: GraphProblem, last: Stage, paths: PathLanes, new: Stage) -> float:
     """Fill in the next stage and return its maximum, or NaN if it has none."""
     draw(problem, last.Q.centre, last.C, 1.0, paths)
     if not all_finite(paths.log_density):
@@ -78,7 +78,7 @@ def refit(problem: Problem, last: Stage, paths: Paths, new: Stage) -> float:
 
 
 @loop
-def largest_change(P: Pattern, last: Stage, new: Stage) -> float:
+def largest_change(P: Graph, last: Stage, new: Stage) -> float:
     """Return the largest change in the law of a shock; see `importance.eis`."""
     change = 0.0
     for i in range(P.kind.size):
@@ -90,9 +90,9 @@ def largest_change(P: Pattern, last: Stage, new: Stage) -> float:
 
 @routine
 def stage_rev(
-    problem: Problem,
+    problem: GraphProblem,
     last: Stage,
-    paths: Paths,
+    paths: PathLanes,
     stage: Stage,
     maximum_bar: float,
     bar: Stage,
@@ -113,9 +113,9 @@ def stage_rev(
 
 @routine
 def laplace_rev(
-    problem: Problem,
+    problem: GraphProblem,
     stage: Stage,
-    path: Paths,
+    path: PathLanes,
     maximum_bar: float,
     bar: Stage,
     numbers_bar: Numbers,

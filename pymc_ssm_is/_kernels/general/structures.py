@@ -3,14 +3,15 @@
 The N *variables* of a group come in an order in which each reads only earlier ones, its *parents*.
 Variable 0 is the constant 1. The joint log density is the sum of the terms and of the priors of the
 NORMAL shocks. Each node and each term has an *edge* from the constant, and then one from each
-parent. The functions and terms that share one expression are the *members* of a *family*.
+parent. The functions and terms that share one expression are the *members* of a *batch*.
 
 A variable holds a *slot* from its definition to its last reader, and the slots in use are the
-*front*. A *deviation* is a variable less its centre. Slot 0 stands for the number 1, so one matrix
-over the front holds the constant, the slopes and the curvatures of a quadratic in the deviations.
+*frontier*. A *deviation* is a variable less its centre. Slot 0 stands for the number 1, so one
+matrix over the frontier holds the constant, the slopes and the curvatures of a quadratic in the
+deviations.
 
 The two flat tables begin as in `system.tables`. Then `indices` has the `Library` and each group's
-`Pattern`, each array after its length. The expanded numbers have those that must not be negative
+`Graph`, each array after its length. The expanded numbers have those that must not be negative
 and the library's constants. Each group's weights, guess and raw parameters follow.
 """
 
@@ -26,12 +27,12 @@ from .interpreter import INSTRUCTION_WIDTH
 #: other functions of the parents, and log densities, which nothing reads.
 CONSTANT, NORMAL, FLAT, LINEAR, FUNCTION, TERM = range(6)
 
-#: The columns of `Library.families`: the kind of the members, and their numbers of signals and of
-#: raw and prepared parameters. The first MOVING of the prepared ones depend on the inputs.
+#: The columns of `Library.function_batches`: the kind of the members, and their numbers of signals
+#: and of raw and prepared parameters. The first MOVING of the prepared ones depend on the inputs.
 KIND, SIGNALS, RAW, PREPARED, MOVING = range(5)
-FAMILY_WIDTH = 5
+BATCH_WIDTH = 5
 
-#: What a family's instructions work out, from what the first rows of `work` hold:
+#: What a batch's instructions work out, from what the first rows of `work` hold:
 #:
 #: PREPARE   the raw parameters              the prepared parameters
 #: VALUE     the signals, then the prepared  the value
@@ -47,9 +48,9 @@ CHUNK = 128
 
 
 class Library(NamedTuple):
-    """The families of a model. Task t of family f is number TASKS * f + t."""
+    """The batches of a model. Task t of batch f is number TASKS * f + t."""
 
-    families: Index  # (families, FAMILY_WIDTH)
+    function_batches: Index  # (batches, FAMILY_WIDTH)
     code_start: Index  # (tasks + 1,)
     code: Index  # (instructions, INSTRUCTION_WIDTH)
     result_start: Index  # (tasks + 1,)
@@ -57,7 +58,7 @@ class Library(NamedTuple):
     constants: Array
 
 
-class Pattern(NamedTuple):
+class Graph(NamedTuple):
     """All that is fixed about one group. An array `x_start` has an item more than it has owners."""
 
     kind: Index  # (N,)
@@ -65,13 +66,13 @@ class Pattern(NamedTuple):
     parent: Index  # (edges,)
     slot: Index  # (N,) 0 for a term
     previous: Index  # (N,) the variable that held this one's slot before it, or 0
-    row_start: Index  # in `Chain.rows`; a variable's row covers the front around it
+    row_start: Index  # in `Proposal.rows`; a variable's row covers the frontier around it
     pair_start: Index  # in `Quadratic.curvature`
-    family: Index  # (N,) of a function or a term
-    member: Index  # (N,) its place in that family
-    member_start: Index  # by family
+    batch: Index  # (N,) of a function or a term
+    member: Index  # (N,) its place in that batch
+    member_start: Index  # by batch
     members: Index
-    #: By family, where its matrices (parameters, members) begin.
+    #: By batch, where its matrices (parameters, members) begin.
     raw_start: Index
     prepared_start: Index
 
@@ -83,10 +84,10 @@ class Numbers(NamedTuple):
     prepared: Array
 
 
-class Problem(NamedTuple):
+class GraphProblem(NamedTuple):
     """One group, at one value of the hyperparameters."""
 
-    P: Pattern
+    P: Graph
     library: Library
     numbers: Numbers
     work: Array  # the interpreter's
@@ -95,7 +96,7 @@ class Problem(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """Each node and term as a parabola in its parents' deviations, or the adjoints of that."""
+    """Each node and term as a quadratic in its parents' deviations, or the adjoints of that."""
 
     centre: Array  # (N,) 0 for a term
     #: (edges,) That from the constant is the value at the parents' centres, less the own centre.
@@ -105,43 +106,43 @@ class Quadratic(NamedTuple):
     tilt: Array
 
 
-class Chain(NamedTuple):
-    """A Gaussian law of each shock given the front before it, or the adjoints of that.
+class Proposal(NamedTuple):
+    """A Gaussian law of each shock given the frontier before it, or the adjoints of that.
 
     With all later variables integrated out, the quadratic log density depends on a variable's
-    deviation x by -x (row . front) - pivot x**2 / 2.
+    deviation x by -x (row . frontier) - pivot x**2 / 2.
     """
 
     rows: Array
     pivot: Array  # (N,)
 
 
-class Paths(NamedTuple):
+class PathLanes(NamedTuple):
     """Some paths side by side. The last axis is that of the *lanes*."""
 
     noise: Array  # (shocks, lanes) standard normal
     values: Array  # (N, lanes)
-    front: Array  # (m, lanes) deviations
+    frontier: Array  # (m, lanes) deviations
     log_density: Array  # (lanes,) the joint one, without the factors of 2 pi of the priors
 
 
 @routine
-def new_quadratic(P: Pattern) -> Quadratic:
+def new_quadratic(P: Graph) -> Quadratic:
     slope, tilt = np.zeros(P.parent.size), np.zeros(P.parent.size)
     return Quadratic(np.zeros(P.kind.size), slope, np.zeros(P.pair_start[-1]), tilt)
 
 
 @routine
-def new_chain(P: Pattern) -> Chain:
-    return Chain(np.zeros(P.row_start[-1]), np.zeros(P.kind.size))
+def new_chain(P: Graph) -> Proposal:
+    return Proposal(np.zeros(P.row_start[-1]), np.zeros(P.kind.size))
 
 
 @routine
-def new_paths(problem: Problem, lanes: int) -> Paths:
+def new_paths(problem: GraphProblem, lanes: int) -> PathLanes:
     """Return room for some paths, with a noise of 0."""
     values = np.zeros((problem.P.kind.size, lanes))
-    front = np.empty((problem.m, lanes))
-    return Paths(np.zeros((problem.shocks, lanes)), values, front, np.empty(lanes))
+    frontier = np.empty((problem.m, lanes))
+    return PathLanes(np.zeros((problem.shocks, lanes)), values, frontier, np.empty(lanes))
 
 
 @inline
@@ -160,17 +161,19 @@ def _section(indices: Index, cursor: Index) -> Index:
 @routine
 def read_library(indices: Index, cursor: Index, constants: Array) -> Library:
     """Return the library at a cursor, and move that on."""
-    families = _section(indices, cursor).reshape((-1, FAMILY_WIDTH))
+    function_batches = _section(indices, cursor).reshape((-1, BATCH_WIDTH))
     code_start = _section(indices, cursor)
     code = _section(indices, cursor).reshape((-1, INSTRUCTION_WIDTH))
     result_start = _section(indices, cursor)
-    return Library(families, code_start, code, result_start, _section(indices, cursor), constants)
+    return Library(
+        function_batches, code_start, code, result_start, _section(indices, cursor), constants
+    )
 
 
 @routine
-def read_pattern(indices: Index, cursor: Index) -> Pattern:
+def read_pattern(indices: Index, cursor: Index) -> Graph:
     """Return the pattern at a cursor, and move that on."""
-    return Pattern(
+    return Graph(
         kind=_section(indices, cursor),
         edge_start=_section(indices, cursor),
         parent=_section(indices, cursor),
@@ -178,7 +181,7 @@ def read_pattern(indices: Index, cursor: Index) -> Pattern:
         previous=_section(indices, cursor),
         row_start=_section(indices, cursor),
         pair_start=_section(indices, cursor),
-        family=_section(indices, cursor),
+        batch=_section(indices, cursor),
         member=_section(indices, cursor),
         member_start=_section(indices, cursor),
         members=_section(indices, cursor),

@@ -1,7 +1,7 @@
-"""What the mean of a product adds to the product of the means, in the slopes of EIS.
+"""The covariance of each node's adjoint with its slope, which the slopes of EIS need.
 
-By the chain rule, a function passes on its adjoint times its slope. Both vary from path to path,
-and `expansion` takes the mean of each alone. Their covariance is the *tilt*. It is as large as all
+EIS needs E[a f'] = E[a] E[f'] + Cov(a, f'), where a is the adjoint of the node f. `expansion` takes
+the two means, and this module gets the covariance, which it calls the *tilt*. It is as large as all
 else that EIS changes: without it, log(exp(x)) would seem steeper than x. By Stein's lemma it is the
 function's curvature times the covariance of the adjoint with the parents.
 """
@@ -12,11 +12,11 @@ from ..._arrays import Array, Ints
 from ..compile.jit import inline, routine
 from ..numerics.vectors import add_scaled, assign_scaled, dot, fill
 from .functions import sum_of
-from .structures import FUNCTION, Chain, Pattern, Problem, Quadratic
+from .structures import FUNCTION, Graph, GraphProblem, Proposal, Quadratic
 
 
 @inline
-def _pair(P: Pattern, i: int, a: int, b: int) -> int:
+def _pair(P: Graph, i: int, a: int, b: int) -> int:
     """Return the place in `Quadratic.curvature` for two signals of a function."""
     row, column = max(a, b), min(a, b)
     return int(P.pair_start[i]) + row * (row + 1) // 2 + column
@@ -30,7 +30,7 @@ def _centre(values: Array) -> None:
 
 
 @inline
-def _weights(P: Pattern, C: Chain, i: int, holder: Ints, values: Array, out: Array) -> None:
+def _weights(P: Graph, C: Proposal, i: int, holder: Ints, values: Array, out: Array) -> None:
     """Work out what gives a covariance with a function's adjoint, as a sum over the paths."""
     share = -1.0 / out.size
     assign_scaled(out, share * C.pivot[i], values[i])
@@ -42,7 +42,7 @@ def _weights(P: Pattern, C: Chain, i: int, holder: Ints, values: Array, out: Arr
 
 
 @routine
-def add_tilts(problem: Problem, C: Chain, values: Array, Q: Quadratic) -> None:
+def add_tilts(problem: GraphProblem, C: Proposal, values: Array, Q: Quadratic) -> None:
     """After `expand` around paths from this chain, fill in the tilts."""
     P = problem.P
     holder = np.zeros(problem.m, np.int64)  # the variable in each slot
@@ -61,12 +61,12 @@ def add_tilts(problem: Problem, C: Chain, values: Array, Q: Quadratic) -> None:
 
 @routine
 def add_tilts_rev(
-    problem: Problem,
-    C: Chain,
+    problem: GraphProblem,
+    C: Proposal,
     values: Array,
     Q: Quadratic,
     Q_bar: Quadratic,
-    C_bar: Chain,
+    C_bar: Proposal,
     values_bar: Array,
 ) -> None:
     """Reverse `add_tilts`. Adds to the adjoints of the curvatures, the chain and the values."""

@@ -1,8 +1,8 @@
 """A particle filter along a chain, which is twisted by the quadratic model of all later data.
 
 A path's weight is the model's integral times a factor for each term and each function: what that
-makes of the log density, less what its parabola promised. So the particles can be resampled on the
-way. `filters.runs` says how a request's columns and copies are read.
+makes of the log density, less what its Gaussian site promised. So the particles can be resampled on
+the way. `filters.runs` says how a request's columns and copies are read.
 """
 
 import math
@@ -24,11 +24,11 @@ from ..numerics.vectors import add_scaled, assign, assign_scaled, clear, dot, fi
 from .functions import alone, execute, load_parameters, result
 from .paths import draw_shock
 from .proposal import Stage
-from .structures import LINEAR, TERM, VALUE, Problem, is_shock, new_paths
+from .structures import LINEAR, TERM, VALUE, GraphProblem, is_shock, new_paths
 from .weights import LANES, write_out
 
 #: The rows of the scratch: a variable's deviation, its tangent, the second-order part of its
-#: parabola, and the pull of the rest of the front on it.
+#: Gaussian site, and the pull of the rest of the frontier on it.
 _OWN, _TANGENT, _SECOND, _PULL = range(4)
 #: The weights are looked at after each so many terms, since a look costs as much as a term.
 _TERMS_PER_LOOK = 4
@@ -39,7 +39,7 @@ _TO_BITS = 2.0**52
 class _Filter(NamedTuple):
     """The particles, and what is needed to trace their paths. The last axis is theirs."""
 
-    front: Array
+    frontier: Array
     scratch: Array
     log_w: Array
     w: Array
@@ -51,7 +51,7 @@ class _Filter(NamedTuple):
 
 
 @routine
-def _new_filter(problem: Problem, count: int, keeps_history: bool) -> _Filter:
+def _new_filter(problem: GraphProblem, count: int, keeps_history: bool) -> _Filter:
     """Return room for this many particles."""
     looks = 1 + problem.P.members.size // _TERMS_PER_LOOK
     return _Filter(
@@ -78,17 +78,17 @@ def _fresh_noise(key: int, noise: Array) -> None:
 
 
 @inline
-def _tangent(problem: Problem, stage: Stage, i: int, f: _Filter) -> None:
+def _tangent(problem: GraphProblem, stage: Stage, i: int, f: _Filter) -> None:
     P = problem.P
     tangent = f.scratch[_TANGENT]
     fill(tangent, 0.0)
     for e in range(P.edge_start[i], P.edge_start[i + 1]):
-        add_scaled(tangent, stage.Q.slope[e], f.front[P.slot[P.parent[e]]])
+        add_scaled(tangent, stage.Q.slope[e], f.frontier[P.slot[P.parent[e]]])
 
 
 @inline
-def _function(problem: Problem, stage: Stage, i: int, f: _Filter) -> None:
-    """Work out the deviation of a function or a term, and the second-order part of its parabola.
+def _function(problem: GraphProblem, stage: Stage, i: int, f: _Filter) -> None:
+    """Work out the deviation of a function or a term, and the second-order part of its site.
 
     Its tilts are taken off the weights here.
     """
@@ -98,23 +98,23 @@ def _function(problem: Problem, stage: Stage, i: int, f: _Filter) -> None:
     pair = P.pair_start[i] + 0
     fill(second, 0.0)
     for a in range(first, P.edge_start[i + 1] + 0):
-        deviation, signal = f.front[P.slot[P.parent[a]]], problem.work[a - first]
+        deviation, signal = f.frontier[P.slot[P.parent[a]]], problem.work[a - first]
         centre = Q.centre[P.parent[a]]
         if Q.tilt[a] != 0.0:
             add_scaled(f.log_w, -Q.tilt[a], deviation)
         for n in range(own.size):
             signal[n] = centre + deviation[n]
         for b in range(first, a + 1):
-            other = f.front[P.slot[P.parent[b]]]
+            other = f.frontier[P.slot[P.parent[b]]]
             curvature = Q.curvature[pair] * (0.5 if a == b else 1.0)
             for n in range(own.size):
                 second[n] += curvature * deviation[n] * other[n]
             pair += 1
 
-    batch = alone(problem, i, own.size)
-    load_parameters(problem, batch)
-    execute(problem, batch, VALUE)
-    found, centre = result(problem, batch.family, VALUE, 0), Q.centre[i]
+    chunk = alone(problem, i, own.size)
+    load_parameters(problem, chunk)
+    execute(problem, chunk, VALUE)
+    found, centre = result(problem, chunk.batch, VALUE, 0), Q.centre[i]
     for n in range(own.size):
         own[n] = found[n] - centre
 
@@ -128,7 +128,7 @@ def _weigh_node(row: Array, pivot: float, f: _Filter) -> None:
         pull[n] = 0.5 * pivot * (own[n] + tangent[n])
     for a in range(row.size):
         if row[a] != 0.0:
-            add_scaled(pull, row[a], f.front[a])
+            add_scaled(pull, row[a], f.frontier[a])
     adjoint = -row[0]
     for n in range(own.size):
         f.log_w[n] -= (own[n] - tangent[n]) * pull[n] + adjoint * second[n]
@@ -162,7 +162,7 @@ def _resample(request: Request, key: int, shocks_drawn: int, f: _Filter) -> None
     spare = f.scratch[_OWN]
     genealogy.weigh(f.lineage, f.w, request.report)
     resample(request.options[SCHEME], key, f.w, spare, parents)
-    for deviation in f.front[1:]:
+    for deviation in f.frontier[1:]:
         assign(spare, deviation)
         for n in range(parents.size):
             deviation[n] = spare[parents[n]]
@@ -172,12 +172,12 @@ def _resample(request: Request, key: int, shocks_drawn: int, f: _Filter) -> None
 
 
 @loop
-def _run(problem: Problem, stage: Stage, request: Request, key: int, f: _Filter) -> float:
+def _run(problem: GraphProblem, stage: Stage, request: Request, key: int, f: _Filter) -> float:
     """Run the filter once, and return the log of its estimate over the model's integral."""
     P, C = problem.P, stage.C
     own, tangent, second = f.scratch[_OWN], f.scratch[_TANGENT], f.scratch[_SECOND]
-    clear(f.front)
-    fill(f.front[0], 1.0)
+    clear(f.frontier)
+    fill(f.frontier[0], 1.0)
     fill(f.log_w, -math.log(own.size))
     genealogy.begin(f.lineage, own.size, request.report)
     f.resampled_at[0] = 0
@@ -189,18 +189,18 @@ def _run(problem: Problem, stage: Stage, request: Request, key: int, f: _Filter)
         if is_shock(kind):
             noise = f.noise[min(shock, len(f.noise) - 1)]
             _fresh_noise(stream(key, i), noise)
-            draw_shock(row, C.pivot[i], noise, f.front, own)
-            assign(f.front[P.slot[i]], own)
+            draw_shock(row, C.pivot[i], noise, f.frontier, own)
+            assign(f.frontier[P.slot[i]], own)
             shock += 1
             continue
         _tangent(problem, stage, i, f)
         if kind == LINEAR:
-            assign(f.front[P.slot[i]], tangent)
+            assign(f.frontier[P.slot[i]], tangent)
             continue
         _function(problem, stage, i, f)
         if kind != TERM:
             _weigh_node(row, C.pivot[i], f)
-            assign(f.front[P.slot[i]], own)
+            assign(f.frontier[P.slot[i]], own)
             continue
 
         for n in range(own.size):
@@ -232,7 +232,9 @@ def _trace(f: _Filter, key: int, noise: Array, lane: int) -> None:
 
 
 @routine
-def run_filters(problem: Problem, stage: Stage, log_integral: float, request: Request) -> float:
+def run_filters(
+    problem: GraphProblem, stage: Stage, log_integral: float, request: Request
+) -> float:
     """Fill the request's weights and paths. Return the log-likelihood if there is one run."""
     count = request.options[PARTICLES]
     runs, copies = request.scales.shape

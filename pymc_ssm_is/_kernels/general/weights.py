@@ -13,14 +13,14 @@ from .elimination import log_volume
 from .functions import copy_to
 from .paths import draw, draw_rev, fill_noise
 from .proposal import Stage
-from .structures import TERM, Numbers, Paths, Problem, is_shock, new_paths
+from .structures import TERM, GraphProblem, Numbers, PathLanes, is_shock, new_paths
 
 #: The paths that are drawn side by side.
 LANES = 32
 
 
 @routine
-def _column_noise(key: int, columns: Ints, scales: Array, paths: Paths) -> None:
+def _column_noise(key: int, columns: Ints, scales: Array, paths: PathLanes) -> None:
     """Give the first lanes these multiples of these columns, and the others no noise."""
     lanes = paths.log_density.size
     keys, multiples = np.zeros(lanes, np.int64), np.zeros(lanes)
@@ -31,7 +31,7 @@ def _column_noise(key: int, columns: Ints, scales: Array, paths: Paths) -> None:
 
 
 @routine
-def _numbered_noise(request: Request, first: int, scales: Array, paths: Paths) -> None:
+def _numbered_noise(request: Request, first: int, scales: Array, paths: PathLanes) -> None:
     """Do that for the paths from number `first` on."""
     columns = np.empty(scales.size, np.int64)
     for n in range(scales.size):
@@ -40,7 +40,9 @@ def _numbered_noise(request: Request, first: int, scales: Array, paths: Paths) -
 
 
 @loop
-def weigh_paths(problem: Problem, stage: Stage, volume: float, paths: Paths, log_w: Array) -> None:
+def weigh_paths(
+    problem: GraphProblem, stage: Stage, volume: float, paths: PathLanes, log_w: Array
+) -> None:
     """Draw the paths for their noise, and work out the log weights of the first ones."""
     draw(problem, stage.Q.centre, stage.C, 1.0, paths)
     assign(log_w, paths.log_density)
@@ -54,7 +56,12 @@ def weigh_paths(problem: Problem, stage: Stage, volume: float, paths: Paths, log
 
 @routine
 def weigh_paths_rev(
-    problem: Problem, stage: Stage, paths: Paths, log_w_bar: Array, bar: Stage, numbers_bar: Numbers
+    problem: GraphProblem,
+    stage: Stage,
+    paths: PathLanes,
+    log_w_bar: Array,
+    bar: Stage,
+    numbers_bar: Numbers,
 ) -> None:
     """Reverse `weigh_paths`, but for the volume."""
     paths_bar = new_paths(problem, paths.log_density.size)
@@ -66,7 +73,7 @@ def weigh_paths_rev(
 
 
 @routine
-def weigh(problem: Problem, stage: Stage, request: Request) -> None:
+def weigh(problem: GraphProblem, stage: Stage, request: Request) -> None:
     """Fill in the request's weights."""
     scales = request.scales.reshape(-1)
     paths = new_paths(problem, min(LANES, scales.size))
@@ -78,7 +85,7 @@ def weigh(problem: Problem, stage: Stage, request: Request) -> None:
 
 @routine
 def weigh_rev(
-    problem: Problem,
+    problem: GraphProblem,
     stage: Stage,
     request: Request,
     log_w_bar: Array,
@@ -97,7 +104,9 @@ def weigh_rev(
 
 
 @loop
-def write_out(problem: Problem, stage: Stage, paths: Paths, request: Request, first: int) -> None:
+def write_out(
+    problem: GraphProblem, stage: Stage, paths: PathLanes, request: Request, first: int
+) -> None:
     """Draw the paths for their noise, and store them as the request's from number `first` on."""
     draw(problem, stage.Q.centre, stage.C, 1.0, paths)
     count = min(paths.log_density.size, request.columns.size - first)
@@ -112,7 +121,7 @@ def write_out(problem: Problem, stage: Stage, paths: Paths, request: Request, fi
 
 
 @routine
-def write_paths(problem: Problem, stage: Stage, request: Request) -> None:
+def write_paths(problem: GraphProblem, stage: Stage, request: Request) -> None:
     """Fill in the paths that the request asks for."""
     paths = new_paths(problem, min(LANES, request.columns.size))
     for first in range(0, request.columns.size, LANES):

@@ -1,14 +1,14 @@
 """A Gaussian approximation to the posterior of one problem, and its pullback.
 
-Each site is replaced by a parabola with curvature c, and slope `b` at the approximation's own
-mean s. Whatever the parabolas are, the likelihood is exactly
+Each log density is replaced by a *Gaussian site*, a quadratic with curvature c, and slope `b` at
+the approximation's own mean s. Whatever the Gaussian sites are, the likelihood is exactly
 
     exp(base) E exp(sum of f[k](delta[k])),    f(delta) = l(s + delta) - b delta + c delta**2 / 2,
 
 where delta is the deviation of the signals from s under the approximation, and `base` is
 -(sum of precision eta**2 + sum of log d) / 2, plus log(2 pi) / 2 for each diffuse shock. Every
-method estimates that expectation. f is the site's *residual*. Centring at s keeps huge counts from
-cancelling.
+method estimates that expectation. f is the site's *log-weight term*. Centring at s keeps huge
+counts from cancelling.
 """
 
 import math
@@ -93,7 +93,7 @@ def log_prior(S: Values, eta: Array) -> float:
 
 @loop
 def base(S: Values, G: Approximation) -> float:
-    """Return the part of the log-likelihood that needs no residuals."""
+    """Return the part of the log-likelihood that needs no log-weight terms."""
     total = 0.0
     for j in range(S.precision.size):
         total += log(G.F.variance[j]) + (1.0 - S.precision[j]) * LOG_2PI
@@ -117,8 +117,8 @@ def summarise(problem: Problem, G: Approximation, out: Array) -> None:
 
 
 @loop
-def residuals(problem: Problem, G: Approximation, delta: Array, s: Array, f: Array) -> None:
-    """Fill the signals s and their residuals f for the deviations delta. All are (points, K)."""
+def log_weight_terms(problem: Problem, G: Approximation, delta: Array, s: Array, f: Array) -> None:
+    """Fill the signals s and log-weight terms f for the deviations delta. All are (points, K)."""
     for n in range(delta.shape[0]):
         for k in range(delta.shape[1]):
             s[n, k] = G.mean.s[k] + delta[n, k]
@@ -129,7 +129,7 @@ def residuals(problem: Problem, G: Approximation, delta: Array, s: Array, f: Arr
 
 
 @loop
-def residuals_rev(
+def log_weight_terms_rev(
     problem: Problem,
     G: Approximation,
     delta: Array,
@@ -139,7 +139,7 @@ def residuals_rev(
     p_bar: Array,
     delta_bar: Array,
 ) -> None:
-    """Reverse `residuals`. Overwrites s and delta_bar."""
+    """Reverse `log_weight_terms`. Overwrites s and delta_bar."""
     for n in range(delta.shape[0]):
         for k in range(delta.shape[1]):
             s[n, k] = G.mean.s[k] + delta[n, k]
@@ -188,11 +188,11 @@ def mean_rev(
 ) -> None:
     """Pull back through the mean, with `base_bar` as the adjoint of `base`.
 
-    Leaves in G_bar.slope the adjoint of each parabola's slope at the fixed point G.mean.s.
+    Leaves in G_bar.slope the adjoint of each Gaussian site's slope at the fixed point G.mean.s.
     """
     # The mean solves a symmetric linear system, so its pullback is one more solve (the tilde path),
     # crossed with the multipliers r and b of the first. The prior term in `base` is the maximum
-    # of the Gaussian log posterior less the parabolas, which gives `base_bar` times r and b
+    # of the Gaussian log posterior less the Gaussian sites, which gives `base_bar` times r and b
     # directly.
     S = problem.S
     tilde = new_path(S)
@@ -231,7 +231,7 @@ def _factor_changed(
 def revise(
     problem: Problem, G: Approximation, slope: Array, curvature: Array, new: Approximation
 ) -> float:
-    """Fill `new` with G, its parabolas changed by `slope` and `curvature` at G's mean.
+    """Fill `new` with G, its Gaussian sites changed by `slope` and `curvature` at G's mean.
 
     Negative curvature could make that improper, or nearly so. Only a share of the change is then
     made, which is returned (NaN on failure). Any proper Gaussian keeps the estimate valid.
@@ -279,7 +279,7 @@ def revise_rev(
     G_bar = new_bar(problem.S, problem.m)
     b_bar, c_bar = bar.slope, bar.c
     for k in range(b_bar.size):
-        # The parabola was given at the old mean, and `mean_rev` differentiated it at the new.
+        # The Gaussian site was given at the old mean, and `mean_rev` differentiated it at the new.
         c_bar[k] -= b_bar[k] * (new.mean.s[k] - G.mean.s[k])
         G_bar.s[k] = new.c[k] * b_bar[k]
         G_bar.slope[k] = b_bar[k]

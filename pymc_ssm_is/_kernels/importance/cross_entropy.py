@@ -203,7 +203,7 @@ def _share(live: Array, w: Array) -> tuple[float, float]:
 
 @routine
 def _free_chain(problem: Problem, G: Approximation) -> Approximation:
-    """Return a copy of the chain, without the parabolas."""
+    """Return a copy of the chain, without the Gaussian sites."""
     new = new_approximation(problem.S, problem.m)
     new.slope.fill(0.0)
     new.c.fill(0.0)
@@ -310,7 +310,7 @@ def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) ->
             M_bar = _refit_rev(problem, live, old, M, G, bar)
             _moments_rev(problem, old, sampler, M.w, M_bar, bar, S_bar, p_bar)
             G = old
-        bar.slope.fill(0.0)  # the free chains have no parabolas
+        bar.slope.fill(0.0)  # the free chains have no Gaussian sites
         bar.c.fill(0.0)
         find_mode_rev(problem, laplace, expansion, 0.0, 0.0, bar, S_bar, p_bar)
     return OK, value

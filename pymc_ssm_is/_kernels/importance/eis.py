@@ -1,8 +1,9 @@
 """Efficient importance sampling (Richard and Zhang 2007): the rounds, for any regression.
 
-The weights would be constant if every site's residual f were (see `approximation`). So a round
-regresses each residual on a parabola, and adds the fit to the site's own. A fixed number of rounds
-is a smooth function of the system. With a tolerance the rounds end once one has changed little.
+The weights would be constant if every site's log-weight term f were (see `approximation`). So a
+round regresses each log-weight term on a quadratic, and adds the fit to the site's own. A fixed
+number of rounds is a smooth function of the system. With a tolerance the rounds end once one has
+changed little.
 
 With no draws the likelihood is still corrected, by each term's E exp(f) on its own marginal, as if
 the terms were independent. With no rounds this is the Laplace method.
@@ -23,12 +24,12 @@ from ..system.structures import Approximation, ApproximationBar, Values
 from .approximation import base, new_approximation, new_bar, revise, revise_rev, summarise
 from .laplace import find_mode, find_mode_rev
 
-#: Leaves a site as it is when its weight falls on too few points to fit a parabola.
+#: Leaves a site as it is when its weight falls on too few points to fit a quadratic.
 RIDGE = 1e-6
-#: A residual this far below the largest has no weight, since its exponential would underflow. One
-#: that is not a number has none either.
+#: A log-weight term this far below the largest has no weight, since its exponential would
+#: underflow. One that is not a number has none either.
 FLOOR = -700.0
-#: A fitted parabola this small beside l itself is rounding error.
+#: A fitted quadratic this small beside l itself is rounding error.
 NOISE = 1e-13
 
 #: What a regression keeps of a round, to reverse it.
@@ -99,7 +100,7 @@ def driver(
             )
         elif request.rounds:
             value = base(S, G) + correct(problem, request, G, G_bar, S_bar, p_bar)
-        else:  # Laplace's method takes each residual to be its value at the mode
+        else:  # Laplace's method takes each log-weight term to be its value at the mode
             value = base(S, G)
             for k in range(G.c.size):
                 value += expansion[LOG_DENSITY, k]

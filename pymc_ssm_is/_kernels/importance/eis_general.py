@@ -1,10 +1,10 @@
 """The regression of `eis` for any term and any cloud of points.
 
-A term's residual is regressed on its signals' deviations and their products, with each point
-weighted by the exponential of that term's own residual. The points are either a quadrature rule on
-the term's marginal, which serves terms with several signals, or the signals of simulated paths,
-which is the modified EIS of Koopman, Lit and Nguyen (2019). `eis_scalar` is the faster special
-case for one signal.
+A term's log-weight term is regressed on its signals' deviations and their products, with each point
+weighted by the exponential of that term's own log-weight term. The points are either a quadrature
+rule on the term's marginal, which serves terms with several signals, or the signals of simulated
+paths, which is the modified EIS of Koopman, Lit and Nguyen (2019). `eis_scalar` is the faster
+special case for one signal.
 """
 
 import math
@@ -28,7 +28,7 @@ from ..system.structures import (
     new_covariance,
     sites_per_term,
 )
-from .approximation import residuals, residuals_rev
+from .approximation import log_weight_terms, log_weight_terms_rev
 from .eis import FLOOR, NOISE, RIDGE, driver
 from .sampler import Sampler, draw_from, fitting_key, new_sampler
 
@@ -45,7 +45,7 @@ class Cloud(NamedTuple):
     """The points at which all terms are fitted, as deviations of the signals from their mean."""
 
     delta: Array  # (points, K)
-    f: Array  # (points, K) the residuals
+    f: Array  # (points, K) the log-weight terms
     prior: Array  # (points,) the weights of the points
     C: Covariance
     roots: Array  # (terms, q, q) of the marginal covariances; empty for simulated points
@@ -137,7 +137,7 @@ def _pair_sampler(problem: Problem, request: Request, points: int) -> Sampler:
 
 @routine
 def _cloud(problem: Problem, request: Request, G: Approximation, n_fit: int | np.int64) -> Cloud:
-    """Return the residuals on n_fit simulated paths, or with n_fit = 0 on the quadrature rule."""
+    """Return the log-weight terms on n_fit simulated paths, or if that is 0 by quadrature."""
     q = problem.q
     points = int(n_fit + n_fit % 2) if n_fit else len(problem.nodes)
     delta = np.empty((points, G.c.size))
@@ -159,7 +159,7 @@ def _cloud(problem: Problem, request: Request, G: Approximation, n_fit: int | np
         _place(problem.nodes, roots, delta)
         assign(prior, problem.nodes[:, q])
     f = np.empty(delta.shape)
-    residuals(problem, G, delta, np.empty(delta.shape), f)
+    log_weight_terms(problem, G, delta, np.empty(delta.shape), f)
     return Cloud(delta, f, prior, C, roots)
 
 
@@ -178,7 +178,7 @@ def _cloud_rev(
     """Reverse `_cloud`, using it up."""
     points, K = f_bar.shape
     through_f = np.empty(f_bar.shape)
-    residuals_rev(problem, G, cloud.delta, cloud.f, f_bar, G_bar, p_bar, through_f)
+    log_weight_terms_rev(problem, G, cloud.delta, cloud.f, f_bar, G_bar, p_bar, through_f)
     add_scaled(delta_bar.ravel(), 1.0, through_f.ravel())
 
     if cloud.roots.size:

@@ -1,8 +1,8 @@
 """The regression of `eis` for terms of one signal, fitted by quadrature.
 
-A round regresses a site's residual f (see `approximation`) on (1, x, x**2) at the Gauss-Hermite
-nodes x of its signal's marginal, weighting the nodes by exp(f). This is the numerically accelerated
-form of Koopman, Lucas and Scharth (2015), and needs no draws.
+A round regresses a site's log-weight term f (see `approximation`) on (1, x, x**2) at the
+Gauss-Hermite nodes x of its signal's marginal, weighting the nodes by exp(f). This is the
+numerically accelerated form of Koopman, Lucas and Scharth (2015), and needs no draws.
 """
 
 import math
@@ -18,7 +18,7 @@ from ..dispatch.problem import Problem, Request
 from ..numerics.special import exp, log
 from ..numerics.vectors import add_scaled
 from ..system.structures import Approximation, ApproximationBar, Covariance, Values, new_covariance
-from .approximation import residuals, residuals_rev
+from .approximation import log_weight_terms, log_weight_terms_rev
 from .eis import FLOOR, NOISE, RIDGE, driver
 
 #: The nodes of the rule, which is exact to degree 13. The weighted fourth moments need it to be
@@ -28,7 +28,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(_POINTS)
 _WEIGHTS /= _WEIGHTS.sum()
 
 
-class Parabola(NamedTuple):
+class Quadratic(NamedTuple):
     """One site's fit f = y0 + beta1 (x - m1) + beta2 (x**2 - m2), for a standardised signal x."""
 
     beta1: float
@@ -43,20 +43,20 @@ class Parabola(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """The residuals of all sites, at the nodes of their marginals."""
+    """The log-weight terms of all sites, at the nodes of their marginals."""
 
     C: Covariance
     sd: Array  # (K,)
     delta: Array  # (points, K)
     f: Array  # (points, K) less each site's largest
     w: Array  # (points, K) normalised for each site
-    peak: Array  # (K,) the largest residual
+    peak: Array  # (K,) the largest log-weight term
     mass: Array  # (K,) the sum that normalised w
 
 
 @routine
 def _integrate(problem: Problem, G: Approximation) -> Quadrature:
-    """Evaluate the residuals on each signal's marginal."""
+    """Evaluate the log-weight terms on each signal's marginal."""
     C = new_covariance(problem.S, problem.m)
     calls.variance(problem, G.F, C)
     K = G.c.size
@@ -78,7 +78,7 @@ def _fill(problem: Problem, G: Approximation, Q: Quadrature) -> None:
     for n in range(_POINTS):
         for k in range(K):
             Q.delta[n, k] = _NODES[n] * Q.sd[k]
-    residuals(problem, G, Q.delta, Q.w, Q.f)  # Q.w is scratch for the signals
+    log_weight_terms(problem, G, Q.delta, Q.w, Q.f)  # Q.w is scratch for the signals
     for n in range(_POINTS):
         for k in range(K):
             Q.peak[k] = Q.f[n, k] if Q.f[n, k] > Q.peak[k] else Q.peak[k]
@@ -109,7 +109,7 @@ def _integrate_rev(
 ) -> None:
     """Reverse `_integrate`, using up Q and sd_bar."""
     delta_bar = np.empty(Q.f.shape)
-    residuals_rev(problem, G, Q.delta, Q.f, f_bar, G_bar, p_bar, delta_bar)
+    log_weight_terms_rev(problem, G, Q.delta, Q.f, f_bar, G_bar, p_bar, delta_bar)
     for n in range(_POINTS):
         add_scaled(sd_bar, _NODES[n], delta_bar[n])
     V_bar = sd_bar  # in place
@@ -119,8 +119,8 @@ def _integrate_rev(
 
 
 @inline
-def _regress(Q: Quadrature, k: int) -> Parabola:
-    """Regress the residual of site k on x and x**2, by weighted least squares."""
+def _regress(Q: Quadrature, k: int) -> Quadratic:
+    """Regress the log-weight term of site k on x and x**2, by weighted least squares."""
     # m1 to m4 are the weighted moments of x, and y0 to y2 those of f, f x and f x**2.
     m1 = m2 = m3 = m4 = y0 = y1 = y2 = 0.0
     for n in range(_POINTS):
@@ -134,11 +134,11 @@ def _regress(Q: Quadrature, k: int) -> Parabola:
     scale = 1.0 / (c11 * c22 - c12 * c12)
     i11, i12, i22 = c22 * scale, -c12 * scale, c11 * scale
     y1, y2 = y1 - y0 * m1, y2 - y0 * m2
-    return Parabola(i11 * y1 + i12 * y2, i12 * y1 + i22 * y2, m1, m2, y0, i11, i12, i22)
+    return Quadratic(i11 * y1 + i12 * y2, i12 * y1 + i22 * y2, m1, m2, y0, i11, i12, i22)
 
 
 @inline
-def _inverse_sd(Q: Quadrature, k: int, fitted: Parabola) -> float:
+def _inverse_sd(Q: Quadrature, k: int, fitted: Quadratic) -> float:
     """Return 1 / sd, which takes the fit from x to the signal, or 0 to leave the site as it is."""
     is_real = abs(fitted.beta1) + abs(fitted.beta2) > NOISE * (1.0 + abs(Q.peak[k]))
     return 1.0 / Q.sd[k] if is_real & (Q.sd[k] > 0.0) else 0.0  # `and` would not vectorise

@@ -9,7 +9,7 @@ The log posterior of a path is the log prior of its shocks plus the sum of l[k](
 
 Each round solves for a change in the path, not for the path, so rounding in the filter slows the
 search but does not move its end. A step's *length* is its square in the posterior's own metric, in
-which one standard deviation is 1. A parabola gains half that length from the whole step.
+which one standard deviation is 1. A quadratic gains half that length from the whole step.
 
 Durbin and Koopman (2012), section 10.6, give the plain method.
 """
@@ -64,7 +64,7 @@ _STALLED = 1e3
 #: infinity the steps get short in standard deviations, but not in the signal.
 _LAST_CHANGE = 1e-6
 
-#: A step that gains this share of its length, clearly more than a parabola's half, is on an
+#: A step that gains this share of its length, clearly more than a quadratic's half, is on an
 #: exponential wall. Plain Newton steps would descend that by one unit at a time.
 _WALL = 0.6
 #: Armijo's usual constant: a step must gain this share of what its slope promises.
@@ -100,7 +100,7 @@ def _factor(problem: Problem, G: Approximation, expansion: Array, safe: bool | n
 def _begin(problem: Problem, guess: Array, G: Approximation, expansion: Array, step: Path) -> bool:
     """Put the first path into G.mean, and return whether there is one.
 
-    It is the mean under parabolas fitted at `guess`, or the prior mean if `guess` is empty.
+    It is the mean under Gaussian sites fitted at `guess`, or the prior mean if `guess` is empty.
     """
     mean = G.mean
     if guess.size:

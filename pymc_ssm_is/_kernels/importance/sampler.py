@@ -19,7 +19,7 @@ from ..numerics.random import normal_pair, stream
 from ..numerics.vectors import add_scaled, clear, fill, largest
 from ..smoother.simulation import Draws, new_draws
 from ..system.structures import LANES, Approximation, ApproximationBar, Values
-from .approximation import base, residuals, residuals_rev
+from .approximation import base, log_weight_terms, log_weight_terms_rev
 
 
 class Sampler(NamedTuple):
@@ -28,7 +28,8 @@ class Sampler(NamedTuple):
     key: int
     start: int  # the column of the first row of scales
     scales: Array
-    #: Whether the chain is free, as the cross-entropy method's is, and not a prior times parabolas.
+    #: Whether the chain is free, as the cross-entropy method's is, and not a prior times Gaussian
+    #: sites.
     free: bool
     D: Draws
     columns: Ints  # (LANES,) those in D
@@ -101,7 +102,7 @@ def weigh(problem: Problem, G: Approximation, sampler: Sampler, log_w: Array) ->
     for first in range(0, len(scales), LANES):
         for n in range(draw_from(problem, G, sampler, first)):
             _antithetics(D.s[n], scales[first + n], delta)
-            residuals(problem, G, delta, s, f)
+            log_weight_terms(problem, G, delta, s, f)
             linear, quadratic = _chain_terms(problem.S, G, D, n) if sampler.free else (0.0, 0.0)
             for i in range(copies):
                 scale = scales[first + n, i]
@@ -142,7 +143,7 @@ def weigh_rev(
                 linear += bar * scale
                 quadratic += bar * scale * scale
                 fill(f_bar[i], bar)
-            residuals_rev(problem, G, delta, s, f_bar, G_bar, p_bar, delta_bar)
+            log_weight_terms_rev(problem, G, delta, s, f_bar, G_bar, p_bar, delta_bar)
             for i in range(copies):
                 add_scaled(s_bar[n], scales[first + n, i], delta_bar[i])
             for j in range(len(D.eta_bar)):  # `_chain_terms`; empty unless the chain is free

@@ -3,9 +3,9 @@
 A single Gaussian cannot stand for both the many small steps and the rare jump: on the Nile its
 weights miss a tenth of the likelihood after a million paths. But a standard t shock e is N(0,
 1/lam) given a Gamma precision lam. So each column first draws every lam from a Gamma law q, and
-then its paths from the approximation in which those shocks' parabolas are -lam e**2 / 2. The weight
-gains the factor r(lam | e) / q(lam), where r is the Gamma law of lam given e. As r integrates to 1,
-any fixed degrees of freedom in it keep the estimate unbiased.
+then its paths from the approximation in which those shocks' Gaussian sites are -lam e**2 / 2. The
+weight gains the factor r(lam | e) / q(lam), where r is the Gamma law of lam given e. As r
+integrates to 1, any fixed degrees of freedom in it keep the estimate unbiased.
 
 A request's site table holds those degrees of freedom, and the shape and rate of q.
 """
@@ -37,7 +37,7 @@ class Component(NamedTuple):
 
 @routine
 def _component(problem: Problem, G: Approximation, request: Request, column: int) -> Component:
-    """Draw a column's precisions, and put their parabolas in the place of those of G."""
+    """Draw a column's precisions, and put their Gaussian sites in the place of those of G."""
     laws = request.site_table
     key = stream(stream(request.key, column), -1)  # apart from the column's normals
     K = G.c.size

@@ -10,8 +10,8 @@ latents in any order, so coefficients, shared trends and spatial fields cost lit
 
 The others serve many points that lie close together, `lanes.WIDTH` at a time, and seek no mode:
 
-- `parabolas`: the density of the data, and the parabolas that stand in for it.
-- `gaussian`: the Gaussian posterior under those parabolas, its likelihood and the gradient.
-- `residual`: paths from that posterior, their weights, and a Markov chain that makes them exact.
+- `gaussian_sites`: the density of the data, and the Gaussian sites that stand in for it.
+- `gaussian`: the Gaussian posterior under those Gaussian sites, its likelihood and the gradient.
+- `log_weight`: paths from that posterior, their weights, and a Markov chain that makes them exact.
 - `cavities`: the density of each observation given all the others.
 """

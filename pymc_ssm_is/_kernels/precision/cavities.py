@@ -1,11 +1,12 @@
 """The density of each term given all the others, for terms of one signal.
 
-Dividing a term's parabola out of the Gaussian posterior leaves what all other data say of its
+Dividing a term's Gaussian site out of the Gaussian posterior leaves what all other data say of its
 signal, the *cavity*. The cavity times the term's own density is the *tilted* law. Its integral is
-the density that is wanted, and expectation propagation (Minka 2001) improves the parabola by giving
-the posterior that law's mean and variance.
+the density that is wanted, and expectation propagation (Minka 2001) improves the Gaussian site by
+giving the posterior that law's mean and variance.
 
-Terms may share a row of Z, so each has a parabola of its own here, around the centre of that row.
+Terms may share a row of Z, so each has a Gaussian site of its own here, around the centre of that
+row.
 """
 
 import math
@@ -17,21 +18,22 @@ from ..dispatch import calls
 from ..dispatch import density_tasks as tasks
 from ..numerics.special import exp, log
 from ..numerics.vectors import add_scaled, fill
-from . import cholesky, gaussian, parabolas
-from .structures import Gaussian, Inverse, Rule, Tables, Terms
+from . import cholesky, gaussian, gaussian_sites
+from .structures import Gaussian, Inverse, QuadratureRule, Tables, Terms
 
-#: The rows of `Cavities.work`: the mean and the sd of each signal, the slope of its parabola at that
-#: mean, the log weight at the middle node, and the first three moments of the tilted law.
+#: The rows of `TermSites.work`: the mean and the sd of each signal, the slope of its Gaussian site
+#: at that mean, the log weight at the middle node, and the first three moments of the tilted law.
 _MEAN, _SD, _SLOPE, _MIDDLE, _MASS, _FIRST, _SECOND, WORK_ROWS = range(8)
-#: Keeps an exponential finite. A weight this far from the middle node's is no sound one in any case.
+#: Keeps an exponential finite. A weight this far from the middle node's is no sound one in any
+#: case.
 _LARGEST_EXPONENT = 600.0
 
 
-class Cavities(NamedTuple):
-    """The parabolas of the terms, and what follows from them. All but two are (lanes, terms)."""
+class TermSites(NamedTuple):
+    """The terms' Gaussian sites, and what follows from them. All but two are (lanes, terms)."""
 
     #: (2, nodes) Gauss-Hermite's nodes, with the middle one first, and their weights.
-    rule: Array
+    quadrature: Array
     slope: Array
     curvature: Array
     #: The posterior mean and variance of the term's signal.
@@ -41,11 +43,13 @@ class Cavities(NamedTuple):
 
 
 @entry
-def start(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, C: Cavities, used: int) -> None:
-    """Give each term of the first `used` lanes the parabola of the rule."""
+def start(
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, C: TermSites, used: int
+) -> None:
+    """Give each term of the first `used` lanes the Gaussian site of the quadrature rule."""
     for lane in range(used):
-        parabolas.prepare(table, T, G, P, lane)
-        p = parabolas.prepared_for(P, lane)
+        gaussian_sites.prepare(table, T, G, P, lane)
+        p = gaussian_sites.prepared_for(P, lane)
         fill(C.slope[lane], 0.0)
         fill(C.curvature[lane], 0.0)
         for node in range(R.weights.size):
@@ -55,8 +59,8 @@ def start(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, C: Cavities, u
 
 
 @loop
-def _gather(T: Tables, G: Gaussian, C: Cavities) -> None:
-    """Add the parabolas of the terms up by row."""
+def _gather(T: Tables, G: Gaussian, C: TermSites) -> None:
+    """Add the Gaussian sites of the terms up by row."""
     for k in range(T.n_sites):
         fill(G.slope[k], 0.0)
         fill(G.F.curvature[k], 0.0)
@@ -67,18 +71,18 @@ def _gather(T: Tables, G: Gaussian, C: Cavities) -> None:
 
 
 @loop
-def _tilt(table: Ints, P: Terms, C: Cavities, lane: int) -> None:
+def _tilt(table: Ints, P: Terms, C: TermSites, lane: int) -> None:
     """Fill in the moments of each tilted law, in posterior sds from the posterior mean."""
     mean, sd, slope, middle = C.work[_MEAN], C.work[_SD], C.work[_SLOPE], C.work[_MIDDLE]
     mass, first, second = C.work[_MASS], C.work[_FIRST], C.work[_SECOND]
-    p, signal, value = parabolas.prepared_for(P, lane), P.signals[0], P.out[0]
+    p, signal, value = gaussian_sites.prepared_for(P, lane), P.signals[0], P.out[0]
     curvature = C.curvature[lane]
     calls.density(table, tasks.VALUE, C.work[_MEAN : _MEAN + 1], p, p, C.work[_MIDDLE:], p)
-    fill(mass, C.rule[1, 0])
+    fill(mass, C.quadrature[1, 0])
     fill(first, 0.0)
     fill(second, 0.0)
-    for node in range(1, C.rule.shape[1]):
-        x, weight = C.rule[0, node], C.rule[1, node]
+    for node in range(1, C.quadrature.shape[1]):
+        x, weight = C.quadrature[0, node], C.quadrature[1, node]
         for k in range(mean.size):
             signal[k] = mean[k] + x * sd[k]
         calls.density(table, tasks.VALUE, P.signals[:1], p, p, P.out, p)
@@ -93,8 +97,10 @@ def _tilt(table: Ints, P: Terms, C: Cavities, lane: int) -> None:
 
 
 @loop
-def _read_marginals(T: Tables, R: Rule, G: Gaussian, V: Inverse, C: Cavities, lane: int) -> None:
-    """Copy the posterior of each term's signal, and the slope of its parabola at the mean."""
+def _read_marginals(
+    T: Tables, R: QuadratureRule, G: Gaussian, V: Inverse, C: TermSites, lane: int
+) -> None:
+    """Copy the posterior of each term's signal, and the slope of its Gaussian site at the mean."""
     mean, sd, slope = C.work[_MEAN], C.work[_SD], C.work[_SLOPE]
     for k in range(mean.size):
         row = T.site[k]
@@ -106,8 +112,8 @@ def _read_marginals(T: Tables, R: Rule, G: Gaussian, V: Inverse, C: Cavities, la
 
 
 @loop
-def _match_moments(T: Tables, R: Rule, C: Cavities, lane: int) -> None:
-    """Change each parabola so that the posterior alone would get the tilted moments."""
+def _match_moments(T: Tables, R: QuadratureRule, C: TermSites, lane: int) -> None:
+    """Change each Gaussian site so that the posterior alone would get the tilted moments."""
     for k in range(T.site.size):
         sd = C.work[_SD, k]
         shift = C.work[_FIRST, k] / C.work[_MASS, k]
@@ -120,7 +126,7 @@ def _match_moments(T: Tables, R: Rule, C: Cavities, lane: int) -> None:
 
 
 @loop
-def _densities(C: Cavities, lane: int, least_share: float, out: Array, pull: Array) -> None:
+def _densities(C: TermSites, lane: int, least_share: float, out: Array, pull: Array) -> None:
     """Write each term's log density, and add the squared distance by which it moves its signal."""
     slope, middle, mass = C.work[_SLOPE], C.work[_MIDDLE], C.work[_MASS]
     curvature, variance = C.curvature[lane], C.variance[lane]
@@ -136,11 +142,11 @@ def _densities(C: Cavities, lane: int, least_share: float, out: Array, pull: Arr
 def leave_out(
     table: Ints,
     T: Tables,
-    R: Rule,
+    R: QuadratureRule,
     G: Gaussian,
     P: Terms,
     V: Inverse,
-    C: Cavities,
+    C: TermSites,
     rounds: int,
     least_share: float,
     out: Array,

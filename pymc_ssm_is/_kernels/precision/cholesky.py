@@ -176,7 +176,7 @@ def invert(T: Sparsity, F: Decomposition, V: Inverse) -> None:
 
 @loop
 def factor_rev(T: Sparsity, F: Decomposition, L_bar: Array, D_bar: Array, V: Inverse) -> None:
-    """Reverse `factor`: fill V as `invert` does, for the matrix's adjoint M in place of its inverse.
+    """Reverse `factor`: fill V as `invert` does, with the matrix's adjoint M for its inverse.
 
     The curvatures then have the adjoints V.variance, and each row of Z has 2 curvature V.by_z.
     """

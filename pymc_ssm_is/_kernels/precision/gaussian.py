@@ -1,7 +1,7 @@
-"""The Gaussian posterior of the coordinates under the parabolas, its likelihood and the gradient.
+"""The posterior of the coordinates under the Gaussian sites, its likelihood and the gradient.
 
-The likelihood is the integral of the prior times the parabolas, less a constant. Its gradient is
-the posterior mean of the gradient of the log of that integrand, which needs only means and
+The likelihood is the integral of the prior times the Gaussian sites, less a constant. Its gradient
+is the posterior mean of the gradient of the log of that integrand, which needs only means and
 variances. So nothing runs backwards through the factorisation.
 """
 
@@ -12,8 +12,8 @@ from ..compile.jit import entry, inline, loop
 from ..numerics import special
 from ..numerics.lanes import WIDTH, flat, packs
 from ..numerics.vectors import clear
-from . import cholesky, parabolas
-from .structures import Gaussian, Inverse, Rule, Sums, Tables, Terms
+from . import cholesky, gaussian_sites
+from .structures import Gaussian, Inverse, QuadratureRule, Sums, Tables, Terms
 
 
 @inline
@@ -40,8 +40,8 @@ def load(T: Tables, G: Gaussian, inputs: Array) -> None:
 
 
 @loop
-def _slopes(T: Tables, R: Rule, G: Gaussian, rows: Array) -> None:
-    """Put the slope of each row's parabola into `by_row`, where the rows have these values."""
+def _slopes(T: Tables, R: QuadratureRule, G: Gaussian, rows: Array) -> None:
+    """Put the slope of each row's Gaussian site into `by_row`, where the rows have these values."""
     s, slope, curvature, out = packs(rows), packs(G.slope), packs(G.F.curvature), packs(G.by_row)
     for k in range(T.n_sites):
         out[k] = slope[k] - curvature[k] * (s[k] - R.centre[k])
@@ -50,8 +50,8 @@ def _slopes(T: Tables, R: Rule, G: Gaussian, rows: Array) -> None:
 
 
 @loop
-def _add_parabolas(T: Tables, R: Rule, G: Gaussian, rows: Array, total: Array) -> None:
-    """Add the parabolas of the first rows at these values."""
+def _add_sites(T: Tables, R: QuadratureRule, G: Gaussian, rows: Array, total: Array) -> None:
+    """Add the Gaussian sites of the first rows at these values."""
     s, slope, curvature = packs(rows), packs(G.slope), packs(G.F.curvature)
     value = packs(G.height)[0]
     for k in range(T.n_sites):
@@ -85,7 +85,7 @@ def _log_determinants(T: Tables, G: Gaussian, total: Array) -> None:
 
 
 @loop
-def find_mean(T: Tables, R: Rule, G: Gaussian) -> None:
+def find_mean(T: Tables, R: QuadratureRule, G: Gaussian) -> None:
     """Factor each lane's precision, and fill in the mean of its coordinates and of its rows."""
     cholesky.factor(T.sparsity, G.F)
     _slopes(T, R, G, G.offset)
@@ -99,11 +99,11 @@ def find_mean(T: Tables, R: Rule, G: Gaussian) -> None:
 
 
 @entry
-def solve(T: Tables, R: Rule, G: Gaussian, log_likelihood: Array) -> None:
+def solve(T: Tables, R: QuadratureRule, G: Gaussian, log_likelihood: Array) -> None:
     """Find the posterior of each lane, and its log-likelihood (1, lanes)."""
     find_mean(T, R, G)
     clear(log_likelihood)
-    _add_parabolas(T, R, G, G.signal, log_likelihood)
+    _add_sites(T, R, G, G.signal, log_likelihood)
     _log_determinants(T, G, log_likelihood)
 
 
@@ -125,7 +125,7 @@ def _load_rev(T: Tables, G: Gaussian, V: Inverse) -> None:
 
 @entry
 def differentiate(
-    table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, V: Inverse, inputs_bar: Array
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, V: Inverse, inputs_bar: Array
 ) -> None:
     """After `solve`, fill in the variances, and the gradient (lanes, inputs) of the likelihood."""
     used, size = inputs_bar.shape
@@ -135,7 +135,7 @@ def differentiate(
     _load_rev(T, G, V)
     if T.raw.target.size:
         for lane in range(used):
-            parabolas.fit_rev(table, T, R, G, P, V, lane)
+            gaussian_sites.fit_rev(table, T, R, G, P, V, lane)
 
     values, bars = packs(G.table), packs(G.table_bar)
     for e in range(T.jacobian.entry.size):

@@ -5,9 +5,10 @@ The latents are n free *coordinates* x. Everything that reads them is a *row* s 
 - The first rows are the sites, at which the terms of the data read their signals; see
   `system.structures`. Terms that read the same signal share a site.
 - The other rows are the prior. Each adds -curvature s**2 / 2 to the log density, with a curvature
-  of 1, or of 0 for a diffuse start. It is a shock written in terms of the coordinates, or a penalty.
+  of 1, or of 0 for a diffuse start. It is a shock written in terms of the coordinates, or a
+  penalty.
 
-With a parabola in place of the density at each site, x is Gaussian with the precision
+With Gaussian sites in place of the densities, x is Gaussian with the precision
 Z' diag(curvature) Z = L diag(D) L', where L is lower triangular with ones on its diagonal. A
 *standard* vector u gives the path x = mean + inverse(L') (u / sqrt(D)).
 
@@ -79,11 +80,11 @@ class Tables(NamedTuple):
     n_sites: int
 
 
-class Rule(NamedTuple):
-    """Where the parabolas are fitted: a quadrature rule for a Gaussian law of the signals."""
+class QuadratureRule(NamedTuple):
+    """Where the Gaussian sites are fitted: a quadrature rule for a Gaussian law of the signals."""
 
     centre: Array  # (sites,) the mean
-    spread: Array  # (sites,) the variance under the rule
+    spread: Array  # (sites,) the variance under the quadrature rule
     points: Array  # (nodes, terms * sites per term)
     weights: Array  # (nodes,)
     #: The least curvature of a site: 0, or -inf where only the sum over a term's sites counts.
@@ -96,9 +97,10 @@ class Gaussian(NamedTuple):
     table: Array
     F: Decomposition
     offset: Array  # (rows,)
-    #: Each parabola is slope d - curvature d**2 / 2, where d is the signal less the rule's centre.
+    #: Each Gaussian site is slope d - curvature d**2 / 2, where d is the signal less the quadrature
+    #: rule's centre.
     slope: Array  # (sites,)
-    height: Array  # (1,) the constants of all parabolas together
+    height: Array  # (1,) the constants of all Gaussian sites together
     mean: Array  # (n,)
     signal: Array  # (rows,) at the mean
     by_row: Array  # (rows,) scratch
@@ -126,10 +128,10 @@ class Inverse(NamedTuple):
     variance: Array  # (rows,)
 
 
-class Walker(NamedTuple):
+class ChainState(NamedTuple):
     """A standard vector for each lane, and what follows from it."""
 
     u: Array  # (n, lanes)
     x: Array  # (n, lanes) its path
-    residual: Array  # (1, lanes) the log density of the data, less the parabolas
+    log_weight: Array  # (1, lanes) the log density of the data, less the Gaussian sites
     force: Array  # (n, lanes) the gradient of that by u

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother, for a system whose sites are parabolas.
+"""The Kalman filter and smoother, for a system whose sites are Gaussian.
 
 A posterior is worked out in *passes* over the steps:
 

@@ -10,8 +10,8 @@ A *system* is a program over a state of m slots. Step t does three things in ord
 
 This is the model x[t] = A[t] x[t-1] + u[t] + R[t] eta[t], s = Z[t] x[t] + offset, with sparse
 matrices whose pattern may change from step to step. Site k adds l[k](s[k]) to the log density. A
-Gaussian approximation replaces l[k] by a parabola with slope b and curvature c, which may be zero
-or negative.
+Gaussian approximation replaces l[k] by a Gaussian site with slope b and curvature c, which may be
+zero or negative.
 
 A *term* of the log density may read q > 1 signals. It then has q (q + 1) / 2 neighbouring sites:
 one for each signal, and one for each sum of two, in the order (1, 0), (2, 0), (2, 1), ... Any
@@ -109,10 +109,10 @@ class Path(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """A prior times one parabola per site; see `importance.approximation`."""
+    """A prior times the Gaussian sites; see `importance.approximation`."""
 
     mean: Path
-    slope: Array  # (K,) of each parabola, at the mean
+    slope: Array  # (K,) of each Gaussian site, at the mean
     c: Array  # (K,) its curvature
     F: Factor
 

@@ -9,8 +9,8 @@ tiny, and other data or another length change the tables but no compiled code.
     indices   the header, the two factors of each product, the map's targets and sources, and for
               each group its sizes and its `Pattern`
     numbers   the map's weights, then the constants: those that must not be negative, a quadrature
-              rule, for each group its `Values`, a guess of its signals and the raw parameters of its
-              density, and last the factors of any Jacobian, and their powers
+              rule, for each group its `Values`, a guess of its signals and the raw parameters of
+              its density, and last the factors of any Jacobian, and their powers
 
 The *expanded* numbers are the constants with the map added. `_recognition.lowering.packing` writes
 the tables.

@@ -8,25 +8,27 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..._arrays import Ints
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..lowering.clock import NEVER
 from ..observations.terms import TermBatch
 from .network_graph import NetworkGraph
-from .schedule import Schedule
+from .schedule import EliminationOrder
 
 
-def _first_times(network: NetworkGraph, forms: Mapping[str, Form], axes: Mapping[str, int]) -> Ints:
+def _first_times(
+    network: NetworkGraph, maps: Mapping[str, AffineMap], axes: Mapping[str, int]
+) -> Ints:
     """Return the first time at which each variable is part of a series, or 0.
 
     The series end together. One that is under half as long as the longest has coarser steps.
     """
-    longest = max((forms[name].shape[axis] for name, axis in axes.items()), default=0)
+    longest = max((maps[name].shape[axis] for name, axis in axes.items()), default=0)
     first = np.full(network.kind.size, NEVER)
     for name, axis in axes.items():
-        form = network.variables.resolve(forms[name])
-        if 2 * form.shape[axis] > longest:
-            place = np.unravel_index(form.element, form.shape)[axis]
-            np.minimum.at(first, form.variable, place + longest - form.shape[axis])
+        affine = network.variables.resolve(maps[name])
+        if 2 * affine.shape[axis] > longest:
+            place = np.unravel_index(affine.element, affine.shape)[axis]
+            np.minimum.at(first, affine.variable, place + longest - affine.shape[axis])
     first[0] = 0  # the constant
     return np.where(first == NEVER, 0, first)
 
@@ -49,14 +51,14 @@ def _regular(times: Ints, batches: list[TermBatch], shape: tuple[int, ...], is_a
 
 def term_times(
     network: NetworkGraph,
-    plan: Schedule,
-    forms: Mapping[str, Form],
+    plan: EliminationOrder,
+    maps: Mapping[str, AffineMap],
     axes: Mapping[str, int],
     data: list[TermBatch],
     shapes: Mapping[str, tuple[int, ...]],
 ) -> Ints:
     """Return for each term of the data the latest time of a series that it reads."""
-    latest = _first_times(network, forms, axes).tolist()
+    latest = _first_times(network, maps, axes).tolist()
     starts, parents = network.reads.indptr.tolist(), network.reads.indices.tolist()
     for i in plan.variables.tolist():
         latest[i] = max([latest[i], *(latest[x] for x in parents[starts[i] : starts[i + 1]])])

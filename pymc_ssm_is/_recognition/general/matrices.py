@@ -9,7 +9,7 @@ from pytensor.tensor.math import Dot
 
 from ..._graph.evaluator import Evaluator
 from ..._ops.covariance import StackOp
-from ..latents.forms import numbered
+from ..latents.affine_maps import numbered
 from ..latents.index_ops import core_op, movement
 from ..observations.terms import MAX_SIGNALS
 

@@ -11,7 +11,7 @@ from ..._arrays import Ints, Mask
 from ..._density.expression import Expr
 from ..._kernels.general import structures
 from ..latents import network as kinds
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import Network
 from ..lowering.variables import Variables
 from ..observations.terms import TermBatch
@@ -36,7 +36,7 @@ class Members(NamedTuple):
     parameters: list[Coefficients]
 
 
-def _as_variables(network: Network, signal: Form, owner: str) -> Ints:
+def _as_variables(network: Network, signal: AffineMap, owner: str) -> Ints:
     """Return a variable for each element of a signal: the one that it is, or else a new node."""
     is_only_term = np.bincount(signal.element, minlength=signal.size)[signal.element] == 1
     is_plain = is_only_term & (signal.entry == 0) & (signal.weight == 1) & (signal.variable > 0)
@@ -59,7 +59,7 @@ def _members(network: Network, batch: TermBatch, kind: int) -> Members:
     return Members(kind, batch.log_density, nodes, parents, batch.parameters)
 
 
-def _families(batches: list[Members]) -> list[Members]:
+def _function_batches(batches: list[Members]) -> list[Members]:
     """Join the batches that are alike."""
     by_value: dict[tuple[int, Expr, int], list[Members]] = {}
     for x in batches:
@@ -94,7 +94,7 @@ class NetworkGraph:
     kind: Ints
     is_needed: Mask
     #: With the needed members only.
-    families: list[Members]
+    function_batches: list[Members]
     #: The terms, batch by batch.
     terms: list[Members]
     #: Each variable's row has an entry for each parent but the constant.
@@ -102,28 +102,34 @@ class NetworkGraph:
 
     @classmethod
     def of(
-        cls, network: Network, functions: list[TermBatch], terms: list[TermBatch], latents: Form
+        cls,
+        network: Network,
+        functions: list[TermBatch],
+        terms: list[TermBatch],
+        latents: AffineMap,
     ) -> "NetworkGraph":
         """Return the graph for some terms. The linear rest of the `latents` is drawn afterwards."""
         batches = [_members(network, x, structures.TERM) for x in terms]
         batches += [_members(network, x, structures.FUNCTION) for x in functions]
         variables = Variables.of(network)
         batches = [x._replace(parents=variables.alias[x.parents]) for x in batches]
-        families = _families(batches)
+        function_batches = _function_batches(batches)
         kind = np.array([_KINDS[x] for x in sorted(_KINDS)])[variables.kind]
-        for x in families:
+        for x in function_batches:
             kind[x.nodes] = x.kind
 
         linear = variables.definitions.select(variables.definitions.variable > 0)
-        readers = [linear.element, *(x.nodes.repeat(x.parents.shape[1]) for x in families)]
-        parents = [linear.variable, *(x.parents.ravel() for x in families)]
+        readers = [linear.element, *(x.nodes.repeat(x.parents.shape[1]) for x in function_batches)]
+        parents = [linear.variable, *(x.parents.ravel() for x in function_batches)]
         pairs = (np.concatenate(readers), np.concatenate(parents))
         reads = sparse.csr_array((np.ones(pairs[0].size), pairs), (kind.size, kind.size))
 
         in_latents = _behind(reads, variables.resolve(latents).variable)
         is_end = (kind == structures.TERM) | (in_latents & (kind == structures.FUNCTION))
         is_needed = _behind(reads, np.flatnonzero(is_end))
-        needed = [_select(x, is_needed[x.nodes]) for x in families if is_needed[x.nodes].any()]
+        needed = [
+            _select(x, is_needed[x.nodes]) for x in function_batches if is_needed[x.nodes].any()
+        ]
         return cls(variables, kind, is_needed, needed, batches[: len(terms)], reads)
 
     def timed(self) -> Variables:
@@ -139,11 +145,11 @@ class NetworkGraph:
         while (is_new := has_time[readers] & ~has_time[parents]).any():
             time[parents[is_new]] = time[readers[is_new]]
             has_time[parents[is_new]] = True
-        return replace(variables, time=time, definitions=Form.zero(()))
+        return replace(variables, time=time, definitions=AffineMap.zero(()))
 
 
-def _select(family: Members, is_kept: Mask) -> Members:
-    parameters = [x.map(lambda x: x[is_kept]) for x in family.parameters]
+def _select(batch: Members, is_kept: Mask) -> Members:
+    parameters = [x.map(lambda x: x[is_kept]) for x in batch.parameters]
     return Members(
-        family.kind, family.value, family.nodes[is_kept], family.parents[is_kept], parameters
+        batch.kind, batch.value, batch.nodes[is_kept], batch.parents[is_kept], parameters
     )

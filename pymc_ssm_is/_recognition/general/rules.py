@@ -7,13 +7,13 @@ from pytensor.graph import Variable
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
 
-from ..latents.forms import Coefficients, Form, numbered
+from ..latents.affine_maps import AffineMap, Coefficients, numbered
 from ..latents.index_ops import core_op
 from ..latents.tracer import Tracer
 from ..observations.terms import MAX_SIGNALS
 
 
-def long_sum(tracer: Tracer, var: Variable) -> Form | None:
+def long_sum(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a sum of more items than an expression can read.
 
     One that is longer than it is wide becomes a running total, so that its items need no slots.
@@ -27,17 +27,17 @@ def long_sum(tracer: Tracer, var: Variable) -> Form | None:
     if items <= MAX_SIGNALS:
         return None
     shape = tracer.evaluator.shape(var)
-    form = tracer.operand(summed)
+    affine = tracer.operand(summed)
     if items < math.prod(shape):
-        return form.sum(axes)
-    steps = form.map(lambda x: np.moveaxis(x, axes, range(len(axes))).reshape(items, *shape))
+        return affine.sum(axes)
+    steps = affine.map(lambda x: np.moveaxis(x, axes, range(len(axes))).reshape(items, *shape))
     totals = tracer.network.chain((1, *steps.shape), tracer.owner(var))[0]
     tracer.network.define(totals, steps)
-    tracer.network.define(totals[1:], Form.of(totals[:-1]))
-    return Form.of(totals[-1, ...])
+    tracer.network.define(totals[1:], AffineMap.of(totals[:-1]))
+    return AffineMap.of(totals[-1, ...])
 
 
-def cumulative_product(tracer: Tracer, var: Variable) -> Form | None:
+def cumulative_product(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a cumprod as a chain, in which each node is the one before times its factor."""
     op = var.owner.op
     if not isinstance(op, CumOp) or op.mode != "mul":
@@ -46,12 +46,12 @@ def cumulative_product(tracer: Tracer, var: Variable) -> Form | None:
     owner = tracer.owner(var)
     nodes = tracer.network.chain(tracer.evaluator.shape(factors), owner)
     tracer.network.define(nodes[:1], tracer.operand(factors[:1]))
-    before = tracer.stand_in(Form.of(nodes[:-1]), owner)
+    before = tracer.stand_in(AffineMap.of(nodes[:-1]), owner)
     tracer.network.define(nodes[1:], tracer.operand(before * factors[1:]))
-    return Form.of(nodes.swapaxes(0, op.axis))
+    return AffineMap.of(nodes.swapaxes(0, op.axis))
 
 
-def convolution(tracer: Tracer, var: Variable) -> Form | None:
+def convolution(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a convolution of which one side is latent."""
     if type(core_op(var.owner)).__name__ != "Convolve1d":
         return None
@@ -59,12 +59,12 @@ def convolution(tracer: Tracer, var: Variable) -> Form | None:
     if tracer.is_latent(kernel):
         series, kernel = kernel, series
     weights = tracer.coefficients(kernel)
-    form = tracer.operand(series)
-    length, width = form.shape[-1], weights.weight.shape[-1]
+    affine = tracer.operand(series)
+    length, width = affine.shape[-1], weights.weight.shape[-1]
     first = 0 if np.all(tracer.evaluator.value(is_full)) else min(length, width) - 1
     times = numbered(tracer.evaluator.shape(var)[-1:], first)[:, None] - np.arange(width)
     is_inside = (times >= 0) & (times < length)
-    windows = form.map(lambda x: np.where(is_inside, x[..., times.clip(0, length - 1)], -1))
+    windows = affine.map(lambda x: np.where(is_inside, x[..., times.clip(0, length - 1)], -1))
     by_lag = Coefficients(weights.entry[..., None, :], weights.weight[..., None, :])
     return tracer.network.scale(windows, by_lag).sum((-1,))
 

@@ -1,4 +1,4 @@
-"""Put the variables of the general form into an order with a narrow front.
+"""Put the variables of the general form into an order with a narrow frontier.
 
 The terms are taken in turn, and each pulls in what it needs. Their depth is their time where the
 latents are recursions. Where only terms tie the latents together, a sweep through the graph serves.
@@ -17,7 +17,7 @@ from ..._kernels.general.ordering import Graph
 from ..._kernels.general.structures import FLAT, NORMAL, TERM
 from .network_graph import NetworkGraph
 
-#: With a front no wider than this, the work on it is less than the rest, and the search ends.
+#: With a frontier no wider than this, the work on it is less than the rest, and the search ends.
 _NARROW = 6
 #: A variable is a hub, as a static effect is, if it has more readers than this and than the root of
 #: the number of variables.
@@ -26,12 +26,12 @@ _FEWEST_READERS = 8
 _SWEEPS = 3
 
 
-class Schedule(NamedTuple):
+class EliminationOrder(NamedTuple):
     """The variables in order, with the constant before each group, and what each of them has."""
 
     variables: Ints
     slot: Ints
-    #: Of the front around it.
+    #: Of the frontier around it.
     width: Ints
     #: The multiplications of one elimination.
     work: int
@@ -76,7 +76,7 @@ def _ranks(reads: sparse.csr_array, depth: Ints) -> Iterator[Ints]:
         yield part * (distance.max() + 1) + distance
 
 
-def schedule(network: NetworkGraph) -> Schedule:
+def schedule(network: NetworkGraph) -> EliminationOrder:
     """Return the cheapest of a few orders."""
     numbers = np.flatnonzero(network.is_needed)
     kind = network.kind[numbers]
@@ -95,7 +95,7 @@ def schedule(network: NetworkGraph) -> Schedule:
         work = int(width @ np.where(is_shock, width, 1 + np.diff(graph.start)))
         starts = np.flatnonzero(np.diff(group[order], prepend=-1))
         variables, slot, width = (np.insert(x[order], starts, 0) for x in (numbers, slot, width))
-        found.append(Schedule(variables, slot, width, work))
+        found.append(EliminationOrder(variables, slot, width, work))
         if width.max() <= _NARROW:
             break
     return min(found, key=lambda x: x.work)

@@ -7,17 +7,17 @@ import numpy as np
 
 from ..._arrays import Ints, Mask
 from ..._density.expression import Expr, signal
-from ..._density.instructions import Family, write_family
-from ..._density.source import Density, is_parabola
+from ..._density.instructions import FunctionBatch, write_batch
+from ..._density.source import Density, is_quadratic
 from ..._kernels.general import evaluate
-from ..._kernels.general.structures import FLAT, FUNCTION, LINEAR, NORMAL, TERM, Pattern
+from ..._kernels.general.structures import FLAT, FUNCTION, LINEAR, NORMAL, TERM, Graph
 from ..._kernels.system import tables
-from ..._ops.job import Passes
+from ..._ops.fixed_seed_estimator import Passes
 from ..._ops.program import Program
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..lowering.packing import CoefficientTable, NumberLayout, Packed, Section
 from .network_graph import Members, NetworkGraph
-from .schedule import Schedule
+from .schedule import EliminationOrder
 
 
 def _starts(counts: Iterable[int] | Ints) -> Ints:
@@ -32,7 +32,9 @@ def _with_lengths(arrays: Iterable[np.ndarray]) -> list[Ints]:
 class _System:
     """A schedule in the notation of the kernels, for all groups together."""
 
-    def __init__(self, network: NetworkGraph, plan: Schedule, written: list[Family]) -> None:
+    def __init__(
+        self, network: NetworkGraph, plan: EliminationOrder, written: list[FunctionBatch]
+    ) -> None:
         """Number the variables by their places in the schedule, and list the edges."""
         self.plan = plan
         self.written = written
@@ -42,23 +44,23 @@ class _System:
         place = np.full(network.kind.size, -1)
         place[plan.variables] = np.arange(size)
 
-        # The members of each family go in the order of the schedule.
-        self.orders = [np.argsort(place[x.nodes]) for x in network.families]
-        self.members = [np.sort(place[x.nodes]) for x in network.families]
-        self.families = network.families
-        self.family = np.zeros(size, dtype=np.int64)
+        # The members of each batch go in the order of the schedule.
+        self.orders = [np.argsort(place[x.nodes]) for x in network.function_batches]
+        self.members = [np.sort(place[x.nodes]) for x in network.function_batches]
+        self.function_batches = network.function_batches
+        self.batch = np.zeros(size, dtype=np.int64)
         self.pairs = np.zeros(size, dtype=np.int64)
 
         # An edge's key is its variable and its rank there. That of the constant is 0.
-        ranks = network.kind.size + max(x.parents.shape[1] for x in self.families)
+        ranks = network.kind.size + max(x.parents.shape[1] for x in self.function_batches)
         linear = network.variables.definitions
         linear = linear.select(network.is_needed[linear.element])
         defined = np.flatnonzero(np.isin(self.kind, (LINEAR, FUNCTION, TERM)))
         keys = [place[linear.element] * ranks + linear.variable, defined * ranks]
         parents = [linear.variable, np.zeros_like(defined)]
-        for number, x in enumerate(self.families):
+        for number, x in enumerate(self.function_batches):
             signals = x.parents.shape[1]
-            self.family[place[x.nodes]] = number
+            self.batch[place[x.nodes]] = number
             self.pairs[place[x.nodes]] = signals * (signals + 1) // 2
             keys.append((place[x.nodes, None] * ranks + 1 + np.arange(signals)).ravel())
             parents.append(x.parents.ravel())
@@ -72,16 +74,18 @@ class _System:
         """Return the numbers of the groups."""
         sections = {
             "weight": Section(self.weights, self.edge_start[self.bounds]),
-            "guess": Section(Form.zero(()), self.bounds),
+            "guess": Section(AffineMap.zero(()), self.bounds),
         }
-        for number, (family, order) in enumerate(zip(self.families, self.orders, strict=True)):
+        for number, (batch, order) in enumerate(
+            zip(self.function_batches, self.orders, strict=True)
+        ):
             bounds = np.searchsorted(self.members[number], self.bounds)
-            for i, (entry, weight) in enumerate(family.parameters):
-                column = Form.constant(Coefficients(entry[order], weight[order]))
+            for i, (entry, weight) in enumerate(batch.parameters):
+                column = AffineMap.constant(Coefficients(entry[order], weight[order]))
                 sections[f"raw {i} of {number}"] = Section(column, bounds)
         return sections
 
-    def group(self, number: int) -> tuple[tables.Sizes, Pattern]:
+    def group(self, number: int) -> tuple[tables.Sizes, Graph]:
         """Return the sizes and the pattern of one group."""
         first, end = self.bounds[number : number + 2]
         own = slice(first, end)
@@ -106,14 +110,14 @@ class _System:
             "previous": previous,
             "row_start": _starts(self.plan.width[own]),
             "pair_start": _starts(self.pairs[own]),
-            "family": self.family[own],
+            "batch": self.batch[own],
             "member": member,
             "member_start": _starts(counts),
             "members": np.concatenate(members),
-            "raw_start": _starts(counts * [len(x.parameters) for x in self.families]),
+            "raw_start": _starts(counts * [len(x.parameters) for x in self.function_batches]),
             "prepared_start": _starts(counts * [x.prepared for x in self.written]),
         }
-        pattern = Pattern(**{name: x.astype(np.uint32) for name, x in arrays.items()})
+        pattern = Graph(**{name: x.astype(np.uint32) for name, x in arrays.items()})
         of_kind = np.bincount(kind, minlength=TERM + 1).tolist()
         sizes = tables.Sizes(
             m=int(slot.max()),
@@ -128,17 +132,17 @@ class _System:
         return sizes, pattern
 
 
-def _write(family: Members, varies: Mask, constants: dict[Expr, int]) -> Family:
-    varying = [i for i, column in enumerate(family.parameters) if varies[column.entry].any()]
-    signals = family.parents.shape[1]
-    return write_family(family.value, signals, len(family.parameters), varying, constants)
+def _write(batch: Members, varies: Mask, constants: dict[Expr, int]) -> FunctionBatch:
+    varying = [i for i, column in enumerate(batch.parameters) if varies[column.entry].any()]
+    signals = batch.parents.shape[1]
+    return write_batch(batch.value, signals, len(batch.parameters), varying, constants)
 
 
-def _library(families: list[Members], written: list[Family]) -> list[Ints]:
+def _library(function_batches: list[Members], written: list[FunctionBatch]) -> list[Ints]:
     """Return the arrays of the `Library`, but for the constants."""
     columns = [
         (x.kind, x.parents.shape[1], len(x.parameters), own.prepared, own.moving)
-        for x, own in zip(families, written, strict=True)
+        for x, own in zip(function_batches, written, strict=True)
     ]
     listings = [x for own in written for x in own.listings]
     return [
@@ -150,14 +154,14 @@ def _library(families: list[Members], written: list[Family]) -> list[Ints]:
     ]
 
 
-def _is_gaussian(family: Members) -> bool:
-    signals = [signal(a) for a in range(family.parents.shape[1])]
-    return not signals or (family.kind == TERM and is_parabola(family.value, signals))
+def _is_gaussian(batch: Members) -> bool:
+    signals = [signal(a) for a in range(batch.parents.shape[1])]
+    return not signals or (batch.kind == TERM and is_quadratic(batch.value, signals))
 
 
 def pack(
     network: NetworkGraph,
-    plan: Schedule,
+    plan: EliminationOrder,
     checks: Coefficients,
     table: CoefficientTable,
     varies: Mask,
@@ -169,7 +173,7 @@ def pack(
     and `signals` is the most that an observation reads.
     """
     constants: dict[Expr, int] = {}
-    written = [_write(x, varies, constants) for x in network.families]
+    written = [_write(x, varies, constants) for x in network.function_batches]
     system = _System(network, plan, written)
     head = Coefficients.joined([checks, Coefficients.known([x.value for x in constants])])
     layout = NumberLayout(head, system.sections())
@@ -184,10 +188,10 @@ def pack(
     header[evaluate.WORK_ROWS] = max(x.rows for own in written for x in own.listings)
     sizes, patterns = zip(*map(system.group, range(header[tables.GROUPS])), strict=True)
     parts = [header, table.left, table.right, moving.element, table.renumber[moving.entry]]
-    parts += _with_lengths(_library(network.families, written))
+    parts += _with_lengths(_library(network.function_batches, written))
     parts += _with_lengths(x for pattern in patterns for x in pattern)
 
-    density = Density("", 0, 0, signals, all(map(_is_gaussian, network.families)))
+    density = Density("", 0, 0, signals, all(map(_is_gaussian, network.function_batches)))
     indices = np.concatenate(parts).astype(np.uint32)
     program = Program(indices, np.append(moving.weight, fixed), density, Passes.GENERAL, sizes)
     guesses = moving.element.size + layout.positions("guess")

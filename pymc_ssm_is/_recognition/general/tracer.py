@@ -12,9 +12,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
 
 from ..._arrays import Array, Ints
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from ..._graph.evaluator import RANDOM, Evaluator
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.tracer import Rule, Tracer, scalar_op
 from ..model.gap_laws import is_joined, log_prior
 from ..model.snapshot import Snapshot
@@ -32,7 +32,7 @@ _INSIDE, _BELOW, _ABOVE = 0.5, -0.5, 1.5
 
 
 class GeneralTracer(Tracer):
-    """Traces any smooth function of the latents. `form` still gives affine tensors only."""
+    """Traces any smooth function of the latents. `affine` still gives affine tensors only."""
 
     is_general = True
 
@@ -44,7 +44,7 @@ class GeneralTracer(Tracer):
         self.priors: list[TermBatch] = []
         #: Those shocks, with their initial values.
         self.starts: list[tuple[Ints, Array]] = []
-        self._operands: dict[Variable, Form] = {}
+        self._operands: dict[Variable, AffineMap] = {}
         self._written_out: dict[Variable, Variable | None] = {}
 
     def trace_model(self) -> None:
@@ -66,7 +66,7 @@ class GeneralTracer(Tracer):
             if not is_real or not self.is_latent(var) or RANDOM in self.evaluator.roots(var):
                 continue
             if var in self.latents:
-                self.form(var)
+                self.affine(var)
             if var.owner is not None and type(var.owner.op).__name__ in _STACKS:
                 self._settle_items(var)
             if isinstance(scalar_op(var), ps.Add):
@@ -76,8 +76,8 @@ class GeneralTracer(Tracer):
                 self._settle(var, narrow=most_readers == 1)
                 addends.pop(var, None)
             elif len(addends.get(var, ())) > _MANY and not self.is_affine(var):
-                total = Form.zero(self.evaluator.shape(var))
-                self._forms[var] = sum(map(self.operand, self._all_addends(var)), total)
+                total = AffineMap.zero(self.evaluator.shape(var))
+                self._maps[var] = sum(map(self.operand, self._all_addends(var)), total)
                 self.settled.add(var)
                 addends[var] = []
 
@@ -95,27 +95,27 @@ class GeneralTracer(Tracer):
 
     def _settle(self, var: Variable, narrow: bool) -> None:
         """Make a tensor a leaf for all that follows. If `narrow`, each element is one variable."""
-        form = self.operand(var)
-        if narrow and np.count_nonzero(form.variable) > form.size:
+        affine = self.operand(var)
+        if narrow and np.count_nonzero(affine.variable) > affine.size:
             nodes = self.new_nodes(var)
-            self.network.define(nodes, form)
-            form = Form.of(nodes)
-        self._forms[var] = form
+            self.network.define(nodes, affine)
+            affine = AffineMap.of(nodes)
+        self._maps[var] = affine
         self.settled.add(var)
 
     def new_nodes(self, var: Variable) -> Ints:
         """Return a node for each element of a tensor. They have no time of their own."""
         return self.network.chain((1, *self.evaluator.shape(var)), self.owner(var))[0, ...]
 
-    def operand(self, var: Variable) -> Form:
-        """Return a tensor as a form, in new nodes if it is not affine."""
+    def operand(self, var: Variable) -> AffineMap:
+        """Return a tensor as an affine map, in new nodes if it is not affine."""
         if self.is_affine(var) or RANDOM in self.evaluator.roots(var):
-            return self.form(var)
+            return self.affine(var)
         if var not in self._operands:
             batches = self.terms_of(self.owner(var), var)
             nodes = self.new_nodes(var)
             self.functions += [x._replace(nodes=nodes.ravel()[x.at]) for x in batches]
-            self._operands[var] = Form.of(nodes)
+            self._operands[var] = AffineMap.of(nodes)
         return self._operands[var]
 
     def terms_of(self, name: str, var: Variable) -> list[TermBatch]:
@@ -135,26 +135,26 @@ class GeneralTracer(Tracer):
             )
         return self._written_out[var]
 
-    def _unknown(self, var: Variable) -> Declined:
-        return self.decline(
+    def _unknown(self, var: Variable) -> NotMarginalised:
+        return self.refuse(
             var,
             f"the operation {var.owner.op} is not smooth in it, or its derivatives are not known "
             "here. Write it with sums, products and elementwise functions, or use ssm.sample.",
         )
 
-    def _trace(self, var: Variable) -> Form:
+    def _trace(self, var: Variable) -> AffineMap:
         """Trace a latent by its shocks if it is Gaussian, and otherwise by its density."""
         if var not in self.latents:
             return super()._trace(var)
         name = self.latents[var]
         x = self.snapshot.free[name]
         if not var.dtype.startswith("float") or is_joined(x.dist):
-            raise self.decline(var, "it is discrete, or has no density of its own. Use ssm.sample.")
+            raise self.refuse(var, "it is discrete, or has no density of its own. Use ssm.sample.")
         is_free = x.transform is None or isinstance(x.transform, transforms.ZeroSumTransform)
         if is_free and not x.any_law:
             try:
                 return super()._trace(var)
-            except Declined:
+            except NotMarginalised:
                 pass
         return self._by_density(name)
 
@@ -174,29 +174,29 @@ class GeneralTracer(Tracer):
             return None
         return transforms.log if allows(_ABOVE) else transforms.logodds
 
-    def _by_density(self, name: str) -> Form:
+    def _by_density(self, name: str) -> AffineMap:
         """Give a latent flat shocks for its unconstrained values, and terms for its density."""
         x = self.snapshot.free[name]
         evaluator = self.evaluator
         try:
             (density,) = evaluator.rebuild([log_prior(self.snapshot, name)], {})
         except NotImplementedError:
-            raise self.decline(x.placeholder, "PyMC has no log density for it.") from None
+            raise self.refuse(x.placeholder, "PyMC has no log density for it.") from None
         transform = x.transform or self._support(name, density)
         (unconstrained,) = evaluator.rebuild([x._replace(transform=transform).unconstrained()], {})
         start = evaluator.value(unconstrained)
         shocks = self.network.shocks(start.shape, name, flat=True)
         self.starts.append((shocks, np.where(np.isfinite(start), start, 0.0)))
 
-        form = Form.of(shocks)
+        affine = AffineMap.of(shocks)
         densities = [density]
         if transform is not None:
-            arguments = (self.stand_in(form, name), *x.dist.owner.inputs)
+            arguments = (self.stand_in(affine, name), *x.dist.owner.inputs)
             graphs = [transform.backward(*arguments), transform.log_jac_det(*arguments)]
             natural, jacobian = evaluator.rebuild(graphs, {})
-            form = self.operand(natural)
+            affine = self.operand(natural)
             densities.append(jacobian)
-        self._forms[x.placeholder] = form
+        self._maps[x.placeholder] = affine
         for var in densities:
             self.priors += self.summed(name, var)
-        return form
+        return affine

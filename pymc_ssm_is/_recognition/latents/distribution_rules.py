@@ -1,4 +1,4 @@
-"""Rules for distributions and processes: each becomes a linear form in new shocks."""
+"""Rules for distributions and processes: each becomes an affine map in new shocks."""
 
 from typing import TypeVar
 
@@ -14,7 +14,7 @@ from ..._ops.covariance import psd_root
 from ..._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
 from ..._processes.markov import is_markov
 from ..._types import Shape
-from .forms import Coefficients, Form
+from .affine_maps import AffineMap, Coefficients
 from .network import StudentTShocks
 from .tracer import Tracer
 
@@ -22,7 +22,7 @@ from .tracer import Tracer
 STATIC = (pm.Normal, pm.MvNormal, pm.ZeroSumNormal, pm.Flat)
 SERIES = (RandomWalkRV, AutoRegressiveRV, LinearGaussianRV)
 
-_Tensor = TypeVar("_Tensor", Form, Coefficients)
+_Tensor = TypeVar("_Tensor", AffineMap, Coefficients)
 
 
 def is_written_out(op: Op) -> bool:
@@ -31,11 +31,11 @@ def is_written_out(op: Op) -> bool:
     return isinstance(op, CustomSymbolicDistRV) and (op.inline_logprob or is_markov(op))
 
 
-def _shocks(tracer: Tracer, var: Variable, shape: Shape, flat: bool = False) -> Form:
-    return Form.of(tracer.network.shocks(shape, tracer.owner(var), flat))
+def _shocks(tracer: Tracer, var: Variable, shape: Shape, flat: bool = False) -> AffineMap:
+    return AffineMap.of(tracer.network.shocks(shape, tracer.owner(var), flat))
 
 
-def independent(tracer: Tracer, var: Variable) -> Form | None:
+def independent(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a Normal, MvNormal, Flat or DiracDelta, as its mean plus scaled shocks."""
     op = var.owner.op
     if not isinstance(op, pm.Normal | pm.MvNormal | pm.Flat | pm.DiracDelta):
@@ -44,7 +44,7 @@ def independent(tracer: Tracer, var: Variable) -> Form | None:
     if isinstance(op, pm.Flat):
         return _shocks(tracer, var, shape, flat=True)
     location, *scale = op.dist_params(var.owner)
-    mean = tracer.form(location).broadcast(shape)
+    mean = tracer.affine(location).broadcast(shape)
     if isinstance(op, pm.DiracDelta):
         return mean
     if isinstance(op, pm.Normal):
@@ -55,37 +55,37 @@ def independent(tracer: Tracer, var: Variable) -> Form | None:
     return mean + tracer.network.apply(root, shocks)
 
 
-def student_t(tracer: Tracer, var: Variable) -> Form | None:
+def student_t(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a StudentT, as a flat shock whose density is a term (Durbin and Koopman 11.4.2)."""
     if not isinstance(var.owner.op, pm.StudentT):
         return None
     nu, mean, scale = var.owner.op.dist_params(var.owner)
-    tracer.coefficients(nu)  # declines a latent one
+    tracer.coefficients(nu)  # refuses a latent one
     shocks = tracer.network.shocks(tracer.evaluator.shape(var), tracer.owner(var), flat=True)
     tracer.network.student_t.append(StudentTShocks(tracer.owner(var), shocks, nu))
-    return tracer.form(mean) + tracer.network.scale(
-        Form.of(shocks), tracer.standard_deviation(scale)
+    return tracer.affine(mean) + tracer.network.scale(
+        AffineMap.of(shocks), tracer.standard_deviation(scale)
     )
 
 
-def written_out(tracer: Tracer, var: Variable) -> Form | None:
+def written_out(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a distribution that PyMC defines by a graph of others."""
     op = var.owner.op
     if is_random(var.owner) and (
         isinstance(op, RandomWalkRV | pm.ZeroSumNormal | pm.EulerMaruyama) or is_written_out(op)
     ):
-        return tracer.form(tracer.inline(var))
+        return tracer.affine(tracer.inline(var))
     return None
 
 
-def autoregression(tracer: Tracer, var: Variable) -> Form | None:
+def autoregression(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a `pm.AR` as a chain."""
     op = var.owner.op
     if not isinstance(op, AutoRegressiveRV):
         return None
     network = tracer.network
     rho, sigma, init, steps = var.owner.inputs[:4]
-    start = tracer.form(init).map(lambda x: np.moveaxis(x, -1, 0))
+    start = tracer.affine(init).map(lambda x: np.moveaxis(x, -1, 0))
     order = op.ar_order
     batch = start.shape[1:]
     count = int(tracer.evaluator.value(steps))
@@ -103,8 +103,8 @@ def autoregression(tracer: Tracer, var: Variable) -> Form | None:
     for column, lag in enumerate(lags):
         read = nodes[order - lag : order + count - lag] if lag else np.array(0)
         coefficient = Coefficients(rhos.entry[..., column], rhos.weight[..., column])
-        network.define(nodes[order:], Form.of(read, coefficient))
-    return Form.of(np.moveaxis(nodes, 0, -1))
+        network.define(nodes[order:], AffineMap.of(read, coefficient))
+    return AffineMap.of(np.moveaxis(nodes, 0, -1))
 
 
 def _period(transition: Coefficients) -> int:
@@ -122,7 +122,7 @@ def _period(transition: Coefficients) -> int:
     return period if is_fixed else length
 
 
-def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
+def linear_gaussian(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a `LinearGaussian`, on which all this package's Gaussian processes are built."""
     op = var.owner.op
     if not isinstance(op, LinearGaussianRV):
@@ -138,24 +138,24 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
         try:
             full = value.broadcast(shape)
         except ValueError:
-            given = value.shape if isinstance(value, Form) else value.weight.shape
+            given = value.shape if isinstance(value, AffineMap) else value.weight.shape
             raise ModelError(
                 f"The {label} of '{tracer.owner(var)}' has the shape {given}, which does not fit "
                 f"{shape}: the process has {n} time points and {m} states."
             ) from None
         return full.map(lambda x: np.moveaxis(x, len(batch), 0)) if timed else full
 
-    def noise(label: str, root: Coefficients, timed: bool) -> Form:
+    def noise(label: str, root: Coefficients, timed: bool) -> AffineMap:
         root = fit(label, root, m, root.weight.shape[-1], timed=timed)
         return network.apply(root, _shocks(tracer, var, root.weight[..., 0, :].shape))
 
     diffuse = fit("diffuse mask", tracer.coefficients(p.diffuse), m, timed=False)
-    proper = fit("init_mean", tracer.form(p.init_mean), m, timed=False)
+    proper = fit("init_mean", tracer.affine(p.init_mean), m, timed=False)
     proper += noise("init_cov", tracer.coefficients(p.init_root), timed=False)
     start = network.scale(proper, Coefficients.known(1 - diffuse.weight))
     start += network.scale(_shocks(tracer, var, (*batch, m), flat=True), diffuse)
 
-    pushes = fit("intercept", tracer.form(p.intercept), m)
+    pushes = fit("intercept", tracer.affine(p.intercept), m)
     pushes += noise("innovation", tracer.coefficients(p.root), timed=True)
     transition = fit("transition", tracer.coefficients(p.transition), m, m)
 
@@ -163,10 +163,10 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> Form | None:
     network.define(nodes[0], start)
     end = _period(transition) if not pushes.weight.size else n
     transition = transition.map(lambda x: x[: end - 1])
-    steps = Form.of(nodes[:-1][: end - 1, ..., None, :], transition).sum((-1,))
+    steps = AffineMap.of(nodes[:-1][: end - 1, ..., None, :], transition).sum((-1,))
     network.define(nodes[1:end], steps + pushes if end == n else steps)
-    network.define(nodes[end:], Form.of(nodes[: n - end]))
-    return Form.of(np.moveaxis(nodes, 0, -2))
+    network.define(nodes[end:], AffineMap.of(nodes[: n - end]))
+    return AffineMap.of(np.moveaxis(nodes, 0, -2))
 
 
 RULES = (independent, student_t, written_out, autoregression, linear_gaussian)

@@ -12,7 +12,7 @@ from ..._arrays import Ints
 from ..._compat import indices_of
 from ..._graph.evaluator import Evaluator
 from ..._graph.numpy_ops import node_function
-from .forms import numbered
+from .affine_maps import numbered
 
 #: The Ops that move the elements of their first input, by name: not all exist in every PyTensor.
 _FIRST_INPUT = {

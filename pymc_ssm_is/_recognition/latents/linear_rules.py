@@ -11,52 +11,56 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from ..._graph.evaluator import is_random
-from .forms import Form
+from .affine_maps import AffineMap
 from .index_ops import core_op, increment, movement
 from .tracer import Tracer, scalar_op
 
 
-def arithmetic(tracer: Tracer, var: Variable) -> Form | None:
+def arithmetic(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a sum, a difference, or a product, quotient or choice with what is not latent."""
     op = scalar_op(var)
     inputs = var.owner.inputs
     scale = tracer.network.scale
     if isinstance(op, ps.Add):
-        return reduce(add, map(tracer.form, inputs))
+        return reduce(add, map(tracer.affine, inputs))
     if isinstance(op, ps.Neg | ps.Sub):
-        negated = tracer.form(inputs[-1]).negated()
-        return negated if isinstance(op, ps.Neg) else tracer.form(inputs[0]) + negated
+        negated = tracer.affine(inputs[-1]).negated()
+        return negated if isinstance(op, ps.Neg) else tracer.affine(inputs[0]) + negated
     if isinstance(op, ps.Mul):
-        # Of two latent factors the Gaussian one is kept, and the other is the one to decline.
+        # Of two latent factors the Gaussian one is kept, and the other is the one to refuse.
         latent = [x for x in inputs if tracer.is_latent(x)]
         main = next((x for x in latent if tracer.is_affine(x)), latent[0])
         others = [x for i, x in enumerate(inputs) if i != inputs.index(main)]
-        return reduce(scale, map(tracer.coefficients, others), tracer.form(main))
+        return reduce(scale, map(tracer.coefficients, others), tracer.affine(main))
     if isinstance(op, ps.TrueDiv) and not tracer.is_latent(inputs[1]):
-        return scale(tracer.form(inputs[0]), tracer.coefficients(1.0 / inputs[1].astype("float64")))
+        return scale(
+            tracer.affine(inputs[0]), tracer.coefficients(1.0 / inputs[1].astype("float64"))
+        )
     if isinstance(op, ps.Switch) and not tracer.is_latent(inputs[0]):
         condition, if_true, if_false = inputs
-        first = scale(tracer.form(if_true), tracer.coefficients(condition.astype("bool")))
-        return first + scale(tracer.form(if_false), tracer.coefficients(~condition.astype("bool")))
+        first = scale(tracer.affine(if_true), tracer.coefficients(condition.astype("bool")))
+        return first + scale(
+            tracer.affine(if_false), tracer.coefficients(~condition.astype("bool"))
+        )
     return None
 
 
-def indexing(tracer: Tracer, var: Variable) -> Form | None:
+def indexing(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace an Op that moves elements about, or adds to some of them."""
     if (moved := movement(var, tracer.evaluator)) is not None:
-        return Form.joined([tracer.form(x) for x in moved.sources]).take(moved.positions)
+        return AffineMap.joined([tracer.affine(x) for x in moved.sources]).take(moved.positions)
     if (targets := increment(var, tracer.evaluator)) is not None:
         x, y = map(tracer.operand, var.owner.inputs[:2])
         return x + y.broadcast(targets.shape).into(targets, x.shape)
     return None
 
 
-def contraction(tracer: Tracer, var: Variable) -> Form | None:
+def contraction(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a sum over axes, or a matrix product of which one side is latent."""
     op = core_op(var.owner)
     if isinstance(var.owner.op, Sum):
-        form = tracer.form(var.owner.inputs[0])
-        return form.sum(tuple(range(len(form.shape))) if op.axis is None else tuple(op.axis))
+        affine = tracer.affine(var.owner.inputs[0])
+        return affine.sum(tuple(range(len(affine.shape))) if op.axis is None else tuple(op.axis))
     if not isinstance(op, Dot):
         return None
     left, right = var.owner.inputs
@@ -68,7 +72,7 @@ def contraction(tracer: Tracer, var: Variable) -> Form | None:
     return tracer.network.apply(matrix, columns).map(lambda x: np.swapaxes(x, -1, -2))
 
 
-def cumulative_sum(tracer: Tracer, var: Variable) -> Form | None:
+def cumulative_sum(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a cumsum as a chain, in which each node is the one before plus its step."""
     op = core_op(var.owner)
     if not isinstance(op, CumOp) or op.mode != "add":
@@ -79,14 +83,14 @@ def cumulative_sum(tracer: Tracer, var: Variable) -> Form | None:
     steps = tracer.operand(var.owner.inputs[0]).map(lambda x: np.moveaxis(x, axis, 0))
     nodes = tracer.network.chain(steps.shape, tracer.owner(var))
     tracer.network.define(nodes, steps)
-    tracer.network.define(nodes[1:], Form.of(nodes[:-1]))
-    return Form.of(np.moveaxis(nodes, 0, axis))
+    tracer.network.define(nodes[1:], AffineMap.of(nodes[:-1]))
+    return AffineMap.of(np.moveaxis(nodes, 0, axis))
 
 
-def inner_graph(tracer: Tracer, var: Variable) -> Form | None:
+def inner_graph(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace an Op that is a graph of others, such as an einsum."""
     if isinstance(var.owner.op, OpFromGraph) and not is_random(var.owner):
-        return tracer.form(tracer.inline(var))
+        return tracer.affine(tracer.inline(var))
     return None
 
 

@@ -1,8 +1,8 @@
 """The latent variables as a network of scalar definitions.
 
-A *variable* is the constant 1 (number 0), a *shock*, or a *node*, which is a linear form in
+A *variable* is the constant 1 (number 0), a *shock*, or a *node*, which is an affine map in
 variables with lower numbers. Variables are added in batches, and the nodes of one batch are a
-*chain*, with a time each. The network also keeps the table of coefficients (see `forms`), whose
+*chain*, with a time each. The network also keeps the table of coefficients (see `maps`), whose
 entries are 1, the *inputs*, which are graphs of the hyperparameters, and products or reciprocals
 of earlier entries.
 """
@@ -16,7 +16,7 @@ from pytensor.graph import Variable
 
 from ..._arrays import Array, Ints, Mask
 from ..._types import Shape
-from .forms import Coefficients, Form, check_size, numbered
+from .affine_maps import AffineMap, Coefficients, check_size, numbered
 
 # The kinds of variable. Those from NORMAL on are shocks: standard normal, or without a prior.
 CONSTANT, NODE, NORMAL, FLAT = range(4)
@@ -41,7 +41,7 @@ class Products(NamedTuple):
 class Penalty(NamedTuple):
     """A Gaussian density on flat shocks: exp(log_constant - sum(rows**2) / 2)."""
 
-    rows: Form
+    rows: AffineMap
     log_constant: Variable
     #: The log of the integral of PyMC's density, where that is not 1. It counts as a prior.
     log_excess: Variable
@@ -58,7 +58,7 @@ class Network:
         self.time: list[Ints] = [np.array([0])]
         self.owners: list[str] = [""]
         #: The `element` of these is the number of a node.
-        self.definitions: list[Form] = []
+        self.definitions: list[AffineMap] = []
         #: Coefficients that must not be negative.
         self.scales: list[Coefficients] = []
         self.student_t: list[StudentTShocks] = []
@@ -87,9 +87,9 @@ class Network:
         time = np.indices(shape, sparse=True)[0]
         return self._add(shape, NODE, time, owner)
 
-    def define(self, nodes: Ints, form: Form) -> None:
-        """Add a form to the definition of these nodes."""
-        self.definitions.append(form.broadcast(nodes.shape).into(nodes, ()))
+    def define(self, nodes: Ints, affine: AffineMap) -> None:
+        """Add an affine map to the definition of these nodes."""
+        self.definitions.append(affine.broadcast(nodes.shape).into(nodes, ()))
 
     def input(self, var: Variable, shape: Shape) -> Coefficients:
         """Return a tensor whose graph will be worked out at each point."""
@@ -144,22 +144,24 @@ class Network:
 
     def signs(self) -> Coefficients:
         """Return the distinct coefficients that must not be negative."""
-        terms = Form.joined([Form.constant(x) for x in [Coefficients.known(1.0), *self.scales]])
+        terms = AffineMap.joined(
+            [AffineMap.constant(x) for x in [Coefficients.known(1.0), *self.scales]]
+        )
         is_negative = terms.weight < 0
         entry, is_negative = np.divmod(np.unique(2 * terms.entry + is_negative), 2)
         return Coefficients(entry, np.where(is_negative, -1.0, 1.0))
 
-    def scale(self, form: Form, by: Coefficients) -> Form:
+    def scale(self, affine: AffineMap, by: Coefficients) -> AffineMap:
         """Return the elementwise product."""
-        shape = np.broadcast_shapes(form.shape, by.weight.shape)
+        shape = np.broadcast_shapes(affine.shape, by.weight.shape)
         check_size(int(np.prod(shape)))
         by = by.broadcast(shape)
-        # Zeros go first, so that a sparse matrix never meets all the terms of a form.
-        form = form.map(lambda x: np.where(by.weight != 0, x, -1))
-        factors = by.map(lambda x: x.flat[form.element])
-        entry, weight = self.multiply(Coefficients(form.entry, form.weight), factors)
-        return Form(shape, form.element, form.variable, entry, weight)
+        # Zeros go first, so that a sparse matrix never meets all the terms of an affine map.
+        affine = affine.map(lambda x: np.where(by.weight != 0, x, -1))
+        factors = by.map(lambda x: x.flat[affine.element])
+        entry, weight = self.multiply(Coefficients(affine.entry, affine.weight), factors)
+        return AffineMap(shape, affine.element, affine.variable, entry, weight)
 
-    def apply(self, matrix: Coefficients, vectors: Form) -> Form:
+    def apply(self, matrix: Coefficients, vectors: AffineMap) -> AffineMap:
         """Return matrix @ vector over the last axes."""
         return self.scale(vectors.map(lambda x: x[..., None, :]), matrix).sum((-1,))

@@ -12,10 +12,10 @@ from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 from pytensor.tensor.extra_ops import CumOp
 
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from ..model.snapshot import Snapshot
 from . import distribution_rules, linear_rules
-from .forms import Form
+from .affine_maps import AffineMap
 from .index_ops import movement
 from .tracer import Tracer, scalar_op
 
@@ -52,26 +52,26 @@ class _Search:
             for x in node.inputs:
                 self.clients[x].append(node)
 
-    def forms(self, var: Variable) -> Iterator[tuple[str, Form]]:
-        """Yield each Normal variable in which `var` is affine, and `var` as a form in it alone."""
+    def maps(self, var: Variable) -> Iterator[tuple[str, AffineMap]]:
+        """Yield each Normal variable in which `var` is affine, and `var` as a map of it alone."""
         for name in self.normals & self.snapshot.reads(var):
             tracer = Tracer(self.snapshot, [], linear_rules.RULES)
             own = tracer.network.shocks(self.snapshot.shape(name), name)
-            tracer.bind(self.snapshot.free[name].placeholder, Form.of(own), name)
+            tracer.bind(self.snapshot.free[name].placeholder, AffineMap.of(own), name)
             try:
-                form = tracer.form(var)
-            except Declined:
+                affine = tracer.affine(var)
+            except NotMarginalised:
                 continue
-            yield name, form.select((form.variable > 0) & (form.variable <= own.size))
+            yield name, affine.select((affine.variable > 0) & (affine.variable <= own.size))
 
     def once_each(self, var: Variable, axis: int) -> set[str]:
         """Return the Normal variables whose elements each enter `var` at one time only."""
         found = set()
-        for name, form in self.forms(var):
-            times = np.unravel_index(form.element, form.shape)[axis]
-            pairs = np.unique(np.stack([form.variable, times]), axis=1)
+        for name, affine in self.maps(var):
+            times = np.unravel_index(affine.element, affine.shape)[axis]
+            pairs = np.unique(np.stack([affine.variable, times]), axis=1)
             _, count = pairs.shape
-            if count and count == np.unique(form.variable).size:
+            if count and count == np.unique(affine.variable).size:
                 found.add(name)
         return found
 
@@ -81,7 +81,7 @@ class _Search:
         return [var]
 
     def _normals_in(self, variables: list[Variable]) -> set[str]:
-        return {name for x in variables for name, _ in self.forms(x)}
+        return {name for x in variables for name, _ in self.maps(x)}
 
     def added_start(self, walk: Variable, series: int) -> set[str]:
         """Return the first Normal variable that is added to a walk, with one value per series."""

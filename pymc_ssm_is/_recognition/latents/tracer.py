@@ -11,19 +11,19 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 
 from ..._arrays import Mask
-from ..._errors import Declined, listed
+from ..._errors import NotMarginalised, listed
 from ..._graph.evaluator import RANDOM, is_random
 from ..model.snapshot import Snapshot
-from .forms import Coefficients, Form
+from .affine_maps import AffineMap, Coefficients
 from .index_ops import movement
 from .network import Network
 
-#: Returns the form of a variable, or None if the variable's Op is not its business.
-Rule = Callable[["Tracer", Variable], Form | None]
+#: Returns the affine map of a variable, or None if the variable's Op is not its business.
+Rule = Callable[["Tracer", Variable], AffineMap | None]
 
 
 class Tracer:
-    """Turns the tensors of one model into forms over one network, each at most once."""
+    """Turns the tensors of one model into affine maps over one network, each at most once."""
 
     #: Whether it is the one that makes nodes of functions; see `general.tracer`.
     is_general = False
@@ -36,7 +36,7 @@ class Tracer:
         self.network = Network()
         #: The placeholders of the latents, with their names. Unnamed random variables count too.
         self.latents = {snapshot.free[name].placeholder: name for name in latents}
-        self._forms: dict[Variable, Form | Declined] = {}
+        self._maps: dict[Variable, AffineMap | NotMarginalised] = {}
         self._coefficients: dict[Variable, Coefficients] = {}
         self._inlined: dict[Apply, list[Variable]] = {}
         #: The latents whose distributions are being traced, the innermost last.
@@ -45,7 +45,7 @@ class Tracer:
         self.transitions: list[Any] = []
         #: Keeps their draws apart.
         self.counter = itertools.count()
-        #: The tensors that stand for their forms, whatever they are made of.
+        #: The tensors that stand for their affine maps, whatever they are made of.
         self.settled: set[Variable] = set()
 
     def is_latent(self, var: Variable) -> bool:
@@ -74,21 +74,21 @@ class Tracer:
         """Return the name under which to report the variables that `var` introduces."""
         return self._defining[-1] if self._defining else self.latents_in(var)[-1]
 
-    def bind(self, placeholder: Variable, form: Form, owner: str) -> None:
-        """Make a new placeholder stand for a form."""
+    def bind(self, placeholder: Variable, affine: AffineMap, owner: str) -> None:
+        """Make a new placeholder stand for an affine map."""
         self.latents[placeholder] = owner
-        self._forms[placeholder] = form
+        self._maps[placeholder] = affine
 
-    def stand_in(self, form: Form, owner: str) -> Variable:
-        """Return a new placeholder that stands for a form."""
-        placeholder = pt.tensor(dtype="float64", shape=form.shape)
-        self.evaluator.known[placeholder] = np.zeros(form.shape)
-        self.bind(placeholder, form, owner)
+    def stand_in(self, affine: AffineMap, owner: str) -> Variable:
+        """Return a new placeholder that stands for an affine map."""
+        placeholder = pt.tensor(dtype="float64", shape=affine.shape)
+        self.evaluator.known[placeholder] = np.zeros(affine.shape)
+        self.bind(placeholder, affine, owner)
         return placeholder
 
-    def remember(self, forms: dict[Variable, Form]) -> None:
-        """Record the forms of a node's other outputs, which share its shocks."""
-        self._forms |= forms
+    def remember(self, maps: dict[Variable, AffineMap]) -> None:
+        """Record the affine maps of a node's other outputs, which share its shocks."""
+        self._maps |= maps
 
     def inline(self, var: Variable) -> Variable:
         """Return an output of an `OpFromGraph`, written out."""
@@ -96,26 +96,26 @@ class Tracer:
             self._inlined[var.owner] = self.evaluator.inline(var.owner)
         return self._inlined[var.owner][var.index]
 
-    def decline(self, var: Variable, problem: str) -> Declined:
+    def refuse(self, var: Variable, problem: str) -> NotMarginalised:
         """Return the error that gives up the latents in a tensor."""
         names = self.latents_in(var)
-        return Declined(f"{listed(names)} cannot be integrated out: {problem}", names)
+        return NotMarginalised(f"{listed(names)} cannot be integrated out: {problem}", names)
 
-    def form(self, var: Variable) -> Form:
-        """Return `var` as a linear form, or raise `Declined`."""
-        if var not in self._forms:
+    def affine(self, var: Variable) -> AffineMap:
+        """Return `var` as an affine map, or raise `NotMarginalised`."""
+        if var not in self._maps:
             try:
-                self._forms[var] = self._trace(var)
-            except Declined as error:
-                self._forms[var] = error
-        found = self._forms[var]
-        if isinstance(found, Declined):
+                self._maps[var] = self._trace(var)
+            except NotMarginalised as error:
+                self._maps[var] = error
+        found = self._maps[var]
+        if isinstance(found, NotMarginalised):
             raise found
         return found
 
-    def operand(self, var: Variable) -> Form:
-        """Return the form of a tensor whose elements a rule mixes. Here it must be affine."""
-        return self.form(var)
+    def operand(self, var: Variable) -> AffineMap:
+        """Return the affine map of a tensor whose elements a rule mixes. Here it must be affine."""
+        return self.affine(var)
 
     def prepare(self, outputs: Sequence[Variable]) -> None:
         """Get ready to trace the graph of a recursion's step."""
@@ -126,27 +126,27 @@ class Tracer:
 
     def is_affine(self, var: Variable) -> bool:
         try:
-            self.form(var)
-        except Declined:
+            self.affine(var)
+        except NotMarginalised:
             return False
         return True
 
-    def _trace(self, var: Variable) -> Form:
-        """Find the form of a tensor, by the first rule that knows its node."""
+    def _trace(self, var: Variable) -> AffineMap:
+        """Find the affine map of a tensor, by the first rule that knows its node."""
         if not self.is_latent(var):
-            return Form.constant(self.coefficients(var))
+            return AffineMap.constant(self.coefficients(var))
         if var in self.latents:
             self._defining.append(self.latents[var])
             try:
-                return self.form(self.snapshot.free[self.latents[var]].dist)
+                return self.affine(self.snapshot.free[self.latents[var]].dist)
             finally:
                 self._defining.pop()
         for rule in self.rules:
-            if (form := rule(self, var)) is not None:
-                return form
+            if (affine := rule(self, var)) is not None:
+                return affine
         if is_random(var.owner):
             kind = getattr(var.owner.op, "_print_name", (var.owner.op.name,))[0]
-            raise Declined(
+            raise NotMarginalised(
                 f"'{self.owner(var)}' cannot be integrated out: it is built on a {kind} "
                 "distribution, which is not Gaussian. Use Normal or StudentT steps, and a Normal "
                 "or Flat start.",
@@ -154,9 +154,9 @@ class Tracer:
             )
         raise self._unknown(var)
 
-    def _unknown(self, var: Variable) -> Declined:
+    def _unknown(self, var: Variable) -> NotMarginalised:
         """Return the error for a node that no rule knows."""
-        return self.decline(
+        return self.refuse(
             var,
             f"the operation {var.owner.op} is not known to be linear in it, and is not part of a "
             "link that each observation applies by itself. Add, scale, sum and index the latents "
@@ -170,7 +170,7 @@ class Tracer:
         be worked out at each point.
         """
         if self.is_latent(var):
-            raise self.decline(
+            raise self.refuse(
                 var,
                 "it scales another latent, so the two are not jointly Gaussian. Integrate out only "
                 "one of them, with `latents`.",

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..._arrays import Array, Mask
 from ..._density.expression import evaluate
-from ..._errors import Declined, ModelError
+from ..._errors import ModelError, NotMarginalised
 from ..._graph.evaluator import Evaluator
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.network import NODE
 from ..latents.tracer import Tracer
 from ..observations.terms import TermBatch
@@ -78,7 +78,7 @@ def check_covariates(tracer: Tracer, batches: Sequence[TermBatch], variables: Va
     named = [name for name, x in tracer.snapshot.constants.items() if not np.isfinite(x).all()]
     where = f"'{named[0]}'" if named else "a covariate or another constant"
     for batch in batches:
-        read = Form.total((), batch.signals)
+        read = AffineMap.total((), batch.signals)
         wrong = read.element[~np.isfinite(read.weight)]
         if wrong.size:
             raise ModelError(
@@ -161,9 +161,11 @@ def is_log_concave(tracer: Tracer, batches: Sequence[TermBatch]) -> bool:
     return True
 
 
-def _values(form: Form, table: Array, values: Array) -> Array:
-    terms = form.weight * table[form.entry] * values[form.variable]
-    return np.asarray(np.bincount(form.element, terms, form.size), dtype=float).reshape(form.shape)
+def _values(affine: AffineMap, table: Array, values: Array) -> Array:
+    terms = affine.weight * table[affine.entry] * values[affine.variable]
+    return np.asarray(np.bincount(affine.element, terms, affine.size), dtype=float).reshape(
+        affine.shape
+    )
 
 
 def _trial_path(variables: Variables, table: Array) -> Array:
@@ -180,8 +182,8 @@ def _differ(ours: Array, theirs: Array, tolerance: Array | float) -> Mask:
         return np.isfinite(ours) & np.isfinite(theirs) & (abs(ours - theirs) > tolerance)
 
 
-def _misread(tracer: Tracer, batch: TermBatch, wrong: Mask) -> Declined:
-    return Declined(
+def _misread(tracer: Tracer, batch: TermBatch, wrong: Mask) -> NotMarginalised:
+    return NotMarginalised(
         f"{_place(tracer, batch, int(wrong.argmax()))} came out differently in the internal form "
         "than in the model, so the model was misread. Write its predictor in another way, and "
         "please report this."
@@ -198,7 +200,7 @@ def check_path(tracer: Tracer, batches: Sequence[TermBatch], path: Array) -> Non
     snapshot = tracer.snapshot
     table = _initial_table(tracer)
     point = {x.placeholder: tracer.evaluator.value(x.placeholder) for x in snapshot.free.values()}
-    point |= {x: _values(tracer.form(x), table, path) for x in tracer.latents}
+    point |= {x: _values(tracer.affine(x), table, path) for x in tracer.latents}
     point |= {x: point[x].astype(int) for x in tracer.latents if x.dtype.startswith("int")}
     model = Evaluator(point | snapshot.given)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Ints
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.network import NODE
 from .variables import Variables, extreme
 
@@ -15,7 +15,7 @@ NEVER = int(np.iinfo(np.int64).max)
 NO_TIME = -(2**60)
 
 
-def by_term(signals: Form) -> Form:
+def by_term(signals: AffineMap) -> AffineMap:
     """Return signals (terms, sites per term) with the sites of each term merged."""
     terms, width = signals.shape
     return replace(signals, shape=(terms,), element=signals.element // width)
@@ -35,7 +35,7 @@ def _matched(length: int, own_times: Ints, clock_times: Ints) -> Ints:
     return ticks
 
 
-def site_times(variables: Variables, signals: Form) -> Ints:
+def site_times(variables: Variables, signals: AffineMap) -> Ints:
     """Put the sites on one clock: that of the longest chain, to which the others are matched."""
     chain = variables.chain[signals.variable]
     time = variables.time[signals.variable]
@@ -54,14 +54,14 @@ def site_times(variables: Variables, signals: Form) -> Ints:
     return clock
 
 
-def time_axis(variables: Variables, form: Form) -> int | None:
+def time_axis(variables: Variables, affine: AffineMap) -> int | None:
     """Return the axis along which a latent's elements enter at later and later times."""
     terms = variables.definitions
     time = variables.time.copy()
     is_shock = variables.kind[terms.variable] > NODE  # which has the time of the node that it moves
     time[terms.variable[is_shock]] = variables.time[terms.element[is_shock]]
-    latest = extreme(np.maximum, form.size, 0, form.element, time[form.variable])
-    for axis in range(len(form.shape)):
-        if np.diff(latest.reshape(form.shape), axis=axis).any():
+    latest = extreme(np.maximum, affine.size, 0, affine.element, time[affine.variable])
+    for axis in range(len(affine.shape)):
+        if np.diff(latest.reshape(affine.shape), axis=axis).any():
             return axis
     return None

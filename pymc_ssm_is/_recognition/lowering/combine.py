@@ -11,21 +11,23 @@ from ..._arrays import Array, Mask
 from ..._density.algebra import make
 from ..._density.expression import const, raw_parameter
 from ..._density.source import Density, write_density
-from ..._errors import Declined, listed
-from ..latents.forms import Coefficients
+from ..._errors import NotMarginalised, listed
+from ..latents.affine_maps import Coefficients
 from ..observations.terms import TermBatch
 
 #: By the number of signals, the Gauss-Hermite nodes along each: 7, 25 and 64 points in all. A
 #: product rule for more signals would be too large.
 _NODES_PER_SIGNAL = {1: 7, 2: 5, 3: 4}
-#: Beyond that, the least number of points for each coefficient of the parabola that is fitted.
+#: Beyond that, the least number of points for each coefficient of the quadratic that is fitted.
 _POINTS_PER_COEFFICIENT = 12
 
 
-def without_derivatives(batches: Sequence[TermBatch], error: NotImplementedError) -> Declined:
+def without_derivatives(
+    batches: Sequence[TermBatch], error: NotImplementedError
+) -> NotMarginalised:
     """Return the error for terms that `derivative` cannot differentiate often enough."""
     names = listed(dict.fromkeys(x.source.name for x in batches))
-    return Declined(
+    return NotMarginalised(
         f"In {names} a latent sets {error}, which has no higher derivatives here. Let it set the "
         "rate or the scale instead."
     )

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import NORMAL, Network
 
 
-def disturbance(network: Network, form: Form) -> Form:
-    """Return a form's terms in the Normal shocks that it reads, directly or through one node."""
-    definitions = Form.total((network.size,), network.definitions)
+def disturbance(network: Network, affine: AffineMap) -> AffineMap:
+    """Return an affine map's terms in the Normal shocks that it reads, at most one node away."""
+    definitions = AffineMap.total((network.size,), network.definitions)
     is_normal = np.concatenate(network.kind) == NORMAL
-    own = definitions.select(is_normal[definitions.variable]).take(form.variable)
-    through_nodes = network.scale(own, Coefficients(form.entry, form.weight))
-    placed = replace(through_nodes, element=form.element[through_nodes.element])
-    return Form.total(form.shape, [form.select(is_normal[form.variable]), placed])
+    own = definitions.select(is_normal[definitions.variable]).take(affine.variable)
+    through_nodes = network.scale(own, Coefficients(affine.entry, affine.weight))
+    placed = replace(through_nodes, element=affine.element[through_nodes.element])
+    return AffineMap.total(affine.shape, [affine.select(is_normal[affine.variable]), placed])

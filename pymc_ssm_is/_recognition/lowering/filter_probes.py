@@ -10,9 +10,9 @@ from pytensor.graph import Variable
 from ..._arrays import Ints
 from ..._density.expression import ZERO, raw_parameter, signal, substitute
 from ..._density.source import site_signals
-from ..._errors import Declined, ModelError, listed
+from ..._errors import ModelError, NotMarginalised, listed
 from ..._kernels.dispatch.roles import AHEAD, DRAWN, OBSERVED, PROBE
-from ..latents.forms import Form, numbered
+from ..latents.affine_maps import AffineMap, numbered
 from ..latents.network import NODE
 from ..latents.tracer import Tracer
 from ..observations.terms import Source, TermBatch, read_terms
@@ -79,7 +79,7 @@ def _columns_as_signals(batch: TermBatch) -> TermBatch:
     for i, parameter in enumerate(batch.parameters):
         if parameter.entry.any():
             swaps[raw_parameter(i)] = signal(len(signals))
-            signals.append(Form.constant(parameter))
+            signals.append(AffineMap.constant(parameter))
     return batch._replace(log_density=substitute(batch.log_density, swaps), signals=signals)
 
 
@@ -92,9 +92,9 @@ def _variables(tracer: Tracer, wanted: ProbeRequest) -> Iterator[_Wanted]:
         source = Source.of_tensor(name, var, tracer.evaluator.shape(var))
         try:
             if any(map(snapshot.is_imputed, snapshot.reads(var))):
-                raise Declined("it holds the gaps of an observed variable.")
+                raise NotMarginalised("it holds the gaps of an observed variable.")
             yield from (_Wanted(x, x, None) for x in read_terms(tracer, source))
-        except Declined as error:
+        except NotMarginalised as error:
             if wanted.strict:
                 raise ModelError(
                     f"'{name}' cannot be filtered. Leave it out of `var_names`: {error}"
@@ -107,10 +107,10 @@ def _disturbances(tracer: Tracer, wanted: ProbeRequest) -> Iterator[_Wanted]:
     for name in wanted.disturbances:
         is_free = name in snapshot.free
         var = snapshot.free[name].placeholder if is_free else snapshot.deterministics[name]
-        form = disturbance(tracer.network, tracer.form(var))
-        source = Source.of_tensor(name, var, form.shape)
-        at = np.unique(form.element)
-        batch = TermBatch(source, at, signal(0), [], [form.take(at)], [])
+        affine = disturbance(tracer.network, tracer.affine(var))
+        source = Source.of_tensor(name, var, affine.shape)
+        at = np.unique(affine.element)
+        batch = TermBatch(source, at, signal(0), [], [affine.take(at)], [])
         if at.size:
             yield _Wanted(batch, batch, None)
 
@@ -134,7 +134,7 @@ def _ahead(tracer: Tracer, wanted: ProbeRequest, given: list[TermBatch]) -> Iter
             source = data.source._replace(name=label, dist=var, logp=var, reference=var)
             try:
                 batches = read_terms(tracer, source, data.at)
-            except Declined:
+            except NotMarginalised:
                 raise no_residuals(data.source.name) from None
             for batch in batches:
                 own = np.searchsorted(data.at, batch.at)
@@ -173,13 +173,15 @@ def add_probes(
 
         # Every probe reads all that the element does, so they share a group. A shock has the time
         # of the node that it moves.
-        read = Form.total(batch.at.shape, beside.signals)
+        read = AffineMap.total(batch.at.shape, beside.signals)
         if before is None:
-            read = Form.total(read.shape, [read, replace(read, variable=moved[read.variable])])
+            read = AffineMap.total(read.shape, [read, replace(read, variable=moved[read.variable])])
         role = PROBE if before is None else AHEAD
         for members in layout:
-            form = Form.total(read.shape, [read.muted(), *(batch.signals[a] for a in members)])
-            probes.append(TermBatch(batch.source, batch.at, ZERO, [], [form], [], role))
+            affine = AffineMap.total(
+                read.shape, [read.muted(), *(batch.signals[a] for a in members)]
+            )
+            probes.append(TermBatch(batch.source, batch.at, ZERO, [], [affine], [], role))
         terms = numbered((len(layout), batch.at.size), first)
         probed.append(ProbedBatch(batch, terms, before))
         first += terms.size
@@ -237,7 +239,7 @@ def align_probes(
 
 
 def place_probes(
-    clock: Ints, roles: Ints, signals: Form, probed: list[ProbedBatch], lag: int
+    clock: Ints, roles: Ints, signals: AffineMap, probed: list[ProbedBatch], lag: int
 ) -> tuple[Ints, Ints]:
     """Return the time of each term, and when it is due, given the clock of those with nodes."""
     timed = clock > NO_TIME

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Ints, Mask
 from ..._kernels.numerics import ordering
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.network import NORMAL
 from .clock import NO_TIME
 from .schedule import Schedule
@@ -58,7 +58,7 @@ class DiffuseStarts(NamedTuple):
         variables: Variables,
         place: Ints,
         diffuse: Ints,
-        signals: Form,
+        signals: AffineMap,
         clock: Ints,
         observed: Mask,
     ) -> "DiffuseStarts":

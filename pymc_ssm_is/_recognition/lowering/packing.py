@@ -11,9 +11,9 @@ from ..._arrays import Array, Ints
 from ..._density.source import Density, site_signals
 from ..._kernels.system.structures import MANY
 from ..._kernels.system.tables import Sizes
-from ..._ops.job import Passes
+from ..._ops.fixed_seed_estimator import Passes
 from ..._ops.program import Program
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import CONSTANT, NODE, NORMAL, Network
 from .combine import quadrature
 from .schedule import Schedule
@@ -60,10 +60,10 @@ class SparseRows(NamedTuple):
 
     start: Ints  # (lines + 1,)
     row: Ints  # (entries,)
-    terms: Form  # whose elements are the entries
+    terms: AffineMap  # whose elements are the entries
 
     @classmethod
-    def of(cls, terms: Form, line: Ints, row: Ints, n_lines: int, n_rows: int) -> "SparseRows":
+    def of(cls, terms: AffineMap, line: Ints, row: Ints, n_lines: int, n_rows: int) -> "SparseRows":
         keys, entry = np.unique(line * n_rows + row, return_inverse=True)
         start = np.searchsorted(keys // n_rows, np.arange(n_lines + 1))
         return cls(start, keys % n_rows, replace(terms, shape=(), element=entry))
@@ -155,7 +155,7 @@ class _System:
 class Section(NamedTuple):
     """One array of the numbers, such as A, for all groups together."""
 
-    terms: Form
+    terms: AffineMap
     #: Where each group begins in it.
     bounds: Ints
 
@@ -178,13 +178,13 @@ class NumberLayout:
         group = np.searchsorted(bounds, items, side="right") - 1
         return self._begins[section][group] + items - bounds[group]
 
-    def split(self) -> tuple[Array, Form]:
+    def split(self) -> tuple[Array, AffineMap]:
         """Return the constant part of every number, and the terms that the inputs change."""
         placed = [
             replace(x.terms, element=self.positions(name, x.terms.element))
             for name, x in self._sections.items()
         ]
-        terms = Form.total((), [Form.constant(self._head), *placed])
+        terms = AffineMap.total((), [AffineMap.constant(self._head), *placed])
         fixed = terms.select(terms.entry == 0)
         constants = np.asarray(np.bincount(fixed.element, fixed.weight, self._size), dtype=float)
         return constants, terms.select(terms.entry > 0)
@@ -214,13 +214,13 @@ def write_tables(
     Jacobian is the product of the table's entries in `jacobian`, each to the power of its weight.
     """
     sites = systems.sections["offset"].bounds
-    sections = systems.sections | {"guess": Section(Form.zero(()), sites)}
+    sections = systems.sections | {"guess": Section(AffineMap.zero(()), sites)}
     terms = sites // len(site_signals(density.signals))
-    sections |= {f"raw {i}": Section(Form.constant(x), terms) for i, x in enumerate(columns)}
+    sections |= {f"raw {i}": Section(AffineMap.constant(x), terms) for i, x in enumerate(columns)}
     factors, powers = jacobian or Coefficients.known(np.zeros(0))
     last = Coefficients.joined([Coefficients(factors, powers**0), Coefficients.known(powers)])
     in_last_group = np.append(np.zeros(sites.size - 1, dtype=np.int64), last.weight.size)
-    sections["jacobian"] = Section(Form.constant(last), in_last_group)
+    sections["jacobian"] = Section(AffineMap.constant(last), in_last_group)
 
     nodes = quadrature(density.signals)
     layout = NumberLayout(Coefficients.joined([checks, Coefficients.known(nodes)]), sections)
@@ -260,7 +260,9 @@ def pack(
         "R": Section(system.R.terms, system.R.start[system.shocks]),
         "z": Section(system.z.terms, system.z.start[system.sites]),
         "offset": Section(system.offset, system.sites),
-        "precision": Section(Form.constant(Coefficients.known(system.precision)), system.shocks),
+        "precision": Section(
+            AffineMap.constant(Coefficients.known(system.precision)), system.shocks
+        ),
     }
     groups = [system.group(g) for g in range(system.n_groups)]
     systems = Systems(sections, groups, system.passes([sizes for sizes, _ in groups]))

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array, Ints
 from ..._errors import ModelError
 from ..._types import Draws
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.network import FLAT, NODE, NORMAL, Network
 from .variables import Variables
 
@@ -33,8 +33,8 @@ class Readout:
         network: Network,
         variables: Variables,
         place: Ints,
-        latents: dict[str, Form],
-        nu: Form,
+        latents: dict[str, AffineMap],
+        nu: AffineMap,
     ) -> None:
         """Find what the latents need.
 
@@ -42,8 +42,8 @@ class Readout:
         degrees of freedom of any Student-t shocks.
         """
         kind = variables.kind
-        self.shapes = {name: form.shape for name, form in latents.items()}
-        outputs = variables.resolve(Form.joined(list(latents.values())))
+        self.shapes = {name: affine.shape for name, affine in latents.items()}
+        outputs = variables.resolve(AffineMap.joined(list(latents.values())))
         in_system = place[: kind.size] >= 0
         rest = variables.definitions.select(~in_system[variables.definitions.element])
         needed = variables.needed_for(outputs.variable, rest)
@@ -66,7 +66,7 @@ class Readout:
             replace(rest, element=number[rest.element]),
             replace(outputs, element=outputs.element + self._first_output),
         ]
-        terms = Form.total((self._first_output + outputs.size,), placed)
+        terms = AffineMap.total((self._first_output + outputs.size,), placed)
         self.terms = replace(terms, variable=number[terms.variable])
 
         rows = np.flatnonzero(needed & in_system & (kind == NODE))
@@ -102,8 +102,8 @@ class Readout:
 class CoordinateReadout(Readout):
     """The same where the kernel's rows are coordinates, which determine all latents."""
 
-    def __init__(self, outputs: Form, n: int, shapes: dict[str, tuple[int, ...]]) -> None:
-        """Take the latents as one form in n coordinates, after which comes the constant."""
+    def __init__(self, outputs: AffineMap, n: int, shapes: dict[str, tuple[int, ...]]) -> None:
+        """Take the latents as one affine map in n coordinates, after which comes the constant."""
         self.shapes = shapes
         self._n = n
         self.terms = replace(

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._arrays import Ints
 from ..._kernels.numerics import ordering
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.network import NODE, NORMAL, Network
 from .clock import NEVER, by_term
 from .variables import Variables, extreme
@@ -26,8 +26,8 @@ class Schedule:
     """Rows, shocks and sites in the order of execution. Numbers of steps run across the groups."""
 
     #: The terms of the rows and of the sites, each by its place in this order.
-    rows: Form
-    sites: Form
+    rows: AffineMap
+    sites: AffineMap
     #: The place of each variable among the rows or the shocks, or -1. Variables past those of the
     #: network are shocks that needed a row of their own.
     place: Ints
@@ -43,15 +43,15 @@ class Schedule:
     term_order: Ints
 
 
-def with_anchor(network: Network, signals: Form) -> Form:
+def with_anchor(network: Network, signals: AffineMap) -> AffineMap:
     """Let terms that read no latent read one spare shock with weight 0, so each has a group."""
     terms, width = signals.shape
     bare = np.bincount(signals.element[signals.variable > 0] // width, minlength=terms) == 0
     if not bare.any():
         return signals
-    spare = Form.of(np.full(bare.sum(), network.shocks((), "").item()))
+    spare = AffineMap.of(np.full(bare.sum(), network.shocks((), "").item()))
     anchors = spare.muted().into(np.flatnonzero(bare) * width, ())
-    return Form.total(signals.shape, [signals, anchors])
+    return AffineMap.total(signals.shape, [signals, anchors])
 
 
 def _ranks(order: Ints) -> Ints:
@@ -61,10 +61,10 @@ def _ranks(order: Ints) -> Ints:
     return ranks
 
 
-def _groups(size: int, terms: Form, signals: Form) -> tuple[Ints, Ints]:
+def _groups(size: int, terms: AffineMap, signals: AffineMap) -> tuple[Ints, Ints]:
     """Return the group of each variable and of each site, numbered by their first sites."""
     # In one graph of both, the sites are numbered after the variables.
-    edges = Form.total((), [terms, replace(signals, element=signals.element + size)])
+    edges = AffineMap.total((), [terms, replace(signals, element=signals.element + size)])
     edges = edges.select(edges.variable > 0)
     total = size + signals.size
     ones = np.ones(edges.element.size)
@@ -86,8 +86,8 @@ def _blocks(variables: Variables, nodes: Ints, group: Ints) -> tuple[Ints, int]:
 
 
 def _promote(
-    variables: Variables, terms: Form, signals: Form, block: Ints
-) -> tuple[Form, Form, Ints]:
+    variables: Variables, terms: AffineMap, signals: AffineMap, block: Ints
+) -> tuple[AffineMap, AffineMap, Ints]:
     """Give a row of its own to each shock that is read by a site, or in more than one step.
 
     Returns the new terms and signals, and the new nodes, which are numbered after the variables.
@@ -102,12 +102,12 @@ def _promote(
 
     renamed = np.arange(count)
     renamed[shocks] = nodes
-    own_rows = Form.of(shocks).into(nodes, ())
-    terms = Form.total((), [own_rows, replace(terms, variable=renamed[terms.variable])])
+    own_rows = AffineMap.of(shocks).into(nodes, ())
+    terms = AffineMap.total((), [own_rows, replace(terms, variable=renamed[terms.variable])])
     return terms, replace(signals, variable=renamed[signals.variable]), nodes
 
 
-def _order_blocks(count: int, block: Ints, reads: Form, links: Form) -> tuple[Ints, Ints]:
+def _order_blocks(count: int, block: Ints, reads: AffineMap, links: AffineMap) -> tuple[Ints, Ints]:
     """Return the step of each block, and for each step the first site that needs it.
 
     `reads` are the terms by which sites read nodes, and `links` those by which nodes do.
@@ -129,7 +129,7 @@ def _slots(row_step: Ints, step_group: Ints, release: Ints) -> tuple[Ints, Ints]
     return slot, previous
 
 
-def schedule(variables: Variables, signals: Form, clock: Ints) -> Schedule:
+def schedule(variables: Variables, signals: AffineMap, clock: Ints) -> Schedule:
     """Return the schedule for signals (terms, sites per term), with the terms in this order."""
     # Until the end a term counts as one site, so that all its sites fall into one step.
     _, width = signals.shape

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._arrays import Mask
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.tracer import Tracer
-from ..observations.terms import TermBatch, read_terms, site_forms, student_t_source
+from ..observations.terms import TermBatch, read_terms, site_maps, student_t_source
 from .schedule import Schedule
 from .variables import Variables
 
@@ -15,7 +15,7 @@ def shock_terms(tracer: Tracer, others: list[TermBatch]) -> list[TermBatch]:
     if not tracer.network.student_t:
         return []
     variables = Variables.of(tracer.network)
-    needed = variables.needed_for(variables.resolve(site_forms(others)).variable)
+    needed = variables.needed_for(variables.resolve(site_maps(others)).variable)
     definitions = variables.definitions.select(needed[variables.definitions.element])
     moved_node = np.zeros(needed.size, dtype=np.int64)
     moved_node[definitions.variable] = definitions.element
@@ -23,22 +23,22 @@ def shock_terms(tracer: Tracer, others: list[TermBatch]) -> list[TermBatch]:
     found = []
     for name, shocks, nu in tracer.network.student_t:
         # Reading the node that the shock moves, with weight 0, puts the term at that node's time.
-        form = Form.of(shocks) + Form.of(moved_node[shocks]).muted()
-        source = student_t_source(tracer, name, nu, form, np.flatnonzero(needed[shocks]))
+        affine = AffineMap.of(shocks) + AffineMap.of(moved_node[shocks]).muted()
+        source = student_t_source(tracer, name, nu, affine, np.flatnonzero(needed[shocks]))
         found += read_terms(tracer, source)
     return found
 
 
-def nu_by_variable(tracer: Tracer) -> Form:
+def nu_by_variable(tracer: Tracer) -> AffineMap:
     """Return the degrees of freedom of each variable that is a Student-t shock."""
     parts = [
-        Form.constant(tracer.coefficients(nu).broadcast(shocks.shape)).into(shocks, ())
+        AffineMap.constant(tracer.coefficients(nu).broadcast(shocks.shape)).into(shocks, ())
         for _, shocks, nu in tracer.network.student_t
     ]
-    return Form.total((tracer.network.size,), parts)
+    return AffineMap.total((tracer.network.size,), parts)
 
 
-def nu_by_site(nu: Form, signals: Form, is_student_t: Mask, plan: Schedule) -> Form:
+def nu_by_site(nu: AffineMap, signals: AffineMap, is_student_t: Mask, plan: Schedule) -> AffineMap:
     """Return the degrees of freedom at the first site of each term that the mask marks."""
     _, width = signals.shape
     term, within_term = np.divmod(signals.element, width)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Ints, Mask
 from ..._kernels.numerics import ordering
-from ..latents.forms import Form
+from ..latents.affine_maps import AffineMap
 from ..latents.network import NODE, Network
 
 
@@ -21,14 +21,14 @@ class Variables:
     #: The node that each is a copy of, or else itself.
     alias: Ints
     #: In order of the node, which is their `element`.
-    definitions: Form
+    definitions: AffineMap
 
     @classmethod
     def of(cls, network: Network) -> "Variables":
         """Return the variables as they stand. A node that only repeats another is left out."""
         kind = np.concatenate(network.kind)
         chain = np.repeat(np.arange(len(network.kind)), [x.size for x in network.kind])
-        terms = Form.total((network.size,), network.definitions)
+        terms = AffineMap.total((network.size,), network.definitions)
 
         is_only_term = np.bincount(terms.element, minlength=kind.size)[terms.element] == 1
         is_times_one = (terms.entry == 0) & (terms.weight == 1)
@@ -42,11 +42,11 @@ class Variables:
         terms = terms.select(np.argsort(terms.element, kind="stable"))
         return cls(kind, chain, np.concatenate(network.time), alias, terms)
 
-    def resolve(self, form: Form) -> Form:
-        """Return a form that reads the originals in place of any copies."""
-        return replace(form, variable=self.alias[form.variable])
+    def resolve(self, affine: AffineMap) -> AffineMap:
+        """Return an affine map that reads the originals in place of any copies."""
+        return replace(affine, variable=self.alias[affine.variable])
 
-    def needed_for(self, variables: Ints, definitions: Form | None = None) -> Mask:
+    def needed_for(self, variables: Ints, definitions: AffineMap | None = None) -> Mask:
         """Return these variables and all that they depend on, but not the constant."""
         terms = self.definitions if definitions is None else definitions
         marked = with_sources(self.kind.size, variables, terms)
@@ -54,7 +54,7 @@ class Variables:
         return marked
 
 
-def with_sources(size: int, variables: Ints, definitions: Form) -> Mask:
+def with_sources(size: int, variables: Ints, definitions: AffineMap) -> Mask:
     """Mark these variables and all that they depend on. The definitions must be in order."""
     marked = np.zeros(size, dtype=bool)
     marked[variables] = True

@@ -10,7 +10,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from ..._arrays import Array
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from .snapshot import Observed
 
 _SHARE = 1e-4
@@ -56,5 +56,5 @@ def _scales(x: Observed) -> Array:
 def least_noise(x: Observed) -> Array:
     """Return the sd of each series."""
     if x.value is not None:
-        raise Declined("The noise that stands in for none needs the data themselves.")
+        raise NotMarginalised("The noise that stands in for none needs the data themselves.")
     return _SHARE * x.noise_factor * _scales(x)

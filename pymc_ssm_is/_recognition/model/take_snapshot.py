@@ -24,7 +24,7 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.random.type import RandomType
 
 from ..._arrays import Mask
-from ..._errors import Declined, ModelError
+from ..._errors import ModelError, NotMarginalised
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
 from ..._hints import dim_timed_by, hints_of
@@ -242,7 +242,7 @@ def take_snapshot(model: pm.Model) -> Snapshot:
     named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.data_vars]
     for var in named:
         if not isinstance(var.type, TensorType):
-            raise Declined(
+            raise NotMarginalised(
                 f"'{var.name}' is not an ordinary tensor. Write the model with pm.* and `dims`, "
                 "not with pymc.dims or sparse data."
             )

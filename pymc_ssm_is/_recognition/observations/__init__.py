@@ -11,5 +11,5 @@ link will do.
 - `merge_terms`: one term for a row of observations that share their signals.
 - `scan_rule`: the tracer's rule for `scan`. It is here because a nonlinear step becomes a term.
 - `random_ops`: the draws in such a step, as elementwise operations.
-- `links`: the density of such a step, for backward sampling.
+- `transition_factors`: the density of such a step, for backward sampling.
 """

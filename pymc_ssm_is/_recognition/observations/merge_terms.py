@@ -1,13 +1,13 @@
 """Add up the observations of one row, if they all read the same few signals.
 
 Poisson cells that share a softmax are the usual case. As one term they cost a fraction, and EIS
-fits their sum, which is nearer a parabola than any of them.
+fits their sum, which is nearer a quadratic than any of them.
 """
 
 import numpy as np
 import pytensor.tensor as pt
 
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from ..latents.tracer import Tracer
 from ..model.missing import whole
 from .terms import Source, TermBatch, read_terms, source_of
@@ -37,6 +37,6 @@ def merged(tracer: Tracer, parts: list[TermBatch]) -> list[TermBatch]:
         return parts
     try:
         rows = read_terms(tracer, _by_row(tracer, cells))
-    except Declined:
+    except NotMarginalised:
         return parts
     return rows if max(len(x.signals) for x in rows) <= signals else parts

@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from ..._density.operations import DRAWS
 from ..._graph.evaluator import Evaluator
 from ..._graph.numpy_ops import node_function
-from ..latents.forms import numbered
+from ..latents.affine_maps import numbered
 
 #: The longest table that a latent may index. Each item is a branch of the compiled density.
 _LONGEST_TABLE = 64

@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import CAReduce
 from ..._arrays import Ints
 from ..._density.expression import Expr, const, raw_parameter
 from ..._types import Shape
-from ..latents.forms import Coefficients, numbered
+from ..latents.affine_maps import Coefficients, numbered
 from ..latents.index_ops import Movement, movement
 from ..latents.tracer import Tracer, scalar_op
 from .random_ops import Draw, written_lookup
@@ -117,7 +117,7 @@ class Reader:
                 return found
         if not latent:
             return self._column(var, at)
-        self.tracer.form(var)  # raises the reason if it is not affine
+        self.tracer.affine(var)  # raises the reason if it is not affine
         return Expr("latent", value=(id(var), hash(at.tobytes())))
 
     def _operation(self, var: Variable, at: Ints, latent: bool) -> Expr | None:
@@ -168,7 +168,7 @@ class Reader:
         *inputs, token = var.owner.inputs
         shape = self.evaluator.shape(var)
         if self.evaluator.shape(token) != shape or not np.array_equal(at, self._terms):
-            raise self.tracer.decline(
+            raise self.tracer.refuse(
                 var, "its elements share a draw that is not Normal. Give each its own."
             )
         draw = var.owner.op.scalar_op

@@ -18,7 +18,7 @@ from ..._arrays import Ints
 from ..._density.expression import ZERO
 from ..._graph.evaluator import RANDOM, is_random
 from ..._kernels.dispatch.roles import DRAWN
-from ..latents.forms import Form, numbered
+from ..latents.affine_maps import AffineMap, numbered
 from ..latents.tracer import Tracer
 from .random_ops import LAWS, as_draw, written_lookup
 from .terms import Source, read_terms
@@ -27,13 +27,13 @@ from .terms import Source, read_terms
 def _draw(
     tracer: Tracer, var: Variable, node: Apply, parameters: list[Variable], token: Variable
 ) -> Variable:
-    """Return a draw that is not Normal as an elementwise operation, or decline `var`."""
+    """Return a draw that is not Normal as an elementwise operation, or refuse `var`."""
     problem = f"it draws from {node.op.name}."
     if not tracer.snapshot.free[tracer.owner(var)].any_law:
-        raise tracer.decline(var, f"{problem} Use Normal noise in the step, or ssm.Markov.")
+        raise tracer.refuse(var, f"{problem} Use Normal noise in the step, or ssm.Markov.")
     found = as_draw(node.op, parameters, token, tracer.counter, tracer.evaluator)
     if found is None:
-        raise tracer.decline(
+        raise tracer.refuse(
             var,
             f"{problem} Particle filters can draw from these, and from functions of them: "
             f"{', '.join(LAWS)}.",
@@ -46,12 +46,12 @@ def _define_by_drawing(tracer: Tracer, owner: str, nodes: Ints, value: Variable)
     source = Source.of_tensor(owner, pt.broadcast_to(value, nodes.shape), nodes.shape)
     for batch in read_terms(tracer, source):
         own = nodes.ravel()[batch.at]
-        first, *others = batch.signals or [Form.zero(own.shape)]
+        first, *others = batch.signals or [AffineMap.zero(own.shape)]
         # With weight 0, the nodes read what the term reads and the term reads them, for the order.
-        tracer.network.define(own, Form.total(own.shape, [first, *others]).muted())
+        tracer.network.define(own, AffineMap.total(own.shape, [first, *others]).muted())
         drawing = batch._replace(
             log_density=ZERO,
-            signals=[first + Form.of(own).muted(), *others],
+            signals=[first + AffineMap.of(own).muted(), *others],
             origins=[],
             role=DRAWN,
             transition=batch.log_density,
@@ -73,13 +73,13 @@ class _Unrolling:
         #: From a variable of one step to the same for all steps.
         self.over_time: dict[Variable, Variable] = {}
 
-    def stand_in(self, kind: TensorType, form: Form) -> Variable:
-        """Return a variable for one step of a form."""
+    def stand_in(self, kind: TensorType, affine: AffineMap) -> Variable:
+        """Return a variable for one step of an affine map."""
         one = kind()
         every = TensorType(kind.dtype, (None, *kind.shape))()
-        self.tracer.evaluator.known[one] = np.zeros(form.shape[1:], dtype=kind.dtype)
-        self.tracer.evaluator.known[every] = np.zeros(form.shape, dtype=kind.dtype)
-        self.tracer.bind(every, form, self.owner)
+        self.tracer.evaluator.known[one] = np.zeros(affine.shape[1:], dtype=kind.dtype)
+        self.tracer.evaluator.known[every] = np.zeros(affine.shape, dtype=kind.dtype)
+        self.tracer.bind(every, affine, self.owner)
         self.over_time[one] = every
         return one
 
@@ -100,8 +100,10 @@ class _Unrolling:
         shape = (self.steps, *tracer.evaluator.shape(rv))
         kind = rv.type.clone(dtype="float64")
         if not isinstance(node.op, pm.Normal | pm.MvNormal):
-            return _draw(tracer, self.var, node, parameters, self.stand_in(kind, Form.zero(shape)))
-        shocks = self.stand_in(kind, Form.of(tracer.network.shocks(shape, self.owner)))
+            return _draw(
+                tracer, self.var, node, parameters, self.stand_in(kind, AffineMap.zero(shape))
+            )
+        shocks = self.stand_in(kind, AffineMap.of(tracer.network.shocks(shape, self.owner)))
         mean, scale = parameters
         if isinstance(node.op, pm.MvNormal):
             return mean + (pt.linalg.cholesky(scale) * shocks[..., None, :]).sum(-1)
@@ -136,10 +138,10 @@ class _Unrolling:
         # Whatever the step reads must be in the network before the nodes that read it.
         for outer in () if self.is_general else node.inputs:
             if isinstance(outer.type, TensorType) and self.tracer.is_latent(outer):
-                self.tracer.form(outer)
+                self.tracer.affine(outer)
         return new
 
-    def new_series(self, starts: list[Form], depths: list[int]) -> list[Ints]:
+    def new_series(self, starts: list[AffineMap], depths: list[int]) -> list[Ints]:
         """Add one chain for all series that the scan carries, and return the nodes of each.
 
         A series begins with as many initial values as its depth, which is its longest lag.
@@ -154,21 +156,21 @@ class _Unrolling:
         ]
 
     def define(self, nodes: Ints, value: Variable) -> None:
-        """Define nodes as a linear form if they are one, and otherwise by drawing them."""
+        """Define nodes as an affine map if they are one, and otherwise by drawing them."""
         tracer = self.tracer
         if tracer.snapshot.free[self.owner].any_law and not (
             self.is_general or tracer.is_affine(value)
         ):
             _define_by_drawing(tracer, self.owner, nodes, value)
         else:
-            tracer.network.define(nodes, self.form(value))
+            tracer.network.define(nodes, self.affine(value))
 
-    def form(self, value: Variable) -> Form:
-        return self.tracer.operand(value) if self.is_general else self.tracer.form(value)
+    def affine(self, value: Variable) -> AffineMap:
+        return self.tracer.operand(value) if self.is_general else self.tracer.affine(value)
 
 
-def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
-    """Return the form of each output of a scan.
+def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, AffineMap]:
+    """Return the affine map of each output of a scan.
 
     In PyTensor's words, later steps read a mit-sot at several lags, a sit-sot at one, and a nit-sot
     at none.
@@ -182,13 +184,15 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
     taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
     depths = [-min(lags) for lags in taps]
     starts = [
-        unrolling.form(x) for x in (*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs))
+        unrolling.affine(x) for x in (*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs))
     ]
     # The nodes cannot be numbered before the shocks are, so the step first reads stand-ins.
     readings = [(which, lag) for which, lags in enumerate(taps) for lag in lags]
     past = [*op.inner_mitsot(op.inner_inputs), *op.inner_sitsot(op.inner_inputs)]
     for inner, (which, _) in zip(past, readings, strict=True):
-        new[inner] = unrolling.stand_in(inner.type, Form.zero((steps, *starts[which].shape[1:])))
+        new[inner] = unrolling.stand_in(
+            inner.type, AffineMap.zero((steps, *starts[which].shape[1:]))
+        )
     inner_outputs = [
         *op.inner_mitsot_outs(op.inner_outputs),
         *op.inner_sitsot_outs(op.inner_outputs),
@@ -199,7 +203,7 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
     series = unrolling.new_series(starts, depths)
     for inner, (which, lag) in zip(past, readings, strict=True):
         lagged = series[which][depths[which] + lag :][:steps]
-        tracer.bind(unrolling.over_time[new[inner]], Form.of(lagged), unrolling.owner)
+        tracer.bind(unrolling.over_time[new[inner]], AffineMap.of(lagged), unrolling.owner)
     all_steps = tracer.evaluator.rebuild(vectorize_graph(one_step, unrolling.over_time), {})
 
     size_before = tracer.network.size
@@ -209,19 +213,19 @@ def _unroll(tracer: Tracer, var: Variable) -> dict[Variable, Form]:
         tracer.network.define(nodes[:depth], start.take(numbered(start.shape)[:depth]))
         unrolling.define(nodes[depth:], value)
     unread = [
-        unrolling.form(value).broadcast((steps, *tracer.evaluator.shape(one)))
+        unrolling.affine(value).broadcast((steps, *tracer.evaluator.shape(one)))
         for value, one in zip(all_steps[len(series) :], one_step[len(series) :], strict=True)
     ]
     # For the Kalman filter a node may read only variables with lower numbers.
     if tracer.network.size != size_before and not unrolling.is_general:
-        raise tracer.decline(var, "its scan holds another scan or a cumsum. Take that out of it.")
+        raise tracer.refuse(var, "its scan holds another scan or a cumsum. Take that out of it.")
 
     outputs = [*op.outer_mitsot_outs(node.outputs), *op.outer_sitsot_outs(node.outputs)]
     outputs += op.outer_nitsot_outs(node.outputs)
-    return dict(zip(outputs, [*map(Form.of, series), *unread], strict=True))
+    return dict(zip(outputs, [*map(AffineMap.of, series), *unread], strict=True))
 
 
-def scan(tracer: Tracer, var: Variable) -> Form | None:
+def scan(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a scan of a fixed number of steps."""
     op = var.owner.op
     if not isinstance(op, Scan):
@@ -232,13 +236,13 @@ def scan(tracer: Tracer, var: Variable) -> Form | None:
         or op.info.n_mit_mot
         or any(isinstance(x.type, TensorType) for x in carried)
     ):
-        raise tracer.decline(var, "its scan has a stopping rule or updates a shared variable.")
-    forms = _unroll(tracer, var)
-    tracer.remember(forms)
-    return forms[var]
+        raise tracer.refuse(var, "its scan has a stopping rule or updates a shared variable.")
+    maps = _unroll(tracer, var)
+    tracer.remember(maps)
+    return maps[var]
 
 
-def any_start(tracer: Tracer, var: Variable) -> Form | None:
+def any_start(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace the start of a `Markov` process that is not Gaussian."""
     if not is_random(var.owner):
         return None
@@ -246,13 +250,13 @@ def any_start(tracer: Tracer, var: Variable) -> Form | None:
     if not tracer.snapshot.free[owner].any_law:
         return None
     if isinstance(var.owner.op, SymbolicRandomVariable):
-        return tracer.form(tracer.inline(var))
+        return tracer.affine(tracer.inline(var))
     shape = tracer.evaluator.shape(var)
-    token = tracer.stand_in(Form.zero(shape), owner)
+    token = tracer.stand_in(AffineMap.zero(shape), owner)
     value = _draw(tracer, var, var.owner, var.owner.op.dist_params(var.owner), token)
     nodes = tracer.network.chain((1, *shape), owner)[0, ...]
     _define_by_drawing(tracer, owner, nodes, value)
-    return Form.of(nodes)
+    return AffineMap.of(nodes)
 
 
 RULES = (scan, any_start)

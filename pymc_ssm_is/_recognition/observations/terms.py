@@ -12,10 +12,10 @@ from ..._arrays import Array, Ints
 from ..._density.algebra import simplify
 from ..._density.expression import ZERO, Expr, ordered, raw_parameter, signal, substitute
 from ..._density.source import site_signals
-from ..._errors import Declined, ModelError
+from ..._errors import ModelError, NotMarginalised
 from ..._kernels.dispatch.roles import OBSERVED
 from ..._types import Shape
-from ..latents.forms import Coefficients, Form, numbered
+from ..latents.affine_maps import AffineMap, Coefficients, numbered
 from ..latents.tracer import Tracer
 from ..model.logp import has_own_formula, log_density
 from ..model.missing import filled
@@ -55,7 +55,7 @@ class TermBatch(NamedTuple):
     at: Ints  # their flat positions in the source's logp
     log_density: Expr  # of the signals and the raw parameters
     parameters: list[Coefficients]
-    signals: list[Form]
+    signals: list[AffineMap]
     #: For each signal, the tensor that holds it and its positions there.
     origins: list[Origin]
     role: int = OBSERVED
@@ -108,18 +108,20 @@ def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
             "Give both one shape, for instance a Series in place of a table with one column."
         )
     if shape != data.shape[: len(shape)] or len(core) > getattr(dist.owner.op, "ndim_supp", 0):
-        raise tracer.decline(
+        raise tracer.refuse(
             dist, f"'{name}' has no separate density for each observation. Do not sum its logp."
         )
     allows_partial = x.joint and isinstance(dist.owner.op, pm.MvNormal)
     if not allows_partial and (seen.any(axis=core) != seen.all(axis=core)).any():
-        raise Declined(
+        raise NotMarginalised(
             f"'{name}' has vectors that are only partly missing. Make the whole of each a gap."
         )
     return Source(name, dist, data, logp, np.flatnonzero(seen.any(axis=core)), reference)
 
 
-def student_t_source(tracer: Tracer, name: str, nu: Variable, shocks: Form, seen: Ints) -> Source:
+def student_t_source(
+    tracer: Tracer, name: str, nu: Variable, shocks: AffineMap, seen: Ints
+) -> Source:
     """Return the density of standard Student-t shocks, which the filter takes for flat."""
     value = tracer.stand_in(shocks, name)
     logp = pm.logp(pm.StudentT.dist(nu), value, warn_rvs=False)
@@ -171,7 +173,7 @@ def _signals(reader: Reader, source: Source, root: Expr) -> dict[Expr, Origin]:
         else:
             waiting += [arg for arg in node.args[::-1] if arg in passes]
     if len(found) > MAX_SIGNALS:
-        raise tracer.decline(
+        raise tracer.refuse(
             source.dist,
             f"one observation of '{source.name}' reads {len(found)} signals, above the limit of "
             f"{MAX_SIGNALS}. Sum the latents before the link, or split the observation up.",
@@ -194,13 +196,13 @@ def read_terms(tracer: Tracer, source: Source, at: Ints | None = None) -> list[T
     root = simplify(substitute(root, {node: signal(i) for i, node in enumerate(found)}))
     leaves = [node for node in ordered([root]) if node.op == "raw"]
     root = substitute(root, {leaf: raw_parameter(i) for i, leaf in enumerate(leaves)})
-    signals = [tracer.form(var).take(positions) for var, positions in found.values()]
+    signals = [tracer.affine(var).take(positions) for var, positions in found.values()]
     return [
         TermBatch(source, at, root, [reader.columns[x] for x in leaves], signals, [*found.values()])
     ]
 
 
-def site_forms(batches: list[TermBatch]) -> Form:
+def site_maps(batches: list[TermBatch]) -> AffineMap:
     """Return the signals of all sites, as (terms, sites per term).
 
     Terms with fewer signals than the most are padded with zeros.
@@ -214,5 +216,5 @@ def site_forms(batches: list[TermBatch]) -> Form:
         start += places.size
         for site, members in enumerate(layout):
             own = [batch.signals[a] for a in members if a < len(batch.signals)]
-            parts += [form.into(places[:, site], shape) for form in own]
-    return Form.total(shape, parts)
+            parts += [affine.into(places[:, site], shape) for affine in own]
+    return AffineMap.total(shape, parts)

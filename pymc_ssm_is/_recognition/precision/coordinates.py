@@ -8,8 +8,8 @@ then *depends* on the others. The variables that remain are the coordinates. A n
 2. an earlier node of the first sort, as the slope is for a level without noise, or else
 3. the node itself, which is then written out in terms of what it reads.
 
-No pivot of the second sort is read by two nodes that lack a shock. So the dependent variables form
-no cycle, and the Jacobian is the product of the pivots' coefficients.
+No pivot of the second sort is read by two nodes that lack a shock. So the dependent variables
+form no cycle, and the Jacobian is the product of the pivots' coefficients.
 """
 
 from dataclasses import replace
@@ -17,8 +17,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Ints, Mask
-from ..._errors import Declined
-from ..latents.forms import Coefficients, Form
+from ..._errors import NotMarginalised
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import NODE, Network
 from ..lowering.variables import Variables, extreme
 
@@ -27,7 +27,7 @@ from ..lowering.variables import Variables, extreme
 _GROWTH, _ALLOWANCE = 8, 100_000
 
 
-def _pivots(kind: Ints, terms: Form) -> Ints:
+def _pivots(kind: Ints, terms: AffineMap) -> Ints:
     """Return the positions among the terms of the pivots of the first two sorts."""
 
     def last_of_each_node(is_candidate: Mask) -> Ints:
@@ -47,10 +47,10 @@ def _pivots(kind: Ints, terms: Form) -> Ints:
 
 
 class Coordinates:
-    """The free variables of a network, and each other variable as a form in those."""
+    """The free variables of a network, and each other variable as an affine map in those."""
 
-    def __init__(self, network: Network, variables: Variables, read: Form) -> None:
-        """Solve the equations of all nodes that `read` depends on, or raise `Declined`."""
+    def __init__(self, network: Network, variables: Variables, read: AffineMap) -> None:
+        """Solve the equations of all nodes that `read` depends on, or raise `NotMarginalised`."""
         self._network = network
         self._variables = variables
         kind = variables.kind
@@ -69,31 +69,29 @@ class Coordinates:
         equation[pivots.element] = np.arange(at.size)
         rest = terms.select(np.setdiff1d(np.flatnonzero(equation[terms.element] >= 0), at))
         rest = replace(rest, shape=at.shape, element=equation[rest.element])
-        solved = network.scale(Form.of(pivots.element) + rest.negated(), self.jacobian)
+        solved = network.scale(AffineMap.of(pivots.element) + rest.negated(), self.jacobian)
 
         self._depends = (kind == NODE) & (equation < 0)
         self._depends[pivots.variable] = True
         written_out = terms.select(equation[terms.element] < 0)
-        self._forms = Form.total(kind.shape, [written_out, solved.into(pivots.variable, ())])
-        while self._depends[
-            self._forms.variable
-        ].any():  # each round doubles the depth that is done
-            self._forms = self.express(self._forms)
+        self._maps = AffineMap.total(kind.shape, [written_out, solved.into(pivots.variable, ())])
+        while self._depends[self._maps.variable].any():  # each round doubles the depth that is done
+            self._maps = self.express(self._maps)
 
     @property
     def free(self) -> Ints:
         """The variables that are coordinates."""
         return np.flatnonzero(self.needed & ~self._depends)
 
-    def express(self, form: Form) -> Form:
-        """Return a form with each dependent variable replaced by its own form."""
-        form = self._variables.resolve(form)
-        is_dependent = self._depends[form.variable]
-        outer = form.select(is_dependent)
-        lengths = np.bincount(self._forms.element, minlength=self._depends.size)
+    def express(self, affine: AffineMap) -> AffineMap:
+        """Return an affine map with each dependent variable replaced by its own affine map."""
+        affine = self._variables.resolve(affine)
+        is_dependent = self._depends[affine.variable]
+        outer = affine.select(is_dependent)
+        lengths = np.bincount(self._maps.element, minlength=self._depends.size)
         if lengths[outer.variable].sum() > self._most_terms:
-            raise Declined("The latents have no sparse precision matrix.")
-        inner = self._forms.take(outer.variable)
+            raise NotMarginalised("The latents have no sparse precision matrix.")
+        inner = self._maps.take(outer.variable)
         inner = self._network.scale(inner, Coefficients(outer.entry, outer.weight))
-        parts = [form.select(~is_dependent), inner.into(outer.element, ())]
-        return Form.total(form.shape, parts).collected()
+        parts = [affine.select(~is_dependent), inner.into(outer.element, ())]
+        return AffineMap.total(affine.shape, parts).collected()

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 from ..._arrays import Array, Ints
 from ..._kernels.numerics.special import LOG_2PI
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import Penalty
 from ..latents.tracer import Tracer
 
@@ -34,23 +34,21 @@ class _Edges(NamedTuple):
     second: Ints
     weight: Array
 
-    def differences(self, field: Form) -> Form:
+    def differences(self, field: AffineMap) -> AffineMap:
         """Return the difference of a field along each edge."""
         return field.take(self.first) + field.take(self.second).negated()
 
-    def sums(self, field: Form) -> Form:
+    def sums(self, field: AffineMap) -> AffineMap:
         return field.take(self.first) + field.take(self.second)
 
 
 def _adjacency(tracer: Tracer, var: Variable, matrix: Variable) -> sparse.csr_array:
-    """Return a field's matrix of neighbours, or decline a field that is no plain vector."""
+    """Return a field's matrix of neighbours, or refuse a field that is no plain vector."""
     if tracer.varies(matrix) or len(tracer.evaluator.shape(var)) != 1:
-        raise tracer.decline(
-            var, "it must be one vector, with a matrix of neighbours that is data."
-        )
+        raise tracer.refuse(var, "it must be one vector, with a matrix of neighbours that is data.")
     neighbours = sparse.csr_array(tracer.evaluator.value(matrix), dtype=float)
     if (neighbours != neighbours.T).nnz or neighbours.min() < 0:
-        raise tracer.decline(var, "its matrix of neighbours must be symmetric and not negative.")
+        raise tracer.refuse(var, "its matrix of neighbours must be symmetric and not negative.")
     return neighbours
 
 
@@ -59,24 +57,24 @@ def _edges(neighbours: sparse.csr_array) -> _Edges:
     return _Edges(below.row.astype(np.int64), below.col.astype(np.int64), below.data)
 
 
-def _running_totals(tracer: Tracer, var: Variable, values: Form) -> Ints:
+def _running_totals(tracer: Tracer, var: Variable, values: AffineMap) -> Ints:
     """Return nodes that hold the cumulative sums of some values, along the first axis.
 
-    As coordinates they make both the total and each value a form of at most two terms.
+    As coordinates they make both the total and each value an affine map of at most two terms.
     """
     (nodes,) = tracer.network.chain((1, *values.shape), tracer.owner(var))  # all at one time
     tracer.network.define(nodes, values)
-    tracer.network.define(nodes[1:], Form.of(nodes[:-1]))
+    tracer.network.define(nodes[1:], AffineMap.of(nodes[:-1]))
     return nodes
 
 
-def _weighted(tracer: Tracer, rows: Form, weights: Array, root: Variable) -> Form:
+def _weighted(tracer: Tracer, rows: AffineMap, weights: Array, root: Variable) -> AffineMap:
     """Return rows whose squares are weighted by known numbers, and by the square of a scalar."""
     scale = tracer.network.multiply(Coefficients.known(np.sqrt(weights)), tracer.coefficients(root))
     return tracer.network.scale(rows, scale)
 
 
-def proper_field(tracer: Tracer, var: Variable) -> Form | None:
+def proper_field(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a CAR. Its precision tau (D - alpha W) is a mixture of tau (D - W) and tau (D + W)."""
     if not isinstance(var.owner.op, pm.CAR):
         return None
@@ -84,20 +82,20 @@ def proper_field(tracer: Tracer, var: Variable) -> Form | None:
     neighbours = _adjacency(tracer, var, matrix)
     degree = neighbours.sum(axis=0)
     if not degree.all() or neighbours.diagonal().any():
-        raise tracer.decline(var, "each place needs a neighbour other than itself.")
+        raise tracer.refuse(var, "each place needs a neighbour other than itself.")
     spectrum = np.linalg.eigvalsh(neighbours.toarray() / np.sqrt(np.outer(degree, degree)))
     log_determinant = degree.size * pt.log(tau) + pt.log1p(-alpha * spectrum).sum()
     log_determinant += np.log(degree).sum() - degree.size * LOG_2PI
     log_constant = pt.switch(abs(alpha) < 1, 0.5 * log_determinant, -np.inf)
 
-    field = Form.of(tracer.network.shocks(degree.shape, tracer.owner(var), flat=True))
+    field = AffineMap.of(tracer.network.shocks(degree.shape, tracer.owner(var), flat=True))
     edges = _edges(neighbours)
     rows = [
         _weighted(tracer, edges.differences(field), edges.weight, pt.sqrt(tau * (1 + alpha) / 2)),
         _weighted(tracer, edges.sums(field), edges.weight, pt.sqrt(tau * (1 - alpha) / 2)),
     ]
-    tracer.network.penalties.append(Penalty(Form.joined(rows), log_constant, pt.constant(0.0)))
-    return tracer.form(mean) + field
+    tracer.network.penalties.append(Penalty(AffineMap.joined(rows), log_constant, pt.constant(0.0)))
+    return tracer.affine(mean) + field
 
 
 def _log_spanning_trees(neighbours: sparse.csr_array) -> float:
@@ -108,7 +106,7 @@ def _log_spanning_trees(neighbours: sparse.csr_array) -> float:
     return float(np.log(abs(splu(minor).U.diagonal())).sum())
 
 
-def intrinsic_field(tracer: Tracer, var: Variable) -> Form | None:
+def intrinsic_field(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace an ICAR. PyMC's density lacks the power of `sigma` that would normalise it."""
     if not isinstance(var.owner.op, pm.ICAR):
         return None
@@ -117,8 +115,8 @@ def intrinsic_field(tracer: Tracer, var: Variable) -> Form | None:
     edges = _edges(neighbours)
     tracer.standard_deviation(sigma)
     (places,) = tracer.evaluator.shape(var)
-    field = Form.of(tracer.network.shocks((places,), tracer.owner(var), flat=True))
-    total = Form.of(_running_totals(tracer, var, field)[-1:])
+    field = AffineMap.of(tracer.network.shocks((places,), tracer.owner(var), flat=True))
+    total = AffineMap.of(_running_totals(tracer, var, field)[-1:])
     rows = [
         _weighted(tracer, edges.differences(field), edges.weight, 1 / sigma),
         _weighted(tracer, total, np.array([places**-2.0]), 1 / mean_sd),
@@ -126,11 +124,11 @@ def intrinsic_field(tracer: Tracer, var: Variable) -> Form | None:
     log_excess = (places - connected_components(neighbours)[0]) * pt.log(sigma)
     known = 0.5 * (_log_spanning_trees(neighbours) - places * LOG_2PI)
     log_constant = known - pt.log(mean_sd) - log_excess
-    tracer.network.penalties.append(Penalty(Form.joined(rows), log_constant, log_excess))
+    tracer.network.penalties.append(Penalty(AffineMap.joined(rows), log_constant, log_excess))
     return field
 
 
-def zero_sum(tracer: Tracer, var: Variable) -> Form | None:
+def zero_sum(tracer: Tracer, var: Variable) -> AffineMap | None:
     """Trace a ZeroSumNormal with one such axis, as independent normals less their mean."""
     op = var.owner.op
     if not isinstance(op, pm.ZeroSumNormal) or op.ndim_supp > 1:
@@ -138,10 +136,10 @@ def zero_sum(tracer: Tracer, var: Variable) -> Form | None:
     sigma, _ = op.dist_params(var.owner)
     network = tracer.network
     shape = tracer.evaluator.shape(var)
-    shocks = Form.of(network.shocks(shape, tracer.owner(var)))
+    shocks = AffineMap.of(network.shocks(shape, tracer.owner(var)))
     values = network.scale(shocks, tracer.standard_deviation(sigma))
     totals = _running_totals(tracer, var, values.map(lambda x: np.moveaxis(x, -1, 0)))
-    return values + Form.of(totals[-1, ..., None], Coefficients.known(-1 / shape[-1]))
+    return values + AffineMap.of(totals[-1, ..., None], Coefficients.known(-1 / shape[-1]))
 
 
 RULES = (proper_field, intrinsic_field, zero_sum)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import Array, Ints
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 
 
 def _digests(columns: Iterable[np.ndarray]) -> np.ndarray:
@@ -30,7 +30,7 @@ class _Classes(NamedTuple):
         return cls(label, first)
 
 
-def distinct_sites(signals: Form) -> tuple[Form, Ints]:
+def distinct_sites(signals: AffineMap) -> tuple[AffineMap, Ints]:
     """Return each signal once, and for each flat element of `signals` which of those it is."""
     digests = np.zeros(signals.size, dtype=np.uint64)
     np.add.at(digests, signals.element, _digests([signals.variable, signals.entry, signals.weight]))
@@ -63,7 +63,7 @@ def _pooled(terms: CountedTerms, classes: _Classes, datum: int) -> CountedTerms:
 def counted_terms(terms: CountedTerms, quadratic: list[int]) -> CountedTerms:
     """Return as few terms as can stand for all.
 
-    `quadratic` lists the raw parameters in which the log density is a parabola, as a Normal's is in
+    `quadratic` lists the raw parameters in which the log density is quadratic, as a Normal's is in
     its datum. Only the mean and the variance of such a parameter matter.
     """
     sites, columns, _ = terms

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..._arrays import Ints
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import Network
 from .tables import Rows
 
@@ -21,7 +21,7 @@ from .tables import Rows
 _ROUNDING = 1e-12
 
 
-def _parts(prior: Form, size: int) -> Ints:
+def _parts(prior: AffineMap, size: int) -> Ints:
     """Number the sets of variables that the prior ties together, as it does those of a walk."""
     terms = prior.select(prior.variable > 0)
     pattern = sparse.csr_array(
@@ -30,20 +30,20 @@ def _parts(prior: Form, size: int) -> Ints:
     return np.asarray(connected_components(pattern.T @ pattern, directed=False)[1])
 
 
-def _in_proportion(walk: Form, start: Form) -> bool:
+def _in_proportion(walk: AffineMap, start: AffineMap) -> bool:
     ratios = start.weight / walk.weight
     is_even = np.ptp(ratios) <= _ROUNDING * abs(ratios[0])
     return bool(is_even and not np.ptp(walk.entry) and not np.ptp(start.entry))
 
 
-def _pairs(sites: Form, part: Ints) -> Iterator[tuple[Form, Form]]:
+def _pairs(sites: AffineMap, part: Ints) -> Iterator[tuple[AffineMap, AffineMap]]:
     """Yield the terms of a walk and of a single variable that are only ever read as one sum."""
     terms = sites.select(sites.variable > 0)
     terms = terms.select(np.lexsort((terms.element, part[terms.variable])))
     edges = np.flatnonzero(np.diff(part[terms.variable], prepend=-1, append=-1))
     sizes = np.bincount(part)
-    walks: dict[bytes, Form] = {}
-    singles: dict[bytes, Form] = {}
+    walks: dict[bytes, AffineMap] = {}
+    singles: dict[bytes, AffineMap] = {}
     for own in map(terms.select, map(slice, edges[:-1], edges[1:])):
         found = singles if sizes[part[own.variable[0]]] == 1 else walks
         found[own.element.tobytes()] = own
@@ -52,8 +52,8 @@ def _pairs(sites: Form, part: Ints) -> Iterator[tuple[Form, Form]]:
             yield walk, singles[rows]
 
 
-def _first_coefficients(forms: tuple[Form, ...]) -> Coefficients:
-    return Coefficients.joined([Coefficients(x.entry[:1], x.weight[:1]) for x in forms])
+def _first_coefficients(maps: tuple[AffineMap, ...]) -> Coefficients:
+    return Coefficients.joined([Coefficients(x.entry[:1], x.weight[:1]) for x in maps])
 
 
 def with_starts_merged(network: Network, rows: Rows) -> Rows | None:
@@ -63,15 +63,15 @@ def with_starts_merged(network: Network, rows: Rows) -> Rows | None:
         return None
     walks, starts = zip(*pairs, strict=True)
     variables = np.array([x.variable[0] for x in starts])
-    shifts = Form.of(variables, _first_coefficients(starts))
+    shifts = AffineMap.of(variables, _first_coefficients(starts))
     shifts = network.scale(shifts, network.reciprocal(_first_coefficients(walks)))
     pair_of_part = np.full(part.max() + 1, -1)
     pair_of_part[[part[x.variable[0]] for x in walks]] = np.arange(len(pairs))
 
-    def in_new_coordinates(form: Form) -> Form:
-        own = shifts.take(pair_of_part[part[form.variable]])
-        own = network.scale(own, Coefficients(form.entry, form.weight)).into(form.element, ())
-        return Form.total(form.shape, [form, own.negated()]).collected()
+    def in_new_coordinates(affine: AffineMap) -> AffineMap:
+        own = shifts.take(pair_of_part[part[affine.variable]])
+        own = network.scale(own, Coefficients(affine.entry, affine.weight)).into(affine.element, ())
+        return AffineMap.total(affine.shape, [affine, own.negated()]).collected()
 
     return rows._replace(
         sites=rows.sites.select(~np.isin(rows.sites.variable, variables)),

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph import Variable
 
 from ..._arrays import Ints
-from ..._errors import Declined, ModelError
+from ..._errors import ModelError, NotMarginalised
 from ..latents import distribution_rules
 from ..latents.network import Network
 from ..latents.tracer import Tracer
@@ -25,8 +25,8 @@ def _inputs_behind(network: Network, entries: Sequence[Ints]) -> list[Variable]:
 
 def beyond_offsets(tracer: Tracer, batches: Sequence[TermBatch]) -> set[str]:
     """Return the hyperparameters that scale a latent, or are parameters of a density."""
-    forms = [*tracer.network.definitions, *(form for x in batches for form in x.signals)]
-    entries = [x.entry[x.variable > 0] for x in forms]
+    maps = [*tracer.network.definitions, *(affine for x in batches for affine in x.signals)]
+    entries = [x.entry[x.variable > 0] for x in maps]
     entries += [column.entry for x in batches for column in x.parameters]
     return set().union(*map(tracer.snapshot.reads, _inputs_behind(tracer.network, entries)))
 
@@ -47,7 +47,7 @@ def check_signals(
     before: Sequence[TermBatch],
     effects: Collection[str],
 ) -> None:
-    """Decline the effects that give an observation more signals than it had `before` them."""
+    """Refuse the effects that give an observation more signals than it had `before` them."""
     for batch in batches if effects else ():
         name = batch.source.name.removesuffix("_observed")
         own = [x for x in before if x.source.name.removesuffix("_observed") == name]
@@ -55,7 +55,7 @@ def check_signals(
             continue
         by_signal = [set(tracer.latents_in(var)) for var, _ in batch.origins]
         own_signals = [x for x in by_signal if x <= set(effects)]
-        raise Declined(
+        raise NotMarginalised(
             f"it does not enter '{batch.source.name}' by a sum with the other latents",
             set().union(*(own_signals or by_signal)),
         )
@@ -76,6 +76,6 @@ def with_most(
         except ModelError as error:
             if not left:
                 raise
-            guilty = [x for x in left if isinstance(error, Declined) and x in error.culprits]
+            guilty = [x for x in left if isinstance(error, NotMarginalised) and x in error.culprits]
             smallest = sorted(guilty, key=lambda x: np.prod(snapshot.shape(x)))[:1]
             given_up |= dict.fromkeys(smallest or left, str(error))

@@ -5,18 +5,18 @@ import math
 import numpy as np
 
 from ..._kernels.system.tables import Sizes
-from ..._ops.job import Passes
-from ..latents.forms import Coefficients, Form
+from ..._ops.fixed_seed_estimator import Passes
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..lowering.packing import Packed, Section, SparseRows, Systems, write_tables
 from .tables import Ordered, lines_of
 
 
-def _matrix(model: Ordered, rows: Form) -> SparseRows:
+def _matrix(model: Ordered, rows: AffineMap) -> SparseRows:
     terms = rows.select(rows.variable > 0)
     return SparseRows.of(terms, terms.element, model.coordinate(terms), rows.size, model.place.size)
 
 
-def _whole(terms: Form, size: int) -> Section:
+def _whole(terms: AffineMap, size: int) -> Section:
     return Section(terms, np.array([0, size]))
 
 
@@ -41,10 +41,10 @@ def as_system(model: Ordered) -> Packed:
     sections = {
         "u": _whole(prior.select(prior.variable == 0), prior.size),
         "A": _whole(A.terms, A.row.size),
-        "R": _whole(Form.zero(()), 0),
+        "R": _whole(AffineMap.zero(()), 0),
         "z": _whole(z.terms, z.row.size),
         "offset": _whole(sites.select(sites.variable == 0), sites.size),
-        "precision": _whole(Form.constant(Coefficients.known(rows.precision)), prior.size),
+        "precision": _whole(AffineMap.constant(Coefficients.known(rows.precision)), prior.size),
     }
     systems = Systems(sections, [(sizes, pattern)], Passes.CHOLESKY)
     density, columns = model.program.density, rows.every_term.columns

@@ -9,11 +9,11 @@ from scipy.sparse.linalg import spilu
 
 from ..._arrays import Array, Index, Ints
 from ..._density.source import Density
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from ..._kernels.precision import analysis
 from ..._kernels.precision.structures import Lines, Sparsity, Sums, Tables
 from ..._ops.precision_program import Constants, PrecisionProgram
-from ..latents.forms import Coefficients, Form
+from ..latents.affine_maps import AffineMap, Coefficients
 from ..lowering.packing import CoefficientTable
 from .repeats import CountedTerms
 
@@ -25,12 +25,12 @@ _DENSE = 10
 
 
 class Rows(NamedTuple):
-    """A model before it is ordered. The forms read the coordinates and the constant."""
+    """A model before it is ordered. The affine maps read the coordinates and the constant."""
 
     #: The numbers of the coordinates among the network's variables.
     free: Ints
-    sites: Form
-    prior: Form
+    sites: AffineMap
+    prior: AffineMap
     #: For each row of the prior: 1, or 0 for a diffuse shock.
     precision: Array
     #: As few terms as can stand for all, and all of them.
@@ -40,13 +40,13 @@ class Rows(NamedTuple):
     jacobian: Coefficients
     signs: Coefficients
     #: The user's latents, all in one vector.
-    outputs: Form
+    outputs: AffineMap
 
     def entries(self) -> list[Ints]:
         """Return the entries of the table of coefficients that are in use."""
         coefficients = [self.jacobian, self.signs, *self.every_term.columns]
-        forms = [self.sites, self.prior, self.outputs]
-        return [x.entry for x in forms] + [x.entry for x in coefficients]
+        maps = [self.sites, self.prior, self.outputs]
+        return [x.entry for x in maps] + [x.entry for x in coefficients]
 
 
 def _index(values: np.ndarray) -> Index:
@@ -87,23 +87,25 @@ def lines_of(start: np.ndarray, index: np.ndarray, n: int) -> Lines:
 
 
 def _factor_pattern(Z: Lines, n: int) -> Lines:
-    """Return the pattern of L, or decline one that is too large."""
+    """Return the pattern of L, or refuse one that is too large."""
     counts = np.zeros(n, dtype=np.int64)
     total = analysis.walk_factor(Z, counts, _index(np.zeros(0)), _MOST_ENTRIES)
     if total > _MOST_ENTRIES:
-        raise Declined(f"The factor of the precision matrix has over {_MOST_ENTRIES:,} entries.")
+        raise NotMarginalised(
+            f"The factor of the precision matrix has over {_MOST_ENTRIES:,} entries."
+        )
     start = np.append(0, np.cumsum(counts))
     index = np.empty(total, dtype=np.uint32)
     analysis.walk_factor(Z, start[:-1].copy(), index, total)
     return lines_of(start, index, n)
 
 
-def _sums(terms: Form, table: CoefficientTable) -> Sums:
+def _sums(terms: AffineMap, table: CoefficientTable) -> Sums:
     weight = np.ascontiguousarray(terms.weight, dtype=float)
     return Sums(_index(terms.element), _index(table.renumber[terms.entry]), weight)
 
 
-def _split(terms: Form, size: int, table: CoefficientTable) -> tuple[Array, Sums]:
+def _split(terms: AffineMap, size: int, table: CoefficientTable) -> tuple[Array, Sums]:
     """Return an array's numbers that never change, and the sums that give the others."""
     varies = np.zeros(size, dtype=bool)
     varies[terms.element[terms.entry > 0]] = True
@@ -121,19 +123,21 @@ class Ordered(NamedTuple):
     #: The place of each of `rows.free` among the program's coordinates.
     place: Ints
 
-    def coordinate(self, form: Form) -> Ints:
-        """Return the coordinate that each term of a form reads, or their number for the constant."""
-        return _coordinate(self.rows, self.place, form)
+    def coordinate(self, affine: AffineMap) -> Ints:
+        """Return the coordinate that each term of a map reads, or their number for the constant."""
+        return _coordinate(self.rows, self.place, affine)
 
 
-def _coordinate(rows: Rows, place: Ints, form: Form) -> Ints:
-    return np.where(form.variable > 0, place[np.searchsorted(rows.free, form.variable)], place.size)
+def _coordinate(rows: Rows, place: Ints, affine: AffineMap) -> Ints:
+    return np.where(
+        affine.variable > 0, place[np.searchsorted(rows.free, affine.variable)], place.size
+    )
 
 
 def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
     """Choose the order of the coordinates, and write the tables."""
     n = rows.free.size
-    every = Form.joined([rows.sites, rows.prior])
+    every = AffineMap.joined([rows.sites, rows.prior])
     z = every.select(every.variable > 0)
     column = np.searchsorted(rows.free, z.variable)
     place = _minimum_degree(
@@ -143,7 +147,7 @@ def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
     Z = lines_of(np.searchsorted(keys // n, np.arange(every.size + 1)), keys % n, n)
 
     curvatures = np.append(np.zeros(rows.sites.size), rows.precision)
-    raw = Form.joined([Form.constant(x) for x in rows.terms.columns])
+    raw = AffineMap.joined([AffineMap.constant(x) for x in rows.terms.columns])
     z_constants, z_sums = _split(replace(z, element=entry), keys.size, table)
     offsets, offset_sums = _split(every.select(every.variable == 0), every.size, table)
     raw_constants, raw_sums = _split(raw, raw.size, table)
@@ -155,8 +159,8 @@ def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
         z=z_sums,
         offset=offset_sums,
         raw=raw_sums,
-        jacobian=_sums(Form.constant(rows.jacobian), table),
-        signs=_sums(Form.constant(rows.signs), table),
+        jacobian=_sums(AffineMap.constant(rows.jacobian), table),
+        signs=_sums(AffineMap.constant(rows.signs), table),
         site=_index(rows.terms.sites.ravel()),
         repeats=rows.terms.repeats,
         n_sites=rows.sites.size,

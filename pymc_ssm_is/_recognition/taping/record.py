@@ -8,7 +8,7 @@ from pytensor.graph.traversal import toposort
 
 from ..._arrays import Ints
 from ..._graph.evaluator import Evaluator
-from ..latents.forms import numbered
+from ..latents.affine_maps import numbered
 from ..latents.index_ops import increment, movement
 from .recorder import Recorder, Tape, UnsupportedError
 from .rules import computed, increased

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array, Index, Ints
 from ..._kernels.numerics import tape
 from ..._kernels.numerics.tape import FIRST, RESULT, SECOND, VALUE, WORK_ROWS, Kind
-from ..latents.forms import numbered
+from ..latents.affine_maps import numbered
 
 #: Beyond this many slots, NumPy's loops make up for the cost of its calls.
 _MOST_SLOTS = 100_000

@@ -11,8 +11,8 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 
-from ...inference.panels import ar_counts, on_grid, without
 from ...models import QUIET, counts, small
+from ...panels import ar_counts, on_grid, without
 
 exp = pm.math.exp
 

@@ -1,14 +1,14 @@
-"""nutpie on a compiled stand-in, and the way back from it into Python."""
+"""nutpie on a compiled surrogate, and the way back from it into Python."""
 
 import numpy as np
 import nutpie
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._ops.nutpie_models import LogDensity, run_nutpie
 from pymc_ssm_is._inference.mcmc.surrogate import OneByOne, Surrogate
-from pymc_ssm_is._kernels.stand_ins import polynomial
-from pymc_ssm_is._ops.stand_in import StandIn
+from pymc_ssm_is._kernels.surrogates import polynomial
+from pymc_ssm_is._ops.nutpie_models import LogDensity, run_nutpie
+from pymc_ssm_is._ops.surrogates import CompiledSurrogate
 
 
 def normal(z):
@@ -16,10 +16,12 @@ def normal(z):
 
 
 def normal_within(radius):
-    """Return the stand-in -z**2 / 2, in the monomials of z / radius."""
+    """Return the surrogate -z**2 / 2, in the monomials of z / radius."""
     recipes = np.array([[0, 0], [0, 0], [1, 0]], dtype=np.uint32)
     coefficients = np.array([[0, 0, -0.5 * radius**2], [0, -radius, 0]])
-    return StandIn(polynomial.log_density, [np.array([radius, -np.inf]), recipes, coefficients])
+    return CompiledSurrogate(
+        polynomial.log_density, [np.array([radius, -np.inf]), recipes, coefficients]
+    )
 
 
 def draws_of(exact, advance=None):
@@ -67,7 +69,7 @@ def test_a_compiled_polynomial_is_the_function_that_it_was_fitted_to():
 
     surrogate = Surrogate(OneByOne(quartic), 3)
     assert surrogate.fit(np.random.default_rng(0))
-    stand_in = surrogate.compiled()
+    compiled = surrogate.compiled()
     for z in np.random.default_rng(1).normal(size=(5, 3)):
-        np.testing.assert_allclose(np.hstack(stand_in(z)), np.hstack(quartic(z)), atol=1e-7)
-    assert np.isnan(stand_in(np.array([0.0, 5.0, 0.0]))[0])
+        np.testing.assert_allclose(np.hstack(compiled(z)), np.hstack(quartic(z)), atol=1e-7)
+    assert np.isnan(compiled(np.array([0.0, 5.0, 0.0]))[0])

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import PYMC6, groups_of
-from pymc_ssm_is._inference.routes import by_route
+from pymc_ssm_is._engines.common import engine
 
 from ... import oracle
 from ...models import QUIET, counts, laplace, small, walk
@@ -112,7 +112,7 @@ def test_blas_cores_holds_during_the_call_only(monkeypatch):
         return [x["num_threads"] for x in threadpool_info()]
 
     during = []
-    monkeypatch.setattr(by_route, "check_starts", lambda *_: during.extend(counts_now()))
+    monkeypatch.setattr(engine, "check_starts", lambda *_: during.extend(counts_now()))
     run()
     before = counts_now()
     during.clear()

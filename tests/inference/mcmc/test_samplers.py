@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._engines.likelihood.objective import Objective
 from pymc_ssm_is._inference.mcmc import correction
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 
 from ... import oracle
 from ...models import QUIET, ar1, small
@@ -43,14 +43,14 @@ def test_chains_on_threads_give_the_same_draws():
 
 
 def test_interruption_returns_the_draws_so_far(monkeypatch, request):
-    calls, real = iter(range(10**9)), Objective.__call__
+    calls, real = iter(range(10**9)), Unconstrained.plus
 
     def interrupting(self, *args):
         if threading.current_thread() is not threading.main_thread() and next(calls) == 3000:
             _thread.interrupt_main()
         return real(self, *args)
 
-    monkeypatch.setattr(Objective, "__call__", interrupting)
+    monkeypatch.setattr(Unconstrained, "plus", interrupting)
     # A shell's background job starts with the signal ignored.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))

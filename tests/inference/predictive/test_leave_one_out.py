@@ -9,8 +9,8 @@ from scipy import stats
 import pymc_ssm_is as ssm
 
 from ... import models, oracle
-from ...inference.panels import ar_counts, on_grid, without
 from ...models import QUIET, counts, walk
+from ...panels import ar_counts, on_grid, without
 
 exp = pm.math.exp
 

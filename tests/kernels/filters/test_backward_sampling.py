@@ -23,9 +23,9 @@ def paths(model, name, method):
     space = recognise(model)
     estimator = Estimator(space, method, runs=RUNS, per_run=EACH)
     rng = np.random.default_rng(0)
-    inputs, job = space.inputs_at({}), estimator.job(rng)
-    log_w = estimator.run(inputs, job).log_weights[0, ::EACH]
-    outcome = estimator.run(inputs, job, paths=np.arange(RUNS * EACH)[None])
+    inputs, seeded = space.inputs_at({}), estimator.seeded(rng)
+    log_w = estimator.run(inputs, seeded).log_weights[0, ::EACH]
+    outcome = estimator.run(inputs, seeded, paths=np.arange(RUNS * EACH)[None])
     drawn = space.paths(inputs, outcome.x, outcome.eta, rng)[name]
     weights = np.exp(log_w - log_w.max())
     return drawn.reshape(RUNS, EACH, *drawn.shape[1:]), weights / weights.sum()

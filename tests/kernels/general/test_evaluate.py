@@ -40,13 +40,13 @@ def _panel():
 @pytest.mark.parametrize("name", MODELS)
 def test_gradient(name, method):
     space = general_form(recognise(MODELS[name]()))
-    job = Estimator(space, method).job_for(3)
+    seeded = Estimator(space, method).with_seed(3)
     inputs = 0.9 * space.inputs_at(space.initial_point()) + 0.01
     values = [
-        [space.program.run(inputs + sign * step, job).value for sign in (1, -1)]
+        [space.program.run(inputs + sign * step, seeded).value for sign in (1, -1)]
         for step in 1e-5 * np.eye(inputs.size)
     ]
-    gradient = space.program.run(inputs, job, gradient=True).gradient
+    gradient = space.program.run(inputs, seeded, gradient=True).gradient
     np.testing.assert_allclose(gradient, np.dot(values, [1, -1]) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
@@ -64,7 +64,7 @@ def test_gradient(name, method):
 def test_the_estimate_is_unbiased(spelling, method):
     space = general_form(recognise(ricker(spelling)))
     estimator = Estimator(space, method)
-    outcomes = [estimator.run(space.inputs_at(POINT), estimator.job_for(k)) for k in range(3000)]
+    outcomes = [estimator.run(space.inputs_at(POINT), estimator.with_seed(k)) for k in range(3000)]
     ratios = np.array([np.exp(x.log_weights - EXACT).mean() for x in outcomes])
     error = ratios.std() / np.sqrt(ratios.size)
     assert abs(ratios.mean() - 1) < 4 * error < 0.08
@@ -79,7 +79,7 @@ def test_eis_improves_the_weights():
     divergences = []
     for method in (ssm.Laplace(4000), ssm.EIS(4000)):
         estimator = Estimator(space, method)
-        log_weights = estimator.run(np.zeros(0), estimator.job_for(0)).log_weights
+        log_weights = estimator.run(np.zeros(0), estimator.with_seed(0)).log_weights
         divergences.append(special.logsumexp(log_weights, b=1 / 4000) - log_weights.mean())
     assert divergences[1] < 0.6 * divergences[0]
 

@@ -7,11 +7,11 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.likelihood.estimator import Estimator
-from pymc_ssm_is._engines.likelihood.objective import Objective
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._recognition.recognise import recognise
 
 from ... import nonlinear, oracle
-from ...models import QUIET, ar1, counts, small
+from ...models import QUIET, ar1, counts, objective_with, small
 
 Y = counts(30) // 3
 MODELS = {"quadrature": small, "simulation": small, "general": nonlinear.delayed}
@@ -46,11 +46,16 @@ def test_the_likelihood_is_that_of_a_grid():
 @pytest.mark.parametrize("case", MODELS)
 def test_the_gradient_passes_through_the_rounds_taken(case):
     space = recognise(MODELS[case]())
-    objective = Objective(space, with_priors=False)
-    job = Estimator(space, method_for(case, tolerance=1e-9)).job_for(1)
+    objective = Unconstrained(space, with_priors=False)
+    seeded = Estimator(space, method_for(case, tolerance=1e-9)).with_seed(1)
     x = objective.unconstrain(space.initial_point())
-    changes = [objective(job, x + h)[0] - objective(job, x - h)[0] for h in 1e-4 * np.eye(x.size)]
-    np.testing.assert_allclose(objective(job, x)[1], np.divide(changes, 2e-4), atol=1e-4)
+    changes = [
+        objective_with(objective, seeded)(x + h)[0] - objective_with(objective, seeded)(x - h)[0]
+        for h in 1e-4 * np.eye(x.size)
+    ]
+    np.testing.assert_allclose(
+        objective_with(objective, seeded)(x)[1], np.divide(changes, 2e-4), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5])

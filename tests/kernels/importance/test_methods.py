@@ -8,11 +8,11 @@ from scipy import special, stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.likelihood.estimator import Estimator
-from pymc_ssm_is._engines.likelihood.objective import Objective
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._recognition.recognise import recognise
 
 from ... import models, oracle
-from ...models import QUIET, ar1, counts, small, statistic, walk
+from ...models import QUIET, ar1, counts, objective_with, small, statistic, walk
 
 pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode")
 exp = pm.math.exp
@@ -27,17 +27,26 @@ METHODS = [
 def check_methods(model, point, exact):
     """Check each method's value against `exact`, and its gradient against differences."""
     space = recognise(model)
-    objective = Objective(space, with_priors=False)
+    objective = Unconstrained(space, with_priors=False)
     x = objective.unconstrain({name: np.array(value) for name, value in point.items()})
     for method in METHODS:
         estimate = ssm.compile_likelihood(model, method=method)(point, 1)
         assert abs(estimate.value - exact) < 4 * estimate.mcse + 2e-5 < 0.06, method
     for method in (*METHODS, ssm.Laplace(), ssm.EIS(0)):
         estimator = Estimator(space, method).with_paths(min(method.n_samples, 24))
-        job = estimator.tuned(space.inputs_at(point)).job(np.random.default_rng(0))
+        seeded = estimator.tuned(space.inputs_at(point)).seeded(np.random.default_rng(0))
         steps = 1e-5 * np.eye(x.size)
-        slopes = [(objective(job, x + h)[0] - objective(job, x - h)[0]) / 2e-5 for h in steps]
-        np.testing.assert_allclose(objective(job, x)[1], slopes, 1e-5, 1e-6, err_msg=str(method))
+        slopes = [
+            (
+                objective_with(objective, seeded)(x + h)[0]
+                - objective_with(objective, seeded)(x - h)[0]
+            )
+            / 2e-5
+            for h in steps
+        ]
+        np.testing.assert_allclose(
+            objective_with(objective, seeded)(x)[1], slopes, 1e-5, 1e-6, err_msg=str(method)
+        )
 
 
 COUNT = np.array([0, 0, 3, 1, 0, 5, 5, 0, 2, 0, 1, 4])

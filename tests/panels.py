@@ -4,8 +4,8 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from .. import oracle
-from ..models import ar1
+from . import oracle
+from .models import ar1
 
 exp = pm.math.exp
 

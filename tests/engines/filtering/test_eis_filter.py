@@ -7,8 +7,8 @@ import pytest
 import pymc_ssm_is as ssm
 
 from ... import models
-from ...inference.panels import as_two_states, on_grid
 from ...models import QUIET, counts
+from ...panels import as_two_states, on_grid
 
 exp = pm.math.exp
 

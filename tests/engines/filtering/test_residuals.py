@@ -9,8 +9,8 @@ from scipy import special, stats
 import pymc_ssm_is as ssm
 
 from ... import oracle
-from ...inference.panels import ar_counts, as_two_states, on_grid, without
 from ...models import QUIET, counts
+from ...panels import ar_counts, as_two_states, on_grid, without
 
 exp = pm.math.exp
 

@@ -1,8 +1,10 @@
-"""The density of the data, and the parabolas that stand in for it.
+"""The density of the data, and the Gaussian sites that stand in for it.
 
-Under the Gaussian law of a `Rule`, the parabola nearest to a log density l has the slope E l' and
-the curvature -E l''. The rule stays fixed while the hyperparameters move. So the parabolas change
-only with the density's own parameters, such as a dispersion, and no search is ever needed.
+Under the Gaussian law of a `QuadratureRule`, the quadratic nearest to a log density l has the slope
+E l' and the curvature -E l''. The quadrature rule stays fixed while the hyperparameters move. So
+the Gaussian sites change only with the density's own parameters, such as a dispersion, and no
+search is
+ever needed.
 """
 
 from ..._arrays import Array, Ints
@@ -12,7 +14,7 @@ from ..dispatch import density_tasks as tasks
 from ..dispatch.density_tasks import FIRST_DERIVATIVE, LOG_DENSITY, SECOND_DERIVATIVE
 from ..numerics.lanes import flat
 from ..numerics.vectors import clear
-from .structures import Gaussian, Inverse, Rule, Tables, Terms
+from .structures import Gaussian, Inverse, QuadratureRule, Tables, Terms
 
 
 @view
@@ -39,8 +41,8 @@ def prepare(table: Ints, T: Tables, G: Gaussian, P: Terms, lane: int) -> None:
 
 
 @loop
-def _fit_lane(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, lane: int) -> None:
-    """Prepare one lane's parameters, and fit its parabolas."""
+def _fit_lane(table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, lane: int) -> None:
+    """Prepare one lane's parameters, and fit its Gaussian sites."""
     prepare(table, T, G, P, lane)
     p = prepared_for(P, lane)
     for k in range(T.n_sites):
@@ -65,8 +67,8 @@ def _fit_lane(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, lane: int)
 
 
 @entry
-def fit(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, used: int) -> None:
-    """Fit the parabolas of the first `used` lanes. The other lanes get copies of the first's."""
+def fit(table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, used: int) -> None:
+    """Fit the Gaussian sites of the first `used` lanes. The others get copies of the first's."""
     for lane in range(used):
         _fit_lane(table, T, R, G, P, lane)
     for lane in range(used, G.height.shape[1]):
@@ -77,8 +79,10 @@ def fit(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, used: int) -> No
 
 
 @loop
-def fit_rev(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, V: Inverse, lane: int) -> None:
-    """Add to the table's adjoint what the likelihood gains through one lane's parabolas."""
+def fit_rev(
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, V: Inverse, lane: int
+) -> None:
+    """Add to the table's adjoint what the likelihood gains through one lane's Gaussian sites."""
     p = prepared_for(P, lane)
     width = T.site.size // T.repeats.size
     clear(P.prepared_bar)

@@ -13,7 +13,7 @@ from ..compile.jit import VECTOR, view
 #: The columns of a table, which has a row for each array. A vector has one row.
 _ADDRESS, _ROWS, _COLUMNS = range(3)
 WIDTH = 3
-#: Of every stand-in.
+#: Of every surrogate.
 SIGNATURE = types.float64(types.int64[:, ::1], VECTOR, VECTOR)
 
 

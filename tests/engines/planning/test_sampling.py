@@ -1,4 +1,4 @@
-"""Every route gives the same posterior, in the same result."""
+"""Every engine gives the same posterior, in the same result."""
 
 import logging
 
@@ -11,9 +11,10 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
-from pymc_ssm_is._inference.precision import interpolated, pair_surrogate
+from pymc_ssm_is._engines.planning import costs
+from pymc_ssm_is._engines.sparse import transported_draws
+from pymc_ssm_is._inference.mcmc import choose_sampler, interpolated, pair_surrogate
 from pymc_ssm_is._inference.mcmc.pair_surrogate import fit_pairs
-from pymc_ssm_is._inference.routes import choose_route, precision_route
 
 from ... import oracle, structured
 from ...models import QUIET, ar1, assert_same_posterior, counts, small, walk
@@ -23,7 +24,7 @@ SHORT = {"draws": 50, "tune": 100, "chains": 2, "compute_convergence_checks": Fa
 
 @pytest.fixture
 def _no_model_is_small(monkeypatch):
-    monkeypatch.setattr(choose_route, "_SMALL", 0)
+    monkeypatch.setattr(costs, "_SMALL_FOR_A_DRAW", 0)
 
 
 def latents_of(result):
@@ -31,7 +32,7 @@ def latents_of(result):
 
 
 @pytest.mark.usefixtures("_no_model_is_small")
-def test_carried_paths_give_the_posterior_of_quadrature():
+def test_transported_draws_give_the_posterior_of_quadrature():
     y = np.random.default_rng(0).poisson(np.exp(np.sin(np.arange(80) / 3)))
     with pm.Model():
         pm.Poisson("y", pm.math.exp(ar1("x", 0.8, pm.HalfNormal("sigma"), shape=80)), observed=y)
@@ -57,7 +58,7 @@ def test_carried_paths_give_the_posterior_of_quadrature():
 @pytest.mark.parametrize(
     "name", ["regression", "shared_trend", "pooled", "heavy_coefficients", "places", "two_signals"]
 )
-def test_the_precision_route_agrees_with_a_long_joint_run(name):
+def test_the_sparse_engine_agrees_with_a_long_joint_run(name):
     model = getattr(structured, name)()
     ours = ssm.sample(2000, model=model, chains=2, target_accept=0.9, **QUIET)
     assert ours.importance.attrs["method"] == "parabolas"
@@ -67,14 +68,16 @@ def test_the_precision_route_agrees_with_a_long_joint_run(name):
     assert_same_posterior(ours, joint, [x.name for x in model.free_RVs])
 
 
-def test_all_routes_give_one_layout_and_one_posterior(monkeypatch):
+def test_all_engines_give_one_layout_and_one_posterior(monkeypatch):
     model = structured.regression()
     options = {"model": model, "draws": 500, "chains": 2, "target_accept": 0.95, **QUIET}
     precision, kalman = ssm.sample(**options), ssm.sample(method="laplace", **options)
-    monkeypatch.setattr(choose_route, "kalman_is_bearable", lambda space: False)
-    monkeypatch.setattr(precision_route, "_LEAST_EFFICIENCY", 1)
+    monkeypatch.setattr(costs, "kalman_is_bearable", lambda *_: False)
+    monkeypatch.setattr(transported_draws, "are_good", lambda _: False)
     joint = ssm.sample(**options)
 
+    engines = [x.importance.attrs["engine"] for x in (precision, kalman, joint)]
+    assert engines == ["sparse", "kalman", "joint"]
     assert latents_of(precision) == ["z", "start", "beta"]
     assert latents_of(kalman) == ["z", "start"]
     assert [x.importance.attrs["route"] for x in (precision, kalman, joint)] == [
@@ -114,41 +117,41 @@ def test_an_effect_stays_in_the_chains_if_the_user_needs_it_there(request_):
     assert latents_of(result) == ["z", "start"]
 
 
-def test_poor_weights_lead_to_the_kalman_route(monkeypatch):
-    monkeypatch.setattr(choose_route, "_SMALL", 0)
-    monkeypatch.setattr(precision_route, "_LEAST_EFFICIENCY", 1)
+def test_poor_weights_lead_to_the_kalman_engine(monkeypatch):
+    monkeypatch.setattr(costs, "_SMALL_FOR_A_DRAW", 0)
+    monkeypatch.setattr(transported_draws, "are_good", lambda _: False)
     assert "EIS" in ssm.sample(model=small(), **SHORT).importance.attrs["method"]
 
 
-def test_uneven_weights_get_more_tries_before_another_route(monkeypatch):
-    asked, real = [], precision_route.carry_paths
+def test_uneven_weights_get_more_tries_before_another_engine(monkeypatch):
+    asked, real = [], transported_draws.transport_draws
 
     def noisy_at_first(form, reference, draws, layout, derived, tries, *rest):
         asked.append(tries)
         paths = real(form, reference, draws, layout, derived, tries, *rest)
         if tries == 1:
-            paths.residuals[:] = stats.norm(0, 1.5).ppf(
+            paths.log_weights[:] = stats.norm(0, 1.5).ppf(
                 (np.arange(layout.total) + 0.5) / layout.total
             )
         return paths
 
-    monkeypatch.setattr(precision_route, "carry_paths", noisy_at_first)
+    monkeypatch.setattr(transported_draws, "transport_draws", noisy_at_first)
     assert ssm.sample(model=structured.pooled(), **SHORT).importance.attrs["method"] == "parabolas"
     assert asked == [1, pytest.approx(np.expm1(1.5**2), abs=1)]
 
 
 @pytest.mark.parametrize("release", [nutpie.__version__, "0.17.0"])
-def test_a_stand_in_that_the_chains_keep_leaving_is_dropped(monkeypatch, release):
+def test_a_surrogate_that_the_chains_keep_leaving_is_dropped(monkeypatch, release):
     monkeypatch.setattr(nutpie, "__version__", release)
     monkeypatch.setattr(pair_surrogate, "_SDS", 3.0)
     for calls, is_kept in ((10**6, 1), (0, 0)):
-        monkeypatch.setattr(precision_route, "_EXACT_CALLS", calls)
+        monkeypatch.setattr(choose_sampler, "_EXACT_CALLS", calls)
         attrs = ssm.sample(model=structured.heavy_coefficients(), **SHORT).importance.attrs
         assert (attrs["method"], attrs["interpolated"]) == ("parabolas", is_kept)
 
 
 @pytest.mark.parametrize("flaw", ["too narrow", "too high"])
-def test_a_stand_in_that_spoils_the_weights_is_dropped(monkeypatch, flaw):
+def test_a_surrogate_that_spoils_the_weights_is_dropped(monkeypatch, flaw):
     def flawed(*args):
         surrogate = fit_pairs(*args)
         if flaw == "too narrow":
@@ -193,8 +196,8 @@ def test_a_thousand_series_with_a_common_trend_are_sampled_and_forecast():
     assert result.posterior["own_sigma"].mean() == pytest.approx(0.1, abs=0.01)
     future = ssm.forecast(result, steps=2, model=model, **QUIET).predictions["y"]
     assert future.shape == (2, 50, 1000, 2)
-    with pytest.raises(ssm.ModelError, match="need a state of size"):
-        ssm.sample(model=model, method="eis")
+    with pytest.raises(ssm.ModelError, match="state of size"):
+        ssm.sample(model=model, method="ce")
 
 
 def test_a_model_without_a_series_is_sampled_as_it_is(caplog):

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._density.expression import ZERO, Expr, ordered
 from ..._errors import ModelError
-from ..._kernels.dispatch.roles import LINK
+from ..._kernels.dispatch.roles import TRANSITION_FACTOR
 from ..._processes.markov import is_markov
-from ..latents.forms import numbered
+from ..latents.affine_maps import numbered
 from ..latents.tracer import Tracer
 from ..model.gap_laws import log_prior
 from .terms import Source, TermBatch, read_terms
@@ -27,10 +27,10 @@ def _has_latent_start(tracer: Tracer) -> bool:
     """Return whether the law of some first value reads a latent."""
     time = np.concatenate(tracer.network.time)
     starts = [x for x in tracer.transitions if not time[x.nodes].any()]
-    return any(form.weight[form.variable > 0].any() for x in starts for form in x.signals)
+    return any(affine.weight[affine.variable > 0].any() for x in starts for affine in x.signals)
 
 
-def _links_of(tracer: Tracer, name: str) -> list[TermBatch]:
+def _factors_of(tracer: Tracer, name: str) -> list[TermBatch]:
     """Return the terms of one process, from its second time on. PyMC has time as the last axis."""
     (density,) = tracer.evaluator.rebuild([log_prior(tracer.snapshot, name)], {})
     shape = tracer.evaluator.shape(density)
@@ -38,10 +38,13 @@ def _links_of(tracer: Tracer, name: str) -> list[TermBatch]:
         tracer, Source.of_tensor(name, density, shape), numbered(shape)[..., 1:].ravel()
     )
     # Nothing differentiates a transition, and no filter weights by it.
-    return [x._replace(log_density=ZERO, transition=x.log_density, role=LINK) for x in batches]
+    return [
+        x._replace(log_density=ZERO, transition=x.log_density, role=TRANSITION_FACTOR)
+        for x in batches
+    ]
 
 
-def links(tracer: Tracer) -> list[TermBatch]:
+def transition_factors(tracer: Tracer) -> list[TermBatch]:
     """Return the terms for all transitions that are drawn, or none unless each has a density."""
     free = tracer.snapshot.free
     names = dict.fromkeys(x.source.name for x in tracer.transitions)
@@ -52,7 +55,7 @@ def links(tracer: Tracer) -> list[TermBatch]:
     if any(_may_have_atoms(x.transition) for x in real) or _has_latent_start(tracer):
         return []
     try:
-        found = [batch for name in names for batch in _links_of(tracer, name)]
+        found = [batch for name in names for batch in _factors_of(tracer, name)]
     except (ModelError, NotImplementedError, RuntimeError):  # the last two are PyMC's refusals
         return []
     return found if all(len(x.signals) <= _MOST_SIGNALS for x in found) else []

@@ -1,6 +1,6 @@
 """The two C functions that nutpie calls: one at each leapfrog step, and one at each draw.
 
-Both get a pointer to a *record* of addresses. Python runs only where the stand-in does not serve,
+Both get a pointer to a *record* of addresses. Python runs only where the surrogate does not serve,
 and to move a progress bar.
 """
 
@@ -15,7 +15,7 @@ from . import array_table
 
 #: The fields of a record. EXACT is a C function of the addresses of z, the gradient and the value.
 #: ON_DRAW is one of that of z, or 0.
-STAND_IN, TABLE, TABLE_ROWS, EXACT, ON_DRAW = range(5)
+SURROGATE, TABLE, TABLE_ROWS, EXACT, ON_DRAW = range(5)
 FIELDS = 5
 #: What the functions return, in nutpie's numbers. The second ends a trajectory as divergent.
 FINE, NOT_FINITE = 0, 4
@@ -23,7 +23,7 @@ FINE, NOT_FINITE = 0, 4
 _SIZE, _ADDRESS = types.uint64, types.int64
 LOG_DENSITY = types.int64(_SIZE, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
 KEEP_DRAW = types.int64(_SIZE, _SIZE, _ADDRESS, _ADDRESS, _ADDRESS)
-_call_stand_in = caller(array_table.SIGNATURE)
+_call_surrogate = caller(array_table.SIGNATURE)
 
 
 def log_density(size: int, z: int, gradient: int, value: int, record: int) -> int:
@@ -33,7 +33,7 @@ def log_density(size: int, z: int, gradient: int, value: int, record: int) -> in
     table = numba.carray(pointer(fields[TABLE]), shape, np.int64)
     point = numba.carray(pointer(z), size, np.float64)
     slopes = numba.carray(pointer(gradient), size, np.float64)
-    found = _call_stand_in(fields[STAND_IN], (table, point, slopes))
+    found = _call_surrogate(fields[SURROGATE], (table, point, slopes))
     if not math.isfinite(found):
         return call_c(fields[EXACT], (z, gradient, value))
     numba.carray(pointer(value), 1, np.float64)[0] = found

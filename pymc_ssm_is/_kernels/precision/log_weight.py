@@ -1,10 +1,10 @@
 """Paths from the Gaussian posterior, their weights, and a Markov chain that makes them exact.
 
 Given the hyperparameters, the standard vector u has the exact log density -|u|**2 / 2 +
-residual(u).
-Hamilton's equations for the first part are a rotation, which is done exactly, and the residual adds
-kicks (Shahbaba, Lan, Johnson and Neal 2014). A quarter turn gives an independent draw. The residual
-is small at every site, so a few steps make that turn, however many coordinates there are.
+log_weight(u).
+Hamilton's equations for the first part are a rotation, which is done exactly, and the log weight
+adds kicks (Shahbaba, Lan, Johnson and Neal 2014). A quarter turn gives an independent draw. The log
+weight is small at every site, so a few steps make that turn, however many coordinates there are.
 """
 
 import math
@@ -15,8 +15,8 @@ from ..dispatch import calls
 from ..dispatch import density_tasks as tasks
 from ..numerics.lanes import WIDTH, flat, packs
 from . import cholesky
-from .parabolas import prepared_for
-from .structures import Gaussian, Rule, Sums, Tables, Terms, Walker
+from .gaussian_sites import prepared_for
+from .structures import ChainState, Gaussian, QuadratureRule, Sums, Tables, Terms
 
 
 @inline
@@ -29,8 +29,8 @@ def _standardise(G: Gaussian, source: Array, target: Array) -> None:
 
 
 @entry
-def find_path(T: Tables, G: Gaussian, W: Walker) -> None:
-    """Fill in the path of a walker."""
+def find_path(T: Tables, G: Gaussian, W: ChainState) -> None:
+    """Fill in the path of a chain."""
     _standardise(G, W.u, W.x)
     cholesky.solve_upper(T.sparsity.L, G.F.L, W.x)
     x, mean = packs(W.x), packs(G.mean)
@@ -39,7 +39,7 @@ def find_path(T: Tables, G: Gaussian, W: Walker) -> None:
 
 
 @loop
-def _find_signals(T: Tables, G: Gaussian, P: Terms, W: Walker) -> None:
+def _find_signals(T: Tables, G: Gaussian, P: Terms, W: ChainState) -> None:
     """Put the signals of the path into `G.by_row`, and those of each term into `P.signals`."""
     cholesky.rows_at(T.sparsity.Z, G.F.z, G.offset, W.x, G.by_row[: T.n_sites])
     for i in range(T.site.size):
@@ -48,14 +48,16 @@ def _find_signals(T: Tables, G: Gaussian, P: Terms, W: Walker) -> None:
 
 
 @loop
-def _sum_residuals(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
-    """Fill in the residual, after `_find_signals`."""
+def _sum_log_weight_terms(
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, W: ChainState
+) -> None:
+    """Fill in the log weight, after `_find_signals`."""
     s, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.F.curvature)
-    parabolas = packs(G.height)[0]
+    gaussian_sites = packs(G.height)[0]
     for k in range(T.n_sites):
         shift = s[k] - R.centre[k]
-        parabolas += shift * (slope[k] - 0.5 * curvature[k] * shift)
-    packs(W.residual)[0] = 0.0 - parabolas
+        gaussian_sites += shift * (slope[k] - 0.5 * curvature[k] * shift)
+    packs(W.log_weight)[0] = 0.0 - gaussian_sites
 
     width = T.site.size // T.repeats.size
     for lane in range(WIDTH):
@@ -64,18 +66,20 @@ def _sum_residuals(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Wa
         log_density = 0.0
         for term in range(T.repeats.size):
             log_density += T.repeats[term] * P.out[0, width * term]
-        W.residual[0, lane] += log_density
+        W.log_weight[0, lane] += log_density
 
 
 @entry
-def weigh(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
-    """Fill in the residual of a walker's path."""
+def weigh(table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, W: ChainState) -> None:
+    """Fill in the log weight of a chain's path."""
     _find_signals(T, G, P, W)
-    _sum_residuals(table, T, R, G, P, W)
+    _sum_log_weight_terms(table, T, R, G, P, W)
 
 
 @loop
-def _find_force(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walker) -> None:
+def _find_force(
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, W: ChainState
+) -> None:
     """Fill in the force, after `_find_signals`."""
     width = T.site.size // T.repeats.size
     for lane in range(WIDTH):
@@ -99,21 +103,21 @@ def _find_force(table: Ints, T: Tables, R: Rule, G: Gaussian, P: Terms, W: Walke
 def turn(
     table: Ints,
     T: Tables,
-    R: Rule,
+    R: QuadratureRule,
     G: Gaussian,
     P: Terms,
-    W: Walker,
+    W: ChainState,
     momentum: Array,
     angle: float,
     steps: int,
     gain: Array,
 ) -> None:
-    """Move a walker through an angle, and put the log of Metropolis' ratio into `gain`."""
+    """Move a chain through an angle, and put the log of Metropolis' ratio into `gain`."""
     u, p, force = packs(W.u), packs(momentum), packs(W.force)
     half_step = 0.5 * angle / steps
     cosine, sine = math.cos(2 * half_step), math.sin(2 * half_step)
     # A rotation keeps the Gaussian part of the energy, so only the kicks change that.
-    change = 0.0 - packs(W.residual)[0]
+    change = 0.0 - packs(W.log_weight)[0]
     for step in range(steps):
         for j in range(u.size):
             kicked = p[j] + half_step * force[j]
@@ -123,17 +127,17 @@ def turn(
         find_path(T, G, W)
         _find_signals(T, G, P, W)
         if step == steps - 1:
-            _sum_residuals(table, T, R, G, P, W)
+            _sum_log_weight_terms(table, T, R, G, P, W)
         _find_force(table, T, R, G, P, W)
         for j in range(u.size):
             kicked = p[j] + half_step * force[j]
             change -= 0.5 * half_step * force[j] * (p[j] + kicked)
             p[j] = kicked
-    packs(gain)[0] = change + packs(W.residual)[0]
+    packs(gain)[0] = change + packs(W.log_weight)[0]
 
 
 @entry
-def read_out(S: Sums, coordinate: Index, G: Gaussian, W: Walker, out: Array) -> None:
+def read_out(S: Sums, coordinate: Index, G: Gaussian, W: ChainState, out: Array) -> None:
     """Work out linear forms of the path. A `coordinate` past the last stands for the number 1."""
     table, x, values = packs(G.table), packs(W.x), packs(out)
     for i in range(values.size):

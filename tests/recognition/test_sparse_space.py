@@ -8,7 +8,8 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._recognition import precision_form
+from pymc_ssm_is._recognition import sparse_space
+from pymc_ssm_is._recognition.general_space import GeneralSpace
 from pymc_ssm_is._recognition.recognise import recognise
 
 from .. import structured
@@ -44,11 +45,11 @@ EFFECTS = {
 
 def path_moments(form, workspace):
     """Return the mean and the covariance of the latents, from the paths of unit vectors."""
-    walker, paths = workspace.new_walker(), []
-    for u in np.vstack([np.zeros(form.program.n), np.eye(form.program.n)]):
-        walker.u[:] = u[:, None]
-        workspace.find_path(walker)
-        paths.append(workspace.latents(walker)[:, 0])
+    state, paths = workspace.new_chain_state(), []
+    for u in np.vstack([np.zeros(form.in_lanes.n), np.eye(form.in_lanes.n)]):
+        state.u[:] = u[:, None]
+        workspace.find_path(state)
+        paths.append(workspace.latents(state)[:, 0])
     root = np.array(paths[1:]) - paths[0]
     return paths[0], root.T @ root
 
@@ -77,7 +78,7 @@ def test_an_effect_beside_a_trend_is_the_dense_solution(kind):
         B = linalg.block_diag(np.eye(5), np.dot(to_effect.get(kind, 1), np.eye(6)))
         np.testing.assert_allclose(B @ mean, gain @ Y.ravel(), atol=1e-9)
         np.testing.assert_allclose(B @ cov @ B.T, prior - gain @ Z @ prior, atol=1e-9)
-    assert errors[0] == pytest.approx(errors[1], abs=1e-9)  # a field lacks its constant
+    np.testing.assert_allclose(errors, 0, atol=1e-8)
 
 
 def test_rows_that_repeat_a_design_are_kept_once():
@@ -86,7 +87,7 @@ def test_rows_that_repeat_a_design_are_kept_once():
     with pm.Model() as model:
         pm.Normal("y", walk("x", 0.3, shape=5)[knot], pm.HalfNormal("noise"), observed=y)
     form = form_of(model)
-    assert form.program.tables.repeats.size == 10
+    assert form.in_lanes.tables.repeats.size == 10
     cov = 1 + 0.09 * np.minimum.outer(knot, knot) + 0.64 * np.eye(400)
     exact = stats.multivariate_normal(cov=cov).logpdf(y)
     assert at_mode(form, {"noise": np.array(0.8)})[0] == pytest.approx(exact)
@@ -95,9 +96,9 @@ def test_rows_that_repeat_a_design_are_kept_once():
 def test_merged_starts_give_the_same_posterior_for_less_work(monkeypatch):
     model, point = structured.league(), {"sigma": np.array(0.1)}
     merged = form_of(model)
-    monkeypatch.setattr(precision_form, "_WORTH_MERGING", 0)
+    monkeypatch.setattr(sparse_space, "_WORTH_MERGING", 0)
     apart = form_of(model)
-    assert merged.program.operations < 0.7 * apart.program.operations
+    assert merged.in_lanes.operations < 0.7 * apart.in_lanes.operations
     (value, workspace), (_, other) = at_mode(merged, point), at_mode(apart, point)
     assert value == pytest.approx(laplace(model, point, latents=merged.latents))
     for a, b in zip(path_moments(merged, workspace), path_moments(apart, other), strict=True):
@@ -105,7 +106,7 @@ def test_merged_starts_give_the_same_posterior_for_less_work(monkeypatch):
 
 
 def test_work_is_linear_in_the_series_under_a_shared_trend():
-    few, many = (form_of(structured.shared_trend(x, 20)).program.operations for x in (30, 300))
+    few, many = (form_of(structured.shared_trend(x, 20)).in_lanes.operations for x in (30, 300))
     assert many < 12 * few
 
 
@@ -116,7 +117,7 @@ def test_effects_that_are_not_linear_stay_hyperparameters():
         pm.Normal("y", signal, pm.math.exp(pm.Normal("log_sd")), observed=Y[0])
     form = form_of(model)
     assert form.latents == ["level", "shift"]
-    assert form.left_out.keys() == {"loading", "root", "log_sd"}
+    assert form.hyperparameters == ["loading", "root", "log_sd"]
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 20))))
@@ -128,7 +129,7 @@ def test_generated_model_has_the_laplace_value_of_the_filter(seed):
     except ssm.ModelError:
         assert not is_smooth
         return
-    if space.is_general:
+    if isinstance(space, GeneralSpace):
         pytest.skip("The filter does not take this model.")
     point = space.initial_point()
     value, _ = at_mode(form_of(model, names), point)

@@ -1,4 +1,4 @@
-"""A kernel of `_kernels.stand_ins` together with its arrays."""
+"""A kernel of `_kernels.surrogates` together with its arrays."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,14 +7,14 @@ import numpy as np
 
 from .._arrays import Array, Index, Ints
 from .._kernels.numerics.tape import VALUE
-from .._kernels.stand_ins import pairs, polynomial
-from .._kernels.stand_ins.array_table import table_of
+from .._kernels.surrogates import pairs, polynomial
+from .._kernels.surrogates.array_table import table_of
 
 #: That of the curve which a `PairSurrogate` has for each input.
 DEGREE = pairs.DEGREE
 
 
-class StandIn:
+class CompiledSurrogate:
     """An approximate log density of a whitened vector. Any thread may call it."""
 
     def __init__(
@@ -30,13 +30,13 @@ class StandIn:
         return self.kernel(self.table, z, gradient), gradient
 
 
-def polynomial_sum(limits: Array, recipes: Index, coefficients: Array) -> StandIn:
-    """Return the polynomial of `_kernels.stand_ins.polynomial`."""
-    return StandIn(polynomial.log_density, [limits, recipes, coefficients])
+def polynomial_sum(limits: Array, recipes: Index, coefficients: Array) -> CompiledSurrogate:
+    """Return the polynomial of `_kernels.surrogates.polynomial`."""
+    return CompiledSurrogate(polynomial.log_density, [limits, recipes, coefficients])
 
 
 class PairSurrogate(NamedTuple):
-    """The sum of `_kernels.stand_ins.pairs`, in the kernel's inputs. It is NaN outside its box."""
+    """The sum of `_kernels.surrogates.pairs`, in the kernel's inputs. It is NaN outside its box."""
 
     axes: Array
     products: Index
@@ -46,11 +46,15 @@ class PairSurrogate(NamedTuple):
         gradient = np.empty(inputs.size)
         return pairs.pair_sum(*self, inputs, gradient), gradient
 
-    def with_priors(self, centre: Array, root: Array, tape: tuple[Index, Index, Array]) -> StandIn:
-        """Return the log posterior of the whitened vector, given a tape's code, outputs and work."""
+    def with_priors(
+        self, centre: Array, root: Array, tape: tuple[Index, Index, Array]
+    ) -> CompiledSurrogate:
+        """Return the log posterior of the whitened vector, given a tape and its work."""
         code, outputs, work = tape
         starts = (root != 0).argmax(axis=1).astype(np.uint32)
-        return StandIn(pairs.log_density, [centre, root, starts, code, outputs, work[VALUE], *self])
+        return CompiledSurrogate(
+            pairs.log_density, [centre, root, starts, code, outputs, work[VALUE], *self]
+        )
 
 
 class Box(NamedTuple):

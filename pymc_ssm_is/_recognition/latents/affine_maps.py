@@ -1,8 +1,8 @@
-"""Tensors as sparse linear forms in numbered variables.
+"""Tensors as sparse linear affine maps in numbered variables.
 
 Variable 0 is the constant 1. Every coefficient is a known weight times an entry of a table that
-depends on the hyperparameters, and entry 0 of that table is 1. So the structure of a form, and its
-zeros, are known without any value of the hyperparameters.
+depends on the hyperparameters, and entry 0 of that table is 1. So the structure of an affine map,
+and its zeros, are known without any value of the hyperparameters.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays import Array, Ints, Mask
-from ..._errors import Declined
+from ..._errors import NotMarginalised
 from ..._kernels.numerics import ordering
 from ..._types import Shape
 
-#: Terms in one linear form. Recognition needs about 200 bytes for each.
+#: Terms in one affine map. Recognition needs about 200 bytes for each.
 MAX_TERMS = 40_000_000
 
 #: Indexes, reshapes or broadcasts an array, without looking at its values.
@@ -54,7 +54,7 @@ class Coefficients(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Form:
+class AffineMap:
     """A tensor as a sum of terms: flat `element` gains weight * table[entry] * `variable`."""
 
     shape: Shape
@@ -64,7 +64,7 @@ class Form:
     weight: Array
 
     @classmethod
-    def of(cls, variables: Ints, scale: Coefficients | None = None) -> "Form":
+    def of(cls, variables: Ints, scale: Coefficients | None = None) -> "AffineMap":
         """Return the variables times the scale, broadcast against each other."""
         scale = Coefficients.known(1.0) if scale is None else scale
         variable, entry, weight = np.broadcast_arrays(variables, *scale)
@@ -72,36 +72,36 @@ class Form:
         return cls(variable.shape, kept, variable.flat[kept], entry.flat[kept], weight.flat[kept])
 
     @classmethod
-    def constant(cls, values: Coefficients) -> "Form":
+    def constant(cls, values: Coefficients) -> "AffineMap":
         """Return a tensor that reads no latent."""
         return cls.of(np.array(0), values)
 
     @classmethod
-    def zero(cls, shape: Shape) -> "Form":
+    def zero(cls, shape: Shape) -> "AffineMap":
         """Return a tensor without terms."""
         none = np.zeros(0, dtype=np.int64)
         return cls(shape, none, none, none, np.zeros(0))
 
     @classmethod
-    def total(cls, shape: Shape, forms: "Iterable[Form]") -> "Form":
-        """Add any number of forms, element by flat element."""
-        parts = [(x.element, x.variable, x.entry, x.weight) for x in (cls.zero(shape), *forms)]
+    def total(cls, shape: Shape, maps: "Iterable[AffineMap]") -> "AffineMap":
+        """Add any number of affine maps, element by flat element."""
+        parts = [(x.element, x.variable, x.entry, x.weight) for x in (cls.zero(shape), *maps)]
         return cls(shape, *map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
-    def joined(cls, forms: "list[Form]") -> "Form":
+    def joined(cls, maps: "list[AffineMap]") -> "AffineMap":
         """Return the flat concatenation."""
-        starts = np.cumsum([0] + [x.size for x in forms]).tolist()
-        moved = [x.into(numbered(x.shape, at), ()) for x, at in zip(forms, starts, strict=False)]
+        starts = np.cumsum([0] + [x.size for x in maps]).tolist()
+        moved = [x.into(numbered(x.shape, at), ()) for x, at in zip(maps, starts, strict=False)]
         return cls.total((starts[-1],), moved)
 
     @property
     def size(self) -> int:
         return int(np.prod(self.shape))
 
-    def select(self, terms: Ints | Mask | slice) -> "Form":
+    def select(self, terms: Ints | Mask | slice) -> "AffineMap":
         """Keep these terms only."""
-        return Form(
+        return AffineMap(
             self.shape,
             self.element[terms],
             self.variable[terms],
@@ -109,7 +109,7 @@ class Form:
             self.weight[terms],
         )
 
-    def collected(self) -> "Form":
+    def collected(self) -> "AffineMap":
         """Add up the terms that differ in their weights only. Sort all by element and variable."""
         terms = self.select(np.lexsort((self.entry, self.variable, self.element)))
         is_first = np.zeros(terms.weight.size, dtype=bool)
@@ -118,14 +118,14 @@ class Form:
         weight = np.bincount(np.cumsum(is_first) - 1, terms.weight).astype(float)
         return replace(terms.select(is_first), weight=weight).select(weight != 0)
 
-    def negated(self) -> "Form":
+    def negated(self) -> "AffineMap":
         return replace(self, weight=-self.weight)
 
-    def muted(self) -> "Form":
-        """Return zero, as a form that still reads the same variables."""
+    def muted(self) -> "AffineMap":
+        """Return zero, as an affine map that still reads the same variables."""
         return replace(self, weight=np.zeros(self.weight.size))
 
-    def take(self, positions: Ints) -> "Form":
+    def take(self, positions: Ints) -> "AffineMap":
         """Return the elements at these flat positions. Position -1 is zero."""
         flat = np.ravel(positions)
         counts = np.append(np.bincount(self.element, minlength=self.size), 0)
@@ -138,19 +138,19 @@ class Form:
         terms = np.argsort(self.element, kind="stable")[starts[flat][element] + within]
         return replace(self.select(terms), shape=np.shape(positions), element=element)
 
-    def map(self, rearrange: Rearrangement) -> "Form":
+    def map(self, rearrange: Rearrangement) -> "AffineMap":
         """Move the elements as this function moves those of an array. It may give -1 for zero."""
         return self.take(rearrange(numbered(self.shape)))
 
-    def broadcast(self, shape: Shape) -> "Form":
+    def broadcast(self, shape: Shape) -> "AffineMap":
         return self if shape == self.shape else self.map(lambda x: np.broadcast_to(x, shape))
 
-    def into(self, positions: Ints, shape: Shape) -> "Form":
+    def into(self, positions: Ints, shape: Shape) -> "AffineMap":
         """Add each element to its flat position in a new tensor."""
         element = np.broadcast_to(positions, self.shape).ravel()[self.element]
-        return Form(shape, element, self.variable, self.entry, self.weight)
+        return AffineMap(shape, element, self.variable, self.entry, self.weight)
 
-    def sum(self, axes: tuple[int, ...]) -> "Form":
+    def sum(self, axes: tuple[int, ...]) -> "AffineMap":
         axes = tuple(axis % len(self.shape) for axis in axes)
         kept = tuple(n for axis, n in enumerate(self.shape) if axis not in axes)
         return self.into(np.expand_dims(numbered(kept), axes), kept)
@@ -174,15 +174,15 @@ class Form:
         replace(self, variable=self.size + place).substitute(table, work)
         return work[: self.size]
 
-    def __add__(self, other: "Form") -> "Form":
+    def __add__(self, other: "AffineMap") -> "AffineMap":
         shape = np.broadcast_shapes(self.shape, other.shape)
-        return Form.total(shape, [self.broadcast(shape), other.broadcast(shape)])
+        return AffineMap.total(shape, [self.broadcast(shape), other.broadcast(shape)])
 
 
 def check_size(terms: int) -> None:
-    """Refuse a form that would not fit in memory."""
+    """Refuse an affine map that would not fit in memory."""
     if terms > MAX_TERMS:
-        raise Declined(
+        raise NotMarginalised(
             f"The latent part of the model has {terms:,} coefficients, above the limit of "
             f"{MAX_TERMS:,}. Use a shorter series or a smaller state, and avoid sums over a whole "
             "latent series."

@@ -1,17 +1,17 @@
-"""Paths carried from the centre to other hyperparameters, against quadrature."""
+"""Paths transported from the centre to other hyperparameters, against quadrature."""
 
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
 
-from pymc_ssm_is._inference.precision import carried_paths
+from pymc_ssm_is._engines.sparse import transported_draws
 from pymc_ssm_is._results.derived import DerivedVariables
 from pymc_ssm_is._types import Layout
 
 from ... import oracle
 from ...models import ar1
-from .test_parabolic import reference_of
+from .test_approximate import reference_of
 
 Y = np.tile([0, 0, 0, 1, 0, 0, 4, 0], 3)
 SIGMAS = (0.6, 1.2)
@@ -23,10 +23,10 @@ def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
     with pm.Model() as model:
         sigma = pm.LogNormal("sigma", np.log(0.9), 0.01)
         pm.Poisson("y", pm.math.exp(ar1("x", 0.6, sigma, shape=Y.size)), observed=Y)
-    reference = reference_of(model)
-    form = reference.found.objective.space
-    monkeypatch.setattr(carried_paths, "_CENTRAL_DRAWS", 10**9)  # which leaves the centre at 0.9
-    values, log_likelihoods, residuals = carried_paths.carry_paths(
+    found, reference = reference_of(model)
+    form = found.objective.space
+    monkeypatch.setattr(transported_draws, "_recentred", lambda form, reference, *_: reference)
+    values, log_likelihoods, log_weights = transported_draws.transport_draws(
         form,
         reference,
         {"sigma": np.repeat(SIGMAS, DRAWS)},
@@ -38,7 +38,7 @@ def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
         progressbar=False,
     )
 
-    log_weights = (log_likelihoods + residuals).reshape(2, DRAWS)
+    log_weights = (log_likelihoods + log_weights).reshape(2, DRAWS)
     errors = []
     for sigma, logs, paths in zip(SIGMAS, log_weights, np.split(values["x"], 2), strict=True):
         grid, log_likelihood, _, smoothed = oracle.ar1_on_grid(

@@ -1,7 +1,8 @@
 """Markov chains of standard vectors whose paths are exact at the centre of the posterior.
 
 Importance sampling of a whole path fails once there are thousands of sites, since their small
-errors add up. Metropolis' rule on a Hamiltonian move does not; see `_kernels.precision.residual`.
+errors add up. Metropolis' quadrature rule on a Hamiltonian move does not; see
+`_kernels.precision.log_weight`.
 """
 
 import math
@@ -11,9 +12,9 @@ import numpy as np
 from ..._arrays import Array
 from ..._errors import Unsuited
 from ..._kernels.numerics.lanes import WIDTH
-from ..._kernels.precision.structures import Walker
+from ..._kernels.precision.structures import ChainState
 from ..._ops.precision_program import PrecisionProgram, Workspace, in_lanes
-from .parabolic import log_likelihoods
+from .approximate import log_likelihoods
 from .reference import Reference
 
 #: HMC integration time, just above pi / 2. Accepted moves are then slightly anticorrelated, which
@@ -30,7 +31,7 @@ _GROWTH, _MOST_STEPS = 1.4, 64
 _STUCK = 20
 
 
-class Walkers:
+class PathChains:
     """One chain in each lane, for one thread."""
 
     def __init__(
@@ -43,9 +44,9 @@ class Walkers:
         """Start from the Gaussian posterior at the centre, and warm up."""
         self._rng = rng
         self._is_gaussian = program.density.gaussian
-        self._workspace = workspace = Workspace(program, reference.rule)
+        self._workspace = workspace = Workspace(program, reference.quadrature)
         #: The state of the chains.
-        self.now: Walker = workspace.new_walker()
+        self.now: ChainState = workspace.new_chain_state()
         self.steps = 1
         workspace.load(np.tile(reference.inputs, (WIDTH, 1)))
         workspace.solve()
@@ -53,7 +54,7 @@ class Walkers:
             workspace.keep_one_lane()
         if self._is_gaussian:
             return
-        self._trial = workspace.new_walker()
+        self._trial = workspace.new_chain_state()
         self._momentum = in_lanes(program.n)
         self._stays = np.zeros(WIDTH, dtype=int)
         rng.standard_normal(out=self.now.u)
@@ -65,7 +66,7 @@ class Walkers:
         self._workspace.turn(self.now, self._momentum, 0.0, 1)
 
     def go_to(self, inputs: Array) -> None:
-        """Carry the chains to other inputs (lanes, inputs), where they are then nearly exact."""
+        """Transport the chains to other inputs (lanes, inputs), where they are nearly exact."""
         if log_likelihoods(self._workspace, inputs).min() == -np.inf:
             raise Unsuited("the precision of the latents is singular at some draws")
         if not self._is_gaussian:

@@ -1,11 +1,11 @@
-"""The log posterior of the hyperparameters, with parabolas in place of the density of the data."""
+"""The log posterior of the hyperparameters, with Gaussian sites for the density of the data."""
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._kernels.numerics.lanes import WIDTH
 from ..._kernels.precision.cholesky import MOST_LOSS
-from ..._kernels.precision.structures import Rule
+from ..._kernels.precision.structures import QuadratureRule
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.precision_program import Workspace
 from ..._recognition.sparse_space import SparseSpace
@@ -19,12 +19,12 @@ def log_likelihoods(workspace: Workspace, inputs: Array) -> Array:
     return np.where(is_sound & np.isfinite(values), values, -np.inf)
 
 
-class Parabolic:
+class ApproximatePosterior:
     """A function of the unconstrained vector, for one thread. It returns a value and a gradient."""
 
-    def __init__(self, objective: Unconstrained[SparseSpace], rule: Rule) -> None:
+    def __init__(self, objective: Unconstrained[SparseSpace], quadrature: QuadratureRule) -> None:
         self.objective = objective.taped()
-        self.workspace = Workspace(objective.space.in_lanes, rule)
+        self.workspace = Workspace(objective.space.in_lanes, quadrature)
 
     def _likelihood(self, inputs: Array) -> tuple[float, Array]:
         (value,) = log_likelihoods(self.workspace, inputs[None])

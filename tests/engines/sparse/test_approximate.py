@@ -1,16 +1,17 @@
-"""The posterior under the parabolas, its stand-in, and the chains of the latents."""
+"""The posterior under the Gaussian sites, its surrogate, and the chains of the latents."""
 
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._objective.unconstrained import Unconstrained
-from pymc_ssm_is._inference.precision import pair_surrogate
-from pymc_ssm_is._inference.mcmc.interpolated import interpolate
-from pymc_ssm_is._engines.sparse.parabolic import Parabolic, Unsuited
+from pymc_ssm_is._engines.sparse.approximate import ApproximatePosterior
+from pymc_ssm_is._engines.sparse.path_chains import PathChains
 from pymc_ssm_is._engines.sparse.reference import find_reference
-from pymc_ssm_is._engines.sparse.walkers import Walkers
+from pymc_ssm_is._errors import Unsuited
+from pymc_ssm_is._inference.mcmc import pair_surrogate
+from pymc_ssm_is._inference.mcmc.interpolated import interpolate
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._ops.precision_program import Workspace
 
 from ... import oracle, structured
@@ -29,8 +30,8 @@ def differences(f, x):
 
 @pytest.mark.parametrize("name", ["regression", "pooled", "places", "two_signals", "league"])
 def test_the_gradient_is_that_of_the_value_in_every_lane(name):
-    found, _, rule = reference_of(getattr(structured, name)())
-    f = Parabolic(found.objective, rule)
+    found, (_, quadrature) = reference_of(getattr(structured, name)())
+    f = ApproximatePosterior(found.objective, quadrature)
     xs = found.points(5, np.random.default_rng(0))
     for x, (value, gradient) in zip(xs, f.many(xs), strict=True):
         assert value == pytest.approx(f(x)[0], abs=1e-9)
@@ -38,26 +39,26 @@ def test_the_gradient_is_that_of_the_value_in_every_lane(name):
 
 
 @pytest.mark.parametrize("name", ["pooled", "heavy_coefficients"])
-def test_the_stand_in_is_near_the_posterior_and_exact_far_out(name):
+def test_the_surrogate_is_near_the_posterior_and_exact_far_out(name):
     reference = reference_of(getattr(structured, name)())
-    found, _, rule = reference
-    exact = Parabolic(found.objective, rule)
+    found, (_, quadrature) = reference
+    exact = ApproximatePosterior(found.objective, quadrature)
     pairs = interpolate(found, exact, np.random.default_rng(0))
-    stand_in = pairs.function(exact)
+    surrogate = pairs.function(exact)
     xs = found.points(40, np.random.default_rng(1))
-    assert 0 < np.median([abs(stand_in(x)[0] - exact(x)[0]) for x in xs]) < 0.3
-    np.testing.assert_allclose(stand_in(xs[0])[1], differences(stand_in, xs[0]), atol=1e-4)
+    assert 0 < np.median([abs(surrogate(x)[0] - exact(x)[0]) for x in xs]) < 0.3
+    np.testing.assert_allclose(surrogate(xs[0])[1], differences(surrogate, xs[0]), atol=1e-4)
     far = found.centre + 2
-    assert stand_in(far)[0] == exact(far)[0]
+    assert surrogate(far)[0] == exact(far)[0]
 
     compiled, root = pairs.compiled(found), found.root
     value, gradient = compiled(np.linalg.solve(root, xs[0] - found.centre))
-    assert value == pytest.approx(stand_in(xs[0])[0], abs=1e-8)
-    np.testing.assert_allclose(gradient, stand_in(xs[0])[1] @ root, atol=1e-8)
+    assert value == pytest.approx(surrogate(xs[0])[0], abs=1e-8)
+    np.testing.assert_allclose(gradient, surrogate(xs[0])[1] @ root, atol=1e-8)
     assert np.isnan(compiled(np.linalg.solve(root, far - found.centre))[0])
 
 
-def test_a_function_that_is_no_sum_of_pairs_gets_no_stand_in():
+def test_a_function_that_is_no_sum_of_pairs_gets_no_surrogate():
     def triples(x):
         return 5 * x.prod(axis=1), 5 * np.roll(x, 1, 1) * np.roll(x, 2, 1)
 
@@ -66,19 +67,19 @@ def test_a_function_that_is_no_sum_of_pairs_gets_no_stand_in():
     assert pair_surrogate.fit_pairs(triples, typical, np.zeros(3, bool), rng) is None
 
 
-def test_walkers_have_the_exact_posterior_where_that_is_skewed():
+def test_path_chains_have_the_exact_posterior_where_that_is_skewed():
     y = np.tile([0, 0, 0, 1, 0, 0, 4, 0], 5)
     with pm.Model() as model:
         pm.Poisson("y", pm.math.exp(ar1("x", 0.6, 1.2, shape=40)), observed=y)
-    reference = reference_of(model)
-    program = reference.found.objective.space.program
-    walkers = Walkers(program, reference, np.random.default_rng(0))
-    workspace = Workspace(program, reference.rule)
+    found, reference = reference_of(model)
+    program = found.objective.space.in_lanes
+    path_chains = PathChains(program, reference, np.random.default_rng(0))
+    workspace = Workspace(program, reference.quadrature)
     workspace.load(reference.inputs[None])
     paths = []
     for _ in range(3000):
-        walkers.move()
-        paths.append(workspace.latents(walkers.now))
+        path_chains.move()
+        paths.append(workspace.latents(path_chains.now))
     paths = np.hstack(paths)
 
     grid, _, _, smoothed = oracle.ar1_on_grid(
@@ -99,7 +100,7 @@ def test_the_centre_is_found_from_far_away(link, mean):
     with pm.Model() as model:
         level = pm.Normal("start", 1, 30) + structured.steps("z", pm.HalfNormal("sigma", 0.01), 30)
         pm.Poisson("y", link(level), observed=y)
-    rates = link(reference_of(model).rule.centre)
+    rates = link(reference_of(model)[1].quadrature.centre)
     assert np.mean(getattr(rates, "eval", lambda: rates)()) == pytest.approx(y.mean(), rel=0.01)
 
 

@@ -29,7 +29,8 @@ class Driver(StrEnum):
 class Sampler(StrEnum):
     """The kernel that turns a proposal into weighted paths."""
 
-    #: For a job that draws nothing. Any path that it asks for is the proposal's mean.
+    #: For a fixed-seed estimator that draws nothing. Any path that it asks for is the proposal's
+    #: mean.
     MEAN = auto()
     GAUSSIAN = auto()
     STUDENT_T = auto()
@@ -50,7 +51,7 @@ class Passes(StrEnum):
     GENERAL = auto()
 
 
-class Job(NamedTuple):
+class FixedSeedEstimator(NamedTuple):
     """A method with its random numbers fixed. `_kernels.evaluate.evaluate` describes the arrays."""
 
     driver: Driver
@@ -65,13 +66,13 @@ class Job(NamedTuple):
         return int(self.settings[N_FIT])
 
 
-def job_settings(
+def kernel_settings(
     key: int = 0,
     rounds: int = 0,
     n_fit: int = 0,
     tolerance: float = 0.0,
     filter_options: Sequence[int] = (),
 ) -> Ints:
-    """Return the settings of a job, in the order that `_kernels.dispatch.columns` names."""
+    """Return an estimator's settings, in the order that `_kernels.dispatch.columns` names."""
     parts = math.ceil(tolerance * TOLERANCE_PARTS)
     return np.array([key, rounds, n_fit, parts, *filter_options], dtype=np.int64)
