@@ -51,8 +51,7 @@ def daily(seed=0, n=730):
     return model
 
 
-def stores(seed=0, series=40, n=100):
-    """A panel whose series share a trend and a price effect."""
+def stores_data(seed=0, series=40, n=100):
     rng = np.random.default_rng(seed)
     price = rng.normal(size=(series, n))
     signal = (
@@ -60,7 +59,12 @@ def stores(seed=0, series=40, n=100):
         + 0.05 * rng.normal(size=n).cumsum()
         + 0.05 * rng.normal(size=(series, n)).cumsum(1)
     )
-    y = rng.poisson(np.exp(signal - 0.2 * price))
+    return {"y": rng.poisson(np.exp(signal - 0.2 * price)), "price": price}
+
+
+def stores(seed=0, series=40, n=100):
+    """A panel whose series share a trend and a price effect."""
+    y, price = stores_data(seed, series, n).values()
     with pm.Model() as model:
         common = _walk("common", pm.HalfNormal("common_sigma", 0.1), n)
         own = pm.Normal("start", 2, 1, shape=(series, 1)) + _walk(
@@ -91,14 +95,22 @@ def pooled(seed=0, series=20, n=100):
     return model
 
 
-def league(seed=0, teams=20, rounds=76):
-    """Attack and defence ratings that drift, seen through goals."""
+def league_data(seed=0, teams=20, rounds=76):
     rng = np.random.default_rng(seed)
     pairs = np.array([rng.permutation(teams) for _ in range(rounds)]).reshape(-1, 2)
     home, away, when = *pairs.T, np.repeat(np.arange(rounds), teams // 2)
     a, d = rng.normal(0, 0.25, (2, teams, 1)) + 0.03 * rng.normal(size=(2, teams, rounds)).cumsum(
         -1
     )
+    scored = rng.poisson(np.exp(0.35 + a[home, when] - d[away, when]))
+    conceded = rng.poisson(np.exp(0.1 + a[away, when] - d[home, when]))
+    return {"y": np.transpose([scored, conceded]), "games": np.transpose([home, away, when])}
+
+
+def league(seed=0, teams=20, rounds=76):
+    """Attack and defence ratings that drift, seen through goals."""
+    y, games = league_data(seed, teams, rounds).values()
+    (scored, conceded), (home, away, when) = y.T, games.T
     with pm.Model() as model:
         sigma, base, edge = (
             pm.HalfNormal("sigma", 0.1),
@@ -114,12 +126,12 @@ def league(seed=0, teams=20, rounds=76):
         pm.Poisson(
             "home",
             pt.exp(base + edge + attack[home, when] - defence[away, when]),
-            observed=rng.poisson(np.exp(0.35 + a[home, when] - d[away, when])),
+            observed=scored,
         )
         pm.Poisson(
             "away",
             pt.exp(base + attack[away, when] - defence[home, when]),
-            observed=rng.poisson(np.exp(0.1 + a[away, when] - d[home, when])),
+            observed=conceded,
         )
     return model
 

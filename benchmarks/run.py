@@ -20,6 +20,7 @@ import likelihoods
 import pymc as pm
 import sampling
 import structured
+import verbs
 
 SECTIONS = {
     "everyday": structured.everyday_models,
@@ -40,12 +41,15 @@ SECTIONS = {
     "matern": growth.matern,
     "start": growth.start,
     "many": growth.many,
+    "verbs": verbs.all_parts,
 }
+#: A part of a section can be named too.
+CHOICES = SECTIONS | verbs.PARTS
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - SECTIONS.keys():
-        raise SystemExit(f"Unknown sections {unknown}. Choose from: {', '.join(SECTIONS)}")
+    if unknown := set(sys.argv[1:]) - CHOICES.keys():
+        raise SystemExit(f"Unknown sections {unknown}. Choose from: {', '.join(CHOICES)}")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(f"PyMC {pm.__version__}, Python {platform.python_version()}, {platform.machine()}")
     for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+        CHOICES[section]()

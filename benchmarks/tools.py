@@ -55,6 +55,12 @@ def timed(function, *args, **kwargs):
     return function(*args, **kwargs), time.perf_counter() - began
 
 
+def cpu_timed(function, *args, **kwargs):
+    """Return the answer and the CPU seconds of all this process's threads."""
+    began = time.process_time()
+    return function(*args, **kwargs), time.process_time() - began
+
+
 def sweep(function, arguments, repeat=5):
     """Return the answers, and the median seconds per call. The first sweep compiles."""
     runs = [timed(lambda: [function(*x) for x in arguments]) for _ in range(1 + repeat)]
