@@ -144,7 +144,7 @@ def _compiled(
         "initial_point_func": start,
         "user_data": record,
         # nutpie holds on to the model for as long as a chain runs, and so to these.
-        "shared_data": {"stand_in": compiled, "way_back": way_back},
+        "shared_data": {"surrogate": compiled, "way_back": way_back},
         "n_expanded": size,
         "shape_info": (["z"], [slice(0, size)], [(size,)]),
         "dims": {},

@@ -86,9 +86,8 @@ class _Search:
         size = math.prod(self._snapshot.shape(name))
         shape = self._snapshot.evaluator.shape
         for factor in (x for x in node.inputs if x is not var and self._is_free(x, name)):
-            if isinstance(
-                core_op(node), Dot
-            ):  # the root of a covariance, or a basis times a spectrum
+            if isinstance(core_op(node), Dot):
+                # A square factor is the root of a covariance.
                 rows, columns = shape(factor)[-2:]
                 if rows == columns:
                     return True
@@ -118,8 +117,8 @@ class _Search:
         return False
 
 
-def random_effects(space: Partition) -> list[str]:
-    """Return the continuous hyperparameters that are random effects."""
+def random_effects(space: Partition, names: list[str]) -> list[str]:
+    """Return those of these variables that are continuous random effects."""
     snapshot = space.snapshot
     search = functools.cache(lambda: _Search(space))
 
@@ -131,4 +130,4 @@ def random_effects(space: Partition) -> list[str]:
             return True
         return _is_standard(snapshot, name) and search().is_scaled(name)
 
-    return [name for name in space.hyperparameters if is_effect(name)]
+    return [name for name in names if is_effect(name)]

@@ -121,11 +121,6 @@ def test_fit_names_what_the_likelihood_ignores():
         (lambda: ssm.fit(draws=-1), ValueError, "`draws`"),
         (lambda: ssm.EIS(n_samples=-2), ValueError, "`n_samples`"),
         (lambda: ssm.Laplace(antithetic=True), ValueError, "`antithetic`"),
-        (
-            lambda: ssm.sample(nuts_sampler="numpyro"),
-            ssm.ModelError,
-            "JAX samplers are unsupported",
-        ),
     ],
 )
 def test_arguments(call, error, message):

@@ -9,7 +9,7 @@ import contextlib
 
 import numpy as np
 
-from ..._arrays import Ints
+from ..._arrays import Array, Ints
 from ..._errors import NotMarginalised
 from ..._kernels.dispatch import columns
 from ..._kernels.dispatch.roles import OBSERVED, PROBE
@@ -117,10 +117,24 @@ class AssumedDensityFilter:
         first, last = int(self._due.min()), int(self._due.max())
         return self._fit_sites(last) and self._run(first - 1, last)
 
+    def _site_errors(self) -> Array:
+        """Return how far each term's Gaussian site may be off, in sds of its signal at the time.
+
+        That is its skewness, or more if later data move the signal away from where it was fitted.
+        """
+        summary, table = self.summary, self._table
+        mean, variance = summary[:, columns.PREDICTED_MEAN], summary[:, columns.PREDICTED_VARIANCE]
+        curvature = np.maximum(table[:, columns.GIVEN_CURVATURE], 0.0)
+        gap = mean - table[:, columns.GIVEN_SIGNAL]
+        with np.errstate(all="ignore"):  # a signal that is known or diffuse gives NaN
+            after = variance / (1 + curvature * variance)
+            moved = gap + after * (table[:, columns.GIVEN_SLOPE] - curvature * gap)
+            return np.asarray(abs(summary[:, columns.SKEWNESS]) * np.fmax(1, moved**2 / after))
+
     def _refit_times(self) -> Ints:
         """Return the times of skewed terms and those 1, 2, 4, ... later, as the budget allows."""
         times = np.unique(self._due)
-        is_skewed = self._is_data & (abs(self.summary[:, columns.SKEWNESS]) > _SKEWED)
+        is_skewed = self._is_data & (self._site_errors() > _SKEWED)
         skewed = np.searchsorted(times, np.unique(self._due[is_skewed]))
         lags = np.append(0, 2 ** np.arange(times.size.bit_length()))
         places = np.unique(skewed[:, None] + lags)

@@ -50,21 +50,19 @@ class JointEngine(Engine):
         with LOCK:
             joint = joint_partition(conditioned(self.form.snapshot, point), self.form.predictive)
             model = joint_model(joint)
-        sampler = "nutpie" if joint.is_smooth else "pymc"
-        keywords: dict[str, Any] = (
-            {"nuts": {"target_accept": _TARGET_ACCEPT}} if joint.is_smooth else {}
-        )
+        keywords: dict[str, Any] = {"cores": 1}
+        if joint.is_smooth:
+            settings = {"nuts_sampler": "nutpie", "nuts": {"target_accept": _TARGET_ACCEPT}}
+            keywords = nutpie_options(keywords | settings)
         trace = pm.sample(
             math.ceil(count / _CHAINS),
             chains=_CHAINS,
-            cores=1,
             model=model,
-            nuts_sampler=sampler,
             random_seed=short_seed(rng),
             progressbar=False,
             quiet=True,
             compute_convergence_checks=False,
-            **(nutpie_options(keywords) if joint.is_smooth else keywords),
+            **keywords,
         )
         groups = whole_draws(groups_of(trace) or {}, joint.hyperparameters)
         chains = Chains(*UserParams(joint).in_posterior(groups["posterior"]), groups)

@@ -132,7 +132,10 @@ class NestedLaplace:
 
         The product of the mean weights estimates the integral over its Laplace approximation.
         """
-        z = rng.standard_normal((pairs, 1, *self._blocks.shape))
+        # A Latin hypercube of the pairs, under which a block of one value is all but a quadrature.
+        shape = (pairs, 1, *self._blocks.shape)
+        strata = np.argsort(rng.random(shape), axis=0)
+        z = special.ndtri((strata + rng.random(shape)) / pairs)
         z = np.concatenate([z, -z], axis=1).reshape(2 * pairs, *self._blocks.shape)
         peak, _ = self._f(found.centre)
         log_weights = np.array([self._log_ratios(found, peak, own) for own in z]).T

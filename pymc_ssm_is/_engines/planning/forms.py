@@ -1,5 +1,6 @@
 """The forms of one model, with more or fewer of its variables integrated out."""
 
+import math
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from typing import TypeVar, cast
 from ..._errors import ModelError, NotMarginalised
 from ..._recognition.build import build
 from ..._recognition.general_space import GeneralSpace, build_general
+from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import Partition
 from ..._recognition.precision import static_effects
 from ..._recognition.random_effects import random_effects
@@ -22,26 +24,47 @@ _Form = TypeVar("_Form", bound=StateSpace)
 class Forms:
     """Builds each form once. Copies for other data or for a window share that work."""
 
-    def __init__(self, space: StateSpace, until: int | None = None) -> None:
-        """Take the form that the model has by default, and the end of any window."""
+    def __init__(self, space: StateSpace) -> None:
+        """Take the form that the model has by default."""
         self.space = space
-        self._until = until
+        #: The same on the data that were recognised, on which every other form is built too.
+        self._recognised = space
+        #: The end of any window.
+        self._until: int | None = None
+
+    def on(self, snapshot: Snapshot, until: int | None) -> "Forms":
+        """Return the forms for other values of the `given` inputs."""
+        other = Forms(in_window(self._recognised, snapshot, until))
+        other._recognised, other._until = self._recognised, until
+        return other
 
     @property
     def effects(self) -> list[str]:
         """The random effects, but for those that belong with a series that is not marginalised."""
-        space, snapshot = self.space, self.space.snapshot
+        space, snapshot = self._recognised, self._recognised.snapshot
 
         def find() -> list[str]:
             return [
                 x
-                for x in random_effects(space)
+                for x in random_effects(space, space.hyperparameters)
                 if snapshot.ancestors([snapshot.free[x].placeholder]).isdisjoint(
                     space.not_marginalised
                 )
             ]
 
         return space.remembered("effects", find)
+
+    @property
+    def latent_effects(self) -> list[str]:
+        """The random effects that are latents by default, as starts are. Noise is not one."""
+        space, snapshot = self._recognised, self._recognised.snapshot
+        observations = sum(x.data.size for x in snapshot.observed.values())
+        static = [
+            x
+            for x in space.latents
+            if x not in space.time_axes and math.prod(snapshot.shape(x)) < observations
+        ]
+        return space.remembered("latent effects", lambda: random_effects(space, static))
 
     def marked(self, form: Partition) -> None:
         """Give a form what all forms share, so that a result of one serves the others."""
@@ -51,7 +74,7 @@ class Forms:
         ]
 
     def _built(self, key: Hashable, build: Callable[[], _Form]) -> _Form:
-        """Return a form on the present data, or raise what its first building raised."""
+        """Return a form on the recognised data, or raise what its first building raised."""
 
         def attempt() -> _Form | str:
             try:
@@ -59,17 +82,22 @@ class Forms:
             except ModelError as error:
                 return str(error)
 
-        form = self.space.remembered(key, attempt)
+        form = self._recognised.remembered(key, attempt)
         if isinstance(form, str):
             raise NotMarginalised(form)
-        if form.snapshot is not self.space.snapshot:
-            form = cast(_Form, in_window(form, self.space.snapshot, self._until))
-        elif self._until is not None:
-            form = cast(_Form, in_window(form, form.snapshot, self._until))
         self.marked(form)
         return form
 
-    def _gaussian(self, space: StateSpace, names: Collection[str]) -> list[str]:
+    def _present(self, form: _Form) -> _Form:
+        """Return such a form on the present data."""
+        if form is self._recognised:
+            return cast(_Form, self.space)
+        if self.space is not self._recognised:
+            form = cast(_Form, in_window(form, self.space.snapshot, self._until))
+            self.marked(form)
+        return form
+
+    def gaussian(self, space: StateSpace, names: Collection[str]) -> list[str]:
         """Return those of these hyperparameters that are Gaussian, and only shift the signals."""
         offsets = [x for x in space.hyperparameters if x in names and x not in space.beyond_offsets]
         return static_effects.candidates(space.snapshot, offsets)
@@ -82,7 +110,7 @@ class Forms:
         build: Callable[[list[str]], StateSpace],
     ) -> StateSpace:
         """Return a form with as many of these variables among its latents as it can take."""
-        effects = self._gaussian(space, names)
+        effects = self.gaussian(space, names)
         if not effects:
             return space
 
@@ -96,27 +124,26 @@ class Forms:
         )
 
     def kalman(self, names: Collection[str] = ()) -> StateSpace:
-        return self._widened(
-            "kalman", self.space, names, lambda x: build(self.space.snapshot, x, ())
+        space = self._recognised
+        return self._present(
+            self._widened("kalman", space, names, lambda x: build(space.snapshot, x, ()))
         )
 
     def general(self, names: Collection[str] = ()) -> GeneralSpace:
         """Return the general form, in which every series is a latent."""
-        general = self.space
+        general = self._recognised
         if not isinstance(general, GeneralSpace):
-            general = self._built("general", partial(general_form, self.space))
-        wider = self._widened(
-            "general", general, names, partial(build_general, self.space.snapshot)
-        )
+            general = self._built("general", partial(general_form, general))
+        wider = self._widened("general", general, names, partial(build_general, general.snapshot))
         wider.time_axes = wider.time_axes | general.time_axes
-        return cast(GeneralSpace, wider)
+        return cast(GeneralSpace, self._present(wider))
 
     def sparse(self, names: Collection[str] = ()) -> SparseSpace:
         """Return the sparse form, with as many of these variables as latents as it can take."""
-        space = self.space
-        effects = self._gaussian(space, names)
+        space = self._recognised
+        effects = self.gaussian(space, names)
         if isinstance(space, SparseSpace) and not effects:
-            return space
+            return self._present(space)
 
         def with_effects(taken: list[str]) -> SparseSpace:
             return build_sparse(space.snapshot, [*space.latents, *taken], space)
@@ -125,4 +152,4 @@ class Forms:
             form, left_out = static_effects.with_most(space.snapshot, effects, with_effects)
             return replace(form, left_out=left_out, not_marginalised=space.not_marginalised)
 
-        return self._built(("sparse", *effects), widest)
+        return self._present(self._built(("sparse", *effects), widest))

@@ -24,10 +24,9 @@ from ..._methods import EIS, PLAIN_FILTERS, Laplace, Method, is_auto, resolve
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import Partition, joint_partition
-from ..._recognition.precision import static_effects
 from ..._recognition.recognise import internal_form, names_of, rebuilt, recognise
 from ..._recognition.sparse_space import METHODS, SparseSpace
-from ..._recognition.windows import Windows, in_window, require_times
+from ..._recognition.windows import Windows, require_times
 from ..._results.user_params import UserParams, names_held
 from ..._types import Names, Point
 from ..common.engine import KernelEngine
@@ -96,6 +95,17 @@ class Planner:
         """The random effects that are hyperparameters by default."""
         return [] if self._is_named else self.forms.effects
 
+    @property
+    def latent_effects(self) -> list[str]:
+        """The random effects that are latents by default."""
+        return [] if self._is_named else self.forms.latent_effects
+
+    @property
+    def scaling_effects(self) -> list[str]:
+        """The `effects` that do not just shift the signals, and cost a search of their own."""
+        shifts = self.forms.gaussian(self._space, self.effects)
+        return [x for x in self.effects if x not in shifts]
+
     def holding(self, held: Collection[str]) -> "Planner":
         """Return the planner that holds these variables, even if `latents` asks for all."""
         return Planner(self.forms, None) if self._takes_all and held else self
@@ -111,7 +121,7 @@ class Planner:
 
         Those may hide the data after a time.
         """
-        return Planner(Forms(in_window(self._space, snapshot, until), until), self.latents)
+        return Planner(self.forms.on(snapshot, until), self.latents)
 
     def windows(self, verb: str) -> Windows:
         """Return the times of the data, for a model in which they are `maskable`."""
@@ -265,12 +275,7 @@ class Planner:
         def kalman(_: object) -> Engine:
             return KalmanEngine(self.forms.kalman(effects), task.method)
 
-        if self._sparse_obstacle(
-            task,
-            static_effects.candidates(
-                space.snapshot, [x for x in effects if x not in space.beyond_offsets]
-            ),
-        ):
+        if self._sparse_obstacle(task, self.forms.gaussian(space, effects)):
             return [kalman]
         try:
             form = self.forms.sparse(effects)

@@ -1,7 +1,7 @@
 """Markov chains of standard vectors whose paths are exact at the centre of the posterior.
 
 Importance sampling of a whole path fails once there are thousands of sites, since their small
-errors add up. Metropolis' quadrature rule on a Hamiltonian move does not; see
+errors add up. Metropolis' rule on a Hamiltonian move does not; see
 `_kernels.precision.log_weight`.
 """
 

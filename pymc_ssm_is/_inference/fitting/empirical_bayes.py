@@ -149,8 +149,9 @@ class Fit:
         attrs = {"log_likelihood": height, "objective": self.objective}
         estimates["fit"].attrs |= attrs | _criteria(engine.form, found.top.x.size, height)
         smoothed = self._smoothed(planner, found, rng, progressbar)
-        if engine.form.effects:
-            estimates["fit"] = _with_effects(
-                estimates["fit"], smoothed["smoothed"], engine.form.effects
-            )
+        effects = list(engine.form.effects)
+        if smoothed:
+            effects += [x for x in planner.latent_effects if x in smoothed["smoothed"]]
+        if effects:
+            estimates["fit"] = _with_effects(estimates["fit"], smoothed["smoothed"], effects)
         return smoothed | estimates

@@ -66,6 +66,9 @@ def task_for(planner: Planner, purpose: Purpose, method: Method | str, params: P
     posterior = (groups_of(params) or {}).get("posterior")
     if posterior is None:
         return task
+    if purpose is Purpose.LEAVING_OUT:  # their draws serve as those of hyperparameters do
+        drawn = [x for x in planner.scaling_effects if x in posterior]
+        task = task._replace(held={*task.held, *drawn})
     held = [x for x in planner.form.hyperparameters if x in task.held]
     leading = [x for x in ("chain", "draw") if x in posterior.dims]
     varies = any((posterior[x] != posterior[x].isel(dict.fromkeys(leading, 0))).any() for x in held)

@@ -243,7 +243,7 @@ def place_probes(
 ) -> tuple[Ints, Ints]:
     """Return the time of each term, and when it is due, given the clock of those with nodes."""
     timed = clock > NO_TIME
-    clock = np.where(timed, clock, clock[timed].min(initial=0) - 1)
+    clock = np.where(timed, clock, clock[timed].min(initial=1) - 1)
     seen = signals.select((roles[signals.element] == OBSERVED) & (signals.variable > 0))
     variables = int(signals.variable.max()) + 1
     last_seen = extreme(np.maximum, variables, NO_TIME, seen.variable, clock[seen.element])
