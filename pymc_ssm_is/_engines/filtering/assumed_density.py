@@ -61,6 +61,8 @@ class AssumedDensityFilter:
         self._is_data = space.roles == OBSERVED
         self._table = np.zeros((space.roles.size, columns.ASSUMED_TABLE_WIDTH))
         self._table[:, columns.ROLE] = space.roles
+        #: By time, the log-likelihood of the data so far, up to one constant.
+        self._log_likelihoods: dict[int, float] = {}
         #: By term; see `_kernels.dispatch.columns`.
         self.summary = np.zeros((space.roles.size, columns.ASSUMED_SUMMARY_WIDTH))
 
@@ -80,15 +82,21 @@ class AssumedDensityFilter:
             float(np.quantile(own[np.isfinite(own)], _TYPICAL)) if np.isfinite(own).any() else 0.0
         )
 
-    def _fit_sites(self, until: int) -> bool:
-        """Put those of the data up to a time into the table. Return whether they have a mode."""
+    def _smoothed(self, until: int) -> Array | None:
+        """Return the summary by term of the data up to a time, unless they have no mode."""
         window = in_window(self._smoother, self._windows.until(until), until)
         estimator = Estimator(window, EIS(0))
         inputs = window.inputs_at(self._point)
         outcome = estimator.run(inputs, estimator.with_seed(0), summary=columns.WITH_VARIANCES)
-        if outcome.status:
+        self._log_likelihoods[until] = np.nan if outcome.status else outcome.value
+        # The data come first in both forms.
+        return None if outcome.status else outcome.summary[np.argsort(window.term_order)]
+
+    def _fit_sites(self, until: int) -> bool:
+        """Put those of the data up to a time into the table. Return whether they have a mode."""
+        by_term = self._smoothed(until)
+        if by_term is None:
             return False
-        by_term = outcome.summary[np.argsort(window.term_order)]  # the data come first in both
         seen = np.flatnonzero(self._is_data & (self._due <= until))
         given = by_term[self._space.term_order[seen]][
             :, [columns.MEAN, columns.SLOPE, columns.CURVATURE]
@@ -145,6 +153,18 @@ class AssumedDensityFilter:
             places = places[np.unique(np.geomspace(1, places.size, most).astype(int)) - 1]
         return np.asarray(times[places])
 
+    def _mend_predictive_density(self, time: int) -> None:
+        """Take the density of a time's data from the refit there, which has seen them at once."""
+        terms = np.flatnonzero(self._is_data & (self._due == time))
+        is_diffuse = np.isinf(self.summary[terms, columns.SKEWNESS]).any()
+        if terms.size < 2 or is_diffuse:
+            return
+        if time - 1 not in self._log_likelihoods:
+            self._smoothed(time - 1)
+        change = self._log_likelihoods[time] - self._log_likelihoods[time - 1]
+        if np.isfinite(change):
+            self.summary[terms, columns.LOG_PREDICTIVE] = change / terms.size
+
     def refit(self, advance: Advance) -> None:
         """Improve the summary after each skewed term."""
         times = self._refit_times().tolist()
@@ -156,4 +176,5 @@ class AssumedDensityFilter:
                     self._due <= following
                 )
                 self.summary[is_blank & ~self._is_data, columns.PREDICTED_VARIANCE] = np.inf
+            self._mend_predictive_density(time)
             advance(1)
