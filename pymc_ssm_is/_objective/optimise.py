@@ -26,6 +26,8 @@ _ROUNDING = 1e-11
 _STEPS, _STEPS_EACH = 200, 20
 #: How often an ascent is begun anew, with the curvature measured.
 _ROUNDS = 6
+#: In so few dimensions an ascent learns the curvature in fewer steps than it takes to measure.
+_FEW = 6
 #: The longest step for a transformed value: a factor of 7 in an sd.
 _LONGEST = 2.0
 #: Armijo's usual constant: a step must gain this share of what its slope promises.
@@ -265,6 +267,15 @@ def approach(f: Function, start: Array, transformed: Mask, inverse: Array) -> tu
     """Return a point near the maximum, and a better `inverse`."""
     at, inverse = _ascend(f, start, inverse, transformed, _ROUGH)
     return at.x, inverse
+
+
+def refined(f: Function, x: Array, transformed: Mask, inverse: Array) -> Array:
+    """Return `inverse` as measured near a maximum of f, for the search of a dearer function."""
+    if x.size <= _FEW:
+        return inverse
+    scale, information = measure(f, x, f(x)[1], transformed, inverse)
+    is_inside = np.isfinite(information).all() and not (scale[transformed] > _FLAT).any()
+    return positive_inverse(information) if is_inside else inverse
 
 
 def highest(f: Function, x: Array, transformed: Mask, inverse: Array) -> tuple[Array, Array]:

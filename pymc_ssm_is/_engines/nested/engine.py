@@ -36,6 +36,8 @@ MOST_VALUES = 1000
 #: The mirrored pairs of weighted draws: for one block, and for several. Those are small, so their
 #: weights are even, and each draw of all of them combines them anew.
 _PAIRS, _PAIRS_IN_BLOCKS = 512, 128
+#: For the likelihood alone, a mean over each of several blocks needs no more than these.
+_PAIRS_FOR_A_MEAN = 32
 #: From one block, this many weighted draws are made for each that is kept.
 _SURPLUS = 4
 #: Below this effective size, a mean is off by over a tenth of an sd.
@@ -199,7 +201,9 @@ class NestedEngine(Engine):
         found = nested.approximate(self._priors.unconstrain(point))
         if found is None:
             raise self.no_mode(point)
-        pairs = _PAIRS_IN_BLOCKS if len(self._blocks) > 1 else max(_PAIRS, _SURPLUS * least // 2)
+        pairs = max(_PAIRS, _SURPLUS * least // 2)
+        if len(self._blocks) > 1:
+            pairs = _PAIRS_IN_BLOCKS if least else _PAIRS_FOR_A_MEAN
         return found, *nested.weighted(found, pairs, rng)
 
     def _corrected(self, point: Point, value: float, rng: np.random.Generator) -> Estimate:

@@ -14,7 +14,7 @@ from ..._engines.interface.protocol import Engine, Likelihood
 from ..._errors import ModelError, NotMarginalised, at_initial_point, describe_point, warn
 from ..._objective.curvature import along, first_inverse, scales
 from ..._objective.nearby import usable_start
-from ..._objective.optimise import Maximum, approach, highest, maximise, spikes
+from ..._objective.optimise import Maximum, approach, highest, maximise, refined, spikes
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.partition import Partition
 from ..._runtime.seeds import seeds
@@ -157,6 +157,7 @@ def find_maximum(
 
         likelihood = engine.likelihood(objective.forward(x)[0], key)
         if not likelihood.is_laplace:
+            inverse = refined(f, x, transformed, inverse)
             f = _function(objective, likelihood, warm, advance)
         top = maximise(f, x, transformed, inverse, first)
 
