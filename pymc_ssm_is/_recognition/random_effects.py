@@ -117,8 +117,17 @@ class _Search:
         return False
 
 
-def random_effects(space: Partition, names: list[str]) -> list[str]:
-    """Return those of these variables that are continuous random effects."""
+def _is_alone(snapshot: Snapshot, name: str) -> bool:
+    """Return whether a prior's hyperparameters act through one value, which cannot tell them."""
+    own = snapshot.free[name].dist
+    parents = snapshot.reads(own)
+    others = [x for x in (*snapshot.distributions, *snapshot.potentials.values()) if x is not own]
+    is_shared = any(snapshot.reads(x) & parents for x in others)
+    return math.prod(snapshot.shape(name)) < 2 and not is_shared
+
+
+def random_effects(space: Partition) -> list[str]:
+    """Return the continuous hyperparameters that are random effects."""
     snapshot = space.snapshot
     search = functools.cache(lambda: _Search(space))
 
@@ -127,7 +136,7 @@ def random_effects(space: Partition, names: list[str]) -> list[str]:
         if not x.placeholder.dtype.startswith("float") or snapshot.is_imputed(name):
             return False
         if snapshot.reads(x.dist):
-            return True
+            return not _is_alone(snapshot, name)
         return _is_standard(snapshot, name) and search().is_scaled(name)
 
-    return [name for name in names if is_effect(name)]
+    return [name for name in space.hyperparameters if is_effect(name)]

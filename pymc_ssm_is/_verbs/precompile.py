@@ -17,10 +17,11 @@ from .._runtime.progress import progress
 from .._runtime.warning_filters import keeps_filters
 from .filter import filter
 from .fit import fit
+from .log_likelihood import compute_log_likelihood
 from .sample import sample
 
 _QUIET: dict[str, Any] = {"random_seed": 0, "progressbar": False}
-#: Enough for every step of a route to run once.
+#: Enough for every step of an engine to run once.
 _BRIEFLY = {"draws": 50, "tune": 50, "chains": 1, "quiet": True, **_QUIET}
 
 
@@ -30,7 +31,7 @@ def _counts(*shape: int) -> np.ndarray:
 
 
 def _one_series() -> None:
-    """Take the Kalman route, and learn a hyperparameter."""
+    """Take the Kalman engine, and learn a hyperparameter."""
     with pm.Model(model=None):
         signal = 3 + ARMA("x", [0.9], sigma=pm.HalfNormal("sigma", 0.2), shape=30)
         pm.Poisson("y", pt.exp(signal), observed=_counts(30))
@@ -41,16 +42,17 @@ def _one_series() -> None:
 
 
 def _panel() -> None:
-    """Take the precision route, with more hyperparameters than a polynomial can take."""
+    """Take the sparse engine, with more hyperparameters than a polynomial can take."""
     with pm.Model(model=None):
         levels = LocalLevel("own", pm.HalfNormal("sigma", 0.2, shape=8), 3, 1, shape=(8, 100))
         shared = LocalLevel("shared", 0.02, 0, 0.1, shape=100)
         pm.Poisson("y", pt.exp(levels + shared), observed=_counts(8, 100))
-        sample(**_BRIEFLY)
+        # With fewer draws the Kalman engine would leave the observations out.
+        compute_log_likelihood(sample(**_BRIEFLY | {"draws": 500}), **_QUIET)
 
 
 def _delayed() -> None:
-    """Take the general route."""
+    """Take the nonlinear engine."""
     with pm.Model(model=None):
         rate = pt.exp(LocalLevel("level", pm.HalfNormal("sigma", 0.2), 3, 1, shape=40))
         pm.Poisson(

@@ -57,6 +57,8 @@ def maximum(unit, times=N):
         (lambda s: s + pm.Normal("u", 1, 0.5, shape=GROUPS), []),
         (lambda s: s + 2 * pm.Normal("u", shape=GROUPS), []),
         (lambda s: pm.Normal("u", pm.Normal("mu"), 1, shape=GROUPS) + s, ["u"]),
+        (lambda s: pm.Normal("u", 0, s) * np.ones(GROUPS), []),
+        (lambda s: pm.Normal("u", 0, s) + pm.Normal("v", 0, s) * np.arange(GROUPS), ["u", "v"]),
         (lambda s: pm.StudentT("u", 4, sigma=s, shape=GROUPS), ["u"]),
         (lambda s: pm.math.sqrt(s) * pm.Normal("u", shape=GROUPS), ["u"]),
     ],

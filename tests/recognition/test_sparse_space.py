@@ -70,7 +70,9 @@ def test_an_effect_beside_a_trend_is_the_dense_solution(kind):
         prior = linalg.block_diag(of_trend, covariance(s))
         of_y = Z @ prior @ Z.T + 0.25 * np.eye(30)
         value, workspace = at_mode(form, {"s": np.array(s)})
-        errors.append(value - stats.multivariate_normal(cov=of_y).logpdf(Y.ravel()))
+        exact = stats.multivariate_normal(cov=of_y).logpdf(Y.ravel())
+        errors.append(value - exact)
+        assert laplace(model, {"s": s}, latents=["trend", "u"]) == pytest.approx(exact, abs=1e-8)
 
         gain = np.linalg.solve(of_y, Z @ prior).T
         mean, cov = path_moments(form, workspace)
@@ -78,7 +80,7 @@ def test_an_effect_beside_a_trend_is_the_dense_solution(kind):
         B = linalg.block_diag(np.eye(5), np.dot(to_effect.get(kind, 1), np.eye(6)))
         np.testing.assert_allclose(B @ mean, gain @ Y.ravel(), atol=1e-9)
         np.testing.assert_allclose(B @ cov @ B.T, prior - gain @ Z @ prior, atol=1e-9)
-    np.testing.assert_allclose(errors, 0, atol=1e-8)
+    assert errors[0] == pytest.approx(errors[1], abs=1e-9)  # the lanes leave a constant out
 
 
 def test_rows_that_repeat_a_design_are_kept_once():
@@ -97,7 +99,7 @@ def test_merged_starts_give_the_same_posterior_for_less_work(monkeypatch):
     model, point = structured.league(), {"sigma": np.array(0.1)}
     merged = form_of(model)
     monkeypatch.setattr(sparse_space, "_WORTH_MERGING", 0)
-    apart = form_of(model)
+    apart = sparse_space.build_sparse(merged.snapshot, merged.latents)
     assert merged.in_lanes.operations < 0.7 * apart.in_lanes.operations
     (value, workspace), (_, other) = at_mode(merged, point), at_mode(apart, point)
     assert value == pytest.approx(laplace(model, point, latents=merged.latents))

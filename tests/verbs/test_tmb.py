@@ -104,7 +104,7 @@ def test_group_effects(case):
     """
     name, result, theirs = case
     effect = {"stores": "shop", "league": "team", "regions": "area"}[name]
-    means, sds = (statistic(result.fit, effect, x).ravel() for x in ("estimate", "sd"))
+    means, sds = (statistic(result.smoothed, effect, x).ravel() for x in ("mean", "sd"))
     if name == "league":  # TMB's are centred
         means, sds = (x * statistic(result.fit, "spread", "estimate") for x in (means, sds))
     np.testing.assert_array_less(abs(means - theirs["modes"]) / theirs["sds"], 0.1)

@@ -369,7 +369,11 @@ def test_beyond_the_limits_of_the_filter():
         x = ar1("x", 0.5, 0.1, shape=(1001, 3))
         pm.Poisson("y", exp(x.sum(axis=0)), observed=Y[:3])
         with pytest.raises(ssm.ModelError, match="limits are 1000 states"):
-            ssm.fit()
+            ssm.fit(method="ce")
+        found = ssm.compile_likelihood(method="laplace")({}).value
+    covariance = 1001 * 0.01 / 0.75 * 0.5 ** abs(np.subtract.outer(range(3), range(3)))
+    exact = oracle.laplace(oracle.from_covariance(covariance), oracle.poisson(Y[:3]))
+    assert found == pytest.approx(exact.value)
     with pm.Model():
         x = ar1("x", 0.5, 0.1, shape=(13, 3))
         pm.Poisson("y", exp(x).sum(axis=0), observed=Y[:3])

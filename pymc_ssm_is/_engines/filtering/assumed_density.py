@@ -154,16 +154,22 @@ class AssumedDensityFilter:
         return np.asarray(times[places])
 
     def _mend_predictive_density(self, time: int) -> None:
-        """Take the density of a time's data from the refit there, which has seen them at once."""
-        terms = np.flatnonzero(self._is_data & (self._due == time))
-        is_diffuse = np.isinf(self.summary[terms, columns.SKEWNESS]).any()
-        if terms.size < 2 or is_diffuse:
+        """Take the density of a time's data from the refit there, which has seen them at once.
+
+        It also takes up the error of any times before it at which the state was still diffuse.
+        """
+        known, densities = self._log_likelihoods, self.summary[:, columns.LOG_PREDICTIVE]
+        terms = self._is_data & (self._due == time)
+        if not (terms.any() and np.isfinite(known[time])):
             return
-        if time - 1 not in self._log_likelihoods:
-            self._smoothed(time - 1)
-        change = self._log_likelihoods[time] - self._log_likelihoods[time - 1]
-        if np.isfinite(change):
-            self.summary[terms, columns.LOG_PREDICTIVE] = change / terms.size
+        for before in range(time - 1, int(self._due.min()) - 2, -1):
+            if before not in known:
+                self._smoothed(before)
+            if np.isfinite(known[before]):
+                since = self._is_data & (self._due > before) & (self._due <= time)
+                error = densities[since].sum() - (known[time] - known[before])
+                densities[terms] -= error / terms.sum()
+                return
 
     def refit(self, advance: Advance) -> None:
         """Improve the summary after each skewed term."""

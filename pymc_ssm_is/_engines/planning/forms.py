@@ -1,6 +1,5 @@
 """The forms of one model, with more or fewer of its variables integrated out."""
 
-import math
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from functools import partial
@@ -46,25 +45,13 @@ class Forms:
         def find() -> list[str]:
             return [
                 x
-                for x in random_effects(space, space.hyperparameters)
+                for x in random_effects(space)
                 if snapshot.ancestors([snapshot.free[x].placeholder]).isdisjoint(
                     space.not_marginalised
                 )
             ]
 
         return space.remembered("effects", find)
-
-    @property
-    def latent_effects(self) -> list[str]:
-        """The random effects that are latents by default, as starts are. Noise is not one."""
-        space, snapshot = self._recognised, self._recognised.snapshot
-        observations = sum(x.data.size for x in snapshot.observed.values())
-        static = [
-            x
-            for x in space.latents
-            if x not in space.time_axes and math.prod(snapshot.shape(x)) < observations
-        ]
-        return space.remembered("latent effects", lambda: random_effects(space, static))
 
     def marked(self, form: Partition) -> None:
         """Give a form what all forms share, so that a result of one serves the others."""

@@ -96,11 +96,6 @@ class Planner:
         return [] if self._is_named else self.forms.effects
 
     @property
-    def latent_effects(self) -> list[str]:
-        """The random effects that are latents by default."""
-        return [] if self._is_named else self.forms.latent_effects
-
-    @property
     def scaling_effects(self) -> list[str]:
         """The `effects` that do not just shift the signals, and cost a search of their own."""
         shifts = self.forms.gaussian(self._space, self.effects)
@@ -365,7 +360,7 @@ class Planner:
                 return [on_trial, *joint]
             return [on_trial, partial(self._after_nonlinear, task), *joint]
         sparse = partial(self._sparse_for_sampling, task, is_bearable or not joint)
-        if is_bearable or (not joint and space.fits_in_memory):
+        if is_bearable or not joint:
             return [sparse, lambda _: KalmanEngine(space, task.method), *joint]
         return [sparse, *joint]
 

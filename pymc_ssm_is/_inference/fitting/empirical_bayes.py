@@ -110,7 +110,6 @@ class Fit:
         if self.initvals is not None:
             start = UserParams(space).point(self.initvals, start, "initvals")
         objective = Unconstrained(space, with_priors=self.objective == "posterior")
-        warn_of_jumps(space)
         found = find_maximum(engine, objective, start, rng, advance)
         if self.objective == "likelihood":
             warn_of_constraints(space, found.point)
@@ -120,6 +119,7 @@ class Fit:
         self, plan: Plan, rng: np.random.Generator, advance: Advance = lambda count: None
     ) -> Found:
         """Return the estimate alone, from the first engine with which the search converges."""
+        warn_of_jumps(plan.first.form)
         return plan.run(partial(self._search, rng, advance), lambda found: found.top.converged)
 
     def _smoothed(
@@ -149,9 +149,6 @@ class Fit:
         attrs = {"log_likelihood": height, "objective": self.objective}
         estimates["fit"].attrs |= attrs | _criteria(engine.form, found.top.x.size, height)
         smoothed = self._smoothed(planner, found, rng, progressbar)
-        effects = list(engine.form.effects)
-        if smoothed:
-            effects += [x for x in planner.latent_effects if x in smoothed["smoothed"]]
-        if effects:
+        if effects := engine.form.effects:
             estimates["fit"] = _with_effects(estimates["fit"], smoothed["smoothed"], effects)
         return smoothed | estimates

@@ -8,9 +8,9 @@ import pytest
 import pymc_ssm_is as ssm
 
 from ... import models, oracle
-from ...inference.filtering.test_filter import check
 from ...kernels.filters.test_particle_filter import poisson_logp
 from ...models import QUIET
+from ..filtering.test_filter import check
 
 JUMP = np.random.default_rng(0).poisson(np.repeat([5, 12], 100))
 FILTERS = ["bootstrap", "guided", "auxiliary"]

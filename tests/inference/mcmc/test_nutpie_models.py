@@ -5,7 +5,7 @@ import nutpie
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._inference.mcmc.surrogate import OneByOne, Surrogate
+from pymc_ssm_is._inference.mcmc.surrogate import FittedSurrogate, OneByOne
 from pymc_ssm_is._kernels.surrogates import polynomial
 from pymc_ssm_is._ops.nutpie_models import LogDensity, run_nutpie
 from pymc_ssm_is._ops.surrogates import CompiledSurrogate
@@ -67,7 +67,7 @@ def test_a_compiled_polynomial_is_the_function_that_it_was_fitted_to():
         value = 7 - 0.5 * z @ z + 0.02 * a * b * c - 0.01 * b**4
         return value, -z + 0.02 * np.array([b * c, a * c - 2 * b**3, a * b])
 
-    surrogate = Surrogate(OneByOne(quartic), 3)
+    surrogate = FittedSurrogate(OneByOne(quartic), 3)
     assert surrogate.fit(np.random.default_rng(0))
     compiled = surrogate.compiled()
     for z in np.random.default_rng(1).normal(size=(5, 3)):
