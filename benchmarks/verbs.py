@@ -73,7 +73,8 @@ def beside_tmb():
         "TMB, s",
         "times as fast (target 5)",
         "difference in the log-likelihood",
-        "`describe` over ours",
+        "with `var_names=[]`: ours, s",
+        "times as fast",
     )
     for name, theirs in optima.items():
         build = everyday.MODELS[name]
@@ -81,9 +82,9 @@ def beside_tmb():
         results, times = zip(*(cpu_timed(fit, build()) for _ in range(RUNS)), strict=True)
         seconds = np.median(times)
         gap = results[0].fit.attrs["log_likelihood"] - theirs.log_likelihood
-        # `describe` recognises the model and plans every verb, so it bounds the share of the first.
-        reading = np.median([cpu_timed(ssm.describe, build())[1] for _ in range(RUNS)])
-        row(name, seconds, theirs.seconds, theirs.seconds / seconds, gap, reading / seconds)
+        least = np.median([cpu_timed(fit, build(), var_names=[])[1] for _ in range(RUNS)])
+        ratios = theirs.seconds / np.array([seconds, least])
+        row(name, seconds, theirs.seconds, ratios[0], gap, least, ratios[1])
 
 
 def beside_sample(names=tuple(everyday.MODELS)):

@@ -48,7 +48,7 @@ def _panel() -> None:
         shared = LocalLevel("shared", 0.02, 0, 0.1, shape=100)
         pm.Poisson("y", pt.exp(levels + shared), observed=_counts(8, 100))
         # With fewer draws the Kalman engine would leave the observations out.
-        compute_log_likelihood(sample(**_BRIEFLY | {"draws": 500}), **_QUIET)
+        compute_log_likelihood(sample(500, tune=50, chains=1, quiet=True, **_QUIET), **_QUIET)
 
 
 def _delayed() -> None:
