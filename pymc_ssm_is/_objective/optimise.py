@@ -269,13 +269,16 @@ def approach(f: Function, start: Array, transformed: Mask, inverse: Array) -> tu
     return at.x, inverse
 
 
-def refined(f: Function, x: Array, transformed: Mask, inverse: Array) -> Array:
-    """Return `inverse` as measured near a maximum of f, for the search of a dearer function."""
+def refined(
+    f: Function, x: Array, transformed: Mask, inverse: Array, inside: Array
+) -> tuple[Array, Array]:
+    """Go on from `approach` to the maximum and its curvature, to start a dearer function there."""
     if x.size <= _FEW:
-        return inverse
-    scale, information = measure(f, x, f(x)[1], transformed, inverse)
-    is_inside = np.isfinite(information).all() and not (scale[transformed] > _FLAT).any()
-    return positive_inverse(information) if is_inside else inverse
+        return x, inverse
+    top = maximise(f, x, transformed, inverse, inside)
+    if top.converged and not top.boundary.any():
+        return top.x, positive_inverse(top.information)
+    return x, inverse
 
 
 def highest(f: Function, x: Array, transformed: Mask, inverse: Array) -> tuple[Array, Array]:

@@ -157,7 +157,7 @@ def find_maximum(
 
         likelihood = engine.likelihood(objective.forward(x)[0], key)
         if not likelihood.is_laplace:
-            inverse = refined(f, x, transformed, inverse)
+            x, inverse = refined(f, x, transformed, inverse, first)
             f = _function(objective, likelihood, warm, advance)
         top = maximise(f, x, transformed, inverse, first)
 
