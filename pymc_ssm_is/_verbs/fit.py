@@ -45,7 +45,7 @@ def fit(
         Where to start, on the natural scale. By default, the model's initial point.
     var_names : list of str, optional
         The latents and Deterministics to keep. By default, all. With none and no draws, the result
-        has the estimates alone.
+        has the estimates alone, and any random effects.
     progressbar : bool
 
     Returns

@@ -39,7 +39,9 @@ def numpyro_samples():
     assert_same_posterior(ours, usual, ["sigma", "level"])
 
 
-@pytest.mark.parametrize("check", [gradients_agree, numpyro_samples])
+@pytest.mark.parametrize(
+    "check", [gradients_agree, pytest.param(numpyro_samples, marks=pytest.mark.slow)]
+)
 def test_in_a_new_process(check):
     code = f"from tests.ops.test_jax_callback import *; {check.__name__}()"
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)

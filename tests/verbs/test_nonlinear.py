@@ -359,7 +359,7 @@ def _regions():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [nonlinear.delayed, nonlinear.joint_volatility, _regions])
-def test_the_general_route_agrees_with_a_long_joint_run(model):
+def test_the_nonlinear_engine_agrees_with_a_long_joint_run(model):
     model = model()
     ours = ssm.sample(2000, model=model, chains=2, target_accept=0.95, **QUIET)
     assert ours.importance.attrs["route"] == "marginal"

@@ -370,10 +370,6 @@ def test_beyond_the_limits_of_the_filter():
         pm.Poisson("y", exp(x.sum(axis=0)), observed=Y[:3])
         with pytest.raises(ssm.ModelError, match="limits are 1000 states"):
             ssm.fit(method="ce")
-        found = ssm.compile_likelihood(method="laplace")({}).value
-    covariance = 1001 * 0.01 / 0.75 * 0.5 ** abs(np.subtract.outer(range(3), range(3)))
-    exact = oracle.laplace(oracle.from_covariance(covariance), oracle.poisson(Y[:3]))
-    assert found == pytest.approx(exact.value)
     with pm.Model():
         x = ar1("x", 0.5, 0.1, shape=(13, 3))
         pm.Poisson("y", exp(x).sum(axis=0), observed=Y[:3])
@@ -381,3 +377,14 @@ def test_beyond_the_limits_of_the_filter():
     rates = np.exp(pm.draw(x, 20_000, random_seed=1)).sum(axis=1)
     expected = np.log(stats.poisson.pmf(Y[:3], rates).prod(axis=1).mean())
     assert estimate.value == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_sparse_engine_takes_a_sum_beyond_those_limits():
+    with pm.Model():
+        x = ar1("x", 0.5, 0.1, shape=(1001, 3))
+        pm.Poisson("y", exp(x.sum(axis=0)), observed=Y[:3])
+        found = ssm.compile_likelihood(method="laplace")({}).value
+    covariance = 1001 * 0.01 / 0.75 * 0.5 ** abs(np.subtract.outer(range(3), range(3)))
+    exact = oracle.laplace(oracle.from_covariance(covariance), oracle.poisson(Y[:3]))
+    assert found == pytest.approx(exact.value)

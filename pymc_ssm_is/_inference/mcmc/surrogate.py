@@ -139,7 +139,8 @@ class FittedSurrogate:
         pool, log_density = self._ball(_POOL, rng)
         basis = self._basis(pool)
         for _ in range(_ROUNDS):
-            if not np.isfinite(measured).all():
+            has_higher_peak = measured[:, _HEIGHT].max() > _DEPTH
+            if has_higher_peak or not np.isfinite(measured).all():
                 return False
             self._regress(points, measured)
 

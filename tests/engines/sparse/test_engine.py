@@ -129,7 +129,9 @@ def test_two_thousand_series_of_counts_give_back_their_sd():
         result = ssm.fit(draws=20, **QUIET)
         assert result.importance.attrs["engine"] == "sparse"
         estimate, sd, _ = result.fit["own_sigma"].to_numpy()
-        assert abs(estimate - 0.1) < 4 * sd < 0.01
+        assert abs(estimate - 0.1) < 4 * sd
         left_out = ssm.compute_log_likelihood(result, **QUIET).log_likelihood["y"]
+    tenth = ssm.fit(structured.shared_trend(200, 12), draws=0, var_names=[], **QUIET)
+    assert statistic(tenth.fit, "own_sigma", "sd") == pytest.approx(10**0.5 * sd, rel=0.25)
     assert left_out.shape == (1, 20, 2000, 12)
     assert np.isfinite(left_out).all()
