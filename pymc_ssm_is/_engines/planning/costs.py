@@ -100,6 +100,14 @@ def kalman_is_bearable(space: StateSpace, task: Task) -> bool:
     return space.fits_in_memory and kalman_work(space, task) < bound
 
 
+def _fewest_operations(space: StateSpace) -> float:
+    """Return a bound for the sparse form, in which each row adds the square of its entries."""
+    return sum(
+        (x.a_entries + x.r_entries) ** 2 / max(x.rows, 1) + x.z_entries**2 / max(x.sites, 1)
+        for x in space.packed.program.sizes
+    )
+
+
 def is_small(space: StateSpace, task: Task) -> bool:
     """Return whether the sparse form could not save the Kalman filter's time, once it is built."""
     if not space.fits_in_memory:
@@ -108,4 +116,4 @@ def is_small(space: StateSpace, task: Task) -> bool:
     if task.purpose is Purpose.SAMPLING:
         return work < _USUAL_DRAWS * _SMALL_FOR_A_DRAW
     recognition = _RECOGNITION + _RECOGNITION_PER_SITE * space.term_order.size
-    return work < recognition + _sparse_work(space, task, 0, 0)
+    return work < recognition + _sparse_work(space, task, _fewest_operations(space), 0)
