@@ -99,7 +99,7 @@ class FilterReport:
         """Return some elements at these standard points (points, signals) of Gaussian signals."""
         mean, variance = self._moments(probed, part)
         q = len(probed.batch.signals)
-        is_unknown = ~np.isfinite(variance).all(axis=0)
+        is_unknown = np.asarray(~np.isfinite(variance).all(axis=0))
         signals: Iterable[Array] = ()
         if q:
             roots = covariance.root(_covariances(np.where(is_unknown, 0.0, variance), q))

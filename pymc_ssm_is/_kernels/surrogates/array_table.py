@@ -20,7 +20,7 @@ SIGNATURE = types.float64(types.int64[:, ::1], VECTOR, VECTOR)
 def table_of(arrays: Sequence[Array | Index]) -> Ints:
     """Return the table for these arrays, which the caller must keep alive."""
     if not all(x.flags.c_contiguous and x.dtype in (np.float64, np.uint32) for x in arrays):
-        raise TypeError("The arrays of a stand-in must be contiguous, of float64 or uint32.")
+        raise TypeError("The arrays of a surrogate must be contiguous, of float64 or uint32.")
     return np.array([(x.ctypes.data, *np.atleast_2d(x).shape) for x in arrays], dtype=np.int64)
 
 
