@@ -154,9 +154,10 @@ class AssumedDensityFilter:
         return np.asarray(times[places])
 
     def _mend_predictive_density(self, time: int) -> None:
-        """Take the density of a time's data from the refit there, which has seen them at once.
+        """Make a time's log predictive density the change in EIS's log-likelihood at that time.
 
-        It also takes up the error of any times before it at which the state was still diffuse.
+        Matching moments term by term gathers errors, which EIS on all the data so far does not.
+        This time also takes up those of any just before it, at which the state was still diffuse.
         """
         known, densities = self._log_likelihoods, self.summary[:, columns.LOG_PREDICTIVE]
         terms = self._is_data & (self._due == time)

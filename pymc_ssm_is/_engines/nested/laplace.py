@@ -77,7 +77,11 @@ class NestedLaplace:
         return (information + information.mT) / 2, third
 
     def approximate(self, x: Array) -> BlockGaussian | None:
-        """Return the approximation for these hyperparameters. The last one whitens the search."""
+        """Return Laplace's approximation to the integral over the outer values, with its gradient.
+
+        `x` holds the hyperparameters. The search starts from the last mode, whitened by the last
+        Hessian. The result is None if it finds no mode at which the density is concave.
+        """
         whole, root = self.last.centre.copy(), self.last.root
         whole[~self._is_outer] = x
         whole = self._near_mode(whole, root)
