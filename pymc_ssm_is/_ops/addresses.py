@@ -19,7 +19,7 @@ from .._density.source import Density
 from .._kernels import evaluate
 from .._kernels.compile import jit
 from .._kernels.compile.addresses import address_of
-from .._kernels.compile.numba_internals import outermost_options
+from .._kernels.compile.numba_internals import forgive_damage, outermost_options
 from .._kernels.dispatch import calls
 from .._kernels.filters import assumed_density, forward_kalman, runs
 from .._kernels.general import evaluate as general
@@ -71,7 +71,9 @@ def _compile_density(density: Density) -> Dispatcher:
     function = compile_numba_function_src(source, name, scope_with_constants, cache_key=key)
     # The formulas are arranged against cancellation, so they must not be reassociated.
     options = jit.LOOP_OPTIONS | {"fastmath": {"contract"}, "cache": pytensor.config.numba__cache}
-    return numba.njit(**options, **outermost_options())(function)
+    kernel: Dispatcher = numba.njit(**options, **outermost_options())(function)
+    forgive_damage(kernel)
+    return kernel
 
 
 def density_table(density: Density) -> Ints:

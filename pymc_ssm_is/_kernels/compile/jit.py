@@ -28,7 +28,7 @@ from numba.core import types
 from numba.core.ccallback import CFunc
 from numba.core.typing import Signature
 
-from .numba_internals import deferring_options, outermost_options
+from .numba_internals import deferring_options, forgive_damage, outermost_options
 
 # Numba's types for the arrays that kernels take.
 VECTOR = types.float64[::1]
@@ -74,6 +74,7 @@ def _cached(function: _Kernel, options: dict[str, object]) -> _Kernel:
         return function
     with contextlib.suppress(RuntimeError):  # no writable cache folder: compile each time
         dispatcher.enable_caching()
+    forgive_damage(dispatcher)
     return cast(_Kernel, dispatcher)
 
 
@@ -129,7 +130,10 @@ def allocating(function: _Kernel) -> _Kernel:
 def c_function(function: Callable[..., object], signature: Signature) -> CFunc:
     """Compile a function for C to call, now, and keep it on disk."""
     function.__qualname__ = f"{function.__name__}_{DIGEST}"
-    try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.cfunc(signature, error_model="numpy")(function)
+    types_of = (signature.args, signature.return_type)
+    compiled = CFunc(function, types_of, locals={}, options={"error_model": "numpy"})
+    with contextlib.suppress(RuntimeError):  # no writable cache folder
+        compiled.enable_caching()
+    forgive_damage(compiled)
+    compiled.compile()
+    return compiled

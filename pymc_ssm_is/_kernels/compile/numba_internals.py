@@ -110,6 +110,27 @@ def deferring_options() -> dict[str, object]:
     return {"pipeline_class": pipeline}
 
 
+def forgive_damage(compiled: object) -> None:
+    """Make a cached function take a damaged file for a missing one, and so compile anew."""
+    cache: Any = getattr(compiled, "_cache", None)
+    if not hasattr(cache, "load_overload"):
+        return
+    load = cache.load_overload
+
+    def load_or_forget(*args: object) -> object:
+        try:
+            return load(*args)
+        except Exception as error:  # unpickling a damaged file can fail in any way
+            _log.debug("A damaged file in %s is compiled anew: %r", cache.cache_path, error)
+        try:
+            cache.flush()  # saving reads the index, which may be the damaged file
+        except OSError:
+            cache.disable()
+        return None
+
+    cache.load_overload = load_or_forget
+
+
 @contextlib.contextmanager
 def on_compiling(callback: Callable[[], None]) -> Iterator[None]:
     """Call back whenever this thread begins to compile a kernel that has `outermost_options`."""
