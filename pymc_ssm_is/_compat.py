@@ -131,6 +131,13 @@ OutputStorage: TypeAlias = Sequence[list[np.ndarray | None]]
 SymbolicShape: TypeAlias = tuple[Variable | int, ...]
 
 
+def inferred_shapes(node: Apply) -> Sequence[SymbolicShape | None]:
+    """Return the shapes of a node's outputs, by its Op's own formula."""
+    shapes = [tuple(x.shape) if isinstance(x.type, pt.TensorType) else None for x in node.inputs]
+    arguments = (node, shapes) if PYMC6 else (None, node, shapes)
+    return list(node.op.infer_shape(*arguments))
+
+
 class DifferentiableOp(Op):
     """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
 

@@ -5,6 +5,7 @@ density, so that log(exposure * exp(s)) becomes log(exposure) + s.
 """
 
 import math
+from collections.abc import Collection
 from functools import partial, reduce
 
 from .expression import ONE, ZERO, Expr, const, evaluate, substitute
@@ -50,6 +51,18 @@ def _positive(x: Expr) -> bool:
     if x.op in ("add", "mul", "div", "sqrt"):
         return all(map(_positive, x.args))
     return x.op in ("exp", "sigmoid", "softplus", "erfc") or (x.op == "const" and x.value > 0)
+
+
+def _not_negative(x: Expr, known: Collection[Expr]) -> bool:
+    """Return whether x >= 0, given the parameters of which that is `known`."""
+    if x in known or x.op == "abs" or _positive(x):
+        return True
+    if x.op == "mul" and x.args[0] is x.args[1]:
+        return True
+    if x.op == "pow":
+        return _not_negative(x.args[0], known)
+    is_closed = x.op in ("add", "mul", "div", "sqrt")
+    return is_closed and all(_not_negative(arg, known) for arg in x.args)
 
 
 def _split(x: Expr) -> tuple[Expr, Expr]:
@@ -124,7 +137,7 @@ def _stays_infinite(op: str, args: tuple[Expr, ...]) -> bool:
     return op in ("add", "sub", "mul", "div", "neg") and any(map(_is_infinite, operands))
 
 
-def _stable(op: str, *args: Expr) -> Expr:
+def _stable(not_negative: Collection[Expr], op: str, *args: Expr) -> Expr:
     """Do `make`, in a form that neither overflows nor cancels. The arguments are in that form."""
     a, b = args[0], args[-1]
     if _stays_infinite(op, args):  # as an absent bound does, whose slope would be 0 times infinity
@@ -132,9 +145,11 @@ def _stable(op: str, *args: Expr) -> Expr:
     match op:
         case "mul" | "div":
             if op == "div" and b.op == "div":
-                return _stable("mul", a, _stable("div", b.args[1], b.args[0]))
-            if op == "div" and b.op == "add" and any(_has_exponential(x) for x in b.args):
-                # A share of a sum is the logistic function, written out.
+                inverse = _stable(not_negative, "div", b.args[1], b.args[0])
+                return _stable(not_negative, "mul", a, inverse)
+            is_over_sum = op == "div" and b.op == "add" and any(map(_has_exponential, b.args))
+            if is_over_sum and _not_negative(b, not_negative):
+                # A share of a sum is the logistic function, written out, if no part is negative.
                 for own, other in (b.args, b.args[::-1]):
                     if own in (a, ONE):
                         share = make("sigmoid", make("sub", _log(own), _log(other)))
@@ -169,6 +184,9 @@ def _stable(op: str, *args: Expr) -> Expr:
     return make(op, *args)
 
 
-def simplify(root: Expr) -> Expr:
-    """Return an equal expression that stays accurate far from the mode."""
-    return substitute(root, {}, _stable)
+def simplify(root: Expr, not_negative: Collection[Expr] = ()) -> Expr:
+    """Return an equal expression that stays accurate far from the mode.
+
+    It may count on the sign of the parameters in `not_negative`, and on that of no other.
+    """
+    return substitute(root, {}, partial(_stable, not_negative))

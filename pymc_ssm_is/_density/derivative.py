@@ -20,6 +20,14 @@ def _over(x: Expr) -> Expr:
     return make("div", ONE, x)
 
 
+def _unless(condition: Expr, slope: Expr) -> Expr:
+    """Return a slope that counts as 0 at a point where its formula is not finite.
+
+    A power of an exact zero, such as a week without spending, stays 0 whatever the parameters do.
+    """
+    return make("switch", condition, ZERO, slope)
+
+
 def _slope(node: Expr) -> Expr:
     """Return the derivative of a function with respect to its last argument."""
     x = node.args[-1]
@@ -29,7 +37,7 @@ def _slope(node: Expr) -> Expr:
         case "neg":
             return const(-1)
         case "sqrt":
-            return make("div", const(0.5), node)
+            return _unless(make("eq", x, ZERO), make("div", const(0.5), node))
         case "abs":
             return make("sub", make("lt", ZERO, x), make("lt", x, ZERO))
         case "exp" | "expm1":
@@ -105,8 +113,11 @@ def _chain(node: Expr, d: list[Expr]) -> Expr:
         case "div":
             return make("div", make("sub", d[0], _mul(node, d[1])), b)
         case "pow":
-            by_base = _mul(d[0], b, make("pow", a, make("sub", b, ONE)))
-            return make("add", by_base, _mul(d[1], node, make("log", a)))
+            is_zero = make("eq", a, ZERO)
+            is_steep = make("and", is_zero, make("lt", b, ONE))
+            by_base = _unless(is_steep, _mul(b, make("pow", a, make("sub", b, ONE))))
+            by_exponent = _unless(is_zero, _mul(node, make("log", a)))
+            return make("add", _mul(d[0], by_base), _mul(d[1], by_exponent))
         case "switch":
             # The branch not taken may be NaN, so it is selected away and never multiplied by 0.
             return make("switch", a, d[1], d[2])

@@ -4,6 +4,7 @@ PyTensor takes seconds to compile the few operations between the hyperparameters
 Written out as NumPy calls they are ready in a millisecond, and run in microseconds.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import cast
 
@@ -16,7 +17,10 @@ from pytensor.tensor import TensorType
 
 from .._compat import indices_of
 from .evaluator import Evaluator
+from .lock import LOCK
 from .numpy_ops import Function, elementwise_function, node_function
+from .shapes import Shapes
+from .stabilised import with_stabilised
 
 _INFIX = {"Add": "+", "Mul": "*", "Sub": "-", "TrueDiv": "/", "LT": "<", "GT": ">", "LE": "<="}
 _INFIX |= {"GE": ">=", "EQ": "==", "NEQ": "!=", "AND": "&", "OR": "|"}
@@ -29,7 +33,7 @@ def _is_float(var: Variable) -> bool:
 def _over_draws(op: Scan) -> Function:
     """Return a scan over a first axis of draws, with each step done for all of them at once."""
     info = op.info
-    step = batched_function(op.inner_inputs, op.inner_outputs)
+    step = _vectorised(op.inner_inputs, (), op.inner_outputs)
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
     unread_outputs = op.inner_outputs[len(taps) :]
 
@@ -179,15 +183,70 @@ def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> F
     return cast(Function, writer.scope["run"])
 
 
-def batched_function(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], shared: Sequence[Variable] = ()
-) -> Function:
-    """Return a function of `inputs` with a new first axis, and then of `shared` as they are.
+def stable_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
+    """Do the same, with PyTensor's stabilising rewrites wherever an output is not finite."""
+    return with_stabilised(functools.partial(numpy_function, inputs), outputs)
 
-    An output that reads none of `inputs` lacks that axis.
-    """
+
+def _vectorised(
+    inputs: Sequence[Variable], shared: Sequence[Variable], outputs: Sequence[Variable]
+) -> Function:
     batch = [TensorType(x.dtype, (None, *x.type.shape))() for x in inputs]
     new = dict(zip(inputs, batch, strict=True))
     return numpy_function(
         [*batch, *shared], vectorize_graph(list(outputs), new) if new else outputs
     )
+
+
+def _draw_by_draw(
+    inputs: Sequence[Variable], shared: Sequence[Variable], outputs: Sequence[Variable]
+) -> Function:
+    one = numpy_function([*inputs, *shared], outputs)
+
+    def run(*args: np.ndarray) -> list[np.ndarray]:
+        own, fixed = args[: len(inputs)], args[len(inputs) :]
+        count = max(map(len, own))
+        batch = [np.broadcast_to(x, (count, *x.shape[1:])) for x in own]
+        results = [one(*draw, *fixed) for draw in zip(*batch, strict=True)]
+        return [np.stack(x) for x in zip(*results, strict=True)]
+
+    return run
+
+
+def _for_many(
+    inputs: Sequence[Variable], shared: Sequence[Variable], outputs: Sequence[Variable]
+) -> Function:
+    """Return the vectorised function, or a loop over the draws where that fails."""
+
+    @functools.cache
+    def loop() -> Function:
+        with LOCK:
+            return _draw_by_draw(inputs, shared, outputs)
+
+    if Shapes().any_varies(list(outputs)):
+        return loop()
+    # Not every Op can be vectorised, and each of the others fails in its own way.
+    try:
+        vectorised = _vectorised(inputs, shared, outputs)
+    except Exception:
+        return loop()
+
+    def run(*args: np.ndarray) -> list[np.ndarray]:
+        try:
+            return vectorised(*args)
+        except Exception:
+            return loop()(*args)
+
+    return run
+
+
+def batched_function(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], shared: Sequence[Variable] = ()
+) -> Function:
+    """Return a `stable_function` of `inputs` with a new first axis, and then of `shared`.
+
+    An output that reads none of `inputs` may lack that axis.
+    """
+    if not inputs:
+        return stable_function(shared, outputs)
+    return with_stabilised(functools.partial(_for_many, inputs, shared), outputs)

@@ -19,9 +19,10 @@ from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
 from .._compat import IfElse
-from .._errors import NotMarginalised
+from .._errors import NotMarginalised, listed
 from .._types import Shape
 from .numpy_ops import node_function
+from .shapes import Shapes
 
 #: Stands for every random number generator among the roots of a graph.
 RANDOM: Variable = random_generator_type("any generator")
@@ -51,6 +52,7 @@ class Evaluator:
         #: For each constant that `rebuild` made of a shape: whose it was, and which axes.
         self.shapes_of: dict[Variable, tuple[Variable, int | slice]] = {}
         self._roots: dict[Variable, frozenset[Variable]] = {}
+        self.shapes = Shapes()
 
     def value(self, var: Variable) -> Any:
         """Return the value of a variable, which for a tensor is an array."""
@@ -80,6 +82,14 @@ class Evaluator:
         return self.known[var]
 
     def shape(self, var: Variable) -> Shape:
+        """Return the shape of a variable, or refuse one that has another at other points."""
+        if self.shapes.varies(var):
+            names = sorted(x.name for x in self.roots(var) if x.name and x is not RANDOM)
+            raise NotMarginalised(
+                f"The length of a tensor changes with the value of {listed(names)}, as that of "
+                "x[:k] or x[x > 0] does. Keep all its elements, and use pm.math.switch.",
+                names,
+            )
         return np.shape(self.value(var))
 
     def _inferred_shape(self, var: Variable) -> Shape:
@@ -118,16 +128,16 @@ class Evaluator:
         return self._roots[var]
 
     def rebuild(self, outputs: Iterable[Variable], new: dict[Variable, Variable]) -> list[Variable]:
-        """Copy a graph with the replacements `new`, to which it adds. Shapes become constants.
+        """Copy a graph with the replacements `new`, to which it adds.
 
-        After that a variable depends on another only if it reads its values. What needs no change
-        is not copied.
+        Fixed shapes become constants. After that a variable depends on another only if it reads
+        its values. What needs no change is not copied.
         """
         outputs = list(outputs)
         for node in toposort(outputs, blockers=new):
             inputs = [new.get(x, x) for x in node.inputs]
             op = node.op
-            if isinstance(op, ShapeOp | Shape_i):
+            if isinstance(op, ShapeOp | Shape_i) and not self.shapes.varies(inputs[0]):
                 shape = np.array(self.shape(inputs[0]), dtype="int64")
                 value = shape[op.i] if isinstance(op, Shape_i) else shape
                 results = [constant_like(node.outputs[0], value)]
@@ -136,8 +146,8 @@ class Evaluator:
                 condition, *branches = inputs
                 results = branches[: op.n_outs] if self.value(condition) else branches[op.n_outs :]
             else:
-                if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Second):
-                    # It reads only the shape of its first input.
+                reads_a_shape = isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Second)
+                if reads_a_shape and not self.shapes.varies(inputs[0]):
                     inputs[0] = constant_like(inputs[0], np.zeros(self.shape(inputs[0])))
                 results = _with_inputs(node, inputs).outputs
             for old, result in zip(node.outputs, results, strict=True):
@@ -162,6 +172,7 @@ class Evaluator:
         other = Evaluator(self.known)
         other.shapes_of = dict(self.shapes_of)
         other._roots = dict(self._roots)
+        other.shapes = Shapes(self.shapes.known)
         return other
 
     def inline(self, node: Apply) -> list[Variable]:

@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 
 from .._engines.planning.planner import Planner
 from .._errors import ModelError, listed, warn
+from .._graph.lock import LOCK
 from .._hints import Recipe
 from .._recognition.model.missing import restored
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.model.time_checks import check_time
-from .._recognition.partition import LOCK
 from .._resizing.data_sets import DataSet, read
 from .._resizing.future_model import extend
 from .._resizing.other_data import refilled, with_data

@@ -73,7 +73,7 @@ def measure(
 ) -> tuple[Array, Array]:
     """Return the scales and minus the Hessian. Those that `inverse` has right need no search."""
     longest = np.where(transformed, 1.0, _LARGEST_SCALE)
-    guess = np.minimum(np.sqrt(inverse.diagonal()), longest)
+    guess = np.fmin(np.sqrt(abs(inverse.diagonal())), longest)  # rounding may have spoilt it
     rows = _differences(f, x, guess, np.arange(x.size))
     length = rows.diagonal() * guess**2
     with np.errstate(divide="ignore"):

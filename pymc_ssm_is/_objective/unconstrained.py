@@ -17,10 +17,12 @@ from pytensor.graph import Variable
 from .._arrays import Array, Ints, Mask
 from .._errors import NotMarginalised, listed
 from .._graph import numpy_ops
-from .._graph.codegen import batched_function, numpy_function
+from .._graph.codegen import batched_function, numpy_function, stable_function
 from .._graph.evaluator import Evaluator, constant_like
+from .._graph.lock import LOCK
+from .._graph.stabilised import stabilised, with_fallback
 from .._recognition.model.gap_laws import log_prior
-from .._recognition.partition import LOCK, Partition, concatenated
+from .._recognition.partition import Partition, concatenated
 from .._recognition.taping.record import record
 from .._recognition.taping.recorder import Tape
 from .._types import Draws, Function, Point, Shape
@@ -41,18 +43,17 @@ def _parts(shapes: list[Shape]) -> list[_Part]:
 
 
 def _pullback(
-    evaluator: Evaluator, pieces: list[Variable], rest: Variable, values: list[Variable]
-) -> tuple[Variable, list[Variable]]:
-    """Return an input for the kernel's gradient, and the whole gradient given that."""
-    inputs_bar = pt.dvector()
-    parts = _parts([evaluator.shape(x) for x in pieces])
-    total = rest
+    evaluator: Evaluator, outputs: list[Variable], values: list[Variable], inputs_bar: Variable
+) -> list[Variable]:
+    """Return the whole gradient, given the rest and the pieces, and the kernel's gradient."""
+    total, *pieces = outputs
+    parts = _parts([np.shape(evaluator.value(x)) for x in pieces])
     for piece, (at, shape) in zip(pieces, parts, strict=True):
         piece_bar = inputs_bar[at].reshape(shape) if shape else inputs_bar[at.start]
         total += (piece * piece_bar).sum()
     evaluator.known[inputs_bar] = np.zeros(parts[-1].at.stop if parts else 0)
     gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
-    return inputs_bar, evaluator.rebuild(gradients, {})
+    return evaluator.rebuild(gradients, {})
 
 
 class _Graphs:
@@ -96,15 +97,22 @@ class _Graphs:
         self.naturals = [new[x.placeholder] for x in free]
         self.natural = numpy_function([*values, *given], self.naturals)
         self.pieces = numpy_function([*values, *given], pieces)
-        self.forward = numpy_function([*values, *given], [rest, *(pieces[i] for i in self.moving)])
+        self.forward = stable_function([*values, *given], [rest, *(pieces[i] for i in self.moving)])
 
     @cached_property
     def reverse(self) -> numpy_ops.Function:
         """From the kernel's gradient, and then the usual arguments, to the whole gradient."""
-        rest, *pieces = self.outputs
+        inputs_bar = pt.dvector()
+        arguments = [inputs_bar, *self.values, *self.given]
+
+        def gradients(outputs: list[Variable]) -> list[Variable]:
+            return _pullback(self.evaluator, outputs, self.values, inputs_bar)
+
+        def write_stable() -> numpy_ops.Function:
+            return numpy_function(arguments, stabilised(gradients(stabilised(self.outputs))))
+
         with LOCK:
-            inputs_bar, gradients = _pullback(self.evaluator, pieces, rest, self.values)
-            return numpy_function([inputs_bar, *self.values, *self.given], gradients)
+            return with_fallback(numpy_function(arguments, gradients(self.outputs)), write_stable)
 
     def tape(self, given: list[np.ndarray]) -> Tape | None:
         """Return `outputs` as a tape for these given values, if it can hold them."""
@@ -194,20 +202,30 @@ class Unconstrained(Generic[_Space]):
         values = run(*columns, *self._given)
         return dict(zip(self.space.hyperparameters, map(np.array, values), strict=True))
 
-    def forward(self, x: Array) -> tuple[Array, float]:
-        """Return the kernel's inputs, and the rest."""
-        if self._tape is not None:
-            return self._tape.run(x)
+    def _by_tape(self, x: Array) -> tuple[Array, float] | None:
+        """Return `forward` if there is a tape, and it does not overflow. It has no rewrites."""
+        if self._tape is None:
+            return None
+        inputs, rest = self._tape.run(x)
+        return (inputs, rest) if math.isfinite(rest) and np.isfinite(inputs).all() else None
+
+    def _by_numpy(self, x: Array) -> tuple[Array, float]:
         rest, *moving = self._graphs.forward(*self._arguments(x))
         pieces = list(self._pieces)
         for i, piece in zip(self._graphs.moving, moving, strict=True):
             pieces[i] = piece
         return concatenated(pieces), float(rest)
 
-    def _gradient(self, x: Array, inputs_bar: Array) -> Array | None:
-        """Right after `forward`, return the whole gradient if that is finite."""
-        if self._tape is not None:
-            return self._tape.pull_back(inputs_bar, x.size)
+    def forward(self, x: Array) -> tuple[Array, float]:
+        """Return the kernel's inputs, and the rest."""
+        return self._by_tape(x) or self._by_numpy(x)
+
+    def _gradient(self, x: Array, inputs_bar: Array, tape: Tape | None) -> Array | None:
+        """Return the whole gradient if that is finite, given any tape that has just been run."""
+        if tape is not None and (on_tape := tape.pull_back(inputs_bar, x.size)) is not None:
+            return on_tape
+        if not np.isfinite(inputs_bar).all():
+            return None
         gradient = concatenated(self._graphs.reverse(inputs_bar, *self._arguments(x)))
         is_finite = math.isfinite(sum(gradient.tolist()))  # for a few numbers, faster than NumPy
         return gradient if is_finite else None
@@ -221,7 +239,10 @@ class Unconstrained(Generic[_Space]):
 
         They are -inf and zeros where either is not finite.
         """
-        inputs, rest = self.forward(x)
+        taped = self._by_tape(x)
+        inputs, rest = taped or self._by_numpy(x)
         value, inputs_bar = likelihood(inputs)
-        gradient = self._gradient(x, inputs_bar) if math.isfinite(value + rest) else None
+        gradient = None
+        if math.isfinite(value + rest):
+            gradient = self._gradient(x, inputs_bar, self._tape if taped else None)
         return (-np.inf, np.zeros(x.size)) if gradient is None else (value + rest, gradient)

@@ -1,7 +1,6 @@
 """The roles of a model's variables, and all that follows from the hyperparameters alone."""
 
 import math
-import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,15 +12,14 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from .._arrays import Array
-from .._graph.codegen import batched_function, numpy_function
+from .._graph.codegen import batched_function, stable_function
 from .._graph.jumps import only_in_jumps
+from .._graph.lock import LOCK
 from .._types import Draws, Point
 from .model.gap_laws import data_log_density
 from .model.snapshot import Snapshot
 
 _T = TypeVar("_T")
-#: PyTensor's graphs and our expressions are not safe to build on two threads at once.
-LOCK = threading.RLock()
 _NOTHING = np.zeros(0)
 
 
@@ -73,7 +71,7 @@ class Partition:
     ) -> list[np.ndarray]:
         """Work out variables of the hyperparameters, whose graph is made once for each key."""
         given = self.snapshot.given
-        run = self.remembered(key, lambda: numpy_function([*self.placeholders, *given], outputs()))
+        run = self.remembered(key, lambda: stable_function([*self.placeholders, *given], outputs()))
         return run(*(point[x] for x in self.hyperparameters), *given.values())
 
     @cached_property

@@ -10,6 +10,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from .._errors import ModelError, NotMarginalised, listed
+from .._graph.lock import LOCK
 from .._types import Names
 from .build import build
 from .general.choice import general_latents, with_links
@@ -19,7 +20,7 @@ from .latents.selection import candidates, is_series, normal_gaps
 from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
-from .partition import LOCK, Partition, joint_partition
+from .partition import Partition, joint_partition
 from .precision.fields import is_field
 from .sparse_space import SparseSpace, build_sparse
 from .state_space import StateSpace

@@ -3,21 +3,23 @@
 from collections.abc import Collection
 
 import pymc as pm
-from pymc.distributions.transforms import ZeroSumTransform
 
 from .._errors import NotMarginalised, listed
 from .model.gap_laws import can_be_left_out
-from .model.snapshot import Snapshot
+from .model.snapshot import Free, Snapshot
+
+
+def has_plain_values(x: Free) -> bool:
+    """Return whether a variable's law can be read from its distribution, without its transform."""
+    if x.transform is None:
+        return True
+    return isinstance(x.dist.owner.op, pm.ZeroSumNormal) and not x.is_constrained
 
 
 def check_gaussian(snapshot: Snapshot, latents: Collection[str]) -> None:
     """Refuse the latents whose prior a transform or a Potential changes."""
     for name in latents:
-        x = snapshot.free[name]
-        is_own = isinstance(x.transform, ZeroSumTransform) and isinstance(
-            x.dist.owner.op, pm.ZeroSumNormal
-        )
-        if x.transform is not None and not is_own:
+        if not has_plain_values(snapshot.free[name]):
             raise NotMarginalised(f"'{name}' has a transform, so it may not be Gaussian.", [name])
     for name, potential in snapshot.potentials.items():
         if read := sorted(snapshot.reads(potential).intersection(latents)):
@@ -33,8 +35,7 @@ def other_variables(snapshot: Snapshot, latents: Collection[str]) -> tuple[list[
 
     A predictive variable is one that no data depend on, and that follows a latent or fills a gap.
     """
-    ends = [x.dist for x in snapshot.observed.values()] + list(snapshot.potentials.values())
-    matters = snapshot.ancestors(ends + [snapshot.free[x].dist for x in latents])
+    matters = snapshot.ancestors([*snapshot.conditions, *(snapshot.free[x].dist for x in latents)])
     hyperparameters: list[str] = []
     predictive: list[str] = []
     for name, x in snapshot.free.items():

@@ -1,18 +1,21 @@
 """The variables of a posterior that follow from the hyperparameters and the latents."""
 
+import contextlib
 import math
 from collections.abc import Iterable
 
 import numpy as np
+from pytensor.graph import Variable
 
 from .._arrays import Ints
-from .._errors import ModelError, listed
+from .._errors import ModelError, listed, warn
 from .._graph.evaluator import RANDOM
+from .._graph.lock import LOCK
 from .._recognition.model.gap_laws import law_given_data
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.partition import Partition
 from .._runtime import memory
-from .._types import Draws, Names, Point
+from .._types import Draws, Names, Point, Shape
 from .forward_sampling import BatchedFunction, ForwardSampler
 
 
@@ -41,6 +44,26 @@ def check_not_random(snapshot: Snapshot, names: Iterable[str]) -> None:
             )
 
 
+def _first_line(error: Exception) -> str:
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def _holds_draws(values: np.ndarray, shape: Shape) -> bool:
+    """Return whether an array has this shape, after any axis of draws."""
+    return shape in (np.shape(values), np.shape(values)[1:])
+
+
+def _initial_shape(snapshot: Snapshot, name: str, graph: Variable) -> Shape:
+    """Return the shape of a Deterministic at the initial point, before any work is done."""
+    try:
+        return np.shape(snapshot.evaluator.value(graph))
+    except (ValueError, IndexError) as error:
+        raise ModelError(
+            f"The Deterministic '{name}' cannot be worked out at the initial point "
+            f"({_first_line(error)}). Correct it, or leave it out of `var_names`."
+        ) from error
+
+
 class DerivedVariables:
     """Works out the latents, gaps and Deterministics that `var_names` keeps, for many draws."""
 
@@ -51,7 +74,7 @@ class DerivedVariables:
         graphs = {x: snapshot.deterministics[x] for x in names if x in snapshot.deterministics}
         check_not_random(snapshot, graphs)
         self.shapes = {
-            x: snapshot.evaluator.shape(graphs[x]) if x in graphs else snapshot.shape(x)
+            x: _initial_shape(snapshot, x, graphs[x]) if x in graphs else snapshot.shape(x)
             for x in names
         }
 
@@ -62,7 +85,10 @@ class DerivedVariables:
             samplers = {x: ForwardSampler(snapshot, x, law_given_data(snapshot, x)) for x in drawn}
             return samplers, BatchedFunction(snapshot, list(graphs.values()))
 
-        self._deterministics = list(graphs)
+        self._graphs = graphs
+        self._alone: dict[str, BatchedFunction] = {}
+        #: The Deterministics that the user has been warned of.
+        self._failed: set[str] = set()
         self._samplers, self._function = space.remembered(("derived", *names), functions)
 
     @property
@@ -73,21 +99,51 @@ class DerivedVariables:
     def require_memory(self, draws: int) -> None:
         memory.require(draws, {name: math.prod(x) for name, x in self.shapes.items()})
 
+    def _draw_by_draw(self, name: str, values: Draws, count: int) -> np.ndarray:
+        """Return one Deterministic, with NaN and a warning wherever it fails."""
+        if name not in self._alone:
+            with LOCK:
+                self._alone[name] = BatchedFunction(self._snapshot, [self._graphs[name]])
+        shape = self.shapes[name]
+
+        def at(draws: slice, length: int) -> np.ndarray:
+            (found,) = self._alone[name](self._snapshot, take_draws(values, draws))
+            if not _holds_draws(found, shape):
+                raise ValueError("its length varies")
+            return np.broadcast_to(found, (length, *shape))
+
+        def one(i: int) -> np.ndarray:
+            try:
+                return at(slice(i, i + 1), 1)
+            except Exception as error:  # it may run any code of the user's
+                if name not in self._failed:
+                    self._failed.add(name)
+                    warn(
+                        f"The Deterministic '{name}' cannot be worked out at some draws "
+                        f"({_first_line(error)}), and is NaN there. To keep a length fixed, use "
+                        "pm.math.switch in place of x[x > 0]."
+                    )
+                return np.full((1, *shape), np.nan)
+
+        with contextlib.suppress(Exception):
+            return at(slice(None), count)
+        return np.concatenate([one(i) for i in range(count)])
+
+    def _deterministics(self, values: Draws, count: int) -> Draws:
+        """Return all of them at once, or else each by itself. None may cost the draws."""
+        with contextlib.suppress(Exception):
+            found = dict(zip(self._graphs, self._function(self._snapshot, values), strict=True))
+            if all(_holds_draws(x, self.shapes[name]) for name, x in found.items()):
+                return found
+        return {name: self._draw_by_draw(name, values, count) for name in self._graphs}
+
     def __call__(self, point: Draws, latents: Draws, rng: np.random.Generator) -> Draws:
         """Return the variables. All have the draws along the first axis; `point` may have one."""
         count = len(next(iter((latents or point).values())))
         values = {k: np.broadcast_to(x, (count, *x.shape[1:])) for k, x in point.items()} | latents
         for name, sampler in self._samplers.items():
             values[name] = sampler(self._snapshot, values, count, rng)
-        try:
-            found = self._function(self._snapshot, values)
-        except (ValueError, IndexError) as error:
-            raise ModelError(
-                f"One of {listed(self._deterministics)} cannot be worked out for many draws "
-                f"({error}). If a length in it varies, as in x[x > 0], use pm.math.switch. Or "
-                "leave it out of `var_names`."
-            ) from error
-        values |= dict(zip(self._deterministics, found, strict=True))
+        values |= self._deterministics(values, count)
         return {x: np.broadcast_to(values[x], (count, *self.shapes[x])) for x in self.names}
 
 

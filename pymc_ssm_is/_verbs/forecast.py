@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from .._engines.planning.planner import Planner
 from .._errors import check_whole
+from .._graph.lock import LOCK
 from .._inference.predictive.future_draws import forecast_form, predict
 from .._methods import Method
 from .._recognition.model.missing import restored
-from .._recognition.partition import LOCK
 from .._resizing.future_model import extend
 from .._results import arviz_groups
 from .._results.derived import names_in

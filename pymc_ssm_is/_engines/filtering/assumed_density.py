@@ -11,13 +11,13 @@ import numpy as np
 
 from ..._arrays import Array, Ints
 from ..._errors import NotMarginalised
+from ..._graph.lock import LOCK
 from ..._kernels.dispatch import columns
 from ..._kernels.dispatch.roles import OBSERVED, PROBE
 from ..._methods import EIS
 from ..._ops.fixed_seed_estimator import Driver
 from ..._recognition.build import build
 from ..._recognition.model.snapshot import Snapshot
-from ..._recognition.partition import LOCK
 from ..._recognition.sparse_space import build_sparse
 from ..._recognition.state_space import StateSpace
 from ..._recognition.windows import Windows, in_window

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import listed, warn
+from ..._graph.lock import LOCK
 from ..._kernels.dispatch.columns import EFFICIENCY, FIRST_VALUE, KALMAN_SUMMARY_WIDTH
 from ..._kernels.system.statuses import UNDETERMINED
 from ..._methods import (
@@ -24,7 +25,6 @@ from ..._recognition.build import build
 from ..._recognition.lowering.filter_probes import ProbedBatch, ProbeRequest
 from ..._recognition.model.missing import maskable
 from ..._recognition.model.snapshot import Snapshot
-from ..._recognition.partition import LOCK
 from ..._recognition.state_space import StateSpace
 from ..._recognition.windows import require_times
 from ..._types import Advance, Draws, Point

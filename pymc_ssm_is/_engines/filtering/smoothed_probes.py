@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Array, Ints
+from ..._graph.lock import LOCK
 from ..._kernels.dispatch.columns import (
     FIRST_VALUE,
     KALMAN_SUMMARY_WIDTH,
@@ -16,7 +17,6 @@ from ..._recognition.build import build
 from ..._recognition.lowering.combine import normal_points
 from ..._recognition.lowering.filter_probes import ProbeRequest
 from ..._recognition.model.snapshot import Snapshot
-from ..._recognition.partition import LOCK
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 from ..smoothing import cavities

@@ -8,9 +8,10 @@ import numpy as np
 import pymc as pm
 
 from ..._compat import groups_of, nutpie_options
+from ..._graph.lock import LOCK
 from ..._recognition.marginal_model import joint_model
 from ..._recognition.model.conditioning import conditioned
-from ..._recognition.partition import LOCK, Partition, joint_partition
+from ..._recognition.partition import Partition, joint_partition
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables, evenly_spaced, repeated, take_draws
 from ..._results.user_params import UserParams

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..._errors import describe_point, listed, warn
 from ..._graph.evaluator import Evaluator
+from ..._graph.lock import LOCK
 from ..._kernels.dispatch.columns import EFFICIENCY, ESTIMATE_VARIANCE
 from ..._methods import Bootstrap, Twisted
 from ..._recognition.general_space import GeneralSpace
-from ..._recognition.partition import LOCK, concatenated
+from ..._recognition.partition import concatenated
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 from ..diagnostics import degeneracy

@@ -10,11 +10,11 @@ from ..._engines.interface.plan import Purpose, Task
 from ..._engines.interface.protocol import Engine
 from ..._engines.planning.planner import Planner
 from ..._errors import warn
+from ..._graph.lock import LOCK
 from ..._methods import Method
 from ..._recognition.model.conditioning import conditioned
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import maskable, restored
-from ..._recognition.partition import LOCK
 from ..._recognition.windows import NEVER
 from ..._results.derived import repeated, take_draws
 from ..._results.forward_sampling import BatchedFunction, Elements, ForwardSampler

@@ -13,8 +13,9 @@ from ..._compat import groups_of
 from ..._engines.interface.plan import Purpose, Task
 from ..._engines.planning.planner import Planner
 from ..._errors import NotMarginalised, warn
+from ..._graph.lock import LOCK
 from ..._methods import Method
-from ..._recognition.partition import LOCK, Partition
+from ..._recognition.partition import Partition
 from ..._resizing.future_latents import FutureLatents
 from ..._resizing.future_model import FutureModel
 from ..._results import arviz_groups

@@ -13,11 +13,12 @@ from ..._engines.interface.plan import Purpose
 from ..._engines.interface.protocol import Engine, LeftOut
 from ..._engines.planning.planner import Planner
 from ..._errors import ModelError, listed
+from ..._graph.lock import LOCK
 from ..._methods import Method
 from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import restored
 from ..._recognition.model.noise_free import for_leaving_out
-from ..._recognition.partition import LOCK, Partition
+from ..._recognition.partition import Partition
 from ..._results import arviz_groups
 from ..._results.derived import store, take_draws
 from ..._results.forward_sampling import BatchedFunction

@@ -8,9 +8,10 @@ from pytensor.graph import Variable
 from ..._compat import PYMC6
 from ..._engines.planning.planner import Planner
 from ..._errors import ModelError, listed
+from ..._graph.lock import LOCK
 from ..._recognition.model.gap_laws import is_joined, log_prior
 from ..._recognition.model.logp import by_observation
-from ..._recognition.partition import LOCK, Partition
+from ..._recognition.partition import Partition
 from ..._results import arviz_groups
 from ..._results.derived import names_in
 from ..._results.forward_sampling import BatchedFunction

@@ -9,6 +9,7 @@ convolutions, sums over time and nonlinear recursions need no code of their own.
 - `tracer`: the tracer that makes nodes of functions.
 - `rules`: the operations that mix elements, beyond those of `latents.linear_rules`.
 - `matrices`: small factorisations and solves, written out element by element.
+- `support`: whether a series without a transform is positive, or a share.
 - `sums`: a Potential as a sum of terms.
 - `network_graph`: the variables that the terms need, and who reads whom.
 - `schedule`: the order of those variables.

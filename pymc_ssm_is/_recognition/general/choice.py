@@ -80,8 +80,7 @@ def _gaussian_processes(snapshot: Snapshot, nodes: list[Apply], curves: set[str]
 
 def with_links(snapshot: Snapshot, latents: Collection[str]) -> list[str]:
     """Return the latents in order, with the continuous variables between them and the data."""
-    ends = [*(x.dist for x in snapshot.observed.values()), *snapshot.potentials.values()]
-    matters = snapshot.ancestors(ends)
+    matters = snapshot.ancestors(snapshot.conditions)
     found: list[str] = []
     for name, x in snapshot.free.items():
         is_link = name in matters and not snapshot.reads(x.dist).isdisjoint(found)

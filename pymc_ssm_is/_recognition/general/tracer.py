@@ -5,30 +5,28 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.distributions import transforms
-from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
 
 from ..._arrays import Array, Ints
 from ..._errors import NotMarginalised
-from ..._graph.evaluator import RANDOM, Evaluator
+from ..._graph.evaluator import RANDOM
 from ..latents.affine_maps import AffineMap
 from ..latents.tracer import Rule, Tracer, scalar_op
 from ..model.gap_laws import is_joined, log_prior
 from ..model.snapshot import Snapshot
 from ..observations.terms import Source, TermBatch, read_terms
+from ..variable_roles import has_plain_values
 from . import matrices
 from .loops import Loops, count_readers
 from .sums import summands
+from .support import support_of
 
 #: A tensor with more readers than this, or a sum with more addends, is not read through. An
 #: expression would repeat it, or have too many signals.
 _MANY = 6
 _STACKS = ("Join", "MakeVector")
-#: Values that lie inside the unit interval, below it and above it.
-_INSIDE, _BELOW, _ABOVE = 0.5, -0.5, 1.5
 
 
 class GeneralTracer(Tracer):
@@ -150,29 +148,12 @@ class GeneralTracer(Tracer):
         x = self.snapshot.free[name]
         if not var.dtype.startswith("float") or is_joined(x.dist):
             raise self.refuse(var, "it is discrete, or has no density of its own. Use ssm.sample.")
-        is_free = x.transform is None or isinstance(x.transform, transforms.ZeroSumTransform)
-        if is_free and not x.any_law:
+        if has_plain_values(x) and not x.any_law:
             try:
                 return super()._trace(var)
             except NotMarginalised:
                 pass
         return self._by_density(name)
-
-    def _support(self, name: str, density: Variable) -> Transform | None:
-        """Return the transform for a series that has none, if it is positive or a share."""
-        placeholder = self.snapshot.free[name].placeholder
-        point = {x: self.evaluator.value(x) for x in self.evaluator.roots(density)}
-
-        def allows(value: float) -> bool:
-            """Return whether the series may begin or end with this value."""
-            paths = np.full((2, *self.evaluator.shape(placeholder)), _INSIDE)
-            paths.flat[0] = paths.flat[-1] = value
-            densities = (Evaluator(point | {placeholder: x}).value(density) for x in paths)
-            return any(np.isfinite(x).all() for x in densities)
-
-        if not allows(_INSIDE) or allows(_BELOW):
-            return None
-        return transforms.log if allows(_ABOVE) else transforms.logodds
 
     def _by_density(self, name: str) -> AffineMap:
         """Give a latent flat shocks for its unconstrained values, and terms for its density."""
@@ -182,7 +163,7 @@ class GeneralTracer(Tracer):
             (density,) = evaluator.rebuild([log_prior(self.snapshot, name)], {})
         except NotImplementedError:
             raise self.refuse(x.placeholder, "PyMC has no log density for it.") from None
-        transform = x.transform or self._support(name, density)
+        transform = x.transform or support_of(x.placeholder, density, evaluator)
         (unconstrained,) = evaluator.rebuild([x._replace(transform=transform).unconstrained()], {})
         start = evaluator.value(unconstrained)
         shocks = self.network.shocks(start.shape, name, flat=True)

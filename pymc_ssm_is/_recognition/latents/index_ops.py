@@ -37,7 +37,7 @@ def core_op(node: Apply) -> Op:
     return getattr(node.op, "core_op", node.op)
 
 
-def _moved_inputs(var: Variable) -> list[int]:
+def moved_inputs(var: Variable) -> list[int]:
     """Return which inputs of its node a tensor is made of, or none if the node computes."""
     node = var.owner
     if node is None or not isinstance(var.type, TensorType):
@@ -63,7 +63,7 @@ def _moved_inputs(var: Variable) -> list[int]:
 def movement(var: Variable, evaluator: Evaluator) -> Movement | None:
     """Return where the elements of `var` come from, if its node does nothing but move them."""
     node = var.owner
-    moved = _moved_inputs(var)
+    moved = moved_inputs(var)
     # An index or a check that depends on a variable would be frozen at its initial value.
     if not moved or any(evaluator.roots(x) for i, x in enumerate(node.inputs) if i not in moved):
         return None

@@ -45,7 +45,7 @@ def _negative_binomial(y: Variable, n: Variable, p: Variable) -> Variable:
     k = y + 1
     inverse_beta = n * pt.log1p(k / n) + k * pt.log1p(n / k) + 0.5 * pt.log(n * k / (n + k))
     inverse_beta += _stirling_error(n + k) - _stirling_error(n) - _stirling_error(k) - _HALF_LOG_2PI
-    ways = pt.switch(y < 0, -np.inf, inverse_beta - pt.log(n + y))
+    ways = pt.switch((y < 0) | (p > 1), -np.inf, inverse_beta - pt.log(n + y))
     return ways + (n * pt.log(p) + pt.switch(pt.eq(y, 0), 0.0, y * pt.log(1 - p)))
 
 

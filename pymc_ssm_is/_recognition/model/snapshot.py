@@ -34,6 +34,8 @@ class Free(NamedTuple):
     #: Whether it may have any transition, which a particle filter then draws.
     any_law: bool
     hints: Hints = Hints()
+    #: Whether its transform is not the distribution's own, and so may change its law.
+    is_constrained: bool = False
 
     def unconstrained(self) -> Variable:
         """Return the graph of its value on the scale that samplers work on."""
@@ -95,6 +97,16 @@ class Snapshot:
     def distributions(self) -> list[Variable]:
         """Those of the free variables, and then those of the observed ones."""
         return [x.dist for x in self.free.values()] + [x.dist for x in self.observed.values()]
+
+    @property
+    def conditions(self) -> list[Variable]:
+        """All that the posterior is conditioned on: data, Potentials, and added constraints.
+
+        A transform such as `ordered` cuts off part of a prior, and does not make up for that. So
+        it tells on the variable's parents, as an observation would.
+        """
+        constrained = [x.placeholder for x in self.free.values() if x.is_constrained]
+        return [*(x.dist for x in self.observed.values()), *self.potentials.values(), *constrained]
 
     def reads(self, var: Variable) -> set[str]:
         """Return the names of the free variables that `var` reads directly."""

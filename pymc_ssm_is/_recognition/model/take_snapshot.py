@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -45,6 +47,21 @@ def _initial_value(dist: Variable, initval: InitialValue, evaluator: Evaluator) 
             value = evaluator.value(support_point(dist))
     dtype = float if dist.dtype.startswith("float") else dist.dtype
     return np.array(np.broadcast_to(value, evaluator.shape(dist)), dtype=dtype)
+
+
+def _is_constrained(x: Free, evaluator: Evaluator) -> bool:
+    """Return whether a transform has another range than the one that PyMC would choose."""
+    if x.transform is None:
+        return False
+    default = _default_transform(x.dist.owner.op, x.dist)
+    if x.transform is default:
+        return False
+    if type(x.transform) is not type(default):
+        return True
+    shape = evaluator.shape(x.unconstrained())
+    trial = pt.constant(np.cos(np.arange(math.prod(shape), dtype=float)).reshape(shape))
+    own, usual = (y.backward(trial, *x.dist.owner.inputs) for y in (x.transform, default))
+    return not np.array_equal(evaluator.value(own), evaluator.value(usual))
 
 
 def _is_cast(value: Variable) -> bool:
@@ -174,11 +191,17 @@ class _Copier:
     def add_node(self, node: Apply) -> None:
         """Copy the random variables that one node draws."""
         model = self.model
+        known = len(self._new)
         with fitting_shapes(next(x.name for x in node.outputs if x in model.basic_RVs)):
             dists = self.copy(node.outputs)
             for x in dists[0].owner.inputs:  # a parameter that cannot be worked out fails here
                 if RANDOM not in self.evaluator.roots(x):
                     self.evaluator.value(x)
+        # To PyMC an unnamed `.dist()` is a law, so each variable that uses it has its own draws.
+        added = list(itertools.islice(reversed(self._new), len(self._new) - known))
+        for x in added:
+            if RANDOM in self.evaluator.roots(self._new[x]):
+                del self._new[x]
         for rv, dist in zip(node.outputs, dists, strict=True):
             if rv in model.free_RVs:
                 self._add_free(rv, dist)
@@ -208,7 +231,8 @@ class _Copier:
             evaluator.known[dist] = np.zeros(evaluator.value(gaps).sum())
         evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
         any_law = is_markov(op) or isinstance(op, pm.EulerMaruyama)
-        self.free[placeholder.name] = Free(placeholder, dist, transform, initval, any_law)
+        x = Free(placeholder, dist, transform, initval, any_law)
+        self.free[placeholder.name] = x._replace(is_constrained=_is_constrained(x, evaluator))
 
     def _add_observed(self, rv: Variable, dist: Variable) -> None:
         """Replace an observed variable by its data."""

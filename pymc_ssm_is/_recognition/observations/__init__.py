@@ -5,6 +5,7 @@ the log density of one observation, as an expression (`_density`) of its signals
 parameters*, which no latent changes. PyMC's own logp graph is read, so any distribution and any
 link will do.
 
+- `signs`: which parameters are never negative.
 - `terms`: from an observed variable to its terms, and the choice of signals.
 - `read_density`: a tensor graph read as one expression for all observations.
 - `scalar_ops`: PyTensor's scalar Ops as expressions.

@@ -22,6 +22,7 @@ from ..latents.index_ops import Movement, movement
 from ..latents.tracer import Tracer, scalar_op
 from .random_ops import Draw, written_lookup
 from .scalar_ops import builder, fold
+from .signs import is_never_negative
 
 #: Numbers that the identities in `algebra` look for. All others are data, so that a density is
 #: compiled once whatever they are.
@@ -61,6 +62,8 @@ class Reader:
         self.evaluator = tracer.evaluator
         #: The values of each raw parameter, by term.
         self.columns: dict[Expr, Coefficients] = {}
+        #: Those that are at least 0, whatever the hyperparameters are.
+        self.not_negative: set[Expr] = set()
         #: For each expression of the latents, the tensors and positions that it stands for.
         self.origins: dict[Expr, list[tuple[Variable, Ints]]] = {}
         self._read: dict[tuple[Variable, int], Expr] = {}
@@ -106,6 +109,8 @@ class Reader:
         key = column.entry.tobytes() + column.weight.tobytes()
         leaf = self._column_names.setdefault(key, raw_parameter(len(self._column_names)))
         self.columns[leaf] = column
+        if is_never_negative(var, self.tracer.snapshot):
+            self.not_negative.add(leaf)
         return leaf
 
     def _follow(self, var: Variable, at: Ints) -> Expr:

@@ -32,6 +32,14 @@ def _hyperbolic(op: str, x: Expr) -> Expr:
     return Expr("mul", const(0.5), Expr(op, Expr("exp", x), Expr("exp", Expr("neg", x))))
 
 
+def _gamma(x: Expr) -> Expr:
+    """Return the gamma function, which below 0 has the sign of sin(pi x)."""
+    size = Expr("exp", Expr("gammaln", x))
+    sine = Expr("sin", Expr("mul", const(math.pi), x))
+    is_negative = Expr("and", Expr("lt", x, ZERO), Expr("lt", sine, ZERO))
+    return Expr("switch", is_negative, Expr("neg", size), size)
+
+
 #: By the lower-case name of a PyTensor scalar Op.
 _SCALAR: dict[str, Callable[..., Expr]] = {op: partial(Expr, op) for op in OPERATIONS} | {
     "add": partial(fold, "add"),
@@ -42,7 +50,7 @@ _SCALAR: dict[str, Callable[..., Expr]] = {op: partial(Expr, op) for op in OPERA
     "exp2": lambda x: Expr("exp", Expr("mul", x, const(math.log(2)))),
     "log2": lambda x: Expr("div", Expr("log", x), const(math.log(2))),
     "log10": lambda x: Expr("div", Expr("log", x), const(math.log(10))),
-    "gamma": lambda x: Expr("exp", Expr("gammaln", x)),
+    "gamma": _gamma,
     "psi": partial(Expr, "polygamma", ZERO),
     "tan": lambda x: Expr("div", Expr("sin", x), Expr("cos", x)),
     "sinh": partial(_hyperbolic, "sub"),

@@ -193,7 +193,8 @@ def read_terms(tracer: Tracer, source: Source, at: Ints | None = None) -> list[T
         parts = [at[split.labels == label] for label in np.unique(split.labels)]
         return [batch for part in parts for batch in read_terms(tracer, source, part)]
     found = _signals(reader, source, root)
-    root = simplify(substitute(root, {node: signal(i) for i, node in enumerate(found)}))
+    root = substitute(root, {node: signal(i) for i, node in enumerate(found)})
+    root = simplify(root, reader.not_negative)
     leaves = [node for node in ordered([root]) if node.op == "raw"]
     root = substitute(root, {leaf: raw_parameter(i) for i, leaf in enumerate(leaves)})
     signals = [tracer.affine(var).take(positions) for var, positions in found.values()]

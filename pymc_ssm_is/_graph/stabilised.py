@@ -1,0 +1,54 @@
+"""Graphs with PyTensor's stabilising rewrites, for the points at which they overflow as written.
+
+PyMC's formulas count on those rewrites: log(1 - sigmoid(40)) is -inf without them, and a branch of
+a switch that is not taken can spoil a gradient. They take longer than many a whole fit, so a graph
+gets them only once a value has turned out not to be finite.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pytensor.graph import Variable, rewrite_graph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+
+from .lock import LOCK
+from .numpy_ops import Function
+
+#: Those that PyMC applies before it takes a gradient, with its own for a check that fails.
+_REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+
+
+def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a rewritten copy of some graphs, on the same inputs."""
+    same = {x: x for x in graph_inputs(outputs)}
+    with LOCK:
+        copies = clone_replace(list(outputs), same)
+        return list(rewrite_graph(copies, include=_REWRITES))
+
+
+def _is_finite(value: object) -> bool:
+    return getattr(value, "dtype", None) != np.float64 or bool(np.isfinite(value).all())
+
+
+def with_fallback(plain: Function, write_stable: Callable[[], Function]) -> Function:
+    """Return `plain`, with another function in its place wherever an output is not finite."""
+
+    @functools.cache
+    def stable() -> Function:
+        with LOCK:
+            return write_stable()
+
+    def run(*args: object) -> list[object]:
+        values = plain(*args)
+        return values if all(map(_is_finite, values)) else stable()(*args)
+
+    return run
+
+
+def with_stabilised(
+    write: Callable[[Sequence[Variable]], Function], outputs: Sequence[Variable]
+) -> Function:
+    """Return the function that `write` makes of some graphs, stabilised where that is needed."""
+    return with_fallback(write(outputs), lambda: write(stabilised(outputs)))
