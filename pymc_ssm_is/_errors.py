@@ -46,6 +46,14 @@ class Unsuited(NotMarginalised):
     """An engine's approximation does not serve this model. The message is a clause on why."""
 
 
+class Misread(Unsuited):
+    """An engine's density has turned out not to be that of the model."""
+
+
+#: How arithmetic fails on one approximation of a sound model, where another may not.
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError, Unsuited)
+
+
 class ReliabilityWarning(UserWarning):
     """A result that should not be trusted. The message gives the figure and what to try.
 

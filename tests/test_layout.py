@@ -17,7 +17,8 @@ FILES = sorted(SOURCE.rglob("*.py"))
 LAYERS = [
     *("epi", "epi._reading", "datasets", "_plots", "_verbs", "_inference"),
     *("_inference.sampling", "_inference.mcmc", "_inference.backtesting"),
-    *("_inference.predictive", "_inference.fitting", "_inference.smoothing"),
+    *("_inference.predictive", "_inference.fitting", "_inference.modes"),
+    *("_inference.agreement", "_inference.smoothing"),
     *("_engines", "_engines.planning", "_engines.joint", "_engines.nested", "_engines.nonlinear"),
     *("_engines.sparse", "_engines.kalman", "_engines.common", "_engines.filtering"),
     *("_engines.smoothing", "_engines.diagnostics", "_engines.likelihood", "_engines.interface"),

@@ -240,13 +240,18 @@ def _for_many(
     return run
 
 
-def batched_function(
+def vectorised_function(
     inputs: Sequence[Variable], outputs: Sequence[Variable], shared: Sequence[Variable] = ()
 ) -> Function:
-    """Return a `stable_function` of `inputs` with a new first axis, and then of `shared`.
+    """Return a function of `inputs` with a new first axis, and then of `shared` as they are.
 
     An output that reads none of `inputs` may lack that axis.
     """
-    if not inputs:
-        return stable_function(shared, outputs)
-    return with_stabilised(functools.partial(_for_many, inputs, shared), outputs)
+    return _for_many(inputs, shared, outputs) if inputs else numpy_function(shared, outputs)
+
+
+def batched_function(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], shared: Sequence[Variable] = ()
+) -> Function:
+    """Do the same, with PyTensor's stabilising rewrites wherever an output is not finite."""
+    return with_stabilised(lambda graphs: vectorised_function(inputs, graphs, shared), outputs)

@@ -1,4 +1,4 @@
-"""What a graph reads: all values, and those that it reads in jumps, so that its gradient is 0."""
+"""What a graph reads: all values, those that it reads periodically, and those only in jumps."""
 
 from collections.abc import Iterable
 
@@ -7,6 +7,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import graph_inputs, walk
 
 _ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Sign)
+_PERIODIC = (ps.Sin, ps.Cos, ps.Tan, ps.Mod)
 #: The Ops that read no more than the shape of their input.
 _SHAPES = ("Shape", "Shape_i")
 
@@ -34,6 +35,16 @@ def _read_smoothly(var: Variable) -> list[Variable]:
 def values_read(outputs: Iterable[Variable]) -> set[Variable]:
     """Return the variables of a graph whose values matter, and not just their shapes."""
     return set(walk(outputs, _read))
+
+
+def read_periodically(outputs: Iterable[Variable]) -> set[Variable]:
+    """Return the variables that reach the outputs through a periodic function."""
+    waves = [
+        x
+        for x in values_read(outputs)
+        if isinstance(getattr(getattr(x.owner, "op", None), "scalar_op", None), _PERIODIC)
+    ]
+    return values_read(waves)
 
 
 def only_in_jumps(outputs: Iterable[Variable]) -> set[Variable]:

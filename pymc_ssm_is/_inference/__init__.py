@@ -7,6 +7,8 @@ Each folder imports only from those listed after it:
 - `backtesting`: forecasts from a rolling origin, and their scores.
 - `predictive`: the future, observations left out, and the data so far.
 - `fitting`: point estimates of the hyperparameters.
+- `modes`: the other modes of the hyperparameters.
+- `agreement`: the check that the density behind a result is the user's own.
 - `smoothing`: paths of the latents, given all the data.
 
 `many_series` fits one model to many data sets.

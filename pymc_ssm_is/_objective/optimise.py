@@ -51,8 +51,6 @@ _RISE, _LEVEL = 1e-4, 2e-3
 _FALL, _FURTHEST = 0.1, 16
 #: At a unit diagonal, an eigenvalue below this is a saddle, and no error of the differences.
 _SADDLE = -1e-3
-#: The bounded values from which `highest` tries another start. Each costs a search.
-_RESTARTS = 4
 #: At this many sds a quadratic has fallen by 50. A maximum is a spike if f falls by less than this.
 _SPIKE_DISTANCE, _SPIKE_FALL = 10, 5
 #: An sd below this share of its value is the tip of a spike, around which f is rounding error.
@@ -279,22 +277,6 @@ def refined(
     if top.converged and not top.boundary.any():
         return top.x, positive_inverse(top.information)
     return x, inverse
-
-
-def highest(f: Function, x: Array, transformed: Mask, inverse: Array) -> tuple[Array, Array]:
-    """Do `approach` again from a maximum x, with each of the first few bounded values far lower."""
-    best = _height(f, x)
-    found = (x, inverse)
-    for i in np.flatnonzero(transformed)[:_RESTARTS].tolist():
-        start = along(x, i, -_LONGEST)
-        if not np.isfinite(_height(f, start)):
-            continue
-        other, other_inverse = approach(f, start, transformed, inverse)
-        value = _height(f, other)
-        if value > best + _FALL:
-            best = value
-            found = (other, other_inverse)
-    return found
 
 
 def spikes(f: Function, top: Maximum) -> Mask:

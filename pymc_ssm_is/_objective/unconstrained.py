@@ -91,6 +91,8 @@ class _Graphs:
         *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
         self.evaluator = evaluator
         self.outputs = [rest, *pieces]
+        #: The tape, once it has been recorded, if it serves all data.
+        self.recorded: Tape | None = None
 
         #: The pieces of the inputs that the hyperparameters move. The others are worked out once.
         self.moving = [i for i, x in enumerate(pieces) if not evaluator.roots(x).issubset(given)]
@@ -116,10 +118,14 @@ class _Graphs:
 
     def tape(self, given: list[np.ndarray]) -> Tape | None:
         """Return `outputs` as a tape for these given values, if it can hold them."""
+        if self.recorded is not None:
+            return self.recorded
         with LOCK:
             evaluator = self.evaluator.copy()
             fixed = {x: constant_like(x, value) for x, value in zip(self.given, given, strict=True)}
-            return record(self.values, evaluator.rebuild(self.outputs, fixed), evaluator)
+            tape = record(self.values, evaluator.rebuild(self.outputs, fixed), evaluator)
+        self.recorded = None if given else tape
+        return tape
 
 
 class Unconstrained(Generic[_Space]):
@@ -159,9 +165,9 @@ class Unconstrained(Generic[_Space]):
         """The inputs and the rest as a tape, if one can hold them. Only a copy may be run."""
         return self._graphs.tape(self._given)
 
-    def taped(self) -> Self:
+    def taped(self, only_if_recorded: bool = False) -> Self:
         """Return a copy for one thread, with a tape in place of NumPy if the graphs allow that."""
-        tape = self.tape
+        tape = self._graphs.recorded if only_if_recorded else self.tape
         other = copy.copy(self)
         other._tape = None if tape is None else tape.copy()
         return other

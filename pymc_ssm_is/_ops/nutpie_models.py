@@ -17,13 +17,17 @@ import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from .._arrays import Array
+from .._errors import Unsuited
 from .._kernels.compile.addresses import address_of
 from .._kernels.compile.jit import c_function
 from .._kernels.surrogates import array_table, callbacks
+from .._runtime import interrupts
 from .._types import Advance, Function
 from .surrogates import CompiledSurrogate
 
 _TESTED_RELEASES = "0.16."
+#: What nutpie says if no start has a finite density.
+_NO_START = "All initialization points failed"
 #: Seconds between two looks at whether to give up. An error in a density would make nutpie panic.
 _POLL = 0.1
 
@@ -157,13 +161,18 @@ def _compiled(
 
 def _wait(sampler: Any, is_futile: Callable[[], bool]) -> Any:
     """Return the trace, or its start after an interruption, or None once going on is futile."""
+    interrupts.defer()
     try:
         while not is_futile():
+            if interrupts.take():
+                return sampler.abort()
             with contextlib.suppress(TimeoutError):
                 trace = sampler.wait(timeout=_POLL)
                 return None if is_futile() else trace
-    except KeyboardInterrupt:
-        return sampler.abort()
+    except KeyboardInterrupt:  # a second one, or one that could not be deferred
+        with contextlib.suppress(ValueError):  # if the trace was on its way out just then
+            return sampler.abort()
+        raise
     except BaseException:
         sampler.cancel()
         raise
@@ -180,10 +189,15 @@ def run_nutpie(
         model = _compiled(density.compiled, density.size, start, way_back)
     else:
         model = _in_python(density, start, advance)
-    sampler = nutpie.sample(
-        model, blocking=False, save_warmup=False, progress_bar=False, **settings
-    )
-    trace = _wait(sampler, lambda: bool(way_back.errors) or density.is_overdrawn())
+    try:
+        sampler = nutpie.sample(
+            model, blocking=False, save_warmup=False, progress_bar=False, **settings
+        )
+        trace = _wait(sampler, lambda: bool(way_back.errors) or density.is_overdrawn())
+    except RuntimeError as error:
+        if way_back.errors or _NO_START not in str(error):
+            raise
+        raise Unsuited("no start was found at which the posterior has a gradient") from error
     if way_back.errors:
         raise way_back.errors[0]
     if trace is None:

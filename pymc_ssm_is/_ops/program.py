@@ -65,11 +65,12 @@ class Program:
         table = tables.coefficients(self.indices, np.ascontiguousarray(np.atleast_2d(inputs)))
         return np.ascontiguousarray(table.T) if inputs.ndim > 1 else table[0]
 
-    def mode(self, inputs: Array) -> Outcome:
+    def mode(self, inputs: Array, summary: int = 0) -> Outcome:
         """Return an outcome whose one path is the mode."""
         groups = len(self.sizes)
         seeded = self.laplace._replace(scales=np.zeros((groups, 1, 1)))
-        return self.run(inputs, seeded, paths=np.zeros((groups, 1), dtype=np.int64))
+        paths = np.zeros((groups, 1), dtype=np.int64)
+        return self.run(inputs, seeded, summary=summary, paths=paths)
 
     def run(
         self,

@@ -36,7 +36,7 @@ from .model.noise_free import is_noise_free
 from .model.snapshot import Snapshot
 from .observations.terms import TermBatch, read_terms, source_of, student_t_source
 from .precision.static_effects import beyond_offsets
-from .state_space import StateSpace
+from .state_space import PER_SITE, StateSpace
 from .variable_roles import other_variables
 
 #: The sds of the noise on the guesses. The first only takes a start off a saddle, such as 0 is for
@@ -64,11 +64,16 @@ class GeneralSpace(StateSpace):
     work: int
     #: For each of the `batches`, which hold the data alone.
     term_sites: list[TermSites]
-    #: From an entry of their table of coefficients to one of the program's.
-    renumber: Ints
+    #: The variables and Potentials whose own log densities are terms, and the sites of those.
+    stated: list[str]
+    stated_sites: Ints
 
     def offers(self, method: Method) -> bool:
         return isinstance(method, Laplace | EIS | Twisted)
+
+    @property
+    def pass_work(self) -> float:
+        return self.work + PER_SITE * self.kinds.size
 
     @property
     def has_functions(self) -> bool:
@@ -93,6 +98,17 @@ class GeneralSpace(StateSpace):
     def rival_guesses(self, mode: Array) -> Iterator[ArrayLike]:
         yield from self.guesses()
         yield self._of_shocks(-mode)
+
+    def signal_series(self) -> Iterator[Ints]:
+        for batch in self.term_sites:
+            yield from np.sort(batch.signals, axis=0).T
+
+    def mirrored(self, mode: Array, sites: Ints, pivot: float) -> Array:
+        """Return a guess in which the steps after the first of some signals go the other way."""
+        is_later = np.arange(mode.size) > sites[0]
+        is_step = self.kinds == NORMAL
+        image = np.where(is_step, -mode, 2 * pivot - mode)  # a flat shock is a value
+        return self._of_shocks(np.where(is_later, image, mode))
 
     def _best(self, inputs: Array, guesses: Iterator[ArrayLike]) -> Program | None:
         """Return a program whose guess is the heaviest of the modes that these guesses lead to."""
@@ -204,7 +220,8 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     ]
     if not stated:
         raise build.unobserved(latents)
-    terms = [*stated, *tracer.priors, *_student_t_terms(tracer)]
+    in_model = [*stated, *tracer.priors]
+    terms = [*in_model, *tracer.jacobians, *_student_t_terms(tracer)]
     scaling = beyond_offsets(tracer, [*terms, *tracer.functions])
     network = NetworkGraph.of(
         tracer.network, tracer.functions, terms, AffineMap.joined([*forms.values()])
@@ -248,6 +265,7 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
     if data and any(x.shown is not None for x in snapshot.observed.values()):
         shapes = {x.source.name: snapshot.evaluator.shape(x.source.logp) for x in data}
         clock = term_times(network, plan, forms, time_axes, data, shapes)
+    term_sites = _term_sites(network, plan)
     space = GeneralSpace(
         snapshot=snapshot,
         latents=latents,
@@ -268,7 +286,9 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         kinds=network.kind[plan.variables],
         initial=initial[plan.variables],
         work=plan.work,
-        term_sites=_term_sites(network, plan)[: len(data)],
+        term_sites=term_sites[: len(data)],
+        stated=[*observed, *potentials, *tracer.by_density],
+        stated_sites=np.concatenate([x.terms for x in term_sites[: len(in_model)]]),
         renumber=table.renumber,
     )
     packed.program.numbers[packed.guesses] = next(space.guesses())

@@ -30,11 +30,13 @@ from .precision import fields, repeats, static_effects, tables
 from .precision.coordinates import Coordinates
 from .precision.starts import with_starts_merged
 from .precision.system import as_system
-from .state_space import StateSpace
+from .state_space import PER_SITE, StateSpace
 from .variable_roles import check_gaussian, other_variables
 
 #: The others need the order of time.
 METHODS = (Laplace, EIS)
+#: An entry of a sparse factor is reached through an index, which makes it this much dearer.
+INDEXED = 2
 #: With fewer operations than this for each coordinate, the factor is not the main cost.
 _WIDE = 100
 #: Merged starts lose digits as a step size nears 0, so they must cut the work to this share.
@@ -62,6 +64,10 @@ class SparseSpace(StateSpace):
         curvature[lanes.tables.n_sites + shocks] = precision
         lanes = replace(lanes, constants=lanes.constants._replace(curvature=curvature))
         return replace(self, pack=super().with_precision(shocks, precision).pack, in_lanes=lanes)
+
+    @property
+    def pass_work(self) -> float:
+        return INDEXED * self.in_lanes.operations + PER_SITE * self.term_order.size
 
     @property
     def fits_in_memory(self) -> bool:
@@ -196,6 +202,7 @@ def build_sparse(
         density=density,
         pack=functools.cache(functools.partial(as_system, model)),
         term_order=np.arange(len(sites)),
+        renumber=model.table.renumber,
         readout=CoordinateReadout(read, model.place.size, {k: x.shape for k, x in forms.items()}),
         diffuse=bool(diffuse.size),
         log_concave=like.log_concave

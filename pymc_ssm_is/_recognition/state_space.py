@@ -15,7 +15,7 @@ from pytensor.tensor import TensorConstant
 from scipy import sparse
 
 from .._arrays import Array, Ints
-from .._density.source import Density
+from .._density.source import Density, site_signals
 from .._errors import ModelError, listed
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY, ROLE, SITE_TABLE_WIDTH
 from .._kernels.dispatch.roles import OBSERVED
@@ -40,6 +40,8 @@ from .partition import Partition
 MAX_STATE = 1000
 #: Rows and shocks, each times the state size. A gradient of EIS needs about 60 bytes for each.
 MAX_CELLS = 200_000_000
+#: The multiplications that a density and its derivative cost at each site, roughly.
+PER_SITE = 50
 
 
 def _is_too_large(sizes: Sizes) -> bool:
@@ -53,8 +55,6 @@ class FilterPlan(NamedTuple):
     #: When each term is due, before they are put in order.
     due: Ints
     plan: Schedule
-    #: From an entry of the network's table of coefficients to one of the program's.
-    renumber: Ints
 
 
 _NONE = np.zeros(0, dtype=np.int64)
@@ -76,6 +76,8 @@ class StateSpace(Partition):
     pack: Callable[[], Packed]
     #: The number that each term of the tables has among the batches.
     term_order: Ints
+    #: From an entry of the batches' table of coefficients to one of the program's.
+    renumber: Ints
     readout: Readout
     #: Whether any start is diffuse.
     diffuse: bool
@@ -149,9 +151,9 @@ class StateSpace(Partition):
     def loadings(self, coefficients: Array) -> tuple[sparse.csr_array, Array]:
         """For a model with probes, return the signals as a matrix on a path's rows, and offsets."""
         assert self.filtering is not None
-        _, _, plan, renumber = self.filtering
+        plan = self.filtering.plan
         sites = plan.sites
-        values = sites.weight * coefficients[renumber[sites.entry]]
+        values = sites.weight * coefficients[self.renumber[sites.entry]]
         reads_row = plan.kind[sites.variable] == NODE
         offsets = np.bincount(sites.element[~reads_row], values[~reads_row], sites.size)
         entries = (sites.element[reads_row], plan.place[sites.variable[reads_row]])
@@ -196,6 +198,18 @@ class StateSpace(Partition):
         yield np.median(mode)
         yield -mode
 
+    def signal_series(self) -> Iterator[Ints]:
+        """Yield the sites of each signal of the terms, in order of time."""
+        width = len(site_signals(self.density.signals))
+        for signal in range(self.density.signals):
+            yield np.arange(signal, self.packed.guesses.size, width)
+
+    def mirrored(self, mode: Array, sites: Ints, pivot: float) -> Array:
+        """Return a guess in which some signals are mirrored in a value."""
+        guess = mode.copy()
+        guess[sites] = 2 * pivot - mode[sites]
+        return guess
+
     def _from_mode(self, inputs: Array, guesses: Iterable[ArrayLike]) -> Program | None:
         """Return a program whose guess is the mode at these inputs, if any guess leads there."""
         program = self.packed.program.copy()
@@ -206,6 +220,12 @@ class StateSpace(Partition):
                 program.numbers[self.packed.guesses] = outcome.summary[:, MEAN]
                 return program
         return None
+
+    @property
+    def pass_work(self) -> float:
+        """The multiplications in one pass over the model, to within a factor of a few."""
+        groups = self.packed.program.sizes
+        return sum((x.steps + x.sites) * x.m**2 + PER_SITE * x.sites for x in groups)
 
     @property
     def fits_in_memory(self) -> bool:

@@ -163,6 +163,11 @@ class ForwardSampler:
             inputs.append(drawn)
         self._last = BatchedFunction(snapshot, evaluator.rebuild([flat], new), inputs)
 
+    @property
+    def is_vectorised(self) -> bool:
+        """Whether many draws cost about as much as one, and nothing is compiled."""
+        return self._last is not None
+
     def _one_by_one(
         self, snapshot: Snapshot, values: Values, count: int, rng: np.random.Generator
     ) -> np.ndarray:

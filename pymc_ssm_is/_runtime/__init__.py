@@ -3,6 +3,7 @@
 - `seeds`: random number generators, and seeds for the kernels.
 - `threads`: calls of the kernels, spread over threads.
 - `executors`: one task on many items, in other processes or on a cluster.
+- `interrupts`: Ctrl-C that keeps the work so far.
 - `memory`: how much may be held at once.
 - `progress`: progress bars.
 - `warning_filters`: the user's filters, kept safe from threads.

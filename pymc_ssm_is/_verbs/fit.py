@@ -5,6 +5,7 @@ from typing import Literal
 import pymc as pm
 
 from .._engines.planning.planner import Planner
+from .._inference.agreement.compare import comparison_for
 from .._inference.fitting.empirical_bayes import Fit
 from .._methods import Method
 from .._results import arviz_groups
@@ -66,7 +67,8 @@ def fit(
     38.3
     """
     planner = Planner.of(model, latents)
-    task = Fit(objective, draws, initvals, var_names, method)
+    comparison = comparison_for(pm.modelcontext(model), planner.form)
+    task = Fit(objective, draws, initvals, var_names, method, comparison=comparison)
     plan = task.plan(planner)
     task.check(plan)
     plan.first.compile(progressbar)

@@ -6,7 +6,7 @@ import pymc as pm
 from rich.theme import Theme
 
 from .._engines.planning.planner import Planner
-from .._errors import NotMarginalised
+from .._errors import Misread, NotMarginalised
 from .._inference.mcmc.options import Initvals, read_options
 from .._inference.sampling.full_bayes import (
     SamplingOptions,
@@ -18,7 +18,7 @@ from .._methods import Method, is_auto
 from .._recognition.partition import Partition
 from .._recognition.recognise import NoLatents, as_joint
 from .._results import arviz_groups
-from .._runtime import progress, threads
+from .._runtime import interrupts, progress, threads
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names, Result, Seed
@@ -107,21 +107,24 @@ def sample(
     blas_cores = sample_kwargs.pop("blas_cores", "auto")
     named = {"tune": tune, "chains": chains, "cores": cores, "initvals": initvals}
     keywords = sample_kwargs | named | {"target_accept": target_accept}
-    request = SamplingOptions(method, correct, var_names)
     model = pm.modelcontext(model)
+    request = SamplingOptions(model, method, correct, var_names)
     found, why_joint = _recognise(model, request, latents)
     space = found.form if isinstance(found, Planner) else found
     options = read_options(
         draws, progressbar, keywords, has_chains=space is None or bool(space.hyperparameters)
     )
     rng = generator(random_seed)
-    with progress.themed(theme), threads.blas_limit(blas_cores):
-        if space is None:
-            return arviz_groups.stamped(
-                sample_as_written(model, var_names, why_joint, rng, options)
-            )
-        if isinstance(found, Planner):
-            groups = sample_posterior(found, request, rng, options)
-        else:
-            groups = sample_joint_posterior(space, request, why_joint, rng, options)
-    return arviz_groups.assemble(space.snapshot, groups)
+    with progress.themed(theme), threads.blas_limit(blas_cores), interrupts.watched():
+        try:
+            if isinstance(found, Planner):
+                groups = sample_posterior(found, request, rng, options)
+                return arviz_groups.assemble(found.form.snapshot, groups)
+            if found is not None:
+                groups = sample_joint_posterior(found, request, why_joint, rng, options)
+                return arviz_groups.assemble(found.snapshot, groups)
+        except NotMarginalised as error:
+            if not isinstance(error.__cause__, Misread) or latents is not None:
+                raise
+            why_joint = str(error)
+        return arviz_groups.stamped(sample_as_written(model, var_names, why_joint, rng, options))

@@ -15,14 +15,17 @@ from ..._objective.unconstrained import Unconstrained
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables, take_draws
+from ..._runtime import interrupts
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Draws, Point
 from ..diagnostics import degeneracy
 from ..diagnostics.checked_estimate import estimate
+from ..diagnostics.densities import linear_densities
 from ..diagnostics.multimodality import check_modes
 from ..diagnostics.precision import check_noise_free, lack_of_precision
 from ..diagnostics.prior_conflict import check_starts
 from ..interface.chains import Chains
+from ..interface.densities import Densities
 from ..interface.estimate import Estimate
 from ..interface.protocol import (
     MOST_FOR_POLYNOMIAL,
@@ -49,6 +52,7 @@ from .target import (
     has_gradient,
     model_with,
     noisy_likelihood,
+    rough_posterior,
     sized_for_pmmh,
     surveyed,
     usable_point,
@@ -71,6 +75,11 @@ class KernelEngine(Engine):
         self.has_one_mode = form.log_concave
         self.has_cavities = form.has_gaussian_shocks
         self.is_exact = form.gaussian
+        self.offsets = frozenset(form.hyperparameters) - form.beyond_offsets
+
+    @property
+    def work(self) -> float:
+        return self.form.pass_work
 
     def check_method(self, gradient_for: str | None = None) -> None:
         with collecting():  # the work itself will warn
@@ -176,12 +185,13 @@ class KernelEngine(Engine):
             keys=chains.keys,
             cores=cores,
             progressbar=progressbar,
+            is_interrupted=interrupts.take,
         )
         degeneracy.check_share(estimator, paths.lost)
         is_exact = target.has_particles or (space.gaussian and not chains.interpolated)
-        return Weighted(
-            paths.values, None if is_exact else paths.log_estimates, repr(estimator.method)
-        )
+        log_estimates = None if is_exact else paths.log_estimates
+        is_done = np.arange(count) < paths.count
+        return Weighted(paths.values, log_estimates, repr(estimator.method), is_done=is_done)
 
     def _surveyed(self, wishes: Wishes) -> tuple[Point, StateSpace, NormalApproximation | None]:
         """Return the start of the chains, the form centred, and a first idea of the posterior."""
@@ -220,11 +230,14 @@ class KernelEngine(Engine):
             start=start,
             model=partial(model_with, likelihood),
             weigh=partial(self._weigh, estimator),
+            densities=partial(self._densities, space),
             found=found,
             log_likelihood=likelihood.value,
             may_interpolate=may_interpolate,
             has_series=bool(space.not_marginalised),
         )
+        if has_gradient(space) and not space.particle_only:
+            target = replace(target, rough=partial(rough_posterior, space))
         if estimator.has_particles:
             return replace(target, noisy=noisy_likelihood(estimator))
         return (
@@ -237,6 +250,12 @@ class KernelEngine(Engine):
         return partial(Searched, Unconstrained.for_sampling(likelihood.estimator.space), likelihood)
 
     # The latents.
+
+    def _densities(self, space: StateSpace, point: Point) -> Densities:
+        return Densities(space, point) if space.particle_only else linear_densities(space, point)
+
+    def densities(self, point: Point) -> Densities:
+        return self._densities(self.form, point)
 
     def check_starts(self, point: Point) -> None:
         check_starts(self.form, point)

@@ -12,7 +12,7 @@ from ..._objective.unconstrained import Unconstrained
 from ..._ops.likelihood import log_likelihood
 from ..._recognition.marginal_model import marginal_model
 from ..._recognition.state_space import StateSpace
-from ..._types import Point
+from ..._types import Function, Point
 from ..interface.protocol import NoisyLikelihood
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
@@ -51,15 +51,19 @@ def has_gradient(space: StateSpace) -> bool:
     return space.is_smooth and not space.not_marginalised
 
 
+def rough_posterior(space: StateSpace, near: Array | None = None) -> Function:
+    """Return the log posterior by Laplace's method, which serves near any point."""
+    likelihood = FixedSeedLikelihood(Estimator(space, Laplace()), 0)
+    return Searched(Unconstrained.for_sampling(space), likelihood)
+
+
 def usable_point(space: StateSpace, point: Point) -> Point:
     """Return the initial point, or one nearby if that has no likelihood or no gradient."""
     if not has_gradient(space) or space.particle_only:
         return point
     objective = Unconstrained.for_sampling(space)
     x = objective.unconstrain(point)
-    moved = usable_start(
-        Searched(objective, FixedSeedLikelihood(Estimator(space, Laplace()), 0)), x
-    )
+    moved = usable_start(rough_posterior(space), x)
     return point if np.array_equal(moved, x) else objective.natural(moved)
 
 

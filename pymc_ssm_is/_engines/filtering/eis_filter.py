@@ -60,7 +60,8 @@ class EISFilter:
     def __init__(self, space: StateSpace, point: Point, rng: np.random.Generator) -> None:
         """Write the signals as a sparse matrix on the rows of a path."""
         assert space.filtering is not None
-        _, due, plan, renumber = space.filtering
+        _, due, plan = space.filtering
+        renumber = space.renumber
         program = space.packed.program
         self._space = space
         self._point = point

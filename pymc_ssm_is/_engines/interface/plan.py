@@ -5,15 +5,22 @@ import logging
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
-import numpy as np
-
-from ..._errors import NotMarginalised, Unsuited, collecting, listed, warn
+from ..._errors import (
+    NUMERICAL_FAILURES,
+    Misread,
+    NotMarginalised,
+    Unsuited,
+    collecting,
+    listed,
+    warn,
+)
 from ..._methods import Method
 from ..._recognition.partition import Partition
 from ..._types import Params
 from .protocol import Engine
 
 _T = TypeVar("_T")
+_LOG = logging.getLogger("pymc.ssm_is")
 
 
 class Purpose(enum.Enum):
@@ -44,7 +51,7 @@ class Task(NamedTuple):
     correct: bool = True
     allows_surrogate: bool = True
     #: Tells the user of a choice that was made for them.
-    log: Callable[[str], None] = logging.getLogger("pymc.ssm_is").info
+    log: Callable[[str], None] = _LOG.info
 
 
 #: Returns an engine, given why the one before it failed, or raises `NotMarginalised`.
@@ -88,9 +95,11 @@ class Plan:
                     result = work(engine)
             except NotMarginalised as error:
                 failure = explained(engine.form, error)
+                if isinstance(error, Misread):
+                    _LOG.warning("The engine '%s' is set aside: %s", engine.name, failure)
                 continue
-            except np.linalg.LinAlgError as error:
-                failure = explained(engine.form, Unsuited(f"a matrix is singular ({error})"))
+            except NUMERICAL_FAILURES as error:
+                failure = explained(engine.form, Unsuited(f"the arithmetic failed ({error})"))
                 continue
             kept = (result, warnings)
             if is_good is None or is_good(result):
@@ -98,7 +107,7 @@ class Plan:
         if kept is None:
             assert failure is not None
             raise failure
-        for message in kept[1]:
+        for message in dict.fromkeys(kept[1]):
             warn(message)
         return kept[0]
 
@@ -107,6 +116,7 @@ def explained(form: Partition, error: NotMarginalised) -> NotMarginalised:
     """Return an error whose message is a whole sentence. Its cause keeps the bare reason."""
     if not isinstance(error, Unsuited):
         return error
-    whole = NotMarginalised(f"{listed(form.latents)} cannot be integrated out, since {error}.")
+    what = f"{listed(form.latents)} cannot be integrated out" if form.latents else "Our copy fails"
+    whole = NotMarginalised(f"{what}, since {error}.")
     whole.__cause__ = error
     return whole

@@ -4,6 +4,7 @@ An engine is made for one model and one `method`. Wherever its approximation doe
 raises `NotMarginalised`, and the next engine of the `Plan` takes over.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -12,7 +13,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..._arrays import Array, Ints
+from ..._arrays import Array, Ints, Mask
 from ..._errors import ModelError, NotMarginalised, listed
 from ..._methods import Method
 from ..._objective.normal_approximation import NormalApproximation
@@ -21,6 +22,7 @@ from ..._recognition.partition import Partition
 from ..._results.derived import DerivedVariables
 from ..._types import Advance, Draws, Function, Point
 from .chains import Chains
+from .densities import Densities
 from .estimate import Estimate
 
 #: What `Smoothed.statistics` holds along its first axis.
@@ -122,6 +124,8 @@ class Weighted(NamedTuple):
     correction: str
     #: The target's own log-likelihoods, if they came at no cost. They show a surrogate's error.
     log_likelihoods: Array | None = None
+    #: After an interruption, which draws have all this.
+    is_done: Mask | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,9 +140,14 @@ class Target:
     #: Takes the chains, the variables to keep, a generator, the cores, and whether to show
     #: progress.
     weigh: Callable[[Chains, DerivedVariables, np.random.Generator, int, bool], Weighted]
+    #: As `Engine.densities`, by the kernels that the chains have run on.
+    densities: Callable[[Point], Densities]
     found: NormalApproximation | None = None
     #: Returns the log posterior for nutpie, unless the target needs `pm.sample` or is noisy.
     new_exact: Callable[[], Exact] | None = None
+    #: Returns the cheapest log posterior with a gradient: for use near an unconstrained point, or
+    #: without one near the centre.
+    rough: Callable[[Array | None], Function] | None = None
     #: The log-likelihood at some inputs.
     log_likelihood: Callable[[Array], float] | None = None
     #: If the likelihood comes from a particle filter, so that only PMMH can sample it.
@@ -178,6 +187,13 @@ class Engine:
     has_cavities = False
     #: Whether that approximation is exact.
     is_exact = False
+    #: The hyperparameters that are known to do no more than shift the signals.
+    offsets: frozenset[str] = frozenset()
+
+    @property
+    def work(self) -> float:
+        """The multiplications in one value of `laplace` with its gradient, very roughly."""
+        return math.inf
 
     def _cannot(self, what: str) -> NotMarginalised:
         return NotMarginalised(
@@ -224,6 +240,10 @@ class Engine:
         raise self._cannot("sample")
 
     # The latents.
+
+    def densities(self, point: Point) -> Densities:
+        """Return its joint log density near the mode of the latents, if it has one."""
+        return Densities(self.form, point)
 
     def check_starts(self, point: Point) -> None:
         """Warn of a start whose prior is far from the data."""

@@ -44,7 +44,14 @@ class JointEngine(Engine):
             return Weighted(derived(chains.draws, {}, rng), None, "")
 
         model = partial(joint_model, self.form)
-        return Target(form=self.form, method="none", start=wishes.start, model=model, weigh=weigh)
+        return Target(
+            form=self.form,
+            method="none",
+            start=wishes.start,
+            model=model,
+            weigh=weigh,
+            densities=self.densities,
+        )
 
     def _chains(self, point: Point, count: int, rng: np.random.Generator) -> Chains:
         """Return at least so many draws of the latents, given the hyperparameters."""

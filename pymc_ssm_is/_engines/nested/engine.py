@@ -21,6 +21,7 @@ from ..._results.derived import DerivedVariables, repeated, take_draws
 from ..._results.weights import Weights, systematic
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Draws, Function, Point
+from ..interface.densities import Densities
 from ..interface.estimate import Estimate
 from ..interface.plan import Plan
 from ..interface.protocol import Engine, Evaluation, Likelihood, Smoothed
@@ -33,6 +34,8 @@ from .laplace import BlockGaussian, NestedLaplace
 NAME = "nested Laplace"
 #: The most values in a block. A fit of so many takes minutes.
 MOST_VALUES = 1000
+#: One evaluation takes about this many inner gradients for each value in a block.
+_GRADIENTS_EACH = 25
 #: The mirrored pairs of weighted draws: for one block, and for several. Those are small, so their
 #: weights are even, and each draw of all of them combines them anew.
 _PAIRS, _PAIRS_IN_BLOCKS = 512, 128
@@ -111,10 +114,15 @@ class NestedEngine(Engine):
         self.name = inner.name
         self.form = _outer_form(inner.form, outer)
         self.has_one_mode = inner.has_one_mode
+        self.offsets = inner.offsets
         self._inner = inner
         self._outer = [x for x in inner.form.hyperparameters if x in outer]
         self._method = method
         self._smoothers = smoothers
+
+    @property
+    def work(self) -> float:
+        return self._inner.work * _GRADIENTS_EACH * (1 + self._blocks.shape[1])
 
     @cached_property
     def _joint(self) -> Unconstrained[Partition]:
@@ -238,12 +246,20 @@ class NestedEngine(Engine):
 
     # The latents.
 
+    def _inner_point(self, point: Point) -> Point:
+        """Return the inner engine's hyperparameters, with the outer values as they last were."""
+        centre = self.new_laplace(self._inner.laplace(), warm=True).last.centre
+        return self._joint.natural(centre) | point
+
     def _at_mode(self, point: Point) -> Point:
         """Return the inner engine's hyperparameters, with the outer values at their last mode."""
         nested = self.new_laplace(self._inner.laplace(), warm=True)
         return self._joint.natural(
             (nested.approximate(self._priors.unconstrain(point)) or nested.last).centre
         )
+
+    def densities(self, point: Point) -> Densities:
+        return self._inner.densities(self._inner_point(point))
 
     def check_starts(self, point: Point) -> None:
         self._inner.check_starts(self._at_mode(point))

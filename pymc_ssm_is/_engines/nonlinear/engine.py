@@ -18,7 +18,9 @@ from ..._results.derived import DerivedVariables, take_draws
 from ..._types import Advance, Draws, Point
 from ..common.engine import KernelEngine
 from ..common.target import Searched
+from ..diagnostics.densities import general_densities
 from ..interface.chains import Chains
+from ..interface.densities import Densities
 from ..interface.protocol import POOR_WEIGHTS, Exact, Target, Weighted, Wishes
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
@@ -58,6 +60,9 @@ class NonlinearEngine(KernelEngine):
     ) -> Estimator:
         plain, refitted = auto_method.for_correction(space, inputs, rng, Twisted(n_rounds=1))
         return refitted if refitted.size + _ROUND < plain.size else plain
+
+    def _densities(self, space: StateSpace, point: Point) -> Densities:
+        return general_densities(cast(GeneralSpace, space), point)
 
     def check(self, point: Point) -> None:
         super().check(point)

@@ -6,13 +6,11 @@ No clock is read, so a seed gives one result.
 from ..._kernels.numerics.lanes import WIDTH
 from ..._methods import is_auto
 from ..._recognition.partition import Partition
-from ..._recognition.sparse_space import SparseSpace
-from ..._recognition.state_space import StateSpace
+from ..._recognition.sparse_space import INDEXED, SparseSpace
+from ..._recognition.state_space import PER_SITE, StateSpace
 from ..interface.plan import Purpose, Task
 from ..interface.protocol import MOST_FOR_POLYNOMIAL
 
-#: A density and its derivative cost about this much at each site.
-_PER_SITE = 50
 #: NUTS on a joint model takes about this many gradients for one effective draw of its worst
 #: variable.
 _JOINT_GRADIENTS = 1000
@@ -27,8 +25,6 @@ _EVALUATIONS = 50
 _PATH_SHARE, _PATHS = 0.2, 2000
 #: Paths of more sites than this have uneven weights, and the work of a filter grows in proportion.
 _EVEN_SITES = 2000
-#: An entry of a sparse factor is reached through an index, which makes it this much dearer.
-_INDEXED = 2
 #: With less work than this for a draw, the Kalman filter samples in a second or two. It is then the
 #: choice, since it fits its approximation anew at each point, and so bears the most.
 _SMALL_FOR_A_DRAW = 1_000_000
@@ -63,25 +59,24 @@ def _with_searches(space: StateSpace, task: Task, one_pass: float) -> float:
 
 def kalman_work(space: StateSpace, task: Task) -> float:
     groups = space.packed.program.sizes
-    one_pass = sum((x.steps + x.sites) * x.m**2 + _PER_SITE * x.sites for x in groups)
-    work = _with_searches(space, task, one_pass)
+    work = _with_searches(space, task, space.pass_work)
     if task.purpose is Purpose.SMOOTHING and task.points == 1:
         for x in groups:
             unevenness = 1 if space.gaussian else 1 + x.sites / _EVEN_SITES
-            work += _PATHS * (x.shocks * x.m + _PATH_SHARE * _PER_SITE * x.sites) * unevenness
+            work += _PATHS * (x.shocks * x.m + _PATH_SHARE * PER_SITE * x.sites) * unevenness
     return work
 
 
 def _sparse_work(space: StateSpace, task: Task, operations: float, terms: int) -> float:
     """Return the work for a factor of so many operations, and so many distinct terms."""
-    in_lanes = operations / WIDTH + _PER_SITE * terms
+    in_lanes = operations / WIDTH + PER_SITE * terms
     if task.purpose is Purpose.SAMPLING and _has_fixed_sites(task):
         return _USUAL_DRAWS * operations * (1 / WIDTH + _sampling_passes(space))
     if task.purpose is Purpose.SMOOTHING:
         return in_lanes * (_PATH_SHARE * _PATHS if task.points == 1 else task.points)
     if task.purpose is Purpose.LEAVING_OUT and task.points > 1:
         return in_lanes * _PASSES_PER_GRADIENT * task.points
-    return _with_searches(space, task, _INDEXED * operations + _PER_SITE * space.term_order.size)
+    return _with_searches(space, task, INDEXED * operations + PER_SITE * space.term_order.size)
 
 
 def sparse_work(space: SparseSpace, task: Task) -> float:
@@ -90,7 +85,7 @@ def sparse_work(space: SparseSpace, task: Task) -> float:
 
 def joint_work(space: StateSpace) -> float:
     groups = space.packed.program.sizes
-    one_gradient = sum(x.z_entries + x.rows + _PER_SITE * x.sites for x in groups)
+    one_gradient = sum(x.z_entries + x.rows + PER_SITE * x.sites for x in groups)
     return _USUAL_DRAWS * _JOINT_GRADIENTS * one_gradient
 
 

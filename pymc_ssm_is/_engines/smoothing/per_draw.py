@@ -4,6 +4,7 @@ Weighting a draw by that estimate, and choosing its path in proportion to the we
 the estimate, is exact for any number of paths (Vihola, Helske and Franks 2020).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,8 @@ class DrawnPaths(NamedTuple):
     max_weight: float
     #: The share of the draws whose filter lost the state, in the worst group of series.
     lost: float
+    #: The first draws have all this. After an interruption the others do not.
+    count: int
 
 
 def pilot_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:
@@ -81,6 +84,7 @@ def draw_paths(
     keys: list[int] | None = None,
     cores: int | None = None,
     progressbar: bool = False,
+    is_interrupted: Callable[[], bool] = lambda: False,
 ) -> DrawnPaths:
     """Run the estimator once at each of `count` draws, and choose one of its paths by weight.
 
@@ -94,7 +98,7 @@ def draw_paths(
     step = int(np.clip(_CHUNK // numbers_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
 
     values = Draws()
-    log_estimates, variances, efficiencies = np.empty(count), np.empty(count), np.empty(count)
+    log_estimates, variances, efficiencies = np.zeros((3, count))
     max_weights = []
     lost = np.zeros(groups)
     with progress(progressbar, "Drawing states", count) as advance:
@@ -121,8 +125,11 @@ def draw_paths(
                 latents = space.paths(inputs, rows, shocks, rng)
                 store(values, count, part, derived(points, latents, rng))
             advance(n)
+            done = start + n
+            if is_interrupted():
+                break
     return DrawnPaths(
-        values, log_estimates, variances, efficiencies, np.max(max_weights), lost.max() / count
+        values, log_estimates, variances, efficiencies, np.max(max_weights), lost.max() / done, done
     )
 
 

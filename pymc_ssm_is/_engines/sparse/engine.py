@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 
-from ..._arrays import Ints
+from ..._arrays import Array, Ints
 from ..._errors import Unsuited
 from ..._kernels.numerics.lanes import WIDTH
 from ..._methods import EIS, Laplace, Method, is_auto
@@ -33,7 +33,7 @@ from ..smoothing.weighted_paths import EFFECTIVE
 from . import exact_paths, left_out
 from .approximate import ApproximatePosterior
 from .many_sites import lognormal_estimate
-from .reference import Reference, central_inputs, find_reference, reference_at
+from .reference import Reference, central_inputs, densities_in_lanes, find_reference, reference_at
 from .transported_draws import good_paths
 
 #: How a result names the method and the correction of chains on Gaussian sites that stay fixed.
@@ -103,7 +103,9 @@ class SparseEngine(KernelEngine):
         check_start_rows(self.form, reference.inputs, reference.quadrature)
         self.check(take_draws(chains.draws, -1))
         log_estimates = paths.log_likelihoods + paths.log_weights
-        return Weighted(paths.values, log_estimates, _CORRECTION, paths.log_likelihoods)
+        return Weighted(
+            paths.values, log_estimates, _CORRECTION, paths.log_likelihoods, paths.is_done
+        )
 
     def _weigh_any(
         self,
@@ -135,14 +137,21 @@ class SparseEngine(KernelEngine):
             )
         objective = Unconstrained.for_sampling(form)
         found, reference = find_reference(objective, objective.unconstrain(wishes.start))
+
+        def rough(near: Array | None) -> ApproximatePosterior:
+            own = reference if near is None else reference_at(form, objective.forward(near)[0])
+            return ApproximatePosterior(found.objective, own.quadrature)
+
         return Target(
             form=form,
             method=_METHOD,
             start=wishes.start,
             model=partial(self.marginal_model, rng),
             weigh=partial(self._transport, reference),
+            densities=partial(densities_in_lanes, form, reference),
             found=found,
             new_exact=partial(ApproximatePosterior, found.objective, reference.quadrature),
+            rough=rough,
             may_interpolate=True,
             is_on_trial=True,
         )

@@ -14,15 +14,18 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array
 from ..._density.source import site_signals
 from ..._errors import Unsuited
+from ..._kernels.precision.cholesky import MOST_LOSS
 from ..._kernels.precision.structures import QuadratureRule
 from ..._objective.curvature import first_inverse, measure, positive_inverse, scales
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.optimise import approach
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.precision_program import PrecisionProgram, Workspace
+from ..._recognition.lowering.readout import split_by_shape
 from ..._recognition.sparse_space import SparseSpace
 from ..._results.derived import evenly_spaced, take_draws
-from ..._types import Draws
+from ..._types import Draws, Point
+from ..interface.densities import Densities, PathDensity
 from .approximate import ApproximatePosterior, log_likelihoods
 
 #: Newton's steps. From far above, each lowers the log of a rate by about 1.
@@ -41,6 +44,8 @@ _WIDEST_TRANSFORMED = 2.0
 #: The centre of some draws is the median of the inputs at this many, if memory allows. Its noise
 #: adds under 3% to the variance of the log weights.
 _CENTRAL_DRAWS, _MOST_CENTRAL_NUMBERS = 64, 10_000_000
+#: Sites with this many times their precision give a path that is about as rough as a draw.
+_SHARPER = 4.0
 
 
 class Reference(NamedTuple):
@@ -143,6 +148,25 @@ class _LatentSearch:
                 return rows
         raise Unsuited("the search for the mode of the latents did not end")
 
+    def densities(self, quadrature: QuadratureRule) -> Iterator[PathDensity]:
+        """Yield the mean path under some Gaussian sites, and that under sites of more precision."""
+        workspace = self._workspace
+        for factor in (1.0, _SHARPER):
+            workspace.use(quadrature)
+            workspace.load(self._inputs)
+            G = workspace.gaussian
+            G.F.curvature[: self._sites] *= factor
+            G.slope[:] *= factor
+            rows = self._solution()
+            if not (G.F.loss[0, 0] < MOST_LOSS and np.isfinite(G.mean[:, 0]).all()):
+                return
+            path = workspace.new_chain_state()
+            path.x[:] = G.mean
+            latents = split_by_shape(workspace.latents(path)[:, :1], self._form.readout.shapes)
+            prior = -0.5 * float(G.F.curvature[self._sites :, 0] @ rows[self._sites :] ** 2)
+            data = self._log_density(rows) - prior
+            yield PathDensity({name: x[0] for name, x in latents.items()}, data, prior)
+
     def fit(self, last: QuadratureRule | None) -> QuadratureRule:
         """Return the quadrature rule for these inputs, searching from that for nearby ones."""
         workspace, program = self._workspace, self._form.in_lanes
@@ -193,6 +217,14 @@ def reference_at(form: SparseSpace, inputs: Array) -> Reference:
     program = form.in_lanes
     workspace = Workspace(program, _at_points(program, np.zeros(program.tables.n_sites)))
     return Reference(inputs, _LatentSearch(form, workspace, inputs).fit(None))
+
+
+def densities_in_lanes(form: SparseSpace, reference: Reference, point: Point) -> Densities:
+    """Return the joint log density on two paths, by the kernels that take many points at once."""
+    workspace = Workspace(form.in_lanes, reference.quadrature)
+    search = _LatentSearch(form, workspace, form.inputs_at(point))
+    paths = list(search.densities(reference.quadrature))
+    return Densities(form, point, paths, form.observed, form.latents)
 
 
 def central_inputs(form: SparseSpace, draws: Draws, count: int) -> Array:

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Ints
+from ..._arrays import Array, Ints, Mask
 from ..._errors import Unsuited
 from ..._kernels.numerics.lanes import WIDTH
 from ..._kernels.precision.cholesky import MOST_LOSS
@@ -33,7 +33,7 @@ from ..._recognition.lowering.readout import split_by_shape
 from ..._recognition.sparse_space import SparseSpace
 from ..._results.derived import DerivedVariables, store, take_draws
 from ..._results.weights import are_good
-from ..._runtime import threads
+from ..._runtime import interrupts, threads
 from ..._runtime.progress import progress
 from ..._runtime.seeds import generator, seeds
 from ..._types import Draws, Layout
@@ -62,6 +62,8 @@ class TransportedDraws(NamedTuple):
     #: The log of L(theta), and the log weight less that at the centre.
     log_likelihoods: Array
     log_weights: Array
+    #: After an interruption some draws have none of this.
+    is_done: Mask
 
 
 class _Transport:
@@ -153,7 +155,8 @@ def transport_draws(
     all_moves = lanes_by_move(layout.draws)
     chunks = [all_moves[i : i + per_chunk] for i in range(0, len(all_moves), per_chunk)]
     values = Draws()
-    figures = np.empty((3, layout.total))
+    figures = np.zeros((3, layout.total))
+    is_done = np.zeros(layout.total, dtype=bool)
     likelihoods, log_weights, losses = figures
     # The graphs and `values` are for one thread at a time. The others are in the kernels meanwhile.
     lock = threading.Lock()
@@ -176,6 +179,7 @@ def transport_draws(
                     points, split_by_shape(latents.T, form.readout.shapes), transport.rng
                 )
                 store(values, layout.total, places, found)
+        is_done[places] = True
         return places.size
 
     def do_round(first: int, chain: int) -> None:
@@ -185,15 +189,17 @@ def transport_draws(
     with progress(progressbar, "Drawing states", layout.total) as advance:
         for first in range(0, len(chunks), _CHUNKS_PER_ROUND):
             threads.each(partial(do_round, first), chains, cores)
+            if interrupts.take():
+                break
 
-    if np.mean(losses > _LARGE_LOSS) > _MOST_NEAR:
+    if np.mean(losses[is_done] > _LARGE_LOSS) > _MOST_NEAR:
         raise Unsuited("the precision of the latents is nearly singular at some draws")
     is_lost = losses >= MOST_LOSS
     # If a path of the centre is impossible at some draw, the reverse holds too, and would not show.
     if not np.isfinite(figures[:, ~is_lost]).all():
         raise Unsuited("some paths leave the range that the density allows")
     likelihoods[is_lost], log_weights[is_lost] = -np.inf, 0.0
-    return TransportedDraws(values, likelihoods, log_weights)
+    return TransportedDraws(values, likelihoods, log_weights, is_done)
 
 
 def good_paths(
@@ -212,7 +218,7 @@ def good_paths(
         return transport_draws(form, reference, chains.draws, chains.layout, derived, *how)
 
     paths = transport(1)
-    if are_good(paths.log_weights):
+    if interrupts.has_happened() or are_good(paths.log_weights):
         return paths
     # The relative variance of lognormal weights. As many tries give an efficiency of a half.
     with np.errstate(over="ignore"):
@@ -220,6 +226,6 @@ def good_paths(
     if tries < _MOST_TRIES:
         paths.values.clear()
         paths = transport(max(2, math.ceil(tries)))
-        if are_good(paths.log_weights):
+        if interrupts.has_happened() or are_good(paths.log_weights):
             return paths
     raise Unsuited(POOR_WEIGHTS)

@@ -19,9 +19,11 @@ from ..._recognition.partition import Partition
 from ..._results import arviz_groups
 from ..._results.arviz_groups import EFFECTS
 from ..._results.derived import DerivedVariables
-from ..._results.user_params import UserParams
+from ..._results.user_params import UserParams, names_held
 from ..._runtime.progress import progress
 from ..._types import Advance, Groups, Layout, Names, Params
+from ..agreement.compare import Comparison
+from ..agreement.points import around_estimate
 from ..smoothing.paths import smooth_at
 from .ignored import check_no_gaps, warn_of_constraints, warn_of_jumps
 from .search import Found, find_maximum
@@ -87,6 +89,8 @@ class Fit:
     method: Method | str = "auto"
     #: The random effects that are to be estimated all the same.
     held: Collection[str] = ()
+    #: The model's own density, if it is on the data that are fitted.
+    comparison: Comparison | None = None
 
     def plan(self, planner: Planner) -> Plan:
         return planner.plan(Task(Purpose.FITTING, self.method, self.held))
@@ -110,7 +114,11 @@ class Fit:
         if self.initvals is not None:
             start = UserParams(space).point(self.initvals, start, "initvals")
         objective = Unconstrained(space, with_priors=self.objective == "posterior")
-        found = find_maximum(engine, objective, start, rng, advance)
+        named = () if self.initvals is None else names_held(self.initvals)
+        found = find_maximum(engine, objective, start, named, rng, advance)
+        if self.comparison is not None:
+            points = around_estimate(objective, found.top)
+            self.comparison.check(engine.densities, points, self.objective == "posterior", False)
         if self.objective == "likelihood":
             warn_of_constraints(space, found.point)
         return found

@@ -1,24 +1,27 @@
 """From the initial point to the maximum of the likelihood, with the checks on both.
 
 The Laplace approximation is cheap, and leads most of the way. The chosen method then takes over,
-with its random numbers fixed.
+with its random numbers fixed. If a search over the priors finds a higher mode, both start again.
 """
 
 import functools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._engines.interface.protocol import Engine, Likelihood
+from ..._engines.interface.protocol import Engine, Evaluation, Likelihood
 from ..._errors import ModelError, NotMarginalised, at_initial_point, describe_point, warn
 from ..._objective.curvature import along, first_inverse, scales
 from ..._objective.nearby import usable_start
-from ..._objective.optimise import Maximum, approach, highest, maximise, refined, spikes
+from ..._objective.optimise import Maximum, approach, maximise, refined, spikes
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.partition import Partition
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Function, Point
+from ..modes.report import check_estimate, differing
+from ..modes.search import MOST_MOVES, find_modes
 
 #: A scale above this may be a ratio of rounding errors, and is checked.
 _WIDE = 1e6
@@ -27,6 +30,8 @@ _WIDE = 1e6
 _SHORT_STEP, _NO_CHANGE = 0.1, 2e-3
 #: Two values of the objective are the same within this, plus this share for rounding.
 _SAME, _ROUNDING = 1e-4, 1e-10
+#: The search moves to a mode that is higher by more than this. A tie is none.
+_HIGHER = 0.01
 #: Each stage of the search begins at a point where an earlier one has just been.
 _REMEMBERED = 8
 
@@ -134,26 +139,27 @@ def _function(
     return lambda x: at(x.tobytes())
 
 
-def find_maximum(
-    engine: Engine,
-    objective: Unconstrained[Partition],
-    start: Point,
-    rng: np.random.Generator,
-    advance: Advance,
-) -> Found:
-    """Return the maximum of an objective, with a warning if it is doubtful."""
+class _Ascent(NamedTuple):
+    """One way up: its function and start, its end, and the likelihood there from a cold start."""
+
+    function: Function
+    start: Array
+    top: Maximum
+    likelihood: Likelihood
+    cold: Evaluation
+
+
+def _ascend(
+    engine: Engine, objective: Unconstrained[Partition], start: Point, key: int, advance: Advance
+) -> _Ascent:
+    """Climb to the nearest maximum, on the Laplace approximation and then on the method's own."""
     laplace, transformed = engine.laplace(), objective.transformed
-    (key,) = seeds(rng, 1)
 
     # Warm starts are faster, but may follow another mode of the latents than a cold one finds.
     for warm in (True, False):
         f = _function(objective, laplace, warm, advance)
         first, inverse = _start(engine, objective, f, start)
         x, inverse = approach(f, first, transformed, inverse)
-        if not engine.has_one_mode:
-            x, inverse = highest(
-                _function(objective, laplace, False, advance), x, transformed, inverse
-            )
 
         likelihood = engine.likelihood(objective.forward(x)[0], key)
         if not likelihood.is_laplace:
@@ -165,6 +171,51 @@ def find_maximum(
         cold = likelihood.evaluation(inputs)
         if abs(cold.value + rest - top.value) < _SAME + _ROUNDING * abs(top.value):
             break
+    return _Ascent(f, first, top, likelihood, cold)
+
+
+def _highest(
+    engine: Engine,
+    objective: Unconstrained[Partition],
+    ascent: _Ascent,
+    named: Collection[str],
+    key: int,
+    advance: Advance,
+) -> _Ascent:
+    """Return the ascent to the highest mode, or to the one that `initvals` has chosen."""
+    f = _function(objective, engine.laplace(), False, advance)
+    modes = find_modes(engine, objective, f, ascent.top)
+    for _ in range(MOST_MOVES):
+        first, best = modes[0], max(modes, key=lambda x: x.top.value)
+        has_moved = first.top.x is not ascent.top.x
+        if not has_moved and best.top.value < first.top.value + _HIGHER:
+            break
+        if best is not first and {*named} & {*differing(objective, [first, best])}:
+            break
+        other = _ascend(engine, objective, objective.natural(best.top.x), key, advance)
+        if other.top.value < ascent.top.value:  # only the Laplace approximation was higher there
+            return ascent
+        ascent = other
+        modes = find_modes(engine, objective, f, ascent.top, known=modes)
+    check_estimate(objective, modes[0], modes)
+    return ascent
+
+
+def find_maximum(
+    engine: Engine,
+    objective: Unconstrained[Partition],
+    start: Point,
+    named: Collection[str],
+    rng: np.random.Generator,
+    advance: Advance,
+) -> Found:
+    """Return the maximum of an objective, with a warning if it is doubtful.
+
+    The user has given the start of the `named` hyperparameters.
+    """
+    (key,) = seeds(rng, 1)
+    ascent = _ascend(engine, objective, start, key, advance)
+    f, first, top, likelihood, cold = _highest(engine, objective, ascent, named, key, advance)
 
     point = objective.natural(top.x)
     rounds, is_sound = cold.check(point)

@@ -19,6 +19,7 @@ from ..._objective.unconstrained import Unconstrained
 from ..._ops.nutpie_models import LogDensity, run_nutpie
 from ..._ops.surrogates import CompiledSurrogate
 from ..._results import arviz_groups
+from ..._runtime import interrupts
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
 from ..._types import Groups, Layout
@@ -185,9 +186,13 @@ def run(
         options = replace(options, cores=1)
     # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
     each = replace(options, chains=options.chains // len(starts))
-    runs = [
-        _sample(density, functools.partial(initial_point, x), short_seed(rng), each) for x in starts
-    ]
+    runs: list[Groups] = []
+    for start in starts:
+        runs.append(
+            _sample(density, functools.partial(initial_point, start), short_seed(rng), each)
+        )
+        if interrupts.has_happened():
+            break
     theirs = _thinned(_joined(runs), thinning)
 
     z = theirs["posterior"]["z"].to_numpy()

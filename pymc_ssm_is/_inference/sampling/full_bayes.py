@@ -18,7 +18,9 @@ from ..._ops.compiling import announcing
 from ..._recognition.partition import Partition
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables, names_in
+from ..._runtime import interrupts
 from ..._types import Groups, Layout, Names
+from ..agreement.compare import comparison_for
 from ..mcmc import correction, pymc_sampler
 from ..mcmc.options import Options
 from ..mcmc.starts import Start, read_starts
@@ -28,8 +30,9 @@ from .posterior import Sampled, allows_surrogate, sample_with
 
 
 class SamplingOptions(NamedTuple):
-    """The arguments of `sample` that `pm.sample` does not have, and `var_names`."""
+    """The arguments of `sample` that are not for the sampler itself."""
 
+    model: pm.Model
     method: Method | str
     correct: bool
     var_names: Names | None
@@ -46,6 +49,12 @@ def _laid_out(
 ) -> Groups:
     """Return the groups for an engine's draws, with these variables after the hyperparameters."""
     chains, (draws, importance) = sampled
+    if chains.layout.total < options.chains * options.draws:
+        options.log(
+            f"The run was interrupted. The result has {chains.layout.total:,} of "
+            f"{options.chains * options.draws:,} draws, in {chains.layout.chains} of "
+            f"{options.chains} chains."
+        )
     if options.compute_convergence_checks and not options.quiet:
         chains.check(space.snapshot)
     draws = {name: draws[name] for name in (*space.hyperparameters, *names)}
@@ -92,14 +101,16 @@ def _by_first_engine(
     derived.require_memory(options.draws * options.chains)
     starts = read_starts(space, options.initvals)
     wanted = [*space.hyperparameters, *derived.names]
+    comparison = comparison_for(request.model, space)
 
     def work(engine: Engine) -> Groups:
+        interrupts.begin_anew()
         if space.hyperparameters or engine.form.hyperparameters:
             how = (request.correct, is_auto(request.method), rng, options)
-            groups = _laid_out(
-                space, derived.names, sample_with(engine, wanted, starts, *how), began, options
-            )
+            sampled = sample_with(engine, comparison, wanted, starts, *how)
+            groups = _laid_out(space, derived.names, sampled, began, options)
         else:
+            comparison.check(engine.densities, [{}])
             groups = _at_the_point(engine, wanted, rng, options)
         return _with_route(groups, engine.name, engine.form.latents)
 
@@ -150,6 +161,7 @@ def sample_as_written(
     options: Options,
 ) -> Groups:
     """Return all the groups for a model that cannot even be copied, for this reason."""
+    interrupts.begin_anew()
     options.log(f"Sampling the joint model, as pm.sample does. {reason}")
     names = None if var_names is None else names_in(var_names)
     groups = pymc_sampler.run_as_written(model, names, rng, options)

@@ -8,14 +8,19 @@ import numpy as np
 from ..._arrays import Array
 from ..._engines.interface.chains import Chains
 from ..._engines.interface.protocol import POOR_WEIGHTS, Engine, Target, Weighted, Wishes
-from ..._errors import Unsuited
+from ..._errors import Unsuited, warn
 from ..._results.derived import DerivedVariables
 from ..._results.weights import Weights, are_good
+from ..._runtime import interrupts
+from ..agreement.compare import Comparison
+from ..agreement.points import at_bounds, extreme_draws
 from ..mcmc import correction
 from ..mcmc.choose_sampler import run_chains
 from ..mcmc.correction import Corrected
 from ..mcmc.options import Options
 from ..mcmc.starts import Start
+from .heaviest_mode import heaviest_target
+from .interrupted import finished
 
 #: A surrogate is fitted to err by 0 in the median. A chain's median error is suspect beyond the
 #: first figure, plus the second for each hyperparameter.
@@ -64,6 +69,17 @@ def _passes_trial(target: Target, chains: Chains, weighted: Weighted) -> bool:
     return not _has_strayed(errors, target.form.size)
 
 
+def _is_kept(target: Target, chains: Chains, weighted: Weighted) -> bool:
+    """Return whether to keep some draws. After an interruption there are no others to be had."""
+    if not target.is_on_trial or _passes_trial(target, chains, weighted):
+        return True
+    has_weights = weighted.log_estimates is None or not np.isnan(weighted.log_estimates).any()
+    if interrupts.has_happened() and has_weights:
+        warn("The run was interrupted while its importance weights were poor. Run it to its end.")
+        return True
+    return False
+
+
 def _diverges(chains: Chains) -> bool:
     stats = chains.groups["sample_stats"]
     return "diverging" in stats and bool(stats["diverging"].mean() > _MOST_DIVERGING)
@@ -98,6 +114,7 @@ def allows_surrogate(starts: list[Start], options: Options) -> bool:
 
 def sample_with(
     engine: Engine,
+    comparison: Comparison,
     names: list[str],
     starts: list[Start],
     correct: bool,
@@ -110,9 +127,8 @@ def sample_with(
     starts = [x.within(engine.form) for x in starts]
     is_fixed = len(starts) > 1 or bool(starts[0].named)
     show = bool(options.progressbar)
-    target = engine.target(
-        Wishes(starts[0].point, is_fixed, allows_surrogate(starts, options), correct, show), rng
-    )
+    wishes = Wishes(starts[0].point, is_fixed, allows_surrogate(starts, options), correct, show)
+    target, modes = heaviest_target(engine, wishes, rng)
     if not is_fixed:
         starts = [Start(target.start, [])]
     if target.noisy and is_method_free:  # the user could not know that there would be no NUTS
@@ -121,13 +137,22 @@ def sample_with(
 
     # A surrogate may have spoilt the weights, so the chains get a second chance without it.
     for may_interpolate in (target.may_interpolate, False):
+        interrupts.begin_anew()
         chains = run_chains(target, starts, may_interpolate, rng, options)
+        interrupts.defer()
+        if interrupts.has_happened():
+            options.log("Drawing the latents for the draws so far. Interrupt again to stop that.")
+        points = [*extreme_draws(chains.draws), *at_bounds(target, chains.draws)]
+        comparison.check(target.densities, points)
         if not (target.has_spikes and target.is_on_trial and _diverges(chains)):
-            weighted = target.weigh(chains, derived, rng, options.cores, show)
-            if not target.is_on_trial or _passes_trial(target, chains, weighted):
-                return Sampled(
-                    chains, _corrected(target, chains, weighted, correct, rng, options.cores)
-                )
+            chains, weighted = finished(
+                chains, target.weigh(chains, derived, rng, options.cores, show)
+            )
+            if _is_kept(target, chains, weighted):
+                if modes is not None:
+                    modes.check(chains)
+                corrected = _corrected(target, chains, weighted, correct, rng, options.cores)
+                return Sampled(chains, corrected)
         if not chains.interpolated:
             break
     raise Unsuited(POOR_WEIGHTS)

@@ -38,8 +38,11 @@ class GeneralTracer(Tracer):
         super().__init__(snapshot, latents, rules)
         #: The functions, each with the `nodes` that it defines.
         self.functions: list[TermBatch] = []
-        #: The densities of the latents that have flat shocks for their values.
+        #: The latents that have flat shocks for their values, their densities, and the Jacobians of
+        #: their transforms.
+        self.by_density: list[str] = []
         self.priors: list[TermBatch] = []
+        self.jacobians: list[TermBatch] = []
         #: Those shocks, with their initial values.
         self.starts: list[tuple[Ints, Array]] = []
         self._operands: dict[Variable, AffineMap] = {}
@@ -170,14 +173,13 @@ class GeneralTracer(Tracer):
         self.starts.append((shocks, np.where(np.isfinite(start), start, 0.0)))
 
         affine = AffineMap.of(shocks)
-        densities = [density]
         if transform is not None:
             arguments = (self.stand_in(affine, name), *x.dist.owner.inputs)
             graphs = [transform.backward(*arguments), transform.log_jac_det(*arguments)]
             natural, jacobian = evaluator.rebuild(graphs, {})
             affine = self.operand(natural)
-            densities.append(jacobian)
+            self.jacobians += self.summed(name, jacobian)
         self._maps[x.placeholder] = affine
-        for var in densities:
-            self.priors += self.summed(name, var)
+        self.by_density.append(name)
+        self.priors += self.summed(name, density)
         return affine
