@@ -42,10 +42,10 @@ def signed_loading(seed):
     return model
 
 
-def _turning(seed, link, truth, start, noise, is_centred):
+def _turning(seed, link, truth, start, noise, is_linear):
     y = link(truth).eval() + noise * np.random.default_rng(seed).normal(size=truth.size)
     with pm.Model() as model:
-        if is_centred:
+        if is_linear:
             x = walk("x", 0.15, start, 0.3, shape=truth.size)
         else:
             x = ssm.Markov(
@@ -58,14 +58,14 @@ def _turning(seed, link, truth, start, noise, is_centred):
     return model
 
 
-def square(seed, is_centred=True):
+def square(seed, is_linear=True):
     """A path that touches 0, and may go on with either sign."""
-    return _turning(seed, pt.sqr, 2 * np.cos(np.pi * np.arange(60) / 60), 2, 0.2, is_centred)
+    return _turning(seed, pt.sqr, 2 * np.cos(np.pi * np.arange(60) / 60), 2, 0.2, is_linear)
 
 
-def sine(seed, is_centred=True):
+def sine(seed, is_linear=True):
     """A path that reaches the crest of a sine, and may go over it or back."""
-    return _turning(seed, pt.sin, np.linspace(0, np.pi, 60), 0, 0.1, is_centred)
+    return _turning(seed, pt.sin, np.linspace(0, np.pi, 60), 0, 0.1, is_linear)
 
 
 def swapped_labels(seed):

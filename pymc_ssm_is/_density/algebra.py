@@ -123,6 +123,8 @@ def _log(x: Expr) -> Expr:
             return _log_sum([_log(term) for term in _addends(x)])
         case "sub" if a is ONE and b.op == "exp":
             return make("log1mexp", b.args[0])
+        case "add" if ONE in x.args:
+            return make("log1p", b if a is ONE else a)
     return make("log", x)
 
 
@@ -162,6 +164,8 @@ def _stable(not_negative: Collection[Expr], op: str, *args: Expr) -> Expr:
             return _join(make(op, c, *args[1:]), make("mul", _HALF if op == "sqrt" else b, e))
         case "sub" if a is ONE:
             return _complement(b)
+        case "sub" if b is ONE and a.op == "exp":
+            return make("expm1", a.args[0])
         case "log":
             return _log(a)
         case "log1p" if a.op == "neg" and a.args[0].op == "exp":

@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 
 import pytensor.scalar as ps
-from pytensor.graph import Variable
-from pytensor.graph.traversal import graph_inputs, walk
+from pytensor.graph import Op, Variable
+from pytensor.graph.traversal import walk
 
 _ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Sign)
 _PERIODIC = (ps.Sin, ps.Cos, ps.Tan, ps.Mod)
+#: An Op has a gradient if it defines one of these, whichever its PyTensor knows.
+_GRADIENT_METHODS = ("pullback", "L_op", "grad")
 #: The Ops that read no more than the shape of their input.
 _SHAPES = ("Shape", "Shape_i")
 
@@ -47,8 +49,22 @@ def read_periodically(outputs: Iterable[Variable]) -> set[Variable]:
     return values_read(waves)
 
 
-def only_in_jumps(outputs: Iterable[Variable]) -> set[Variable]:
-    """Return the real inputs that reach the outputs through comparisons or rounding alone."""
+def _lacks_gradient(var: Variable) -> bool:
+    """Return whether PyTensor raises if it is asked for a gradient through a variable's Op."""
+    if var.owner is None:
+        return False
+    kind = type(getattr(var.owner.op, "core_op", var.owner.op))
+    is_inherited = all(getattr(kind, x, None) is getattr(Op, x, None) for x in _GRADIENT_METHODS)
+    return is_inherited or kind.__name__ == "Nonzero"
+
+
+def without_gradient(outputs: Iterable[Variable]) -> set[Variable]:
+    """Return the real inputs that PyTensor has no gradient for, or one that is 0 everywhere.
+
+    That is so if they reach the outputs through comparisons or rounding alone.
+    """
     outputs = list(outputs)
-    real = {x for x in graph_inputs(outputs) if _is_real(x)}
-    return (real & values_read(outputs)) - set(walk(outputs, _read_smoothly))
+    read = values_read(outputs)
+    real = {x for x in read if x.owner is None and _is_real(x)}
+    blocked = values_read(filter(_lacks_gradient, read))
+    return real & (blocked | (read - set(walk(outputs, _read_smoothly))))

@@ -9,9 +9,11 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from pytensor.graph import Variable, rewrite_graph
+from pytensor.graph import Apply, Variable, rewrite_graph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor import TensorConstant
+from pytensor.tensor.elemwise import DimShuffle
 
 from .lock import LOCK
 from .numpy_ops import Function
@@ -26,6 +28,32 @@ def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
     with LOCK:
         copies = clone_replace(list(outputs), same)
         return list(rewrite_graph(copies, include=_REWRITES))
+
+
+def _kind(var: Variable) -> str:
+    """Return the name of the Op behind a tensor, past any new axes, or "1" for that constant."""
+    while var.owner is not None and isinstance(var.owner.op, DimShuffle):
+        (var,) = var.owner.inputs
+    if var.owner is None:
+        return "1" if isinstance(var, TensorConstant) and (var.data == 1).all() else ""
+    return type(getattr(var.owner.op, "scalar_op", var.owner.op)).__name__
+
+
+def _cancels(node: Apply) -> bool:
+    """Return whether a node is one that loses its digits unless it is rewritten."""
+    kind, arguments = _kind(node.outputs[0]), {_kind(x) for x in node.inputs}
+    if kind == "Sub":
+        return arguments in ({"Exp", "1"}, {"Sigmoid", "1"})
+    if kind != "Log" or node.inputs[0].owner is None:
+        return False
+    if arguments <= {"Add", "Sub"}:
+        return not {"1", "Exp"}.isdisjoint(map(_kind, node.inputs[0].owner.inputs))
+    return arguments <= {"Sigmoid", "Softmax", "Erfc"}
+
+
+def stabilised_if_cancelling(outputs: list[Variable]) -> list[Variable]:
+    """Stabilise the graphs that may be wrong and yet finite, as log(1 + x) is for a tiny x."""
+    return stabilised(outputs) if any(map(_cancels, toposort(outputs))) else outputs
 
 
 def _is_finite(value: object) -> bool:

@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 
 from .._arrays import Array, Ints, Mask
@@ -52,7 +53,13 @@ def _pullback(
         piece_bar = inputs_bar[at].reshape(shape) if shape else inputs_bar[at.start]
         total += (piece * piece_bar).sum()
     evaluator.known[inputs_bar] = np.zeros(parts[-1].at.stop if parts else 0)
-    gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
+    try:
+        gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise NotMarginalised(
+            f"PyTensor has no gradient for an operation on the hyperparameters ({error}). Write "
+            "it in another way, or use ssm.sample."
+        ) from None
     return evaluator.rebuild(gradients, {})
 
 

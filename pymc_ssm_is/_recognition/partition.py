@@ -13,7 +13,7 @@ from pytensor.graph import Variable
 
 from .._arrays import Array
 from .._graph.codegen import batched_function, stable_function
-from .._graph.jumps import only_in_jumps
+from .._graph.jumps import without_gradient
 from .._graph.lock import LOCK
 from .._types import Draws, Point
 from .model.gap_laws import data_log_density
@@ -154,10 +154,10 @@ class Partition:
 
     @property
     def stepwise(self) -> list[str]:
-        """The continuous hyperparameters that move the likelihood in jumps only, as `t >= tau`."""
+        """The continuous hyperparameters without a gradient, as where they enter by `t >= tau`."""
 
         def find() -> list[str]:
-            jumping = only_in_jumps([*self.pieces, self.other_log_likelihood])
+            jumping = without_gradient([*self.pieces, self.other_log_likelihood])
             return [x.name for x in self.placeholders if x in jumping]
 
         return self.remembered("stepwise", find)

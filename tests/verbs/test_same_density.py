@@ -121,17 +121,32 @@ LENGTHS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("kind", "beside_a_walk"), [*((x, True) for x in LENGTHS), ("slice", False)]
-)
-def test_a_length_is_not_frozen(kind, beside_a_walk):
+def with_a_length(kind):
+    """Add data that read such a length, and return the posterior of its variable."""
     symbolic, plain = LENGTHS[kind]
+    pm.Normal("z", symbolic(pm.DiscreteUniform("tau", 0, 6)), 0.5, observed=1.6)
+    return special.softmax([stats.norm.logpdf(1.6, plain(k), 0.5) for k in range(7)])
+
+
+@pytest.mark.parametrize("kind", LENGTHS)
+def test_a_length_is_not_frozen(kind):
+    with pm.Model() as model:
+        add_walk()
+        exact = with_a_length(kind)
+    values = [laplace(model, {"sigma": 0.2, "tau": k}) for k in range(7)]
+    assert special.softmax(values) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize(
+    ("kind", "beside_a_walk"),
+    [("slice", False), pytest.param("until", True, marks=pytest.mark.slow)],
+)
+def test_a_length_is_sampled(kind, beside_a_walk):
     with pm.Model():
         if beside_a_walk:
             add_walk()
-        pm.Normal("z", symbolic(pm.DiscreteUniform("tau", 0, 6)), 0.5, observed=1.6)
+        exact = with_a_length(kind)
         tau = ssm.sample(3000, chains=2, cores=1, **QUIET).posterior["tau"].to_numpy()
-    exact = special.softmax([stats.norm.logpdf(1.6, plain(k), 0.5) for k in range(7)])
     assert np.bincount(tau.ravel(), minlength=7) / tau.size == pytest.approx(exact, abs=0.05)
 
 

@@ -1,7 +1,10 @@
 """Errors that explain why the kernels found no likelihood."""
 
+import numpy as np
+
 from ..._arrays import Array
 from ..._errors import ModelError, NotMarginalised, describe_point, listed, warn
+from ..._graph.lock import LOCK
 from ..._kernels.system import statuses
 from ..._recognition.sparse_space import SparseSpace
 from ..._recognition.state_space import StateSpace
@@ -9,6 +12,14 @@ from ..._types import Point
 
 #: No sound estimate lies below Laplace's by more than this, plus this for each site.
 _BELOW, _BELOW_EACH = 10.0, 0.5
+
+
+def _is_possible_at_first(space: StateSpace) -> bool:
+    """Return whether the data have a finite density at the model's own initial point."""
+    value = space.snapshot.evaluator.value
+    with LOCK:
+        densities = [np.ravel(value(x.source.reference))[x.at] for x, _ in space.observed_batches()]
+    return all(np.isfinite(x).all() for x in densities)
 
 
 def failure(space: StateSpace, status: int, point: Point) -> ModelError:
@@ -36,8 +47,10 @@ def failure(space: StateSpace, status: int, point: Point) -> ModelError:
         )
     # A proper posterior exists without a smooth mode too, so NUTS on the joint model may serve.
     lacks_mode = status == statuses.NO_MODE and not space.diffuse
+    lacks_start = status == statuses.INVALID_DENSITY and _is_possible_at_first(space)
     # Where a sparse factor runs out of digits, as for an sd of 0, a Kalman filter may not.
-    kind = NotMarginalised if lacks_mode or isinstance(space, SparseSpace) else ModelError
+    is_ours = lacks_mode or lacks_start or isinstance(space, SparseSpace)
+    kind = NotMarginalised if is_ours else ModelError
     return kind(f"There is no likelihood at {describe_point(point)}: {causes[status]}.")
 
 

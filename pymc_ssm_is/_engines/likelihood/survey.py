@@ -38,7 +38,12 @@ def approximate_posterior(
     )
     if not top.converged or top.boundary.any():
         return None
-    return NormalApproximation(objective, top.x, positive_inverse(top.information))
+    covariance = positive_inverse(top.information)
+    try:
+        np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:  # as in the neck of a funnel
+        return None
+    return NormalApproximation(objective, top.x, covariance)
 
 
 def centred(space: StateSpace) -> StateSpace:

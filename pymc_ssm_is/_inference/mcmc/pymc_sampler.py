@@ -88,8 +88,8 @@ def run(
             model.set_initval(model[name], value)
     if space.stepwise:
         options.log(
-            f"The likelihood changes with {listed(space.stepwise)} in jumps, so there is no "
-            "gradient. A slice sampler takes that part."
+            f"The likelihood has no gradient in {listed(space.stepwise)}, as where it changes in "
+            "jumps. A slice sampler takes that part."
         )
         keywords["step"] = pm.Slice([model[x] for x in space.stepwise], model=model)
         if len(space.stepwise) == len(space.hyperparameters):

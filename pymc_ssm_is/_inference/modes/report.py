@@ -98,9 +98,10 @@ def check_estimate(objective: Unconstrained[Any], chosen: Mode, modes: list[Mode
         return
     rivals = sorted(rivals, key=lambda x: -x.top.value)[: _MOST_LISTED - 1]
     names = differing(objective, [chosen, *rivals])
+    gains = [x.top.value - height for x in rivals]
     places = [
-        f"{_place(objective, x, names)}, where the objective differs by {x.top.value - height:+z.2f}"
-        for x in rivals
+        f"{_place(objective, x, names)}, where the objective differs by {gain:+z.2f}"
+        for x, gain in zip(rivals, gains, strict=True)
     ]
     warn(
         f"The estimate {_place(objective, chosen, names)} is one of several modes in "

@@ -128,6 +128,10 @@ def check_support(tracer: Tracer, batches: Sequence[TermBatch]) -> None:
         if suspect.any() and not may_be_the_start:
             data = batch.data()
             term = int(suspect.argmax())
+            if np.isfinite(
+                np.ravel(tracer.evaluator.value(batch.source.reference))[batch.at[term]]
+            ):
+                raise _misread(tracer, batch, suspect)
             message = (
                 f"{_place(tracer, batch, term)} has the value {data[term]}, which has no finite "
                 "density under its distribution, whatever the latents are. Correct that value or "

@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 
 from ..._arrays import Array, Ints
 from ..._density.source import Density, site_signals
+from ..._graph.stabilised import stabilised_if_cancelling
 from ..._kernels.system.structures import MANY
 from ..._kernels.system.tables import Sizes
 from ..._ops.fixed_seed_estimator import Passes
@@ -42,7 +43,8 @@ class CoefficientTable(NamedTuple):
         order = np.concatenate([[0], *(x.ravel() for x in inputs.values()), new[is_kept]])
         renumber = np.zeros(network.entries, dtype=np.int64)
         renumber[order] = np.arange(order.size)
-        return cls(list(inputs), renumber[left[is_kept]], renumber[right[is_kept]], renumber)
+        graphs = stabilised_if_cancelling(list(inputs))
+        return cls(graphs, renumber[left[is_kept]], renumber[right[is_kept]], renumber)
 
 
 class Packed(NamedTuple):

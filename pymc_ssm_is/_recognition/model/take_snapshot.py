@@ -193,6 +193,9 @@ class _Copier:
         model = self.model
         known = len(self._new)
         with fitting_shapes(next(x.name for x in node.outputs if x in model.basic_RVs)):
+            if isinstance(node.op, pm.Interpolated):  # whose density needs its table as constants
+                for x in node.op.dist_params(node):
+                    self._new[x] = constant_like(x, self.evaluator.value(self.copy([x])[0]))
             dists = self.copy(node.outputs)
             for x in dists[0].owner.inputs:  # a parameter that cannot be worked out fails here
                 if RANDOM not in self.evaluator.roots(x):

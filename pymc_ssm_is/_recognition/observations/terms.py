@@ -102,7 +102,8 @@ def source_of(tracer: Tracer, name: str, x: Observed | None = None) -> Source:
         shape = tracer.evaluator.shape(logp)
 
     core = tuple(range(len(shape), data.ndim))
-    if len(shape) == data.ndim and shape != data.shape:
+    is_scalar = not getattr(dist.owner.op, "ndim_supp", 0)
+    if is_scalar and len(shape) == data.ndim and shape != data.shape:
         raise ModelError(
             f"'{name}' has data of shape {data.shape}, but its parameters spread them to {shape}. "
             "Give both one shape, for instance a Series in place of a table with one column."

@@ -1,0 +1,123 @@
+"""A posterior with several modes comes out right, or with a warning that names them."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special
+
+import pymc_ssm_is as ssm
+
+from ... import multimodal
+from ...models import QUIET, counts, statistic, walk
+
+#: The first runs by default.
+SEEDS = [0, *(pytest.param(x, marks=pytest.mark.slow) for x in range(1, 3))]
+
+
+def with_warnings(verb, model, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = verb(model=model, **QUIET, **options)
+    return result, " ".join(str(x.message) for x in caught if x.category is ssm.ReliabilityWarning)
+
+
+def sampled(model, **options):
+    return with_warnings(ssm.sample, model, chains=2, draws=500, **options)
+
+
+def fitted(model, **options):
+    return with_warnings(ssm.fit, model, draws=0, var_names=[], **options)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("build", "name", "truth", "tolerance"),
+    [
+        (multimodal.two_cycles, "period", 7, 0.2),
+        (multimodal.sharp_frequency, "period", 5.3, 0.02),
+        (multimodal.shifted_pulse, "when", 25, 2.5),
+    ],
+)
+def test_a_far_heavier_mode_is_found(build, name, truth, tolerance, seed):
+    model = build(seed)
+    result, said = sampled(model)
+    assert not said
+    assert float(result.posterior[name].mean()) == pytest.approx(truth, abs=tolerance)
+    assert float(result.posterior[name].std()) < tolerance
+    result, said = fitted(model)
+    assert "modes" not in said
+    assert statistic(result.fit, name, "estimate") == pytest.approx(truth, abs=tolerance)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_the_sign_of_an_autoregression(seed):
+    model = multimodal.alternating(seed)
+    grid = np.tanh(np.linspace(-3.5, 3.5, 141))
+    likelihood = ssm.compile_likelihood(model, method="laplace")
+    heights = np.array([likelihood({"phi": x}).value for x in grid])
+    mass = special.softmax(heights + np.log1p(-(grid**2)))
+    result, said = sampled(model)
+    assert not said
+    assert np.median(result.posterior["phi"]) == pytest.approx(mass @ grid, abs=0.015)
+    estimate = statistic(fitted(model)[0].fit, "phi", "estimate")
+    assert estimate == pytest.approx(grid[heights.argmax()], abs=0.005)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("build", "advice"),
+    [
+        (multimodal.signed_loading, "signs of 'loading'"),
+        (multimodal.swapped_labels, "labels in 'phi'"),
+    ],
+)
+def test_a_symmetry_is_named(build, advice, seed):
+    model = build(seed)
+    assert advice in sampled(model)[1]
+    assert advice in fitted(model)[1]
+
+
+def test_the_masses_are_those_of_the_prior_if_the_likelihood_is_symmetric():
+    result, said = sampled(multimodal.signed_loading(0))
+    share = special.expit(2 * 0.1 * float(result.posterior["loading"].mean()))
+    assert f"about {share:.0%} of the mass and 100% of the draws" in said
+
+
+def test_following_the_advice_ends_the_warning():
+    y = multimodal.signed_loading(0)["y"].tag.observations.data
+    with pm.Model() as model:
+        signal = pm.HalfNormal("loading") * walk("x", 0.1, shape=300)
+        pm.Poisson("y", pm.math.exp(2 + signal), observed=y)
+    assert not sampled(model)[1]
+    assert not fitted(model)[1]
+
+
+def test_initvals_choose_a_mode_and_the_heavier_one_is_named():
+    model = multimodal.two_cycles(0)
+    result, said = fitted(model, initvals={"period": 25})
+    assert statistic(result.fit, "period", "estimate") == pytest.approx(25, abs=3)
+    assert "Another is at period = 6.9" in said
+    result, said = sampled(model, initvals={"period": 25})
+    assert float(result.posterior["period"].mean()) == pytest.approx(26, abs=3)
+    assert "period = 6.9" in said
+
+
+def test_modes_that_the_chains_move_between_need_no_warning():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(walk("x", pm.HalfNormal("sigma"), shape=30)), observed=counts())
+        pm.NormalMixture("b", [0.5, 0.5], [-1.6, 1.6], 1)
+    result, said = sampled(model)
+    assert not said
+    assert float((result.posterior["b"] > 0).mean()) == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_flat_priors_on_data_far_from_the_start(scale):
+    with pm.Model() as model:
+        level = ssm.LocalLevel("level", pm.HalfFlat("step"), shape=100)
+        pm.Normal("y", level, pm.HalfFlat("noise"), observed=scale * ssm.datasets.nile()["flow"])
+    result, said = fitted(model)
+    assert not said
+    variances = [(statistic(result.fit, x, "estimate") / scale) ** 2 for x in ("step", "noise")]
+    assert variances == pytest.approx([1469.1, 15099], rel=1e-3)  # Durbin and Koopman (2012)
