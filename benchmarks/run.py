@@ -18,6 +18,7 @@ import gradients
 import growth
 import likelihoods
 import pymc as pm
+import safeguards
 import sampling
 import structured
 import verbs
@@ -41,6 +42,7 @@ SECTIONS = {
     "matern": growth.matern,
     "start": growth.start,
     "many": growth.many,
+    "safeguards": safeguards.cost,
     "verbs": verbs.all_parts,
 }
 #: A part of a section can be named too.

@@ -1,5 +1,7 @@
 """Models whose posteriors have several modes, each on the data of a seed."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,6 +11,8 @@ import pymc_ssm_is as ssm
 from .models import ar1, walk
 
 exp = pm.math.exp
+#: The data sets of each model. The environment may ask for more.
+SEEDS = range(int(os.environ.get("SSM_SEEDS", "2")))
 
 
 def wave(period, n):

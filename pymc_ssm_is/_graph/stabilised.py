@@ -7,6 +7,7 @@ gets them only once a value has turned out not to be finite.
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from pytensor.graph import Apply, Variable, rewrite_graph
@@ -56,7 +57,7 @@ def stabilised_if_cancelling(outputs: list[Variable]) -> list[Variable]:
     return stabilised(outputs) if any(map(_cancels, toposort(outputs))) else outputs
 
 
-def _is_finite(value: object) -> bool:
+def _is_finite(value: Any) -> bool:
     return getattr(value, "dtype", None) != np.float64 or bool(np.isfinite(value).all())
 
 

@@ -30,7 +30,8 @@ def fit(
     """Estimate the hyperparameters, and draw the latents at the estimate.
 
     The Laplace approximation is maximised first, and then the likelihood of `method` with its
-    random numbers fixed. Random effects are integrated out with the latents: variables whose prior
+    random numbers fixed. The priors are searched for a higher mode, and a warning names any close
+    rival. Random effects are integrated out with the latents: variables whose prior
     a hyperparameter sets, and standard Normal ones that a free scale multiplies.
 
     Parameters
@@ -43,7 +44,8 @@ def fit(
     draws : int
         Of the latents. With 0 there is no `posterior` group.
     initvals : dict, optional
-        Where to start, on the natural scale. By default, the model's initial point.
+        Where to start, on the natural scale. By default, the model's initial point. If these
+        values tell two modes apart, they choose between them.
     var_names : list of str, optional
         The latents and Deterministics to keep. By default, all. With none and no draws, the result
         has the estimates alone, and any random effects.

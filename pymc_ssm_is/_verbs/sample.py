@@ -62,6 +62,9 @@ def sample(
     time series, static Gaussian effects too, or nothing. `describe` says which, and so do the
     attributes "latents" and "engine" of the group `importance`.
 
+    The chains start at the heaviest mode that a search over the priors finds, and a warning names
+    any other that they miss. After Ctrl-C the result holds the draws that were finished.
+
     Parameters
     ----------
     draws : int

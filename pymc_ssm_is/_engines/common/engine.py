@@ -190,7 +190,7 @@ class KernelEngine(Engine):
         degeneracy.check_share(estimator, paths.lost)
         is_exact = target.has_particles or (space.gaussian and not chains.interpolated)
         log_estimates = None if is_exact else paths.log_estimates
-        is_done = np.arange(count) < paths.count
+        is_done = np.arange(count) < paths.finished
         return Weighted(paths.values, log_estimates, repr(estimator.method), is_done=is_done)
 
     def _surveyed(self, wishes: Wishes) -> tuple[Point, StateSpace, NormalApproximation | None]:

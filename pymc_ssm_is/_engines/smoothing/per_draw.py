@@ -47,8 +47,8 @@ class DrawnPaths(NamedTuple):
     max_weight: float
     #: The share of the draws whose filter lost the state, in the worst group of series.
     lost: float
-    #: The first draws have all this. After an interruption the others do not.
-    count: int
+    #: So many of the draws have all this. That is fewer than all only after an interruption.
+    finished: int
 
 
 def pilot_inputs(space: StateSpace, draws: Draws, count: int) -> list[Array]:

@@ -11,7 +11,7 @@ from ... import multimodal
 from ...models import QUIET
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", multimodal.SEEDS)
 @pytest.mark.parametrize("build", [multimodal.square, multimodal.sine])
 def test_a_path_that_may_change_branch_part_of_the_way_along(build, seed):
     with warnings.catch_warnings(record=True, action="always") as caught:

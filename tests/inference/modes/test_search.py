@@ -11,9 +11,7 @@ import pymc_ssm_is as ssm
 
 from ... import multimodal
 from ...models import QUIET, counts, statistic, walk
-
-#: The first runs by default.
-SEEDS = [0, *(pytest.param(x, marks=pytest.mark.slow) for x in range(1, 3))]
+from ...multimodal import SEEDS
 
 
 def with_warnings(verb, model, **options):
@@ -50,7 +48,7 @@ def test_a_far_heavier_mode_is_found(build, name, truth, tolerance, seed):
     assert statistic(result.fit, name, "estimate") == pytest.approx(truth, abs=tolerance)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_sign_of_an_autoregression(seed):
     model = multimodal.alternating(seed)
     grid = np.tanh(np.linspace(-3.5, 3.5, 141))
