@@ -15,6 +15,14 @@ from pymc_ssm_is._results.derived import DerivedVariables
 from ...models import QUIET, counts, small, walk
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_terminal():
+    """Give Ctrl-C its usual handler, which a process in the background lacks."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def panel():
     y = np.array([counts(60, seed) for seed in range(12)])
     with pm.Model() as model:
