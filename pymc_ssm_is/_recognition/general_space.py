@@ -64,9 +64,9 @@ class GeneralSpace(StateSpace):
     work: int
     #: For each of the `batches`, which hold the data alone.
     term_sites: list[TermSites]
-    #: The variables and Potentials whose own log densities are terms, and the sites of those.
+    #: The variables and Potentials whose own log densities are terms, and all those terms.
     stated: list[str]
-    stated_sites: Ints
+    stated_terms: list[tuple[TermBatch, TermSites]]
 
     def offers(self, method: Method) -> bool:
         return isinstance(method, Laplace | EIS | Twisted)
@@ -288,7 +288,7 @@ def build_general(snapshot: Snapshot, latents: Collection[str]) -> GeneralSpace:
         work=plan.work,
         term_sites=term_sites[: len(data)],
         stated=[*observed, *potentials, *tracer.by_density],
-        stated_sites=np.concatenate([x.terms for x in term_sites[: len(in_model)]]),
+        stated_terms=list(zip(in_model, term_sites, strict=False)),
         renumber=table.renumber,
     )
     packed.program.numbers[packed.guesses] = next(space.guesses())

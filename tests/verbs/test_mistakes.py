@@ -126,8 +126,9 @@ def test_a_median_and_a_mask_in_a_deterministic():
         drawn = ssm.smooth({"sigma": 0.2}, draws=9, **QUIET).posterior
         np.testing.assert_allclose(drawn["median"], drawn["level"].median("week"))
         pm.Deterministic("high", model["level"][model["level"] > 1].sum())
-        with pytest.raises(ssm.ModelError, match="'high' cannot be worked out"):
-            ssm.smooth({"sigma": 0.2}, **QUIET)
+        drawn = ssm.smooth({"sigma": 0.2}, draws=9, **QUIET).posterior
+        level = drawn["level"]
+        np.testing.assert_allclose(drawn["high"], level.where(level > 1).sum("week"))
 
 
 def test_a_density_alone_gives_no_residuals():

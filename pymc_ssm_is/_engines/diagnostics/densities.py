@@ -1,5 +1,7 @@
 """The joint log density that the likelihood kernel has for a model, at modes of the latents."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..._arrays import Array
@@ -9,6 +11,7 @@ from ..._kernels.dispatch.columns import MEAN, MEANS_ONLY
 from ..._kernels.system.statuses import INVALID_DENSITY
 from ..._ops.program import Outcome
 from ..._recognition.general_space import GeneralSpace
+from ..._recognition.observations.terms import TermBatch
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
 from ..interface.densities import Densities, PathDensity
@@ -24,15 +27,20 @@ def _latents(space: StateSpace, inputs: Array, mode: Outcome) -> Point:
     return {name: x[0] for name, x in paths.items()}
 
 
-def _of_data(space: StateSpace, inputs: Array, mode: Outcome) -> float:
+def _total(space: StateSpace, inputs: Array, terms: Iterable[tuple[TermBatch, Array]]) -> float:
+    """Return the sum of some batches of terms, each at its signals (terms, signals)."""
     table = space.program.coefficients(inputs)[space.renumber]
-    in_order = mode.summary[:, MEAN].reshape(-1, len(site_signals(space.density.signals)))
-    signals = in_order[np.argsort(space.term_order)]
     total = 0.0
-    for batch, terms in space.observed_batches():
-        values = evaluate(batch.log_density, signals[terms].T, batch.parameters_at(table))
+    for batch, signals in terms:
+        values = evaluate(batch.log_density, signals.T, batch.parameters_at(table))
         total += float(np.broadcast_to(values, batch.at.shape).sum())
     return total
+
+
+def _of_data(space: StateSpace, inputs: Array, mode: Outcome) -> float:
+    in_order = mode.summary[:, MEAN].reshape(-1, len(site_signals(space.density.signals)))
+    signals = in_order[np.argsort(space.term_order)]
+    return _total(space, inputs, ((x, signals[terms]) for x, terms in space.observed_batches()))
 
 
 def _without_a_mode(mode: Outcome) -> list[PathDensity]:
@@ -58,11 +66,12 @@ def linear_densities(space: StateSpace, point: Point) -> Densities:
 
 
 def general_densities(space: GeneralSpace, point: Point) -> Densities:
-    """Return those of the general form, in which the kernel reports the value of each term."""
+    """Return those of the general form, in which many priors are terms too."""
     inputs = space.inputs_at(point)
     mode = space.program.mode(inputs, MEANS_ONLY)
     paths = _without_a_mode(mode)
     if not mode.status:
-        data = float(mode.summary[space.stated_sites, MEAN].sum())
+        terms = ((x, mode.summary[sites.signals, MEAN]) for x, sites in space.stated_terms)
+        data = _total(space, inputs, terms)
         paths = [PathDensity(_latents(space, inputs, mode), data)]
     return Densities(space, point, paths, space.stated)

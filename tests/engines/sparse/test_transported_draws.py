@@ -26,7 +26,7 @@ def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
     found, reference = reference_of(model)
     form = found.objective.space
     monkeypatch.setattr(transported_draws, "_recentred", lambda form, reference, *_: reference)
-    values, log_likelihoods, log_weights = transported_draws.transport_draws(
+    values, log_likelihoods, log_weights, _ = transported_draws.transport_draws(
         form,
         reference,
         {"sigma": np.repeat(SIGMAS, DRAWS)},
