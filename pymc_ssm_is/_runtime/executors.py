@@ -14,18 +14,11 @@ from collections.abc import Callable, Sequence
 from multiprocessing.context import BaseContext
 from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
-import cloudpickle
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logcdf, _logprob
-from pytensor.graph.traversal import toposort
-
 from .._errors import collecting
-from . import threads
+from . import pickling, threads
 from .progress import progress
 from .warning_filters import keeps_filters
 
-#: PyMC makes a class for each CustomDist, and pickling a model leaves its entries in these behind.
-_DISPATCHERS = (_logprob, _logcdf, _support_point)
 #: Batches to aim for, and the most items in one. A lost worker's batch is done again.
 _BATCHES, _LARGEST = 32, 50
 _LOADING = threading.Lock()
@@ -43,7 +36,6 @@ Executor: TypeAlias = futures.Executor | DaskClient
 class Work(Protocol):
     """The work on one item. `type(task)(*task.arguments)` makes it anew in another process."""
 
-    #: The first is a PyMC model.
     arguments: tuple[Any, ...]
 
     def __call__(self, item: Any) -> object: ...
@@ -61,21 +53,9 @@ class Done(NamedTuple):
         return isinstance(self.result, Exception)
 
 
-def _dump(task: Work) -> bytes:
-    """Pickle what it takes to make a task anew, with the rules of its model's CustomDists."""
-    model, *_ = task.arguments
-    kinds = {type(node.op) for node in toposort(model.basic_RVs)}
-    custom = [x for x in kinds if any(base.__name__.startswith("Custom") for base in x.__mro__)]
-    rules = [[(x, f.registry[x]) for x in custom if x in f.registry] for f in _DISPATCHERS]
-    return bytes(cloudpickle.dumps((type(task), task.arguments, rules)))
-
-
 @functools.lru_cache(maxsize=2)
 def _load(payload: bytes) -> Work:
-    factory, arguments, rules = pickle.loads(payload)
-    for dispatcher, own in zip(_DISPATCHERS, rules, strict=True):
-        for kind, rule in own:
-            dispatcher.register(kind, rule)
+    factory, arguments = pickle.loads(payload)
     return cast(Work, factory(*arguments))
 
 
@@ -190,7 +170,7 @@ def run_all(
             for i, item in enumerate(items):
                 finish(i, _attempt(task, item))
         else:
-            payload = _dump(task)
+            payload = pickling.dumps((type(task), task.arguments))
             _remotely(_as_executor(executor), payload, items, finish)
             lost = [i for i in range(len(items)) if i not in done]
             _one_at_a_time(getattr(executor, "_mp_context", None), payload, items, lost, finish)
