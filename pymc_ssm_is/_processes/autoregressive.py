@@ -20,6 +20,11 @@ def _lags(values: TensorLike) -> list[Variable]:
     return [tensor[..., i] for i in range(length_of(tensor, -1))]
 
 
+def _down_a_column(lags: list[Variable], units: np.ndarray) -> list[Variable]:
+    """Return each coefficient times its unit vector, as a matrix of one column."""
+    return [x[..., None, None] * unit[:, None] for x, unit in zip(lags, units, strict=False)]
+
+
 def _shape(dims: Dims, shape: ShapeLike, observed: TensorLike | None) -> ShapeLike:
     """Return the shape that is given, or else that of any data, unless the dims have one."""
     if observed is None or dims is not None or shape is not None:
@@ -86,11 +91,9 @@ def ARMA(
     m = max(len(phi), len(theta) + 1)
     unit = np.eye(m)
     transition = as_float(np.eye(m, k=1))
-    for i, coefficient in enumerate(phi):
-        transition += coefficient[..., None, None] * np.outer(unit[i], unit[0])
-    loading = as_float(unit[:, :1])
-    for i, coefficient in enumerate(theta, start=1):
-        loading += coefficient[..., None, None] * unit[:, i : i + 1]
+    if phi:
+        transition += sum(_down_a_column(phi, unit)) * unit[0]
+    loading = sum(_down_a_column(theta, unit[1:]), as_float(unit[:, :1]))
     labels = ["value", *(f"ahead{i}" for i in range(1, m))]
     state = _stationary(axes, labels, transition, sd[..., None, None] * loading, [sd])
     return axes.name_series(state[..., 0], observed)

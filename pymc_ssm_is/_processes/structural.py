@@ -110,11 +110,9 @@ def _harmonics(name: str, period: TensorLike, count: int) -> tuple[list[str], Va
         raise ModelError(f"`harmonics` of '{name}' must be a whole number from 1 to period / 2.")
     labels = [f"{part}{j}" for j in range(1, int(count) + 1) for part in ("cos", "sin")]
     m = len(labels) - 1 if count == most else len(labels)  # at half the period the sine vanishes
-    transition = pt.zeros((len(labels), len(labels)), dtype="float64")
-    for j in range(count):
-        block = _rotation(2 * np.pi * (j + 1) / as_float(period))
-        transition = transition[2 * j : 2 * j + 2, 2 * j : 2 * j + 2].set(block)
-    return labels[:m], transition[:m, :m]
+    blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / as_float(period))
+    on_diagonal = blocks[:, :, None, :] * np.eye(count)[:, None, :, None]
+    return labels[:m], on_diagonal.reshape((len(labels), len(labels)))[:m, :m]
 
 
 def Seasonal(

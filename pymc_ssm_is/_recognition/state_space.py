@@ -26,7 +26,7 @@ from .._ops.fixed_seed_estimator import Driver, FixedSeedEstimator, Passes
 from .._ops.program import Program
 from .._types import Draws
 from .latents.affine_maps import AffineMap
-from .latents.network import NODE
+from .latents.network import MAX_STATE, NODE
 from .lowering.filter_probes import ProbedBatch
 from .lowering.initial_states import DiffuseStarts
 from .lowering.packing import Packed
@@ -36,8 +36,6 @@ from .model.snapshot import Snapshot
 from .observations.terms import TermBatch
 from .partition import Partition
 
-#: The most slots in a state. The work of a step grows at least with the square of this.
-MAX_STATE = 1000
 #: Rows and shocks, each times the state size. A gradient of EIS needs about 60 bytes for each.
 MAX_CELLS = 200_000_000
 #: The multiplications that a density and its derivative cost at each site, roughly.

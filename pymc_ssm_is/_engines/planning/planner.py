@@ -268,7 +268,9 @@ class Planner:
             return [lambda _: SparseEngine(self.forms.sparse(effects), task.method)]
 
         def kalman(_: object) -> Engine:
-            return KalmanEngine(self.forms.kalman(effects), task.method)
+            form = self.forms.kalman(effects)
+            form.check_size()
+            return KalmanEngine(form, task.method)
 
         if self._sparse_obstacle(task, self.forms.gaussian(space, effects)):
             return [kalman]

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array, Ints, Mask
 from ..._errors import NotMarginalised
 from ..._kernels.numerics import ordering
+from ..._runtime import memory
 from ..._types import Shape
 
-#: Terms in one affine map. Recognition needs about 200 bytes for each.
-MAX_TERMS = 40_000_000
+#: Terms in one affine map, and the bytes that recognition needs for each, at the least.
+MAX_TERMS, _BYTES = 40_000_000, 200
 
 #: Indexes, reshapes or broadcasts an array, without looking at its values.
 Rearrangement = Callable[[np.ndarray], np.ndarray]
@@ -27,6 +28,33 @@ Rearrangement = Callable[[np.ndarray], np.ndarray]
 def numbered(shape: Shape, start: int = 0) -> Ints:
     """Return an array of this shape that counts up from `start`."""
     return np.arange(start, start + int(np.prod(shape))).reshape(shape)
+
+
+def unbroadcast(x: np.ndarray) -> np.ndarray:
+    """Return a view of length 1 along each axis that broadcasting has made."""
+    return np.asarray(x[tuple(slice(None if stride else 1) for stride in x.strides)])
+
+
+def count_nonzero(x: np.ndarray) -> int:
+    """Count the entries that are not 0, without visiting the copies that broadcasting has made."""
+    once = unbroadcast(x)
+    return int(np.count_nonzero(once)) * (x.size // max(once.size, 1))
+
+
+def nonzero(x: np.ndarray) -> Ints:
+    """Return the flat positions at which an array is not 0, or refuse if they are too many.
+
+    A sparse matrix that is broadcast over time takes memory for its nonzero entries only.
+    """
+    check_size(count_nonzero(x))
+    once = unbroadcast(x)
+    found = np.flatnonzero(once)
+    if once.size == x.size or not found.size:
+        return found
+    copies = tuple(n // own for n, own in zip(x.shape, once.shape, strict=True))
+    firsts = np.ravel_multi_index(np.unravel_index(found, once.shape), x.shape)
+    offsets = np.ravel_multi_index(tuple(np.indices(copies, sparse=True)), x.shape)
+    return np.sort(offsets.reshape(-1, 1) + firsts, axis=None, kind="stable")
 
 
 class Coefficients(NamedTuple):
@@ -68,7 +96,7 @@ class AffineMap:
         """Return the variables times the scale, broadcast against each other."""
         scale = Coefficients.known(1.0) if scale is None else scale
         variable, entry, weight = np.broadcast_arrays(variables, *scale)
-        kept = np.flatnonzero(weight != 0)
+        kept = nonzero(weight)
         return cls(variable.shape, kept, variable.flat[kept], entry.flat[kept], weight.flat[kept])
 
     @classmethod
@@ -127,6 +155,7 @@ class AffineMap:
 
     def take(self, positions: Ints) -> "AffineMap":
         """Return the elements at these flat positions. Position -1 is zero."""
+        check_size(np.size(positions))  # which may be a broadcast view, and is about to be copied
         flat = np.ravel(positions)
         counts = np.append(np.bincount(self.element, minlength=self.size), 0)
         starts = np.cumsum(counts) - counts
@@ -147,7 +176,7 @@ class AffineMap:
 
     def into(self, positions: Ints, shape: Shape) -> "AffineMap":
         """Add each element to its flat position in a new tensor."""
-        element = np.broadcast_to(positions, self.shape).ravel()[self.element]
+        element = np.broadcast_to(positions, self.shape).flat[self.element]
         return AffineMap(shape, element, self.variable, self.entry, self.weight)
 
     def sum(self, axes: tuple[int, ...]) -> "AffineMap":
@@ -179,11 +208,19 @@ class AffineMap:
         return AffineMap.total(shape, [self.broadcast(shape), other.broadcast(shape)])
 
 
+def excess(terms: int) -> str | None:
+    """Return why an affine map of so many terms cannot be held, or None if it can."""
+    if terms > MAX_TERMS:
+        return f"{terms:,} coefficients, above the limit of {MAX_TERMS:,}"
+    if lack := memory.shortage(_BYTES * terms):
+        return f"{terms:,} coefficients, which {lack}"
+    return None
+
+
 def check_size(terms: int) -> None:
     """Refuse an affine map that would not fit in memory."""
-    if terms > MAX_TERMS:
+    if reason := excess(terms):
         raise NotMarginalised(
-            f"The latent part of the model has {terms:,} coefficients, above the limit of "
-            f"{MAX_TERMS:,}. Use a shorter series or a smaller state, and avoid sums over a whole "
-            "latent series."
+            f"The latent part of the model has {reason}. Use a shorter series or a smaller state, "
+            "and avoid sums over a whole latent series."
         )

@@ -1,5 +1,6 @@
 """Rules for distributions and processes: each becomes an affine map in new shocks."""
 
+import math
 from typing import TypeVar
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..._ops.covariance import psd_root
 from ..._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
 from ..._processes.markov import is_markov
 from ..._types import Shape
-from .affine_maps import AffineMap, Coefficients
-from .network import StudentTShocks
+from .affine_maps import AffineMap, Coefficients, count_nonzero, excess, unbroadcast
+from .network import MAX_STATE, StudentTShocks
 from .tracer import Tracer
 
 #: The Gaussian distributions that are no time series, and those that are.
@@ -112,14 +113,36 @@ def _period(transition: Coefficients) -> int:
 
     From then on its states are copies, which cost the filter nothing.
     """
-    A = transition.weight
-    length = len(A) + 1
-    m = A.shape[-1]
+    length, m = len(transition.weight) + 1, transition.weight.shape[-1]
+    entry, A = transition.map(unbroadcast)
     period = m + 1  # a season of dummies has one state less than its period
-    if length <= period or (np.linalg.matrix_power(A[0], period) != np.eye(m)).any():
+    if length <= period or entry.any() or (A[0] != A).any():
         return length
-    is_fixed = not transition.entry.any() and (A[0] == A).all()
-    return period if is_fixed else length
+    return (
+        period
+        if (np.linalg.matrix_power(transition.weight[0], period) == np.eye(m)).all()
+        else length
+    )
+
+
+def _check_terms(name: str, terms: int) -> None:
+    """Refuse a process of too many terms. That is final, since its own density is no smaller."""
+    if reason := excess(terms):
+        raise ModelError(f"'{name}' has {reason}. Use a shorter series or a smaller state.")
+
+
+def _check_fixed(name: str, transition: Coefficients) -> None:
+    """Refuse a process without noise whose step adds up more states than the filter can hold.
+
+    It has no sparse precision and no density either. Finding that out would take gigabytes.
+    """
+    widest = int(np.count_nonzero(transition.weight[:1], axis=-1).max(initial=0))
+    if widest > MAX_STATE:
+        raise ModelError(
+            f"'{name}' has no noise, and would need a state of size {widest:,} or more. The limit "
+            f"is {MAX_STATE:,}. For a long season, give ssm.Seasonal a few `harmonics`, or index a "
+            "pm.ZeroSumNormal of the period's length by `time % period`."
+        )
 
 
 def linear_gaussian(tracer: Tracer, var: Variable) -> AffineMap | None:
@@ -131,6 +154,7 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> AffineMap | None:
     p = Parameters(*op.dist_params(var.owner))
     *batch, n, m = tracer.evaluator.shape(var)
     tracer.standard_deviation(p.scales)
+    name = tracer.owner(var)
 
     def fit(label: str, value: _Tensor, *core: int, timed: bool = True) -> _Tensor:
         """Broadcast a parameter, and put time first."""
@@ -140,14 +164,18 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> AffineMap | None:
         except ValueError:
             given = value.shape if isinstance(value, AffineMap) else value.weight.shape
             raise ModelError(
-                f"The {label} of '{tracer.owner(var)}' has the shape {given}, which does not fit "
+                f"The {label} of '{name}' has the shape {given}, which does not fit "
                 f"{shape}: the process has {n} time points and {m} states."
             ) from None
         return full.map(lambda x: np.moveaxis(x, len(batch), 0)) if timed else full
 
     def noise(label: str, root: Coefficients, timed: bool) -> AffineMap:
         root = fit(label, root, m, root.weight.shape[-1], timed=timed)
+        _check_terms(name, count_nonzero(root.weight))
         return network.apply(root, _shocks(tracer, var, root.weight[..., 0, :].shape))
+
+    transition = fit("transition", tracer.coefficients(p.transition), m, m)
+    _check_terms(name, math.prod((*batch, n, m)))
 
     diffuse = fit("diffuse mask", tracer.coefficients(p.diffuse), m, timed=False)
     proper = fit("init_mean", tracer.affine(p.init_mean), m, timed=False)
@@ -157,12 +185,15 @@ def linear_gaussian(tracer: Tracer, var: Variable) -> AffineMap | None:
 
     pushes = fit("intercept", tracer.affine(p.intercept), m)
     pushes += noise("innovation", tracer.coefficients(p.root), timed=True)
-    transition = fit("transition", tracer.coefficients(p.transition), m, m)
-
-    nodes = network.chain((n, *batch, m), tracer.owner(var))
-    network.define(nodes[0], start)
-    end = _period(transition) if not pushes.weight.size else n
+    end = n
+    if not pushes.weight.size:
+        _check_fixed(name, transition)
+        end = _period(transition)
     transition = transition.map(lambda x: x[: end - 1])
+    _check_terms(name, count_nonzero(transition.weight))
+
+    nodes = network.chain((n, *batch, m), name)
+    network.define(nodes[0], start)
     steps = AffineMap.of(nodes[:-1][: end - 1, ..., None, :], transition).sum((-1,))
     network.define(nodes[1:end], steps + pushes if end == n else steps)
     network.define(nodes[end:], AffineMap.of(nodes[: n - end]))

@@ -16,10 +16,12 @@ from pytensor.graph import Variable
 
 from ..._arrays import Array, Ints, Mask
 from ..._types import Shape
-from .affine_maps import AffineMap, Coefficients, check_size, numbered
+from .affine_maps import AffineMap, Coefficients, check_size, nonzero, numbered
 
 # The kinds of variable. Those from NORMAL on are shocks: standard normal, or without a prior.
 CONSTANT, NODE, NORMAL, FLAT = range(4)
+#: The most slots in a filter's state. The work of a step grows at least with the square of this.
+MAX_STATE = 1000
 
 
 class StudentTShocks(NamedTuple):
@@ -154,10 +156,10 @@ class Network:
     def scale(self, affine: AffineMap, by: Coefficients) -> AffineMap:
         """Return the elementwise product."""
         shape = np.broadcast_shapes(affine.shape, by.weight.shape)
-        check_size(int(np.prod(shape)))
         by = by.broadcast(shape)
         # Zeros go first, so that a sparse matrix never meets all the terms of an affine map.
-        affine = affine.map(lambda x: np.where(by.weight != 0, x, -1))
+        kept = nonzero(by.weight)
+        affine = affine.map(lambda x: np.broadcast_to(x, shape).flat[kept]).into(kept, shape)
         factors = by.map(lambda x: x.flat[affine.element])
         entry, weight = self.multiply(Coefficients(affine.entry, affine.weight), factors)
         return AffineMap(shape, affine.element, affine.variable, entry, weight)

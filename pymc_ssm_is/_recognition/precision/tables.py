@@ -15,6 +15,7 @@ from ..._kernels.precision.structures import Lines, Sparsity, Sums, Tables
 from ..._ops.precision_program import Constants, PrecisionProgram
 from ..latents.affine_maps import AffineMap, Coefficients
 from ..lowering.packing import CoefficientTable
+from ..lowering.variables import extreme
 from .repeats import CountedTerms
 
 #: Entries of the factor. Each takes 16 bytes, and 32 more in each thread.
@@ -53,8 +54,29 @@ def _index(values: np.ndarray) -> Index:
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
+def _check_entries(count: float) -> None:
+    """Refuse a factor with at least this many entries, if those are too many."""
+    if count > _MOST_ENTRIES:
+        raise NotMarginalised(
+            f"The factor of the precision matrix has over {_MOST_ENTRIES:,} entries."
+        )
+
+
+def _fewest_entries(pattern: sparse.csr_array) -> float:
+    """Return a bound for the factor in any order, without the memory that Z'Z would take.
+
+    Each coordinate is tied to all others of its longest row, and the factor has each tie once.
+    """
+    lengths = np.diff(pattern.indptr)
+    others = extreme(
+        np.maximum, pattern.shape[1], 0, pattern.indices, np.repeat(lengths - 1, lengths)
+    )
+    return float(others.sum() / 2)
+
+
 def _minimum_degree(pattern: sparse.csr_array) -> Ints:
     """Return the place of each coordinate in an order that keeps the factor of Z'Z sparse."""
+    _check_entries(_fewest_entries(pattern))
     graph = sparse.csc_array(pattern.T @ pattern)
     n = graph.shape[0]
     is_dense = np.diff(graph.indptr) > _DENSE * np.sqrt(n)
@@ -64,7 +86,7 @@ def _minimum_degree(pattern: sparse.csr_array) -> Ints:
     if others.size:
         # SciPy offers SuperLU's ordering only with a factorisation. This one drops all it can.
         graph = graph[others][:, others]
-        graph = sparse.csc_matrix(graph + sparse.diags_array(1 + graph.sum(axis=0)))
+        graph = sparse.csc_matrix(graph + sparse.diags_array(1 + 2 * graph.sum(axis=0)))
         settings = {"drop_tol": 1.0, "fill_factor": 1, "options": {"SymmetricMode": True}}
         place[others] = spilu(graph, permc_spec="MMD_AT_PLUS_A", **settings).perm_c
     return place
@@ -90,10 +112,7 @@ def _factor_pattern(Z: Lines, n: int) -> Lines:
     """Return the pattern of L, or refuse one that is too large."""
     counts = np.zeros(n, dtype=np.int64)
     total = analysis.walk_factor(Z, counts, _index(np.zeros(0)), _MOST_ENTRIES)
-    if total > _MOST_ENTRIES:
-        raise NotMarginalised(
-            f"The factor of the precision matrix has over {_MOST_ENTRIES:,} entries."
-        )
+    _check_entries(total)
     start = np.append(0, np.cumsum(counts))
     index = np.empty(total, dtype=np.uint32)
     analysis.walk_factor(Z, start[:-1].copy(), index, total)
@@ -140,8 +159,10 @@ def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
     every = AffineMap.joined([rows.sites, rows.prior])
     z = every.select(every.variable > 0)
     column = np.searchsorted(rows.free, z.variable)
+    # Z'Z may be the largest thing that is ever built, and only its pattern matters.
+    at = (z.element.astype(np.int32), column.astype(np.int32))
     place = _minimum_degree(
-        sparse.csr_array((np.ones(column.size), (z.element, column)), (every.size, n))
+        sparse.csr_array((np.ones(column.size, np.float32), at), (every.size, n))
     )
     keys, entry = np.unique(z.element * n + place[column], return_inverse=True)
     Z = lines_of(np.searchsorted(keys // n, np.arange(every.size + 1)), keys % n, n)
