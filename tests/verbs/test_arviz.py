@@ -67,9 +67,8 @@ def test_loo_is_what_refitting_without_each_value_gives(result):
     exact = [whole - special.logsumexp(log_joint(k)) for k in range(Y.size)]
     loo = az.loo(result, pointwise=True)
     found = loo.elpd_i if PYMC6 else loo.loo_i
-    # The densities are approximate on sparse counts; these are the manual's figures.
     assert float(found.sum()) == pytest.approx(sum(exact), rel=0.01)
-    np.testing.assert_allclose(found, exact, atol=0.15)
+    np.testing.assert_allclose(found, exact, rtol=0.05, atol=0.02)
     with model_of(0.05):
         stiff = ssm.sample(chains=2, idata_kwargs={"log_likelihood": True}, **QUIET)
     table = az.compare({"stiff": stiff, "free": result})

@@ -58,9 +58,6 @@ from .target import (
     usable_point,
 )
 
-#: An observation is an outlier if it moves its signals by this many sds of the cavity.
-_OUTLYING = 2.0
-
 
 class KernelEngine(Engine):
     """An engine for any `StateSpace`. A subclass changes what its form does better or worse."""
@@ -309,16 +306,21 @@ class KernelEngine(Engine):
         summarise = partial(cavities.summaries_at, self.form)
         return cavities.from_summaries(self.form, summarise, draws, count, rows, rng, advance)
 
-    def _outliers(self, found: cavities.ByTerm) -> Mask:
+    def _suspects(self, found: cavities.ByTerm, draws: Draws, row: Ints) -> Mask:
         """Mark the terms whose densities are to be checked by the ratio of two likelihoods."""
-        return outliers.furthest(found.pull, _OUTLYING)
+        (inputs,) = self.form.inputs_for(take_draws(draws, row), 1)
+        errors = outliers.expected_errors(self.form, inputs, found.pull)
+        return outliers.suspects(self.form, found, row, errors)
 
     def left_out(
         self, draws: Draws, count: int, rows: Ints, rng: np.random.Generator, advance: Advance
     ) -> LeftOut:
         found = self._by_term(draws, count, rows, rng, advance)
-        if not self.form.gaussian and (is_outlier := self._outliers(found)).any():
-            outliers.correct(self.form, draws, found.densities, np.flatnonzero(is_outlier))
+        if not self.form.gaussian:
+            with np.errstate(invalid="ignore"):  # a density that is not finite stays as it is
+                row = outliers.typical(found.densities)
+                if (terms := np.flatnonzero(self._suspects(found, draws, row))).size:
+                    outliers.correct(self.form, draws, found.densities, row, terms)
         return LeftOut(cavities.by_variable(self.form, found.densities), found.replicates)
 
     def log_likelihoods(self, method: Method, draws: Draws, count: int) -> Array:

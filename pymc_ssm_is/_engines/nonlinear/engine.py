@@ -33,9 +33,9 @@ from .soundness import check_recomputable, doubt
 _REPAIRABLE = 0.45
 #: One round of EIS costs as much as this many particles.
 _ROUND = 140
-#: The cavities come from Laplace's Gaussian sites, which are off already at a move of this many
-#: sds.
-_OUTLYING = 0.7
+#: The cavities come from Laplace's Gaussian sites, whose mean may be off by this many sds. A log
+#: density is then off by as much for each sd by which its term moves the signals.
+_MEAN_ERROR = 0.05
 
 
 class NonlinearEngine(KernelEngine):
@@ -74,11 +74,12 @@ class NonlinearEngine(KernelEngine):
         summarise = partial(sites.summaries_at, self.form)
         return cavities.from_summaries(self.form, summarise, draws, count, rows, rng, advance)
 
-    def _outliers(self, found: cavities.ByTerm) -> Mask:
+    def _suspects(self, found: cavities.ByTerm, draws: Draws, row: Ints) -> Mask:
         """Mark improper cavities too. Terms that are not concave can leave those."""
         is_improper = np.isnan(found.densities).any(axis=0) & (not self.form.diffuse)
         found.densities[:, is_improper] = found.pull[is_improper] = 0.0
-        return np.asarray(outliers.furthest(found.pull, _OUTLYING) | is_improper)
+        errors = _MEAN_ERROR * np.sqrt(abs(found.pull))
+        return np.asarray(outliers.suspects(self.form, found, row, errors) | is_improper)
 
 
 class NonlinearOnTrial(NonlinearEngine):

@@ -27,7 +27,7 @@ from ..._kernels.dispatch.columns import (
     WITH_CORRECTIONS,
 )
 from ..._methods import EIS
-from ..._ops.fixed_seed_estimator import Driver, kernel_settings
+from ..._ops.fixed_seed_estimator import Driver, FixedSeedEstimator, kernel_settings
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import store, take_draws
 from ..._runtime import memory, threads
@@ -88,12 +88,16 @@ def _from_summary(summary: Array, q: int) -> tuple[Array, Array]:
     return np.where(is_flat, np.nan, log_expectation + 0.5 * (log_determinant - pull)), pull
 
 
+def with_sites_fitted(space: StateSpace) -> FixedSeedEstimator:
+    """Return the estimator whose Gaussian sites give the cavities."""
+    driver = Driver.EIS_SCALAR if space.program.density.signals == 1 else Driver.EIS_GENERAL
+    return space.program.laplace._replace(driver=driver, settings=kernel_settings(rounds=ROUNDS))
+
+
 def summaries_at(space: StateSpace, draws: Draws, count: int) -> list[Array]:
     """Return the summary of the EIS approximation at each draw."""
-    q = space.program.density.signals
     inputs = space.inputs_for(draws, count)
-    driver = Driver.EIS_SCALAR if q == 1 else Driver.EIS_GENERAL
-    seeded = space.program.laplace._replace(driver=driver, settings=kernel_settings(rounds=ROUNDS))
+    seeded = with_sites_fitted(space)
     estimator = Estimator(space, EIS(0))
 
     def one(i: int) -> Array:

@@ -1,7 +1,9 @@
-"""The leave-one-out density of an outlier, as the ratio of the likelihoods with and without it.
+"""Leave-one-out densities that a cavity gets wrong, as the ratio of two likelihoods.
 
-An outlier pulls the state far from where its cavity lies, and the other terms' Gaussian sites do
-not hold that far.
+A cavity is normal, while the true law of a signal given the other terms is not. That shows at an
+outlier, which pulls the state far from where the other terms' Gaussian sites hold, and among sparse
+counts, whose signals are skewed. `expected_errors` finds such terms at almost no cost, and
+`correct` then takes the likelihood with each over that without it.
 """
 
 import math
@@ -9,6 +11,7 @@ import math
 import numpy as np
 
 from ..._arrays import Array, Ints, Mask
+from ..._kernels.dispatch.columns import CURVATURE, MEAN, VARIANCE, WITH_VARIANCES
 from ..._methods import EIS
 from ..._recognition.model.missing import maskable, showing
 from ..._recognition.recognise import rebuilt
@@ -16,19 +19,68 @@ from ..._recognition.state_space import StateSpace
 from ..._results.derived import evenly_spaced, take_draws
 from ..._types import Draws
 from ..likelihood.estimator import Estimator
-from .cavities import ROUNDS
+from .cavities import ROUNDS, ByTerm, with_sites_fitted
 
-#: The furthest so many outliers are checked at one draw, and corrected if they are off by this
-#: much.
-_OUTLIERS, _OFF = 50, 0.05
-#: Sites in all the likelihoods for those corrections, a few seconds' worth.
+#: A log density may be off by this much, plus this share of itself. Less is lost among the Monte
+#: Carlo errors of the sum that compares two models.
+_OFF = 0.01
+#: A term that moves its signals by this many sds of the cavity is checked in any case. An expansion
+#: around the posterior says little of a place so far away.
+_OUTLYING = 2.0
+#: A correction is first found at this many draws. Most vary so little that those are enough.
+_PILOT = 8
+#: Sites in all the likelihoods of one round of corrections, a few seconds' worth.
 _MOST_WORK = 10_000_000
+#: So many terms are checked however large the model, and more while their pilot takes under this
+#: share of that work.
+_FEWEST_CHECKED, _PILOT_SHARE = 50, 0.1
+#: The typical draw is sought among this many.
+_CANDIDATES = 32
 
 
-def furthest(pull: Array, distance: float) -> Mask:
-    """Mark the few terms that move their signals most, if by over so many sds of the cavity."""
-    not_among_furthest = np.sort(pull)[-_OUTLIERS - 1 : -_OUTLIERS]
-    return np.asarray(pull > max([distance**2, *not_among_furthest]))
+def typical(densities: Array) -> Ints:
+    """Return the row of a draw whose densities (draws, terms) are near their means."""
+    rows = evenly_spaced(len(densities), min(len(densities), _CANDIDATES))
+    some = densities[rows]
+    return rows[[np.nansum((some - some.mean(axis=0)) ** 2, axis=1).argmin()]]
+
+
+def expected_errors(space: StateSpace, inputs: Array, pull: Array) -> Array:
+    """Return roughly how far each term's log density is off, or rather more.
+
+    In Edgeworth's expansion the error is the third and fourth cumulants of the signal, each times
+    the mean of a Hermite polynomial under the cavity. EIS moves the mean and the variance of
+    Laplace's approximation by half of those cumulants. Only the other terms' part of them counts,
+    which is taken for one half: on counts the error is 0.1 to 0.7 of what the whole would give.
+    """
+    laplace, eis = (
+        space.program.run(inputs, seeded, summary=WITH_VARIANCES)
+        for seeded in (space.program.laplace, with_sites_fitted(space))
+    )
+    if laplace.status or eis.status:
+        return np.zeros(pull.size)
+    before, after = (
+        x.summary.reshape(pull.size, -1, WITH_VARIANCES)[np.argsort(space.term_order)].T
+        for x in (laplace, eis)
+    )
+    variance = np.where(before[VARIANCE] > 0, before[VARIANCE], np.inf)
+    third = abs(after[MEAN] - before[MEAN]) / np.sqrt(variance)
+    fourth = abs(after[VARIANCE] - before[VARIANCE]) / variance
+    narrowing = np.minimum(abs(after[CURVATURE] * after[VARIANCE]), 1)
+    errors = third * np.sqrt(abs(pull)) * (abs(pull) + 3 * narrowing) / 6
+    errors += fourth * (pull**2 + 6 * abs(pull) * narrowing + 3 * narrowing**2) / 24
+    return np.asarray(errors.max(axis=0))
+
+
+def suspects(space: StateSpace, found: ByTerm, row: Ints, errors: Array) -> Mask:
+    """Mark the terms that may be off at this draw, or the worst if not all can be afforded."""
+    excess = np.fmax(
+        errors / (_OFF * (1 + abs(found.densities[row][0]))), found.pull / _OUTLYING**2
+    )
+    affordable = int(_PILOT_SHARE * _MOST_WORK) // (_PILOT * space.program.total.sites)
+    is_suspect = np.zeros(excess.size, dtype=bool)
+    is_suspect[np.argsort(-excess)[: max(affordable, _FEWEST_CHECKED)]] = True
+    return np.asarray(is_suspect & (excess > 1))
 
 
 def _by_ratios(space: StateSpace, draws: Draws, count: int, terms: Ints) -> Array:
@@ -47,15 +99,28 @@ def _by_ratios(space: StateSpace, draws: Draws, count: int, terms: Ints) -> Arra
         for i in np.flatnonzero((terms >= numbers.start) & (terms < numbers.stop)):
             mask = np.ones(space.snapshot.observed[name].data.shape, dtype=bool)
             mask.reshape(observations, -1)[batch.at[terms[i] - numbers.start]] = False
-            with np.errstate(invalid="ignore"):
-                ratios[:, i] = with_all - log_likelihoods({name: mask})
+            ratios[:, i] = with_all - log_likelihoods({name: mask})
     return ratios
 
 
-def correct(space: StateSpace, draws: Draws, densities: Array, outliers: Ints) -> None:
-    """Correct these columns of the densities (draws, terms).
+def _at_every_draw(densities: Array, rows: Ints, errors: Array) -> Array:
+    """Return the errors (draws, terms), from a line in each term's own density through some.
 
-    Draws that cannot be afforded get the mean correction of the others.
+    Leaving out weights the draws by that density, so the line gives its mean the right weights.
+    """
+    known = densities[rows]
+    centre, mean = known.mean(axis=0), errors.mean(axis=0)
+    spread = np.maximum(known.var(axis=0), np.finfo(float).tiny)
+    slope = ((known - centre) * (errors - mean)).mean(axis=0) / spread
+    out = mean + slope * (densities.clip(known.min(axis=0), known.max(axis=0)) - centre)
+    out[rows] = errors
+    return np.asarray(out)
+
+
+def correct(space: StateSpace, draws: Draws, densities: Array, row: Ints, terms: Ints) -> None:
+    """Correct those of these columns of the densities (draws, terms) that are off at one draw.
+
+    Each gets as many draws as the mean of its correction needs, if those can be afforded.
     """
     count = len(densities)
 
@@ -64,13 +129,16 @@ def correct(space: StateSpace, draws: Draws, densities: Array, outliers: Ints) -
         differences = better - densities[np.ix_(rows, columns)]
         return np.where(np.isfinite(differences), differences, 0.0)
 
-    (at_first_draw,) = errors(evenly_spaced(count, 1), outliers)
-    outliers = outliers[abs(at_first_draw) > _OFF]
-    if not outliers.size:
-        return
-    affordable = _MOST_WORK // (outliers.size * space.program.total.sites)
-    rows = evenly_spaced(count, int(np.clip(affordable, 1, count)))
-    found = errors(rows, outliers)
-    corrections = np.tile(found.mean(axis=0), (count, 1))
-    corrections[rows] = found
-    densities[:, outliers] += corrections
+    terms = terms[abs(errors(row, terms)[0]) > _OFF]
+    wanted = _PILOT
+    while terms.size:
+        affordable = _MOST_WORK // (terms.size * space.program.total.sites)
+        size = max(min(wanted, affordable, count), 1)
+        rows = evenly_spaced(count, size)
+        found = errors(rows, terms)
+        # A standard error of the mean as small as _OFF takes this many draws.
+        needed = found.var(axis=0) / _OFF**2
+        is_settled = (needed <= size) | (size >= min(affordable, count))
+        settled = terms[is_settled]
+        densities[:, settled] += _at_every_draw(densities[:, settled], rows, found[:, is_settled])
+        terms, wanted = terms[~is_settled], math.ceil(2 * needed.max())  # so the rounds are few

@@ -10,9 +10,11 @@ from scipy import special, stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import make_result
+from pymc_ssm_is._engines.planning import costs
+from pymc_ssm_is._engines.smoothing import outliers
 
 from ... import oracle
-from ...models import QUIET, statistic, walk
+from ...models import QUIET, small, statistic, walk
 
 exp = pm.math.exp
 
@@ -90,6 +92,43 @@ def test_leaving_out_an_outlier(family):
 
     exact = total(y) - total(np.where(np.arange(30) == 20, np.nan, y))
     assert found["y"][0, 0, 20] == pytest.approx(exact, rel=0.02)
+
+
+def each_left_out(grid, start, steps, logp):
+    """The log density of each value given the others, by quadrature."""
+    times = np.arange(len(logp))[:, None]
+    whole, *without = (
+        oracle.on_grid(grid, start, steps, logp * (times != k))[0] for k in range(-1, len(logp))
+    )
+    return whole - np.array(without)
+
+
+@pytest.mark.parametrize("engine", ["kalman", "sparse"])
+@pytest.mark.parametrize("family", ["Poisson", "Bernoulli"])
+def test_every_density_among_sparse_counts_at_every_draw(family, engine, monkeypatch):
+    y = ssm.datasets.influenza()["9162"].to_numpy()[5:45]
+    y = y if family == "Poisson" else (y > 0) ^ (np.arange(y.size) % 7 == 0)
+    sigmas = np.random.default_rng(0).uniform(0.7, 1.1, 100)
+    posterior = make_result({"posterior": xr.Dataset({"sigma": (("chain", "draw"), [sigmas])})}, {})
+    monkeypatch.setattr(costs, "kalman_work", lambda *_: np.inf if engine == "sparse" else 0)
+    with pm.Model():
+        x = walk("x", pm.HalfNormal("sigma"), 0, 2, shape=y.size)
+        getattr(pm, family)("y", exp(x) if family == "Poisson" else pm.math.sigmoid(x), observed=y)
+        found = ssm.compute_log_likelihood(posterior, **QUIET).log_likelihood["y"][0]
+    grid = np.linspace(-25, 12, 150) if family == "Bernoulli" else np.linspace(-40, 6, 400)
+    law = (
+        stats.poisson(np.exp(grid)) if family == "Poisson" else stats.bernoulli(special.expit(grid))
+    )
+    for draw in np.argsort(sigmas)[[10, 90]]:
+        laws = stats.norm.pdf(grid, 0, 2), stats.norm.pdf(grid, grid[:, None], sigmas[draw])
+        exact = each_left_out(grid, *laws, law.logpmf(y[:, None]))
+        np.testing.assert_allclose(found[draw], exact, rtol=0.02, atol=0.03)  # the manual's figure
+
+
+def test_ordinary_counts_need_no_second_likelihood(monkeypatch):
+    monkeypatch.setattr(outliers, "correct", None)
+    with small():
+        ssm.compute_log_likelihood(ssm.smooth({"sigma": 0.2}, draws=2, **QUIET), **QUIET)
 
 
 def test_log_score_of_a_surprise_counts_every_draw():
