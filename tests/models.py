@@ -4,10 +4,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 import pymc_ssm_is as ssm
 
 QUIET = {"random_seed": 1, "progressbar": False}
+#: A Monte Carlo error may be this share of the posterior sd, as it is with 100 effective draws.
+SHARE = 0.1
 
 
 def laplace(model=None, params=None, **options):
@@ -18,15 +21,54 @@ def statistic(group, name, which):
     return group[name].sel(statistic=which).to_numpy()
 
 
+def assert_near(found, exact, error, *, cap, errors=4, slack=0.0):
+    """Compare within so many Monte Carlo errors, each of which must be below a cap.
+
+    Without the cap, an estimate could pass by being bad enough. It should be about twice the usual
+    error or more, so that other random numbers pass too.
+    """
+    found, exact, error, cap = map(np.asarray, (found, exact, error, cap))
+    assert np.all(error < cap), f"The Monte Carlo error is {np.max(error / cap):.2f} of its cap."
+    gap = abs(found - exact) - slack
+    assert np.all(gap < errors * error), f"The gap is {np.max(gap / error):.1f} errors."
+
+
+def _mean_error_sd(draws):
+    """Summarise draws whose first two axes are chain and draw."""
+    draws = np.asarray(draws, dtype=float)
+    data = xr.Dataset({"x": (("chain", "draw", "item"), draws.reshape(*draws.shape[:2], -1))})
+    error = az.mcse(data)["x"].to_numpy().reshape(draws.shape[2:])
+    return draws.mean(axis=(0, 1)), error, draws.std(axis=(0, 1))
+
+
+def assert_mean(draws, exact, *, share=SHARE, **options):
+    """Do `assert_near` for the mean of draws, whose error may be this share of their sd."""
+    mean, error, sd = _mean_error_sd(draws)
+    assert_near(mean, exact, error, cap=share * sd, **options)
+
+
+def assert_sd(draws, mean, sd, *, share=SHARE, **options):
+    """Do the same for their sd, given the exact mean and sd."""
+    _, error, _ = _mean_error_sd((draws - mean) ** 2)
+    assert_near(np.std(draws), sd, error / (2 * sd), cap=share * sd, **options)
+
+
+def assert_smoothed(summary, exact, *, share=SHARE, **options):
+    """Do the same for the statistics of one variable in the group `smoothed`."""
+    mean, sd, error = np.asarray(summary)
+    assert_near(mean, exact, error, cap=share * sd, **options)
+
+
 def assert_same_posterior(ours, theirs, names):
     """Compare means and variances, within five standard errors of their difference."""
     for name in names:
         centre = theirs.posterior[name].mean(["chain", "draw"])
         for power in (1, 2):
-            a, b = (((x.posterior[name] - centre) ** power).to_dataset() for x in (ours, theirs))
-            error = np.hypot(az.mcse(a)[name], az.mcse(b)[name])
-            gap = a[name].mean(["chain", "draw"]) - b[name].mean(["chain", "draw"])
-            assert (abs(gap) < 5 * error).all(), (name, power)
+            a, b = (_mean_error_sd((x.posterior[name] - centre) ** power) for x in (ours, theirs))
+            (mean, error, sd), (other_mean, other_error, other_sd) = a, b
+            # Two errors add up, and the long tail of a square makes its error less steady.
+            cap = 1.5 * SHARE * power * np.minimum(sd, other_sd)
+            assert_near(mean, other_mean, np.hypot(error, other_error), cap=cap, errors=5)
 
 
 def walk(name, sigma, mean=0.0, sd=1.0, **options):

@@ -1,6 +1,5 @@
 """The likelihood as an Op, in the marginal model."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,7 +8,7 @@ from scipy import stats
 import pymc_ssm_is as ssm
 
 from .. import oracle
-from ..models import QUIET, ar1, counts, laplace, small, statistic, walk
+from ..models import QUIET, ar1, assert_mean, counts, laplace, small, statistic, walk
 
 SHORT = {"draws": 300, "tune": 300, "chains": 2, **QUIET}
 
@@ -35,8 +34,7 @@ def grid_posterior_mean(y):
 @pytest.mark.filterwarnings("error:Numba will use object mode")
 def test_pymc_samples_the_marginal_model(options):
     trace = pm.sample(model=ssm.marginalize(small(), method="laplace"), **SHORT, **options)
-    error = trace.posterior["sigma"].mean() - grid_posterior_mean(counts())
-    assert abs(error) < 4 * az.mcse(trace)["sigma"]
+    assert_mean(trace.posterior["sigma"], grid_posterior_mean(counts()), share=0.15)  # of 600 draws
 
 
 def test_find_map_and_advi_work_on_the_marginal_model():

@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from scipy import linalg, stats
+from scipy import linalg, optimize, special, stats
 
 import pymc_ssm_is as ssm
 
 from .. import oracle
-from ..models import QUIET, counts, laplace, statistic
+from ..models import QUIET, assert_mean, counts, laplace, statistic
 
 GAS = np.log(ssm.datasets.ukgas()["gas"].to_numpy())
 N = len(GAS)
@@ -256,12 +256,39 @@ def test_compiled_gradient_through_covariances(signal):
 
 
 def test_lkj_walk_can_be_fitted_and_sampled():
-    y = ssm.datasets.seatbelts()[["front", "rear"]][:15] // 100
+    y = ssm.datasets.seatbelts()[["front", "rear"]][:15].to_numpy()
     with pm.Model():
-        pm.Poisson("y", pm.math.exp(_lkj_walk()), observed=y)
-        result = ssm.sample(200, tune=200, chains=1, target_accept=0.95, **QUIET)
-    assert result.posterior["packed_corr"].shape == (1, 200, 2, 2)
-    assert result.posterior["x"].shape == (1, 200, 15, 2)
+        pm.Poisson("y", 600 * pm.math.exp(_lkj_walk()), observed=y)
+        fit = ssm.fit(draws=0, **QUIET).fit
+        posterior = ssm.sample(400, tune=200, chains=2, target_accept=0.95, **QUIET).posterior
+
+    # The log of a count in the hundreds is normal around the log rate, to a few hundredths of an sd.
+    logs, noise, t = np.log(y / 600).ravel(), 1 / y.ravel(), np.arange(15)
+
+    def exact(first, second, rho):
+        """The log-likelihood and the mean of the path, for arrays of both sds and the correlation."""
+        both = rho * first * second
+        step = np.moveaxis([[first**2, both], [both, second**2]], (0, 1), (-2, -1))
+        cov = np.kron(np.minimum.outer(t, t), step) + np.kron(np.ones((15, 15)), np.eye(2))
+        cov += np.diag(noise)
+        weights = np.linalg.solve(cov, logs[:, None])[..., 0]
+        return -0.5 * (np.linalg.slogdet(cov)[1] + weights @ logs), logs - noise * weights
+
+    bounds = [(0.01, 1), (0.01, 1), (-0.99, 0.99)]
+    top = optimize.minimize(lambda x: -exact(*x)[0], [0.1, 0.1, 0], bounds=bounds)
+    first, second, rho = top.x
+    root = [first, second * rho, second * np.sqrt(1 - rho**2)]
+    np.testing.assert_allclose(statistic(fit, "packed", "estimate"), root, rtol=0.02)
+    constant = -np.log(y).sum() - 15 * np.log(2 * np.pi)
+    assert fit.attrs["log_likelihood"] == pytest.approx(constant - top.fun, abs=0.05)
+
+    sds, rhos = np.linspace(0.04, 0.5, 24), np.linspace(-0.95, 0.95, 20)
+    first, second, rho = (x.ravel() for x in np.meshgrid(sds, sds, rhos))
+    values, paths = exact(first, second, rho)
+    weights = special.softmax(values - 2 * (first**2 + second**2) + np.log(1 - rho**2))
+    assert_mean(posterior["packed_stds"], [weights @ first, weights @ second])
+    assert_mean(posterior["packed_corr"][..., 0, 1], weights @ rho)
+    assert_mean(posterior["x"], (weights @ paths).reshape(15, 2), errors=4.5, slack=noise.max())
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import PYMC6
 
 from .. import oracle
-from ..models import QUIET, walk
+from ..models import QUIET, assert_near, walk
 
 #: Sparse counts, on which the correction has work to do.
 Y = np.array([0, 0, 1, 0, 3, 6, 2, 0, 0, 0, 0, 1])
@@ -46,7 +46,7 @@ def test_summaries(result):
     weights = special.softmax(log_joint())
     mean = weights @ SIGMAS
     summary = az.summary(result, var_names=["sigma"], round_to="none").astype(float).iloc[0]
-    assert summary["mean"] == pytest.approx(mean, abs=4 * summary["mcse_mean"])
+    assert_near(summary["mean"], mean, summary["mcse_mean"], cap=0.05 * summary["sd"])
     assert summary["sd"] == pytest.approx(np.sqrt(weights @ (SIGMAS - mean) ** 2), rel=0.06)
     assert summary["r_hat"] < 1.01
     options = {"prob": 0.8} if PYMC6 else {"hdi_prob": 0.8}

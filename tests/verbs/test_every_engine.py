@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -17,7 +16,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.planning import costs
 
 from .. import oracle
-from ..models import QUIET, statistic, walk
+from ..models import QUIET, assert_mean, statistic, walk
 from ..nonlinear import grown
 
 GRID = np.linspace(-2.5, 6, 341)
@@ -157,8 +156,7 @@ def check_sample(engine):
     values, _, smoothed = zip(*(exact(engine, x) for x in SIGMAS), strict=True)
     weights = special.softmax(np.array(values) + PRIOR.logpdf(SIGMAS))
     for name, mean in (("sigma", weights @ SIGMAS), ("x", weights @ (np.array(smoothed) @ GRID))):
-        gap = result.posterior[name].mean(["chain", "draw"]) - mean
-        assert (abs(gap) < 4.5 * az.mcse(result, var_names=[name])[name]).all()
+        assert_mean(result.posterior[name], mean, errors=4.5)
 
 
 def check_smooth(engine):
@@ -242,8 +240,7 @@ def test_the_joint_engine_only_samples(verb):
         if verb == "sample":
             result = ssm.sample(chains=2, **QUIET)
             assert result.importance.attrs["engine"] == "joint"
-            gap = result.posterior["sigma"].mean() - (4 + Y.sum()) / (12.5 + Y.size)
-            assert abs(gap) < 4 * az.mcse(result)["sigma"]
+            assert_mean(result.posterior["sigma"], (4 + Y.sum()) / (12.5 + Y.size))
             return
         needed = {
             "fit_many": lambda: ssm.fit_many({"only": {"y": Y}}),

@@ -44,6 +44,7 @@ def test_the_log_posterior_and_its_gradient_are_pymcs(family):
     model, exact = beside_a_walk(family), dense(family)
     space = recognise(model, ["level"])
     (value,) = exact.value_vars
+    assert space.is_continuous == value.dtype.startswith("float")
     if not space.is_continuous:
         point = space.initial_point()
         logp = exact.datalogp.eval({value: point["effect"]}, mode="FAST_COMPILE")
@@ -69,15 +70,16 @@ def test_the_log_posterior_and_its_gradient_are_pymcs(family):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_ssm_is.ReliabilityWarning")
 @pytest.mark.parametrize("family", NAMES if os.environ.get("SSM_ALL_PRIORS") else KINDS)
-def test_fit_and_sample_work_or_refuse_by_name(family):
+def test_sample_takes_every_prior_and_fit_every_continuous_one(family):
     model = beside_a_walk(family)
     for objective in ("likelihood", "posterior"):
-        try:
+        if model["effect"].dtype.startswith("float"):
             result = ssm.fit(model, objective=objective, draws=5, **QUIET)
-        except ssm.ModelError as error:
-            assert "'effect'" in str(error)  # noqa: PT017
-        else:
             assert np.isfinite(result.posterior["level"]).all()
+        else:
+            with pytest.raises(ssm.ModelError, match="'effect' is discrete"):
+                ssm.fit(model, objective=objective, draws=5, **QUIET)
     result = ssm.sample(20, model=model, tune=30, chains=1, **QUIET)
+    assert "level" in result.importance.attrs["latents"].split(",")  # not the joint model's NUTS
     assert np.isfinite(result.posterior["effect"]).all()
     assert np.isfinite(result.posterior["level"]).all()

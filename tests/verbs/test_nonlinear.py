@@ -2,7 +2,6 @@
 
 import logging
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -13,7 +12,17 @@ from scipy import optimize, special, stats
 import pymc_ssm_is as ssm
 
 from .. import nonlinear, oracle
-from ..models import QUIET, assert_same_posterior, counts, laplace, statistic, walk
+from ..models import (
+    QUIET,
+    assert_mean,
+    assert_near,
+    assert_same_posterior,
+    assert_smoothed,
+    counts,
+    laplace,
+    statistic,
+    walk,
+)
 from ..nonlinear import GRID, POINT, SPELLINGS, ricker, ricker_counts, ricker_on_grid
 
 Y = ricker_counts()
@@ -52,9 +61,7 @@ def test_smooth(spelling, method):
     smoothed = ssm.smooth(POINT, model=ricker(spelling), method=method, **QUIET).smoothed
     mean = SMOOTHED @ GRID
     sd = np.sqrt(SMOOTHED @ GRID**2 - mean**2)
-    assert (
-        abs(statistic(smoothed, "x", "mean") - mean) < 4.5 * statistic(smoothed, "x", "mcse")
-    ).all()
+    assert_smoothed(smoothed["x"], mean, errors=4.5)
     np.testing.assert_allclose(statistic(smoothed, "x", "sd"), sd, rtol=0.12)
 
 
@@ -98,9 +105,7 @@ def test_sample(spelling):
     weights = special.softmax(values + stats.halfnorm.logpdf(sigmas, scale=0.3))
     for power in (1, 2):
         for name, given in (("sigma", sigmas**power), ("x", np.array(smoothed) @ GRID**power)):
-            draws = (result.posterior[name] ** power).to_dataset()
-            gap = draws[name].mean(["chain", "draw"]) - weights @ given
-            assert (abs(gap) < 4.5 * az.mcse(draws)[name]).all()
+            assert_mean(result.posterior[name] ** power, weights @ given, errors=4.5)
 
 
 @pytest.mark.parametrize("spelling", ["scan", "Markov"])
@@ -112,9 +117,10 @@ def test_forecast(spelling, has_paths):
     _, filtered, _ = ricker_on_grid(np.r_[Y, np.nan, np.nan], **POINT)
     for name, values in (("x", GRID), ("y", np.exp(GRID))):
         draws = future[name].to_numpy()[0]
-        assert (
-            abs(draws.mean(0) - filtered[-2:] @ values) < 5 * draws.std(0) / np.sqrt(4000)
-        ).all()
+        mean, square = filtered[-2:] @ values, filtered[-2:] @ values**2
+        sd = np.sqrt(square - mean**2 + (mean if name == "y" else 0))  # with Poisson's own
+        error = draws.std(0) / np.sqrt(4000)
+        assert_near(draws.mean(0), mean, error, cap=0.02 * sd, errors=5)
 
 
 def test_a_convolution_goes_on():
@@ -176,7 +182,7 @@ def test_backtest(spelling):
 def test_gaps():
     y = np.where(np.arange(Y.size) % 7 == 3, np.nan, Y)
     estimate = ssm.compile_likelihood(ricker("scan", y))(POINT, 1)
-    assert abs(estimate.value - ricker_on_grid(y, **POINT)[0]) < 4 * estimate.mcse
+    assert_near(estimate.value, ricker_on_grid(y, **POINT)[0], estimate.mcse, cap=0.05)
 
 
 @pytest.mark.parametrize("spelling", ["scan", "Markov"])

@@ -4,7 +4,6 @@ Exact values come from quadrature on a grid, or from 100,000 importance draws on
 TMB, KFAS and bssm give the same Laplace values. The diffuse cases are from KFAS 1.6.0.
 """
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -12,7 +11,7 @@ import pytest
 import pymc_ssm_is as ssm
 
 from .. import models
-from ..models import QUIET, laplace, statistic
+from ..models import QUIET, assert_mean, assert_near, assert_sd, laplace, statistic
 
 CASES = {
     "nile": ({}, -640.380720, -640.380720, 0),
@@ -35,8 +34,7 @@ def test_simulated_value(name):
     point, _, exact, error = CASES[name]
     likelihood = ssm.compile_likelihood(getattr(models, name)(), method=ssm.EIS(20_000))
     estimate = likelihood(point, random_seed=1)
-    assert estimate.mcse < 0.05
-    assert abs(estimate.value - exact) < 4 * np.hypot(estimate.mcse, error) + 1e-6
+    assert_near(estimate.value, exact, np.hypot(estimate.mcse, error), cap=0.05, slack=1e-6)
 
 
 @pytest.mark.parametrize("antithetic", ["none", "location", "both"])
@@ -124,8 +122,8 @@ def test_posterior(model, expected):
     result = ssm.sample(model=model(), chains=4, tune=500, var_names=[], **QUIET)
     for name, (mean, sd) in expected.items():
         draws = result.posterior[name].to_numpy()
-        assert abs(draws.mean() - mean) < 4 * az.mcse(draws) + 0.01 * sd
-        assert abs(draws.std() - sd) < 4 * az.mcse((draws - mean) ** 2) / (2 * sd) + 0.01 * sd
+        assert_mean(draws, mean, slack=0.01 * sd)
+        assert_sd(draws, mean, sd, slack=0.01 * sd)
 
 
 def test_diffuse_nile():

@@ -20,7 +20,8 @@ from scipy import stats
 import pymc_ssm_is as ssm
 
 from .. import oracle
-from ..models import QUIET, ar1, counts, laplace, small, statistic, walk
+from ..engines.diagnostics.test_outliers import burst, student
+from ..models import QUIET, ar1, assert_near, counts, laplace, small, statistic, walk
 
 exp = pm.math.exp
 Y = counts(100)
@@ -38,11 +39,16 @@ def dense(y, sigma=0.1):
     return prior, oracle.laplace(prior.take(seen), oracle.poisson(y[seen]))
 
 
-def right_or_warned(model, exact, tolerance):
+def right_or_warned(model, exact=None, tolerance=0.0, warning=None):
+    """Demand the `warning` that fits the case, or if none does, silence and the right value."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         estimate = ssm.compile_likelihood(model)({}, 1)
-    warned = any(x.category is ssm.ReliabilityWarning for x in caught)
-    assert warned or abs(estimate.value - exact) < tolerance + 4 * estimate.mcse
+    messages = [str(x.message) for x in caught if x.category is ssm.ReliabilityWarning]
+    if warning:
+        assert any(warning in x for x in messages), messages
+    else:
+        assert not messages
+        assert_near(estimate.value, exact, estimate.mcse, cap=0.06, slack=tolerance)
     return estimate.value
 
 
@@ -183,9 +189,12 @@ def test_student_t_with_outliers_and_jumps(where):
         pm.StudentT("y", 3, mu=walk("x", 0.3, 0, 10, shape=40), sigma=1, observed=y)
     grid = np.linspace(-15, 60, 1200)
     laws = stats.norm.pdf(grid, 0, 10), stats.norm.pdf(grid, grid[:, None], 0.3)
-    right_or_warned(
-        model, oracle.on_grid(grid, *laws, stats.t.logpdf(y[:, None], 3, grid))[0], 0.02
-    )
+    exact, _, _ = oracle.on_grid(grid, *laws, stats.t.logpdf(y[:, None], 3, grid))
+    right_or_warned(model, exact, 0.02)
+
+
+def test_student_t_with_a_burst_that_may_be_a_shift():
+    right_or_warned(student(burst(30, 4), 0.5), warning="'x' has a second mode")
 
 
 def test_gamma_with_tiny_values():
@@ -329,7 +338,8 @@ def test_rate_that_sums_over_times_is_exact():
             axis=1
         )
 
-    assert abs(estimate.value - oracle.by_quadrature(oracle.walk(4, 0.3), logp)) < 4 * estimate.mcse
+    exact = oracle.by_quadrature(oracle.walk(4, 0.3), logp)
+    assert_near(estimate.value, exact, estimate.mcse, cap=0.02)
 
 
 def test_renewal_of_latent_infections():

@@ -11,7 +11,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
 
 from .. import models, oracle
-from ..models import QUIET, ar1, counts, laplace, small, statistic, walk
+from ..models import QUIET, ar1, assert_smoothed, counts, laplace, small, statistic, walk
 
 SHORT = {"draws": 300, "tune": 300, "chains": 2, **QUIET}
 
@@ -142,8 +142,7 @@ def test_groups_are_smoothed_apart():
         )
         exact.append(probabilities @ grid)
     for name, expected in (("x", exact), ("total", np.sum(exact, axis=0))):
-        mean, _, mcse = smoothed[name].to_numpy()
-        assert np.all(np.abs(mean - expected) < 4 * mcse)
+        assert_smoothed(smoothed[name], expected)
 
 
 def test_progress_bars(capsys):

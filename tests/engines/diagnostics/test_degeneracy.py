@@ -9,7 +9,7 @@ import pymc_ssm_is as ssm
 
 from ... import models, oracle
 from ...kernels.filters.test_particle_filter import poisson_logp
-from ...models import QUIET
+from ...models import QUIET, assert_near
 from ..filtering.test_filter import check
 
 JUMP = np.random.default_rng(0).poisson(np.repeat([5, 12], 100))
@@ -57,7 +57,7 @@ def test_a_nonlinear_model_has_only_the_ancestors_to_go_by(method):
         with lost():
             likelihood({"sigma": 0.01}, seed)
         sound = likelihood({"sigma": 0.1}, seed)
-        assert abs(sound.value - exact) < 4 * sound.mcse
+        assert_near(sound.value, exact, sound.mcse, cap=1.0)
 
 
 @pytest.mark.parametrize("scheme", ["systematic", "multinomial"])

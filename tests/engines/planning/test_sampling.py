@@ -2,7 +2,6 @@
 
 import logging
 
-import arviz as az
 import numpy as np
 import nutpie
 import pymc as pm
@@ -17,7 +16,7 @@ from pymc_ssm_is._inference.mcmc import choose_sampler, interpolated, pair_surro
 from pymc_ssm_is._inference.mcmc.pair_surrogate import fit_pairs
 
 from ... import oracle, structured
-from ...models import QUIET, ar1, assert_same_posterior, counts, small, walk
+from ...models import QUIET, ar1, assert_mean, assert_same_posterior, counts, small, walk
 
 SHORT = {"draws": 50, "tune": 100, "chains": 2, "compute_convergence_checks": False, **QUIET}
 
@@ -48,9 +47,8 @@ def test_transported_draws_give_the_posterior_of_quadrature():
     for power in (1, 2):
         paths = [p @ grid**power for p, grid in zip(smoothed, grids, strict=True)]
         for name, given_sigma in (("sigma", sigmas**power), ("x", paths)):
-            draws = (result.posterior[name] ** power).to_dataset()
-            gap = draws[name].mean(["chain", "draw"]) - np.average(given_sigma, 0, weights)
-            assert (abs(gap) < 4.5 * az.mcse(draws)[name]).all()
+            exact = np.average(given_sigma, 0, weights)
+            assert_mean(result.posterior[name] ** power, exact, errors=4.5)
 
 
 @pytest.mark.slow
@@ -215,7 +213,7 @@ def test_a_model_without_a_series_is_sampled_as_it_is(caplog):
 
     draws = result.posterior["rate"].to_numpy()
     exact = stats.gamma(2 + y.sum(), scale=1 / (1 + y.count()))
-    assert abs(draws.mean() - exact.mean()) < 4 * az.mcse(result)["rate"]
+    assert_mean(draws, exact.mean())
     np.testing.assert_allclose(result.posterior["twice"], 2 * draws)
     assert result.posterior["y"].shape == (2, 1000, 30)
     densities = stats.poisson.logpmf(y.compressed(), draws[..., None])

@@ -13,7 +13,7 @@ from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._recognition.recognise import recognise
 
 from ... import structured
-from ...models import QUIET, objective_with, statistic
+from ...models import QUIET, assert_near, objective_with, statistic
 from .test_approximate import differences
 
 MODELS = ["regression", "shared_trend", "pooled", "two_signals", "league", "places"]
@@ -69,7 +69,8 @@ def test_paths_and_leave_one_out_agree_with_the_kalman_filter(monkeypatch, name)
         (mean, sd, error), (other_mean, other_sd, other_error) = (
             x.smoothed[variable].to_numpy() for x in (ours, theirs)
         )
-        assert (abs(mean - other_mean) < 5 * np.hypot(error, other_error) + 0.02 * sd).all()
+        both = np.hypot(error, other_error)
+        assert_near(mean, other_mean, both, cap=0.15 * sd, errors=5, slack=0.02 * sd)
         np.testing.assert_allclose(sd, other_sd, rtol=0.15)
 
     def left_out():

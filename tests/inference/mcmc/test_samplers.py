@@ -15,7 +15,7 @@ from pymc_ssm_is._inference.mcmc import correction
 from pymc_ssm_is._objective.unconstrained import Unconstrained
 
 from ... import oracle
-from ...models import QUIET, ar1, small
+from ...models import QUIET, ar1, assert_mean, small
 
 
 @pytest.mark.slow
@@ -72,7 +72,7 @@ def test_correction_removes_the_error_of_laplace():
     values = np.array([oracle.ar1_on_grid(logp, 0.8, s, 301)[1] for s in sigmas])
     exact = np.average(sigmas, weights=np.exp(values) * stats.halfnorm.pdf(sigmas, scale=2))
     error = float(az.mcse(corrected)["sigma"])
-    assert abs(corrected.posterior["sigma"].mean() - exact) < 4 * error
+    assert_mean(corrected.posterior["sigma"], exact)
     assert abs(raw.posterior["sigma"].mean() - exact) > 8 * error
 
 

@@ -14,7 +14,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._kernels.filters import resampling
 
 from ... import models, oracle
-from ...models import QUIET, ar1, counts, laplace, walk
+from ...models import QUIET, ar1, assert_mean, assert_sd, assert_smoothed, counts, laplace, walk
 
 exp = pm.math.exp
 FILTERS = [ssm.Bootstrap, ssm.Guided, ssm.Auxiliary, ssm.Twisted]
@@ -186,8 +186,8 @@ def test_vikens_poisson_model(twisting, limit):
 def test_smoothed_paths(method):
     grid, _, _, smoothed = oracle.ar1_on_grid(poisson_logp(Y), 0.7, 0.6)
     result = ssm.smooth(model=gappy(), method=method, var_names=["x"], **QUIET)
-    mean, sd, mcse = result.smoothed["x"].to_numpy()
-    assert np.all(np.abs(mean - smoothed @ grid) < 4 * mcse)
+    assert_smoothed(result.smoothed["x"], smoothed @ grid)
+    mean, sd, _ = result.smoothed["x"].to_numpy()
     np.testing.assert_allclose(sd**2 + mean**2, smoothed @ grid**2, rtol=0.15)
     draws = result.posterior["x"][0].to_numpy()
     dense = ssm.smooth(model=gappy(), draws=8000, **QUIET).posterior["x"][0]
@@ -235,7 +235,7 @@ def test_posterior_matches_a_grid(build, method):
         result = ssm.sample(2000, tune=500, chains=2, method=method, **QUIET)
     draws = result.posterior["sigma"].to_numpy()
     assert abs(draws.mean() - mean) < 4 * az.mcse(draws) < 0.25 * sd
-    assert abs(draws.std() - sd) < 4 * az.mcse((draws - mean) ** 2) / (2 * sd)
+    assert_sd(draws, mean, sd)
     assert result.posterior["x"].shape[:2] == (2, 2000)
     if method == "auto":
         assert result.importance.attrs["correction"].startswith("Twisted")
@@ -292,8 +292,7 @@ def test_hidden_markov_chain():
     exact, _, smoothed = oracle.on_grid(np.arange(3.0), np.array([0.5, 0.3, 0.2]), moves, logp)
     check_unbiased(model, "auto", exact, runs=200)
     result = ssm.smooth(model=model, **QUIET)
-    mean, _, mcse = result.smoothed["rate"].to_numpy()
-    assert np.all(np.abs(mean - smoothed @ rates) < 4 * mcse)
+    assert_smoothed(result.smoothed["rate"], smoothed @ rates)
     assert result.posterior["state"].dtype.kind == "i"
 
 
@@ -325,9 +324,9 @@ def test_markov_draws_from_its_prior_and_is_sampled_by_pmmh():
     runs = [ricker_on_grid(s) for s in sigmas]
     mean, _ = oracle.grid_posterior(sigmas, [x[1] for x in runs], stats.uniform(0.1, 0.5))
     draws, states = result.posterior["sigma"].to_numpy(), result.posterior["x"][..., 8].to_numpy()
-    assert abs(draws.mean() - mean) < 4 * az.mcse(draws)
+    assert_mean(draws, mean)
     expected = special.softmax([x[1] for x in runs]) @ [x[3][8] @ x[0] for x in runs]
-    assert abs(states.mean() - expected) < 4 * az.mcse(states)
+    assert_mean(states, expected)
 
     with pm.Model():
         paths = pm.draw(ricker(), 2000, random_seed=1, mode="FAST_COMPILE")

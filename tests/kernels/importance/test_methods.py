@@ -12,7 +12,7 @@ from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._recognition.recognise import recognise
 
 from ... import models, oracle
-from ...models import QUIET, ar1, counts, objective_with, small, statistic, walk
+from ...models import QUIET, ar1, assert_near, counts, objective_with, small, statistic, walk
 
 pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode")
 exp = pm.math.exp
@@ -285,7 +285,7 @@ def test_weights_are_unbiased_and_the_value_corrects_the_bias_of_their_log():
     exact = oracle.ar1_on_grid(lambda s: oracle.poisson(y)(s)[0], 0.5, 1.5)[1]
     estimates = [likelihood({}, seed) for seed in range(6000)]
     ratios = np.array([np.exp(x.log_weights - exact).mean() for x in estimates])
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    assert_near(ratios.mean(), 1, stats.sem(ratios), cap=0.02)
     sets = np.exp(estimates[0].log_weights).reshape(4, 4).mean(axis=1)
     expected = np.log(sets.mean()) + sets.var(ddof=1) / (2 * 4 * sets.mean() ** 2)
     assert estimates[0].value == pytest.approx(expected)
@@ -303,7 +303,7 @@ def test_cross_entropy_improves_on_laplace_with_singular_noise():
         )
         methods = (ssm.Laplace(20_000), ssm.CrossEntropy(20_000, 40_000))
         laplace, fitted = (ssm.compile_likelihood(method=x)({}, 1) for x in methods)
-    assert abs(fitted.value - laplace.value) < 4 * np.hypot(fitted.mcse, laplace.mcse)
+    assert_near(fitted.value, laplace.value, np.hypot(fitted.mcse, laplace.mcse), cap=0.02)
     assert fitted.efficiency > max(0.9, laplace.efficiency)
 
 
