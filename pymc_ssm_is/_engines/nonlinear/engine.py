@@ -36,6 +36,8 @@ _ROUND = 140
 #: The cavities come from Laplace's Gaussian sites, whose mean may be off by this many sds. A log
 #: density is then off by as much for each sd by which its term moves the signals.
 _MEAN_ERROR = 0.05
+#: Their curvature is off too, which shows from a move of this many sds on.
+_OUTLYING = 0.7
 
 
 class NonlinearEngine(KernelEngine):
@@ -79,7 +81,7 @@ class NonlinearEngine(KernelEngine):
         is_improper = np.isnan(found.densities).any(axis=0) & (not self.form.diffuse)
         found.densities[:, is_improper] = found.pull[is_improper] = 0.0
         errors = _MEAN_ERROR * np.sqrt(abs(found.pull))
-        return np.asarray(outliers.suspects(self.form, found, row, errors) | is_improper)
+        return np.asarray(outliers.suspects(self.form, found, row, errors, _OUTLYING) | is_improper)
 
 
 class NonlinearOnTrial(NonlinearEngine):

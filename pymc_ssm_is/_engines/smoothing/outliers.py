@@ -72,11 +72,11 @@ def expected_errors(space: StateSpace, inputs: Array, pull: Array) -> Array:
     return np.asarray(errors.max(axis=0))
 
 
-def suspects(space: StateSpace, found: ByTerm, row: Ints, errors: Array) -> Mask:
+def suspects(
+    space: StateSpace, found: ByTerm, row: Ints, errors: Array, outlying: float = _OUTLYING
+) -> Mask:
     """Mark the terms that may be off at this draw, or the worst if not all can be afforded."""
-    excess = np.fmax(
-        errors / (_OFF * (1 + abs(found.densities[row][0]))), found.pull / _OUTLYING**2
-    )
+    excess = np.fmax(errors / (_OFF * (1 + abs(found.densities[row][0]))), found.pull / outlying**2)
     affordable = int(_PILOT_SHARE * _MOST_WORK) // (_PILOT * space.program.total.sites)
     is_suspect = np.zeros(excess.size, dtype=bool)
     is_suspect[np.argsort(-excess)[: max(affordable, _FEWEST_CHECKED)]] = True
