@@ -131,6 +131,7 @@ def test_each_folder_lists_its_files():
 
 def test_folders_of_tests_mirror_those_of_the_source():
     mirrored = {layer.removeprefix("_") for layer in LAYERS}
+    mirrored.add("recognition.generated")  # whose random models go through many layers
     for file in TESTS.rglob("test_*.py"):
         assert ".".join(file.parent.relative_to(TESTS).parts) in mirrored, file
 

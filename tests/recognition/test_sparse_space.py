@@ -1,7 +1,5 @@
 """The sparse precision form, against dense algebra and against the Kalman filter."""
 
-import os
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -15,7 +13,8 @@ from pymc_ssm_is._recognition.recognise import recognise
 from .. import structured
 from ..models import laplace, walk
 from ..structured import LINE, at_mode, form_of, steps
-from .test_generated import generated
+from .generated.idioms import generated
+from .generated.seeds import seeds
 
 Y = np.random.default_rng(0).normal(size=(6, 5))
 LAPLACIAN = np.diag(LINE.sum(0)) - LINE
@@ -122,7 +121,7 @@ def test_effects_that_are_not_linear_stay_hyperparameters():
     assert form.hyperparameters == ["loading", "root", "log_sd"]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SSM_GENERATED", 20))))
+@pytest.mark.parametrize("seed", seeds(20))
 def test_generated_model_has_the_laplace_value_of_the_filter(seed):
     model, reference, is_smooth = generated(seed)
     names = [x.name for x in reference.free_RVs if x.name not in ("y_unobserved", "effect")]

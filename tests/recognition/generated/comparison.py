@@ -1,0 +1,199 @@
+"""Compare the package's density of a generated model with PyMC's, route by route."""
+
+import contextlib
+import functools
+import gc
+import itertools
+import traceback
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pytensor
+from pytensor.graph.traversal import ancestors
+
+import pymc_ssm_is as ssm
+
+from . import routes
+from .density import Density, draw
+from .laplace import laplace
+
+#: A route agrees with PyMC, is declined with a `ModelError`, or fails. It is not judged if PyMC
+#: has no density, a NaN, or no smooth mode at all the points.
+AGREED, DECLINED, FAILED, NOT_JUDGED = "agreed", "declined", "failed", "not judged"
+#: The sds of the points around the initial one, on the unconstrained scale.
+_SPREADS = (0.4, 1.2)
+#: About ten times the oracle's own errors, each relative to 1 plus the size of the number.
+_VALUE_ERROR, _GRADIENT_ERROR = 1e-7, 1e-5
+#: The sds of the starts of the searches for a mode. All are tried before a disagreement counts,
+#: since the package may have found another mode.
+_START_SPREADS = (0.05, *[0.5, 1.0, 3.0] * 8)
+#: The share of models whose Gaussian hyperparameters are integrated out too, as in `fit`.
+_WITH_EFFECTS = 0.3
+
+
+class Verdict(NamedTuple):
+    kind: str
+    detail: str = ""
+
+
+def _points(model, rng):
+    """Return PyMC's initial point and the points to compare at, by the names of the variables."""
+    start = model.initial_point(random_seed=0)
+    start = {x.name: start[model.rvs_to_values[x].name] for x in model.free_RVs}
+    points = [_moved(start, start, spread, rng) for spread in _SPREADS]
+    # One path stays near the initial one, and so within the support of any bounded steps.
+    points[0] |= {k: x for k, x in _moved(start, start, _START_SPREADS[0], rng).items() if k == "x"}
+    for x in model.free_RVs:
+        if x.name == "k":
+            points[0]["k"], points[1]["k"] = rng.permutation([1, 3])
+        elif not x.dtype.startswith("float"):
+            for point in points:
+                point[x.name] = draw(x, rng)
+    return start, [{k: np.asarray(x) for k, x in point.items()} for point in points]
+
+
+def _moved(point, names, spread, rng):
+    real = [x for x in names if point[x].dtype.kind == "f"]
+    return point | {x: point[x] + spread * rng.standard_normal(point[x].shape) for x in real}
+
+
+def _is_finite(found):
+    return np.isfinite(found.value) and all(np.isfinite(x).all() for x in found.gradient.values())
+
+
+def _difference(ours, theirs):
+    """Return in words how two values differ, if they do."""
+    if theirs.value == -np.inf:
+        return f"{ours.value} where PyMC has -inf" if ours.value > -np.inf else ""
+    if not abs(ours.value - theirs.value) <= _VALUE_ERROR * (1 + abs(theirs.value)):
+        return f"the value {ours.value!r} where PyMC has {theirs.value!r}"
+    for name, found in ours.gradient.items():
+        right = theirs.gradient.get(name, found)
+        allowed = _GRADIENT_ERROR * (1 + abs(right)) + (theirs.errors or {}).get(name, 0)
+        if not (abs(found - right) <= allowed).all():
+            return f"the gradient {found} in '{name}' where PyMC has {right}"
+    return ""
+
+
+class _Judge:
+    """Holds PyMC's answers for one model, which several routes share."""
+
+    def __init__(self, case, rng):
+        self.case = case
+        self.density = functools.cache(functools.partial(Density, case.model))
+        self.start, self.points = _points(case.model, rng)
+        self.answer = functools.cache(self._answer)
+
+    def _start(self, number, latents, attempt):
+        """Return the start of a search: around the initial path, or every other time around 0."""
+        centre = {x: self.start[x] * (1 - attempt % 2) for x in latents}
+        start = self.points[number] | centre
+        return _moved(start, latents, _START_SPREADS[attempt], np.random.default_rng(attempt))
+
+    def _answer(self, number, latents, without, way, attempt=0):
+        """Return PyMC's answer at a point, if it has one. Each attempt has another start."""
+        density, point = getattr(self.density(without), way), self.points[number]
+        if latents:
+            start = self._start(number, latents, attempt)
+            if density(start).value == -np.inf:
+                return self._outside(start, latents)
+            found = laplace(density, start, latents, measures_errors=way == "compiled")
+        else:
+            found = density(point)
+        return found if found and (_is_finite(found) or found.value == -np.inf) else None
+
+    def _outside(self, point, latents):
+        """Return -inf if the terms that read no latent are, so that no path could help."""
+        model = self.case.model
+        hidden = {model[x] for x in latents}
+        terms = model.basic_RVs + model.potentials
+        without = tuple(x.name for x in terms if hidden.intersection(ancestors([x])))
+        found = self.density(without).value_only(point)
+        return found if found.value == -np.inf else None
+
+    def _judged(self, route, number, tries):
+        """Return our value at a point, with its difference from PyMC's or None if that has none."""
+        point = self.points[number]
+        answer = functools.partial(self.answer, number, (*route.latents,), (*route.predictive,))
+        ours = tries[0](point)  # which must not raise, whatever PyMC has
+        quick = answer("stabilised" if ours.gradient or route.latents else "value_only")
+        if quick and not _difference(ours, quick):
+            return ours, ""
+        if not quick and route.latents:
+            start = self._start(number, route.latents, 0)
+            if _is_finite(self.density((*route.predictive,)).stabilised(start)):
+                return ours, None  # the mode is not smooth, which no rewrite would change
+        ours, first = tries[-1](point), answer("compiled")
+        if first is None:
+            return ours, None
+        if difference := _difference(ours, first):
+            way = "stabilised" if quick else "compiled"
+            others = (answer(way, i) for i in range(1, len(_START_SPREADS)) if route.latents)
+            if any(x and not _difference(ours, x) for x in others):
+                return ours, ""
+        return ours, difference
+
+    def verdict(self, route):
+        """Judge a route. One that has no likelihood anywhere, and says why, has declined."""
+        if bounded := {*route.predictive} - self.case.optional:
+            return Verdict(FAILED, f"{bounded} is left out, though a transform bounds it")
+        ways = route.densities.items()
+        if route.failure and all(f[0](x).value == -np.inf for _, f in ways for x in self.points):
+            raise route.failure
+        kind = NOT_JUDGED
+        for number, (way, tries) in itertools.product(range(len(self.points)), ways):
+            ours, difference = self._judged(route, number, tries)
+            if difference:
+                return Verdict(FAILED, f"by {way}, at point {number}: {difference}")
+            if difference is not None and np.isfinite(ours.value):
+                kind = AGREED
+        return Verdict(kind)
+
+
+@contextlib.contextmanager
+def _quickly():
+    """Compile no inner graph, and seldom collect garbage, which takes a quarter of the time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0),
+        ):
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _verdict(judge, make_route):
+    try:
+        return judge.verdict(make_route())
+    except ssm.ModelError as error:
+        return Verdict(DECLINED, str(error))
+    except Exception:
+        return Verdict(FAILED, traceback.format_exc())
+
+
+def compare(make_case, seed=0, is_thorough=True, may_compile=True):
+    """Return the verdict on each engine, and on the joint route.
+
+    Unless it `is_thorough`, no model that the package builds is differentiated without need.
+    Unless it `may_compile`, the engines that would compile a new density are skipped.
+    """
+    rng = np.random.default_rng([1, seed])
+    with _quickly():
+        case = make_case()
+        try:
+            judge = _Judge(case, rng)
+            judge.density(())
+        except (ValueError, NotImplementedError) as error:
+            return {"PyMC": Verdict(NOT_JUDGED, str(error))}
+        with_effects = rng.random() < _WITH_EFFECTS
+        engines = routes.engines_for(case.model, may_compile)
+        makers = {
+            x: functools.partial(routes.marginal_route, x, case.model, with_effects, is_thorough)
+            for x in engines
+        }
+        makers["joint"] = functools.partial(routes.joint_route, case.model, is_thorough)
+        return {name: _verdict(judge, make) for name, make in makers.items()}

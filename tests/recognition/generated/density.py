@@ -1,0 +1,163 @@
+"""PyMC's own log density of a model, and its gradient, without waiting for a compiler."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.exceptions import TruncationError
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.elemwise import Elemwise
+
+#: PyMC's rewrites, less those that only serve compiled code, with each Op run by its own Python.
+_REWRITTEN = Mode(
+    linker="py",
+    optimizer=get_mode("FAST_RUN").provided_optimizer.excluding(
+        "fusion", "inplace", "cxx_only", "BlasOpt", "numba"
+    ),
+)
+PLAIN = Mode(linker="py", optimizer="minimum_compile")
+
+
+class Value(NamedTuple):
+    """A log density, and its gradient by the name of each variable that has one."""
+
+    value: float
+    gradient: dict[str, np.ndarray]
+    #: A bound on the rounding errors in that gradient, if they have been measured.
+    errors: dict[str, np.ndarray] | None = None
+
+
+def draw(dist, rng):
+    """Return a draw, or where PyMC can make none a point within the support."""
+    try:
+        return compile_graph([], dist, mode=PLAIN, random_seed=int(rng.integers(2**31)))()
+    except (NotImplementedError, TruncationError):
+        centre = compile_graph([], support_point(dist), mode=PLAIN)()
+        return centre + rng.random(centre.shape) if centre.dtype.kind == "f" else centre
+
+
+def _thunk(node, cells):
+    """Return what runs a node. The checks of `Elemwise` would take ten times as long as NumPy."""
+    if isinstance(node.op, Elemwise) and all(x.dtype in ("float64", "bool") for x in node.outputs):
+        name, arity, _ = getattr(node.op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
+        is_variadic = name in ("add", "multiply")
+        has_floats = any(x.dtype == "float64" for x in node.inputs)
+        if hasattr(np, name) and (is_variadic or arity == len(node.inputs)) and has_floats:
+            f, inputs, out = getattr(np, name), [cells[x] for x in node.inputs], cells[node.out]
+            dtype = node.out.dtype
+
+            def run():
+                values = [x[0] for x in inputs]
+                out[0] = np.asarray(
+                    functools.reduce(f, values) if is_variadic else f(*values), dtype
+                )
+
+            return run
+    return node.op.make_thunk(
+        node, cells, {x: [True] for x in (*node.inputs, *node.outputs)}, [], impl="py"
+    )
+
+
+def _interpreted(inputs, outputs):
+    """Return a function that runs a graph as it stands, as far as its inputs have changed."""
+    nodes = list(toposort(outputs))
+    cells = {x: [None] for x in (*inputs, *(y for node in nodes for y in node.outputs))}
+    for x in set(graph_inputs(outputs)) - cells.keys():
+        cells[x] = [x.data if hasattr(x, "data") else x.get_value()]
+    thunks = {node: _thunk(node, cells) for node in nodes}
+    last = {}
+
+    @functools.cache
+    def thunks_after(changed):
+        stale, found = set(changed), []
+        for node in nodes:
+            if not stale.isdisjoint(node.inputs):
+                stale.update(node.outputs)
+                found.append(thunks[node])
+        return found
+
+    def run(*values):
+        given = dict(zip(inputs, values, strict=True))
+        changed = frozenset(x for x in inputs if last.get(x) is not given[x])
+        due = thunks_after(changed) if last else thunks.values()
+        last.clear()  # in case a node raises
+        for x in changed:
+            cells[x][0] = given[x]
+        for thunk in due:
+            thunk()
+        last.update(given)
+        return [np.array(cells[x][0]) for x in outputs]
+
+    return run
+
+
+def _gradients(cost, values):
+    """Return the gradients by those of these variables for which PyTensor has one."""
+    try:
+        found = pt.grad(cost, list(values.values()), disconnected_inputs="ignore")
+    except (NullTypeGradError, NotImplementedError):
+        parts = [_gradients(cost, {k: x}) for k, x in values.items()] if len(values) > 1 else []
+        return {k: x for part in parts for k, x in part.items()}
+    return dict(zip(values, found, strict=True))
+
+
+class Density:
+    """The log density of a model, without some of its terms, at its unconstrained values.
+
+    It takes the names of the free variables. Each way to work it out is dearer than the one before,
+    and closer to what `pm.sample` runs.
+    """
+
+    def __init__(self, model, without=()):
+        self._values = {x.name: model.rvs_to_values[x] for x in model.free_RVs}
+        self._logp = model.logp(
+            [x for x in model.basic_RVs + model.potentials if x.name not in without]
+        )
+
+    def value_only(self, point):
+        """Run the graph as PyMC writes it."""
+        return self._call(self._value_only, [], point)
+
+    def stabilised(self, point):
+        """Run it, and its gradient, after the rewrites that come before PyMC differentiates."""
+        return self._call(self._stabilised, self._graphs[1], point)
+
+    def compiled(self, point):
+        """Run those two after all other rewrites too."""
+        return self._call(self._compiled, self._graphs[1], point)
+
+    @functools.cached_property
+    def _graphs(self):
+        cost = rewrite_pregrad(self._logp)
+        real = {k: x for k, x in self._values.items() if x.dtype.startswith("float")}
+        gradients = _gradients(cost, real) if real else {}
+        return [cost, *gradients.values()], list(gradients)
+
+    @functools.cached_property
+    def _value_only(self):
+        return _interpreted(self._values.values(), [self._logp])
+
+    @functools.cached_property
+    def _stabilised(self):
+        return _interpreted(self._values.values(), self._graphs[0])
+
+    @functools.cached_property
+    def _compiled(self):
+        inputs = list(self._values.values())
+        return compile_graph(inputs, self._graphs[0], mode=_REWRITTEN, on_unused_input="ignore")
+
+    def _call(self, function, names, point):
+        try:
+            with np.errstate(all="ignore"):
+                value, *gradients = function(*(point[x] for x in self._values))
+        except (ValueError, ArithmeticError, AssertionError, IndexError) as error:
+            value = -np.inf if isinstance(error, ParameterValueError) else np.nan
+            gradients = [np.nan * point[x] for x in names]
+        return Value(float(value), dict(zip(names, gradients, strict=True)))
