@@ -15,7 +15,7 @@ from pymc_ssm_is._inference.fitting import search
 from pymc_ssm_is._inference.sampling import heaviest_mode, posterior
 
 PARTS = {
-    "density": [(Comparison, "__init__"), (Comparison, "check"), (posterior, "at_bounds")],
+    "density": [(Comparison, "__init__"), (Comparison, "_check"), (posterior, "at_bounds")],
     "modes": [(heaviest_mode, "_search"), (search, "_highest")],
 }
 #: The fastest of so many calls counts. The first compiles.

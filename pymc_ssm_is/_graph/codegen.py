@@ -18,7 +18,7 @@ from pytensor.tensor import TensorType
 from .._compat import indices_of
 from .evaluator import Evaluator
 from .lock import LOCK
-from .numpy_ops import Function, elementwise_function, node_function
+from .numpy_ops import Function, elementwise_function, is_real, node_function
 from .shapes import Shapes
 from .stabilised import with_stabilised
 
@@ -132,7 +132,7 @@ class _Writer:
         op = node.op
         kind = type(op).__name__
         if kind == "Elemwise":
-            return self._elementwise(node)
+            return self._elementwise(node) if is_real(node) else None
         if not node.inputs:
             return None
         first = self.name(node.inputs[0])

@@ -47,6 +47,11 @@ def elementwise_function(op: ps.ScalarOp) -> Callable[..., np.ndarray] | None:
     return function
 
 
+def is_real(node: Apply) -> bool:
+    """Return whether a node reads no complex numbers, as some gradients do."""
+    return not any(x.dtype.startswith("complex") for x in node.inputs)
+
+
 def node_function(node: Apply) -> Function:
     """Return a function from the values of a node's inputs to those of its outputs."""
     op = node.op
@@ -56,14 +61,30 @@ def node_function(node: Apply) -> Function:
         return lambda x, *conditions: [x]
     if isinstance(op, AllocEmpty):
         return lambda *shape: [np.zeros(shape, dtype=op.dtype)]
-    if isinstance(op, Elemwise) and (f := elementwise_function(op.scalar_op)):
+    if isinstance(op, Elemwise) and is_real(node) and (f := elementwise_function(op.scalar_op)):
         dtype = node.outputs[0].dtype
         if dtype.startswith("float"):  # PyTensor would take the log of a small integer in float32
             return lambda *args: [np.asarray(f(*(np.asarray(x, float) for x in args)), float)]
         return lambda *args: [np.asarray(f(*args)).astype(dtype, copy=False)]
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # which its own Python cannot do
         return lambda x: [np.asarray(x, dtype=node.outputs[0].dtype)]
+    if type(getattr(op, "core_op", None)).__name__ == "Solve" and op.core_op.assume_a == "gen":
+        return _solving_all_at_once(node)
     return _by_own_python(node)
+
+
+def _solving_all_at_once(node: Apply) -> Function:
+    """Return a batch of linear solves as one call. PyTensor would loop over them in Python."""
+    one_by_one, takes_vectors = _by_own_python(node), node.op.core_op.b_ndim == 1
+
+    def run(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+        try:
+            x = np.linalg.solve(a, b[..., None] if takes_vectors else b)
+        except np.linalg.LinAlgError:  # what a singular matrix gives is PyTensor's to say
+            return one_by_one(a, b)
+        return [x[..., 0] if takes_vectors else x]
+
+    return run
 
 
 def _by_own_python(node: Apply) -> Function:

@@ -10,11 +10,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable, rewrite_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorConstant
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from .lock import LOCK
 from .numpy_ops import Function
@@ -38,6 +39,17 @@ def _kind(var: Variable) -> str:
     if var.owner is None:
         return "1" if isinstance(var, TensorConstant) and (var.data == 1).all() else ""
     return type(getattr(var.owner.op, "scalar_op", var.owner.op)).__name__
+
+
+def as_log1p(var: Variable) -> Variable | None:
+    """Return log(1 + x) as log1p(x), which keeps the digits of a tiny x. For all else, None."""
+    if _kind(var) != "Log" or not isinstance(var.owner.op, Elemwise):
+        return None
+    total = var.owner.inputs[0].owner
+    if total is None or total.op != pt.add:
+        return None
+    others = [x for x in total.inputs if _kind(x) != "1" or not all(x.type.broadcastable)]
+    return pt.log1p(others[0]) if len(others) == 1 and len(total.inputs) == 2 else None
 
 
 def _cancels(node: Apply) -> bool:

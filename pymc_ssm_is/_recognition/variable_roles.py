@@ -2,24 +2,15 @@
 
 from collections.abc import Collection
 
-import pymc as pm
-
 from .._errors import NotMarginalised, listed
 from .model.gap_laws import can_be_left_out
-from .model.snapshot import Free, Snapshot
-
-
-def has_plain_values(x: Free) -> bool:
-    """Return whether a variable's law can be read from its distribution, without its transform."""
-    if x.transform is None:
-        return True
-    return isinstance(x.dist.owner.op, pm.ZeroSumNormal) and not x.is_constrained
+from .model.snapshot import Snapshot
 
 
 def check_gaussian(snapshot: Snapshot, latents: Collection[str]) -> None:
     """Refuse the latents whose prior a transform or a Potential changes."""
     for name in latents:
-        if not has_plain_values(snapshot.free[name]):
+        if not snapshot.free[name].has_plain_values:
             raise NotMarginalised(f"'{name}' has a transform, so it may not be Gaussian.", [name])
     for name, potential in snapshot.potentials.items():
         if read := sorted(snapshot.reads(potential).intersection(latents)):

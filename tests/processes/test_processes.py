@@ -262,11 +262,11 @@ def test_lkj_walk_can_be_fitted_and_sampled():
         fit = ssm.fit(draws=0, **QUIET).fit
         posterior = ssm.sample(400, tune=200, chains=2, target_accept=0.95, **QUIET).posterior
 
-    # The log of a count in the hundreds is normal around the log rate, to a few hundredths of an sd.
+    # The log of a count in the hundreds is normal around the log rate, to a few percent of an sd.
     logs, noise, t = np.log(y / 600).ravel(), 1 / y.ravel(), np.arange(15)
 
     def exact(first, second, rho):
-        """The log-likelihood and the mean of the path, for arrays of both sds and the correlation."""
+        """The log-likelihood and the mean of the path, for arrays of sds and correlations."""
         both = rho * first * second
         step = np.moveaxis([[first**2, both], [both, second**2]], (0, 1), (-2, -1))
         cov = np.kron(np.minimum.outer(t, t), step) + np.kron(np.ones((15, 15)), np.eye(2))

@@ -5,7 +5,8 @@ shocks is known only up to a factor that depends on the hyperparameters, so it i
 two paths at each point. All other terms are compared between all paths at all points.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,6 +122,8 @@ class Comparison:
     def _mismatches(
         self, found: list[Densities], with_priors: bool, jacobian: bool
     ) -> Iterator[Point | None]:
+        if not found:
+            return
         form, _, paths, observed, in_shocks = found[0]
         names = [x for x in self._snapshot.observed if x not in form.observed]
         if with_priors:
@@ -136,23 +139,30 @@ class Comparison:
             yield self._mismatch(in_shocks, priors)
         yield self._mismatch([*names, *(observed if paths else ())], values)
 
-    def check(
-        self,
-        densities: Callable[[Point], Densities],
-        points: Sequence[Point],
-        with_priors: bool = True,
-        jacobian: bool = True,
-    ) -> None:
-        """Raise `Misread` unless an engine's densities are PyMC's. The first point is typical."""
-        if self._density.has_loop:
-            points = points[:_POINTS_WITH_A_LOOP]
+    def _check(self, found: Iterable[Densities], with_priors: bool, jacobian: bool) -> None:
         with np.errstate(all="ignore"):
-            for point in self._mismatches([*map(densities, points)], with_priors, jacobian):
+            compared = list(islice(found, _POINTS_WITH_A_LOOP if self._density.has_loop else None))
+            for point in self._mismatches(compared, with_priors, jacobian):
                 if point is not None:
-                    own = {name: point[name] for name in points[0]}
+                    own = {name: point[name] for name in compared[0].point}
                     raise Misread(
                         f"our log density is not that of the model at {describe_point(own)}"
                     )
+
+    def check_draws(self, densities: Callable[[Point], Densities], points: list[Point]) -> None:
+        """Raise `Misread` unless an engine's densities are PyMC's. The first point is typical."""
+        self._check(map(densities, points), with_priors=True, jacobian=True)
+
+    def check_estimate(
+        self, densities: Callable[[Point], Densities], points: list[Point], with_priors: bool
+    ) -> None:
+        """Do the same for an estimate and some points around it.
+
+        A point without a likelihood is passed over: it would cut draws off, but moves no maximum.
+        """
+        found = map(densities, points)
+        possible = (x for x in found if all(path.data > -np.inf for path in x.paths))
+        self._check(possible, with_priors, jacobian=False)
 
 
 def comparison_for(model: pm.Model, form: Partition) -> Comparison:

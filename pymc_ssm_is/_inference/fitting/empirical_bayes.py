@@ -118,7 +118,7 @@ class Fit:
         found = find_maximum(engine, objective, start, named, rng, advance)
         if self.comparison is not None:
             points = around_estimate(objective, found.top)
-            self.comparison.check(engine.densities, points, self.objective == "posterior", False)
+            self.comparison.check_estimate(engine.densities, points, self.objective == "posterior")
         if self.objective == "likelihood":
             warn_of_constraints(space, found.point)
         return found

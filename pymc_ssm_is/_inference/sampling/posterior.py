@@ -143,7 +143,7 @@ def sample_with(
         if interrupts.has_happened():
             options.log("Drawing the latents for the draws so far. Interrupt again to stop that.")
         points = [*extreme_draws(chains.draws), *at_bounds(target, chains.draws)]
-        comparison.check(target.densities, points)
+        comparison.check_draws(target.densities, points)
         if not (target.has_spikes and target.is_on_trial and _diverges(chains)):
             chains, weighted = finished(
                 chains, target.weigh(chains, derived, rng, options.cores, show)

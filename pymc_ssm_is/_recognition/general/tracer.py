@@ -17,7 +17,6 @@ from ..latents.tracer import Rule, Tracer, scalar_op
 from ..model.gap_laws import is_joined, log_prior
 from ..model.snapshot import Snapshot
 from ..observations.terms import Source, TermBatch, read_terms
-from ..variable_roles import has_plain_values
 from . import matrices
 from .loops import Loops, count_readers
 from .sums import summands
@@ -151,7 +150,7 @@ class GeneralTracer(Tracer):
         x = self.snapshot.free[name]
         if not var.dtype.startswith("float") or is_joined(x.dist):
             raise self.refuse(var, "it is discrete, or has no density of its own. Use ssm.sample.")
-        if has_plain_values(x) and not x.any_law:
+        if x.has_plain_values and not x.any_law:
             try:
                 return super()._trace(var)
             except NotMarginalised:

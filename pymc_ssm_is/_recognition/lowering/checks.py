@@ -1,15 +1,17 @@
 """Checks on a recognised model: of the data, and of the recognition itself."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pytensor.graph import Variable
 
 from ..._arrays import Array, Mask
 from ..._density.expression import evaluate
 from ..._errors import ModelError, NotMarginalised
 from ..._graph.evaluator import Evaluator
+from ..._graph.stabilised import stabilised
 from ..latents.affine_maps import AffineMap
 from ..latents.network import NODE
 from ..latents.tracer import Tracer
@@ -128,9 +130,9 @@ def check_support(tracer: Tracer, batches: Sequence[TermBatch]) -> None:
         if suspect.any() and not may_be_the_start:
             data = batch.data()
             term = int(suspect.argmax())
-            if np.isfinite(
-                np.ravel(tracer.evaluator.value(batch.source.reference))[batch.at[term]]
-            ):
+            theirs = np.ravel(tracer.evaluator.value(batch.source.reference))[batch.at[term]]
+            at_first = (_density(batch, x, batch.parameters_at(table))[term] for x in guesses)
+            if np.isfinite(theirs) and not any(map(np.isfinite, at_first)):
                 raise _misread(tracer, batch, suspect)
             message = (
                 f"{_place(tracer, batch, term)} has the value {data[term]}, which has no finite "
@@ -199,6 +201,24 @@ def check_agreement(tracer: Tracer, batches: Sequence[TermBatch], variables: Var
     check_path(tracer, batches, _trial_path(variables, _initial_table(tracer)))
 
 
+def _wrong_terms(
+    batch: TermBatch, table: Array, path: Array, values_of: Callable[[Variable], Array]
+) -> Mask:
+    """Return the terms whose signals or densities are not those of the user's graph."""
+    signals = [_values(x, table, path) for x in batch.signals]
+    for ours, (var, at) in zip(signals, batch.origins, strict=True):
+        theirs = values_of(var)[at]
+        wrong = _differ(ours, theirs, _SIGNAL_TOLERANCE * np.abs(theirs).max())
+        if wrong.any():
+            return wrong
+
+    ours = _density(batch, signals, batch.parameters_at(table))
+    theirs = values_of(batch.source.reference)[batch.at]
+    wrong = _differ(ours, theirs, _DENSITY_TOLERANCE * (1 + abs(theirs)))
+    wrong &= np.all(np.abs(signals) < _NEAR_ZERO, axis=0)
+    return wrong if wrong.mean() > _MAY_DIFFER else np.zeros_like(wrong)
+
+
 def check_path(tracer: Tracer, batches: Sequence[TermBatch], path: Array) -> None:
     """Do the same for given values of the variables, at the initial point."""
     snapshot = tracer.snapshot
@@ -208,17 +228,12 @@ def check_path(tracer: Tracer, batches: Sequence[TermBatch], path: Array) -> Non
     point |= {x: point[x].astype(int) for x in tracer.latents if x.dtype.startswith("int")}
     model = Evaluator(point | snapshot.given)
 
-    for batch in batches:
-        signals = [_values(x, table, path) for x in batch.signals]
-        for ours, (var, at) in zip(signals, batch.origins, strict=True):
-            theirs = np.ravel(model.value(var))[at]
-            wrong = _differ(ours, theirs, _SIGNAL_TOLERANCE * np.abs(theirs).max())
-            if wrong.any():
-                raise _misread(tracer, batch, wrong)
+    def as_stabilised(var: Variable) -> Array:
+        return np.ravel(model.value(stabilised([var])[0]))
 
-        ours = _density(batch, signals, batch.parameters_at(table))
-        theirs = np.ravel(model.value(batch.source.reference))[batch.at]
-        wrong = _differ(ours, theirs, _DENSITY_TOLERANCE * (1 + abs(theirs)))
-        wrong &= np.all(np.abs(signals) < _NEAR_ZERO, axis=0)
-        if wrong.mean() > _MAY_DIFFER:
+    for batch in batches:
+        wrong = _wrong_terms(batch, table, path, lambda var: np.ravel(model.value(var)))
+        if wrong.any():  # it may be the user's graph that loses its digits, as it is written
+            wrong = _wrong_terms(batch, table, path, as_stabilised)
+        if wrong.any():
             raise _misread(tracer, batch, wrong)

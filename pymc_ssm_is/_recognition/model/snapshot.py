@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from pymc.logprob.transforms import Transform
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Variable
@@ -36,6 +37,13 @@ class Free(NamedTuple):
     hints: Hints = Hints()
     #: Whether its transform is not the distribution's own, and so may change its law.
     is_constrained: bool = False
+
+    @property
+    def has_plain_values(self) -> bool:
+        """Whether its law can be read from its distribution, without its transform."""
+        if self.transform is None:
+            return True
+        return isinstance(self.dist.owner.op, pm.ZeroSumNormal) and not self.is_constrained
 
     def unconstrained(self) -> Variable:
         """Return the graph of its value on the scale that samplers work on."""

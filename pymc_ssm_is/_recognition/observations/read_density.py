@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import CAReduce
 
 from ..._arrays import Ints
 from ..._density.expression import Expr, const, raw_parameter
+from ..._graph.stabilised import as_log1p
 from ..._types import Shape
 from ..latents.affine_maps import Coefficients, numbered
 from ..latents.index_ops import Movement, movement
@@ -135,6 +136,8 @@ class Reader:
             return self._moved(var, moved, at)
         if isinstance(scalar_op(var), Draw):
             return self._drawn(var, at)
+        if latent and (stable := as_log1p(var)) is not None:  # or 1 + x would be the signal
+            return self.read(stable, at)
         if (build := builder(scalar_op(var), var)) is not None:
             return build(*(self._broadcast(x, shape, at) for x in node.inputs))
 

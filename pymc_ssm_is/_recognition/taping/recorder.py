@@ -68,6 +68,8 @@ class Recorder:
 
     def fold(self, kind: Kind, slots: Ints, axis: Sequence[int] | None) -> Ints:
         """Reduce over some axes, by halving them."""
+        if not slots.ndim:  # NumPy lets a scalar be summed along the axis -1, and PyMC's CAR does
+            return slots
         axes = range(slots.ndim) if axis is None else axis
         moved = np.moveaxis(slots, axes, range(len(axes)))
         if not moved.size:

@@ -14,5 +14,4 @@ The check:
 - `laplace`: the dense Laplace approximation from those.
 - `routes`: the package's density, by each engine and by the joint model.
 - `comparison`: the verdict on each route.
-- `known_failures`: what is excused until it is mended.
 """

@@ -13,8 +13,7 @@ import pytest
 
 from . import distributions, operations, recipes
 from .comparison import AGREED, DECLINED, FAILED, NOT_JUDGED, compare
-from .known_failures import KINDS, is_known
-from .models import Case, build
+from .models import build
 from .seeds import IS_LONG_RUN, seeds
 from .transforms import TRANSFORMS, WITH_THEIR_DISTRIBUTIONS
 
@@ -42,7 +41,7 @@ def _failures(recipe, verdicts):
     return [
         f"{recipe}, on the {route} route: {detail}"
         for route, (kind, detail) in verdicts.items()
-        if kind == FAILED and not is_known(recipe, detail)
+        if kind == FAILED
     ]
 
 
@@ -50,15 +49,6 @@ def _failures(recipe, verdicts):
 def test_one_model(seed):
     recipe = recipes.recipe(seed)
     assert not (failures := _failures(recipe, _verdicts(recipe))), "\n".join(failures)
-
-
-@pytest.mark.xfail(raises=AssertionError, reason="a known failure")
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_example_of_a_known_failure(kind):
-    with pm.Model() as model:
-        KINDS[kind].example()
-    verdicts = compare(lambda: Case(model, set()), is_thorough=False, may_compile=False)
-    assert FAILED not in {x.kind for x in verdicts.values()}
 
 
 def _agreeing(results, *routes):

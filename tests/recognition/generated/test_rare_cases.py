@@ -1,0 +1,47 @@
+"""The smallest examples of faults that only a long run of generated models meets."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from ...priors import RING
+from .comparison import AGREED, compare
+from .models import Case
+
+
+def _walk():
+    return pm.Normal("x", 0, pm.HalfNormal("sd"), shape=4).cumsum()
+
+
+def _observe(signal):
+    pm.Poisson("y", pt.exp(signal), observed=[1, 2, 0, 3])
+
+
+def a_scalar_that_is_summed_along_an_axis():
+    pm.CAR("z", np.zeros(4), RING, 0.5, pm.HalfNormal("tau"), observed=[0.1, 0.3, -0.2, 0.5])
+    _observe(_walk())
+
+
+def the_log_of_one_plus_a_tiny_latent():
+    _observe(1e20 * pt.log(1 + 1e-20 * _walk()))
+
+
+def a_gradient_through_complex_numbers():
+    rates = pm.Logistic("v", np.array([0, 2.0, -2.0, 0]))
+    _observe(_walk() + 0.1 * pt.linalg.expm(rates.reshape((2, 2))).ravel())
+
+
+@pytest.mark.parametrize(
+    "example",
+    [
+        a_scalar_that_is_summed_along_an_axis,
+        the_log_of_one_plus_a_tiny_latent,
+        a_gradient_through_complex_numbers,
+    ],
+)
+def test_every_route_agrees(example):
+    with pm.Model() as model:
+        example()
+    verdicts = compare(lambda: Case(model, set()), is_thorough=False)
+    assert {x.kind for x in verdicts.values()} == {AGREED}, verdicts
