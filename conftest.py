@@ -1,19 +1,29 @@
 """Set-up for the tests and for the examples in docstrings."""
 
+import gc
+
 import matplotlib
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_ssm_is as ssm
 
 matplotlib.use("Agg")
+pytensor.config.traceback__limit = 0  # noting where each variable was made takes 8% of the time
 
 
 def pytest_configure(config):
     """Compile once, or each of several workers would compile the same kernels."""
     if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
         ssm.precompile()
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from visiting all that has been imported, again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -21,7 +21,7 @@ from .._graph import numpy_ops
 from .._graph.codegen import batched_function, numpy_function, stable_function
 from .._graph.evaluator import Evaluator, constant_like
 from .._graph.lock import LOCK
-from .._graph.stabilised import stabilised, with_fallback
+from .._graph.stabilised import stabilised, stabilised_if_cancelling, with_fallback
 from .._recognition.model.gap_laws import log_prior
 from .._recognition.partition import Partition, concatenated
 from .._recognition.taping.record import record
@@ -57,7 +57,7 @@ def _pullback(
         gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
     except (NotImplementedError, NullTypeGradError) as error:
         raise NotMarginalised(
-            f"PyTensor has no gradient for an operation on the hyperparameters ({error}). Write "
+            f"PyTensor has no gradient for an operation on the hyperparameters ({error!r}). Write "
             "it in another way, or use ssm.sample."
         ) from None
     return evaluator.rebuild(gradients, {})
@@ -85,6 +85,10 @@ class _Graphs:
 
         new: dict[Variable, Variable] = {}
         rest = space.other_log_likelihood
+        if with_priors:
+            rest += sum(log_prior(snapshot, name).sum() for name in space.hyperparameters)
+            rest += sum(x.sum() for x in space.potentials.values()) + space.log_prior_factor
+        (rest,) = stabilised_if_cancelling([rest])
         for x, value in zip(free, values, strict=True):
             natural = value
             if x.transform is not None:
@@ -92,9 +96,6 @@ class _Graphs:
                 if jacobian:
                     rest += x.transform.log_jac_det(value, *x.dist.owner.inputs).sum()
             (new[x.placeholder],) = evaluator.rebuild([natural], new)
-        if with_priors:
-            rest += sum(log_prior(snapshot, name).sum() for name in space.hyperparameters)
-            rest += sum(x.sum() for x in space.potentials.values()) + space.log_prior_factor
         *pieces, rest = evaluator.rebuild([*space.pieces, rest], new)
         self.evaluator = evaluator
         self.outputs = [rest, *pieces]

@@ -149,7 +149,7 @@ def custom(mean, shape=None):
     return pm.CustomDist.dist(
         mean,
         logp=lambda y, mean: pm.logp(pm.Normal.dist(mean, 0.3), y),
-        logcdf=lambda y, mean: pm.logcdf(pm.Normal.dist(mean, 0.3), y),
+        logcdf=lambda y, mean, **_: pm.logcdf(pm.Normal.dist(mean, 0.3), y),
         random=lambda mean, rng, size: rng.normal(mean, 0.3, size),
         shape=shape,
     )

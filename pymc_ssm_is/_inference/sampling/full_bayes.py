@@ -110,7 +110,7 @@ def _by_first_engine(
             sampled = sample_with(engine, comparison, wanted, starts, *how)
             groups = _laid_out(space, derived.names, sampled, began, options)
         else:
-            comparison.check(engine.densities, [{}])
+            comparison.check_draws(engine.densities, [{}])
             groups = _at_the_point(engine, wanted, rng, options)
         return _with_route(groups, engine.name, engine.form.latents)
 

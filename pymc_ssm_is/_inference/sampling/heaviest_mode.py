@@ -56,7 +56,8 @@ def _search(engine: Engine, target: Target, known: Sequence[Mode] = ()) -> Modes
     else:
         x, inverse = found.centre, found.covariance
     nowhere = np.zeros(x.size, dtype=bool)
-    first = Maximum(x, np.nan, np.linalg.pinv(inverse, hermitian=True), nowhere, True, nowhere)
+    information = np.linalg.pinv(inverse, hermitian=True).astype(float)
+    first = Maximum(x, np.nan, information, nowhere, True, nowhere)
     own, *others = find_modes(engine, objective, f, first, rough, known)
     others = [x for x in others if not x.top.boundary.any()]  # which have no Laplace mass
     if not others:

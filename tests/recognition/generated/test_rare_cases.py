@@ -27,6 +27,11 @@ def the_log_of_one_plus_a_tiny_latent():
     _observe(1e20 * pt.log(1 + 1e-20 * _walk()))
 
 
+def a_potential_that_cancels():
+    pm.Potential("pull", 1e20 * (pt.exp(1e-20 * pm.Logistic("v", 1)) - 1))
+    _observe(_walk())
+
+
 def a_gradient_through_complex_numbers():
     rates = pm.Logistic("v", np.array([0, 2.0, -2.0, 0]))
     _observe(_walk() + 0.1 * pt.linalg.expm(rates.reshape((2, 2))).ravel())
@@ -37,6 +42,7 @@ def a_gradient_through_complex_numbers():
     [
         a_scalar_that_is_summed_along_an_axis,
         the_log_of_one_plus_a_tiny_latent,
+        a_potential_that_cancels,
         a_gradient_through_complex_numbers,
     ],
 )
