@@ -24,6 +24,7 @@ def pytest_collection_finish():
     """Keep the garbage collector from visiting all that has been imported, again and again."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

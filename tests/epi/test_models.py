@@ -49,6 +49,7 @@ def assert_recovered(fit, **truth):
         assert abs(error) < 3.5 * sd, name
 
 
+@pytest.mark.slow
 def test_reproduction_number():
     R, weekday = 1 + 0.3 * np.sin(np.arange(110) / 15), np.array([1.4, 1.3, 1.2, 1.1, 1, 0.6, 0.4])
     cases = pd.Series(renewal(R, np.random.default_rng(0), weekday), DAYS)
@@ -71,6 +72,7 @@ def test_reproduction_number():
     assert (ratio.mean(), ratio.std()) == pytest.approx((1, 60**-0.5), abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[0, 0, 1], [0, 0.25, 0.5, 0.25]])
 def test_pattern_of_reporting_leaves_R_alone(weights):
     pattern = np.array([1.3, 1.3, 1.2, 1.2, 1.1, 0.6, 0.3])
@@ -84,6 +86,7 @@ def test_pattern_of_reporting_leaves_R_alone(weights):
     np.testing.assert_allclose(posterior["weekday_factor"], pattern, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixed", [False, True])
 def test_regional_reproduction_numbers(mixed):
     rng, exchange = np.random.default_rng(1), 0.85 * np.eye(3) + 0.05
@@ -146,6 +149,7 @@ def season(rng, sigma, shape):
     return np.array(w[6:])
 
 
+@pytest.mark.slow
 def test_reporting_delays():
     rng = np.random.default_rng(3)
     incidence = np.exp(7 + rng.normal(0, 0.004, 120).cumsum().cumsum())

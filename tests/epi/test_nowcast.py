@@ -20,6 +20,7 @@ def chain_ladder(triangle):
     return totals[:, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delays", [8, 41])
 def test_nowcast_beats_a_chain_ladder(delays):
     whole = cells(delays)
@@ -76,6 +77,7 @@ def test_a_correction_is_taken_off_earlier_delays():
     assert epi.reporting_triangle(table).iloc[0].tolist() == [4, 0, 0, 1]
 
 
+@pytest.mark.slow
 def test_weeks():
     table = long_table(cells(20))
     found = epi.reporting_triangle(table, DAYS[52], step="W-SUN")

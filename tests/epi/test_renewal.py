@@ -82,6 +82,7 @@ REPORTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPORTED)
 def test_R_is_recovered(kind):
     cases, options = REPORTED[kind]()
@@ -119,6 +120,7 @@ def test_incomplete_counts_are_warned_of():
             build(cases, GENERATION)
 
 
+@pytest.mark.slow
 def test_a_nowcast_serves_as_the_truncation():
     whole = np.random.default_rng(0).multinomial(CASES, TRUNCATION)
     triangle = unfinished(pd.DataFrame(whole, DAYS))
@@ -189,6 +191,7 @@ def test_forecast_and_backtest(is_weekly):
     assert scores["crps"].item() == pytest.approx(crps, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_small_region_leans_on_the_others():
     cases = pd.DataFrame({"large": CASES, "small": reports(1, level=8), "silent": np.nan})[:56]
     point = POINT | {"regional_sigma": 0.03}
@@ -210,6 +213,7 @@ def test_priors_can_be_replaced():
         epi.renewal(CASES, GENERATION, priors={"sigma": 1})
 
 
+@pytest.mark.slow
 def test_fit_many_reads_each_table_anew_on_a_cluster():
     distributed = pytest.importorskip("distributed")
     tables = {"holes": made_up(CASES, WEEKEND)[3:], "weekly": CASES.resample("W").sum()}

@@ -191,6 +191,7 @@ def test_a_result_is_the_tree_that_xarray_would_build(monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_serial_results():
     def logp(y, rate):
         return pm.logp(pm.Poisson.dist(rate), y)

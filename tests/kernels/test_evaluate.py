@@ -128,6 +128,7 @@ def test_large_dense_system(seed):
         check_gradient(*system[:2], method, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 7, 10, 14, 15, 18])
 def test_importance_sampling_agrees_with_dense_sampling(seed):
     space, point, _, signals, density = generated(seed)

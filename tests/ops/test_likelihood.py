@@ -37,6 +37,7 @@ def test_pymc_samples_the_marginal_model(options):
     assert_mean(trace.posterior["sigma"], grid_posterior_mean(counts()), share=0.15)  # of 600 draws
 
 
+@pytest.mark.slow
 def test_find_map_and_advi_work_on_the_marginal_model():
     marginal = ssm.marginalize(small(), method="laplace")
     fit = ssm.fit(small(), "posterior", draws=0, method="laplace", **QUIET).fit

@@ -178,6 +178,7 @@ def test_density(diffuse):
     assert pm.logp(dist, x).eval(mode="FAST_COMPILE") == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_plain_pymc_samples_and_draws_a_process():
     with pm.Model(coords={"t": range(10)}):
         level = ssm.LocalLevel("level", 0.3, init_sigma=2, dims="t")
@@ -235,6 +236,7 @@ def _stationary_pair():
     return ssm.VAR("x", A, 0.1 * np.eye(2) + 0.02, shape=(15, 2)) + arma[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", [_lkj_walk, _stationary_pair])
 @pytest.mark.filterwarnings("error:Numba will use object mode")
 def test_compiled_gradient_through_covariances(signal):

@@ -21,15 +21,14 @@ def dense_laplace(model, latents, point=None):
     def at(x):
         return f(*(part.reshape(n) for part, n in zip(np.split(x, ends[:-1]), shapes, strict=True)))
 
-    x, was_close = np.zeros(ends[-1]), False
+    x = np.zeros(ends[-1])
     for _ in range(100):
         value, gradient = at(x)
         hessian = np.array([at(x + h)[1] - at(x - h)[1] for h in 1e-5 * np.eye(x.size)]) / 2e-5
         curvatures, axes = np.linalg.eigh(-hessian)
         step = axes @ (gradient @ axes / abs(curvatures))  # uphill, concave or not
-        if was_close:  # one step ago: the determinant changes in the first order of a step
+        if gradient @ step < 1e-14 and curvatures.min() > 0:
             return value + 0.5 * (x.size * np.log(2 * np.pi) - np.linalg.slogdet(-hessian)[1])
-        was_close = gradient @ step < 1e-14 and curvatures.min() > 0
         while not at(x + step)[0] >= value - 1e-10:
             step /= 2
         x = x + step

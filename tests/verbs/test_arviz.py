@@ -62,6 +62,7 @@ def test_energy_is_that_of_the_chains(result):
     np.testing.assert_allclose(found["energy"] if PYMC6 else found, expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_loo_is_what_refitting_without_each_value_gives(result):
     whole = special.logsumexp(log_joint())
     exact = [whole - special.logsumexp(log_joint(k)) for k in range(Y.size)]

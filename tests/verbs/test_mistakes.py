@@ -53,6 +53,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_gaps_forecasts_and_backtests_draw_from_the_law(name):
     observe, pmf = LAWS[name]

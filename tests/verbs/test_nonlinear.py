@@ -229,6 +229,7 @@ def seen_through_its_square(spelling):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["scan", "walk"])
 @pytest.mark.filterwarnings("ignore:The importance weights:pymc_ssm_is.ReliabilityWarning")
 def test_two_modes_are_warned_of(spelling):

@@ -45,6 +45,7 @@ def test_sampling_from_laplace(antithetic):
     assert abs(estimate.value + 526.5719) < 4 * np.hypot(estimate.mcse, 2e-4) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_ssm_is.ReliabilityWarning")  # of the worst district
 def test_panel():
     model = models.panel()

@@ -374,6 +374,7 @@ def test_two_processes_compile_a_read_only_install(tmp_path):
         assert float(value) == pytest.approx(dense(np.array([1.0, 2, 3]))[1].value)
 
 
+@pytest.mark.slow
 def test_beyond_the_limits_of_the_filter():
     with pm.Model():
         x = ar1("x", 0.5, 0.1, shape=(1001, 3))

@@ -77,6 +77,10 @@ class _Stop(Exception):
     """An ascent has come back to a known mode, or has used up its evaluations."""
 
 
+class _GiveUp(Exception):
+    """No ascent converges. Each such is dear, and the caller warns of the first one anyway."""
+
+
 def _is_on_a_ridge(top: Maximum) -> bool:
     inside = ~top.boundary
     values, _, _ = spectrum(top.information[inside][:, inside])
@@ -192,6 +196,8 @@ class _Search:
         if f(x)[0] < max(mode.top.value for mode in self.modes) - _NEGLIGIBLE:
             return
         top = maximise(f, x, transformed, inverse, x)
+        if not any(x.converged for x in (top, *(mode.top for mode in self.modes))):
+            raise _GiveUp
         if top.converged and (self._engine.has_one_mode or not spikes(f, top).any()):
             lowest, highest = self._prior.min(axis=0), self._prior.max(axis=0)
             reach = np.sqrt(_NEAR * self._inverse.diagonal())
@@ -233,7 +239,7 @@ def find_modes(
         return [Mode(first)]
     search = _Search(engine, objective, f, first, refit)
     # Far out in the priors anything may overflow, and a failure there must not cost the result.
-    with np.errstate(all="ignore"), contextlib.suppress(*NUMERICAL_FAILURES):
+    with np.errstate(all="ignore"), contextlib.suppress(_GiveUp, *NUMERICAL_FAILURES):
         search.run()
         for mode in known:
             search.add(mode._replace(symmetry=None))

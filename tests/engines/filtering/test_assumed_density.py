@@ -47,6 +47,7 @@ def with_own_walks(y, start_sd):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start_sd", [3.0, np.inf])
 @pytest.mark.parametrize("mean", [0.5, 20])
 def test_the_filter_of_a_panel_is_the_smoother_of_the_data_so_far(mean, start_sd):

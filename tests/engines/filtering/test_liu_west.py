@@ -58,6 +58,7 @@ def in_a_nonlinear_step(theta):
     pm.Poisson("y", exp(1 + x), observed=COUNTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rest",
     [

@@ -11,6 +11,7 @@ from ...models import QUIET, assert_smoothed, counts
 from ...panels import ar_counts, on_grid
 
 
+@pytest.mark.slow
 def test_smooth_falls_back_to_the_joint_model(monkeypatch):
     def refuse(*args):
         raise Unsuited("this test says so")

@@ -66,6 +66,7 @@ def test_the_sparse_engine_agrees_with_a_long_joint_run(name):
     assert_same_posterior(ours, joint, [x.name for x in model.free_RVs])
 
 
+@pytest.mark.slow
 def test_all_engines_give_one_layout_and_one_posterior(monkeypatch):
     model = structured.regression()
     options = {"model": model, "draws": 500, "chains": 2, "target_accept": 0.95, **QUIET}

@@ -18,6 +18,7 @@ SIGMAS = (0.6, 1.2)
 DRAWS = 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tries", [1, 4])
 def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
     with pm.Model() as model:

@@ -36,6 +36,7 @@ def assert_taken_over(caplog, model, name, mean, sd):
     return result.importance.attrs["engine"]
 
 
+@pytest.mark.slow
 def test_a_function_that_is_wrong_away_from_the_start(monkeypatch, caplog):
     monkeypatch.setitem(scalar_ops._SCALAR, "tanh", lambda x: Expr("sin", x))
     with pm.Model() as model:

@@ -55,6 +55,7 @@ def test_refused_by_name(model, name, value, error):
         run(model=model, **{name: value})
 
 
+@pytest.mark.slow
 def test_a_step_is_refused_and_the_way_out_gives_the_posterior():
     with MODEL, pytest.raises(ssm.ModelError, match=r"within `with ssm.marginalize"):
         run(step=pm.Metropolis([MODEL["sigma"]]))

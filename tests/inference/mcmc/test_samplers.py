@@ -61,6 +61,7 @@ def test_interruption_returns_the_draws_so_far(monkeypatch, request):
     assert result.posterior["rate"].notnull().all()
 
 
+@pytest.mark.slow
 def test_correction_removes_the_error_of_laplace():
     y = np.repeat([0, 1, 1, 0, 0, 0, 1, 0, 1, 1], 8)
     with pm.Model():

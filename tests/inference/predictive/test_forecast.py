@@ -105,6 +105,7 @@ SERIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("series", SERIES)
 def test_padding_with_gaps_gives_the_same_forecast(series):
     def model(y):

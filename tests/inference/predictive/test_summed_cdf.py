@@ -26,6 +26,7 @@ def ordered(x, y):
     return np.diff(special.expit(np.r_[-np.inf, cuts, np.inf][:, None] - GRID), axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [beta_binomial, ordered])
 def test_each_score_lies_within_its_step_of_the_predictive_law(family):
     y = np.array([90, 120, np.nan, 150, 60, 100, 170])

@@ -62,6 +62,7 @@ def test_an_edit_in_another_folder_reaches_a_cached_kernel(copy):
     assert hits_and_parents(copy) == (0, list(range(50, 1000, 100)))
 
 
+@pytest.mark.slow
 def test_cache_files_have_short_names(tmp_path):
     """Windows allows 260 characters for a whole path, which leaves about 100 for the folders."""
     script = """

@@ -123,6 +123,7 @@ def _counted():
     return x, grid, stats.poisson.pmf(grid, 4), stats.poisson.pmf(grid, 1 + 0.75 * grid[:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [_gamma, _bent, _counted])
 def test_a_markov_process_has_the_law_of_a_grid(process):
     y = 4 + np.sin(np.arange(N) / 3)

@@ -41,6 +41,7 @@ def check_unbiased(model, method, exact, point=None, runs=1500):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 1e-4 < 0.15, method
 
 
+@pytest.mark.slow
 @FEW
 @pytest.mark.parametrize("kind", FILTERS)
 @pytest.mark.parametrize(
@@ -52,6 +53,7 @@ def test_likelihood_is_unbiased(kind, scheme, threshold):
     check_unbiased(gappy(), kind(50 if threshold else 400, scheme, threshold), exact)
 
 
+@pytest.mark.slow
 @FEW
 @pytest.mark.parametrize("twisting", ["grid", "iterated", "mixture"])
 def test_scalar_twisting_is_unbiased(twisting):
@@ -90,6 +92,7 @@ def _diffuse():
     pm.Poisson("y", exp(ssm.LocalLevel("x", 0.4, shape=12)), observed=Y + 2)
 
 
+@pytest.mark.slow
 @FEW
 @pytest.mark.filterwarnings("ignore:.*variance is probably infinite")
 @pytest.mark.parametrize("build", [_singular, _two_families, _heavy_steps, _diffuse])
@@ -225,22 +228,23 @@ def _binary(sigma):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [_influenza, _binary])
-@pytest.mark.parametrize("method", ["auto", ssm.Twisted(64)])
-def test_posterior_matches_a_grid(build, method):
+def test_posterior_matches_a_grid(build):
     logp, phi, sigmas = build(None)
     values = [oracle.ar1_on_grid(logp, phi, s, 1201, 6)[1] for s in sigmas]
     mean, sd = oracle.grid_posterior(sigmas, values, stats.halfnorm(scale=2))
     with pm.Model():
         build(pm.HalfNormal("sigma", 2))
-        result = ssm.sample(2000, tune=500, chains=2, method=method, **QUIET)
-    draws = result.posterior["sigma"].to_numpy()
-    assert abs(draws.mean() - mean) < 4 * az.mcse(draws) < 0.25 * sd
-    assert_sd(draws, mean, sd)
-    assert result.posterior["x"].shape[:2] == (2, 2000)
-    if method == "auto":
-        assert result.importance.attrs["correction"].startswith("Twisted")
-    else:
-        assert 0.1 < result.sample_stats["accepted"].mean() < 0.35
+        corrected, by_pmmh = (
+            ssm.sample(2000, tune=500, chains=2, method=x, **QUIET)
+            for x in ("auto", ssm.Twisted(64))
+        )
+    for result in (corrected, by_pmmh):
+        draws = result.posterior["sigma"].to_numpy()
+        assert abs(draws.mean() - mean) < 4 * az.mcse(draws) < 0.25 * sd
+        assert_sd(draws, mean, sd)
+        assert result.posterior["x"].shape[:2] == (2, 2000)
+    assert corrected.importance.attrs["correction"].startswith("Twisted")
+    assert 0.1 < by_pmmh.sample_stats["accepted"].mean() < 0.35
 
 
 def ricker(sigma=0.3):
@@ -316,6 +320,7 @@ def test_vector_markov_process_and_a_linear_one():
     check_unbiased(in_disguise, "bootstrap", exact, runs=200)
 
 
+@pytest.mark.slow
 def test_markov_draws_from_its_prior_and_is_sampled_by_pmmh():
     with pm.Model():
         pm.Poisson("y", ricker(pm.Uniform("sigma", 0.1, 0.6)), observed=Y)

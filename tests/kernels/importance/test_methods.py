@@ -107,6 +107,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_density_that_is_not_log_concave(name):
     observe, logp = HARD[name]
@@ -180,6 +181,7 @@ SEVERAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEVERAL)
 def test_observation_of_several_signals(name):
     observe, logp = SEVERAL[name]
@@ -235,6 +237,7 @@ def test_heavy_tailed_steps():
     assert stats.kstest(np.diff(draws[0, :, 6:]).ravel(), stats.t(5, 0.05, 0.3).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "exact", "times", "means"),
     [
@@ -252,6 +255,7 @@ def test_nile_with_heavy_tails(model, exact, times, means):
         np.testing.assert_allclose(sd, [55.6, 53.1, 57.2], rtol=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "point", "factor"), [(models.van, models.VAN, 1.3), (models.sp500, models.SP500, 2)]
 )
@@ -266,6 +270,7 @@ def test_mcse_matches_the_spread_over_seeds(model, point, factor, antithetic):
         assert 1 / factor < errors.mean() / values.std(ddof=1) < factor
 
 
+@pytest.mark.slow
 def test_mcse_of_estimates_and_of_a_smoothed_deterministic():
     fits = [ssm.fit(small(), draws=0, random_seed=s, progressbar=False) for s in range(60)]
     points = [

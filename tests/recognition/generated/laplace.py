@@ -25,7 +25,7 @@ _FINE, _COARSE = 1e-4, 1e-3
 _OTHER_STEPS = (0.7e-3, 1.4e-3, 2e-3)
 #: If the Hessians from those two steps differ by more, the mode is at a kink or a bound.
 _SMOOTH = 1e-6
-#: The search ends at this squared distance from the mode, in sds. One Newton step follows.
+#: The search takes its last step at this squared distance from the mode, in sds.
 _CLOSE = 1e-12
 #: A search that needs more steps, or more halvings of one, is running into a kink or a bound.
 _MOST_STEPS, _HALVINGS = 40, 12
@@ -50,7 +50,7 @@ def _mode(f, x, d):
         step = inverse @ gradient[:d]
         length = gradient[:d] @ step
         if length < _CLOSE:
-            return x, np.linalg.cholesky(inverse)
+            return x + step, np.linalg.cholesky(inverse)
         for _ in range(_HALVINGS):
             new_value, new_gradient = f(x + step)
             rises = new_value >= value - 1e-13 * abs(value)

@@ -207,6 +207,7 @@ class Builder:
         if key in OF_VECTORS and self._chance(0.7):
             self.x = self._transformed("x", key, ["walk"])
             return 0.5 * self.x
+        self.offsets += self.log_scales  # which no sd reads here
         self.x = self._transformed("x", key, ["Normal"])
         return 0.3 * self.x.cumsum()
 

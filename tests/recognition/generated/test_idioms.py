@@ -26,6 +26,7 @@ def test_a_scalar_state_under_signals_that_are_constant(observe, draw):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(16))
 def test_generated_model(seed):
     model, reference, is_smooth = generated(seed)

@@ -141,6 +141,7 @@ def test_the_gaps_of_a_normal_covariate_are_integrated_out():
         ssm.forecast(result, steps=2, model=model, **QUIET)
 
 
+@pytest.mark.slow
 def test_other_gaps_of_a_covariate_are_sampled_and_never_maximised():
     model = covariate(pm.HalfNormal, slope=0.7)
     with pytest.raises(ssm.ModelError, match=r"gaps in 'x'.*ssm.sample"):

@@ -207,6 +207,7 @@ def test_several_series_of_different_families_and_lengths():
     assert value == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("top", [3e9, 1e12, 5e17])
 def test_huge_counts(top):
     # They fix the signal at log y, which leaves the prior density of that path over the counts.
