@@ -65,13 +65,17 @@ def _shares(modes: list[Mode], draws: Array) -> Array:
 
 
 def check_draws(objective: Unconstrained[Any], modes: list[Mode], draws: Array) -> None:
-    """Warn unless some unconstrained draws give each mode of the posterior about its mass."""
-    mass, share = masses(modes), _shares(modes, draws)
+    """Warn unless some unconstrained draws, by chain, give each mode about its mass."""
+    by_chain = np.array([_shares(modes, x) for x in draws])
+    mass, share = masses(modes), by_chain.mean(axis=0)
     matters = np.maximum(mass, share) > _LEAST_MASS
     too_few = _MOST_FACTOR * share * (1 - mass) < mass * (1 - share)
     is_off = matters & too_few & (mass - share > _LEAST_MASS)
-    if not is_off.any():
+    # Chains that each stay in one mode get the weights right only by luck.
+    holds_a_chain = (by_chain.max(axis=0) == 1) & (by_chain.min(axis=0) == 0)
+    if not is_off.any() and not holds_a_chain.any():
         return
+    fault = "the draws do not give each its weight" if is_off.any() else "some chains stay in one"
     order = [i for i in np.argsort(-mass).tolist() if matters[i]][:_MOST_LISTED]
     shown = [modes[i] for i in order]
     names = differing(objective, shown)
@@ -81,8 +85,8 @@ def check_draws(objective: Unconstrained[Any], modes: list[Mode], draws: Array) 
         for i in order
     ]
     warn(
-        f"The posterior of {listed(names)} has several modes, and the draws do not give each its "
-        f"weight: {'; '.join(places)}. {_advice(shown, names)}"
+        f"The posterior of {listed(names)} has several modes, and {fault}: "
+        f"{'; '.join(places)}. {_advice(shown, names)}"
     )
 
 

@@ -1,5 +1,6 @@
 """Centre a target on the heaviest mode of the hyperparameters, and check the draws against all."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,10 +32,11 @@ class Modes(NamedTuple):
 
     def check(self, chains: Chains) -> None:
         """Warn unless the draws give each its weight."""
-        total = chains.layout.total
-        some = evenly_spaced(total, min(total, _CHECKED_DRAWS)).tolist()
+        count, length = chains.layout
+        within = evenly_spaced(length, min(length, math.ceil(_CHECKED_DRAWS / count)))
+        some = (length * np.arange(count)[:, None] + within).ravel().tolist()
         draws = np.array([self.objective.unconstrain(take_draws(chains.draws, i)) for i in some])
-        check_draws(self.objective, self.modes, draws)
+        check_draws(self.objective, self.modes, draws.reshape(count, within.size, -1))
 
 
 @np.errstate(all="ignore")

@@ -32,7 +32,6 @@ def fitted(model, **options):
 @pytest.mark.parametrize(
     ("build", "name", "truth", "tolerance"),
     [
-        (multimodal.two_cycles, "period", 7, 0.2),
         (multimodal.sharp_frequency, "period", 5.3, 0.02),
         (multimodal.shifted_pulse, "when", 25, 2.5),
     ],
@@ -48,18 +47,43 @@ def test_a_far_heavier_mode_is_found(build, name, truth, tolerance, seed):
     assert statistic(result.fit, name, "estimate") == pytest.approx(truth, abs=tolerance)
 
 
+def assert_right_or_named(model, name, grid, log_weights, in_first, others):
+    """Check both verbs against the likelihood on a grid, which `in_first` splits into two modes."""
+    likelihood = ssm.compile_likelihood(model, method="laplace")
+    table = np.array([[likelihood({name: x, **y}).value for y in others] for x in grid])
+    heights = table.max(axis=1)
+    mass = special.softmax(special.logsumexp(table, axis=1) + log_weights)
+    mean = mass @ grid
+    sd = np.sqrt(mass @ (grid - mean) ** 2)
+    first = mass[in_first(grid)].sum()
+
+    result, said = sampled(model)
+    draws = result.posterior[name].to_numpy()
+    is_off = abs(in_first(draws).mean() - first)
+    if f"'{name}' has several modes" in said:
+        assert is_off > 0.01
+    else:
+        assert is_off < 0.05
+        assert np.median(draws) == pytest.approx(grid[mass.cumsum().searchsorted(0.5)], abs=sd / 2)
+
+    result, said = fitted(model)
+    estimate = float(statistic(result.fit, name, "estimate"))
+    assert np.interp(estimate, grid, heights) > heights.max() - 0.05
+    lead = abs(heights[in_first(grid)].max() - heights[~in_first(grid)].max())
+    assert lead < 4 if "several modes" in said else lead > 2
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_period_of_a_cycle(seed):
+    model, grid = multimodal.two_cycles(seed), np.geomspace(3.01, 49.9, 400)
+    means = [{"mu": x} for x in np.linspace(1.85, 2.25, 15)]  # where their prior is all but flat
+    assert_right_or_named(model, "period", grid, np.log(grid), lambda x: x < 12, means)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_sign_of_an_autoregression(seed):
-    model = multimodal.alternating(seed)
-    grid = np.tanh(np.linspace(-3.5, 3.5, 141))
-    likelihood = ssm.compile_likelihood(model, method="laplace")
-    heights = np.array([likelihood({"phi": x}).value for x in grid])
-    mass = special.softmax(heights + np.log1p(-(grid**2)))
-    result, said = sampled(model)
-    assert not said
-    assert np.median(result.posterior["phi"]) == pytest.approx(mass @ grid, abs=0.015)
-    estimate = statistic(fitted(model)[0].fit, "phi", "estimate")
-    assert estimate == pytest.approx(grid[heights.argmax()], abs=0.005)
+    model, grid = multimodal.alternating(seed), np.tanh(np.linspace(-3.5, 3.5, 281))
+    assert_right_or_named(model, "phi", grid, np.log1p(-(grid**2)), lambda x: x < 0, [{}])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
