@@ -28,7 +28,7 @@ from .prior_draws import prior_draws
 MOST_MOVES = 3
 #: Without any hint the search may take this many multiplications, about a tenth of a second. That
 #: is at least the first number of evaluations, and no more are of use than the second.
-_WORK, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 30_000_000, 6, 120
+_WORK, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 24_000_000, 6, 120
 #: The points on a line: both tails and the middle at the least.
 _FEWEST_POINTS, _MOST_POINTS = 3, 9
 #: The elements of a vector that get a line each. If one is rough, so do all, up to the second.
