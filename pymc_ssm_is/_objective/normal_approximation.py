@@ -8,6 +8,12 @@ from .._arrays import Array
 from .._recognition.partition import Partition
 from .unconstrained import Unconstrained
 
+#: A correlation matrix has lost all its digits with an eigenvalue below the first. One below the
+#: second is more than differences of gradients can measure.
+_SINGULAR, _UNMEASURED = 1e-12, 1e-6
+#: A search that gains more than this in the log density of the priors was drawn by those.
+_PRIORS_GAIN = 10.0
+
 
 class NormalApproximation(NamedTuple):
     """A normal approximation to the posterior, on the unconstrained scale."""
@@ -20,6 +26,17 @@ class NormalApproximation(NamedTuple):
     def root(self) -> Array:
         """The lower Cholesky factor. A *whitened* vector z stands for centre + root z."""
         return np.asarray(np.linalg.cholesky(self.covariance), dtype=float)
+
+    def is_in_a_funnel(self, start: Array) -> bool:
+        """Return whether the search from a start has run into the neck of a funnel.
+
+        The density of a centred hierarchy grows without bound as its sd shrinks, where it has no
+        mass. Its members are then tied to each other by their prior alone.
+        """
+        sds = np.sqrt(self.covariance.diagonal())
+        least = np.linalg.eigvalsh(self.covariance / sds / sds[:, None]).min(initial=1.0)
+        gain = self.objective.forward(self.centre)[1] - self.objective.forward(start)[1]
+        return bool(least < (_UNMEASURED if gain > _PRIORS_GAIN else _SINGULAR))
 
     def points(self, count: int, rng: np.random.Generator) -> Array:
         return rng.multivariate_normal(self.centre, self.covariance, count, method="eigh")

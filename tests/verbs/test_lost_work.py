@@ -282,3 +282,32 @@ def test_a_damaged_density_is_compiled_anew(suffix, tmp_path, monkeypatch):
     (file,) = tmp_path.rglob(f"*.{suffix}")
     _cut_short(file)
     assert [comes_from_disk(), comes_from_disk()] == [False, True]
+
+
+def pooled_steps(seed, series, is_centred):
+    rng = np.random.default_rng(seed)
+    sds = np.exp(rng.normal(-2, 0.4, (series, 1)))
+    y = rng.poisson(np.exp(2 + sds * rng.normal(size=(series, 50)).cumsum(1)))
+    with pm.Model() as model:
+        typical, spread = pm.Normal("typical", -2), pm.HalfNormal("spread", 0.5)
+        if is_centred:
+            sigma = pm.LogNormal("sigma", typical, spread, shape=(series, 1))
+        else:
+            sigma = pt.exp(typical + spread * pm.Normal("raw", shape=(series, 1)))
+        walks = sigma * pm.Normal("z", shape=y.shape).cumsum(1)
+        pm.Poisson("y", pt.exp(pm.Normal("start", 2, 2, shape=(series, 1)) + walks), observed=y)
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(diverged|R-hat):pymc_ssm_is.ReliabilityWarning")
+@pytest.mark.parametrize(("seed", "series"), [(1, 3), (2, 8)])
+def test_a_mode_in_the_neck_of_a_funnel(seed, series):
+    centred, exact = (
+        ssm.sample(500, chains=2, model=pooled_steps(seed, series, x), **QUIET).posterior
+        for x in (True, False)
+    )
+    for name in ("typical", "spread"):
+        sd = float(exact[name].std())
+        assert float(centred[name].mean()) == pytest.approx(float(exact[name].mean()), abs=sd / 2)
+        assert float(centred[name].std()) == pytest.approx(sd, rel=0.3)

@@ -38,12 +38,8 @@ def approximate_posterior(
     )
     if not top.converged or top.boundary.any():
         return None
-    covariance = positive_inverse(top.information)
-    try:
-        np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:  # as in the neck of a funnel
-        return None
-    return NormalApproximation(objective, top.x, covariance)
+    found = NormalApproximation(objective, top.x, positive_inverse(top.information))
+    return None if found.is_in_a_funnel(start) else found
 
 
 def centred(space: StateSpace) -> StateSpace:

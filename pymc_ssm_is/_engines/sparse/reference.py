@@ -244,7 +244,7 @@ def find_reference(
         objective, _at_points(form.in_lanes, np.zeros(form.in_lanes.tables.n_sites))
     )
 
-    objective = f.objective
+    objective, start = f.objective, x
 
     def refit(last: QuadratureRule | None) -> QuadratureRule:
         inputs, _ = objective.forward(x)
@@ -261,7 +261,8 @@ def find_reference(
         quadrature = refit(quadrature)
         if (x - before) @ np.linalg.solve(inverse, x - before) < _SETTLED * x.size:
             break
+    found = NormalApproximation(objective, x, _covariance(f, x, inverse))
+    if x.size <= _MOST_MEASURED and found.is_in_a_funnel(start):
+        raise Unsuited("the mode of the hyperparameters lies in the neck of a funnel")
     inputs, _ = objective.forward(x)
-    return NormalApproximation(objective, x, _covariance(f, x, inverse)), Reference(
-        inputs, quadrature
-    )
+    return found, Reference(inputs, quadrature)
