@@ -97,16 +97,24 @@ def sharp_frequency(seed):
     return model
 
 
-def shifted_pulse(seed):
+def shifted_pulse(seed, width=6):
     """A pulse at an unknown time, where the data have a small one and a large one."""
     rng = np.random.default_rng(seed)
     t = np.arange(150)
 
     def pulse(at, exp):
-        return exp(-0.5 * ((t - at) / 6) ** 2)
+        return exp(-0.5 * ((t - at) / width) ** 2)
 
     y = rng.poisson(np.exp(2.5 + 0.4 * pulse(80, np.exp) + 0.9 * pulse(25, np.exp)))
     with pm.Model() as model:
         effect = pm.HalfNormal("height", 1) * pulse(pm.Uniform("when", 0, 150), exp)
         pm.Poisson("y", exp(walk("level", 0.01, 2.5, 1, shape=150) + effect), observed=y)
     return model
+
+
+def narrow_pulse(seed):
+    return shifted_pulse(seed, width=1.5)
+
+
+def around_a_level(mean, y):
+    pm.Normal("y", walk("level", 0.03, shape=y.size) + mean, 0.5, observed=y)

@@ -1,16 +1,18 @@
 """A mode with its signs changed, or its labels swapped. The likelihood may be the same there."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import CircularTransform, LogTransform
 
 from ..._arrays import Array, Ints
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.model.snapshot import Snapshot
+from ..._types import Point
 
 Symmetry = Literal["signs", "labels"]
 
@@ -43,20 +45,19 @@ def _prior_of(snapshot: Snapshot, name: str) -> tuple[object, ...]:
     return type(node.op), snapshot.shape(name), parameters
 
 
-def _swaps(objective: Unconstrained[Any], names: list[str]) -> Iterator[tuple[Ints, Ints]]:
-    """Yield elements that may change places: along axes of one length, or for equal priors."""
-    by_length, by_prior = defaultdict(list), defaultdict(list)
-    for name in names:
-        positions = objective.positions(name)
-        by_prior[_prior_of(objective.space.snapshot, name)].append(positions.ravel())
-        for length in set(positions.shape) - {0, 1}:
-            axis = positions.shape.index(length)
-            by_length[length].append([positions.take(i, axis=axis).ravel() for i in (0, 1)])
-    alike = [x[:2] for x in by_prior.values() if len(x) > 1]
-    together = [alike] if len(alike) > 1 else []
-    for pairs in itertools.chain(by_length.values(), together, ([x] for x in alike)):
-        first, second = map(np.concatenate, zip(*pairs, strict=True))
-        yield first, second
+def _swaps(snapshot: Snapshot, point: Point) -> Iterator[Point]:
+    """Yield a point with two labels swapped: along axes of one length, or between equal priors."""
+    by_length: dict[int, Point] = defaultdict(dict)
+    by_prior = defaultdict(list)
+    for name, value in point.items():
+        by_prior[_prior_of(snapshot, name)].append(name)
+        for length in set(value.shape) - {0, 1}:
+            order = [1, 0, *range(2, length)]
+            by_length[length][name] = value.take(order, axis=value.shape.index(length))
+    alike = [{x[0]: point[x[1]], x[1]: point[x[0]]} for x in by_prior.values() if len(x) > 1]
+    together = [{k: x for pair in alike for k, x in pair.items()}] if len(alike) > 1 else []
+    for changed in itertools.chain(by_length.values(), together, alike):
+        yield point | changed
 
 
 def images(objective: Unconstrained[Any], mode: Array, offsets: Collection[str]) -> list[Image]:
@@ -67,8 +68,14 @@ def images(objective: Unconstrained[Any], mode: Array, offsets: Collection[str])
         x = mode.copy()
         x[elements] *= -1
         found.append(Image(x, "signs"))
-    for first, second in _swaps(objective, every):
-        x = mode.copy()
-        x[first], x[second] = mode[second], mode[first]
-        found.append(Image(x, "labels"))
-    return found
+    swapped = map(objective.unconstrain, _swaps(objective.space.snapshot, objective.natural(mode)))
+    # Values that must be in order have no such image.
+    return found + [Image(x, "labels") for x in swapped if np.isfinite(x).all()]
+
+
+def nearest_turn(objective: Unconstrained[Any], x: Array, centre: Array) -> Array:
+    """Return one vector or many, with each angle moved by whole turns to lie nearest a centre."""
+    free = objective.space.snapshot.free
+    angles = [k for k, y in free.items() if isinstance(y.transform, CircularTransform)]
+    turns = np.isin(objective.owners, angles) * np.round((x - centre) / math.tau)
+    return np.asarray(x - math.tau * turns)

@@ -18,10 +18,15 @@ from ..._types import Function
 _FURTHEST_SCORE = 2.5
 #: A rise in the log density below this may be an error in the mode, or rounding.
 _RISE = 0.1
+#: A sample this far above its neighbour's tangent is on a shoulder, as on a slab beside a spike.
+#: That may hold mass unless it is further below the mode than the second number.
+_SHOULDER, _LOWEST_SHOULDER = 3.0, 8.0
 #: An interval is resolved once its slopes promise a change below this.
 _RESOLVED = 1.0
 #: An interval is left alone if it cannot come within this of the highest point so far.
 _HOPELESS = 10.0
+#: A scan of this many points for each width of a peak has two on it, where they are sparsest.
+_ON_A_PEAK = 4
 #: A dip is measured from the median of so many samples around it.
 _NEIGHBOURS = 15
 
@@ -61,19 +66,29 @@ class Line:
         self._samples.sort()
 
     def _rising(self) -> list[Sample]:
-        """Return the samples at or before which the function rises, going away from the mode."""
+        """Return the samples near which the function rises or levels off, away from the mode."""
         at = self._samples.index(self._origin)
         found = []
         for side in (self._samples[at:], self._samples[at::-1]):
             for inner, outer in itertools.pairwise(side):
                 promised = outer.slope * (outer.position - self._origin.position)
-                if promised > _RISE or outer.value > inner.value + _RISE:
+                rises = promised > _RISE or outer.value > inner.value + _RISE
+                tangent = inner.value + inner.slope * (outer.position - inner.position)
+                lowest = max(tangent + _SHOULDER, self._origin.value - _LOWEST_SHOULDER)
+                if rises or outer.value > lowest:
                     found.append(outer)
         return found
 
     @property
     def is_rough(self) -> bool:
         return bool(self._rising())
+
+    def points_for(self, prior: Array, sd: float) -> float:
+        """Return how many points a scan needs, to meet any peak as narrow as the mode."""
+        depth = self._origin.value - np.median([x.value for x in self._samples])
+        foot = sd * np.sqrt(2 * max(depth, 1.0))  # where its quadratic has fallen that far
+        share = max(np.mean(abs(prior - self._origin.position) < foot), 1 / prior.size)
+        return float(_ON_A_PEAK / share)
 
     def refine(self, count: int) -> None:
         """Halve up to so many intervals."""

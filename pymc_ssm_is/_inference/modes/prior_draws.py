@@ -24,7 +24,7 @@ _FURTHEST = 28.0
 _BOUNDED_SPREAD, _SPREAD = 4.0, 3.0
 
 
-def _natural_draws(space: Partition, count: int) -> tuple[Draws, list[str]]:
+def natural_draws(space: Partition, count: int) -> tuple[Draws, list[str]]:
     """Return draws of all hyperparameters, and the names of those that stay at their start."""
     snapshot = space.snapshot
     rng = np.random.default_rng(0)  # the search is part of the method, not of the user's seed
@@ -46,7 +46,7 @@ def _unconstrained_draws(space: Partition) -> Array:
     """Return draws (draws, elements), with NaN for the priors that cannot be drawn from."""
     snapshot = space.snapshot
     count = int(np.clip(_MOST_NUMBERS // max(space.size, 1), _FEWEST_DRAWS, _DRAWS))
-    draws, undrawn = _natural_draws(space, count)
+    draws, undrawn = natural_draws(space, count)
     graphs = [snapshot.free[x].unconstrained() for x in space.hyperparameters]
     graphs = snapshot.evaluator.rebuild(graphs, {})
     unconstrain = vectorised_function(space.placeholders, graphs, list(snapshot.given))

@@ -8,6 +8,7 @@ from scipy import special
 from ..._arrays import Array
 from ..._errors import describe_point, listed, warn
 from ..._objective.unconstrained import Unconstrained
+from .images import nearest_turn
 from .search import Mode
 
 #: A mode with less of the posterior than this changes no interval much.
@@ -54,11 +55,11 @@ def masses(modes: list[Mode]) -> Array:
     return np.asarray(special.softmax([x.log_mass for x in modes]))
 
 
-def _shares(modes: list[Mode], draws: Array) -> Array:
+def _shares(objective: Unconstrained[Any], modes: list[Mode], draws: Array) -> Array:
     """Return the share of some unconstrained draws that each mode explains best."""
     fits = []
     for mode in modes:
-        gaps = draws - mode.top.x
+        gaps = nearest_turn(objective, draws, mode.top.x) - mode.top.x
         squares = (np.linalg.solve(mode.covariance, gaps.T).T * gaps).sum(axis=1)
         fits.append(mode.top.value - 0.5 * squares)
     return np.bincount(np.argmax(fits, axis=0), minlength=len(modes)) / len(draws)
@@ -66,13 +67,13 @@ def _shares(modes: list[Mode], draws: Array) -> Array:
 
 def check_draws(objective: Unconstrained[Any], modes: list[Mode], draws: Array) -> None:
     """Warn unless some unconstrained draws, by chain, give each mode about its mass."""
-    by_chain = np.array([_shares(modes, x) for x in draws])
+    by_chain = np.array([_shares(objective, modes, x) for x in draws])
     mass, share = masses(modes), by_chain.mean(axis=0)
     matters = np.maximum(mass, share) > _LEAST_MASS
     too_few = _MOST_FACTOR * share * (1 - mass) < mass * (1 - share)
     is_off = matters & too_few & (mass - share > _LEAST_MASS)
     # Chains that each stay in one mode get the weights right only by luck.
-    holds_a_chain = (by_chain.max(axis=0) == 1) & (by_chain.min(axis=0) == 0)
+    holds_a_chain = (by_chain.max(axis=0) > 0.5) & (by_chain.min(axis=0) == 0)
     if not is_off.any() and not holds_a_chain.any():
         return
     fault = "the draws do not give each its weight" if is_off.any() else "some chains stay in one"

@@ -20,7 +20,7 @@ from ..._objective.curvature import TINY, first_inverse, positive_inverse, spect
 from ..._objective.optimise import Maximum, approach, maximise, spikes
 from ..._objective.unconstrained import Unconstrained
 from ..._types import Function
-from .images import Symmetry, images
+from .images import Symmetry, images, nearest_turn
 from .lines import Line
 from .prior_draws import prior_draws
 
@@ -36,8 +36,8 @@ _FIRST_ELEMENTS, _MOST_ELEMENTS = 2, 100
 #: A rough line gets as many points again, and at least these.
 _REFINEMENTS = 24
 #: A likelihood may have a peak in a frequency for every few times. So a line along a period has a
-#: point for each time, within these bounds.
-_PERIOD_POINTS = (64, 2000)
+#: point for each time, within these bounds. One with narrow peaks may get as many.
+_DENSE_POINTS = (64, 2000)
 #: Draws from the priors take this share of what is left of the evaluations. Ascents take the rest.
 _SCREENED_SHARE = 0.25
 #: The most ascents from peaks and images, and from draws.
@@ -50,6 +50,8 @@ _NEAR, _QUADRATIC = 9.0, 0.5
 #: Two modes are apart if the function falls this far below both on the way between them.
 _VALLEY = 0.5
 _ON_THE_WAY = (0.5, 0.25, 0.75, 0.1, 0.9)
+#: Of two maxima without a valley between them, the later is kept if it is higher by this.
+_BETTER = 0.05
 #: Two log-likelihoods are the same within this.
 _SAME = 1e-3
 #: At a unit diagonal, an eigenvalue of the Hessian below this marks a ridge.
@@ -129,13 +131,18 @@ class _Search:
 
     def _line(self, element: int, points: int, is_period: bool) -> Line:
         line = Line(self._f, self._first.x, self._first.value, element)
-        if is_period:
-            data = self._objective.space.snapshot.observed.values()
-            longest = max((max(x.data.shape, default=1) for x in data), default=0)
-            points = int(np.clip(longest, *_PERIOD_POINTS))
-        line.scan(self._prior[:, element], points)
-        if line.is_rough:
-            line.refine(max(points, _REFINEMENTS))
+        prior = self._prior[:, element]
+        data = self._objective.space.snapshot.observed.values()
+        longest = max((max(x.data.shape, default=1) for x in data), default=0)
+        most = int(np.clip(longest, *_DENSE_POINTS))
+        points = most if is_period else points
+        line.scan(prior, points)
+        if not line.is_rough:
+            return line
+        needed = int(min(line.points_for(prior, np.sqrt(self._inverse[element, element])), most))
+        if needed > 2 * points:
+            line.scan(prior, needed)
+        line.refine(max(points, _REFINEMENTS))
         return line
 
     def _on_lines(self) -> Iterator[tuple[float, Array, None]]:
@@ -171,18 +178,22 @@ class _Search:
         value, gradient = self._f(x)
         for top, *_ in self.modes:
             square = (x - top.x) @ top.information @ (x - top.x)
-            if square < _NEAR and abs(top.value - square / 2 - value) < _QUADRATIC:
+            # On the edge of its range a value has no curvature, and all would seem near.
+            is_near = max(square, *(x - top.x)[self._objective.transformed] ** 2, 0) < _NEAR
+            if is_near and abs(top.value - square / 2 - value) < _QUADRATIC:
                 raise _Stop
         return value, gradient
 
     def add(self, new: Mode) -> None:
         """Keep a mode, in the place of a lower one if no valley parts the two."""
+        x = nearest_turn(self._objective, new.top.x, self._first.x)
+        new = new._replace(top=new.top._replace(x=x))
         for i, old in enumerate(self.modes):
             lower = min(old.top.value, new.top.value)
             is_level = abs(old.top.value - new.top.value) < _SAME
             shares_a_ridge = is_level and not new.symmetry and _is_on_a_ridge(new.top)
             if shares_a_ridge or not self._has_valley(old.top.x, new.top.x, lower, _ON_THE_WAY):
-                if new.top.value > old.top.value + _VALLEY:
+                if new.top.value > old.top.value + _BETTER:
                     self.modes[i] = new
                 return
         self.modes.append(new)

@@ -19,7 +19,8 @@ from ..mcmc.choose_sampler import run_chains
 from ..mcmc.correction import Corrected
 from ..mcmc.options import Options
 from ..mcmc.starts import Start
-from .heaviest_mode import heaviest_target
+from ..modes.screening import check_evidence
+from .heaviest_mode import Modes, heaviest_target
 from .interrupted import finished
 
 #: A surrogate is fitted to err by 0 in the median. A chain's median error is suspect beyond the
@@ -107,6 +108,15 @@ def _corrected(
     )
 
 
+def _check_modes(target: Target, modes: Modes | None, chains: Chains) -> None:
+    """Warn of a mode that the draws do not give its weight."""
+    is_cheap = target.noisy is None and not target.has_series
+    if modes is not None:
+        modes.check(chains)
+    elif target.rough is None and target.log_likelihood is not None and is_cheap:
+        check_evidence(target.form, target.log_likelihood, chains)
+
+
 def allows_surrogate(starts: list[Start], options: Options) -> bool:
     """Return whether one may serve. It has one mode, and a start for each chain seeks others."""
     return len(starts) == 1 and options.suit_nutpie
@@ -149,8 +159,7 @@ def sample_with(
                 chains, target.weigh(chains, derived, rng, options.cores, show)
             )
             if _is_kept(target, chains, weighted):
-                if modes is not None:
-                    modes.check(chains)
+                _check_modes(target, modes, chains)
                 corrected = _corrected(target, chains, weighted, correct, rng, options.cores)
                 return Sampled(chains, corrected)
         if not chains.interpolated:

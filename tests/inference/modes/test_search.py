@@ -1,5 +1,6 @@
 """A posterior with several modes comes out right, or with a warning that names them."""
 
+import re
 import warnings
 
 import numpy as np
@@ -11,7 +12,7 @@ import pymc_ssm_is as ssm
 
 from ... import multimodal
 from ...models import QUIET, counts, statistic, walk
-from ...multimodal import SEEDS
+from ...multimodal import SEEDS, around_a_level
 
 
 def with_warnings(verb, model, **options):
@@ -34,6 +35,7 @@ def fitted(model, **options):
     [
         (multimodal.sharp_frequency, "period", 5.3, 0.02),
         (multimodal.shifted_pulse, "when", 25, 2.5),
+        (multimodal.narrow_pulse, "when", 25, 1.5),
     ],
 )
 def test_a_far_heavier_mode_is_found(build, name, truth, tolerance, seed):
@@ -143,3 +145,76 @@ def test_flat_priors_on_data_far_from_the_start(scale):
     assert not said
     variances = [(statistic(result.fit, x, "estimate") / scale) ** 2 for x in ("step", "noise")]
     assert variances == pytest.approx([1469.1, 15099], rel=1e-3)  # Durbin and Koopman (2012)
+
+
+T = np.arange(120)
+NOISE = 0.5 * np.random.default_rng(0).normal(size=T.size)
+
+
+def test_a_slab_beside_a_spike():
+    x = np.random.default_rng(1).normal(size=T.size)
+    with pm.Model() as model:
+        b = pm.NormalMixture("b", [0.9, 0.1], [0, 0], sigma=[0.002, 1])
+        around_a_level(b * x, NOISE + 0.185 * x)
+    grid = np.linspace(-0.2, 0.6, 1601)
+    prior = pm.logp(b, grid).eval(mode="FAST_COMPILE")
+    likelihood = ssm.compile_likelihood(model)
+    mass = special.softmax([likelihood({"b": x}).value for x in grid] + prior)
+    in_slab = mass[abs(grid) > 0.01].sum()
+    assert 0.1 < in_slab < 0.9
+    result, said = sampled(model)
+    is_right = abs(float((abs(result.posterior["b"]) > 0.01).mean()) - in_slab) < 0.05
+    assert is_right or "'b' has several modes" in said
+
+
+def test_a_higher_maximum_at_an_sd_of_zero():
+    rng = np.random.default_rng(3)
+    y = rng.poisson(np.exp(0.2 * rng.normal(size=60).cumsum()))
+    with pm.Model() as model:
+        level = ssm.LocalLevel("level", pm.HalfNormal("sigma", 0.5), init_sigma=1, shape=60)
+        pm.Poisson("y", pm.math.exp(level), observed=y)
+    result, said = fitted(model)
+    assert "boundary" in said
+    # By quadrature. The other maximum is -81.119, at 0.206.
+    assert result.fit.attrs["log_likelihood"] == pytest.approx(-80.940, abs=0.005)
+
+
+@pytest.mark.parametrize("phase", [1.0, 3.1])
+def test_whole_turns_of_an_angle_are_one_mode(phase):
+    with pm.Model() as model:
+        wave = pm.math.sin(T / 2 + pm.VonMises("phase", 0, 0.5))
+        around_a_level(wave, NOISE + np.sin(T / 2 + phase))
+    assert not fitted(model)[1]
+    result, said = sampled(model)
+    assert not said
+    assert float(np.cos(result.posterior["phase"] - phase).mean()) > 0.98
+
+
+def test_a_phase_beyond_the_end_of_its_range():
+    with pm.Model() as model:
+        wave = pm.math.sin(T / 2 + pm.Uniform("phase", 0, 2 * np.pi, initval=1))
+        around_a_level(wave, np.sin(T / 2 - 0.05))
+    assert statistic(fitted(model)[0].fit, "phase", "estimate") == pytest.approx(6.233, abs=0.005)
+
+
+def test_the_weights_of_a_mixture_swap_with_its_labels():
+    y = NOISE * np.where(np.random.default_rng(1).random(T.size) < 0.3, 6, 1)
+    with pm.Model() as model:
+        level = walk("level", 0.03, shape=T.size)[:, None]
+        sds = pm.HalfNormal("sds", 3, shape=2, initval=[1, 2])
+        pm.NormalMixture("y", pm.Dirichlet("weights", [1, 1]), level, sigma=sds, observed=y)
+    assert "swap of the labels in 'sds', 'weights'" in fitted(model)[1]
+
+
+@pytest.mark.slow
+def test_a_change_point_that_the_chains_miss():
+    with pm.Model() as model:
+        shift = pm.Normal("shift", 0, 2) * (pm.DiscreteUniform("when", 0, 120) < T)
+        around_a_level(shift, NOISE + 1.5 * (T > 55) - 2.6 * (T > 100))
+    result, said = sampled(model, initvals={"when": 55, "shift": 1.0})
+    assert float(result.posterior["when"].median()) == 55
+    assert "'shift', 'when' has several modes" in said
+    when = int(re.search(r"when = (\d+)", said)[1])
+    result, said = sampled(model, initvals={"when": when, "shift": -2.0})
+    assert float(result.posterior["when"].median()) == 100
+    assert "several modes" not in said
