@@ -19,7 +19,7 @@ _FURTHEST_SCORE = 2.5
 #: A rise in the log density below this may be an error in the mode, or rounding.
 _RISE = 0.1
 #: A sample this far above its neighbour's tangent is on a shoulder, as on a slab beside a spike.
-#: That may hold mass unless it is further below the mode than the second number.
+#: That may hold mass unless its own tangent stays further below the mode than the second number.
 _SHOULDER, _LOWEST_SHOULDER = 3.0, 8.0
 #: An interval is resolved once its slopes promise a change below this.
 _RESOLVED = 1.0
@@ -73,9 +73,10 @@ class Line:
             for inner, outer in itertools.pairwise(side):
                 promised = outer.slope * (outer.position - self._origin.position)
                 rises = promised > _RISE or outer.value > inner.value + _RISE
-                tangent = inner.value + inner.slope * (outer.position - inner.position)
-                lowest = max(tangent + _SHOULDER, self._origin.value - _LOWEST_SHOULDER)
-                if rises or outer.value > lowest:
+                gap = outer.position - inner.position
+                is_shoulder = outer.value > inner.value + inner.slope * gap + _SHOULDER
+                may_reach = max(outer.value, outer.value - outer.slope * gap)
+                if rises or (is_shoulder and may_reach > self._origin.value - _LOWEST_SHOULDER):
                     found.append(outer)
         return found
 

@@ -136,7 +136,8 @@ def mirrored():
 )
 def test_each_chain_starts_at_its_own_initvals(keywords):
     starts = [{"loading": -2.0}, {"loading": 2.0}, {"loading": -2.0}]
-    result = run(model=mirrored(), initvals=starts, chains=None, tune=100, **keywords)
+    with pytest.warns(ssm.ReliabilityWarning, match="signs of 'loading'"):
+        result = run(model=mirrored(), initvals=starts, chains=None, tune=100, **keywords)
     np.testing.assert_allclose(result.posterior["loading"].mean("draw"), [-2, 2, -2], atol=0.5)
 
 
