@@ -154,6 +154,7 @@ def test_mistakes_are_named(arguments, message):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_both_routes_agree_on_a_smooth_process_with_close_times():
     rng = np.random.default_rng(0)
     times = np.sort(rng.uniform(0, 50, 600).round(3))

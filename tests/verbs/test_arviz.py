@@ -87,6 +87,7 @@ def test_scaling_the_prior(result):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
     mean = special.softmax(log_joint()) @ SIGMAS
     options = {"model": model_of(), "chains": 2, "method": "laplace", "progressbar": False}

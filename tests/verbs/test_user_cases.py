@@ -354,6 +354,7 @@ def test_renewal_of_latent_infections():
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_two_processes_compile_a_read_only_install(tmp_path):
     site = tmp_path / "site" / "pymc_ssm_is"
     shutil.copytree(Path(ssm.__file__).parent, site, ignore=shutil.ignore_patterns("__pycache__"))

@@ -64,6 +64,7 @@ def factor_volatility(n=500):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.filterwarnings("ignore::pymc_ssm_is.ReliabilityWarning")
 def test_a_start_without_a_mode_is_moved():
     """The mode may be lost again on the way, where the factor fits one series exactly."""

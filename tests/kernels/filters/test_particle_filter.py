@@ -227,6 +227,7 @@ def _binary(sigma):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("build", [_influenza, _binary])
 def test_posterior_matches_a_grid(build):
     logp, phi, sigmas = build(None)
@@ -356,6 +357,7 @@ print(np.std(values, ddof=1), int(peak.split()[1]) / 2**20)
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
 def test_a_long_series_in_bounded_memory():
     ssm.compile_likelihood(models.influenza())(models.INFLUENZA)  # fills the cache of kernels
