@@ -60,6 +60,16 @@ def _agreeing(results, *routes):
     ]
 
 
+def assert_agrees_beside_a_process(name):
+    """Compare a law that was dealt only with latents for which PyMC has no density."""
+    dealt = (recipes.recipe(seed) for seed in range(BLOCK))
+    with_law = [x for x in dealt if name in {y.name for y in x.on_hyperparameters}]
+    plain = [x._replace(on_latents=recipes.Ingredient("process", "0")) for x in with_law]
+    results = {x: _verdicts(x) for x in plain}
+    assert not [x for recipe, verdicts in results.items() for x in _failures(recipe, verdicts)]
+    assert _agreeing(results, "kalman", "sparse", "nonlinear", "joint"), name
+
+
 def _names(some_recipes):
     return {x.name for recipe in some_recipes for x in recipe.ingredients}
 
@@ -89,7 +99,8 @@ def test_a_block_of_models(first):
     compared = _names(on_an_engine + jointly)
     assert [k for k, x in operations.FAMILIES.items() if compared.isdisjoint(x)] == []
     if not IS_LONG_RUN:
-        assert {*distributions.FAMILIES, *TRANSFORMS} - compared == set()
+        for name in sorted({*distributions.FAMILIES, *TRANSFORMS} - compared):
+            assert_agrees_beside_a_process(name)
 
 
 def test_every_distribution_and_transform_of_pymc_is_an_ingredient():
