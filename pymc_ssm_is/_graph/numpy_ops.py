@@ -48,7 +48,7 @@ def elementwise_function(op: ps.ScalarOp) -> Callable[..., np.ndarray] | None:
 
 
 def is_real(node: Apply) -> bool:
-    """Return whether a node reads no complex numbers, as some gradients do."""
+    """Return whether all inputs of a node are real. Some gradients have complex ones."""
     return not any(x.dtype.startswith("complex") for x in node.inputs)
 
 

@@ -7,7 +7,7 @@ small as long as nothing hints at a second mode, and generous once something doe
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,17 +129,23 @@ class _Search:
                 priors = objective.forward(x)[1] - objective.forward(first.x)[1]
                 yield value, x, symmetry if abs(value - first.value - priors) < _SAME else None
 
-    def _line(self, element: int, points: int, is_period: bool) -> Line:
-        line = Line(self._f, self._first.x, self._first.value, element)
-        prior = self._prior[:, element]
+    @cached_property
+    def _dense_points(self) -> int:
+        """The most points in one scan of a line: about one for each time."""
         data = self._objective.space.snapshot.observed.values()
         longest = max((max(x.data.shape, default=1) for x in data), default=0)
-        most = int(np.clip(longest, *_DENSE_POINTS))
-        points = most if is_period else points
+        return int(np.clip(longest, *_DENSE_POINTS))
+
+    def _line(self, element: int, points: int, is_period: bool) -> Line:
+        """Scan one hyperparameter over its prior, and more finely if it shows other peaks."""
+        line = Line(self._f, self._first.x, self._first.value, element)
+        prior = self._prior[:, element]
+        points = self._dense_points if is_period else points
         line.scan(prior, points)
         if not line.is_rough:
             return line
-        needed = int(min(line.points_for(prior, np.sqrt(self._inverse[element, element])), most))
+        sd = np.sqrt(self._inverse[element, element])
+        needed = int(min(line.points_for(prior, sd), self._dense_points))
         if needed > 2 * points:
             line.scan(prior, needed)
         line.refine(max(points, _REFINEMENTS))
@@ -179,7 +185,8 @@ class _Search:
         for top, *_ in self.modes:
             square = (x - top.x) @ top.information @ (x - top.x)
             # On the edge of its range a value has no curvature, and all would seem near.
-            is_near = max(square, *(x - top.x)[self._objective.transformed] ** 2, 0) < _NEAR
+            on_log_scale = (x - top.x)[self._objective.transformed]
+            is_near = square < _NEAR and (on_log_scale**2 < _NEAR).all()
             if is_near and abs(top.value - square / 2 - value) < _QUADRATIC:
                 raise _Stop
         return value, gradient
