@@ -70,6 +70,11 @@ def _check_identified(
                 "estimated. A diffuse level or slope does the job of an intercept or a trend: "
                 "drop the latter, or give the process a finite init_sigma."
             )
+    if (jumps := ignored & np.isin(objective.owners, objective.space.stepwise)).any():
+        raise ModelError(
+            f"The objective has no gradient in {objective.named(jumps)} for ssm.fit to follow. Use "
+            "ssm.sample, or a smooth step such as pm.math.sigmoid."
+        )
     if ignored.any():
         raise ModelError(
             f"The objective does not depend on {objective.named(ignored)}, or on some elements "

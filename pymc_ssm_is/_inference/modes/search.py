@@ -257,8 +257,10 @@ def find_modes(
         return [Mode(first)]
     search = _Search(engine, objective, f, first, refit)
     # Far out in the priors anything may overflow, and a failure there must not cost the result.
-    with np.errstate(all="ignore"), contextlib.suppress(_GiveUp, *NUMERICAL_FAILURES):
-        search.run()
+    with np.errstate(all="ignore"):
+        with contextlib.suppress(_GiveUp, *NUMERICAL_FAILURES):
+            search.run()
         for mode in known:
-            search.add(mode._replace(symmetry=None))
+            with contextlib.suppress(*NUMERICAL_FAILURES):
+                search.add(mode._replace(symmetry=None))
     return search.modes

@@ -176,7 +176,10 @@ def test_a_change_point_without_a_gradient_is_sampled():
     mean, sd = oracle.grid_posterior(grid, values, stats.uniform(0, 29))
     tau = run(1000, model, tune=100, target_accept=0.9).posterior["tau"]
     assert tau.mean() == pytest.approx(mean, abs=0.15 * sd)
-    with pytest.warns(ssm.ReliabilityWarning, match="in jumps"), pytest.raises(ssm.ModelError):
+    with (
+        pytest.warns(ssm.ReliabilityWarning, match="in jumps"),
+        pytest.raises(ssm.ModelError, match="no gradient in 'tau'"),
+    ):
         ssm.fit(model, **QUIET)
 
 

@@ -9,6 +9,11 @@ import pytest
 from scipy import special
 
 import pymc_ssm_is as ssm
+from pymc_ssm_is._engines.interface.plan import Purpose, Task
+from pymc_ssm_is._engines.planning.planner import Planner
+from pymc_ssm_is._inference.modes import search
+from pymc_ssm_is._objective.optimise import Maximum
+from pymc_ssm_is._objective.unconstrained import Unconstrained
 
 from ... import multimodal
 from ...models import QUIET, counts, statistic, walk
@@ -218,3 +223,24 @@ def test_a_change_point_that_the_chains_miss():
     result, said = sampled(model, initvals={"when": when, "shift": -2.0})
     assert float(result.posterior["when"].median()) == 100
     assert "several modes" not in said
+
+
+def test_known_modes_outlast_a_search_that_fails(monkeypatch):
+    def fail(self):
+        raise np.linalg.LinAlgError
+
+    engine = Planner.of(multimodal.narrow_pulse(0), None).plan(Task(Purpose.FITTING, "auto")).first
+    objective = Unconstrained.for_sampling(engine.form)
+    size = objective.owners.size
+    nowhere = np.zeros(size, dtype=bool)
+    here, there = (
+        Maximum(np.full(size, x), 0.0, np.eye(size), nowhere, True, nowhere) for x in (-2.0, 2.0)
+    )
+
+    def two_peaks(x):
+        offset = min(x - here.x, x - there.x, key=np.linalg.norm)
+        return -offset @ offset / 2, -offset
+
+    monkeypatch.setattr(search._Search, "run", fail)
+    modes = search.find_modes(engine, objective, two_peaks, here, known=[search.Mode(there)])
+    assert [x.top.x[0] for x in modes] == [-2, 2]
