@@ -20,16 +20,26 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from .lock import LOCK
 from .numpy_ops import Function
 
-#: Those that PyMC applies before it takes a gradient, with its own for a check that fails.
-_REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+#: Those that PyMC applies before it takes a gradient, with its own for a check that fails. Without
+#: the first, PyTensor 2 may rewrite 0 / x to zeros of the shape of 0 / x for ever.
+_REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+
+
+def _rewritten(outputs: Sequence[Variable], rewrites: Sequence[str]) -> list[Variable]:
+    same = {x: x for x in graph_inputs(outputs)}
+    with LOCK:
+        copies = clone_replace(list(outputs), same)
+        return list(rewrite_graph(copies, include=rewrites))
 
 
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
     """Return a rewritten copy of some graphs, on the same inputs."""
-    same = {x: x for x in graph_inputs(outputs)}
-    with LOCK:
-        copies = clone_replace(list(outputs), same)
-        return list(rewrite_graph(copies, include=_REWRITES))
+    return _rewritten(outputs, _REWRITES)
+
+
+def specialised(outputs: Sequence[Variable]) -> list[Variable]:
+    """Do the same with the rewrites that follow when PyMC compiles. Some mend a gradient too."""
+    return _rewritten(outputs, (*_REWRITES, "specialize"))
 
 
 def _kind(var: Variable) -> str:

@@ -21,7 +21,7 @@ from .._graph import numpy_ops
 from .._graph.codegen import batched_function, numpy_function, stable_function
 from .._graph.evaluator import Evaluator, constant_like
 from .._graph.lock import LOCK
-from .._graph.stabilised import stabilised, stabilised_if_cancelling, with_fallback
+from .._graph.stabilised import specialised, stabilised, stabilised_if_cancelling, with_fallback
 from .._recognition.model.gap_laws import log_prior
 from .._recognition.partition import Partition, concatenated
 from .._recognition.taping.record import record
@@ -119,7 +119,7 @@ class _Graphs:
             return _pullback(self.evaluator, outputs, self.values, inputs_bar)
 
         def write_stable() -> numpy_ops.Function:
-            return numpy_function(arguments, stabilised(gradients(stabilised(self.outputs))))
+            return numpy_function(arguments, specialised(gradients(stabilised(self.outputs))))
 
         with LOCK:
             return with_fallback(numpy_function(arguments, gradients(self.outputs)), write_stable)

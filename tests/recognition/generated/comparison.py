@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 import pymc_ssm_is as ssm
 
 from . import routes
-from .density import Density, draw
+from .density import Density, draw, natural
 from .laplace import laplace
 
 #: A route agrees with PyMC, is declined with a `ModelError`, or fails. It is not judged if PyMC
@@ -127,12 +127,27 @@ class _Judge:
         ours, first = tries[-1](point), answer("compiled")
         if first is None:
             return ours, None
-        if difference := _difference(ours, first):
-            way = "stabilised" if quick else "compiled"
-            others = (answer(way, i) for i in range(1, len(_START_SPREADS)) if route.latents)
-            if any(x and not _difference(ours, x) for x in others):
-                return ours, ""
-        return ours, difference
+        difference = _difference(ours, first)
+        if not (difference and route.latents):
+            return ours, difference
+
+        way = "stabilised" if quick else "compiled"
+        others = (answer(way, i) for i in range(1, len(_START_SPREADS)))
+        at_our_mode = self._from_our_mode(route, point, way)
+        agrees = any(x and not _difference(ours, x) for x in itertools.chain(at_our_mode, others))
+        return ours, "" if agrees else difference
+
+    def _from_our_mode(self, route, point, way):
+        """Yield PyMC's answer from our own mode, since random starts may miss a narrow mode."""
+        model = self.case.model
+        plain = [x for x in route.latents if model.rvs_to_transforms[model[x]] is None]
+        density = getattr(self.density((*route.predictive,)), way)
+        values = natural(model, point)
+        ours_at = {x: values[x] for x in route.engine.form.hyperparameters}
+        paths = route.engine.densities(ours_at).paths
+        if paths and paths[0].latents:
+            start = point | {x: np.asarray(paths[0].latents[x]) for x in plain}
+            yield laplace(density, start, route.latents, measures_errors=way == "compiled")
 
     def verdict(self, route):
         """Judge a route. One that has no likelihood anywhere, and says why, has declined."""

@@ -108,6 +108,13 @@ def _gradients(cost, values):
     return dict(zip(values, found, strict=True))
 
 
+def natural(model, point):
+    """Return the free variables on their own scales, given their unconstrained values."""
+    run = _interpreted(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
+    names = [x.name for x in model.free_RVs]
+    return dict(zip(names, run(*(point[x] for x in names)), strict=True))
+
+
 class Density:
     """The log density of a model, without some of its terms, at its unconstrained values.
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssm_is._engines.common.target import has_gradient
+from pymc_ssm_is._engines.interface.protocol import Engine
 from pymc_ssm_is._engines.kalman.engine import KalmanEngine
 from pymc_ssm_is._engines.nonlinear.engine import NonlinearEngine
 from pymc_ssm_is._engines.planning.planner import Planner
@@ -30,8 +31,12 @@ class Route(NamedTuple):
     #: By name, each way from the unconstrained values to a `Value`. The last function of a list
     #: has the last word, and any before it is only quicker.
     densities: dict[str, list[Callable]]
-    #: The error for which there is no likelihood at the initial point, if there is none.
-    failure: ModelError | None = None
+    engine: Engine | None = None
+
+    @property
+    def failure(self):
+        """The error for which there is no likelihood at the initial point, if there is none."""
+        return self.engine and self.engine.failure(self.engine.form.initial_point())
 
 
 def _through_pymc(model, with_gradient):
@@ -97,7 +102,7 @@ def marginal_route(name, model, with_effects, as_model):
             densities["tape"] = _through_vector(objective.taped(), likelihood)
     if as_model or not has_gradient(form):
         densities["model"] = _through_pymc(engine.marginal_model(np.random.default_rng(0)), True)
-    return Route(form.latents, form.predictive, densities, engine.failure(form.initial_point()))
+    return Route(form.latents, form.predictive, densities, engine)
 
 
 def joint_route(model, with_gradient):

@@ -37,6 +37,17 @@ def a_gradient_through_complex_numbers():
     _observe(_walk() + 0.1 * pt.linalg.expm(rates.reshape((2, 2))).ravel())
 
 
+def a_gradient_that_divides_zero():
+    logs = pt.log(pm.Logistic("v", shape=4) * np.arange(4))
+    pm.Normal("z", pt.switch(pt.isnan(logs), pm.Logistic("a"), 1.0), observed=np.ones(4))
+    _observe(_walk())
+
+
+def a_share_that_rounds_to_one():
+    share = pt.sigmoid(45 + pm.Logistic("v"))
+    _observe(_walk() + pt.betainc(2.0, 0.5 * pt.sigmoid(pm.Logistic("a")), share))
+
+
 @pytest.mark.parametrize(
     "example",
     [
@@ -44,6 +55,8 @@ def a_gradient_through_complex_numbers():
         the_log_of_one_plus_a_tiny_latent,
         a_potential_that_cancels,
         a_gradient_through_complex_numbers,
+        a_gradient_that_divides_zero,
+        a_share_that_rounds_to_one,
     ],
 )
 def test_every_route_agrees(example):
