@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 
 from pymc_ssm_is._engines.common.target import has_gradient
 from pymc_ssm_is._engines.interface.protocol import Engine
@@ -22,6 +23,12 @@ from .density import Density, Value
 from .models import plain_models
 
 ENGINES = ("kalman", "sparse", "nonlinear")
+#: What PyMC's density of a field on a ring of four lacks to integrate to 1, as the sparse engine's
+#: does. Each place has 2 neighbours, and the product of the Laplacian's positive eigenvalues is 16.
+_CONSTANTS = {
+    pm.CAR: np.log(2**4 / (2 * np.pi) ** 4) / 2,
+    pm.ICAR: np.log(16 * 4 / (2 * np.pi) ** 3) / 2,
+}
 
 
 class Route(NamedTuple):
@@ -57,6 +64,14 @@ def _through_vector(objective, likelihood):
         return Value(value, {name: gradient[objective.positions(name)] for name in names})
 
     return [density]
+
+
+def _less(constant, density):
+    def shifted(point):
+        found = density(point)
+        return found._replace(value=found.value - constant)
+
+    return shifted
 
 
 @functools.cache
@@ -102,6 +117,10 @@ def marginal_route(name, model, with_effects, as_model):
             densities["tape"] = _through_vector(objective.taped(), likelihood)
     if as_model or not has_gradient(form):
         densities["model"] = _through_pymc(engine.marginal_model(np.random.default_rng(0)), True)
+    if name == "sparse":
+        ops = [model[x].owner.op for x in form.latents]
+        extra = sum(x for kind, x in _CONSTANTS.items() for op in ops if isinstance(op, kind))
+        densities = {k: [_less(extra, f) for f in x] for k, x in densities.items()}
     return Route(form.latents, form.predictive, densities, engine)
 
 
