@@ -44,14 +44,22 @@ def _parts(shapes: list[Shape]) -> list[_Part]:
 
 
 def _pullback(
-    evaluator: Evaluator, outputs: list[Variable], values: list[Variable], inputs_bar: Variable
+    evaluator: Evaluator,
+    outputs: list[Variable],
+    values: list[Variable],
+    inputs_bar: Variable,
+    skips_unread: bool,
 ) -> list[Variable]:
-    """Return the whole gradient, given the rest and the pieces, and the kernel's gradient."""
+    """Return the whole gradient, given the rest and the pieces, and the kernel's gradient.
+
+    If it `skips_unread` inputs, as of a branch not taken, PyTensor can rewrite their NaNs away.
+    """
     total, *pieces = outputs
     parts = _parts([np.shape(evaluator.value(x)) for x in pieces])
     for piece, (at, shape) in zip(pieces, parts, strict=True):
         piece_bar = inputs_bar[at].reshape(shape) if shape else inputs_bar[at.start]
-        total += (piece * piece_bar).sum()
+        read = pt.switch(pt.eq(piece_bar, 0), 0, piece) if skips_unread else piece
+        total += (read * piece_bar).sum()
     evaluator.known[inputs_bar] = np.zeros(parts[-1].at.stop if parts else 0)
     try:
         gradients = pt.grad(total, values, disconnected_inputs="ignore") if values else []
@@ -115,14 +123,16 @@ class _Graphs:
         inputs_bar = pt.dvector()
         arguments = [inputs_bar, *self.values, *self.given]
 
-        def gradients(outputs: list[Variable]) -> list[Variable]:
-            return _pullback(self.evaluator, outputs, self.values, inputs_bar)
+        def gradients(outputs: list[Variable], skips_unread: bool) -> list[Variable]:
+            return _pullback(self.evaluator, outputs, self.values, inputs_bar, skips_unread)
 
         def write_stable() -> numpy_ops.Function:
-            return numpy_function(arguments, specialised(gradients(stabilised(self.outputs))))
+            graphs = gradients(stabilised(self.outputs), skips_unread=True)
+            return numpy_function(arguments, specialised(graphs))
 
         with LOCK:
-            return with_fallback(numpy_function(arguments, gradients(self.outputs)), write_stable)
+            plain = numpy_function(arguments, gradients(self.outputs, skips_unread=False))
+            return with_fallback(plain, write_stable)
 
     def tape(self, given: list[np.ndarray]) -> Tape | None:
         """Return `outputs` as a tape for these given values, if it can hold them."""

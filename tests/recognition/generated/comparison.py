@@ -116,7 +116,12 @@ class _Judge:
         """Return our value at a point, with its difference from PyMC's or None if that has none."""
         point = self.points[number]
         answer = functools.partial(self.answer, number, (*route.latents,), (*route.predictive,))
-        ours = tries[0](point)  # which must not raise, whatever PyMC has
+        try:
+            ours = tries[0](point)
+        except ValueError as error:  # as PyTensor 2 does for the gradient of some loops
+            if str(error) and self.density(()).error(point).startswith(str(error)):
+                return None, None
+            raise
         quick = answer("stabilised" if ours.gradient or route.latents else "value_only")
         if quick and not _difference(ours, quick):
             return ours, ""

@@ -13,6 +13,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.scalar import Cast
 from pytensor.tensor.elemwise import Elemwise
 
 #: PyMC's rewrites, less those that only serve compiled code, with each Op run by its own Python.
@@ -38,7 +39,7 @@ def draw(dist, rng):
     """Return a draw, or where PyMC can make none a point within the support."""
     try:
         return compile_graph([], dist, mode=PLAIN, random_seed=int(rng.integers(2**31)))()
-    except (NotImplementedError, TruncationError):
+    except (NotImplementedError, OverflowError, TruncationError):
         centre = compile_graph([], support_point(dist), mode=PLAIN)()
         return centre + rng.random(centre.shape) if centre.dtype.kind == "f" else centre
 
@@ -98,6 +99,32 @@ def _interpreted(inputs, outputs):
     return run
 
 
+def _is_single(var):
+    return var.dtype == "float32" and isinstance(getattr(var.owner, "op", None), Elemwise)
+
+
+def _widened(var):
+    if not _is_single(var) or isinstance(var.owner.op.scalar_op, Cast):
+        return var.astype("float64")
+    return var.owner.op(*map(_widened, var.owner.inputs))
+
+
+def _in_double(graph):
+    """Return a graph without the rounding of log(0.5), which PyTensor takes in single precision.
+
+    A large factor, such as an extreme shape, would magnify that.
+    """
+    new = {}
+    for node in toposort([graph]):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if isinstance(node.op, Elemwise) and node.outputs[0].dtype == "float64":
+            inputs = [_widened(x) if _is_single(x) else x for x in inputs]
+        if inputs != node.inputs:
+            clone = node.clone_with_new_inputs(inputs, strict=False)
+            new.update(zip(node.outputs, clone.outputs, strict=True))
+    return new.get(graph, graph)
+
+
 def _gradients(cost, values):
     """Return the gradients by those of these variables for which PyTensor has one."""
     try:
@@ -124,9 +151,8 @@ class Density:
 
     def __init__(self, model, without=()):
         self._values = {x.name: model.rvs_to_values[x] for x in model.free_RVs}
-        self._logp = model.logp(
-            [x for x in model.basic_RVs + model.potentials if x.name not in without]
-        )
+        terms = [x for x in model.basic_RVs + model.potentials if x.name not in without]
+        self._logp = _in_double(model.logp(terms))
 
     def value_only(self, point):
         """Run the graph as PyMC writes it."""
@@ -139,6 +165,14 @@ class Density:
     def compiled(self, point):
         """Run those two after all other rewrites too."""
         return self._call(self._compiled, self._graphs[1], point)
+
+    def error(self, point):
+        """Return the message of any `ValueError` that the compiled graphs raise."""
+        try:
+            self._compiled(*(point[x] for x in self._values))
+        except ValueError as error:
+            return str(error)
+        return ""
 
     @functools.cached_property
     def _graphs(self):

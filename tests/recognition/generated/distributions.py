@@ -20,7 +20,6 @@ class Parameters:
 
     def __init__(self, shifts=()):
         self.shifts = dict(shifts)
-        self.is_extreme = any(isinstance(x, float) for x in self.shifts.values())
         self.count = 0
 
     def _next(self, usual, at_bound, moved):
@@ -28,12 +27,9 @@ class Parameters:
         self.count += 1
         if shift is None:
             return at_bound
-        if not isinstance(shift, float):
-            return moved(shift, pt)
-        if shift:
-            return moved(shift, np)
-        # PyMC takes the log of a plain 2 in single precision, and an extreme shape magnifies that.
-        return np.float64(usual) if self.is_extreme else usual
+        if isinstance(shift, float):
+            return moved(shift, np) if shift else usual
+        return moved(shift, pt)
 
     def real(self, usual):
         return self._next(usual, 0.0, lambda x, _: usual + x)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import log
+from pymc.distributions.transforms import log, logodds
 from pytensor.graph.traversal import ancestors
 
 from . import distributions
@@ -26,6 +26,8 @@ N = 4
 _EXTREME, _GAPS = 0.3, 0.15
 _WITH_ZEROS = np.array([1.0, 0.0, -2.0, 0.0])
 _FAR = np.array([-30.0, 0.0, 6.0, 45.0])
+#: As latents these are integrated on such scales, so PyMC needs the same coordinates.
+_AS_LATENTS = {"HurdleGamma": log, "HurdleLogNormal": log, "LogitNormal": logodds}
 
 
 class Case(NamedTuple):
@@ -151,8 +153,7 @@ class Builder:
     def prior(self, family):
         shifts, _ = self._shifts(family)
         size = None if family in distributions.UNBATCHED else self._pick([None, 2])
-        # As latents these are integrated in their logs, so PyMC needs the same coordinates.
-        options = {"default_transform": log} if family in ("HurdleGamma", "HurdleLogNormal") else {}
+        options = {"default_transform": _AS_LATENTS[family]} if family in _AS_LATENTS else {}
         self._read_all(distributions.named(family, "effect", shifts, size=size, **options))
 
     def other_data(self, family):

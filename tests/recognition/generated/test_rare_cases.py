@@ -48,6 +48,16 @@ def a_share_that_rounds_to_one():
     _observe(_walk() + pt.betainc(2.0, 0.5 * pt.sigmoid(pm.Logistic("a")), share))
 
 
+def a_branch_not_taken_that_divides_by_zero():
+    doses, x = np.array([0.0, 0.0, 1.0, 2.5]), _walk()
+    _observe(pt.arcsinh(pt.switch(doses > 0, pm.Logistic("v", shape=4) / doses, x)))
+
+
+def a_shape_that_magnifies_single_precision():
+    pm.ChiSquared("z", 24_000.3, observed=[24_100.0, 23_800.0])
+    _observe(_walk())
+
+
 @pytest.mark.parametrize(
     "example",
     [
@@ -57,6 +67,8 @@ def a_share_that_rounds_to_one():
         a_gradient_through_complex_numbers,
         a_gradient_that_divides_zero,
         a_share_that_rounds_to_one,
+        a_branch_not_taken_that_divides_by_zero,
+        a_shape_that_magnifies_single_precision,
     ],
 )
 def test_every_route_agrees(example):
