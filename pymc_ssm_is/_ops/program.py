@@ -62,8 +62,23 @@ class Program:
 
     def coefficients(self, inputs: Array) -> Array:
         """Return the table of coefficients, with a last axis over any first axis of `inputs`."""
-        table = tables.coefficients(self.indices, np.ascontiguousarray(np.atleast_2d(inputs)))
-        return np.ascontiguousarray(table.T) if inputs.ndim > 1 else table[0]
+        count, first = int(self.indices[tables.PRODUCTS]), 1 + inputs.shape[-1]
+        left, right = self.indices[tables.HEADER :][: 2 * count].reshape(2, count)
+        table = np.ones((first + count, *inputs.shape[:-1]))
+        table[1:first] = inputs.T
+
+        # Each round takes the run of products whose factors are all known.
+        last_read = np.maximum.accumulate(np.maximum(left, right))
+        done = 0
+        while done < count:
+            run = slice(done, int(last_read.searchsorted(np.uint32(first + done))))
+            products, factors = table[first:][run], table[right[run]]
+            is_reciprocal = left[run] == 0
+            with np.errstate(all="ignore"):
+                products[:] = table[left[run]] * factors
+                products[is_reciprocal] = 1 / factors[is_reciprocal]
+            done = run.stop
+        return table
 
     def mode(self, inputs: Array, summary: int = 0) -> Outcome:
         """Return an outcome whose one path is the mode."""

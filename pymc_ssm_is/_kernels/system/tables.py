@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Index
-from ..compile.jit import entry, inline, loop, routine
+from ..compile.jit import inline, loop, routine
 from .structures import Pattern, Values, sites_per_term
 
 # The header starts with counts: of the groups, the products, the entries of the map, the numbers
@@ -87,15 +87,6 @@ def _fill_coefficients(indices: Index, inputs: Array, out: Array) -> None:
     for i in range(count):
         left, right = indices[HEADER + i], indices[HEADER + count + i]
         out[1 + inputs.size + i] = out[left] * out[right] if left else 1.0 / out[right]
-
-
-@entry
-def coefficients(indices: Index, inputs: Array) -> Array:
-    """Return (points, coefficients) for inputs (points, inputs)."""
-    out = np.empty((len(inputs), 1 + inputs.shape[1] + indices[PRODUCTS]))
-    for n in range(len(inputs)):
-        _fill_coefficients(indices, inputs[n], out[n])
-    return out
 
 
 @routine
