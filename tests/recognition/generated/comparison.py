@@ -28,6 +28,8 @@ _VALUE_ERROR, _GRADIENT_ERROR = 1e-7, 1e-5
 #: The sds of the starts of the searches for a mode. All are tried before a disagreement counts,
 #: since the package may have found another mode.
 _START_SPREADS = (0.05, *[0.5, 1.0, 3.0] * 8)
+#: Over so short a step, only a curvature of 1e9 could change a smooth gradient by so much.
+_ASIDE, _JUMP = 1e-12, 1e-3
 #: The share of models whose Gaussian hyperparameters are integrated out too, as in `fit`.
 _WITH_EFFECTS = 0.3
 
@@ -60,6 +62,13 @@ def _moved(point, names, spread, rng):
 
 def _is_finite(found):
     return np.isfinite(found.value) and all(np.isfinite(x).all() for x in found.gradient.values())
+
+
+def _is_at_a_kink(density, point, latents):
+    """Return whether the gradient by the latents jumps there, as at a tie within a maximum."""
+    sides = [_moved(point, latents, x, np.random.default_rng(0)) for x in (_ASIDE, -_ASIDE)]
+    ahead, behind = (density(x).gradient for x in sides)
+    return any((abs(ahead[x] - behind[x]) > _JUMP).any() for x in latents if x in ahead)
 
 
 def _difference(ours, theirs):
@@ -138,21 +147,30 @@ class _Judge:
 
         way = "stabilised" if quick else "compiled"
         others = (answer(way, i) for i in range(1, len(_START_SPREADS)))
-        at_our_mode = self._from_our_mode(route, point, way)
-        agrees = any(x and not _difference(ours, x) for x in itertools.chain(at_our_mode, others))
+        values = natural(self.case.model, point)
+        ours_at = {x: values[x] for x in route.engine.form.hyperparameters}
+        if ours.value == -np.inf:
+            # Our search may stop at a kink, if we say so, and if PyMC's does from some start.
+            is_declined = route.engine.failure(ours_at) is not None and None in others
+            return ours, None if is_declined else difference
+
+        # Random starts may miss a narrow mode, so one search starts at ours.
+        density = getattr(self.density((*route.predictive,)), way)
+        start = point | self._our_mode(route, ours_at)
+        if _is_at_a_kink(density, start, route.latents):
+            return ours, None
+        from_ours = laplace(density, start, route.latents, measures_errors=way == "compiled")
+        agrees = any(x and not _difference(ours, x) for x in itertools.chain([from_ours], others))
         return ours, "" if agrees else difference
 
-    def _from_our_mode(self, route, point, way):
-        """Yield PyMC's answer from our own mode, since random starts may miss a narrow mode."""
+    def _our_mode(self, route, ours_at):
+        """Return the latents at our mode, but for those that have a transform."""
         model = self.case.model
-        plain = [x for x in route.latents if model.rvs_to_transforms[model[x]] is None]
-        density = getattr(self.density((*route.predictive,)), way)
-        values = natural(model, point)
-        ours_at = {x: values[x] for x in route.engine.form.hyperparameters}
         paths = route.engine.densities(ours_at).paths
-        if paths and paths[0].latents:
-            start = point | {x: np.asarray(paths[0].latents[x]) for x in plain}
-            yield laplace(density, start, route.latents, measures_errors=way == "compiled")
+        latents = paths[0].latents if paths else {}
+        return {
+            k: np.asarray(x) for k, x in latents.items() if not model.rvs_to_transforms[model[k]]
+        }
 
     def verdict(self, route):
         """Judge a route. One that has no likelihood anywhere, and says why, has declined."""

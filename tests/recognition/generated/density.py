@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.exceptions import TruncationError
@@ -12,6 +13,7 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import Cast
 from pytensor.tensor.elemwise import Elemwise
@@ -109,7 +111,7 @@ def _widened(var):
     return var.owner.op(*map(_widened, var.owner.inputs))
 
 
-def _in_double(graph):
+def _doubled(graph):
     """Return a graph without the rounding of log(0.5), which PyTensor takes in single precision.
 
     A large factor, such as an extreme shape, would magnify that.
@@ -123,6 +125,13 @@ def _in_double(graph):
             clone = node.clone_with_new_inputs(inputs, strict=False)
             new.update(zip(node.outputs, clone.outputs, strict=True))
     return new.get(graph, graph)
+
+
+def _before_gradients(graph):
+    """Rewrite as PyMC does. On PyTensor 2 that may never end, unless shapes are tracked too."""
+    if pytensor.__version__.startswith("2."):
+        return rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"))
+    return rewrite_pregrad(graph)
 
 
 def _gradients(cost, values):
@@ -152,19 +161,19 @@ class Density:
     def __init__(self, model, without=()):
         self._values = {x.name: model.rvs_to_values[x] for x in model.free_RVs}
         terms = [x for x in model.basic_RVs + model.potentials if x.name not in without]
-        self._logp = _in_double(model.logp(terms))
+        self._logp = model.logp(terms)
 
     def value_only(self, point):
-        """Run the graph as PyMC writes it."""
+        """Run the graph as PyMC writes it, but all in double precision."""
         return self._call(self._value_only, [], point)
 
     def stabilised(self, point):
         """Run it, and its gradient, after the rewrites that come before PyMC differentiates."""
-        return self._call(self._stabilised, self._graphs[1], point)
+        return self._call(self._stabilised, self._in_double[1], point)
 
     def compiled(self, point):
-        """Run those two after all other rewrites too."""
-        return self._call(self._compiled, self._graphs[1], point)
+        """Run those two in PyMC's own precision, after all other rewrites too."""
+        return self._call(self._compiled, self._as_written[1], point)
 
     def error(self, point):
         """Return the message of any `ValueError` that the compiled graphs raise."""
@@ -174,25 +183,32 @@ class Density:
             return str(error)
         return ""
 
-    @functools.cached_property
-    def _graphs(self):
-        cost = rewrite_pregrad(self._logp)
+    def _with_gradients(self, logp):
+        cost = _before_gradients(logp)
         real = {k: x for k, x in self._values.items() if x.dtype.startswith("float")}
         gradients = _gradients(cost, real) if real else {}
         return [cost, *gradients.values()], list(gradients)
 
     @functools.cached_property
+    def _in_double(self):
+        return self._with_gradients(_doubled(self._logp))
+
+    @functools.cached_property
+    def _as_written(self):
+        return self._with_gradients(self._logp)
+
+    @functools.cached_property
     def _value_only(self):
-        return _interpreted(self._values.values(), [self._logp])
+        return _interpreted(self._values.values(), [_doubled(self._logp)])
 
     @functools.cached_property
     def _stabilised(self):
-        return _interpreted(self._values.values(), self._graphs[0])
+        return _interpreted(self._values.values(), self._in_double[0])
 
     @functools.cached_property
     def _compiled(self):
-        inputs = list(self._values.values())
-        return compile_graph(inputs, self._graphs[0], mode=_REWRITTEN, on_unused_input="ignore")
+        inputs, outputs = list(self._values.values()), self._as_written[0]
+        return compile_graph(inputs, outputs, mode=_REWRITTEN, on_unused_input="ignore")
 
     def _call(self, function, names, point):
         try:
