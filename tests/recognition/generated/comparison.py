@@ -107,7 +107,7 @@ class _Judge:
             start = self._start(number, latents, attempt)
             if density(start).value == -np.inf:
                 return self._outside(start, latents)
-            found = laplace(density, start, latents, measures_errors=way == "compiled")
+            found = laplace(density, start, latents, measures_errors=way.startswith("compiled"))
         else:
             found = density(point)
         return found if found and (_is_finite(found) or found.value == -np.inf) else None
@@ -142,6 +142,8 @@ class _Judge:
         if first is None:
             return ours, None
         difference = _difference(ours, first)
+        if difference and (in_double := answer("compiled_in_double")):
+            difference = _difference(ours, in_double) and difference
         if not (difference and route.latents):
             return ours, difference
 

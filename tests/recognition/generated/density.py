@@ -14,9 +14,10 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import rewrite_graph
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import Cast
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 #: PyMC's rewrites, less those that only serve compiled code, with each Op run by its own Python.
 _REWRITTEN = Mode(
@@ -63,7 +64,9 @@ def _thunk(node, cells):
                 )
 
             return run
-    return node.op.make_thunk(
+    # Running a scan rewrites its inner graph, which the model would then be left with.
+    op = node.op.clone() if isinstance(node.op, HasInnerGraph) else node.op
+    return op.make_thunk(
         node, cells, {x: [True] for x in (*node.inputs, *node.outputs)}, [], impl="py"
     )
 
@@ -101,12 +104,17 @@ def _interpreted(inputs, outputs):
     return run
 
 
+def _compiled(inputs, outputs):
+    return compile_graph(list(inputs), outputs, mode=_REWRITTEN, on_unused_input="ignore")
+
+
 def _is_single(var):
-    return var.dtype == "float32" and isinstance(getattr(var.owner, "op", None), Elemwise)
+    op = getattr(var.owner, "op", None)
+    return var.dtype == "float32" and isinstance(op, Elemwise | DimShuffle)
 
 
 def _widened(var):
-    if not _is_single(var) or isinstance(var.owner.op.scalar_op, Cast):
+    if not _is_single(var) or isinstance(getattr(var.owner.op, "scalar_op", None), Cast):
         return var.astype("float64")
     return var.owner.op(*map(_widened, var.owner.inputs))
 
@@ -175,6 +183,10 @@ class Density:
         """Run those two in PyMC's own precision, after all other rewrites too."""
         return self._call(self._compiled, self._as_written[1], point)
 
+    def compiled_in_double(self, point):
+        """Do the same in double precision."""
+        return self._call(self._compiled_in_double, self._in_double[1], point)
+
     def error(self, point):
         """Return the message of any `ValueError` that the compiled graphs raise."""
         try:
@@ -207,8 +219,11 @@ class Density:
 
     @functools.cached_property
     def _compiled(self):
-        inputs, outputs = list(self._values.values()), self._as_written[0]
-        return compile_graph(inputs, outputs, mode=_REWRITTEN, on_unused_input="ignore")
+        return _compiled(self._values.values(), self._as_written[0])
+
+    @functools.cached_property
+    def _compiled_in_double(self):
+        return _compiled(self._values.values(), self._in_double[0])
 
     def _call(self, function, names, point):
         try:

@@ -55,6 +55,9 @@ def a_branch_not_taken_that_divides_by_zero():
 
 def a_shape_that_magnifies_single_precision():
     pm.ChiSquared("z", 24_000.3, observed=[24_100.0, 23_800.0])
+    pm.TruncatedNormal(
+        "w", pm.Logistic("v", -9.1), 0.5, lower=-1.5, upper=1.5, observed=[-1.48] * 4
+    )
     _observe(_walk())
 
 
