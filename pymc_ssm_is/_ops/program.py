@@ -67,7 +67,8 @@ class Program:
         table = np.ones((first + count, *inputs.shape[:-1]))
         table[1:first] = inputs.T
 
-        # Each round takes the run of products whose factors are all known.
+        # A product may read earlier ones; see `tables`. So each round takes the next run of them
+        # whose factors are all in the table. A `left` of 0 marks a reciprocal.
         last_read = np.maximum.accumulate(np.maximum(left, right))
         done = 0
         while done < count:

@@ -77,7 +77,7 @@ def find_mode(
         is_near = length < tolerance or (last_length**2 < tolerance and length < _SHORT)
         if number and is_near:
             return (NO_MODE, -math.inf) if damping else (OK, maximum)
-        # Only Newton's own steps do so, which the first and any damped ones are not.
+        # Convergence is quadratic only after a Newton step. The first and any damped ones are none.
         last_length = length if number and not damping else math.inf
 
         if not number:

@@ -143,27 +143,35 @@ class _Judge:
             return ours, None
         difference = _difference(ours, first)
         if difference and (in_double := answer("compiled_in_double")):
-            difference = _difference(ours, in_double) and difference
-        if not (difference and route.latents):
-            return ours, difference
+            difference = difference if _difference(ours, in_double) else ""
+        if difference and route.latents:
+            way = "stabilised" if quick else "compiled"
+            return ours, self._at_other_modes(route, number, way, ours, difference)
+        return ours, difference
 
-        way = "stabilised" if quick else "compiled"
+    def _at_other_modes(self, route, number, way, ours, difference):
+        """Return what is left of a difference once PyMC's search has had other starts.
+
+        That is "" if some mode agrees, and None if our own search has ended at a kink.
+        """
+        point = self.points[number]
+        answer = functools.partial(self.answer, number, (*route.latents,), (*route.predictive,))
         others = (answer(way, i) for i in range(1, len(_START_SPREADS)))
         values = natural(self.case.model, point)
         ours_at = {x: values[x] for x in route.engine.form.hyperparameters}
         if ours.value == -np.inf:
             # Our search may stop at a kink, if we say so, and if PyMC's does from some start.
             is_declined = route.engine.failure(ours_at) is not None and None in others
-            return ours, None if is_declined else difference
+            return None if is_declined else difference
 
         # Random starts may miss a narrow mode, so one search starts at ours.
         density = getattr(self.density((*route.predictive,)), way)
         start = point | self._our_mode(route, ours_at)
         if _is_at_a_kink(density, start, route.latents):
-            return ours, None
+            return None
         from_ours = laplace(density, start, route.latents, measures_errors=way == "compiled")
         agrees = any(x and not _difference(ours, x) for x in itertools.chain([from_ours], others))
-        return ours, "" if agrees else difference
+        return "" if agrees else difference
 
     def _our_mode(self, route, ours_at):
         """Return the latents at our mode, but for those that have a transform."""
