@@ -3,8 +3,8 @@
 `evaluate.evaluate` is the way in. It takes a model as two flat tables, and returns its likelihood,
 the gradient and weighted paths. Each folder imports only from those listed after it:
 
+- `posterior`: the log densities that NUTS calls directly, and surrogates for them.
 - `general`: a second `evaluate`, for models that are not linear in their shocks.
-- `surrogates`: cheap approximations of a posterior, which NUTS calls directly.
 - `precision`: sparse Cholesky factors, for `evaluate` and with entries of their own.
 - `filters`: particle filters, and the Kalman filter forwards in time.
 - `importance`: Gaussian approximations (Laplace, EIS, cross-entropy), and sampling from them.

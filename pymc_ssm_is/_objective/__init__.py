@@ -1,6 +1,8 @@
 """A function of the hyperparameters as one vector, and its maximum. No engine is known here.
 
 - `unconstrained`: the hyperparameters as one vector, with their priors and the kernel's inputs.
+- `non_centred`: the transform by which that takes a hierarchy in standard units.
+- `transported`: the same for a Gaussian series, in units that are learnt from the data.
 - `curvature`: the scales and the Hessian of a function, by differences of its gradient.
 - `optimise`: its maximum.
 - `nearby`: a usable start, where the initial point is none.

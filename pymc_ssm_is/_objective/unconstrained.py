@@ -7,7 +7,7 @@ of both are PyTensor graphs, written out as NumPy code or as a tape. So PyTensor
 
 import copy
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -22,11 +22,14 @@ from .._graph.codegen import batched_function, numpy_function, stable_function
 from .._graph.evaluator import Evaluator, constant_like
 from .._graph.lock import LOCK
 from .._graph.stabilised import specialised, stabilised, stabilised_if_cancelling, with_fallback
+from .._ops.compiled_functions import CompiledFunction, InPython, either, taped
 from .._recognition.model.gap_laws import log_prior
+from .._recognition.model.snapshot import Free
 from .._recognition.partition import Partition, concatenated
 from .._recognition.taping.record import record
 from .._recognition.taping.recorder import Tape
 from .._types import Draws, Function, Point, Shape
+from .non_centred import non_centred
 
 _Space = TypeVar("_Space", bound=Partition)
 
@@ -77,11 +80,12 @@ class _Graphs:
     Each function takes the unconstrained hyperparameters one by one, and then those values.
     """
 
-    def __init__(self, space: Partition, with_priors: bool, jacobian: bool) -> None:
-        """Build the graphs, and write them out."""
+    def __init__(
+        self, space: Partition, free: list[Free], with_priors: bool, jacobian: bool
+    ) -> None:
+        """Build the graphs for the hyperparameters with these transforms, and write them out."""
         snapshot = space.snapshot
         evaluator = snapshot.evaluator.copy()
-        free = [snapshot.free[x] for x in space.hyperparameters]
         self.given = given = list(snapshot.given)
         self.start = [evaluator.value(x.unconstrained()) for x in free]
         self.parts = _parts([np.shape(x) for x in self.start])
@@ -151,32 +155,43 @@ class Unconstrained(Generic[_Space]):
 
     _tape: Tape | None = None
 
-    def __init__(self, space: _Space, with_priors: bool, jacobian: bool = False) -> None:
-        """Refuse a discrete hyperparameter. The graphs are built once for each model."""
+    def __init__(
+        self, space: _Space, with_priors: bool, jacobian: bool = False, standardised: bool = False
+    ) -> None:
+        """Refuse a discrete hyperparameter. The graphs are built once for each model.
+
+        If the vector is `standardised`, any hierarchy is in its non-centred form there.
+        """
         self.space = space
-        self._free = [space.snapshot.free[x] for x in space.hyperparameters]
-        for name, x in zip(space.hyperparameters, self._free, strict=True):
+        snapshot = space.snapshot
+        own = [snapshot.free[x] for x in space.hyperparameters]
+        for name, x in zip(space.hyperparameters, own, strict=True):
             if not x.placeholder.dtype.startswith("float"):
                 raise NotMarginalised(
                     f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
                     "gradient can treat."
                 )
-        self._key = ("objective", with_priors, jacobian)
-        self._graphs = space.remembered(self._key, lambda: _Graphs(space, with_priors, jacobian))
+        #: The hyperparameters, with the transforms that lead to the vector.
+        self.free = (
+            [non_centred(snapshot, x) for x in space.hyperparameters] if standardised else own
+        )
+        self.is_standardised = any(a is not b for a, b in zip(self.free, own, strict=True))
+        self._key = ("objective", with_priors, jacobian, self.is_standardised)
+        self._graphs = space.remembered(
+            self._key, lambda: _Graphs(space, self.free, with_priors, jacobian)
+        )
         self._given = list(space.snapshot.given.values())
         self._pieces = self._graphs.pieces(*self._graphs.start, *self._given)
         sizes = [math.prod(part.shape) for part in self._graphs.parts]
         #: The hyperparameter that each element of the vector belongs to.
         self.owners = np.repeat(np.array(space.hyperparameters, dtype=object), sizes)
         #: Whether that has a transform, and so a bounded range.
-        self.transformed = np.repeat(
-            np.array([x.transform is not None for x in self._free], bool), sizes
-        )
+        self.transformed = np.repeat(np.array([x.transform is not None for x in own], bool), sizes)
 
     @classmethod
     def for_sampling(cls, space: _Space) -> Self:
         """Return the log posterior density of the unconstrained vector."""
-        return cls(space, with_priors=True, jacobian=True)
+        return cls(space, with_priors=True, jacobian=True, standardised=True)
 
     @cached_property
     def tape(self) -> Tape | None:
@@ -205,9 +220,8 @@ class Unconstrained(Generic[_Space]):
 
     def unconstrain(self, point: Point) -> Array:
         """Return the vector for a point on the natural scale."""
-        values = self.space.evaluate(
-            "unconstrained", lambda: [x.unconstrained() for x in self._free], point
-        )
+        key = ("unconstrained", self.is_standardised)
+        values = self.space.evaluate(key, lambda: [x.unconstrained() for x in self.free], point)
         return concatenated(values)
 
     def natural(self, x: Array) -> Point:
@@ -270,3 +284,10 @@ class Unconstrained(Generic[_Space]):
         if math.isfinite(value + rest):
             gradient = self._gradient(x, inputs_bar, self._tape if taped else None)
         return (-np.inf, np.zeros(x.size)) if gradient is None else (value + rest, gradient)
+
+    def compiled(self, likelihood: CompiledFunction) -> CompiledFunction:
+        """Return `plus` for one thread. It calls Python only where no tape serves."""
+        in_numpy = copy.copy(self)
+        in_numpy._tape = None
+        slow = InPython(partial(in_numpy.plus, likelihood), self.owners.size)
+        return slow if self.tape is None else either(taped(self.tape.copy().code, likelihood), slow)

@@ -10,7 +10,8 @@
   hand over to `pm.sample`.
 - `jax_callback`: that Op under the JAX backend.
 - `nutpie_models`: how nutpie calls a density, through Python or directly.
-- `surrogates`: a compiled approximation of a log posterior, with its arrays.
+- `compiled_functions`: such a density, put together from kernels.
+- `surrogates`, `transport`: some of those kernels, with their arrays.
 - `covariance`: Ops for the roots of covariances, and for stationary ones.
 - `own_generator`: calls that leave the user's Numba generator as it was.
 """

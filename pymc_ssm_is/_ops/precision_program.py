@@ -10,6 +10,7 @@ from .._arrays import Array, Index
 from .._density.source import Density
 from .._kernels.dispatch.density_tasks import EXPANSION_ROWS
 from .._kernels.numerics.lanes import WIDTH
+from .._kernels.posterior import likelihoods
 from .._kernels.precision import cavities, gaussian, gaussian_sites, log_weight
 from .._kernels.precision.structures import (
     ChainState,
@@ -22,6 +23,7 @@ from .._kernels.precision.structures import (
     Terms,
 )
 from .addresses import density_table
+from .compiled_functions import CompiledFunction
 
 #: Bytes in a line of the processor's cache. A pack that straddles two takes twice as long to load.
 _CACHE_LINE = 64
@@ -58,8 +60,13 @@ class PrecisionProgram:
     @functools.cached_property
     def operations(self) -> int:
         """The multiplications in one factorisation."""
-        lengths = [np.diff(x.start).astype(np.int64) for x in self.tables.sparsity]
-        return sum(int(x @ (x + 1)) // 2 for x in lengths)
+        return factor_operations(self.tables)
+
+
+def factor_operations(tables: Tables) -> int:
+    """Return the multiplications in one factorisation."""
+    lengths = [np.diff(x.start).astype(np.int64) for x in tables.sparsity]
+    return sum(int(x @ (x + 1)) // 2 for x in lengths)
 
 
 def in_lanes(size: int, values: Array | None = None) -> Array:
@@ -150,6 +157,13 @@ class Workspace:
         inputs_bar = np.empty(self._loaded)
         gaussian.differentiate(*self._model, self.inverse, inputs_bar)
         return inputs_bar
+
+    def compiled(self) -> CompiledFunction:
+        """Return the likelihood of one point with its gradient, which takes this workspace over."""
+        if not self._parameters_vary:
+            gaussian_sites.fit(*self._model, 1)
+        state = likelihoods.OnSites(*self._model, self.inverse, np.zeros((1, WIDTH)))
+        return CompiledFunction(likelihoods.on_sites, state)
 
     def keep_one_lane(self) -> None:
         """After `solve` of one point in all lanes, keep single copies of the largest arrays.

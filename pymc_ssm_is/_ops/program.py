@@ -10,8 +10,10 @@ import numpy as np
 from .._arrays import Array, Index, Ints
 from .._density.source import Density
 from .._kernels.dispatch.columns import REPORT_WIDTH, SITE_TABLE_WIDTH
+from .._kernels.posterior import likelihoods
 from .._kernels.system import tables
 from .addresses import address_table, likelihood_kernel
+from .compiled_functions import CompiledFunction
 from .fixed_seed_estimator import Driver, FixedSeedEstimator, Passes, Sampler, kernel_settings
 from .own_generator import call_kernel
 
@@ -87,6 +89,27 @@ class Program:
         seeded = self.laplace._replace(scales=np.zeros((groups, 1, 1)))
         paths = np.zeros((groups, 1), dtype=np.int64)
         return self.run(inputs, seeded, summary=summary, paths=paths)
+
+    def compiled(self, seeded: FixedSeedEstimator) -> CompiledFunction:
+        """Return the value and the gradient of `run`, with no Python in between."""
+        groups, columns, copies = seeded.scales.shape
+        state = likelihoods.Searching(
+            table=address_table(seeded.driver, seeded.sampler, self.passes, self.density),
+            indices=self.indices,
+            numbers=self.numbers,
+            settings=seeded.settings,
+            scales=seeded.scales,
+            site_table=seeded.site_table,
+            uniforms=np.empty(0),
+            columns=np.empty((groups, 0), dtype=np.int64),
+            multipliers=np.empty((groups, 0)),
+            log_w=np.empty((groups, columns * copies)),
+            report=np.empty((groups, REPORT_WIDTH)),
+            summary=np.empty((self.total.sites, 0)),
+            x=np.empty((self.total.rows, 0)),
+            eta=np.empty((self.total.shocks, 0)),
+        )
+        return CompiledFunction(likelihoods.searching, state)
 
     def run(
         self,

@@ -1,60 +1,37 @@
-"""A kernel of `_kernels.surrogates` together with its arrays."""
+"""The surrogates of `_kernels.posterior`, with their arrays."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Index, Ints
-from .._kernels.numerics.tape import VALUE
-from .._kernels.surrogates import pairs, polynomial
-from .._kernels.surrogates.array_table import table_of
+from .._arrays import Array, Index
+from .._kernels.posterior import pairs, polynomial
+from .compiled_functions import CompiledFunction
 
 #: That of the curve which a `PairSurrogate` has for each input.
 DEGREE = pairs.DEGREE
 
 
-class CompiledSurrogate:
-    """An approximate log density of a whitened vector. Any thread may call it."""
-
-    def __init__(
-        self, kernel: Callable[[Ints, Array, Array], float], arrays: Sequence[Array | Index]
-    ) -> None:
-        self.kernel = kernel
-        self._arrays = [x.copy(order="C") for x in arrays]  # the table points into these
-        self.table = table_of(self._arrays)
-
-    def __call__(self, z: Array) -> tuple[float, Array]:
-        """Return the value and the gradient. The value is not finite where it does not serve."""
-        gradient = np.empty(z.size)
-        return self.kernel(self.table, z, gradient), gradient
-
-
-def polynomial_sum(limits: Array, recipes: Index, coefficients: Array) -> CompiledSurrogate:
-    """Return the polynomial of `_kernels.surrogates.polynomial`."""
-    return CompiledSurrogate(polynomial.log_density, [limits, recipes, coefficients])
+def polynomial_sum(
+    radius: float, floor: float, recipes: Index, coefficients: Array
+) -> CompiledFunction:
+    """Return the function of a `polynomial.Polynomial`."""
+    arrays = recipes.copy("C"), coefficients.copy("C"), np.zeros(len(recipes))
+    state = polynomial.Polynomial(float(radius), float(floor), *arrays)
+    return CompiledFunction(polynomial.polynomial, state)
 
 
 class PairSurrogate(NamedTuple):
-    """The sum of `_kernels.surrogates.pairs`, in the kernel's inputs. It is NaN outside its box."""
+    """The sum of `_kernels.posterior.pairs`, in the kernel's inputs. It is NaN outside its box."""
 
     axes: Array
     products: Index
     coefficients: Array
 
-    def at(self, inputs: Array) -> tuple[float, Array]:
-        gradient = np.empty(inputs.size)
-        return pairs.pair_sum(*self, inputs, gradient), gradient
-
-    def with_priors(
-        self, centre: Array, root: Array, tape: tuple[Index, Index, Array]
-    ) -> CompiledSurrogate:
-        """Return the log posterior of the whitened vector, given a tape and its work."""
-        code, outputs, work = tape
-        starts = (root != 0).argmax(axis=1).astype(np.uint32)
-        return CompiledSurrogate(
-            pairs.log_density, [centre, root, starts, code, outputs, work[VALUE], *self]
-        )
+    def compiled(self) -> CompiledFunction:
+        scratch = np.zeros((2, self.axes.shape[1], DEGREE + 1))
+        state = pairs.Pairs(*(x.copy("C") for x in self), *scratch)  # type: ignore[arg-type]
+        return CompiledFunction(pairs.pair_sum, state)
 
 
 class Box(NamedTuple):

@@ -2,6 +2,7 @@
 
 import operator
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
 from .partition import Partition, joint_partition
+from .precision import static_effects
 from .precision.fields import is_field
 from .sparse_space import SparseSpace, build_sparse
 from .state_space import StateSpace
@@ -97,17 +99,44 @@ def _with_default_latents(snapshot: Snapshot) -> StateSpace:
     )
 
 
+def _around_fields(snapshot: Snapshot) -> SparseSpace:
+    """Return the form for a model whose only latents are spatial fields, and what goes with those.
+
+    That is Normal noise with a value for each place, and any start of a recursion on them.
+    """
+    free = snapshot.free
+    fields = [x for x in free if is_field(free[x].dist) and not snapshot.is_imputed(x)]
+    places = {snapshot.shape(x)[-1] for x in fields}
+    beside = [
+        name
+        for name in static_effects.candidates(snapshot, free)
+        if name not in fields and places & {*snapshot.shape(name)}
+    ]
+    form, _ = static_effects.with_most(
+        snapshot, beside, lambda taken: build_sparse(snapshot, [*fields, *taken])
+    )
+    return form
+
+
 def _by_default(snapshot: Snapshot) -> StateSpace:
-    """Return the Kalman filter's form if that can take any series, or else the general one."""
+    """Return the Kalman filter's form if that can take any series, or else one of the others."""
+    builders: list[Callable[[], StateSpace]] = []
     try:
         return _with_default_latents(snapshot)
     except NoLatents:
-        if not (latents := general_latents(snapshot)):
+        if latents := general_latents(snapshot):
+            builders.append(lambda: build_general(snapshot, latents))
+        if any(is_field(x.dist) for x in snapshot.free.values()):
+            builders.append(lambda: _around_fields(snapshot))
+        if not builders:
             raise
-    try:
-        return build_general(snapshot, latents)
-    except NotMarginalised as error:
-        raise NoLatents(str(error)) from None
+    reasons = []
+    for builder in builders:
+        try:
+            return builder()
+        except NotMarginalised as error:
+            reasons.append(str(error))
+    raise NoLatents(reasons[0])
 
 
 def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:

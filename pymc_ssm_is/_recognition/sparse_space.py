@@ -13,7 +13,7 @@ from .._kernels.dispatch.roles import OBSERVED
 from .._methods import EIS, Laplace, Method
 from .._ops.precision_program import PrecisionProgram
 from .build import RULES, data_terms
-from .latents.affine_maps import AffineMap, Coefficients
+from .latents.affine_maps import AffineMap
 from .latents.network import NORMAL, Network
 from .latents.tracer import Tracer
 from .lowering import checks
@@ -22,12 +22,11 @@ from .lowering.combine import combine
 from .lowering.filter_probes import place_probes
 from .lowering.initial_states import DiffuseStarts, start_shocks
 from .lowering.packing import CoefficientTable
-from .lowering.readout import CoordinateReadout
 from .lowering.variables import Variables
 from .model.snapshot import Snapshot
 from .observations.terms import TermBatch, site_maps
 from .precision import fields, repeats, static_effects, tables
-from .precision.coordinates import Coordinates
+from .precision.prior import in_coordinates
 from .precision.starts import with_starts_merged
 from .precision.system import as_system
 from .state_space import PER_SITE, StateSpace
@@ -160,34 +159,18 @@ def build_sparse(
     sites = sites.reshape(signals.shape)
     density, terms, every_term = _terms(tracer, batches, sites, keep_apart)
 
-    # The prior is a row for each shock, and the rows of the penalties.
-    penalties = AffineMap.joined([x.rows for x in network.penalties])
-    coordinates = Coordinates(network, variables, AffineMap.joined([distinct, outputs, penalties]))
-    shocks = np.flatnonzero(coordinates.needed & (variables.kind >= NORMAL))
-    is_normal = variables.kind[shocks] == NORMAL
-    factors, powers = np.unique(coordinates.jacobian.entry, return_counts=True)
-    rows = tables.Rows(
-        free=coordinates.free,
-        sites=coordinates.express(distinct),
-        prior=coordinates.express(AffineMap.joined([AffineMap.of(shocks), penalties])),
-        precision=np.append(is_normal, np.ones(penalties.size)),
-        terms=terms,
-        every_term=every_term,
-        jacobian=Coefficients(factors, powers.astype(float)),
-        signs=network.signs(),
-        outputs=coordinates.express(outputs),
-    )
-    model = _cheapest(network, rows, density)
+    prior = in_coordinates(network, variables, distinct, outputs, terms, every_term)
+    model = _cheapest(network, prior.rows, density)
 
+    shocks = prior.shocks
+    is_normal = variables.kind[shocks] == NORMAL
     owners = np.array(network.owners)[variables.chain[shocks]]
     is_field = np.isin(owners, [x for x in latents if fields.is_field(snapshot.free[x].dist)])
     diffuse = shocks[~is_normal & ~is_field]
     groups = 1 if like is None or isinstance(like, SparseSpace) else len(like.packed.program.sizes)
     starts = start_shocks(variables, shocks[is_normal], network.owners, groups)
     axes = {name: time_axis(variables, x) for name, x in forms.items()} if like is None else {}
-    read = model.rows.outputs
-    read = replace(read, variable=model.coordinate(read), entry=model.table.renumber[read.entry])
-    known_jacobian = float(np.log(abs(coordinates.jacobian.weight)).sum())
+    shapes = {name: x.shape for name, x in forms.items()}
     space = SparseSpace(
         snapshot=snapshot,
         latents=latents,
@@ -196,14 +179,14 @@ def build_sparse(
         observed=observed,
         pieces=model.table.inputs,
         time_axes=like.time_axes if like else {k: x for k, x in axes.items() if x is not None},
-        log_constant=sum((x.log_constant for x in network.penalties), known_jacobian),
-        log_prior_factor=sum((x.log_excess for x in network.penalties), 0.0),
+        log_constant=prior.log_constant,
+        log_prior_factor=prior.log_prior_factor,
         batches=batches,
         density=density,
         pack=functools.cache(functools.partial(as_system, model)),
         term_order=np.arange(len(sites)),
         renumber=model.table.renumber,
-        readout=CoordinateReadout(read, model.place.size, {k: x.shape for k, x in forms.items()}),
+        readout=tables.readout(model.rows, model.table, model.place, shapes),
         diffuse=bool(diffuse.size),
         log_concave=like.log_concave
         if like and is_alike

@@ -1,6 +1,5 @@
 """Each task of an engine, by the methods of the likelihood kernel."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from ..._arrays import Array, Ints, Mask
-from ..._errors import ModelError, at_initial_point, collecting, warn
+from ..._errors import ModelError, Unsuited, at_initial_point, collecting, warn
 from ..._methods import EIS, Laplace, Method, Twisted, is_auto
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
@@ -29,8 +28,8 @@ from ..interface.densities import Densities
 from ..interface.estimate import Estimate
 from ..interface.protocol import (
     MOST_FOR_POLYNOMIAL,
+    POOR_WEIGHTS,
     Engine,
-    Exact,
     LeftOut,
     Likelihood,
     Paths,
@@ -66,8 +65,10 @@ class KernelEngine(Engine):
     #: The method by which the mode of the hyperparameters is sought before any chain runs.
     _survey_method: Method = EIS(0)
 
-    def __init__(self, form: StateSpace, method: Method | str) -> None:
+    def __init__(self, form: StateSpace, method: Method | str, is_on_trial: bool = False) -> None:
+        """If it `is_on_trial`, its chains give way to another engine at the first doubt."""
         self.form = form
+        self._is_on_trial = is_on_trial
         self.method = method
         self.has_one_mode = form.log_concave
         self.has_cavities = form.has_gaussian_shocks
@@ -212,6 +213,8 @@ class KernelEngine(Engine):
         elif is_free:
             interpolated = may_interpolate and space.size <= MOST_FOR_POLYNOMIAL
             estimator = Estimator(space, self._cheapest_target(space, found, interpolated, rng))
+        if self._is_on_trial and may_interpolate and estimator.has_particles:
+            raise Unsuited(POOR_WEIGHTS)
         estimator = estimator.tuned(inputs)
         if not estimator.has_particles and (
             status := estimator.run(inputs, estimator.with_seed(0)).status
@@ -231,20 +234,19 @@ class KernelEngine(Engine):
             found=found,
             log_likelihood=likelihood.value,
             may_interpolate=may_interpolate,
+            is_on_trial=self._is_on_trial and is_free,
             has_series=bool(space.not_marginalised),
         )
         if has_gradient(space) and not space.particle_only:
             target = replace(target, rough=partial(rough_posterior, space))
         if estimator.has_particles:
             return replace(target, noisy=noisy_likelihood(estimator))
-        return (
-            replace(target, new_exact=self._new_exact(likelihood))
-            if has_gradient(space)
-            else target
-        )
-
-    def _new_exact(self, likelihood: FixedSeedLikelihood) -> Callable[[], Exact]:
-        return partial(Searched, Unconstrained.for_sampling(likelihood.estimator.space), likelihood)
+        if space.is_smooth:
+            target = replace(target, new_likelihood=likelihood.compiled)
+        if has_gradient(space):
+            new_exact = partial(Searched, Unconstrained.for_sampling(space), likelihood)
+            target = replace(target, new_exact=new_exact)
+        return target
 
     # The latents.
 

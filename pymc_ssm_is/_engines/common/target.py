@@ -32,7 +32,7 @@ class Searched:
     def __init__(
         self, objective: Unconstrained[StateSpace], likelihood: FixedSeedLikelihood
     ) -> None:
-        self.objective = objective
+        self.objective = objective.taped()
         self._function = likelihood.function()
 
     def likelihoods(self, inputs: Array) -> tuple[Array, Array]:

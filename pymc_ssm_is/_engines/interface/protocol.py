@@ -18,6 +18,7 @@ from ..._errors import ModelError, NotMarginalised, listed
 from ..._methods import Method
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
+from ..._ops.compiled_functions import CompiledFunction
 from ..._recognition.partition import Partition
 from ..._results.derived import DerivedVariables
 from ..._types import Advance, Draws, Function, Point
@@ -145,6 +146,8 @@ class Target:
     found: NormalApproximation | None = None
     #: Returns the log posterior for nutpie, unless the target needs `pm.sample` or is noisy.
     new_exact: Callable[[], Exact] | None = None
+    #: Returns its likelihood with no Python in between, for one thread, if that has a gradient.
+    new_likelihood: Callable[[], CompiledFunction] | None = None
     #: Returns the cheapest log posterior with a gradient: for use near an unconstrained point, or
     #: without one near the centre.
     rough: Callable[[Array | None], Function] | None = None

@@ -9,6 +9,7 @@ import pymc as pm
 
 from ..._compat import groups_of, nutpie_options
 from ..._graph.lock import LOCK
+from ..._ops.compiled_functions import zero
 from ..._recognition.marginal_model import joint_model
 from ..._recognition.model.conditioning import conditioned
 from ..._recognition.partition import Partition, joint_partition
@@ -33,9 +34,10 @@ class JointEngine(Engine):
 
     name = "joint"
 
-    def __init__(self, form: Partition) -> None:
+    def __init__(self, form: Partition, has_series: bool = False) -> None:
         """Take the roles of the variables. The latents are those that `smooth` is to draw."""
         self.form = form
+        self._has_series = has_series
 
     def target(self, wishes: Wishes, rng: np.random.Generator) -> Target:
         def weigh(
@@ -51,6 +53,8 @@ class JointEngine(Engine):
             model=model,
             weigh=weigh,
             densities=self.densities,
+            new_likelihood=zero if self.form.is_smooth else None,
+            has_series=self._has_series,
         )
 
     def _chains(self, point: Point, count: int, rng: np.random.Generator) -> Chains:

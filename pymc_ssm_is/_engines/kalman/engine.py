@@ -18,8 +18,8 @@ from ..interface.filters import Report
 class KalmanEngine(KernelEngine):
     """Its work grows with the square of the state. It has every method, and is a `Filter`."""
 
-    def __init__(self, form: StateSpace, method: Method | str) -> None:
-        super().__init__(form, method)
+    def __init__(self, form: StateSpace, method: Method | str, is_on_trial: bool = False) -> None:
+        super().__init__(form, method, is_on_trial)
         is_plain = not is_auto(method) and isinstance(resolve(method, False), PLAIN_FILTERS)
         #: Whether its filter does without the mode of the latents.
         self._is_plain = is_plain or bool(form.particle_only)

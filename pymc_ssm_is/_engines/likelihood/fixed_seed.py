@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._kernels.dispatch.columns import MEAN, MEANS_ONLY
+from ..._ops.compiled_functions import CompiledFunction
 from ..._ops.fixed_seed_estimator import Driver, FixedSeedEstimator
 from ..._runtime.seeds import seeds
 from ..._types import Function, Point
@@ -57,6 +58,9 @@ class FixedSeedLikelihood:
             return outcome.value, outcome.gradient
 
         return function
+
+    def compiled(self) -> CompiledFunction:
+        return self.estimator.space.program.compiled(self.seeded)
 
     def evaluation(self, inputs: Array) -> Evaluation:
         """Return the value after a search from the usual start, and how that went."""

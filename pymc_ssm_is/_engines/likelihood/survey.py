@@ -25,7 +25,7 @@ def approximate_posterior(
     space: StateSpace, point: Point, method: Method
 ) -> NormalApproximation | None:
     """Approximate the posterior at its mode, or return None if that is not to be had cheaply."""
-    objective = Unconstrained.for_sampling(space)
+    objective = Unconstrained.for_sampling(space).taped()
     start = objective.unconstrain(point)
     if space.particle_only or start.size > _MOST_HYPERPARAMETERS:
         return None

@@ -126,11 +126,11 @@ class NestedEngine(Engine):
 
     @cached_property
     def _joint(self) -> Unconstrained[Partition]:
-        return Unconstrained.for_sampling(self._inner.form)
+        return Unconstrained(self._inner.form, with_priors=True, jacobian=True)
 
     @cached_property
     def _priors(self) -> Unconstrained[Partition]:
-        return Unconstrained.for_sampling(self.form).taped()
+        return Unconstrained(self.form, with_priors=True, jacobian=True).taped()
 
     @cached_property
     def _blocks(self) -> Ints:

@@ -1,6 +1,5 @@
 """The engine for the general form."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -11,20 +10,17 @@ from ..._arrays import Array, Ints, Mask
 from ..._errors import ModelError, Unsuited, collecting
 from ..._methods import EIS, Laplace, Method, Twisted
 from ..._objective.normal_approximation import NormalApproximation
-from ..._objective.unconstrained import Unconstrained
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import DerivedVariables, take_draws
 from ..._types import Advance, Draws, Point
 from ..common.engine import KernelEngine
-from ..common.target import Searched
 from ..diagnostics.densities import general_densities
 from ..interface.chains import Chains
 from ..interface.densities import Densities
-from ..interface.protocol import POOR_WEIGHTS, Exact, Target, Weighted, Wishes
+from ..interface.protocol import POOR_WEIGHTS, Target, Weighted, Wishes
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
-from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..smoothing import cavities, outliers
 from . import sites
 from .soundness import check_recomputable, doubt
@@ -89,7 +85,7 @@ class NonlinearOnTrial(NonlinearEngine):
 
     def __init__(self, form: GeneralSpace, other_form: StateSpace) -> None:
         """`other_form` is the one that the model has by default."""
-        super().__init__(form, "auto")
+        super().__init__(form, "auto", is_on_trial=True)
         self._other_form = other_form
 
     def _require_sound(self, space: StateSpace, point: Point) -> None:
@@ -102,10 +98,6 @@ class NonlinearOnTrial(NonlinearEngine):
             space, start if found is None else found.objective.natural(found.centre)
         )
         return start, space, found
-
-    def _new_exact(self, likelihood: FixedSeedLikelihood) -> Callable[[], Exact]:
-        objective = Unconstrained.for_sampling(likelihood.estimator.space)
-        return lambda: Searched(objective.taped(), likelihood)
 
     def target(self, wishes: Wishes, rng: np.random.Generator) -> Target:
         target = super().target(wishes, rng)

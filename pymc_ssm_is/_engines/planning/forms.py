@@ -1,5 +1,7 @@
 """The forms of one model, with more or fewer of its variables integrated out."""
 
+import contextlib
+import math
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from functools import partial
@@ -115,6 +117,32 @@ class Forms:
         return self._present(
             self._widened("kalman", space, names, lambda x: build(space.snapshot, x, ()))
         )
+
+    def conditionally_gaussian(self) -> StateSpace:
+        """Return the Kalman form of the most latents that are Gaussian given all else and the data.
+
+        Such is a trend, given its volatility. The other series are not marginalised.
+        """
+        space, snapshot = self._recognised, self._recognised.snapshot
+        if space.gaussian:
+            return self.space
+
+        def size(names: Collection[str]) -> int:
+            return sum(math.prod(snapshot.shape(x)) for x in names)
+
+        def first_gaussian() -> StateSpace:
+            signals = [var for batch in space.batches for var, _ in batch.origins]
+            read = [snapshot.ancestors([var]) for var in signals]
+            parts = dict.fromkeys(tuple(x for x in space.latents if x in own) for own in read)
+            for names in sorted(parts, key=size, reverse=True):
+                others = [x for x in space.latents if x not in names]
+                with contextlib.suppress(NotMarginalised):
+                    if names and others and (form := build(snapshot, [*names], ())).gaussian:
+                        left = dict.fromkeys(others, "The other latents are Gaussian given it.")
+                        return replace(form, not_marginalised=space.not_marginalised | left)
+            raise NotMarginalised("No latents are Gaussian given the others.")
+
+        return self._present(self._built("conditional", first_gaussian))
 
     def general(self, names: Collection[str] = ()) -> GeneralSpace:
         """Return the general form, in which every series is a latent."""

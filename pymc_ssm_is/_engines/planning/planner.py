@@ -13,6 +13,7 @@ joint      nothing                                     the model, times very man
 What the first three leave of the latents that a task asks for, `nested` takes on top of them.
 """
 
+import contextlib
 import math
 from collections.abc import Collection
 from functools import partial
@@ -21,6 +22,7 @@ import pymc as pm
 
 from ..._errors import ModelError, NotMarginalised, Unsuited, listed, warn
 from ..._methods import EIS, PLAIN_FILTERS, Laplace, Method, is_auto, resolve
+from ..._recognition.gaussian_block import gaussian_block
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import Partition, joint_partition
@@ -315,7 +317,7 @@ class Planner:
             self._warn_of_modes()
         task.log(f"Sampling the joint model: {failure}")
         if task.purpose is Purpose.SAMPLING:
-            return JointEngine(joint_partition(space.snapshot, space.predictive))
+            return JointEngine(joint_partition(space.snapshot, space.predictive), has_series=True)
         series = (
             [] if space.not_marginalised.keys() <= {*task.held} else self.forms.general().latents
         )
@@ -348,23 +350,47 @@ class Planner:
             [partial(self._joint, task, [])] if self._may_go_joint(task) else []
         )
         if isinstance(space, SparseSpace):
-            return self._linear(task, [])
+            return [lambda _: SparseEngine(self._widest(task), task.method), *joint]
         is_bearable = self._is_named or costs.kalman_is_bearable(space, task)
-        if (
-            isinstance(space, GeneralSpace)
-            or space.particle_only
-            or (space.not_marginalised and is_bearable)
-        ):
+        is_linear = not (isinstance(space, GeneralSpace) or space.particle_only)
+        # Whatever fails before these is no loss, since they are exact and sooner than plain NUTS.
+        exact: list[Candidate] = []
+        if joint and is_free and is_linear and is_bearable:
+            exact = [partial(self._conditionally_gaussian, task), *joint]
+
+        if not is_linear or (space.not_marginalised and is_bearable):
             if not is_free:
                 return [self._as_asked(task), *joint]
             on_trial = partial(self._nonlinear_on_trial, task)
             if isinstance(space, GeneralSpace) and joint:
                 return [on_trial, *joint]
-            return [on_trial, partial(self._after_nonlinear, task), *joint]
+            return [*exact[:1], on_trial, partial(self._after_nonlinear, task), *joint]
         sparse = partial(self._sparse_for_sampling, task, is_bearable or not joint)
+        if exact:
+            return [sparse, lambda _: KalmanEngine(space, task.method, is_on_trial=True), *exact]
         if is_bearable or not joint:
             return [sparse, lambda _: KalmanEngine(space, task.method), *joint]
         return [sparse, *joint]
+
+    def _conditionally_gaussian(self, task: Task, failure: NotMarginalised | None) -> Engine:
+        """Return the Kalman engine for the latents that are Gaussian given the other series."""
+        form = None
+        with contextlib.suppress(NotMarginalised):
+            form = self.forms.conditionally_gaussian()
+        block = form and form.not_marginalised and gaussian_block(form, task.held)
+        if not (form and block and form.not_marginalised.keys() <= {*block.names}):
+            raise failure or NotMarginalised("No latents are Gaussian given a Gaussian series.")
+        if failure:
+            task.log(f"{failure} Only {listed(form.latents)} is integrated out.")
+        return KalmanEngine(form, task.method)
+
+    def _widest(self, task: Task) -> SparseSpace:
+        """Return the sparse form, with all Gaussian variables that may be integrated out."""
+        is_free = (
+            is_auto(task.method) and task.correct and task.allows_surrogate and not self._is_named
+        )
+        names = self._space.hyperparameters if is_free else []
+        return self.forms.sparse([x for x in names if x not in task.held])
 
     def _as_asked(self, task: Task) -> Candidate:
         """Return the engine that has a named method, or that needs no correction."""
@@ -373,19 +399,14 @@ class Planner:
         return self._direct(task._replace(held=self._space.not_marginalised), [])[-1]
 
     def _sparse_for_sampling(self, task: Task, has_kalman: bool, _: object) -> Engine:
-        """Return the sparse engine, with all Gaussian variables that may be integrated out."""
+        """Return the sparse engine, unless another would be faster."""
         space = self._space
         reason = self._sparse_obstacle(task, ())
         if space.not_marginalised or not space.is_smooth:
             reason = "some hyperparameters need pm.sample"
         if reason:
             raise NotMarginalised(reason if has_kalman else self._too_large(reason))
-        is_free = (
-            is_auto(task.method) and task.correct and task.allows_surrogate and not self._is_named
-        )
-        form = self.forms.sparse(
-            [x for x in space.hyperparameters if is_free and x not in task.held]
-        )
+        form = self._widest(task)
         rival = costs.kalman_work(space, task) if has_kalman else costs.joint_work(space)
         if costs.sparse_work(form, task) > rival and (space.fits_in_memory or not has_kalman):
             reason = "integrating out all Gaussian variables would be slower"

@@ -13,6 +13,7 @@ from ..._kernels.numerics.lanes import WIDTH
 from ..._methods import EIS, Laplace, Method, is_auto
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
+from ..._ops.precision_program import Workspace
 from ..._recognition.sparse_space import SparseSpace
 from ..._recognition.state_space import StateSpace
 from ..._results.derived import DerivedVariables, take_draws
@@ -151,6 +152,7 @@ class SparseEngine(KernelEngine):
             densities=partial(densities_in_lanes, form, reference),
             found=found,
             new_exact=partial(ApproximatePosterior, found.objective, reference.quadrature),
+            new_likelihood=lambda: Workspace(form.in_lanes, reference.quadrature).compiled(),
             rough=rough,
             may_interpolate=True,
             is_on_trial=True,

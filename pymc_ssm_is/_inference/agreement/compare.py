@@ -43,12 +43,13 @@ class _Value(NamedTuple):
     ours: float
 
 
-def _not_in_pymc(form: Partition, with_priors: bool, jacobian: bool) -> Variable:
+def _not_in_pymc(objective: Unconstrained[Any], with_priors: bool, jacobian: bool) -> Variable:
     """Return what an objective holds beyond PyMC's terms on the natural scale."""
+    form = objective.space
     total = pt.as_tensor(form.log_constant, dtype="float64")
     if with_priors:
         total += form.log_prior_factor
-    for x in (form.snapshot.free[name] for name in form.hyperparameters):
+    for x in objective.free:
         if jacobian and x.transform is not None:
             total += x.transform.log_jac_det(x.unconstrained(), *x.dist.owner.inputs).sum()
     return total
@@ -71,9 +72,11 @@ def _rest(form: Partition, point: Point, with_priors: bool, jacobian: bool) -> f
 
     if not form.is_continuous:
         return value("rest as written", as_written)
-    objective: Unconstrained[Any] = Unconstrained(form, with_priors, jacobian)
+    objective: Unconstrained[Any] = Unconstrained(
+        form, with_priors, jacobian, standardised=jacobian
+    )
     _, rest = objective.taped(only_if_recorded=True).forward(objective.unconstrain(point))
-    return rest - value("not in PyMC", lambda: _not_in_pymc(form, with_priors, jacobian))
+    return rest - value("not in PyMC", lambda: _not_in_pymc(objective, with_priors, jacobian))
 
 
 class Comparison:

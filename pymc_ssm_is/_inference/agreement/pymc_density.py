@@ -14,6 +14,7 @@ from ..._graph.codegen import numpy_function
 from ..._graph.lock import LOCK
 from ..._graph.numpy_ops import Function
 from ..._recognition.model.gap_laws import is_joined
+from ..._recognition.model.named_dims import in_tensors
 from ..._recognition.model.noise_free import is_noise_free
 from ..._recognition.model.snapshot import Snapshot
 from ..._types import Point
@@ -40,6 +41,7 @@ class PymcDensity:
     """Works out sums of a model's terms, each named by its variable in a snapshot."""
 
     def __init__(self, model: pm.Model, snapshot: Snapshot) -> None:
+        model = in_tensors(model)
         self._snapshot = snapshot
         self._inputs = [model.rvs_to_values[x] for x in model.free_RVs]
         names = [x.name for x in (*model.basic_RVs, *model.potentials)]

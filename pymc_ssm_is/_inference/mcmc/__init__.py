@@ -6,7 +6,9 @@ by an unbiased estimate over that approximation, and the same run gives its path
 - `options`: the keywords of `pm.sample`, checked and sorted.
 - `starts`: where the user wants the chains to start.
 - `choose_sampler`: the choice of the sampler, and of any surrogate.
-- `nutpie_sampler`: NUTS by nutpie, on the objective itself. This is the usual way.
+- `whitened_chains`: NUTS on the hyperparameters, or on a surrogate. This is the usual way.
+- `transported_chains`: NUTS with a series among them, which it takes in standard units.
+- `nutpie_sampler`: how both run nutpie.
 - `surrogate`: a polynomial that stands in for an objective of few dimensions.
 - `pair_surrogate`: a surrogate for a likelihood of many inputs.
 - `interpolated`: the posterior with that surrogate.

@@ -1,89 +1,30 @@
 """Choose the sampler for a target, and any surrogate for it, and run the chains."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from ..._arrays import Array
 from ..._engines.interface.chains import Chains
 from ..._engines.interface.protocol import Exact, Target
-from ..._objective.normal_approximation import NormalApproximation
+from ..._errors import Unsuited
+from ..._objective.transported import TransportedPosterior
 from ..._objective.unconstrained import Unconstrained
-from ..._ops.nutpie_models import OutsideSurrogate
 from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._runtime import threads
-from ..._types import Function, Layout
-from . import nutpie_sampler, pmmh, pymc_sampler
-from .interpolated import Interpolated, interpolate
+from ..._types import Layout
+from . import pmmh, pymc_sampler, transported_chains
 from .options import Options
 from .starts import Start
-from .surrogate import OneByOne
+from .whitened_chains import THINNING, WhitenedChains, has_few
 
-#: NUTS on a polynomial costs little beside the paths. So it keeps one draw in this many, which are
-#: all but independent.
-_THINNING = 3
-#: Chains on a surrogate may call the exact function this often for each transition, which is about
-#: half of what they would without it. Beyond that they keep crossing its edge, where the jump
-#: shrinks their steps to nothing.
-_EXACT_CALLS = 3
 #: At a spike, tuning takes tiny steps. A few whitened hyperparameters need no deeper trees than
 #: this.
 _MOST_DEPTH = 6
 #: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
 _SERIES_TARGET_ACCEPT = 0.9
-
-
-class _Ration:
-    """Counts the calls of the exact function on all threads."""
-
-    def __init__(self, calls: int) -> None:
-        self._left = itertools.count(calls, -1)
-        self._is_overdrawn = False
-
-    def is_overdrawn(self) -> bool:
-        return self._is_overdrawn
-
-    def of(self, function: Function) -> Function:
-        def counted(x: Array) -> tuple[float, Array]:
-            if next(self._left) <= 0:
-                self._is_overdrawn = True
-            return function(x)
-
-        return counted
-
-
-def _chains_on_pairs(
-    found: NormalApproximation,
-    new_exact: Callable[[], Exact],
-    pairs: Interpolated,
-    start: Start,
-    rng: np.random.Generator,
-    options: Options,
-) -> Chains | None:
-    """Sample the surrogate for many hyperparameters, or return None if they do not stay in it."""
-    ration = _Ration(_EXACT_CALLS * nutpie_sampler.transitions(options))
-    compiled = pairs.compiled(found)
-
-    def new_density() -> OneByOne:
-        exact = ration.of(new_exact())
-        return OneByOne(exact if compiled else pairs.function(exact))
-
-    target = nutpie_sampler.NutsTarget(
-        found.objective,
-        new_density,
-        _THINNING,
-        is_interpolated=True,
-        compiled=compiled,
-        is_overdrawn=ration.is_overdrawn,
-    )
-    try:
-        return nutpie_sampler.run(target, found, [start], False, rng, options)
-    except OutsideSurrogate:
-        return None
 
 
 def _no_chains(options: Options) -> Chains:
@@ -104,16 +45,33 @@ def _by_nutpie(
 ) -> Chains:
     """Run NUTS on the target itself, and if allowed on a surrogate that fits."""
     found = target.found
-    has_few = nutpie_sampler.can_interpolate(found)
-    if target.has_spikes and has_few and target.may_interpolate and options.max_treedepth is None:
+    is_small = has_few(found)
+    if target.has_spikes and is_small and target.may_interpolate and options.max_treedepth is None:
         options = replace(options, max_treedepth=_MOST_DEPTH)
-    if may_interpolate and target.is_on_trial and found is not None and not has_few:
-        pairs = interpolate(found, new_exact(), rng)
-        if pairs and (chains := _chains_on_pairs(found, new_exact, pairs, starts[0], rng, options)):
-            return chains
     objective = Unconstrained.for_sampling(target.form) if found is None else found.objective
-    own = nutpie_sampler.NutsTarget(objective, new_exact, _THINNING if target.is_on_trial else 1)
-    return nutpie_sampler.run(own, found, starts, may_interpolate and has_few, rng, options)
+    ways = WhitenedChains(objective, found, new_exact, starts)
+    chains = None
+    if may_interpolate and is_small:
+        chains = ways.on_polynomial(THINNING if target.is_on_trial else 1, rng, options)
+    elif may_interpolate and target.is_on_trial and found is not None:
+        chains = ways.on_pairs(rng, options)
+    assert target.new_likelihood is not None
+    return chains or ways.exactly(target.new_likelihood, rng, options)
+
+
+def _transported(
+    target: Target, starts: list[Start], rng: np.random.Generator, options: Options
+) -> Chains | None:
+    """Run NUTS with the target's Gaussian series in standard units, if it has any that can be."""
+    if target.new_likelihood is None or not options.suit_nutpie:
+        return None
+    held = {name for x in starts for name in x.named}
+    posterior = TransportedPosterior.of(target.form, held, target.new_likelihood)
+    try:
+        return posterior and transported_chains.run(posterior, starts, rng, options)
+    except Unsuited as error:
+        options.log(f"The model is sampled as it is written, since {error}.")
+        return None
 
 
 def _by_pymc(
@@ -147,6 +105,8 @@ def run_chains(
         return _no_chains(options)
     if target.noisy is not None:
         return pmmh.run(target, target.noisy, starts, rng, options)
+    if target.has_series and (chains := _transported(target, starts, rng, options)):
+        return chains
     if target.new_exact is None or not options.suit_nutpie:
         return _by_pymc(target, starts, rng, options)
     return _by_nutpie(target, target.new_exact, starts, may_interpolate, rng, options)

@@ -9,8 +9,8 @@ from ..._arrays import Array
 from ..._engines.interface.protocol import Exact
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
-from ..._ops.surrogates import CompiledSurrogate, PairSurrogate
-from ..._types import Function
+from ..._ops.compiled_functions import CompiledFunction, InPython, taped
+from ..._ops.surrogates import PairSurrogate
 from .pair_surrogate import POINTS, TRIALS, Likelihoods, fit_pairs
 
 #: With more inputs than this for each hyperparameter, most are offsets such as X @ beta. The
@@ -28,30 +28,23 @@ class Interpolated(NamedTuple):
     objective: Unconstrained[Any]
     surrogate: PairSurrogate
 
-    def compiled(self, found: NormalApproximation) -> CompiledSurrogate | None:
-        """Return their sum as a function of the whitened vector, if the objective has a tape."""
-        tape = self.objective.tape
-        if tape is None:
-            return None
-        return self.surrogate.with_priors(
-            found.centre, found.root, (tape.code, tape.outputs, tape.work)
-        )
+    def compiled(self) -> CompiledFunction:
+        """Return their sum for one thread. It is NaN where the surrogate does not serve."""
+        objective, surrogate = self.objective, self.surrogate.compiled()
+        if objective.tape is not None:
+            return taped(objective.tape.copy().code, surrogate)
 
-    def function(self, exact: Function) -> Function:
-        """Return their sum for one thread, with `exact` where the surrogate does not serve."""
-        objective = self.objective.taped()
+        def in_numpy(x: Array) -> tuple[float, Array]:
+            value, gradient = objective.plus(surrogate, x)
+            return (value if value > -np.inf else np.nan), gradient
 
-        def either(x: Array) -> tuple[float, Array]:
-            value, gradient = objective.plus(self.surrogate.at, x)
-            return (value, gradient) if value > -np.inf else exact(x)
-
-        return either
+        return InPython(in_numpy, objective.owners.size)
 
 
 def _in_hyperparameters(exact: Exact) -> tuple[Unconstrained[Any], Likelihoods]:
     """Return an objective whose inputs are the vector itself, and the likelihood of that."""
     form = exact.objective.space
-    pieces = [form.snapshot.free[name].unconstrained() for name in form.hyperparameters]
+    pieces = [x.unconstrained() for x in exact.objective.free]
     objective = Unconstrained.for_sampling(replace(form, pieces=pieces, memory={})).taped()
 
     def likelihoods(xs: Array) -> tuple[Array, Array]:

@@ -1,10 +1,9 @@
-"""Run nutpie on an objective itself, which needs neither the Op nor any compiled graph."""
+"""Run nutpie on a compiled log density, which needs neither the Op nor any compiled graph."""
 
-import functools
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,69 +11,40 @@ import xarray as xr
 from ..._arrays import Array
 from ..._compat import groups_of
 from ..._engines.interface.chains import Chains, whole_draws
-from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL
-from ..._errors import at_initial_point, describe_point
-from ..._objective.normal_approximation import NormalApproximation
-from ..._objective.unconstrained import Unconstrained
-from ..._ops.nutpie_models import LogDensity, run_nutpie
-from ..._ops.surrogates import CompiledSurrogate
+from ..._ops.compiled_functions import CompiledFunction
+from ..._ops.nutpie_models import calls_directly, run_nutpie
 from ..._results import arviz_groups
 from ..._runtime import interrupts
 from ..._runtime.progress import progress
 from ..._runtime.seeds import short_seed
-from ..._types import Groups, Layout
+from ..._types import Draws, Groups, Layout
 from .options import Options
-from .starts import Start
-from .surrogate import Density, FittedSurrogate
+
+#: From a seed to the vector at which a chain starts.
+InitialPoint: TypeAlias = Callable[[int], Array]
 
 #: Half of PyMC's, since the sampler mostly starts in the posterior and knows its scales.
 _TUNE = 500
 #: As in PyMC.
 _TARGET_ACCEPT = 0.8
-#: A thinned draw has several chances to diverge, and its transitions cost next to nothing.
-_THINNED_TARGET_ACCEPT = 0.9
-#: Chains start up to this many sds from the mode, so that R-hat can tell if they disagree.
-_START_SDS = 3
-#: One try in three is this much nearer, since further out there may be no likelihood.
-_NEARER = 0.1
 
 
-class NutsTarget(NamedTuple):
-    """A log posterior density of the unconstrained hyperparameters."""
+class Run(NamedTuple):
+    """The draws (draws of all chains, size) of the sampler's own vector, and its statistics."""
 
-    objective: Unconstrained[Any]
-    #: Returns the density for one thread.
-    new_density: Callable[[], Density]
-    #: The transitions for each draw, if they are on a surrogate.
-    thinning: int = 1
-    #: Whether it has a surrogate already: within that density, or compiled.
-    is_interpolated: bool = False
-    #: The compiled one, in the whitened vector.
-    compiled: CompiledSurrogate | None = None
-    #: Returns whether to give the surrogate up.
-    is_overdrawn: Callable[[], bool] = lambda: False
+    vectors: Array
+    layout: Layout
+    stats: xr.Dataset
 
-
-@dataclass(frozen=True)
-class _Whitened:
-    """A density as a function of z, which stands for centre + root z."""
-
-    density: Density
-    centre: Array
-    root: Array
-
-    def __call__(self, z: Array) -> tuple[float, Array]:
-        value, gradient = self.density(self.centre + self.root.dot(z))
-        return value, gradient.dot(self.root)
-
-    def many(self, zs: Array) -> list[tuple[float, Array]]:
-        found = self.density.many(np.array([self.centre + self.root.dot(z) for z in zs]))
-        return [(value, gradient.dot(self.root)) for value, gradient in found]
-
-
-def can_interpolate(found: NormalApproximation | None) -> bool:
-    """Return whether the posterior has a known centre, and few enough dimensions."""
-    return found is not None and 0 < found.centre.size <= MOST_FOR_POLYNOMIAL
+    def as_chains(self, draws: Draws, sampled: Array, began: float, options: Options) -> Chains:
+        """Return the chains, given the hyperparameters and the log-likelihoods that NUTS saw."""
+        attrs = {"inference_library": "nutpie", "tuning_steps": _tune(options)}
+        attrs["sampling_time"] = time.perf_counter() - began
+        groups = {
+            "posterior": xr.Dataset(attrs=attrs),
+            "sample_stats": self.stats.assign_coords(arviz_groups.sample_dims(self.layout)),
+        }
+        return Chains(draws, self.layout, groups, sampled)
 
 
 def _tune(options: Options) -> int:
@@ -86,26 +56,9 @@ def transitions(options: Options) -> int:
     return options.chains * (_tune(options) + options.draws)
 
 
-def _sample(
-    density: LogDensity,
-    initial_point: Callable[[int], Array],
-    seed: int,
-    options: Options,
-) -> Groups:
-    """Return nutpie's groups for a log density of one vector, named "z"."""
-    settings = {
-        "draws": options.draws,
-        "tune": _tune(options),
-        "chains": options.chains,
-        "cores": options.cores,
-        "target_accept": options.target_accept or _TARGET_ACCEPT,
-    }
-    if options.max_treedepth is not None:
-        settings["maxdepth"] = options.max_treedepth
-    show = bool(options.progressbar)
-    with progress(show, "Sampling", transitions(options)) as advance:
-        trace = run_nutpie(density, initial_point, advance if show else None, seed=seed, **settings)
-    return whole_draws(groups_of(trace) or {}, ["z"])
+def threads(options: Options) -> int:
+    """Return the chains that run at once. Through Python they would queue for the interpreter."""
+    return min(options.cores, options.chains) if calls_directly() else 1
 
 
 def _joined(runs: list[Groups]) -> Groups:
@@ -131,82 +84,36 @@ def _thinned(groups: Groups, thinning: int) -> Groups:
     return thinned | {"sample_stats": thinned["sample_stats"].assign(diverging=in_any)}
 
 
-def run(
-    target: NutsTarget,
-    found: NormalApproximation | None,
-    starts: list[Start],
-    interpolate: bool,
+def sample(
+    copies: Sequence[CompiledFunction],
+    size: int,
+    starts: Sequence[InitialPoint],
     rng: np.random.Generator,
     options: Options,
-) -> Chains:
-    """Sample the target by NUTS. With `interpolate`, try a polynomial in its place.
-
-    Given a normal approximation, the sampler works on z, which is standard normal under it.
-    """
-    objective = target.objective
-    began = time.perf_counter()
-    if found is None:
-        centre = objective.unconstrain(starts[0].point)
-        root = np.eye(centre.size)
-        reach = 1  # the jitter of PyMC
-    else:
-        centre = found.centre
-        root = found.root
-        # In many dimensions the corners of a box are far out, where no surrogate was fitted.
-        reach = 1 if target.is_interpolated else _START_SDS
-
-    def new_exact() -> _Whitened:
-        return _Whitened(target.new_density(), centre, root)
-
-    def initial_point(start: Start, seed: int) -> Array:
-        own = np.random.default_rng(seed)
-        z: Array = own.uniform(-1, 1, centre.size) * reach * own.choice([1, 1, _NEARER])
-        if not start.named:
-            return z
-        return np.asarray(
-            np.linalg.solve(root, start.put_into(centre + root @ z, objective) - centre)
-        )
-
-    exact = new_exact()
-    for start in starts:
-        if start.named and exact.density(start.put_into(centre, objective))[0] == -np.inf:
-            raise at_initial_point(f"The posterior is 0 at {describe_point(start.point)}.")
-
-    compiled = target.compiled
-    if interpolate and (polynomial := FittedSurrogate(exact, centre.size)).fit(rng):
-        compiled = polynomial.compiled()
-    density = LogDensity(centre.size, new_exact, compiled, target.is_overdrawn)
-
-    interpolated = target.is_interpolated or compiled is not None
-    thinning = target.thinning if interpolated else 1
-    if thinning > 1:
-        target_accept = options.target_accept or _THINNED_TARGET_ACCEPT
-        options = replace(options, draws=thinning * options.draws, target_accept=target_accept)
-    if interpolated and not density.is_compiled:  # threads would only queue for the interpreter
-        options = replace(options, cores=1)
+    thinning: int = 1,
+    is_overdrawn: Callable[[], bool] = lambda: False,
+) -> Run:
+    """Run the chains from one start, or each from its own. `run_nutpie` has the other arguments."""
     # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
-    each = replace(options, chains=options.chains // len(starts))
+    each = replace(options, chains=options.chains // len(starts), draws=thinning * options.draws)
+    settings = {
+        "draws": each.draws,
+        "tune": _tune(each),
+        "chains": each.chains,
+        "target_accept": each.target_accept or _TARGET_ACCEPT,
+    }
+    if each.max_treedepth is not None:
+        settings["maxdepth"] = each.max_treedepth
+    show = bool(options.progressbar)
     runs: list[Groups] = []
     for start in starts:
-        runs.append(
-            _sample(density, functools.partial(initial_point, start), short_seed(rng), each)
-        )
+        with progress(show, "Sampling", transitions(each)) as advance:
+            how = (advance if show else None, is_overdrawn)
+            trace = run_nutpie(copies, size, start, *how, seed=short_seed(rng), **settings)
+        runs.append(whole_draws(groups_of(trace) or {}, ["z"]))
         if interrupts.has_happened():
             break
-    theirs = _thinned(_joined(runs), thinning)
-
-    z = theirs["posterior"]["z"].to_numpy()
+    groups = _thinned(_joined(runs), thinning)
+    z = groups["posterior"]["z"].to_numpy()
     layout = Layout(*z.shape[:2])
-    xs = (centre + z @ root.T).reshape(layout.total, centre.size)
-    stats = theirs["sample_stats"]
-    attrs = {"inference_library": "nutpie", "tuning_steps": _tune(options)}
-    attrs["sampling_time"] = time.perf_counter() - began
-    groups = {
-        "posterior": xr.Dataset(attrs=attrs),
-        "sample_stats": stats.assign_coords(arviz_groups.sample_dims(layout)),
-    }
-    # What NUTS saw, less the priors, is the likelihood that the correction must divide by.
-    rests = [rest for _, rest in map(objective.forward, xs)]
-    sampled = stats["logp"].to_numpy().ravel() - rests
-    draws = objective.naturals(xs)
-    return Chains(draws, layout, groups, sampled, interpolated=interpolated)
+    return Run(np.reshape(z, (layout.total, size)), layout, groups["sample_stats"])

@@ -131,7 +131,7 @@ def fit_pairs(
     with_constant = np.vstack([np.zeros(products.shape[1]), products]).astype(np.uint32)
     surrogate = PairSurrogate(box.axes, with_constant, np.append(0.0, coefficients))
     trials = typical[POINTS:]
-    errors = exact(trials)[0] - [surrogate.at(x)[0] for x in trials]
+    errors = exact(trials)[0] - [value for value, _ in map(surrogate.compiled(), trials)]
     errors = errors[np.isfinite(errors)]
     if errors.size < TRIALS // 2:
         return None

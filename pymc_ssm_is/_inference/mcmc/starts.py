@@ -31,13 +31,17 @@ class Start(NamedTuple):
         """Return an unconstrained vector, with the user's values in place of its own."""
         if not self.named:
             return x
+        is_named = np.isin(objective.owners, self.named)
         own = objective.unconstrain(self.point)
+        if np.isfinite(own).all():  # a transform may read other hyperparameters
+            around = objective.natural(np.where(is_named, own, x))
+            own = objective.unconstrain(around | {name: self.point[name] for name in self.named})
         if not np.isfinite(own).all():
             raise ModelError(
                 f"{objective.named(~np.isfinite(own))} starts on the boundary of its range. Give "
                 "`initvals` a value inside it."
             )
-        return np.where(np.isin(objective.owners, self.named), own, x)
+        return np.where(is_named, own, x)
 
 
 def _start(space: Partition, given: Params) -> Start:

@@ -5,15 +5,14 @@ importance correction removes the polynomial's error along with that of the like
 """
 
 import itertools
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from ..._arrays import Array
-from ..._ops.surrogates import CompiledSurrogate, polynomial_sum
-from ..._types import Function
+from ..._ops.compiled_functions import CompiledFunction
+from ..._ops.surrogates import polynomial_sum
 
 #: By the number of dimensions: at most a few hundred coefficients.
 DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
@@ -45,19 +44,6 @@ class Density(Protocol):
     def __call__(self, x: Array, /) -> tuple[float, Array]: ...
 
     def many(self, xs: Array, /) -> list[tuple[float, Array]]: ...
-
-
-@dataclass(frozen=True)
-class OneByOne:
-    """A `Density` for which many points cost no less than each by itself."""
-
-    function: Function
-
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        return self.function(x)
-
-    def many(self, xs: Array) -> list[tuple[float, Array]]:
-        return [self.function(x) for x in xs]
 
 
 class FittedSurrogate:
@@ -157,9 +143,8 @@ class FittedSurrogate:
                 return True
         return False
 
-    def compiled(self) -> CompiledSurrogate:
+    def compiled(self) -> CompiledFunction:
         """Return the fitted polynomial, with the peak added."""
         coefficients = self._coefficients.copy()
         coefficients[_HEIGHT, 0] += self._peak
-        limits = np.array([_RADIUS, self._peak - _DEPTH])
-        return polynomial_sum(limits, self._recipes, coefficients)
+        return polynomial_sum(_RADIUS, self._peak - _DEPTH, self._recipes, coefficients)

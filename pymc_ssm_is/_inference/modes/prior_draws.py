@@ -42,12 +42,13 @@ def natural_draws(space: Partition, count: int) -> tuple[Draws, list[str]]:
     return draws, undrawn
 
 
-def _unconstrained_draws(space: Partition) -> Array:
+def _unconstrained_draws(objective: Unconstrained[Any]) -> Array:
     """Return draws (draws, elements), with NaN for the priors that cannot be drawn from."""
+    space: Partition = objective.space
     snapshot = space.snapshot
     count = int(np.clip(_MOST_NUMBERS // max(space.size, 1), _FEWEST_DRAWS, _DRAWS))
     draws, undrawn = natural_draws(space, count)
-    graphs = [snapshot.free[x].unconstrained() for x in space.hyperparameters]
+    graphs = [x.unconstrained() for x in objective.free]
     graphs = snapshot.evaluator.rebuild(graphs, {})
     unconstrain = vectorised_function(space.placeholders, graphs, list(snapshot.given))
     parts = []
@@ -60,8 +61,8 @@ def _unconstrained_draws(space: Partition) -> Array:
 
 def prior_draws(objective: Unconstrained[Any], mode: Array, sds: Array) -> Array:
     """Return finite draws (draws, elements). A flat prior gets some around a mode."""
-    space: Partition = objective.space
-    draws = space.remembered("prior draws", lambda: _unconstrained_draws(space))
+    key = ("prior draws", objective.is_standardised)
+    draws: Array = objective.space.remembered(key, lambda: _unconstrained_draws(objective))
     transformed = objective.transformed
     spread = np.where(transformed, _BOUNDED_SPREAD, _SPREAD * np.maximum(abs(mode), sds))
     around = mode + spread * np.random.default_rng(0).standard_normal(draws.shape)

@@ -94,6 +94,20 @@ def _call_c(typing: Context, address: types.Integer, args: types.BaseTuple) -> T
     return types.int64(types.int64, types.UniTuple(types.int64, len(args))), generate
 
 
+@intrinsic
+def _exchange(typing: Context, array: types.Array, value: types.Integer) -> Typed:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        first = context.make_array(array)(context, builder, values[0]).data
+        return builder.atomic_rmw("xchg", first, values[1], "acq_rel")
+
+    return types.int64(array, types.int64), generate
+
+
+#: For compiled code: `exchange(array, value)` sets the first item and returns what that was, with
+#: no other thread in between.
+exchange = cast(Callable[[Ints, int], int], _exchange)
 #: For compiled code: `pointer(address)` is what `numba.carray` takes.
 pointer = cast(Callable[[int], Any], _pointer)
 #: For compiled code: `call_c(address, args)` runs a C function from whole numbers to one.

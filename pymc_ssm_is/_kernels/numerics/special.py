@@ -23,7 +23,7 @@ LOG_2PI = math.log(2.0 * math.pi)
 
 # A double is (1 + fraction) 2**(exponent - bias), with the exponent above the fraction's bits.
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
-_SMALLEST_NORMAL = 2.0**-1022
+_SMALLEST_NORMAL, _EPSILON = 2.0**-1022, 2.0**-53
 #: A subnormal number times 2 to this power is normal.
 _SUBNORMAL_SHIFT = 54.0
 _SUBNORMAL_SCALE = 2.0**_SUBNORMAL_SHIFT
@@ -190,3 +190,17 @@ def polygamma(order: int, x: float) -> float:
         total += _BERNOULLI[k] * term
         term *= (2 * k + order + 2) * (2 * k + order + 3) / ((2 * k + 3) * (2 * k + 4) * x * x)
     return total if order % 2 else -total
+
+
+@loop
+def ive(order: float, x: float) -> float:
+    """Return the Bessel function I of x > 0 times exp(-x), or NaN where its series underflows."""
+    term = total = math.exp(order * math.log(0.5 * x) - math.lgamma(order + 1.0) - x)
+    if not (x < -math.log(_SMALLEST_NORMAL) / 2 and order >= 0.0):
+        return math.nan
+    k = 0.0
+    while term > _EPSILON * total:
+        k += 1.0
+        term *= 0.25 * x * x / (k * (k + order))
+        total += term
+    return total

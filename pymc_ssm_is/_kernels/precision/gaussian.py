@@ -24,6 +24,32 @@ def _fill(S: Sums, table: Array, out: Array) -> None:
         out[S.target[e]] += S.weight[e] * table[S.entry[e]]
 
 
+@inline
+def expand(T: Tables, table: Array, z: Array, offset: Array) -> None:
+    """Complete a table that holds the inputs, and work out the numbers of Z and the offsets."""
+    first = table.size - T.left.size
+    for i in range(T.left.size):
+        right = table[T.right[i]]
+        table[first + i] = table[T.left[i]] * right if T.left[i] else 1.0 / right
+    _fill(T.z, table, z)
+    _fill(T.offset, table, offset)
+
+
+@inline
+def expand_rev(T: Tables, table: Array, bar: Array) -> None:
+    """Pull a table's adjoint back to its inputs, and add the derivative of the log Jacobian."""
+    for e in range(T.jacobian.entry.size):
+        bar[T.jacobian.entry[e]] += T.jacobian.weight[e] / table[T.jacobian.entry[e]]
+    first = table.size - T.left.size
+    for i in range(T.left.size - 1, -1, -1):
+        own = first + i
+        if T.left[i]:
+            bar[T.left[i]] += bar[own] * table[T.right[i]]
+            bar[T.right[i]] += bar[own] * table[T.left[i]]
+        else:
+            bar[T.right[i]] -= bar[own] * table[own] * table[own]
+
+
 @entry
 def load(T: Tables, G: Gaussian, inputs: Array) -> None:
     """Work out the numbers for inputs (lanes, inputs). Lanes beyond those repeat the last."""
@@ -31,12 +57,7 @@ def load(T: Tables, G: Gaussian, inputs: Array) -> None:
     for lane in range(WIDTH):
         for i in range(size):
             G.table[1 + i, lane] = inputs[min(lane, used - 1), i]
-    table = packs(G.table)
-    for i in range(T.left.size):
-        right = table[T.right[i]]
-        table[1 + size + i] = table[T.left[i]] * right if T.left[i] else 1.0 / right
-    _fill(T.z, table, packs(G.F.z))
-    _fill(T.offset, table, packs(G.offset))
+    expand(T, packs(G.table), packs(G.F.z), packs(G.offset))
 
 
 @loop
@@ -137,16 +158,7 @@ def differentiate(
         for lane in range(used):
             gaussian_sites.fit_rev(table, T, R, G, P, V, lane)
 
-    values, bars = packs(G.table), packs(G.table_bar)
-    for e in range(T.jacobian.entry.size):
-        bars[T.jacobian.entry[e]] += T.jacobian.weight[e] / values[T.jacobian.entry[e]]
-    for i in range(T.left.size - 1, -1, -1):
-        own = 1 + size + i
-        if T.left[i]:
-            bars[T.left[i]] += bars[own] * values[T.right[i]]
-            bars[T.right[i]] += bars[own] * values[T.left[i]]
-        else:
-            bars[T.right[i]] -= bars[own] * values[own] * values[own]
+    expand_rev(T, packs(G.table), packs(G.table_bar))
     for lane in range(used):
         for i in range(size):
             inputs_bar[lane, i] = G.table_bar[1 + i, lane]

@@ -8,6 +8,7 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
+import numpy as np
 import pymc as pm
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -17,12 +18,14 @@ from pytensor.tensor.math import Dot
 
 from ..latents import distribution_rules
 from ..latents.index_ops import core_op
-from ..latents.selection import candidates, is_series, normal_gaps
+from ..latents.selection import candidates, is_series, normal_gaps, read_by_index
 from ..model.snapshot import Snapshot
 from .loops import Loops
 
 #: A Gaussian vector with fewer elements is a few effects, and no curve.
 _SHORTEST_CURVE = 5
+#: A basis is long enough for its curve if the last sd is below about this share of the first.
+_FALL = 0.1
 
 
 def _size(snapshot: Snapshot, name: str) -> int:
@@ -42,21 +45,32 @@ def _stepped_through(snapshot: Snapshot, nodes: list[Apply], curves: set[str]) -
     """Yield the vectors of which a recursion reads an element at each step, in any way."""
     for node in nodes:
         for length in _recursion_lengths(snapshot, [node]):
-            steps = node.op.outer_seqs(node.inputs) if isinstance(node.op, Scan) else node.inputs
+            steps = node.inputs
+            if isinstance(node.op, Scan):
+                whole = [x for x, _ in read_by_index(snapshot, node)]
+                steps = [*node.op.outer_seqs(node.inputs), *whole]
             for name in curves.intersection(set().union(*map(snapshot.reads, steps))):
                 if {length - 1, length, length + 1}.intersection(snapshot.shape(name)):
                     yield name
 
 
 def _has_spectrum(snapshot: Snapshot, name: str, weights: Variable) -> bool:
-    """Return whether a few hyperparameters give each of a vector's weights an sd of its own."""
-    graphs = [weights, *snapshot.free[name].dist.owner.inputs]
-    for x in ancestors(graphs):
+    """Return whether each of some weights has an sd of its own, as in a basis for a curve.
+
+    A few hyperparameters give those sds. If they are fixed, they fall off by orders of magnitude.
+    """
+    evaluator = snapshot.evaluator
+    size = math.prod(evaluator.shape(weights))
+    for x in ancestors([weights, *snapshot.free[name].dist.owner.inputs]):
         scales = snapshot.reads(x)
-        if scales and name not in scales and x.type.dtype.startswith("float"):
-            is_by_element = math.prod(snapshot.evaluator.shape(x)) == _size(snapshot, name)
-            if is_by_element and sum(_size(snapshot, y) for y in scales) < _SHORTEST_CURVE:
-                return True
+        is_real = str(getattr(x.type, "dtype", "")).startswith("float")
+        if name in scales or not is_real or math.prod(evaluator.shape(x)) != size:
+            continue
+        if scales and sum(_size(snapshot, y) for y in scales) < _SHORTEST_CURVE:
+            return True
+        values = np.asarray(evaluator.value(x))
+        if not scales and 0 <= values.min() < _FALL * values.max():
+            return True
     return False
 
 

@@ -60,6 +60,14 @@ def moved_inputs(var: Variable) -> list[int]:
     return []
 
 
+def indexing_inputs(var: Variable) -> list[Variable]:
+    """Return the indices, if a tensor is some elements of another, or that with some changed."""
+    name = type(var.owner.op).__name__
+    if name in _UPDATES:
+        return list(var.owner.inputs[2:])
+    return list(var.owner.inputs[1:]) if "Subtensor" in name else []
+
+
 def movement(var: Variable, evaluator: Evaluator) -> Movement | None:
     """Return where the elements of `var` come from, if its node does nothing but move them."""
     node = var.owner

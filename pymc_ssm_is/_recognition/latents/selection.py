@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 from pytensor.tensor.extra_ops import CumOp
@@ -16,7 +16,7 @@ from ..._errors import NotMarginalised
 from ..model.snapshot import Snapshot
 from . import distribution_rules, linear_rules
 from .affine_maps import AffineMap
-from .index_ops import movement
+from .index_ops import indexing_inputs, movement
 from .tracer import Tracer, scalar_op
 
 
@@ -31,6 +31,22 @@ def is_series(dist: Variable) -> bool:
         nodes = toposort(op.inner_outputs)
         return any(_is_recursion(x) or isinstance(x.op, distribution_rules.SERIES) for x in nodes)
     return isinstance(op, (*distribution_rules.SERIES, pm.GARCH11, pm.EulerMaruyama))
+
+
+def read_by_index(snapshot: Snapshot, scan: Apply) -> Iterator[tuple[Variable, int]]:
+    """Yield what a scan takes whole and reads an element of at each step, with its axis of time."""
+    op = scan.op
+    steps = int(snapshot.evaluator.value(scan.inputs[0]))
+    sequences = set(op.inner_seqs(op.inner_inputs))
+    indexed: set[Variable] = set()
+    for node in toposort(op.inner_outputs):
+        if not sequences.isdisjoint(ancestors(indexing_inputs(node.outputs[0]))):
+            indexed.update(ancestors(node.inputs[:1]))
+    pairs = zip(op.inner_non_seqs(op.inner_inputs), op.outer_non_seqs(scan.inputs), strict=True)
+    for outer in (outer for inner, outer in pairs if inner in indexed):
+        shape = snapshot.evaluator.shape(outer)
+        # A recursion may begin some lags after the first time.
+        yield from ((outer, i) for i, n in enumerate(shape) if steps - 1 <= n < 2 * steps)
 
 
 class _Search:
@@ -108,8 +124,9 @@ class _Search:
         if isinstance(node.op, Scan):
             timed = (node.op.outer_seqs, node.op.outer_mitsot, node.op.outer_sitsot)
             inputs = [x for kind in timed for x in kind(node.inputs)]
-            inputs = [x for x in inputs if isinstance(x.type, TensorType)]
-            return set().union(*(self.once_each(x, 0) for x in inputs))
+            read = [(x, 0) for x in inputs if isinstance(x.type, TensorType)]
+            read += read_by_index(self.snapshot, node)
+            return set().union(*(self.once_each(x, axis) for x, axis in read))
         (steps,) = node.inputs
         shape = self.shape(steps)
         axis = node.op.axis

@@ -113,6 +113,10 @@ class CoordinateReadout(Readout):
     def __call__(
         self, coefficients: Array, x: Array, eta: Array, rng: np.random.Generator
     ) -> Draws:
+        return self.at(coefficients, x)
+
+    def at(self, coefficients: Array, x: Array) -> Draws:
+        """Return the latents for coordinates (n, paths)."""
         values = np.zeros((self.terms.size, x.shape[1]))
         values[: self._n] = x[: self._n]
         values[self._n] = 1.0

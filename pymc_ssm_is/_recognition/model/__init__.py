@@ -1,6 +1,7 @@
 """The user's model as recognition sees it: a private copy, with its data, labels and densities.
 
 - `snapshot`: the copy, and what can be asked of it.
+- `named_dims`: a model that is written with `pymc.dims`, in ordinary tensors.
 - `take_snapshot`: how it is made from a `pm.Model`.
 - `conditioning`: free variables fixed at given values.
 - `missing`: observed variables with gaps, and with masks.

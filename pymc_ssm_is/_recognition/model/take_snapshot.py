@@ -31,6 +31,7 @@ from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
 from ..._hints import dim_timed_by, hints_of
 from ..._processes.markov import is_markov
+from .named_dims import in_tensors
 from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
 from .snapshot import Free, InitialValue, Observed, Snapshot
 
@@ -266,12 +267,12 @@ class _Copier:
 
 def take_snapshot(model: pm.Model) -> Snapshot:
     """Return a private copy of a model, at the data that it holds now."""
+    model = in_tensors(model)
     named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.data_vars]
     for var in named:
         if not isinstance(var.type, TensorType):
             raise NotMarginalised(
-                f"'{var.name}' is not an ordinary tensor. Write the model with pm.* and `dims`, "
-                "not with pymc.dims or sparse data."
+                f"'{var.name}' is not an ordinary tensor. Give sparse data as a dense array."
             )
     _check_unmasked(model)
     warn_if_unwatched([x.name for x in model.observed_RVs if not x.dtype.startswith("float")])

@@ -4,6 +4,7 @@ A field is a set of flat shocks with a `Penalty`. Unlike PyMC's, these densities
 that a likelihood has all its constants.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,18 +36,25 @@ class _Edges(NamedTuple):
     weight: Array
 
     def differences(self, field: AffineMap) -> AffineMap:
-        """Return the difference of a field along each edge."""
-        return field.take(self.first) + field.take(self.second).negated()
+        """Return the difference along each edge, of fields that have their places last."""
+        first, second = self._ends(field)
+        return first + second.negated()
 
     def sums(self, field: AffineMap) -> AffineMap:
-        return field.take(self.first) + field.take(self.second)
+        first, second = self._ends(field)
+        return first + second
+
+    def _ends(self, field: AffineMap) -> tuple[AffineMap, AffineMap]:
+        return field.map(lambda x: x[..., self.first]), field.map(lambda x: x[..., self.second])
 
 
 def _adjacency(tracer: Tracer, var: Variable, matrix: Variable) -> sparse.csr_array:
-    """Return a field's matrix of neighbours, or refuse a field that is no plain vector."""
-    if tracer.varies(matrix) or len(tracer.evaluator.shape(var)) != 1:
-        raise tracer.refuse(var, "it must be one vector, with a matrix of neighbours that is data.")
-    neighbours = sparse.csr_array(tracer.evaluator.value(matrix), dtype=float)
+    """Return a field's matrix of neighbours, or refuse one that is not plain data."""
+    *batch, rows, columns = tracer.evaluator.shape(matrix)
+    if tracer.varies(matrix) or np.prod(batch) != 1:
+        raise tracer.refuse(var, "it needs one matrix of neighbours, which is data.")
+    values = tracer.evaluator.value(matrix).reshape(rows, columns)
+    neighbours = sparse.csr_array(values, dtype=float)
     if (neighbours != neighbours.T).nnz or neighbours.min() < 0:
         raise tracer.refuse(var, "its matrix of neighbours must be symmetric and not negative.")
     return neighbours
@@ -80,15 +88,19 @@ def proper_field(tracer: Tracer, var: Variable) -> AffineMap | None:
         return None
     mean, matrix, alpha, tau, _ = var.owner.op.dist_params(var.owner)
     neighbours = _adjacency(tracer, var, matrix)
+    shape = tracer.evaluator.shape(var)
+    if any(np.prod(tracer.evaluator.shape(x)) != 1 for x in (alpha, tau)):
+        raise tracer.refuse(var, "all its places must share one alpha and one tau.")
+    alpha, tau = alpha.sum(), tau.sum()
     degree = neighbours.sum(axis=0)
     if not degree.all() or neighbours.diagonal().any():
         raise tracer.refuse(var, "each place needs a neighbour other than itself.")
     spectrum = np.linalg.eigvalsh(neighbours.toarray() / np.sqrt(np.outer(degree, degree)))
     log_determinant = degree.size * pt.log(tau) + pt.log1p(-alpha * spectrum).sum()
     log_determinant += np.log(degree).sum() - degree.size * LOG_2PI
-    log_constant = pt.switch(abs(alpha) < 1, 0.5 * log_determinant, -np.inf)
+    log_constant = pt.switch(abs(alpha) < 1, 0.5 * math.prod(shape[:-1]) * log_determinant, -np.inf)
 
-    field = AffineMap.of(tracer.network.shocks(degree.shape, tracer.owner(var), flat=True))
+    field = AffineMap.of(tracer.network.shocks(shape, tracer.owner(var), flat=True))
     edges = _edges(neighbours)
     rows = [
         _weighted(tracer, edges.differences(field), edges.weight, pt.sqrt(tau * (1 + alpha) / 2)),
@@ -114,7 +126,9 @@ def intrinsic_field(tracer: Tracer, var: Variable) -> AffineMap | None:
     neighbours = _adjacency(tracer, var, matrix)
     edges = _edges(neighbours)
     tracer.standard_deviation(sigma)
-    (places,) = tracer.evaluator.shape(var)
+    *batch, places = tracer.evaluator.shape(var)
+    if batch:  # for which PyMC's density is not that of several fields
+        raise tracer.refuse(var, "it must be one vector.")
     field = AffineMap.of(tracer.network.shocks((places,), tracer.owner(var), flat=True))
     total = AffineMap.of(_running_totals(tracer, var, field)[-1:])
     rows = [

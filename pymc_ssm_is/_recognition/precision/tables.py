@@ -1,10 +1,12 @@
 """Order the coordinates, and write the tables of `_kernels.precision.structures`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Array, Index, Ints
@@ -13,8 +15,10 @@ from ..._errors import NotMarginalised
 from ..._kernels.precision import analysis
 from ..._kernels.precision.structures import Lines, Sparsity, Sums, Tables
 from ..._ops.precision_program import Constants, PrecisionProgram
+from ..._types import Shape
 from ..latents.affine_maps import AffineMap, Coefficients
 from ..lowering.packing import CoefficientTable
+from ..lowering.readout import CoordinateReadout
 from ..lowering.variables import extreme
 from .repeats import CountedTerms
 
@@ -23,6 +27,9 @@ _MOST_ENTRIES = 50_000_000
 #: A coordinate that shares rows with this many times the root of their number goes last unseen.
 #: The rule is that of AMD (Amestoy, Davis and Duff 1996), and spares the search a quadratic cost.
 _DENSE = 10
+#: A second order is tried if the first takes over this many multiplications for each entry of Z.
+#: Below that the factor is not the main cost.
+_WORTH_ANOTHER = 50
 
 
 class Rows(NamedTuple):
@@ -74,22 +81,32 @@ def _fewest_entries(pattern: sparse.csr_array) -> float:
     return float(others.sum() / 2)
 
 
-def _minimum_degree(pattern: sparse.csr_array) -> Ints:
-    """Return the place of each coordinate in an order that keeps the factor of Z'Z sparse."""
+def _minimum_degree(graph: sparse.csc_array) -> Ints:
+    # SciPy offers SuperLU's ordering only with a factorisation. This one drops all it can.
+    dominant = sparse.csc_matrix(graph + sparse.diags_array(1 + 2 * graph.sum(axis=0)))
+    settings = {"drop_tol": 1.0, "fill_factor": 1, "options": {"SymmetricMode": True}}
+    return np.asarray(spilu(dominant, permc_spec="MMD_AT_PLUS_A", **settings).perm_c)
+
+
+def _narrow_band(graph: sparse.csc_array) -> Ints:
+    """Return the places for a band, which suits a field in time far better than minimum degree."""
+    return np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(graph), symmetric_mode=True))
+
+
+def _orders(pattern: sparse.csr_array) -> Iterator[Ints]:
+    """Yield the place of each coordinate, in orders that may keep the factor of Z'Z sparse."""
     _check_entries(_fewest_entries(pattern))
     graph = sparse.csc_array(pattern.T @ pattern)
     n = graph.shape[0]
     is_dense = np.diff(graph.indptr) > _DENSE * np.sqrt(n)
     others = np.flatnonzero(~is_dense)
-    place = np.empty(n, dtype=np.int64)
-    place[is_dense] = np.arange(others.size, n)
-    if others.size:
-        # SciPy offers SuperLU's ordering only with a factorisation. This one drops all it can.
-        graph = graph[others][:, others]
-        graph = sparse.csc_matrix(graph + sparse.diags_array(1 + 2 * graph.sum(axis=0)))
-        settings = {"drop_tol": 1.0, "fill_factor": 1, "options": {"SymmetricMode": True}}
-        place[others] = spilu(graph, permc_spec="MMD_AT_PLUS_A", **settings).perm_c
-    return place
+    graph = graph[others][:, others]
+    for order in (_minimum_degree, _narrow_band):
+        place = np.empty(n, dtype=np.int64)
+        place[is_dense] = np.arange(others.size, n)
+        if others.size:
+            place[others] = order(graph)
+        yield place
 
 
 def lines_of(start: np.ndarray, index: np.ndarray, n: int) -> Lines:
@@ -108,15 +125,51 @@ def lines_of(start: np.ndarray, index: np.ndarray, n: int) -> Lines:
     return lines
 
 
-def _factor_pattern(Z: Lines, n: int) -> Lines:
-    """Return the pattern of L, or refuse one that is too large."""
-    counts = np.zeros(n, dtype=np.int64)
-    total = analysis.walk_factor(Z, counts, _index(np.zeros(0)), _MOST_ENTRIES)
-    _check_entries(total)
-    start = np.append(0, np.cumsum(counts))
-    index = np.empty(total, dtype=np.uint32)
-    analysis.walk_factor(Z, start[:-1].copy(), index, total)
-    return lines_of(start, index, n)
+class _Arranged(NamedTuple):
+    """The pattern of Z in one order of the coordinates."""
+
+    place: Ints
+    Z: Lines
+    #: The entry of Z for each term.
+    entry: Ints
+    #: The entries in each column of L, as far as they were counted.
+    counts: Ints
+
+    @classmethod
+    def of(cls, row: Ints, column: Ints, rows: int, place: Ints) -> "_Arranged":
+        n = place.size
+        keys, entry = np.unique(row * n + place[column], return_inverse=True)
+        Z = lines_of(np.searchsorted(keys // n, np.arange(rows + 1)), keys % n, n)
+        counts = np.zeros(n, dtype=np.int64)
+        analysis.walk_factor(Z, counts, _index(np.zeros(0)), _MOST_ENTRIES)
+        return cls(place, Z, entry, counts)
+
+    @property
+    def work(self) -> float:
+        """About the multiplications of the elimination."""
+        return float(self.counts @ self.counts / 2 if self.counts.sum() <= _MOST_ENTRIES else np.inf)
+
+    def factor_pattern(self) -> Lines:
+        """Return the pattern of L, or refuse one that is too large."""
+        total = int(self.counts.sum())
+        _check_entries(total)
+        start = np.append(0, np.cumsum(self.counts))
+        index = np.empty(total, dtype=np.uint32)
+        analysis.walk_factor(self.Z, start[:-1].copy(), index, total)
+        return lines_of(start, index, self.place.size)
+
+
+def _best_order(row: Ints, column: Ints, rows: int, n: int) -> _Arranged:
+    """Return the cheapest order, of as many as are worth trying."""
+    # Z'Z may be the largest thing that is ever built, and only its pattern matters.
+    at = (row.astype(np.int32), column.astype(np.int32))
+    pattern = sparse.csr_array((np.ones(column.size, np.float32), at), (rows, n))
+    tried = []
+    for place in _orders(pattern):
+        tried.append(_Arranged.of(row, column, rows, place))
+        if tried[-1].work < _WORTH_ANOTHER * column.size:
+            break
+    return min(tried, key=lambda x: x.work)
 
 
 def _sums(terms: AffineMap, table: CoefficientTable) -> Sums:
@@ -153,28 +206,39 @@ def _coordinate(rows: Rows, place: Ints, affine: AffineMap) -> Ints:
     )
 
 
-def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
+def readout(
+    rows: Rows, table: CoefficientTable, place: Ints, shapes: dict[str, Shape]
+) -> CoordinateReadout:
+    """Return the way from the ordered coordinates to the outputs, which have these shapes."""
+    read = rows.outputs
+    read = replace(read, variable=_coordinate(rows, place, read), entry=table.renumber[read.entry])
+    return CoordinateReadout(read, place.size, shapes)
+
+
+class Layout(NamedTuple):
+    """Some rows as the kernels take them."""
+
+    tables: Tables
+    constants: Constants
+    place: Ints
+
+
+def laid_out(rows: Rows, table: CoefficientTable) -> Layout:
     """Choose the order of the coordinates, and write the tables."""
     n = rows.free.size
     every = AffineMap.joined([rows.sites, rows.prior])
     z = every.select(every.variable > 0)
     column = np.searchsorted(rows.free, z.variable)
-    # Z'Z may be the largest thing that is ever built, and only its pattern matters.
-    at = (z.element.astype(np.int32), column.astype(np.int32))
-    place = _minimum_degree(
-        sparse.csr_array((np.ones(column.size, np.float32), at), (every.size, n))
-    )
-    keys, entry = np.unique(z.element * n + place[column], return_inverse=True)
-    Z = lines_of(np.searchsorted(keys // n, np.arange(every.size + 1)), keys % n, n)
+    best = _best_order(z.element, column, every.size, n)
 
     curvatures = np.append(np.zeros(rows.sites.size), rows.precision)
     raw = AffineMap.joined([AffineMap.constant(x) for x in rows.terms.columns])
-    z_constants, z_sums = _split(replace(z, element=entry), keys.size, table)
+    z_constants, z_sums = _split(replace(z, element=best.entry), best.Z.coordinate.size, table)
     offsets, offset_sums = _split(every.select(every.variable == 0), every.size, table)
     raw_constants, raw_sums = _split(raw, raw.size, table)
 
     tables = Tables(
-        sparsity=Sparsity(Z, _factor_pattern(Z, n)),
+        sparsity=Sparsity(best.Z, best.factor_pattern()),
         left=_index(table.left),
         right=_index(table.right),
         z=z_sums,
@@ -186,9 +250,15 @@ def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
         repeats=rows.terms.repeats,
         n_sites=rows.sites.size,
     )
+    return Layout(tables, Constants(z_constants, offsets, curvatures, raw_constants), best.place)
+
+
+def ordered(rows: Rows, density: Density, table: CoefficientTable) -> Ordered:
+    """Do the same for a model whose terms have this density."""
+    tables, constants, place = laid_out(rows, table)
     program = PrecisionProgram(
         tables=tables,
-        constants=Constants(z_constants, offsets, curvatures, raw_constants),
+        constants=constants,
         density=density,
         entries=int(table.renumber.max()) + 1,
         outputs=_sums(rows.outputs, table),

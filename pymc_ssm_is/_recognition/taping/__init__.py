@@ -1,4 +1,4 @@
-"""Unroll a small PyTensor graph into the scalar operations of `_kernels.numerics.tape`.
+"""Unroll a PyTensor graph into the scalar operations of `_kernels.numerics.tape`.
 
 Each tensor becomes an array of slot numbers. An Op that only moves elements is done on those
 numbers, once, and leaves no operation behind.

@@ -12,7 +12,7 @@ def _less_products(r: Recorder, total: Ints, a: Ints, b: Ints) -> Ints:
     """Return total - sum(a * b), with the sum over the last axis."""
     if not a.shape[-1]:
         return total
-    return r.do(Kind.SUB, total, r.fold(Kind.ADD, r.do(Kind.MUL, a, b), [-1]))
+    return r.do(Kind.SUB, total, r.dot(a, b))
 
 
 def cholesky(r: Recorder, matrix: Ints, may_be_singular: bool) -> Ints:

@@ -1,7 +1,7 @@
 """The two C functions that nutpie calls: one at each leapfrog step, and one at each draw.
 
-Both get a pointer to a *record* of addresses. Python runs only where the surrogate does not serve,
-and to move a progress bar.
+All chains get the same record. It has a copy of the log density for each thread, and a call takes
+any that is free. Python runs only to move a progress bar.
 """
 
 import math
@@ -10,34 +10,36 @@ import numba
 import numpy as np
 from numba.core import types
 
-from ..compile.addresses import call_c, caller, pointer
-from . import array_table
+from ..compile.addresses import call_c, exchange, pointer
+from .handles import Handle, call
 
-#: The fields of a record. EXACT is a C function of the addresses of z, the gradient and the value.
-#: ON_DRAW is one of that of z, or 0.
-SURROGATE, TABLE, TABLE_ROWS, EXACT, ON_DRAW = range(5)
-FIELDS = 5
+#: The columns of the record. ON_DRAW is a C function of the address of z, or 0. A row fills a line
+#: of the processor's cache, so that threads do not wait for each other's.
+KERNEL, STATE, IS_TAKEN, COPIES, ON_DRAW = range(5)
+WIDTH = 16
 #: What the functions return, in nutpie's numbers. The second ends a trajectory as divergent.
 FINE, NOT_FINITE = 0, 4
 
 _SIZE, _ADDRESS = types.uint64, types.int64
 LOG_DENSITY = types.int64(_SIZE, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
 KEEP_DRAW = types.int64(_SIZE, _SIZE, _ADDRESS, _ADDRESS, _ADDRESS)
-_call_surrogate = caller(array_table.SIGNATURE)
 
 
 def log_density(size: int, z: int, gradient: int, value: int, record: int) -> int:
     """Write the value and the gradient at z, and return a status."""
-    fields = numba.carray(pointer(record), FIELDS, np.int64)
-    shape = (fields[TABLE_ROWS], array_table.WIDTH)
-    table = numba.carray(pointer(fields[TABLE]), shape, np.int64)
+    copies = numba.carray(pointer(record), WIDTH, np.int64)[COPIES]
+    rows = numba.carray(pointer(record), (copies, WIDTH), np.int64)
+    row = 0
+    while exchange(rows[row, IS_TAKEN:], 1):
+        row = (row + 1) % copies
     point = numba.carray(pointer(z), size, np.float64)
     slopes = numba.carray(pointer(gradient), size, np.float64)
-    found = _call_surrogate(fields[SURROGATE], (table, point, slopes))
-    if not math.isfinite(found):
-        return call_c(fields[EXACT], (z, gradient, value))
+    found = call(Handle(rows[row, KERNEL], rows[row, STATE]), point, slopes)
+    exchange(rows[row, IS_TAKEN:], 0)
     numba.carray(pointer(value), 1, np.float64)[0] = found
-    return FINE
+    for slope in slopes:
+        found += 0.0 * slope
+    return FINE if math.isfinite(found) else NOT_FINITE
 
 
 def keep_draw(size: int, kept_size: int, z: int, kept: int, record: int) -> int:
@@ -46,7 +48,7 @@ def keep_draw(size: int, kept_size: int, z: int, kept: int, record: int) -> int:
     target = numba.carray(pointer(kept), kept_size, np.float64)
     for i in range(size):
         target[i] = source[i]
-    on_draw = numba.carray(pointer(record), FIELDS, np.int64)[ON_DRAW]
+    on_draw = numba.carray(pointer(record), WIDTH, np.int64)[ON_DRAW]
     if on_draw:
         call_c(on_draw, (z,))
     return FINE

@@ -1,0 +1,177 @@
+"""NUTS on the hyperparameters, whitened by a normal approximation: on a surrogate, or exactly."""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._engines.interface.chains import Chains
+from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL, Exact
+from ..._errors import at_initial_point, describe_point
+from ..._objective.normal_approximation import NormalApproximation
+from ..._objective.unconstrained import Unconstrained
+from ..._ops.compiled_functions import CompiledFunction, InPython, calls_of, either, whitened
+from ..._ops.nutpie_models import Overdrawn
+from . import nutpie_sampler
+from .interpolated import interpolate
+from .options import Options
+from .starts import Start
+from .surrogate import Density, FittedSurrogate
+
+#: NUTS on a surrogate costs little beside the paths. So it keeps one draw in this many, which are
+#: all but independent.
+THINNING = 3
+#: A thinned draw has several chances to diverge, and its transitions cost next to nothing.
+_THINNED_TARGET_ACCEPT = 0.9
+#: Chains on a surrogate may call the exact function this often for each transition, which is about
+#: half of what they would without it. Beyond that they keep crossing its edge, where the jump
+#: shrinks their steps to nothing.
+_EXACT_CALLS = 3
+#: Chains start up to this many sds from the mode, so that R-hat can tell if they disagree.
+_START_SDS = 3
+#: One try in three is this much nearer, since further out there may be no likelihood.
+_NEARER = 0.1
+
+
+@dataclass(frozen=True)
+class _Whitened:
+    """A density as a function of z, which stands for centre + root z."""
+
+    density: Density
+    centre: Array
+    root: Array
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        value, gradient = self.density(self.centre + self.root.dot(z))
+        return value, gradient.dot(self.root)
+
+    def many(self, zs: Array) -> list[tuple[float, Array]]:
+        found = self.density.many(np.array([self.centre + self.root.dot(z) for z in zs]))
+        return [(value, gradient.dot(self.root)) for value, gradient in found]
+
+
+def has_few(found: NormalApproximation | None) -> bool:
+    """Return whether the posterior has a known centre, and few enough dimensions for a polynomial."""
+    return found is not None and 0 < found.centre.size <= MOST_FOR_POLYNOMIAL
+
+
+class WhitenedChains:
+    """The ways to sample one log posterior. Without a normal approximation nothing is whitened."""
+
+    def __init__(
+        self,
+        objective: Unconstrained[Any],
+        found: NormalApproximation | None,
+        new_exact: Callable[[], Exact],
+        starts: list[Start],
+    ) -> None:
+        """Refuse a start of the user's at which the posterior is 0."""
+        self._objective = objective.taped()
+        self._found = found
+        self._new_exact = new_exact
+        self._exact = new_exact()
+        self._starts = starts
+        self._centre = objective.unconstrain(starts[0].point) if found is None else found.centre
+        self._root = np.eye(self._centre.size) if found is None else found.root
+        for start in starts:
+            if start.named and self._exact(start.put_into(self._centre, objective))[0] == -np.inf:
+                raise at_initial_point(f"The posterior is 0 at {describe_point(start.point)}.")
+
+    def _initial_point(self, start: Start, reach: float, seed: int) -> Array:
+        own = np.random.default_rng(seed)
+        z: Array = own.uniform(-1, 1, self._centre.size) * reach * own.choice([1, 1, _NEARER])
+        if not start.named:
+            return z
+        x = start.put_into(self._centre + self._root @ z, self._objective)
+        return np.asarray(np.linalg.solve(self._root, x - self._centre))
+
+    def _run(
+        self,
+        copies: Sequence[CompiledFunction],
+        reach: float,
+        rng: np.random.Generator,
+        options: Options,
+        thinning: int = 1,
+        is_overdrawn: Callable[[], bool] = lambda: False,
+    ) -> Chains:
+        began = time.perf_counter()
+        starts = [functools.partial(self._initial_point, x, reach) for x in self._starts]
+        run = nutpie_sampler.sample(
+            copies, self._centre.size, starts, rng, options, thinning, is_overdrawn
+        )
+        xs = self._centre + run.vectors @ self._root.T
+        # What NUTS saw, less the priors, is the likelihood that the correction must divide by.
+        rests = [rest for _, rest in map(self._objective.forward, xs)]
+        sampled = run.stats["logp"].to_numpy().ravel() - rests
+        return run.as_chains(self._objective.naturals(xs), sampled, began, options)
+
+    def _in_python(self) -> CompiledFunction:
+        """Return the exact function of z, which takes its memory only once it is called."""
+        exact = functools.cache(lambda: _Whitened(self._new_exact(), self._centre, self._root))
+        return InPython(lambda z: exact()(z), self._centre.size)
+
+    def _on(
+        self,
+        new_surrogate: Callable[[], CompiledFunction],
+        reach: float,
+        thinning: int,
+        rng: np.random.Generator,
+        options: Options,
+    ) -> Chains | None:
+        """Sample a surrogate, or return None if the chains do not stay where it serves."""
+        count = nutpie_sampler.threads(options)
+        copies = [either(new_surrogate(), self._in_python()) for _ in range(count)]
+        ration = _EXACT_CALLS * nutpie_sampler.transitions(options)
+
+        def is_overdrawn() -> bool:
+            return bool(sum(calls_of(x)[1] for x in copies) > ration)
+
+        if thinning > 1:
+            options = replace(
+                options, target_accept=options.target_accept or _THINNED_TARGET_ACCEPT
+            )
+        try:
+            chains = self._run(copies, reach, rng, options, thinning, is_overdrawn)
+        except Overdrawn:
+            options.log("The chains kept leaving their surrogate, so they run again without it.")
+            return None
+        return chains._replace(interpolated=True)
+
+    def on_polynomial(
+        self, thinning: int, rng: np.random.Generator, options: Options
+    ) -> Chains | None:
+        """Sample a polynomial in a few hyperparameters, if one serves."""
+        exact = _Whitened(self._exact, self._centre, self._root)
+        polynomial = FittedSurrogate(exact, self._centre.size)
+        if not polynomial.fit(rng):
+            return None
+        return self._on(polynomial.compiled, _START_SDS, thinning, rng, options)
+
+    def on_pairs(self, rng: np.random.Generator, options: Options) -> Chains | None:
+        """Sample the exact priors and a surrogate for the likelihood, if one serves."""
+        assert self._found is not None
+        pairs = interpolate(self._found, self._exact, rng)
+        if pairs is None:
+            return None
+        # In many dimensions the corners of a wider box are far out, where it was not fitted.
+        return self._on(
+            lambda: whitened(pairs.compiled(), self._centre, self._root), 1, THINNING, rng, options
+        )
+
+    def exactly(
+        self,
+        new_likelihood: Callable[[], CompiledFunction],
+        rng: np.random.Generator,
+        options: Options,
+    ) -> Chains:
+        """Sample the posterior itself."""
+        copies = [
+            whitened(self._objective.compiled(new_likelihood()), self._centre, self._root)
+            for _ in range(nutpie_sampler.threads(options))
+        ]
+        reach = 1 if self._found is None else _START_SDS  # the first is the jitter of PyMC
+        return self._run(copies, reach, rng, options)
