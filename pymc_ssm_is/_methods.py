@@ -48,6 +48,14 @@ class Laplace:
         _check_counts(self, n_samples=0)
 
 
+@dataclass(frozen=True, repr=False)
+class FixedSites(Laplace):
+    """Laplace's Gaussian sites at one point, kept for all points nearby. It is for our own use."""
+
+    def __repr__(self) -> str:
+        return "parabolas"
+
+
 @dataclass(frozen=True)
 class EIS:
     """Efficient importance sampling: the proposal is fitted to where the posterior has its mass.

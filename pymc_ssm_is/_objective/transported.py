@@ -105,9 +105,9 @@ class TransportedPosterior:
         density.use(self._sites)
         return density
 
-    def with_standard(self, theta: Array, rng: np.random.Generator) -> Array:
+    def with_standard(self, theta: Array, seed: int) -> Array:
         """Return a whole vector, with a random u."""
-        return np.append(theta, rng.standard_normal(self.size - theta.size))
+        return np.append(theta, np.random.default_rng(seed).standard_normal(self.size - theta.size))
 
     @staticmethod
     def _visit(density: Transported, vectors: Array) -> _Visits:

@@ -102,10 +102,10 @@ def zero() -> CompiledFunction:
     return CompiledFunction(composites.constant, composites.Constant(0.0))
 
 
-def whitened(inner: CompiledFunction, centre: Array, root: Array) -> CompiledFunction:
-    """Return the function of z, which stands for centre + root z. The root is lower triangular."""
-    starts = (root != 0).argmax(axis=1).astype(np.uint32)
-    scratch = np.zeros((2, centre.size))
+def whitened(inner: CompiledFunction, size: int, centre: Array, root: Array) -> CompiledFunction:
+    """Return a function of z, whose first elements stand for centre + root z."""
+    starts = np.array([np.flatnonzero(row)[0] for row in root], dtype=np.uint32)
+    scratch = np.zeros((2, size))
     state = composites.Whitened(inner.handle, centre.copy(), root.copy("C"), starts, *scratch)
     return CompiledFunction(composites.whitened, state, [inner])
 

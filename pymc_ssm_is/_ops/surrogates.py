@@ -37,8 +37,8 @@ class PairSurrogate(NamedTuple):
 class Box(NamedTuple):
     """The range in which a `PairSurrogate` serves. Each field has an item for each input."""
 
-    #: 1 for an input that is taken on the log scale.
-    is_log: Array
+    #: An input is taken as log(input + shift), unless this is 0.
+    shift: Array
     middle: Array
     reach: Array
 
@@ -46,5 +46,5 @@ class Box(NamedTuple):
     def axes(self) -> Array:
         """The same as the kernel takes it."""
         axes = np.empty((len(self), self.middle.size))
-        axes[[pairs.IS_LOG, pairs.MIDDLE, pairs.REACH]] = self
+        axes[[pairs.SHIFT, pairs.MIDDLE, pairs.REACH]] = self
         return axes

@@ -160,6 +160,7 @@ def build_sparse(
     density, terms, every_term = _terms(tracer, batches, sites, keep_apart)
 
     prior = in_coordinates(network, variables, distinct, outputs, terms, every_term)
+    network.products_as_inputs(prior.rows.entries())
     model = _cheapest(network, prior.rows, density)
 
     shocks = prior.shocks

@@ -40,6 +40,11 @@ from .partition import Partition
 MAX_CELLS = 200_000_000
 #: The multiplications that a density and its derivative cost at each site, roughly.
 PER_SITE = 50
+#: NUTS on a joint model takes about this many gradients for one effective draw of its worst
+#: variable. On the hyperparameters alone it takes this many transitions, with its tuning.
+JOINT_GRADIENTS, _TRANSITIONS = 1000, 2
+#: The passes in a gradient on fixed Gaussian sites, in a search for the mode, and in EIS after it.
+PASSES_PER_GRADIENT, PASSES_PER_SEARCH, PASSES_PER_EIS = 3, 10, 30
 
 
 def _is_too_large(sizes: Sizes) -> bool:
@@ -224,6 +229,15 @@ class StateSpace(Partition):
         """The multiplications in one pass over the model, to within a factor of a few."""
         groups = self.packed.program.sizes
         return sum((x.steps + x.sites) * x.m**2 + PER_SITE * x.sites for x in groups)
+
+    @property
+    def plain_work(self) -> float:
+        """The same for a gradient of the joint model."""
+        return sum(x.z_entries + x.rows + PER_SITE * x.sites for x in self.packed.program.sizes)
+
+    def most_steps(self, passes: float) -> float:
+        """Return the steps for a draw, of so many passes each, that cost as much as joint NUTS."""
+        return JOINT_GRADIENTS * self.plain_work / (_TRANSITIONS * passes * self.pass_work)
 
     @property
     def fits_in_memory(self) -> bool:

@@ -1,14 +1,16 @@
 """Each task of an engine, by the methods of the likelihood kernel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pymc as pm
 
 from ..._arrays import Array, Ints, Mask
 from ..._errors import ModelError, Unsuited, at_initial_point, collecting, warn
-from ..._methods import EIS, Laplace, Method, Twisted, is_auto
+from ..._methods import EIS, FixedSites, Laplace, Method, Twisted, is_auto
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.state_space import StateSpace
@@ -64,6 +66,12 @@ class KernelEngine(Engine):
     form: StateSpace
     #: The method by which the mode of the hyperparameters is sought before any chain runs.
     _survey_method: Method = EIS(0)
+    #: The likelihoods that NUTS may call at each step, before another engine is the sooner.
+    _cheap_methods: tuple[Method, ...] = (FixedSites(), Laplace())
+    #: The variance of a likelihood's error over the posterior, up to which it serves as a target.
+    _repairable = auto_method.REPAIRABLE
+    #: As in `Target`.
+    _has_spikes = False
 
     def __init__(self, form: StateSpace, method: Method | str, is_on_trial: bool = False) -> None:
         """If it `is_on_trial`, its chains give way to another engine at the first doubt."""
@@ -138,9 +146,7 @@ class KernelEngine(Engine):
         candidates: list[Method] = [Laplace(), EIS(0), EIS(64)]
         if interpolated:  # its cost then hardly counts, which was Laplace's only advantage
             candidates.remove(Laplace())
-        return auto_method.target_for_sampling(
-            space, found, candidates, auto_method.REPAIRABLE, rng
-        )
+        return auto_method.target_for_sampling(space, found, candidates, self._repairable, rng)
 
     def _unbiased(
         self, space: StateSpace, inputs: list[Array], rng: np.random.Generator
@@ -196,6 +202,54 @@ class KernelEngine(Engine):
         start = wishes.start if wishes.is_start_fixed else usable_point(self.form, wishes.start)
         return start, *surveyed(self.form, start, self._survey_method)
 
+    def _target_on(
+        self, estimator: Estimator, start: Point, found: NormalApproximation | None, key: int
+    ) -> Target:
+        """Return the posterior under an estimator with this seed."""
+        space = estimator.space
+        likelihood = FixedSeedLikelihood(estimator, key)
+        target = Target(
+            form=space,
+            method=likelihood.name,
+            start=start,
+            model=partial(model_with, likelihood),
+            weigh=partial(self._weigh, estimator),
+            densities=partial(self._densities, space),
+            found=found,
+            log_likelihood=likelihood.value,
+            has_series=bool(space.not_marginalised),
+            has_spikes=self._has_spikes,
+            is_on_trial=self._is_on_trial,
+        )
+        if self._is_on_trial:
+            target = replace(
+                target, most_steps=space.most_steps(auto_method.passes(estimator.method))
+            )
+        if has_gradient(space) and not space.particle_only:
+            target = replace(target, rough=partial(rough_posterior, space))
+        if estimator.has_particles:
+            return replace(target, noisy=noisy_likelihood(estimator))
+        if space.is_smooth:
+            target = replace(target, new_likelihood=likelihood.compiled)
+        if has_gradient(space):
+            new_exact = partial(Searched, Unconstrained.for_sampling(space), likelihood)
+            target = replace(target, new_exact=new_exact)
+        return target
+
+    def _without_surrogate(
+        self, first: Target, candidates: Sequence[Method], rng: np.random.Generator
+    ) -> Target:
+        """Return the cheapest of some likelihoods that can be repaired, for NUTS to call itself."""
+        space = cast(StateSpace, first.form)
+        method = auto_method.first_repairable(space, first.found, candidates, self._repairable, rng)
+        if method is None:
+            raise Unsuited(POOR_WEIGHTS)
+        estimator = Estimator(space, method).tuned(space.inputs_at(first.start))
+        target = self._target_on(estimator, first.start, first.found, *seeds(rng, 1))
+        others = () if space.gaussian else candidates[candidates.index(method) + 1 :]
+        successor = partial(self._without_surrogate, first, others, rng) if others else None
+        return replace(target, successor=successor)
+
     def target(self, wishes: Wishes, rng: np.random.Generator) -> Target:
         """Return the method's likelihood, or for "auto" the cheapest that can be corrected."""
         # Any approximation may be sampled if the user has named none, and a correction will follow.
@@ -207,7 +261,8 @@ class KernelEngine(Engine):
         estimator = replace(estimator, space=space)
         inputs = space.inputs_at(start) if found is None else found.inputs(found.centre)
 
-        may_interpolate = is_free and wishes.allows_surrogate and found is not None
+        may_interpolate = (is_free or self._is_on_trial) and wishes.allows_surrogate
+        may_interpolate &= found is not None
         if is_auto(self.method) and space.particle_only:
             estimator = sized_for_pmmh(estimator, inputs, rng)
         elif is_free:
@@ -221,32 +276,13 @@ class KernelEngine(Engine):
         ):
             raise at_initial_point(estimator.failure(status, start))
 
-        likelihood = FixedSeedLikelihood(
-            estimator, 0 if estimator.has_particles else seeds(rng, 1)[0]
-        )
-        target = Target(
-            form=space,
-            method=likelihood.name,
-            start=start,
-            model=partial(model_with, likelihood),
-            weigh=partial(self._weigh, estimator),
-            densities=partial(self._densities, space),
-            found=found,
-            log_likelihood=likelihood.value,
-            may_interpolate=may_interpolate,
-            is_on_trial=self._is_on_trial and is_free,
-            has_series=bool(space.not_marginalised),
-        )
-        if has_gradient(space) and not space.particle_only:
-            target = replace(target, rough=partial(rough_posterior, space))
-        if estimator.has_particles:
-            return replace(target, noisy=noisy_likelihood(estimator))
-        if space.is_smooth:
-            target = replace(target, new_likelihood=likelihood.compiled)
-        if has_gradient(space):
-            new_exact = partial(Searched, Unconstrained.for_sampling(space), likelihood)
-            target = replace(target, new_exact=new_exact)
-        return target
+        key = 0 if estimator.has_particles else seeds(rng, 1)[0]
+        target = self._target_on(estimator, start, found, key)
+        target = replace(target, may_interpolate=may_interpolate)
+        if not (self._is_on_trial and may_interpolate):
+            return target
+        successor = partial(self._without_surrogate, target, self._cheap_methods, rng)
+        return replace(target, successor=successor)
 
     # The latents.
 

@@ -31,6 +31,7 @@ STATISTICS = ["mean", "sd", "mcse"]
 #: A polynomial can stand in for a posterior of at most so many dimensions.
 MOST_FOR_POLYNOMIAL = 6
 POOR_WEIGHTS = "the importance weights were poor"
+TOO_SLOW = "that would be slower than sampling the joint model"
 
 
 class Evaluation(NamedTuple):
@@ -160,6 +161,10 @@ class Target:
     #: Whether poor weights are to send the model on, in place of a warning. Bolder surrogates are
     #: then safe.
     is_on_trial: bool = False
+    #: Returns a target to run on where this one has no surrogate that serves, or has poor weights.
+    successor: "Callable[[], Target] | None" = None
+    #: With more steps of NUTS than this for a draw, the joint model is sampled sooner.
+    most_steps: float = math.inf
     #: Whether the hyperparameters hold a whole series, which makes a funnel with its sd.
     has_series: bool = False
     #: Whether it has spikes, at which a surrogate needs a limit on the depth of the trees.

@@ -7,10 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Array
-from ..._methods import EIS, Laplace, Method, Twisted, is_auto
+from ..._methods import EIS, FixedSites, Laplace, Method, Twisted, is_auto
 from ..._objective.normal_approximation import NormalApproximation
 from ..._ops.fixed_seed_estimator import Passes
-from ..._recognition.state_space import StateSpace
+from ..._recognition.state_space import (
+    PASSES_PER_EIS,
+    PASSES_PER_GRADIENT,
+    PASSES_PER_SEARCH,
+    StateSpace,
+)
 from ..._runtime.seeds import generator
 from .estimator import Estimator
 
@@ -114,6 +119,61 @@ def for_correction(
     return plain, with_enough(Estimator(space, refitted), inputs, CORRECTION_VARIANCE, rng)
 
 
+def passes(method: Method) -> int:
+    """Return the passes over the model in one gradient by a method without paths."""
+    if isinstance(method, FixedSites):
+        return PASSES_PER_GRADIENT
+    return PASSES_PER_SEARCH + (PASSES_PER_EIS if isinstance(method, EIS) else 0)
+
+
+class _Yardstick:
+    """A twisted filter at points of the posterior, with which a likelihood is compared.
+
+    A constant error is harmless, so what counts is its variance.
+    """
+
+    def __init__(
+        self, space: StateSpace, found: NormalApproximation, rng: np.random.Generator
+    ) -> None:
+        inputs = [found.inputs(x) for x in found.points(_POINTS, rng)]
+        twisted = Estimator(space, Twisted())
+        self.filter = with_enough(twisted, inputs[:_SIZING_POINTS], REPAIRABLE / 4, rng)
+        outcomes = [(x, self.filter.run(x, self.filter.seeded(rng))) for x in inputs]
+        self._valid = [(x, outcome) for x, outcome in outcomes if not outcome.status]
+        self._rng = rng
+        #: Whether it has a value at enough of the points.
+        self.serves = len(self._valid) >= _POINTS // 2
+        variances = [self.filter.weights(outcome).variance for _, outcome in self._valid]
+        self.noise = float(np.mean(variances or [0.0]))
+
+    def error_variance(self, method: Method) -> float:
+        estimator = Estimator(self.filter.space, method, self.filter.laws)
+        seeded = estimator.seeded(self._rng)
+        errors = [estimator.run(x, seeded).value - outcome.value for x, outcome in self._valid]
+        return float(np.var(errors, ddof=1) - self.noise if np.isfinite(errors).all() else np.inf)
+
+    def is_below(self, variance: float, bound: float) -> bool:
+        """With a noisy yardstick, only an error well above that noise shows."""
+        return variance < bound + 0.5 * self.noise
+
+
+def first_repairable(
+    space: StateSpace,
+    found: NormalApproximation | None,
+    candidates: Sequence[Method],
+    repairable: float,
+    rng: np.random.Generator,
+) -> Method | None:
+    """Return the first of some likelihoods that the correction can repair, if there is one."""
+    if space.gaussian:
+        return Laplace()
+    if found is None or not (yardstick := _Yardstick(space, found, rng)).serves:
+        return None
+    return next(
+        (x for x in candidates if yardstick.is_below(yardstick.error_variance(x), repairable)), None
+    )
+
+
 def target_for_sampling(
     space: StateSpace,
     found: NormalApproximation | None,
@@ -121,36 +181,19 @@ def target_for_sampling(
     repairable: float,
     rng: np.random.Generator,
 ) -> Method:
-    """Return the first of some likelihoods that the correction can repair, or else Twisted.
-
-    Each candidate is compared with a twisted filter, the *yardstick*, at points of the posterior.
-    A constant error is harmless, so what counts is its variance.
-    """
+    """Do the same, but return the best of them if none is that good, or Twisted if none is near."""
     if space.gaussian:
         return Laplace()
-    if found is None:
+    if found is None or not (yardstick := _Yardstick(space, found, rng)).serves:
         return EIS(0)
-    inputs = [found.inputs(x) for x in found.points(_POINTS, rng)]
-    yardstick = Estimator(space, Twisted())
-    yardstick = with_enough(yardstick, inputs[:_SIZING_POINTS], REPAIRABLE / 4, rng)
-    outcomes = [(x, yardstick.run(x, yardstick.seeded(rng))) for x in inputs]
-    valid = [(x, outcome) for x, outcome in outcomes if not outcome.status]
-    if len(valid) < _POINTS // 2:
-        return EIS(0)
-    noise = np.mean([yardstick.weights(outcome).variance for _, outcome in valid])
-
     variances: dict[Method, float] = {}
     for method in candidates:
-        estimator = Estimator(space, method, yardstick.laws)
-        seeded = estimator.seeded(rng)
-        errors = np.array([estimator.run(x, seeded).value - outcome.value for x, outcome in valid])
-        variances[method] = np.var(errors, ddof=1) - noise if np.isfinite(errors).all() else np.inf
-        # With a noisy yardstick, only an error well above that noise shows.
-        if variances[method] < repairable + 0.5 * noise:
+        variances[method] = yardstick.error_variance(method)
+        if yardstick.is_below(variances[method], repairable):
             return method
 
     best = min(variances, key=variances.__getitem__)
-    filter_would_serve = noise < 1
-    if variances[best] > _HOPELESS + noise and filter_would_serve:
-        return Twisted(max(_PMMH_FEWEST, yardstick.size // _PMMH_DIVISOR))
+    filter_would_serve = yardstick.noise < 1
+    if variances[best] > _HOPELESS + yardstick.noise and filter_would_serve:
+        return Twisted(max(_PMMH_FEWEST, yardstick.filter.size // _PMMH_DIVISOR))
     return best

@@ -15,6 +15,7 @@ from ..._kernels.dispatch.columns import (
     GAMMA_RATE,
     KEY,
     LAST_CHANGE,
+    NO_SEARCH,
     NU,
     ROUNDS_TAKEN,
     THRESHOLD_PARTS,
@@ -30,6 +31,7 @@ from ..._methods import (
     Auxiliary,
     Bootstrap,
     CrossEntropy,
+    FixedSites,
     Guided,
     Laplace,
     Method,
@@ -293,9 +295,8 @@ class Estimator:
             site_table[self.space.student_t_nu.element, NU : GAMMA_RATE + 1] = self.laws
         if self._sampler in (Sampler.MEAN, Sampler.GAUSSIAN):  # which do not read it
             site_table = site_table[:0]
-        settings = kernel_settings(
-            0, self.rounds, self._n_fit, self._tolerance, self._filter_options()
-        )
+        rounds = NO_SEARCH if isinstance(self.method, FixedSites) else self.rounds
+        settings = kernel_settings(0, rounds, self._n_fit, self._tolerance, self._filter_options())
         return FixedSeedEstimator(
             self._driver, self._sampler, settings, self._scales(0), site_table
         )

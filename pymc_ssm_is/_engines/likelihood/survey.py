@@ -15,7 +15,7 @@ from .estimator import Estimator
 from .fixed_seed import FixedSeedLikelihood
 
 #: Beyond this many hyperparameters a search for the mode would cost as much as the sampling.
-_MOST_HYPERPARAMETERS = 40
+_MOST_HYPERPARAMETERS = 100
 #: With no more hyperparameters than this, and operations in a filter pass, such a search takes a
 #: fraction of a second.
 _FEW_HYPERPARAMETERS, _FEW_OPERATIONS = 10, 100_000

@@ -1,6 +1,5 @@
 """The engine for the general form."""
 
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, Ints, Mask
 from ..._errors import ModelError, Unsuited, collecting
-from ..._methods import EIS, Laplace, Method, Twisted
+from ..._methods import EIS, FixedSites, Laplace, Method, Twisted
 from ..._objective.normal_approximation import NormalApproximation
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.state_space import StateSpace
@@ -18,7 +17,7 @@ from ..common.engine import KernelEngine
 from ..diagnostics.densities import general_densities
 from ..interface.chains import Chains
 from ..interface.densities import Densities
-from ..interface.protocol import POOR_WEIGHTS, Target, Weighted, Wishes
+from ..interface.protocol import POOR_WEIGHTS, Weighted, Wishes
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..smoothing import cavities, outliers
@@ -42,6 +41,9 @@ class NonlinearEngine(KernelEngine):
     name = "nonlinear"
     form: GeneralSpace
     _survey_method = Laplace()
+    # Joint NUTS on a recursion can be far slower than even EIS at each step.
+    _cheap_methods = (FixedSites(), Laplace(), EIS(0))
+    _repairable = _REPAIRABLE
 
     def _cheapest_target(
         self,
@@ -83,6 +85,8 @@ class NonlinearEngine(KernelEngine):
 class NonlinearOnTrial(NonlinearEngine):
     """The same for `sample`, where another engine takes over at the first doubt."""
 
+    _has_spikes = True  # where a mode is about to split
+
     def __init__(self, form: GeneralSpace, other_form: StateSpace) -> None:
         """`other_form` is the one that the model has by default."""
         super().__init__(form, "auto", is_on_trial=True)
@@ -98,14 +102,6 @@ class NonlinearOnTrial(NonlinearEngine):
             space, start if found is None else found.objective.natural(found.centre)
         )
         return start, space, found
-
-    def target(self, wishes: Wishes, rng: np.random.Generator) -> Target:
-        target = super().target(wishes, rng)
-        may_interpolate = wishes.allows_surrogate and target.found is not None
-        if target.noisy and may_interpolate:
-            raise Unsuited(POOR_WEIGHTS)
-        # Where a mode is about to split, the Laplace value has a spike.
-        return replace(target, is_on_trial=True, may_interpolate=may_interpolate, has_spikes=True)
 
     def _check_chains(self, target: Estimator, last: Point) -> None:
         self._require_sound(target.space, last)

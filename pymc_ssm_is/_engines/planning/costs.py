@@ -7,18 +7,20 @@ from ..._kernels.numerics.lanes import WIDTH
 from ..._methods import is_auto
 from ..._recognition.partition import Partition
 from ..._recognition.sparse_space import INDEXED, SparseSpace
-from ..._recognition.state_space import PER_SITE, StateSpace
+from ..._recognition.state_space import (
+    JOINT_GRADIENTS,
+    PASSES_PER_EIS,
+    PASSES_PER_GRADIENT,
+    PASSES_PER_SEARCH,
+    PER_SITE,
+    StateSpace,
+)
 from ..interface.plan import Purpose, Task
 from ..interface.protocol import MOST_FOR_POLYNOMIAL
 
-#: NUTS on a joint model takes about this many gradients for one effective draw of its worst
-#: variable.
-_JOINT_GRADIENTS = 1000
 #: NUTS over more hyperparameters than a polynomial can take needs this many gradients for a draw,
-#: with its tuning. Each costs three factorisations.
-_GRADIENTS, _PASSES_PER_GRADIENT = 20, 3
-#: A search for the mode takes about this many passes over the model, and EIS after it this many.
-_PASSES_PER_SEARCH, _PASSES_PER_EIS = 10, 30
+#: with its tuning. If random effects are among them, it needs the second number.
+_GRADIENTS, _GRADIENTS_WITH_EFFECTS = 20, 200
 #: A search for a maximum, or a user's own, evaluates the likelihood about this often.
 _EVALUATIONS = 50
 #: A path at one point takes this share of a pass for its density, and there are so many of them.
@@ -36,9 +38,11 @@ _USUAL_DRAWS = 2000
 _RECOGNITION, _RECOGNITION_PER_SITE = 200_000_000, 20_000
 
 
-def _sampling_passes(space: Partition) -> int:
+def _sampling_passes(space: Partition, has_effects: bool) -> int:
     """Return the passes over the model that the chains of the hyperparameters take for a draw."""
-    return 0 if space.size <= MOST_FOR_POLYNOMIAL else _GRADIENTS * _PASSES_PER_GRADIENT
+    if space.size <= MOST_FOR_POLYNOMIAL:
+        return 0
+    return (_GRADIENTS_WITH_EFFECTS if has_effects else _GRADIENTS) * PASSES_PER_GRADIENT
 
 
 def _has_fixed_sites(task: Task) -> bool:
@@ -46,20 +50,24 @@ def _has_fixed_sites(task: Task) -> bool:
     return is_auto(task.method) and task.correct and task.allows_surrogate
 
 
-def _with_searches(space: StateSpace, task: Task, one_pass: float) -> float:
+def _with_searches(
+    space: StateSpace, task: Task, one_pass: float, has_effects: bool = False
+) -> float:
     """Return the work of a task that seeks the mode at each point."""
     if task.purpose is Purpose.SAMPLING:
-        if space.gaussian:  # its draws are not weighted, so no polynomial may stand in
-            return _USUAL_DRAWS * one_pass * _GRADIENTS * _PASSES_PER_GRADIENT
-        return _USUAL_DRAWS * one_pass * _PASSES_PER_SEARCH * (1 + _sampling_passes(space))
+        passes = _sampling_passes(space, has_effects)
+        if space.gaussian:  # whose draws are not weighted if that can be afforded
+            return _USUAL_DRAWS * one_pass * max(passes, _GRADIENTS * PASSES_PER_GRADIENT)
+        return _USUAL_DRAWS * one_pass * (PASSES_PER_SEARCH + passes)
     if task.purpose in (Purpose.FITTING, Purpose.LIKELIHOOD):
-        return one_pass * _PASSES_PER_SEARCH * _EVALUATIONS
-    return one_pass * (_PASSES_PER_SEARCH + _PASSES_PER_EIS) * task.points
+        return one_pass * PASSES_PER_SEARCH * _EVALUATIONS
+    return one_pass * (PASSES_PER_SEARCH + PASSES_PER_EIS) * task.points
 
 
-def kalman_work(space: StateSpace, task: Task) -> float:
+def kalman_work(space: StateSpace, task: Task, has_effects: bool = False) -> float:
+    """Return the work for a form that may leave random effects among its hyperparameters."""
     groups = space.packed.program.sizes
-    work = _with_searches(space, task, space.pass_work)
+    work = _with_searches(space, task, space.pass_work, has_effects)
     if task.purpose is Purpose.SMOOTHING and task.points == 1:
         for x in groups:
             unevenness = 1 if space.gaussian else 1 + x.sites / _EVEN_SITES
@@ -71,11 +79,13 @@ def _sparse_work(space: StateSpace, task: Task, operations: float, terms: int) -
     """Return the work for a factor of so many operations, and so many distinct terms."""
     in_lanes = operations / WIDTH + PER_SITE * terms
     if task.purpose is Purpose.SAMPLING and _has_fixed_sites(task):
-        return _USUAL_DRAWS * operations * (1 / WIDTH + _sampling_passes(space))
+        # A surrogate of many dimensions takes more to fit than the paths take to draw.
+        share = 1 / WIDTH if space.size <= MOST_FOR_POLYNOMIAL else INDEXED
+        return _USUAL_DRAWS * operations * share
     if task.purpose is Purpose.SMOOTHING:
         return in_lanes * (_PATH_SHARE * _PATHS if task.points == 1 else task.points)
     if task.purpose is Purpose.LEAVING_OUT and task.points > 1:
-        return in_lanes * _PASSES_PER_GRADIENT * task.points
+        return in_lanes * PASSES_PER_GRADIENT * task.points
     return _with_searches(space, task, INDEXED * operations + PER_SITE * space.term_order.size)
 
 
@@ -84,9 +94,7 @@ def sparse_work(space: SparseSpace, task: Task) -> float:
 
 
 def joint_work(space: StateSpace) -> float:
-    groups = space.packed.program.sizes
-    one_gradient = sum(x.z_entries + x.rows + PER_SITE * x.sites for x in groups)
-    return _USUAL_DRAWS * _JOINT_GRADIENTS * one_gradient
+    return _USUAL_DRAWS * JOINT_GRADIENTS * space.plain_work
 
 
 def kalman_is_bearable(space: StateSpace, task: Task) -> bool:

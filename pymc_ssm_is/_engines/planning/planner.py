@@ -350,7 +350,7 @@ class Planner:
             [partial(self._joint, task, [])] if self._may_go_joint(task) else []
         )
         if isinstance(space, SparseSpace):
-            return [lambda _: SparseEngine(self._widest(task), task.method), *joint]
+            return [lambda _: SparseEngine(self._widest(task), task.method, bool(joint)), *joint]
         is_bearable = self._is_named or costs.kalman_is_bearable(space, task)
         is_linear = not (isinstance(space, GeneralSpace) or space.particle_only)
         # Whatever fails before these is no loss, since they are exact and sooner than plain NUTS.
@@ -367,7 +367,8 @@ class Planner:
             return [*exact[:1], on_trial, partial(self._after_nonlinear, task), *joint]
         sparse = partial(self._sparse_for_sampling, task, is_bearable or not joint)
         if exact:
-            return [sparse, lambda _: KalmanEngine(space, task.method, is_on_trial=True), *exact]
+            is_on_trial = not (space.gaussian and costs.is_small(space, task))
+            return [sparse, lambda _: KalmanEngine(space, task.method, is_on_trial), *exact]
         if is_bearable or not joint:
             return [sparse, lambda _: KalmanEngine(space, task.method), *joint]
         return [sparse, *joint]
@@ -407,11 +408,13 @@ class Planner:
         if reason:
             raise NotMarginalised(reason if has_kalman else self._too_large(reason))
         form = self._widest(task)
-        rival = costs.kalman_work(space, task) if has_kalman else costs.joint_work(space)
+        rival = costs.joint_work(space)
+        if has_kalman:
+            rival = costs.kalman_work(space, task, has_effects=bool(form.effects))
         if costs.sparse_work(form, task) > rival and (space.fits_in_memory or not has_kalman):
             reason = "integrating out all Gaussian variables would be slower"
             raise NotMarginalised(reason if has_kalman else self._too_large(reason))
-        return SparseEngine(form, task.method)
+        return SparseEngine(form, task.method, is_on_trial=self._may_go_joint(task))
 
     def _too_large(self, reason: str) -> str:
         return f"{listed(self._space.latents)} need too large a state, and {reason}."

@@ -1,6 +1,7 @@
 """The engine for the sparse precision."""
 
 import contextlib
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,7 @@ from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.precision_program import Workspace
 from ..._recognition.sparse_space import SparseSpace
-from ..._recognition.state_space import StateSpace
+from ..._recognition.state_space import PASSES_PER_GRADIENT, StateSpace
 from ..._results.derived import DerivedVariables, take_draws
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Draws, Point
@@ -156,6 +157,7 @@ class SparseEngine(KernelEngine):
             rough=rough,
             may_interpolate=True,
             is_on_trial=True,
+            most_steps=form.most_steps(PASSES_PER_GRADIENT) if self._is_on_trial else math.inf,
         )
 
     # The latents.

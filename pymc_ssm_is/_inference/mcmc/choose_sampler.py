@@ -1,13 +1,12 @@
 """Choose the sampler for a target, and any surrogate for it, and run the chains."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ..._engines.interface.chains import Chains
-from ..._engines.interface.protocol import Exact, Target
+from ..._engines.interface.protocol import Target
 from ..._errors import Unsuited
 from ..._objective.transported import TransportedPosterior
 from ..._objective.unconstrained import Unconstrained
@@ -35,28 +34,30 @@ def _no_chains(options: Options) -> Chains:
     return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
 
 
-def _by_nutpie(
-    target: Target,
-    new_exact: Callable[[], Exact],
-    starts: list[Start],
-    may_interpolate: bool,
-    rng: np.random.Generator,
-    options: Options,
-) -> Chains:
-    """Run NUTS on the target itself, and if allowed on a surrogate that fits."""
+def _whitened(target: Target, starts: list[Start]) -> WhitenedChains:
+    assert target.new_exact is not None
     found = target.found
-    is_small = has_few(found)
-    if target.has_spikes and is_small and target.may_interpolate and options.max_treedepth is None:
-        options = replace(options, max_treedepth=_MOST_DEPTH)
     objective = Unconstrained.for_sampling(target.form) if found is None else found.objective
-    ways = WhitenedChains(objective, found, new_exact, starts)
-    chains = None
-    if may_interpolate and is_small:
-        chains = ways.on_polynomial(THINNING if target.is_on_trial else 1, rng, options)
-    elif may_interpolate and target.is_on_trial and found is not None:
-        chains = ways.on_pairs(rng, options)
-    assert target.new_likelihood is not None
-    return chains or ways.exactly(target.new_likelihood, rng, options)
+    return WhitenedChains(objective, found, target.new_exact, starts)
+
+
+def _within_depth(target: Target, options: Options) -> Options:
+    if target.has_spikes and has_few(target.found) and options.max_treedepth is None:
+        return replace(options, max_treedepth=_MOST_DEPTH)
+    return options
+
+
+def chains_on_surrogate(
+    target: Target, starts: list[Start], rng: np.random.Generator, options: Options
+) -> Chains | None:
+    """Return the chains of NUTS on a surrogate, if one is allowed and serves."""
+    if not (target.may_interpolate and target.new_exact and target.form.hyperparameters):
+        return None
+    options = _within_depth(target, options)
+    if has_few(target.found):
+        thinning = THINNING if target.is_on_trial else 1
+        return _whitened(target, starts).on_polynomial(thinning, rng, options)
+    return _whitened(target, starts).on_pairs(rng, options) if target.is_on_trial else None
 
 
 def _transported(
@@ -96,17 +97,19 @@ def _by_pymc(
 def run_chains(
     target: Target,
     starts: list[Start],
-    may_interpolate: bool,
     rng: np.random.Generator,
     options: Options,
 ) -> Chains:
-    """Return the chains: by PMMH for a noisy likelihood, and otherwise by NUTS."""
+    """Return the chains on the target itself: by PMMH if it is noisy, and otherwise by NUTS."""
     if not target.form.hyperparameters:
         return _no_chains(options)
     if target.noisy is not None:
         return pmmh.run(target, target.noisy, starts, rng, options)
     if target.has_series and (chains := _transported(target, starts, rng, options)):
         return chains
-    if target.new_exact is None or not options.suit_nutpie:
+    if target.new_exact is None or target.new_likelihood is None or not options.suit_nutpie:
         return _by_pymc(target, starts, rng, options)
-    return _by_nutpie(target, target.new_exact, starts, may_interpolate, rng, options)
+    chains = _whitened(target, starts)
+    return chains.exactly(
+        target.new_likelihood, target.most_steps, rng, _within_depth(target, options)
+    )

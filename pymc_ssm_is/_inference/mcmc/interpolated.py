@@ -42,19 +42,26 @@ class Interpolated(NamedTuple):
 
 
 def _in_hyperparameters(exact: Exact) -> tuple[Unconstrained[Any], Likelihoods]:
-    """Return an objective whose inputs are the vector itself, and the likelihood of that."""
+    """Return an objective whose inputs are the hyperparameters, and the likelihood of those.
+
+    They are on the natural scale, where the long tail towards a bound is a short stretch.
+    """
     form = exact.objective.space
-    pieces = [x.unconstrained() for x in exact.objective.free]
-    objective = Unconstrained.for_sampling(replace(form, pieces=pieces, memory={})).taped()
+    objective = Unconstrained.for_sampling(replace(form, pieces=form.placeholders, memory={}))
+    plain = {name: x._replace(transform=None) for name, x in form.snapshot.free.items()}
+    snapshot = replace(form.snapshot, free=plain)
+    # Its rest is 0, since it counts all data as the kernel's.
+    natural = replace(form, snapshot=snapshot, observed=[*snapshot.observed], log_constant=0.0)
+    to_inputs = Unconstrained(replace(natural, memory={}), with_priors=False).taped()
 
-    def likelihoods(xs: Array) -> tuple[Array, Array]:
-        priors = [objective.rest(x) for x in xs]
-        values, gradients = map(np.array, zip(*exact.many(xs), strict=True))
-        prior_values, prior_gradients = map(np.array, zip(*priors, strict=True))
-        with np.errstate(invalid="ignore"):
-            return values - prior_values, gradients - prior_gradients
+    def likelihoods(points: Array) -> tuple[Array, Array]:
+        inputs = np.array([to_inputs.forward(x)[0] for x in points])
+        found = zip(*exact.likelihoods(inputs), strict=True)
+        pulled_back = [to_inputs.plus(lambda _: next(found), x) for x in points]
+        values, gradients = zip(*pulled_back, strict=True)
+        return np.array(values), np.array(gradients)
 
-    return objective, likelihoods
+    return objective.taped(), likelihoods
 
 
 def interpolate(
@@ -64,16 +71,14 @@ def interpolate(
     inputs, _ = exact.objective.forward(found.centre)
     if min(inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
         return None
-    typical = found.points(POINTS + TRIALS, rng)
+    objective, likelihoods = exact.objective, exact.likelihoods
     if inputs.size > _INPUTS_EACH * found.centre.size:
         objective, likelihoods = _in_hyperparameters(exact)
-        is_log = np.zeros(found.centre.size, dtype=bool)
-    else:
-        objective, likelihoods = exact.objective, exact.likelihoods
-        # An input that stays positive this far out is an sd or the like, and no coefficient.
-        far_out = found.centre + _FAR_OUT * (typical[:TRIALS] - found.centre)
-        is_log = np.all([objective.forward(x)[0] >= 0 for x in far_out], axis=0)
-        typical = np.array([objective.forward(x)[0] for x in typical])
-        is_log &= (typical > 0).all(axis=0)
+    vectors = found.points(POINTS + TRIALS, rng)
+    typical = np.array([objective.forward(x)[0] for x in vectors])
+    # An input that stays positive this far out is an sd or the like, and no coefficient.
+    far_out = found.centre + _FAR_OUT * (vectors[:TRIALS] - found.centre)
+    is_log = np.all([objective.forward(x)[0] >= 0 for x in far_out], axis=0)
+    is_log &= (typical > 0).all(axis=0)
     surrogate = fit_pairs(likelihoods, typical, is_log, rng) if np.isfinite(typical).all() else None
     return None if surrogate is None else Interpolated(objective, surrogate)

@@ -7,6 +7,7 @@ surrogate has a curve for each input, and a few products for each pair that inte
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -22,21 +23,28 @@ Likelihoods = Callable[[Array], tuple[Array, Array]]
 #: The degrees of the products for a pair that interacts strongly. Any other has only the first.
 _PAIR_DEGREES = np.array([(1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)])
 #: Interactions, as correlations: all below the first are left out, and the second is strong.
-_WEAK, _STRONG = 0.003, 0.05
+_WEAK, _STRONG = 0.003, 0.02
 #: The most pairs for each input, and the most strong ones.
-_MOST_PAIRS, _MOST_STRONG = 25, 3
+_MOST_PAIRS, _MOST_STRONG = 25, 8
 #: The surrogate serves within this many sds of each input's median.
 _SDS = 6.0
+#: An sd is taken as the log of itself plus this share of its median. The likelihood is flat as an
+#: sd vanishes, and on that scale its long tail is a short stretch within the box.
+_SHIFT = 0.5
+#: It is fitted down to this share of its median. Far below, a factorisation loses its digits.
+_SMALLEST = 0.01
 #: Between the quartiles of a normal law lie this many sds.
 _QUARTILES = 1.349
 #: The step of a difference, as a share of that reach.
 _STEP = 0.01
-#: The points of the fit, and how much wider than the posterior they are spread at the most.
-POINTS, _WIDEST = 256, 3.0
+#: The most and the fewest points of the fit, and the equations that they give for each coefficient.
+POINTS, _FEWEST_POINTS, _EQUATIONS_EACH = 256, 64, 6
+#: How much wider than the posterior those points are spread at the most.
+_WIDEST = 3.0
 #: Keeps the normal equations regular, as a share of their diagonal.
 _RIDGE = 1e-9
-#: The points of the trial. An error of this sd over the posterior costs a fifth of the draws.
-TRIALS, _TOLERANCE = 32, 0.5
+#: The points of the trial. An error of this sd over the posterior costs half of the draws.
+TRIALS, _TOLERANCE = 32, 0.8
 
 
 class _Box(Box):
@@ -44,25 +52,31 @@ class _Box(Box):
 
     @classmethod
     def around(cls, points: Array, is_log: np.ndarray) -> "_Box":
-        low, middle, high = np.quantile(_logged(points, is_log), [0.25, 0.5, 0.75], axis=0)
+        shift = np.where(is_log, _SHIFT * np.median(points, axis=0), 0.0)
+        low, middle, high = np.quantile(_logged(points, shift), [0.25, 0.5, 0.75], axis=0)
         reach = _SDS * (high - low) / _QUARTILES
-        return cls(is_log.astype(float), middle, np.where(reach > 0, reach, 1.0))
+        return cls(shift, middle, np.where(reach > 0, reach, 1.0))
 
-    def scaled(self, points: Array) -> Array:
-        return (_logged(points, self.is_log > 0) - self.middle) / self.reach
+    def widened(self, points: Array, widths: Array) -> Array:
+        """Return scaled points that are so many times as far out. An sd stays positive."""
+        middle = np.median(points, axis=0)
+        with np.errstate(all="ignore"):
+            as_sd = middle * np.maximum((points / middle) ** widths, _SMALLEST)
+        wider = np.where(self.shift > 0, as_sd, middle + widths * (points - middle))
+        return np.asarray(np.clip((_logged(wider, self.shift) - self.middle) / self.reach, -1, 1))
 
     def measure(self, exact: Likelihoods, t: Array) -> tuple[Array, Array]:
         """Return the log-likelihoods at scaled points, and their gradients on that scale."""
-        is_log = self.is_log > 0
-        points = self.middle + t * self.reach
-        points[:, is_log] = np.exp(points[:, is_log])
-        values, gradients = exact(points)
-        return values, gradients * self.reach * np.where(is_log, points, 1.0)
+        is_log = self.shift > 0
+        shifted = self.middle + t * self.reach
+        shifted[:, is_log] = np.exp(shifted[:, is_log])
+        values, gradients = exact(shifted - self.shift)
+        return values, gradients * self.reach * np.where(is_log, shifted, 1.0)
 
 
-def _logged(points: Array, is_log: np.ndarray) -> Array:
+def _logged(points: Array, shift: Array) -> Array:
     with np.errstate(all="ignore"):
-        return np.where(is_log, np.log(points), points)
+        return np.where(shift > 0, np.log(points + shift), points)
 
 
 def _products(exact: Likelihoods, box: _Box, moves: np.ndarray) -> Ints:
@@ -119,11 +133,11 @@ def fit_pairs(
     box = _Box.around(typical, is_log)
     moves = np.ptp(typical, axis=0) > 0
     products = _products(exact, box, moves)
-    widths = rng.uniform(1, _WIDEST, (POINTS, 1))
-    t = np.clip(widths * box.scaled(typical[:POINTS]), -1, 1)
+    count = int(np.clip(_EQUATIONS_EACH * len(products) / moves.size, _FEWEST_POINTS, POINTS))
+    t = box.widened(typical[:count], rng.uniform(1, _WIDEST, (count, 1)))
     values, slopes = box.measure(exact, t)
     is_sound = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
-    if is_sound.sum() < POINTS // 2 or not moves.any():
+    if is_sound.sum() < count // 2 or not moves.any():
         return None
     coefficients = _regress(products, t[is_sound], slopes[is_sound])
 

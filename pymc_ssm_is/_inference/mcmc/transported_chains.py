@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..._arrays import Array
 from ..._engines.interface.chains import Chains
 from ..._errors import listed
 from ..._objective.transported import TransportedPosterior
+from ..._ops.compiled_functions import whitened
 from ..._runtime import interrupts
 from . import nutpie_sampler
 from .options import Options
@@ -17,25 +19,40 @@ from .starts import Start
 #: Of each pilot run: the tuning steps, the draws and the depth of the trees. Together they cost
 #: about a tenth of a usual run.
 _PILOTS = ((50, 30, 6), (60, 80, 7))
+#: The correlations of so many other hyperparameters are learnt too. With this many draws for each,
+#: they get half the weight.
+_MOST_WHITENED, _DRAWS_EACH = 20, 4
 #: A series and its sd still make a slight funnel.
 _TARGET_ACCEPT = 0.9
 
 
-def _learn(
-    posterior: TransportedPosterior, theta: Array, rng: np.random.Generator, options: Options
-) -> None:
-    """Fit the sites at a start, and then to the draws of one pilot chain after another."""
+def _learn(posterior: TransportedPosterior, theta: Array, rng: np.random.Generator) -> Array:
+    """Fit the sites at a start, and then to one pilot chain after another.
+
+    Return the draws of theta from the last.
+    """
     posterior.fit_at(theta, rng)
+    thetas = theta[None]
     for tune, draws, depth in _PILOTS:
         pilot = Options(draws, 1, 1, tune, max_treedepth=depth, progressbar=False)
-
-        def start(seed: int, theta: Array = theta) -> Array:
-            return posterior.with_standard(theta, np.random.default_rng(seed))
-
+        start = partial(posterior.with_standard, thetas[-1])
         run = nutpie_sampler.sample([posterior.new_density()], posterior.size, [start], rng, pilot)
         interrupts.begin_anew()
         posterior.refit(run.vectors)
-        theta = run.vectors[-1, : theta.size]
+        thetas = run.vectors[:, : theta.size]
+    return thetas
+
+
+def _root(thetas: Array) -> Array:
+    """Return the root of a covariance, shrunk towards its diagonal since the draws are few."""
+    count, size = thetas.shape
+    deviations = thetas - thetas.mean(axis=0)
+    covariance = deviations.T @ deviations / count
+    if not (covariance.diagonal() > 0).all():  # the pilot has not moved
+        return np.eye(size)
+    share = count / (count + _DRAWS_EACH * size)
+    shrunk = share * covariance + (1 - share) * np.diag(covariance.diagonal())
+    return np.asarray(np.linalg.cholesky(shrunk))
 
 
 def run(
@@ -45,19 +62,26 @@ def run(
     began = time.perf_counter()
     options.log(f"NUTS takes {listed(posterior.names)} in standard units, after a pilot run.")
     outer = posterior.outer
-    centre = outer.unconstrain(starts[0].point)
-    _learn(posterior, centre, rng, options)
+    first = outer.unconstrain(starts[0].point)
+    thetas = _learn(posterior, first, rng)
+    whitens = first.size <= _MOST_WHITENED
+    centre, root = (thetas.mean(axis=0), _root(thetas)) if whitens else (np.zeros(0), np.eye(0))
+    own = slice(centre.size)
 
-    def starting_at(start: Start) -> nutpie_sampler.InitialPoint:
-        def initial_point(seed: int) -> Array:
-            own = np.random.default_rng(seed)
-            theta = start.put_into(centre + own.uniform(-1, 1, centre.size), outer)
-            return posterior.with_standard(theta, own)
-
-        return initial_point
+    def initial_point(start: Start, seed: int) -> Array:
+        jitter = np.random.default_rng(seed).uniform(-1, 1, first.size)
+        z = posterior.with_standard(start.put_into(first + jitter, outer), seed + 1)
+        z[own] = np.linalg.solve(root, z[own] - centre)
+        return z
 
     options = replace(options, target_accept=options.target_accept or _TARGET_ACCEPT)
-    copies = [posterior.new_density() for _ in range(nutpie_sampler.threads(options))]
-    found = nutpie_sampler.sample(copies, posterior.size, [*map(starting_at, starts)], rng, options)
-    posterior.check(found.vectors[0], found.vectors[-1])
-    return found.as_chains(*posterior.draws(found.vectors), began, options)
+    copies = [
+        whitened(posterior.new_density(), posterior.size, centre, root)
+        for _ in range(nutpie_sampler.threads(options))
+    ]
+    each = [partial(initial_point, x) for x in starts]
+    found = nutpie_sampler.sample(copies, posterior.size, each, rng, options)
+    vectors = found.vectors.copy()
+    vectors[:, own] = centre + vectors[:, own] @ root.T
+    posterior.check(vectors[0], vectors[-1])
+    return found.as_chains(*posterior.draws(vectors), began, options)

@@ -1,6 +1,7 @@
 """NUTS on the hyperparameters, whitened by a normal approximation: on a surrogate, or exactly."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +11,13 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._engines.interface.chains import Chains
-from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL, Exact
-from ..._errors import at_initial_point, describe_point
+from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL, TOO_SLOW, Exact
+from ..._errors import Unsuited, at_initial_point, describe_point
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.compiled_functions import CompiledFunction, InPython, calls_of, either, whitened
 from ..._ops.nutpie_models import Overdrawn
+from ..._runtime import interrupts
 from . import nutpie_sampler
 from .interpolated import interpolate
 from .options import Options
@@ -27,10 +29,14 @@ from .surrogate import Density, FittedSurrogate
 THINNING = 3
 #: A thinned draw has several chances to diverge, and its transitions cost next to nothing.
 _THINNED_TARGET_ACCEPT = 0.9
-#: Chains on a surrogate may call the exact function this often for each transition, which is about
-#: half of what they would without it. Beyond that they keep crossing its edge, where the jump
-#: shrinks their steps to nothing.
-_EXACT_CALLS = 3
+#: Chains on a surrogate may call the exact function this often for each transition. Through Python
+#: that costs about what they would without it. Beyond it they also keep crossing its edge, where
+#: the jump shrinks their steps to nothing.
+_EXACT_CALLS = 1
+#: A pilot of this length tells the steps for a draw to within a doubling, for 2% of a usual run.
+_PILOT_TUNE, _PILOT_DRAWS = 50, 15
+#: NUTS takes no fewer steps than the first for a draw, and its trees end at this depth by default.
+_FEWEST_STEPS, _USUAL_DEPTH = 3, 10
 #: Chains start up to this many sds from the mode, so that R-hat can tell if they disagree.
 _START_SDS = 3
 #: One try in three is this much nearer, since further out there may be no likelihood.
@@ -55,7 +61,7 @@ class _Whitened:
 
 
 def has_few(found: NormalApproximation | None) -> bool:
-    """Return whether the posterior has a known centre, and few enough dimensions for a polynomial."""
+    """Return whether the posterior has a known centre, and a polynomial could take its size."""
     return found is not None and 0 < found.centre.size <= MOST_FOR_POLYNOMIAL
 
 
@@ -109,6 +115,9 @@ class WhitenedChains:
         sampled = run.stats["logp"].to_numpy().ravel() - rests
         return run.as_chains(self._objective.naturals(xs), sampled, began, options)
 
+    def _whitened(self, density: CompiledFunction) -> CompiledFunction:
+        return whitened(density, self._centre.size, self._centre, self._root)
+
     def _in_python(self) -> CompiledFunction:
         """Return the exact function of z, which takes its memory only once it is called."""
         exact = functools.cache(lambda: _Whitened(self._new_exact(), self._centre, self._root))
@@ -158,20 +167,37 @@ class WhitenedChains:
         if pairs is None:
             return None
         # In many dimensions the corners of a wider box are far out, where it was not fitted.
-        return self._on(
-            lambda: whitened(pairs.compiled(), self._centre, self._root), 1, THINNING, rng, options
-        )
+        return self._on(lambda: self._whitened(pairs.compiled()), 1, THINNING, rng, options)
+
+    def _check_steps(
+        self, density: CompiledFunction, most: float, rng: np.random.Generator, options: Options
+    ) -> None:
+        """Raise `Unsuited` if a pilot chain takes more than so many steps for a draw."""
+        if most < _FEWEST_STEPS:
+            raise Unsuited(TOO_SLOW)
+        depth = math.ceil(math.log2(most)) + 1  # so that a slow pilot ends soon
+        if depth > (options.max_treedepth or _USUAL_DEPTH):
+            return
+        pilot = Options(_PILOT_DRAWS, 1, 1, _PILOT_TUNE, max_treedepth=depth, progressbar=False)
+        start = functools.partial(self._initial_point, self._starts[0], 1)
+        run = nutpie_sampler.sample([density], self._centre.size, [start], rng, pilot)
+        interrupts.begin_anew()
+        if run.stats["n_steps"].mean() > most:
+            raise Unsuited(TOO_SLOW)
 
     def exactly(
         self,
         new_likelihood: Callable[[], CompiledFunction],
+        most_steps: float,
         rng: np.random.Generator,
         options: Options,
     ) -> Chains:
-        """Sample the posterior itself."""
+        """Sample the posterior itself, unless that takes too many steps for a draw."""
         copies = [
-            whitened(self._objective.compiled(new_likelihood()), self._centre, self._root)
+            self._whitened(self._objective.compiled(new_likelihood()))
             for _ in range(nutpie_sampler.threads(options))
         ]
+        if most_steps < math.inf:
+            self._check_steps(copies[0], most_steps, rng, options)
         reach = 1 if self._found is None else _START_SDS  # the first is the jitter of PyMC
         return self._run(copies, reach, rng, options)

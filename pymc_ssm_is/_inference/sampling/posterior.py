@@ -1,5 +1,6 @@
 """Run the chains on one engine's target and weigh their paths, until the weights are good."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ..._runtime import interrupts
 from ..agreement.compare import Comparison
 from ..agreement.points import at_bounds, extreme_draws
 from ..mcmc import correction
-from ..mcmc.choose_sampler import run_chains
+from ..mcmc.choose_sampler import chains_on_surrogate, run_chains
 from ..mcmc.correction import Corrected
 from ..mcmc.options import Options
 from ..mcmc.starts import Start
@@ -122,6 +123,22 @@ def allows_surrogate(starts: list[Start], options: Options) -> bool:
     return len(starts) == 1 and options.suit_nutpie
 
 
+def _attempts(
+    target: Target, starts: list[Start], rng: np.random.Generator, options: Options
+) -> Iterator[tuple[Target, Chains]]:
+    """Yield chains on any surrogate, and then on the target itself or on its successors."""
+    interrupts.begin_anew()
+    if chains := chains_on_surrogate(target, starts, rng, options):
+        yield target, chains
+    if target.successor is None:
+        interrupts.begin_anew()
+        yield target, run_chains(target, starts, rng, options)
+    while target.successor is not None:
+        interrupts.begin_anew()
+        target = target.successor()
+        yield target, run_chains(target, starts, rng, options)
+
+
 def sample_with(
     engine: Engine,
     comparison: Comparison,
@@ -138,17 +155,14 @@ def sample_with(
     is_fixed = len(starts) > 1 or bool(starts[0].named)
     show = bool(options.progressbar)
     wishes = Wishes(starts[0].point, is_fixed, allows_surrogate(starts, options), correct, show)
-    target, modes = heaviest_target(engine, wishes, rng)
+    first, modes = heaviest_target(engine, wishes, rng)
     if not is_fixed:
-        starts = [Start(target.start, [])]
-    if target.noisy and is_method_free:  # the user could not know that there would be no NUTS
+        starts = [Start(first.start, [])]
+    if first.noisy and is_method_free:  # the user could not know that there would be no NUTS
         options.log("The likelihood needs particles, so the sampler is PMMH and not NUTS.")
         options = replace(options, target_accept=None, max_treedepth=None)
 
-    # A surrogate may have spoilt the weights, so the chains get a second chance without it.
-    for may_interpolate in (target.may_interpolate, False):
-        interrupts.begin_anew()
-        chains = run_chains(target, starts, may_interpolate, rng, options)
+    for target, chains in _attempts(first, starts, rng, options):
         interrupts.defer()
         if interrupts.has_happened():
             options.log("Drawing the latents for the draws so far. Interrupt again to stop that.")
@@ -162,6 +176,4 @@ def sample_with(
                 _check_modes(target, modes, chains)
                 corrected = _corrected(target, chains, weighted, correct, rng, options.cores)
                 return Sampled(chains, corrected)
-        if not chains.interpolated:
-            break
     raise Unsuited(POOR_WEIGHTS)

@@ -4,6 +4,8 @@
 # Laplace proposal is improved, the paths to draw in each round, and the change in the proposal
 # below which EIS takes no further round. A particle filter's options follow.
 KEY, ROUNDS, N_FIT, TOLERANCE, FIRST_OPTION = range(5)
+#: As the rounds, this asks for the Gaussian sites at the guess in place of those at the mode.
+NO_SEARCH = -1
 #: The settings are integers, so the tolerance is given in this many parts of one.
 TOLERANCE_PARTS = 1e15
 

@@ -14,6 +14,7 @@ from ..dispatch.columns import (
     LAST_CHANGE,
     MEAN,
     N_FIT,
+    NO_SEARCH,
     PARTICLES,
     ROUNDS,
     ROUNDS_TAKEN,
@@ -30,7 +31,16 @@ from ..system.statuses import INVALID_DENSITY, INVALID_SYSTEM, OK
 from . import mode, weights
 from .elimination import eliminate_rev, log_volume, log_volume_rev
 from .functions import prepare, prepare_rev
-from .proposal import Stage, fitting_paths, laplace_rev, largest_change, new_stage, refit, stage_rev
+from .proposal import (
+    Stage,
+    fitting_paths,
+    laplace_rev,
+    largest_change,
+    new_stage,
+    on_fixed_sites,
+    refit,
+    stage_rev,
+)
 from .structures import (
     CHUNK,
     TERM,
@@ -81,6 +91,10 @@ def _estimate(
     problem: GraphProblem, guess: Array, request: Request, numbers_bar: Numbers
 ) -> tuple[int, float]:
     """Return the status and the log-likelihood of one group, and fill in all that is asked for."""
+    if request.rounds == NO_SEARCH:
+        value = on_fixed_sites(problem, guess, request.gradient, numbers_bar)
+        if math.isfinite(value):
+            return OK, value
     has_particles = request.options.size > 0
     stages = [new_stage(problem)]
     path = new_paths(problem, _ONE_LANE)
@@ -91,7 +105,7 @@ def _estimate(
     if status != OK:
         return status, -math.inf
 
-    fitting = fitting_paths(problem, request) if request.rounds else path
+    fitting = fitting_paths(problem, request) if request.rounds > 0 else path
     change = math.inf
     while len(stages) <= request.rounds and not change < request.tolerance:
         new = new_stage(problem)

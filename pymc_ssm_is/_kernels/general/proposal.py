@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Array
 from ..compile.jit import loop, routine
 from ..dispatch.problem import Request
 from ..importance.sampler import fitting_key
 from ..numerics.random import stream
 from ..numerics.vectors import fill
 from ..system.tables import all_finite
-from .elimination import eliminate, eliminate_rev
+from .elimination import eliminate, eliminate_rev, log_volume, log_volume_rev
 from .expansion import expand, expand_rev
 from .paths import draw, draw_rev, fill_noise
 from .structures import (
@@ -124,3 +125,26 @@ def laplace_rev(
     stage_rev(problem, stage, path, stage, maximum_bar, bar, numbers_bar)
     eliminate_rev(problem, stage.Q, stage.C, 0.0, bar.C, bar.Q)
     expand_rev(problem, path.values, stage.Q, bar.Q, np.zeros(path.values.shape), numbers_bar)
+
+
+@routine
+def on_fixed_sites(
+    problem: GraphProblem, guess: Array, has_gradient: bool, numbers_bar: Numbers
+) -> float:
+    """Return the log integral of Taylor's model at the guess, and add its derivative.
+
+    That serves while the guess is the mode for hyperparameters nearby. It is NaN if it is none.
+    """
+    if guess[0] != 1.0:
+        return math.nan
+    stage, values = new_stage(problem), guess.reshape((guess.size, 1))
+    expand(problem, values, stage.Q)
+    maximum, _ = eliminate(problem, stage.Q, 0.0, stage.C)
+    if not math.isfinite(maximum):
+        return math.nan
+    if has_gradient:
+        bar = new_stage(problem)
+        log_volume_rev(problem.P, stage.C, bar.C)
+        eliminate_rev(problem, stage.Q, stage.C, 1.0, bar.C, bar.Q)
+        expand_rev(problem, values, stage.Q, bar.Q, np.zeros(values.shape), numbers_bar)
+    return maximum + log_volume(problem.P, stage.C)

@@ -98,7 +98,7 @@ def driver(
             value, base_bar = calls.sample(
                 problem.table, problem, G, False, request, G_bar, S_bar, p_bar
             )
-        elif request.rounds:
+        elif rounds:
             value = base(S, G) + correct(problem, request, G, G_bar, S_bar, p_bar)
         else:  # Laplace's method takes each log-weight term to be its value at the mode
             value = base(S, G)

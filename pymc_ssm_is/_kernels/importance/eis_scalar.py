@@ -13,13 +13,15 @@ import numpy as np
 from ..._arrays import Array
 from ..compile.jit import allocating, inline, loop, routine
 from ..dispatch import calls
-from ..dispatch.columns import LOG_CORRECTION, WITH_CORRECTIONS
+from ..dispatch.columns import LOG_CORRECTION, NO_SEARCH, WITH_CORRECTIONS
 from ..dispatch.problem import Problem, Request
 from ..numerics.special import exp, log
 from ..numerics.vectors import add_scaled
+from ..system.statuses import OK
 from ..system.structures import Approximation, ApproximationBar, Covariance, Values, new_covariance
 from .approximation import log_weight_terms, log_weight_terms_rev
 from .eis import FLOOR, NOISE, RIDGE, driver
+from .laplace import on_fixed_sites
 
 #: The nodes of the rule, which is exact to degree 13. The weighted fourth moments need it to be
 #: well past degree 4, and each node costs one evaluation of the density.
@@ -222,4 +224,8 @@ _run = driver(_fit, _fit_rev, _correct)
 @allocating
 def estimate(problem: Problem, request: Request, S_bar: Values, p_bar: Array) -> tuple[int, float]:
     """Do EIS. With no rounds this is the Laplace method, and then serves terms of any width."""
+    if request.rounds == NO_SEARCH:
+        value = on_fixed_sites(problem, S_bar, p_bar, request.gradient)
+        if math.isfinite(value):
+            return OK, value
     return _run(problem, request, S_bar, p_bar)

@@ -30,15 +30,17 @@ from ..dispatch.density_tasks import (
     SECOND_DERIVATIVE,
 )
 from ..dispatch.problem import Problem
-from ..numerics.vectors import assign, clear, fill
+from ..numerics.vectors import add_scaled, assign, clear, fill
 from ..system.statuses import INVALID_DENSITY, NO_MODE, OK, SINGULAR
 from ..system.structures import Approximation, ApproximationBar, Path, Values
 from .approximation import (
+    base,
     curvature_rev,
     log_prior,
     mean_rev,
     move,
     new_approximation,
+    new_bar,
     new_path,
     solve,
 )
@@ -97,6 +99,15 @@ def _factor(problem: Problem, G: Approximation, expansion: Array, safe: bool | n
 
 
 @loop
+def _has_curvatures(G: Approximation, expansion: Array) -> bool:
+    """Return whether G is factored for the true curvatures, as it stays for a Gaussian density."""
+    is_same = True
+    for k in range(G.c.size):
+        is_same &= G.c[k] == -expansion[SECOND_DERIVATIVE, k]
+    return bool(is_same)
+
+
+@loop
 def _begin(problem: Problem, guess: Array, G: Approximation, expansion: Array, step: Path) -> bool:
     """Put the first path into G.mean, and return whether there is one.
 
@@ -109,6 +120,7 @@ def _begin(problem: Problem, guess: Array, G: Approximation, expansion: Array, s
             return False
     else:
         clear(G.F.gain)
+        fill(G.c, math.nan)
         assign(G.F.variance, problem.S.precision)
 
     # Any path of the system will do. With the gains it stays bounded even if A is explosive.
@@ -199,7 +211,9 @@ def _climb(problem: Problem, G: Approximation, expansion: Array, step: Path) -> 
 
     last_length = math.inf
     for count in range(_MAX_STEPS):
-        is_concave = _factor(problem, G, expansion, _TRUE_CURVATURE)
+        is_concave = _has_curvatures(G, expansion) or _factor(
+            problem, G, expansion, _TRUE_CURVATURE
+        )
         # Where the posterior is not concave, curvatures that are never negative lead uphill.
         if not is_concave and not _factor(problem, G, expansion, _SAFE_CURVATURE):
             return SINGULAR if count == 0 else NO_MODE
@@ -271,3 +285,38 @@ def find_mode_rev(
         bar[FIRST_DERIVATIVE, k] = G_bar.slope[k]
         bar[SECOND_DERIVATIVE, k] = -G_bar.c[k]
     calls.density(table, density_tasks.DERIVATIVES_REV, at_mode, bar, p, bar, p_bar)
+
+
+@routine
+def on_fixed_sites(problem: Problem, S_bar: Values, p_bar: Array, has_gradient: bool) -> float:
+    """Return the likelihood under Taylor's sites at the guess, and add its derivative.
+
+    That is the first step of the search, and serves while the guess is the mode for hyperparameters
+    nearby. It is NaN unless the density is concave there.
+    """
+    S, guess = problem.S, problem.guess
+    G, step = new_approximation(S, problem.m), new_path(S)
+    expansion = np.empty((EXPANSION_ROWS, guess.size))
+    if not (_begin(problem, guess, G, expansion, step) and _has_curvatures(G, expansion)):
+        return math.nan
+    value = base(S, G)
+    bar = np.empty((SECOND_DERIVATIVE + 1, guess.size))
+    for k in range(guess.size):
+        shift, slope = G.mean.s[k] - guess[k], expansion[FIRST_DERIVATIVE, k]
+        value += expansion[LOG_DENSITY, k] + shift * (slope - 0.5 * G.c[k] * shift)
+        G.slope[k] = slope - G.c[k] * shift
+        bar[LOG_DENSITY, k], bar[FIRST_DERIVATIVE, k] = 1.0, shift
+        bar[SECOND_DERIVATIVE, k] = 0.5 * shift * shift
+    if not (has_gradient and math.isfinite(value)):
+        return value
+
+    G_bar = new_bar(S, problem.m)
+    curvature_rev(problem, G, 1.0, G_bar, S_bar)
+    assign(G_bar.s, G.slope)
+    mean_rev(problem, G, 1.0, G_bar, S_bar)
+    add_scaled(bar[SECOND_DERIVATIVE], -1.0, G_bar.c)
+    at_guess = expansion[POINT:]
+    calls.density(
+        problem.table, density_tasks.DERIVATIVES_REV, at_guess, bar, problem.p, bar, p_bar
+    )
+    return value

@@ -9,12 +9,12 @@ from ..._arrays import Array, Index, Ints
 from ..compile.addresses import call_c
 from ..compile.jit import addressed, allocating
 from ..numerics import tape
-from ..numerics.vectors import add_scaled, dot, fill
+from ..numerics.vectors import add_scaled, assign, dot, fill
 from .handles import Handle, Pointer, call
 
 
 class Whitened(NamedTuple):
-    """A function of x = centre + root z, where the root is lower triangular."""
+    """A function of x = centre + root z. The root is lower triangular, and 1 beyond its size."""
 
     inner: Handle
     centre: Array
@@ -28,11 +28,13 @@ class Whitened(NamedTuple):
 @addressed
 def whitened(pointer: Pointer[Whitened], z: Array, gradient: Array) -> float:
     inner, centre, root, starts, x, x_bar = pointer[0]
-    for i in range(z.size):
+    assign(x, z)
+    for i in range(centre.size):
         x[i] = centre[i] + dot(root[i, starts[i] : i + 1], z[starts[i] :])
     value = call(inner, x, x_bar)
-    fill(gradient, 0.0)
-    for i in range(z.size):
+    assign(gradient, x_bar)
+    fill(gradient[: centre.size], 0.0)
+    for i in range(centre.size):
         add_scaled(gradient[starts[i] : i + 1], x_bar[i], root[i, starts[i] :])
     return value
 

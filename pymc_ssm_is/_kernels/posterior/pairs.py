@@ -9,8 +9,9 @@ from .handles import Pointer
 
 #: Of each element's own curve. That of an sd is flat on one side and falls on the other.
 DEGREE = 8
-#: The rows of `axes`. An element, or its log, is mapped from MIDDLE -+ REACH to t = -+1.
-IS_LOG, MIDDLE, REACH = range(3)
+#: The rows of `axes`. An element x, or log(x + SHIFT), is mapped from MIDDLE -+ REACH to t = -+1.
+#: The shift is 0 for the first sort.
+SHIFT, MIDDLE, REACH = range(3)
 #: The columns of `products`: two elements, and the degree of each one's polynomial.
 ONE, ONE_DEGREE, OTHER, OTHER_DEGREE = range(4)
 
@@ -28,11 +29,11 @@ class Pairs(NamedTuple):
 def pair_sum(pointer: Pointer[Pairs], x: Array, gradient: Array) -> float:
     axes, products, coefficients, values, slopes = pointer[0]
     for j in range(x.size):
-        is_log = axes[IS_LOG, j] != 0.0
-        t = ((math.log(x[j]) if is_log else x[j]) - axes[MIDDLE, j]) / axes[REACH, j]
+        is_log, shifted = axes[SHIFT, j] != 0.0, x[j] + axes[SHIFT, j]
+        t = ((math.log(shifted) if is_log else shifted) - axes[MIDDLE, j]) / axes[REACH, j]
         if not abs(t) <= 1.0:
             return math.nan
-        by_x = 1.0 / (axes[REACH, j] * (x[j] if is_log else 1.0))
+        by_x = 1.0 / (axes[REACH, j] * (shifted if is_log else 1.0))
         values[j, 0], slopes[j, 0] = 1.0, 0.0
         values[j, 1], slopes[j, 1] = t, by_x
         for p in range(2, DEGREE + 1):

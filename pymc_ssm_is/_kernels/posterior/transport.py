@@ -1,8 +1,8 @@
 """A log density of hyperparameters theta and signals s, as one of theta and a standard vector u.
 
 The signals are the first rows of a Gaussian block; `precision.structures` has the notation. Each
-has a Gaussian site, linear s - curvature s**2 / 2, which stands for all that the data say of it. With
-those and its prior the block has a Gaussian law for each theta, and its coordinates are written as
+has a Gaussian site, linear s - curvature s**2 / 2, which stands for what the data say of it. With
+those and its prior the block has a Gaussian law for each theta. Its coordinates are written as
 
     x = inverse(L') (h / D + u / sqrt(D)),    where h = inverse(L) Z' (linear - curvature offset).
 

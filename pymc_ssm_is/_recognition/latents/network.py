@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
@@ -118,6 +119,45 @@ class Network:
         for new, left, right in reversed(self.products):
             used[left[used[new]]] = used[right[used[new]]] = True
         return used
+
+    def products_as_inputs(self, entries: Sequence[Ints]) -> None:
+        """Make inputs of the products behind these entries, if that leaves no more inputs in use.
+
+        A likelihood that reads a common scale only times local ones is simpler in the products.
+        """
+        is_monomial = np.ones(self.entries, dtype=bool)
+        for new, left, right in self.products:
+            is_monomial[new] = (left > 0) & is_monomial[left] & is_monomial[right]
+        is_read = np.zeros(self.entries, dtype=bool)
+        for some in entries:
+            is_read[some] = True
+        for new, left, right in reversed(self.products):
+            is_open = is_read[new] & ~is_monomial[new]
+            is_read[left[is_open]] = is_read[right[is_open]] = True
+        is_input = np.zeros(self.entries, dtype=bool)
+        for own in self.inputs.values():
+            is_input[own] = True
+        products = 1 + np.flatnonzero((is_read & is_monomial & ~is_input)[1:])
+        is_factor = self.with_factors([products])
+        spared = [x for x in self.inputs.values() if is_factor[x].any() and not is_read[x].any()]
+        if not 0 < products.size <= sum(x.size for x in spared):
+            return
+
+        factors = {x: own for x, own in self.inputs.items() if is_factor[own].any()}
+        table = pt.concatenate([x.astype("float64").ravel() for x in factors])
+        order = np.concatenate([x.ravel() for x in factors.values()])
+        place = np.zeros(self.entries, dtype=np.int64)
+        place[order] = np.arange(order.size)
+        size = order.size
+        for new, left, right in self.products:
+            if (is_own := is_factor[new]).any():
+                own = table[place[left[is_own]]] * table[place[right[is_own]]]
+                table = pt.concatenate([table, own])
+                place[new[is_own]] = size + np.arange(is_own.sum())
+                size += is_own.sum()
+        self.inputs[table[place[products]]] = products
+        others = [Products(*(y[~np.isin(x.new, products)] for y in x)) for x in self.products]
+        self.products = [x for x in others if x.new.size]
 
     def multiply(self, a: Coefficients, b: Coefficients) -> Coefficients:
         """Return the elementwise product, adding an entry for each new pair of entries."""

@@ -33,7 +33,7 @@ def in_coordinates(
     terms: CountedTerms,
     every_term: CountedTerms,
 ) -> Prior:
-    """Write the sites and the outputs anew, with a row for each shock and those of the penalties."""
+    """Write the sites and the outputs anew, with rows for the shocks and for the penalties."""
     penalties = AffineMap.joined([x.rows for x in network.penalties])
     coordinates = Coordinates(network, variables, AffineMap.joined([sites, outputs, penalties]))
     shocks = np.flatnonzero(coordinates.needed & (variables.kind >= NORMAL))

@@ -147,7 +147,9 @@ class _Arranged(NamedTuple):
     @property
     def work(self) -> float:
         """About the multiplications of the elimination."""
-        return float(self.counts @ self.counts / 2 if self.counts.sum() <= _MOST_ENTRIES else np.inf)
+        return float(
+            self.counts @ self.counts / 2 if self.counts.sum() <= _MOST_ENTRIES else np.inf
+        )
 
     def factor_pattern(self) -> Lines:
         """Return the pattern of L, or refuse one that is too large."""

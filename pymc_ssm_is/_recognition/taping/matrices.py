@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves on a tape, for all matrices of a batch at once."""
+"""Factors, solves and stationary covariances on a tape, for all matrices of a batch at once."""
 
 import numpy as np
 
@@ -6,6 +6,25 @@ from ..._arrays import Ints
 from ..._kernels.numerics.covariance import ZERO_PIVOT
 from ..._kernels.numerics.tape import Kind
 from .recorder import Recorder
+
+#: These cover 2**16 steps, and so all roots up to 0.999. Beyond that a result is NaN.
+_DOUBLINGS = 16
+#: A power whose squares sum to less than this adds nothing more to a series.
+_VANISHED = 1e-30
+
+
+def product(r: Recorder, a: Ints, b: Ints) -> Ints:
+    return r.dot(a[..., :, None, :], b.swapaxes(-1, -2)[..., None, :, :])
+
+
+def stationary(r: Recorder, transition: Ints, cov: Ints) -> Ints:
+    """Return the X that solve X = A X A' + Q, by doubling the series for them."""
+    power = transition
+    for _ in range(_DOUBLINGS):
+        cov = r.do(Kind.ADD, cov, product(r, product(r, power, cov), power.swapaxes(-1, -2)))
+        power = product(r, power, power)
+    left = r.dot(power.ravel(), power.ravel())
+    return r.switch(r.do(Kind.LESS, left, r.constant(_VANISHED)), cov, r.constant(np.nan))
 
 
 def _less_products(r: Recorder, total: Ints, a: Ints, b: Ints) -> Ints:

@@ -23,7 +23,7 @@ class _Graph:
     def __init__(
         self, r: Recorder, outputs: Sequence[Variable], new: dict[Variable, Variable], at: Evaluator
     ) -> None:
-        """Take the outputs with the replacements `new`, and an evaluator that knows their shapes."""
+        """Take the outputs with the replacements `new`, and an evaluator for their shapes."""
         self._r = r
         self._evaluator = at
         self._outputs = at.flatten(list(outputs), new, lambda node: False)

@@ -142,6 +142,8 @@ def _of_matrices(r: Recorder, node: Apply, args: list[Ints]) -> Ints:
     name = type(op).__name__
     if op == StackOp("root"):
         return matrices.cholesky(r, args[0], may_be_singular=True)
+    if op == StackOp("stationary"):
+        return matrices.stationary(r, *args)
     if name == "Cholesky" and op.lower:
         return matrices.cholesky(r, args[0], may_be_singular=False)
     if name != "SolveTriangular" or op.unit_diagonal:
@@ -168,7 +170,7 @@ def computed(r: Recorder, node: Apply, args: list[Ints]) -> Ints:
     if isinstance(op, CAReduce) and "Minimum" in type(op.scalar_op).__name__:
         return r.negated(r.fold(Kind.MAX, r.negated(args[0]), op.axis))
     if name == "Dot" and min(x.ndim for x in args) >= 2:
-        return r.dot(args[0][..., :, None, :], args[1].swapaxes(-1, -2)[..., None, :, :])
+        return matrices.product(r, *args)
     if name == "Convolve1d" and (is_full := r.known(args[2])) is not None:
         return _convolution(r, args[0], args[1], bool(is_full.all()))
     if name in ("Softmax", "LogSoftmax") and op is core_op(node):
