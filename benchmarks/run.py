@@ -25,6 +25,7 @@ import verbs
 
 SECTIONS = {
     "everyday": structured.everyday_models,
+    "hard": structured.hard_models,
     "nonlinear": structured.nonlinear_models,
     "disguised": structured.disguised_models,
     "larger": structured.larger,

@@ -2,26 +2,28 @@
 
 import sys
 import warnings
+from typing import NamedTuple
 
 import arviz as az
 import everyday
+import hard
 import nonlinear
 import numpy as np
 import nutpie
 from growth import in_new_process, megabytes
 from scipy import stats
-from tools import header, one_core, row, timed
+from tools import cpu_timed, header, one_core, row, timed
 
 import pymc_ssm_is as ssm
 
 CHAINS = {"draws": 1000, "tune": 500, "chains": 2}
-#: The seconds after which nutpie counts as giving no result.
-PATIENCE = 240
+#: By nutpie's mass matrix, the seconds after which it counts as giving no result.
+PATIENCE = {"diag": 240, "low_rank": 60}
 #: A model, the argument that sets its size, and sizes that grow tenfold.
 SIZES = [
-    ("stores", "series", (40, 400)),
+    ("stores", "series", (20, 200, 2000)),
     ("pooled", "n", (100, 1000)),
-    ("pooled", "series", (20, 200)),
+    ("pooled", "series", (20, 200, 2000)),
     ("spline", "rows", (10**4, 10**5, 10**6)),
     ("regression", "n", (10**3, 10**4)),
 ]
@@ -33,16 +35,14 @@ def ours(model, **options):
     )
 
 
-def theirs(model, **options):
+def theirs(compiled, adaptation, **options):
     settings = CHAINS | {"cores": 1, "seed": 1, "progress_bar": False} | options
-    sampler = nutpie.sample(nutpie.compile_pymc_model(model), blocking=False, **settings)
+    sampler = nutpie.sample(compiled, adaptation=adaptation, blocking=False, **settings)
     try:
-        return sampler.wait(timeout=PATIENCE)
+        return sampler.wait(timeout=PATIENCE[adaptation])
     except TimeoutError:
         sampler.cancel()
-    except RuntimeError as error:  # as for a sum of more than 32 variables
-        print(f"nutpie failed: {str(error).splitlines()[0]}", file=sys.stderr)
-    return None
+        return None
 
 
 def compile_ours(model):
@@ -65,35 +65,61 @@ def largest_gap(a, b, names):
     return max(gaps)
 
 
+class Run(NamedTuple):
+    result: object
+    seconds: float
+    #: Effective draws for each second.
+    rate: float
+
+    @classmethod
+    def of(cls, result, seconds, names):
+        return cls(result, seconds, 0.0 if result is None else least_ess(result, names) / seconds)
+
+    @property
+    def cell(self):
+        """The rate, with any divergences in brackets."""
+        if self.result is None:
+            return "none"
+        divergences = int(self.result.sample_stats["diverging"].sum())
+        rate = f"{self.rate:,.0f}" if self.rate >= 100 else f"{self.rate:.2g}"
+        return f"{rate} ({divergences})" if divergences else rate
+
+
+def by_nutpie(build, names):
+    """Return a run with each mass matrix. Both count the one compilation, from a warm cache."""
+    try:
+        theirs(nutpie.compile_pymc_model(build()), "diag", draws=5, tune=5)
+    except Exception as error:  # as for a sum of more than 32 variables, or data without noise
+        print(f"nutpie failed: {str(error).splitlines()[0]}", file=sys.stderr)
+        return [Run.of(None, 0.0, names) for _ in PATIENCE]
+    with one_core():
+        compiled, first = cpu_timed(nutpie.compile_pymc_model, build())
+        runs = [cpu_timed(theirs, compiled, x) for x in PATIENCE]
+    return [Run.of(result, first + seconds, names) for result, seconds in runs]
+
+
 def beside_nutpie(models):
-    """Time whole calls on new model objects, after a short run of each that compiles."""
-    header(
-        "Model",
-        "ours, s",
-        "ESS/s",
-        "nutpie, s",
-        "ESS/s",
-        "divergences",
-        "ratio",
-        "largest gap in se",
-    )
+    """Take the CPU time of whole calls on new models, after a short run of each that compiles."""
+    header("Model", "ours, s", "ESS/s", "diagonal", "low-rank", "ratio", "largest gap in se")
     ratios = []
     for name, build in models.items():
         names = [x.name for x in build().free_RVs]
         compile_ours(build())
-        theirs(build(), draws=5, tune=5)
         with one_core():
-            (a, a_seconds), (b, b_seconds) = timed(ours, build()), timed(theirs, build())
-        if b is None:
-            row(name, a_seconds, least_ess(a, names) / a_seconds, "no result", "", "", "", "")
-            continue
-        rates = least_ess(a, names) / a_seconds, least_ess(b, names) / b_seconds
-        ratios.append(rates[0] / rates[1])
-        divergences = ", ".join(str(int(x.sample_stats["diverging"].sum())) for x in (a, b))
-        gap = largest_gap(a, b, names)
-        row(name, a_seconds, rates[0], b_seconds, rates[1], divergences, ratios[-1], gap)
+            own = Run.of(*cpu_timed(ours, build()), names)
+        peers = by_nutpie(build, names)
+        best = max(peers, key=lambda x: x.rate)
+        compared = ["", ""]
+        if best.result is not None:
+            ratios.append(own.rate / best.rate)
+            compared = [ratios[-1], largest_gap(own.result, best.result, names)]
+        row(name, own.seconds, own.cell, *(x.cell for x in peers), *compared)
     if ratios:
-        row("geometric mean", "", "", "", "", "", stats.gmean(ratios), "")
+        row("geometric mean", "", "", "", "", stats.gmean(ratios), "")
+
+
+def hard_models():
+    beside_nutpie(hard.MODELS)
 
 
 def everyday_models():

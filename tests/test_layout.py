@@ -31,10 +31,11 @@ LAYERS = [
         "_recognition.observations",
         "_recognition.latents",
     ),
-    *("_recognition.model", "_graph", "_processes", "_ops", "_runtime", "_density", "_kernels"),
+    *("_recognition.model", "_graph", "_processes", "_ops", "_runtime", "_density"),
     *(
+        "_kernels.posterior",
+        "_kernels",
         "_kernels.general",
-        "_kernels.surrogates",
         "_kernels.precision",
         "_kernels.filters",
         "_kernels.importance",

@@ -3,7 +3,7 @@
 `evaluate.evaluate` is the way in. It takes a model as two flat tables, and returns its likelihood,
 the gradient and weighted paths. Each folder imports only from those listed after it:
 
-- `posterior`: the log densities that NUTS calls directly, and surrogates for them.
+- `posterior`: the log densities that NUTS calls directly, on top of `evaluate` or in its place.
 - `general`: a second `evaluate`, for models that are not linear in their shocks.
 - `precision`: sparse Cholesky factors, for `evaluate` and with entries of their own.
 - `filters`: particle filters, and the Kalman filter forwards in time.

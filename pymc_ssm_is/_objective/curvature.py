@@ -4,11 +4,18 @@ Hyperparameters come in any units, so no step for a difference suits them all. A
 the distance over which the function falls by about 1/2, which at a maximum is a standard error.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._arrays import Array, Ints, Mask
 from .._types import Function
 
+#: A value and its gradient.
+_Outcome = tuple[float, Array]
+
+#: The points that are worked out together.
+_BATCH = 16
 #: The search for a scale starts with this step, and tries so many.
 _FIRST_STEP, _MOST_TRIALS = 1e-2, 30
 #: It accepts a step whose squared length in scales is between these: clear of rounding, and short
@@ -33,12 +40,22 @@ def along(x: Array, i: int, distance: float) -> Array:
     return moved
 
 
-def _scale(f: Function, x: Array, i: int, slope: float, is_transformed: bool) -> float:
-    """Return the scale of one element, along which f has this slope at x."""
+def _along_each(f: Function, x: Array, which: Ints, distances: Array) -> Iterator[_Outcome]:
+    """Yield f with one element after another moved. If it has a method `many`, that is faster."""
+    many = getattr(f, "many", lambda xs: map(f, xs))
+    for first in range(0, which.size, _BATCH):
+        part = zip(which[first : first + _BATCH], distances[first:], strict=False)
+        yield from many(np.array([along(x, i, h) for i, h in part]))
+
+
+def _scale(
+    f: Function, x: Array, i: int, slope: float, is_transformed: bool, first: _Outcome | None = None
+) -> float:
+    """Return the scale of one element, along which f has this slope at x, given any first trial."""
     h = _FIRST_STEP
     may_grow = not is_transformed  # on a log scale, a long step would leave all that is plausible
-    for _ in range(_MOST_TRIALS):
-        value, gradient = f(along(x, i, h))
+    for trial in range(_MOST_TRIALS):
+        value, gradient = first if first and not trial else f(along(x, i, h))
         length = abs(gradient[i] - slope) * h
         if not np.isfinite(value) or length > _LONGEST:
             h /= 10
@@ -54,16 +71,17 @@ def _scale(f: Function, x: Array, i: int, slope: float, is_transformed: bool) ->
 
 def scales(f: Function, x: Array, gradient: Array, transformed: Mask) -> Array:
     """Return the scale of each element, or inf if f ignores it."""
-    return np.array([_scale(f, x, i, gradient[i], transformed[i]) for i in range(x.size)])
+    firsts = enumerate(_along_each(f, x, np.arange(x.size), np.full(x.size, _FIRST_STEP)))
+    return np.array([_scale(f, x, i, gradient[i], transformed[i], first) for i, first in firsts])
 
 
 def _differences(f: Function, x: Array, scale: Array, which: Ints) -> Array:
     """Return these rows of minus the Hessian, by central differences of the gradient."""
     rows = np.empty((which.size, x.size))
-    for row, i in zip(rows, which, strict=True):
-        h = _DIFFERENCE * scale[i]
-        _, below = f(along(x, i, -h))
-        _, above = f(along(x, i, h))
+    steps = _DIFFERENCE * scale[which]
+    ends = _along_each(f, x, np.repeat(which, 2), np.outer(steps, [-1, 1]).ravel())
+    for row, h in zip(rows, steps, strict=True):
+        (_, below), (_, above) = next(ends), next(ends)
         row[:] = (below - above) / (2 * h)
     return rows
 

@@ -25,7 +25,7 @@ _LOCATION_SCALE = {
 }
 
 
-class NonCentred(Transform):  # type: ignore[misc]
+class NonCentred(Transform):
     """A variable's own transform, if it has one, and then standardisation."""
 
     name = "standard"

@@ -14,6 +14,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 
 from .._arrays import Array, Ints, Mask
 from .._errors import NotMarginalised, listed
@@ -44,6 +46,16 @@ class _Part(NamedTuple):
 def _parts(shapes: list[Shape]) -> list[_Part]:
     starts = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     return [_Part(slice(starts[i], starts[i + 1]), shape) for i, shape in enumerate(shapes)]
+
+
+def _nodes(outputs: list[Variable], evaluator: Evaluator) -> int:
+    """Count the nodes of a graph that read its inputs, those of a scan once for each step."""
+    total = 0
+    for node in toposort(outputs):
+        if isinstance(node.op, Scan):
+            total += int(evaluator.value(node.inputs[0])) * len([*toposort(node.op.inner_outputs)])
+        total += bool(evaluator.roots(node.outputs[0]))
+    return total
 
 
 def _pullback(
@@ -197,6 +209,11 @@ class Unconstrained(Generic[_Space]):
     def tape(self) -> Tape | None:
         """The inputs and the rest as a tape, if one can hold them. Only a copy may be run."""
         return self._graphs.tape(self._given)
+
+    @property
+    def python_calls(self) -> int:
+        """The calls of NumPy in `forward`, unless a tape serves."""
+        return 0 if self.tape is not None else _nodes(self._graphs.outputs, self._graphs.evaluator)
 
     def taped(self, only_if_recorded: bool = False) -> Self:
         """Return a copy for one thread, with a tape in place of NumPy if the graphs allow that."""

@@ -144,7 +144,8 @@ def run_nutpie(
         model = _in_python(copies, size, start, advance or (lambda count: None))
 
     def errors() -> list[BaseException]:
-        return [x for part in (*copies, *filter(None, [on_draw])) for x in part.errors]  # type: ignore[attr-defined]
+        of_draws = [] if on_draw is None else on_draw.errors
+        return [*(x for copy in copies for x in copy.errors), *of_draws]
 
     try:
         sampler = nutpie.sample(

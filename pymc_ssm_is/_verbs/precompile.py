@@ -7,9 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from .._engines.interface.plan import Purpose, Task
+from .._engines.interface.protocol import Wishes
+from .._engines.planning.planner import Planner
 from .._errors import collecting
 from .._methods import EIS, Bootstrap
 from .._ops.addresses import every_kernel
+from .._ops.compiled_functions import zero
 from .._ops.compiling import compile_all
 from .._processes.autoregressive import ARMA
 from .._processes.structural import LocalLevel
@@ -30,6 +34,14 @@ def _counts(*shape: int) -> np.ndarray:
     return np.asarray(rng.poisson(np.exp(3 + 0.1 * rng.normal(size=shape).cumsum(-1))))
 
 
+def _likelihood_for_nuts() -> None:
+    """Compile what NUTS would call for the present model, if no surrogate served."""
+    engine = Planner.of(None, None).plan(Task(Purpose.SAMPLING, "auto")).first
+    wishes = Wishes(engine.form.initial_point(), False, True, True, False)
+    if new_likelihood := engine.target(wishes, np.random.default_rng(0)).new_likelihood:
+        new_likelihood()
+
+
 def _one_series() -> None:
     """Take the Kalman engine, and learn a hyperparameter."""
     with pm.Model(model=None):
@@ -47,6 +59,7 @@ def _panel() -> None:
         levels = LocalLevel("own", pm.HalfNormal("sigma", 0.2, shape=8), 3, 1, shape=(8, 100))
         shared = LocalLevel("shared", 0.02, 0, 0.1, shape=100)
         pm.Poisson("y", pt.exp(levels + shared), observed=_counts(8, 100))
+        _likelihood_for_nuts()
         # With fewer draws the Kalman engine would leave the observations out.
         compute_log_likelihood(sample(500, tune=50, chains=1, quiet=True, **_QUIET), **_QUIET)
 
@@ -61,8 +74,17 @@ def _delayed() -> None:
         sample(**_BRIEFLY)
 
 
+def _drifting_volatility() -> None:
+    """Take a series in standard units, with the other integrated out."""
+    with pm.Model(model=None):
+        scale = pt.exp(LocalLevel("volatility", pm.HalfNormal("sigma", 0.2), 0, 1, shape=30))
+        level = (scale * pm.Normal("steps", shape=30)).cumsum()
+        pm.Normal("y", level, observed=_counts(30))
+        sample(**_BRIEFLY)
+
+
 #: The small kernels take their types from their first call, which these models make.
-_REHEARSALS: tuple[Callable[[], None], ...] = (_one_series, _panel, _delayed)
+_REHEARSALS: tuple[Callable[[], None], ...] = (_one_series, _panel, _delayed, _drifting_volatility)
 
 
 @keeps_filters
@@ -77,6 +99,7 @@ def precompile(*, progressbar: bool = True) -> None:
     >>> ssm.precompile()  # doctest: +SKIP
     """
     compile_all(every_kernel(), progressbar)
+    zero()  # the likelihood of a joint model
     with collecting(), progress(progressbar, "Compiling the rest", len(_REHEARSALS)) as advance:
         for rehearse in _REHEARSALS:
             rehearse()

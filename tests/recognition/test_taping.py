@@ -1,14 +1,16 @@
 """Graphs as tapes, against PyTensor's own values and gradients."""
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
 from pymc_ssm_is._graph.codegen import numpy_function
 from pymc_ssm_is._graph.evaluator import Evaluator
 from pymc_ssm_is._objective.unconstrained import Unconstrained
-from pymc_ssm_is._ops.covariance import psd_root
+from pymc_ssm_is._ops.covariance import psd_root, stationary_cov
 from pymc_ssm_is._recognition.recognise import recognise
+from pymc_ssm_is._recognition.taping import recorder
 from pymc_ssm_is._recognition.taping.record import record
 
 from ..priors import NAMES
@@ -18,6 +20,24 @@ from ..verbs.test_every_prior import beside_a_walk
 def solves(lower, x):
     vector = pt.linalg.solve_triangular(lower, pt.stack([x, x**2]), lower=True, b_ndim=1)
     return pt.linalg.solve_triangular(lower.T, vector.T, lower=False)
+
+
+def recursion(x):
+    """Two lags, a second series, an output that no step reads, and a value read by index."""
+
+    def step(t, data, older, last, total, x):
+        new = pt.tanh(x[0] * last - x[1] * older + data) + x[(t + 1) % 4]
+        return new, total + new * x[:2], new**2
+
+    starts = [{"initial": x[2:], "taps": [-2, -1]}, pt.zeros(2, "float64"), None]
+    sequences = [pt.arange(7), pt.as_tensor(np.sin(np.arange(7.0)))]
+    traces = pytensor.scan(step, sequences, starts, [x], return_updates=False)
+    return pt.concatenate([y.ravel() for y in traces])
+
+
+def convolutions(x):
+    series = x[:2, None] * np.arange(9.0)
+    return pt.concatenate([pt.signal.convolve1d(series, x, y).ravel() for y in ("full", "valid")])
 
 
 X = np.array([0.3, -1.2, 0.7, 2.0])
@@ -34,6 +54,15 @@ GRAPHS = {
     "running": lambda x: x.reshape((2, 2)).cumsum(1) * x.reshape((2, 2)).cumprod(0),
     "root": lambda x: psd_root(pt.outer(x, x) + pt.diag(pt.exp(x))),
     "singular root": lambda x: psd_root(pt.outer(x, x)),
+    "scan": recursion,
+    "convolutions": convolutions,
+    "long sums": lambda x: (np.cos(np.arange(40.0)).reshape(10, 4) * x).sum(0) * x.min(),
+    "repeated places": lambda x: (x**2)[[0, 2, 0, 0]].inc(x),
+    "hyperbolic": lambda x: pt.sinh(x) * pt.cosh(x) + pt.arcsinh(x) + pt.arctanh(x / 3),
+    "rarer": lambda x: pt.tan(x) + pt.arctan(x) * pt.erfcx(x) + pt.clip(x, -1, 1) * pt.exp2(x),
+    "logs": lambda x: pt.log1mexp(-x * x) + pt.log10(x * x) + pt.special.log_softmax(x, axis=0),
+    "bessel": lambda x: pt.ive(np.arange(12.0)[:, None], 20 * x * x),
+    "stationary": lambda x: stationary_cov(x.reshape((2, 2)) / 2.5, pt.diag(x[:2] ** 2)),
     "solves": lambda x: solves(pt.linalg.cholesky(pt.outer(x, x) + np.eye(4)), x),
 }
 COMMON = {"Beta", "Dirichlet", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "Laplace"}
@@ -55,10 +84,17 @@ def test_a_tape_has_the_values_and_the_gradient_of_its_graph(name):
     np.testing.assert_allclose(tape.pull_back(bar, 4), differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize("graph", [pt.i0, lambda x: (x * np.ones((10**5, 1))).sum()])
-def test_an_unknown_op_or_a_large_graph_has_no_tape(graph):
+@pytest.mark.parametrize("graph", [pt.i0, lambda x: (x * np.ones((10**3, 1))).sum()])
+def test_an_unknown_op_or_a_large_graph_has_no_tape(graph, monkeypatch):
+    monkeypatch.setattr(recorder, "_MOST_SLOTS", 1000)
     x = pt.tensor(shape=(4,), dtype="float64")
     assert record([x], [graph(x).sum()], Evaluator({x: X})) is None
+
+
+def test_an_unstable_transition_has_no_stationary_covariance_on_a_tape():
+    x = pt.tensor(shape=(4,), dtype="float64")
+    cov = stationary_cov(x.reshape((2, 2)), pt.eye(2, dtype="float64"))
+    assert np.isnan(record([x], [cov.sum()], Evaluator({x: X})).run(X)[1])
 
 
 @pytest.mark.parametrize("family", NAMES)

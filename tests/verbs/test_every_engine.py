@@ -224,7 +224,7 @@ def test_no_verb_is_left_out():
 @pytest.mark.parametrize("engine", CASES)
 def test_a_verb_is_right_or_refuses(monkeypatch, engine, verb):
     if engine == "sparse":  # which the planner would keep for a larger model
-        monkeypatch.setattr(costs, "kalman_work", lambda *_: np.inf)
+        monkeypatch.setattr(costs, "kalman_work", lambda *_, **__: np.inf)
     with build(engine):
         if (engine, verb) in REFUSED:
             with pytest.raises(ssm.ModelError, match=REFUSED[engine, verb]):

@@ -325,14 +325,6 @@ def _without_data():
     walk("x", pm.HalfNormal("sigma"), shape=6)
 
 
-def _with_named_axes():
-    dims = pytest.importorskip("pymc.dims")
-    pm.modelcontext(None).add_coord("time", range(3))
-    dims.Normal(
-        "y", dims.Normal("x", dims="time"), observed=dims.as_xtensor(np.ones(3), dims=("time",))
-    )
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "reason"),
@@ -341,7 +333,6 @@ def _with_named_axes():
         (_hidden_counts, "'total' depends on 'x'"),
         (_rounded, "Floor"),
         (_without_data, "No observation reads 'x'"),
-        (_with_named_axes, "not an ordinary tensor"),
     ],
 )
 def test_all_else_is_sampled_jointly(body, reason, caplog):

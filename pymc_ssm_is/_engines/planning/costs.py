@@ -117,6 +117,7 @@ def is_small(space: StateSpace, task: Task) -> bool:
         return False
     work = kalman_work(space, task)
     if task.purpose is Purpose.SAMPLING:
-        return work < _USUAL_DRAWS * _SMALL_FOR_A_DRAW
+        searches_often = space.size > MOST_FOR_POLYNOMIAL and not space.gaussian
+        return work < _USUAL_DRAWS * _SMALL_FOR_A_DRAW and not searches_often
     recognition = _RECOGNITION + _RECOGNITION_PER_SITE * space.term_order.size
     return work < recognition + _sparse_work(space, task, _fewest_operations(space), 0)

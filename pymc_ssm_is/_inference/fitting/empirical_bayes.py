@@ -114,6 +114,8 @@ class Fit:
         if self.initvals is not None:
             start = UserParams(space).point(self.initvals, start, "initvals")
         objective = Unconstrained(space, with_priors=self.objective == "posterior")
+        if not space.snapshot.given:  # or else each data set would need a tape of its own
+            objective = objective.taped()
         named = () if self.initvals is None else names_held(self.initvals)
         found = find_maximum(engine, objective, start, named, rng, advance)
         if self.comparison is not None:

@@ -14,7 +14,7 @@ from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._runtime import threads
 from ..._types import Layout
-from . import pmmh, pymc_sampler, transported_chains
+from . import nutpie_sampler, pmmh, pymc_sampler, transported_chains
 from .options import Options
 from .starts import Start
 from .whitened_chains import THINNING, WhitenedChains, has_few
@@ -22,6 +22,9 @@ from .whitened_chains import THINNING, WhitenedChains, has_few
 #: At a spike, tuning takes tiny steps. A few whitened hyperparameters need no deeper trees than
 #: this.
 _MOST_DEPTH = 6
+#: NUTS through Python takes as long as PyTensor takes to compile, once its transitions times the
+#: nodes of the priors' graph come to this.
+_WORTH_COMPILING = 600_000
 #: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
 _SERIES_TARGET_ACCEPT = 0.9
 
@@ -41,6 +44,12 @@ def _whitened(target: Target, starts: list[Start]) -> WhitenedChains:
     return WhitenedChains(objective, found, target.new_exact, starts)
 
 
+def _needs_compiling(target: Target, options: Options) -> bool:
+    """Return whether the priors have no tape, and the run is too long for NumPy at each step."""
+    calls = Unconstrained.for_sampling(target.form).python_calls
+    return calls * nutpie_sampler.transitions(options) > _WORTH_COMPILING
+
+
 def _within_depth(target: Target, options: Options) -> Options:
     if target.has_spikes and has_few(target.found) and options.max_treedepth is None:
         return replace(options, max_treedepth=_MOST_DEPTH)
@@ -57,7 +66,9 @@ def chains_on_surrogate(
     if has_few(target.found):
         thinning = THINNING if target.is_on_trial else 1
         return _whitened(target, starts).on_polynomial(thinning, rng, options)
-    return _whitened(target, starts).on_pairs(rng, options) if target.is_on_trial else None
+    if not target.is_on_trial or _needs_compiling(target, options):
+        return None
+    return _whitened(target, starts).on_pairs(rng, options)
 
 
 def _transported(
@@ -68,8 +79,10 @@ def _transported(
         return None
     held = {name for x in starts for name in x.named}
     posterior = TransportedPosterior.of(target.form, held, target.new_likelihood)
+    if posterior is None:
+        return None
     try:
-        return posterior and transported_chains.run(posterior, starts, rng, options)
+        return transported_chains.run(posterior, starts, rng, options)
     except Unsuited as error:
         options.log(f"The model is sampled as it is written, since {error}.")
         return None
@@ -109,7 +122,11 @@ def run_chains(
         return chains
     if target.new_exact is None or target.new_likelihood is None or not options.suit_nutpie:
         return _by_pymc(target, starts, rng, options)
-    chains = _whitened(target, starts)
-    return chains.exactly(
+    if _needs_compiling(target, options):
+        if target.log_likelihood is None:  # its likelihood has no Op
+            raise Unsuited("its chains would go through Python at each step")
+        options.log("The priors have an operation that only PyTensor can compile, so it does.")
+        return _by_pymc(target, starts, rng, options)
+    return _whitened(target, starts).exactly(
         target.new_likelihood, target.most_steps, rng, _within_depth(target, options)
     )

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -96,7 +96,7 @@ def sample(
     """Run the chains from one start, or each from its own. `run_nutpie` has the other arguments."""
     # nutpie does not say which chain it wants a start for, so each start gets a run of its own.
     each = replace(options, chains=options.chains // len(starts), draws=thinning * options.draws)
-    settings = {
+    settings: dict[str, Any] = {
         "draws": each.draws,
         "tune": _tune(each),
         "chains": each.chains,

@@ -7,7 +7,6 @@ surrogate has a curve for each input, and a few products for each pair that inte
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev

@@ -28,7 +28,7 @@ class Handle(NamedTuple):
 
 @inline
 def call(handle: Handle, x: Array, gradient: Array) -> float:
-    return _call(handle.kernel, (handle.state, x, gradient))  # type: ignore[no-any-return]
+    return _call(handle.kernel, (handle.state, x, gradient))
 
 
 @entry

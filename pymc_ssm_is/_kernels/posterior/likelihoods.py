@@ -43,7 +43,7 @@ def searching(pointer: Pointer[Searching], inputs: Array, gradient: Array) -> fl
     paths = (S.uniforms, S.columns, S.multipliers)
     outputs = (gradient, S.log_w, S.report, S.summary, S.x, S.eta)
     _, value = _evaluate(S.table[-1], model + paths + outputs)
-    return value  # type: ignore[no-any-return]
+    return value
 
 
 class OnSites(NamedTuple):

@@ -154,7 +154,7 @@ class Network:
                 own = table[place[left[is_own]]] * table[place[right[is_own]]]
                 table = pt.concatenate([table, own])
                 place[new[is_own]] = size + np.arange(is_own.sum())
-                size += is_own.sum()
+                size += int(is_own.sum())
         self.inputs[table[place[products]]] = products
         others = [Products(*(y[~np.isin(x.new, products)] for y in x)) for x in self.products]
         self.products = [x for x in others if x.new.size]

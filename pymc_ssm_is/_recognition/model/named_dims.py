@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Constant, Variable, graph_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -97,6 +98,8 @@ class _Lowering:
         """Return a graph in ordinary tensors, on the variables of the new model."""
         if var in self._done:
             return self._done[var]
+        if var.owner and type(var.owner.op) is ViewOp:  # of a Deterministic, which no rewrite takes
+            return self._lowered(var.owner.inputs[0])
         read = list(ancestors([var], blockers=self._done))
         leaves = {x: self._done[x] for x in read if x in self._done}
         leaves |= {x: self._root(x) for x in read if _has_dims(x) and not x.owner}

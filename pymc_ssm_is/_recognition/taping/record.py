@@ -46,7 +46,7 @@ class _Graph:
     def _known(self, var: Variable) -> object | None:
         """Return the value of a variable, unless it reads an argument of the tape."""
         if var not in self._slots:
-            return self._evaluator.value(var)  # type: ignore[no-any-return]
+            return self._evaluator.value(var)
         value = self._r.known(self._slots[var])
         return None if value is None else value.astype(var.dtype)
 

@@ -68,7 +68,7 @@ class Recorder:
         if stop > self._values.size:
             self._table = np.pad(self._table, [(0, 0), (0, stop)])
             self._values = np.append(self._values, np.full(stop, np.nan))
-        self._table[_KIND:, start:stop] = [[kind], [depth], [start]]
+        self._table[_KIND:, start:stop] = np.array([[kind], [depth], [start]])
         self.size = stop
         return np.arange(start, stop).reshape(shape)
 

@@ -110,7 +110,7 @@ def test_every_density_among_sparse_counts_at_every_draw(family, engine, monkeyp
     y = y if family == "Poisson" else (y > 0) ^ (np.arange(y.size) % 7 == 0)
     sigmas = np.random.default_rng(0).uniform(0.7, 1.1, 100)
     posterior = make_result({"posterior": xr.Dataset({"sigma": (("chain", "draw"), [sigmas])})}, {})
-    monkeypatch.setattr(costs, "kalman_work", lambda *_: np.inf if engine == "sparse" else 0)
+    monkeypatch.setattr(costs, "kalman_work", lambda *_, **__: np.inf if engine == "sparse" else 0)
     with pm.Model():
         x = walk("x", pm.HalfNormal("sigma"), 0, 2, shape=y.size)
         getattr(pm, family)("y", exp(x) if family == "Poisson" else pm.math.sigmoid(x), observed=y)

@@ -12,7 +12,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._compat import groups_of
 from pymc_ssm_is._engines.planning import costs
 from pymc_ssm_is._engines.sparse import transported_draws
-from pymc_ssm_is._inference.mcmc import choose_sampler, interpolated, pair_surrogate
+from pymc_ssm_is._inference.mcmc import interpolated, pair_surrogate, whitened_chains
 from pymc_ssm_is._inference.mcmc.pair_surrogate import fit_pairs
 
 from ... import oracle, structured
@@ -144,7 +144,7 @@ def test_a_surrogate_that_the_chains_keep_leaving_is_dropped(monkeypatch, releas
     monkeypatch.setattr(nutpie, "__version__", release)
     monkeypatch.setattr(pair_surrogate, "_SDS", 3.0)
     for calls, is_kept in ((10**6, 1), (0, 0)):
-        monkeypatch.setattr(choose_sampler, "_EXACT_CALLS", calls)
+        monkeypatch.setattr(whitened_chains, "_EXACT_CALLS", calls)
         attrs = ssm.sample(model=structured.heavy_coefficients(), **SHORT).importance.attrs
         assert (attrs["method"], attrs["interpolated"]) == ("parabolas", is_kept)
 

@@ -39,23 +39,25 @@ def test_the_gradient_is_that_of_the_value_in_every_lane(name):
 
 
 @pytest.mark.parametrize("name", ["pooled", "heavy_coefficients"])
-def test_the_surrogate_is_near_the_posterior_and_exact_far_out(name):
+def test_the_surrogate_is_near_the_posterior_and_serves_nowhere_else(name):
     reference = reference_of(getattr(structured, name)())
     found, (_, quadrature) = reference
     exact = ApproximatePosterior(found.objective, quadrature)
     pairs = interpolate(found, exact, np.random.default_rng(0))
-    surrogate = pairs.function(exact)
+    surrogate = pairs.compiled()
     xs = found.points(40, np.random.default_rng(1))
     assert 0 < np.median([abs(surrogate(x)[0] - exact(x)[0]) for x in xs]) < 0.3
     np.testing.assert_allclose(surrogate(xs[0])[1], differences(surrogate, xs[0]), atol=1e-4)
-    far = found.centre + 2
-    assert surrogate(far)[0] == exact(far)[0]
+    assert np.isnan(surrogate(found.centre + 3)[0])
 
-    compiled, root = pairs.compiled(found), found.root
-    value, gradient = compiled(np.linalg.solve(root, xs[0] - found.centre))
-    assert value == pytest.approx(surrogate(xs[0])[0], abs=1e-8)
-    np.testing.assert_allclose(gradient, surrogate(xs[0])[1] @ root, atol=1e-8)
-    assert np.isnan(compiled(np.linalg.solve(root, far - found.centre))[0])
+
+@pytest.mark.parametrize("name", ["regression", "pooled", "places", "two_signals"])
+def test_the_compiled_posterior_is_the_same(name):
+    found, (_, quadrature) = reference_of(getattr(structured, name)())
+    f = ApproximatePosterior(found.objective, quadrature)
+    compiled = found.objective.compiled(Workspace(f.workspace.program, quadrature).compiled())
+    for x in found.points(3, np.random.default_rng(0)):
+        np.testing.assert_allclose(np.hstack(compiled(x)), np.hstack(f(x)), atol=1e-9)
 
 
 def test_a_function_that_is_no_sum_of_pairs_gets_no_surrogate():

@@ -49,7 +49,7 @@ def on_both(monkeypatch, work):
     """Return the work of the sparse engine and of the Kalman filter."""
     found = []
     for cost in (np.inf, 0):
-        monkeypatch.setattr(costs, "kalman_work", lambda *_, cost=cost: cost)
+        monkeypatch.setattr(costs, "kalman_work", lambda *_, cost=cost, **__: cost)
         found.append(work())
     return found
 

@@ -5,10 +5,10 @@ import nutpie
 import pytest
 from scipy import stats
 
-from pymc_ssm_is._inference.mcmc.surrogate import FittedSurrogate, OneByOne
-from pymc_ssm_is._kernels.surrogates import polynomial
-from pymc_ssm_is._ops.nutpie_models import LogDensity, run_nutpie
-from pymc_ssm_is._ops.surrogates import CompiledSurrogate
+from pymc_ssm_is._inference.mcmc.surrogate import FittedSurrogate
+from pymc_ssm_is._ops.compiled_functions import InPython, either
+from pymc_ssm_is._ops.nutpie_models import calls_directly, run_nutpie
+from pymc_ssm_is._ops.surrogates import polynomial_sum
 
 
 def normal(z):
@@ -19,15 +19,13 @@ def normal_within(radius):
     """Return the surrogate -z**2 / 2, in the monomials of z / radius."""
     recipes = np.array([[0, 0], [0, 0], [1, 0]], dtype=np.uint32)
     coefficients = np.array([[0, 0, -0.5 * radius**2], [0, -radius, 0]])
-    return CompiledSurrogate(
-        polynomial.log_density, [np.array([radius, -np.inf]), recipes, coefficients]
-    )
+    return polynomial_sum(radius, -np.inf, recipes, coefficients)
 
 
 def draws_of(exact, advance=None):
-    density = LogDensity(1, lambda: exact, normal_within(1.0))
-    settings = {"draws": 4000, "tune": 200, "chains": 2, "cores": 2, "seed": 0}
-    trace = run_nutpie(density, lambda seed: np.full(1, 0.1), advance, **settings)
+    copies = [either(normal_within(1.0), InPython(exact, 1)) for _ in range(2)]
+    settings = {"draws": 4000, "tune": 200, "chains": 2, "seed": 0}
+    trace = run_nutpie(copies, 1, lambda seed: np.full(1, 0.1), advance, **settings)
     return trace.posterior["z"].to_numpy()
 
 
@@ -44,10 +42,10 @@ def test_the_exact_function_serves_beyond_the_stand_in():
 
 def test_an_untested_release_of_nutpie_gives_the_same_draws_through_python(monkeypatch):
     steps = []
-    assert LogDensity(1, lambda: normal, normal_within(1.0)).is_compiled
+    assert calls_directly()
     compiled = draws_of(normal, steps.append)
     monkeypatch.setattr(nutpie, "__version__", "0.17.0")
-    assert not LogDensity(1, lambda: normal, normal_within(1.0)).is_compiled
+    assert not calls_directly()
     np.testing.assert_array_equal(draws_of(normal, steps.append), compiled)
     assert sum(steps) == 2 * 2 * 4200
 
@@ -67,7 +65,8 @@ def test_a_compiled_polynomial_is_the_function_that_it_was_fitted_to():
         value = 7 - 0.5 * z @ z + 0.02 * a * b * c - 0.01 * b**4
         return value, -z + 0.02 * np.array([b * c, a * c - 2 * b**3, a * b])
 
-    surrogate = FittedSurrogate(OneByOne(quartic), 3)
+    quartic.many = lambda zs: [quartic(z) for z in zs]
+    surrogate = FittedSurrogate(quartic, 3)
     assert surrogate.fit(np.random.default_rng(0))
     compiled = surrogate.compiled()
     for z in np.random.default_rng(1).normal(size=(5, 3)):

@@ -75,7 +75,7 @@ SAME_DRAWS = {
     "blas_cores": 1,
     "progressbar_theme": Theme({"bar.complete": "red"}),
     "nuts_sampler": "nutpie",
-    "nuts": {"target_accept": 0.8},
+    "nuts": {"target_accept": 0.9},  # the default on a surrogate
     "nuts_sampler_kwargs": {"maxdepth": 10},
     "idata_kwargs": {"log_likelihood": True},
     "init": "auto",

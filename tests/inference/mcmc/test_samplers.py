@@ -2,7 +2,6 @@
 
 import _thread
 import signal
-import threading
 
 import arviz as az
 import numpy as np
@@ -11,8 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._inference.mcmc import correction
-from pymc_ssm_is._objective.unconstrained import Unconstrained
+from pymc_ssm_is._inference.mcmc import correction, nutpie_sampler
 
 from ... import oracle
 from ...models import QUIET, ar1, assert_mean, small
@@ -43,14 +41,16 @@ def test_chains_on_threads_give_the_same_draws():
 
 
 def test_interruption_returns_the_draws_so_far(monkeypatch, request):
-    calls, real = iter(range(10**9)), Unconstrained.plus
+    draws, real = iter(range(10**9)), nutpie_sampler.run_nutpie
 
-    def interrupting(self, *args):
-        if threading.current_thread() is not threading.main_thread() and next(calls) == 3000:
+    def on_draw(count):
+        if next(draws) == 3000:
             _thread.interrupt_main()
-        return real(self, *args)
 
-    monkeypatch.setattr(Unconstrained, "plus", interrupting)
+    def interrupted(copies, size, start, advance, *rest, **settings):
+        return real(copies, size, start, on_draw, *rest, **settings)
+
+    monkeypatch.setattr(nutpie_sampler, "run_nutpie", interrupted)
     # A shell's background job starts with the signal ignored.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
