@@ -4,7 +4,8 @@ Hyperparameters come in any units, so no step for a difference suits them all. A
 the distance over which the function falls by about 1/2, which at a maximum is a standard error.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,6 +17,11 @@ _Outcome = tuple[float, Array]
 
 #: The points that are worked out together.
 _BATCH = 16
+#: Up to this many elements are moved one at a time. Beyond, a Hessian is taken to be sparse.
+MOST_MEASURED = 500
+#: They then move together, in this many sets, which are drawn anew so often. Two elements that do
+#: not interact seem to with a chance of about (neighbours / sets) ** rounds.
+_SETS, _ROUNDS = 64, 3
 #: The search for a scale starts with this step, and tries so many.
 _FIRST_STEP, _MOST_TRIALS = 1e-2, 30
 #: It accepts a step whose squared length in scales is between these: clear of rounding, and short
@@ -40,24 +46,49 @@ def along(x: Array, i: int, distance: float) -> Array:
     return moved
 
 
-def _along_each(f: Function, x: Array, which: Ints, distances: Array) -> Iterator[_Outcome]:
-    """Yield f with one element after another moved. If it has a method `many`, that is faster."""
+def _each_moved(f: Function, x: Array, moves: Iterator[Array]) -> Iterator[_Outcome]:
+    """Yield f after each of some moves from x. If it has a method `many`, that is faster."""
     many = getattr(f, "many", lambda xs: map(f, xs))
-    for first in range(0, which.size, _BATCH):
-        part = zip(which[first : first + _BATCH], distances[first:], strict=False)
-        yield from many(np.array([along(x, i, h) for i, h in part]))
+    while part := list(itertools.islice(moves, _BATCH)):
+        yield from many(x + np.array(part))
+
+
+def hessian_sizes(changes: Callable[[Array], Array], steps: Array) -> Array:
+    """Return the absolute entries of a Hessian, by differences with these steps.
+
+    `changes` maps moves (moves, size) to the changes in the gradient. For many elements the result
+    is a count-min sketch (Cormode and Muthukrishnan 2005): each entry takes the least of some sums
+    that hold it, which is itself if the Hessian is sparse.
+    """
+    size = steps.size
+    divisors = np.where(steps > 0, steps, np.inf)[:, None]
+    if size <= MOST_MEASURED:
+        return np.asarray(abs(changes(np.diag(steps))) / divisors)
+    rng = np.random.default_rng(0)
+    least = np.full((size, size), np.nan)
+    for _ in range(_ROUNDS):
+        sets = rng.permutation(size) % _SETS
+        moves = np.where(sets == np.arange(_SETS)[:, None], steps * rng.choice([-1, 1], size), 0.0)
+        least = np.fmin(least, abs(changes(moves))[sets] / divisors)
+    return np.asarray(np.fmin(least, least.T))  # which clears a row with many entries
 
 
 def _scale(
-    f: Function, x: Array, i: int, slope: float, is_transformed: bool, first: _Outcome | None = None
+    f: Function, x: Array, i: int, slope: float, is_transformed: bool, first: float | None = None
 ) -> float:
-    """Return the scale of one element, along which f has this slope at x, given any first trial."""
+    """Return the scale of one element, along which f has this slope at x.
+
+    `first` is any curvature that was found with the first step, or NaN if f had no value there.
+    """
     h = _FIRST_STEP
     may_grow = not is_transformed  # on a log scale, a long step would leave all that is plausible
     for trial in range(_MOST_TRIALS):
-        value, gradient = first if first and not trial else f(along(x, i, h))
-        length = abs(gradient[i] - slope) * h
-        if not np.isfinite(value) or length > _LONGEST:
+        if first is None or trial:
+            value, gradient = f(along(x, i, h))
+            is_beyond, length = not np.isfinite(value), abs(gradient[i] - slope) * h
+        else:
+            is_beyond, length = np.isnan(first), first * h**2
+        if is_beyond or length > _LONGEST:
             h /= 10
             may_grow = False
         elif length < _SHORTEST and may_grow and h < _LARGEST_SCALE:
@@ -71,7 +102,13 @@ def _scale(
 
 def scales(f: Function, x: Array, gradient: Array, transformed: Mask) -> Array:
     """Return the scale of each element, or inf if f ignores it."""
-    firsts = enumerate(_along_each(f, x, np.arange(x.size), np.full(x.size, _FIRST_STEP)))
+
+    def changes(moves: Array) -> Array:
+        found = _each_moved(f, x, iter(moves))
+        rows = [new - gradient if np.isfinite(value) else np.nan * x for value, new in found]
+        return np.reshape(rows, moves.shape)
+
+    firsts = enumerate(hessian_sizes(changes, np.full(x.size, _FIRST_STEP)).diagonal())
     return np.array([_scale(f, x, i, gradient[i], transformed[i], first) for i, first in firsts])
 
 
@@ -79,7 +116,11 @@ def _differences(f: Function, x: Array, scale: Array, which: Ints) -> Array:
     """Return these rows of minus the Hessian, by central differences of the gradient."""
     rows = np.empty((which.size, x.size))
     steps = _DIFFERENCE * scale[which]
-    ends = _along_each(f, x, np.repeat(which, 2), np.outer(steps, [-1, 1]).ravel())
+    origin = np.zeros(x.size)
+    moves = (
+        along(origin, i, sign * h) for i, h in zip(which, steps, strict=True) for sign in (-1, 1)
+    )
+    ends = _each_moved(f, x, moves)
     for row, h in zip(rows, steps, strict=True):
         (_, below), (_, above) = next(ends), next(ends)
         row[:] = (below - above) / (2 * h)

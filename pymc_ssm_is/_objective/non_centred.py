@@ -6,6 +6,8 @@ NUTS diverges on the way there. In standard units they have neither fault.
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,15 +16,23 @@ from pytensor.graph import Variable
 
 from .._recognition.model.snapshot import Free, Snapshot
 
-#: The families with a location and a scale, and where those are among the parameters.
-_LOCATION_SCALE = {
-    pm.Normal: (0, 1),
-    pm.LogNormal: (0, 1),  # on the scale of its own transform
-    pm.Laplace: (0, 1),
-    pm.Logistic: (0, 1),
-    pm.Cauchy: (0, 1),
-    pm.StudentT: (1, 2),
+#: From a family's parameters, to a location and a scale for its transformed value.
+_Moments: TypeAlias = Callable[..., tuple[Variable, Variable]]
+
+#: Any location and scale give the same posterior. The last three have those of Laplace's method.
+_MOMENTS: dict[type, _Moments] = {
+    pm.Normal: lambda mu, sigma: (mu, sigma),
+    pm.LogNormal: lambda mu, sigma: (mu, sigma),
+    pm.Laplace: lambda mu, b: (mu, b),
+    pm.Logistic: lambda mu, s: (mu, s),
+    pm.Cauchy: lambda alpha, beta: (alpha, beta),
+    pm.StudentT: lambda nu, mu, sigma: (mu, sigma),
+    pm.Gamma: lambda shape, scale: (pt.log(shape * scale), 1 / pt.sqrt(shape)),
+    pm.InverseGamma: lambda shape, scale: (pt.log(scale / shape), 1 / pt.sqrt(shape)),
+    pm.Beta: lambda a, b: (pt.log(a / b), pt.sqrt(1 / a + 1 / b)),
 }
+#: The names of the transforms that those assume.
+_TRANSFORMS = {pm.LogNormal: "log", pm.Gamma: "log", pm.InverseGamma: "log", pm.Beta: "logodds"}
 
 
 class NonCentred(Transform):
@@ -30,13 +40,14 @@ class NonCentred(Transform):
 
     name = "standard"
 
-    def __init__(self, own: Transform | None, places: tuple[int, int]) -> None:
-        """Take the places of the location and the scale among the inputs of the variable's node."""
+    def __init__(self, own: Transform | None, moments: _Moments, first: int) -> None:
+        """`first` is the place of the first parameter among the inputs of the variable's node."""
         self._own = own
-        self._places = places
+        self._moments = moments
+        self._first = first
 
-    def _location_and_scale(self, inputs: tuple[Variable, ...]) -> list[Variable]:
-        return [inputs[i] for i in self._places]
+    def _location_and_scale(self, inputs: tuple[Variable, ...]) -> tuple[Variable, Variable]:
+        return self._moments(*inputs[self._first :])
 
     def _unstandardised(self, value: Variable, inputs: tuple[Variable, ...]) -> Variable:
         location, scale = self._location_and_scale(inputs)
@@ -63,12 +74,14 @@ def non_centred(snapshot: Snapshot, name: str) -> Free:
     """Return a variable with that transform, if it has several members and a scale that varies."""
     x = snapshot.free[name]
     node = x.dist.owner
-    places = next((at for kind, at in _LOCATION_SCALE.items() if isinstance(node.op, kind)), None)
-    has_own_range = x.is_constrained or (x.transform is None) == isinstance(node.op, pm.LogNormal)
-    if places is None or has_own_range or math.prod(snapshot.shape(name)) < 2:
+    family = next((kind for kind in _MOMENTS if isinstance(node.op, kind)), None)
+    if family is None or x.is_constrained or math.prod(snapshot.shape(name)) < 2:
         return x
-    first = len(node.inputs) - len(node.op.dist_params(node))
-    location, scale = (first + i for i in places)
-    if not snapshot.reads(node.inputs[scale]):
+    if getattr(x.transform, "name", None) != _TRANSFORMS.get(family):
         return x
-    return x._replace(transform=NonCentred(x.transform, (location, scale)))
+    parameters = node.op.dist_params(node)
+    _, scale = _MOMENTS[family](*parameters)
+    if not snapshot.reads(scale):
+        return x
+    first = len(node.inputs) - len(parameters)
+    return x._replace(transform=NonCentred(x.transform, _MOMENTS[family], first))

@@ -18,7 +18,8 @@ from .curvature import TINY, along, first_inverse, measure, positive_inverse, sc
 
 #: The squared distance from the maximum, in standard errors, at which to stop, and to accept.
 _STOP, _ACCEPT = 1e-10, 1e-5
-#: The same for a search that only finds a start for another.
+#: The same for a search that only finds a start for another. It grows with the dimensions,
+#: since typical draws lie ever further below the mode.
 _ROUGH = 1e-3
 #: Beside a value of f, a gain below this share is rounding error.
 _ROUNDING = 1e-11
@@ -263,7 +264,8 @@ def climb(f: Function, start: Array, transformed: Mask) -> Maximum:
 
 def approach(f: Function, start: Array, transformed: Mask, inverse: Array) -> tuple[Array, Array]:
     """Return a point near the maximum, and a better `inverse`."""
-    at, inverse = _ascend(f, start, inverse, transformed, _ROUGH)
+    stop = _ROUGH * max(1, start.size - _FEW) ** 1.5
+    at, inverse = _ascend(f, start, inverse, transformed, stop)
     return at.x, inverse
 
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from .._arrays import Array, Index
+from .._arrays import Array, Index, Mask
 from .._density.source import Density
 from .._kernels.dispatch.density_tasks import EXPANSION_ROWS
 from .._kernels.numerics.lanes import WIDTH
@@ -16,6 +18,7 @@ from .._kernels.precision.structures import (
     ChainState,
     Decomposition,
     Gaussian,
+    Groups,
     Inverse,
     QuadratureRule,
     Sums,
@@ -61,6 +64,23 @@ class PrecisionProgram:
     def operations(self) -> int:
         """The multiplications in one factorisation."""
         return factor_operations(self.tables)
+
+    @functools.cached_property
+    def groups(self) -> Groups:
+        """The parts that are independent given the inputs. What reads nothing is in the first."""
+        Z, L = self.tables.sparsity
+        links = (np.ones(L.coordinate.size), L.coordinate, L.start)
+        count, group = csgraph.connected_components(sparse.csr_array(links, (self.n, self.n)))
+        starts = Z.start[: self.tables.n_sites + 1]
+        reads = np.diff(starts) > 0
+        site = np.zeros(reads.size, dtype=np.uint32)
+        site[reads] = group[Z.coordinate[starts[:-1][reads]]]
+        term = site[self.tables.site].reshape(self.tables.repeats.size, -1).max(axis=1)
+        return Groups(int(count), group.astype(np.uint32), site, term)
+
+    def copy_groups(self, is_taken: Mask, source: Array, target: Array) -> None:
+        """Copy vectors (coordinates, lanes), where their groups are taken (groups, lanes)."""
+        log_weight.copy_groups(self.groups.coordinate, is_taken, source, target)
 
 
 def factor_operations(tables: Tables) -> int:
@@ -176,20 +196,22 @@ class Workspace:
         self.use(self.quadrature)
 
     def new_chain_state(self) -> ChainState:
-        n = self.program.n
-        return ChainState(u=in_lanes(n), x=in_lanes(n), log_weight=in_lanes(1), force=in_lanes(n))
+        n, groups = self.program.n, self.program.groups.count
+        return ChainState(
+            u=in_lanes(n), x=in_lanes(n), log_weight=in_lanes(groups), force=in_lanes(n)
+        )
 
     def find_path(self, state: ChainState) -> None:
         log_weight.find_path(self.program.tables, self.gaussian, state)
 
     def weigh(self, state: ChainState) -> None:
-        log_weight.weigh(*self._model, state)
+        log_weight.weigh(*self._model, self.program.groups, state)
 
     def turn(self, state: ChainState, momentum: Array, angle: float, steps: int) -> Array:
-        """Move a chain, and return the log of Metropolis' ratio."""
-        gain = np.empty((1, WIDTH))
-        log_weight.turn(*self._model, state, momentum, angle, steps, gain)
-        return gain[0]
+        """Move a chain, and return the logs of Metropolis' ratios (groups, lanes)."""
+        gain = np.empty(state.log_weight.shape)
+        log_weight.turn(*self._model, self.program.groups, state, momentum, angle, steps, gain)
+        return gain
 
     def latents(self, state: ChainState) -> Array:
         """Return the user's latents on a chain's path, as (elements, lanes)."""

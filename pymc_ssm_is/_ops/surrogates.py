@@ -1,6 +1,7 @@
 """The surrogates of `_kernels.posterior`, with their arrays."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,15 +23,17 @@ def polynomial_sum(
 
 
 class PairSurrogate(NamedTuple):
-    """The sum of `_kernels.posterior.pairs`, in the kernel's inputs. It is NaN outside its box."""
+    """The sum of `_kernels.posterior.pairs`, in the kernel's inputs."""
 
     axes: Array
     products: Index
     coefficients: Array
 
-    def compiled(self) -> CompiledFunction:
-        scratch = np.zeros((2, self.axes.shape[1], DEGREE + 1))
-        state = pairs.Pairs(*(x.copy("C") for x in self), *scratch)  # type: ignore[arg-type]
+    def compiled(self, wall: float = math.nan) -> CompiledFunction:
+        """Return the function. Without a `wall` it is NaN outside its box."""
+        axes, products, coefficients = (x.copy("C") for x in self)
+        scratch = np.zeros((2, axes.shape[1], DEGREE + 1))
+        state = pairs.Pairs(axes, cast(Index, products), coefficients, wall, *scratch)
         return CompiledFunction(pairs.pair_sum, state)
 
 

@@ -38,6 +38,9 @@ _MOST_VALUES = 4_000_000
 CORRECTION_VARIANCE = 0.1
 #: More particles than this cost more than the rounds of EIS that would spare them.
 _CHEAPER_THAN_ROUNDS = 32
+#: More particles than the first number are most of a run's cost. Up to the second number of times
+#: that variance is then the better trade.
+_PLENTY, _MOST_THRIFT = 64, 3
 #: The correction repairs a likelihood whose error has a variance below this over the posterior.
 REPAIRABLE = 0.2
 #: Above this it leaves under a quarter of the draws, and PMMH is the better way.
@@ -105,6 +108,12 @@ def with_enough(
     return pilot.with_size(_SIZE_STEP * max(1, math.ceil(wanted / _SIZE_STEP)))
 
 
+def _thrifty(estimator: Estimator) -> Estimator:
+    """Return it with fewer particles, if those are most of its cost."""
+    fewest = _SIZE_STEP * math.ceil(estimator.size / _MOST_THRIFT / _SIZE_STEP)
+    return estimator.with_size(max(fewest, min(estimator.size, _PLENTY)))
+
+
 def for_correction(
     space: StateSpace, inputs: list[Array], rng: np.random.Generator, refitted: Method
 ) -> tuple[Estimator, Estimator]:
@@ -116,7 +125,8 @@ def for_correction(
     plain = with_enough(Estimator(space, method), inputs, CORRECTION_VARIANCE / 2, rng)
     if plain.size <= _CHEAPER_THAN_ROUNDS:
         return plain, plain
-    return plain, with_enough(Estimator(space, refitted), inputs, CORRECTION_VARIANCE, rng)
+    with_rounds = with_enough(Estimator(space, refitted), inputs, CORRECTION_VARIANCE, rng)
+    return _thrifty(plain), _thrifty(with_rounds)
 
 
 def passes(method: Method) -> int:

@@ -34,6 +34,8 @@ _SMALL_FOR_A_DRAW = 1_000_000
 _BEARABLE_FOR_A_DRAW = 100_000_000
 #: The draws of a usual run, by which those two bounds carry over to the other tasks.
 _USUAL_DRAWS = 2000
+#: With one signal more in a term than this, the general form is about three times as fast.
+_FEW_SIGNALS = 2
 #: Recognising the sparse form takes as long as this much work, and this much more for each site.
 _RECOGNITION, _RECOGNITION_PER_SITE = 200_000_000, 20_000
 
@@ -121,3 +123,13 @@ def is_small(space: StateSpace, task: Task) -> bool:
         return work < _USUAL_DRAWS * _SMALL_FOR_A_DRAW and not searches_often
     recognition = _RECOGNITION + _RECOGNITION_PER_SITE * space.term_order.size
     return work < recognition + _sparse_work(space, task, _fewest_operations(space), 0)
+
+
+def has_many_signals(space: StateSpace) -> bool:
+    """Return whether the terms of a linear model are so wide that the general form is the sooner.
+
+    A linear form has a site for each pair of a term's signals, and compiles code for each pair of
+    sites. Only a large state outweighs that.
+    """
+    signals = space.density.signals
+    return signals > _FEW_SIGNALS and space.pass_work < signals**2 * space.plain_work

@@ -174,6 +174,12 @@ class Planner:
     def _may_go_joint(self, task: Task) -> bool:
         return is_auto(task.method) and not self._is_named
 
+    def _suits_general(self, task: Task) -> bool:
+        """Return whether a linear model is first tried in the general form."""
+        space = self._space
+        is_open = is_auto(task.method) and not (space.gaussian or space.not_marginalised)
+        return is_open and not isinstance(space, SparseSpace) and costs.has_many_signals(space)
+
     def _point(self, form: Partition, task: Task) -> Point:
         """Return the point at which an engine is tried."""
         start = form.initial_point()
@@ -190,7 +196,8 @@ class Planner:
         if isinstance(space, GeneralSpace):
             return [partial(self._nonlinear, task, effects)]
         if not space.particle_only:
-            return self._linear(task, effects)
+            general = [partial(self._nonlinear_if_sound, task, effects)]
+            return [*(general if self._suits_general(task) else ()), *self._linear(task, effects)]
 
         def particles(failure: NotMarginalised | None) -> Engine:
             if reason := _reason(failure):
@@ -212,7 +219,7 @@ class Planner:
         return NonlinearEngine(self.forms.general(effects), task.method)
 
     def _nonlinear_if_sound(self, task: Task, effects: list[str], _: object) -> Engine:
-        """Return the nonlinear engine for a `Markov` process, unless particles are safer."""
+        """Return the nonlinear engine, unless that of the model's default form is safer."""
         engine = self._nonlinear(task, effects)
         point = self._point(engine.form, task)
         if reason := doubt(engine.form, point, self._space, _LEAST_EFFICIENCY):
@@ -358,17 +365,18 @@ class Planner:
         if joint and is_free and is_linear and is_bearable:
             exact = [partial(self._conditionally_gaussian, task), *joint]
 
+        on_trial = partial(self._nonlinear_on_trial, task)
         if not is_linear or (space.not_marginalised and is_bearable):
             if not is_free:
                 return [self._as_asked(task), *joint]
-            on_trial = partial(self._nonlinear_on_trial, task)
             if isinstance(space, GeneralSpace) and joint:
                 return [on_trial, *joint]
             return [*exact[:1], on_trial, partial(self._after_nonlinear, task), *joint]
         sparse = partial(self._sparse_for_sampling, task, is_bearable or not joint)
         if exact:
             is_on_trial = not (space.gaussian and costs.is_small(space, task))
-            return [sparse, lambda _: KalmanEngine(space, task.method, is_on_trial), *exact]
+            kalman: Candidate = lambda _: KalmanEngine(space, task.method, is_on_trial)  # noqa: E731
+            return [*([on_trial] if self._suits_general(task) else []), sparse, kalman, *exact]
         if is_bearable or not joint:
             return [sparse, lambda _: KalmanEngine(space, task.method), *joint]
         return [sparse, *joint]
@@ -402,7 +410,7 @@ class Planner:
     def _sparse_for_sampling(self, task: Task, has_kalman: bool, _: object) -> Engine:
         """Return the sparse engine, unless another would be faster."""
         space = self._space
-        reason = self._sparse_obstacle(task, ())
+        reason = self._sparse_obstacle(task, self.forms.gaussian(space, self.effects))
         if space.not_marginalised or not space.is_smooth:
             reason = "some hyperparameters need pm.sample"
         if reason:

@@ -138,7 +138,8 @@ class SparseEngine(KernelEngine):
                 super().target(wishes, rng), weigh=partial(self._weigh_any, wishes.correct)
             )
         objective = Unconstrained.for_sampling(form)
-        found, reference = find_reference(objective, objective.unconstrain(wishes.start))
+        start = objective.unconstrain(wishes.start)
+        found, reference = find_reference(objective, start)
 
         def rough(near: Array | None) -> ApproximatePosterior:
             own = reference if near is None else reference_at(form, objective.forward(near)[0])
@@ -151,7 +152,7 @@ class SparseEngine(KernelEngine):
             model=partial(self.marginal_model, rng),
             weigh=partial(self._transport, reference),
             densities=partial(densities_in_lanes, form, reference),
-            found=found,
+            found=None if found.is_drawn_by_priors(start) else found,
             new_exact=partial(ApproximatePosterior, found.objective, reference.quadrature),
             new_likelihood=lambda: Workspace(form.in_lanes, reference.quadrature).compiled(),
             rough=rough,

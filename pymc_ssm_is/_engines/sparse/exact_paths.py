@@ -79,7 +79,7 @@ def at_point(
 
 def _settle(path_chains: PathChains) -> tuple[int, float]:
     """Move the chains until they forget where they were. Return the moves, and a chance."""
-    unmoved = np.ones(WIDTH)
+    unmoved = np.ones(path_chains.now.log_weight.shape)
     chances: list[Array] = []
     while len(chances) < _FEWEST_MOVES or unmoved.max() > _UNMOVED:
         chances.append(path_chains.move())

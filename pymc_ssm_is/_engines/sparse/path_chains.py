@@ -25,10 +25,13 @@ _ROUND = 4
 #: The warm-up ends after this many rounds in a row with this mean chance of acceptance. Each
 #: accepted move all but forgets the start.
 _GOOD_ROUNDS, _GOOD_ACCEPTANCE = 3, 0.85
+#: No independent group may fall below this chance, since its paths would be the worst of a result.
+_LEAST_ACCEPTANCE = 0.75
 #: After any other round a move is cut into this many times the steps, up to the most.
 _GROWTH, _MOST_STEPS = 1.4, 64
-#: A lane that stays put for this many moves is stuck: by chance that happens once in 10**10.
-_STUCK = 20
+#: A group that stays put for the first number of moves gets more steps, and at the second it is
+#: stuck. By chance that happens once in 10**6, and once in 10**18.
+_STICKY, _STUCK = 10, 30
 
 
 class PathChains:
@@ -56,7 +59,7 @@ class PathChains:
             return
         self._trial = workspace.new_chain_state()
         self._momentum = in_lanes(program.n)
-        self._stays = np.zeros(WIDTH, dtype=int)
+        self._stays = np.zeros(self.now.log_weight.shape, dtype=int)
         rng.standard_normal(out=self.now.u)
         self._refresh()
         self._warm_up()
@@ -79,17 +82,18 @@ class PathChains:
         return self._workspace.latents(self.now)
 
     def _try_move(self) -> Array:
-        """Make one transition, and return each lane's chance of moving."""
+        """Make one transition, and return the chances (groups, lanes) of moving."""
         now, trial = self.now, self._trial
         for target, source in zip(trial, now, strict=True):
             target[:] = source
         self._rng.standard_normal(out=self._momentum)
         gain = self._workspace.turn(trial, self._momentum, _ANGLE, self.steps)
         chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0.0))
-        stays = self._rng.random(WIDTH) >= chance
-        for lane in np.flatnonzero(stays):
-            for target, source in zip(trial, now, strict=True):
-                target[:, lane] = source[:, lane]
+        stays = self._rng.random(chance.shape) >= chance
+        if stays.any():
+            for source, target in ((now.u, trial.u), (now.x, trial.x), (now.force, trial.force)):
+                self._workspace.program.copy_groups(stays, source, target)
+            trial.log_weight[stays] = now.log_weight[stays]
         self.now, self._trial = trial, now
         self._stays = np.where(stays, self._stays + 1, 0)
         return np.asarray(chance)
@@ -99,7 +103,8 @@ class PathChains:
         good_rounds = 0
         while good_rounds < _GOOD_ROUNDS:
             good_rounds += 1
-            if np.mean([self._try_move() for _ in range(_ROUND)]) < _GOOD_ACCEPTANCE:
+            by_group = np.mean([self._try_move() for _ in range(_ROUND)], axis=(0, 2))
+            if by_group.mean() < _GOOD_ACCEPTANCE or by_group.min() < _LEAST_ACCEPTANCE:
                 good_rounds = 0
                 self.refine()
 
@@ -110,14 +115,16 @@ class PathChains:
             raise Unsuited("the latents are too far from Gaussian")
 
     def move(self) -> Array:
-        """Go on to the next state, and return each lane's chance of that.
+        """Go on to the next state, and return the chances (groups, lanes) of that.
 
         For a Gaussian model it is an independent draw.
         """
         if self._is_gaussian:
             self._rng.standard_normal(out=self.now.u)
-            return np.ones(WIDTH)
+            return np.ones(self.now.log_weight.shape)
         chance = self._try_move()
         if self._stays.max() >= _STUCK:
             raise Unsuited("a chain of the latents got stuck")
+        if self._stays.max() == _STICKY:
+            self.refine()
         return chance

@@ -16,7 +16,7 @@ from ..._density.source import site_signals
 from ..._errors import Unsuited
 from ..._kernels.precision.cholesky import MOST_LOSS
 from ..._kernels.precision.structures import QuadratureRule
-from ..._objective.curvature import first_inverse, measure, positive_inverse, scales
+from ..._objective.curvature import MOST_MEASURED, first_inverse, measure, positive_inverse, scales
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.optimise import approach
 from ..._objective.unconstrained import Unconstrained
@@ -37,8 +37,6 @@ _REFITS = 3
 #: The turns of the two steps. They end once the centre moves by less than this squared distance in
 #: sds, for each hyperparameter.
 _TURNS, _SETTLED = 12, 0.1
-#: The Hessian takes two gradients for each hyperparameter. Beyond this many, NUTS finds the scales.
-_MOST_MEASURED = 500
 #: On the log scale of an sd, a curvature that promises a wider spread than this misleads.
 _WIDEST_TRANSFORMED = 2.0
 #: The centre of some draws is the median of the inputs at this many, if memory allows. Its noise
@@ -198,10 +196,10 @@ class _LatentSearch:
 
 
 def _covariance(f: ApproximatePosterior, x: Array, inverse: Array) -> Array:
-    """Return the covariance of a normal approximation at the mode."""
+    """Return the covariance of a normal approximation at the mode, or a diagonal one if large."""
     transformed = f.objective.transformed
-    if x.size > _MOST_MEASURED:
-        covariance = np.diag(inverse.diagonal())
+    if x.size > MOST_MEASURED:
+        covariance = first_inverse(scales(f, x, f(x)[1], transformed), transformed)
     else:
         _, information = measure(f, x, f(x)[1], transformed, inverse)
         covariance = positive_inverse(information)
@@ -244,7 +242,7 @@ def find_reference(
         objective, _at_points(form.in_lanes, np.zeros(form.in_lanes.tables.n_sites))
     )
 
-    objective, start = f.objective, x
+    objective = f.objective
 
     def refit(last: QuadratureRule | None) -> QuadratureRule:
         inputs, _ = objective.forward(x)
@@ -262,7 +260,5 @@ def find_reference(
         if (x - before) @ np.linalg.solve(inverse, x - before) < _SETTLED * x.size:
             break
     found = NormalApproximation(objective, x, _covariance(f, x, inverse))
-    if x.size <= _MOST_MEASURED and found.is_in_a_funnel(start):
-        raise Unsuited("the mode of the hyperparameters lies in the neck of a funnel")
     inputs, _ = objective.forward(x)
     return found, Reference(inputs, quadrature)

@@ -14,11 +14,13 @@ So
 is an unbiased estimate of the likelihood, up to one constant. The two log weights nearly cancel
 site by site, however many sites there are, because theta moves less the more data there are. But
 what is left adds up over hyperparameters. With hundreds of them, each draw averages over several
-tries.
+tries. Independent groups do so each by itself, and then need as many tries as their number, where
+whole paths would need its exponential.
 """
 
 import math
 import threading
+from collections import deque
 from functools import partial
 from typing import NamedTuple
 
@@ -28,10 +30,11 @@ from ..._arrays import Array, Ints, Mask
 from ..._errors import Unsuited
 from ..._kernels.numerics.lanes import WIDTH
 from ..._kernels.precision.cholesky import MOST_LOSS
+from ..._kernels.precision.structures import ChainState
 from ..._ops.precision_program import Workspace
 from ..._recognition.lowering.readout import split_by_shape
 from ..._recognition.sparse_space import SparseSpace
-from ..._results.derived import DerivedVariables, store, take_draws
+from ..._results.derived import DerivedVariables, evenly_spaced, store, take_draws
 from ..._results.weights import are_good
 from ..._runtime import interrupts, threads
 from ..._runtime.progress import progress
@@ -53,6 +56,12 @@ _MOST_MOVES, _CHUNKS_PER_ROUND = 32, 16
 _LARGE_LOSS, _MOST_NEAR = MOST_LOSS / 100, 0.02
 #: A path costs a few gradients, so beyond this many tries for a draw another engine is as fast.
 _MOST_TRIES = 64
+#: A try costs a tenth of a move of the path chains. So it serves up to this many draws in a row,
+#: which then seldom choose the same.
+_DRAWS_PER_TRY = 4
+#: A pilot of this many pairs of moves measures the groups' weights, and the tries are to leave this
+#: variance.
+_PILOT_MOVES, _VARIANCE = 8, 1.0
 
 
 class TransportedDraws(NamedTuple):
@@ -69,49 +78,75 @@ class TransportedDraws(NamedTuple):
 class _Transport:
     """Serves one chain. Each lane takes one stretch of its draws, so ArviZ sees any correlation."""
 
-    def __init__(self, form: SparseSpace, reference: Reference, tries: int, seed: int) -> None:
+    def __init__(self, form: SparseSpace, reference: Reference, seed: int) -> None:
         self.rng = generator(seed)
         self._program = form.in_lanes
-        self._tries = tries
         self._path_chains = PathChains(form.in_lanes, reference, self.rng)
         self._workspace = Workspace(form.in_lanes, reference.quadrature)
-        self._path = self._workspace.new_chain_state()
+        self._path, self._other_path = (self._workspace.new_chain_state() for _ in range(2))
+        #: The last states of the path chains, as standard vectors and their log weights.
+        self._tries: deque[tuple[Array, Array]] = deque(maxlen=1)
 
-    def _try_path(self) -> Array:
-        """Transport the next paths to what is loaded. Return the changes in the log weight."""
-        self._path_chains.move()
-        at_centre = self._path_chains.now
-        path = self._path._replace(u=at_centre.u)
+    def take(self, tries: int) -> None:
+        """Set the number of tries for each draw."""
+        self._tries = deque(maxlen=tries)
+
+    def _renew_tries(self) -> None:
+        wanted = self._tries.maxlen or 1
+        fresh = max(min(wanted, 2), math.ceil(wanted / _DRAWS_PER_TRY), wanted - len(self._tries))
+        for _ in range(fresh):
+            self._path_chains.move()
+            now = self._path_chains.now
+            self._tries.append((now.u.copy() if wanted > 1 else now.u, now.log_weight.copy()))
+
+    def _try_path(self, u: Array, at_centre: Array, path: ChainState) -> Array:
+        """Transport paths to what is loaded. Return the changes in the groups' log weights."""
+        path = path._replace(u=u)
         self._workspace.find_path(path)
         if not self._program.density.gaussian:
             self._workspace.weigh(path)
-        return np.asarray(path.log_weight[0] - at_centre.log_weight[0])
+        return np.asarray(path.log_weight - at_centre)
 
     def _choose_path(self) -> Array:
-        """Keep one of the tries, chosen by weight, and return the log of their mean weight.
+        """Keep one try for each group, chosen by weight. Return the logs of their mean weights.
 
         This is weighted reservoir sampling: each try replaces the kept path with a chance that is
         its share of the weight so far. The mean weight is still an unbiased estimate.
         """
-        total = self._try_path()
-        for _ in range(1, self._tries):
-            before = self._path.x.copy()
-            log_weights = self._try_path()
+        self._renew_tries()
+        first, *others = self._tries
+        total = self._try_path(*first, self._path)
+        for other in others:
+            log_weights = self._try_path(*other, self._other_path)
             with np.errstate(invalid="ignore"):
                 # An impossible path must show; see the end of `transport_draws`.
                 total = np.where(
                     np.isfinite(total + log_weights), np.logaddexp(total, log_weights), np.nan
                 )
-                stays = self.rng.random(WIDTH) >= np.exp(log_weights - total)
-            self._path.x[:, stays] = before[:, stays]
-        return total - math.log(self._tries)
+                is_taken = self.rng.random(total.shape) < np.exp(log_weights - total)
+            self._program.copy_groups(is_taken, self._other_path.x, self._path.x)
+        return total - math.log(len(self._tries))
+
+    def tries_needed(self, inputs: Array) -> int:
+        """Return the tries that the groups' weights call for, given inputs (moves, lanes, size)."""
+        differences = []
+        for lanes in inputs:
+            self._workspace.load(lanes)
+            self._workspace.solve()
+            differences.append(self._choose_path() - self._choose_path())
+        with np.errstate(all="ignore"):
+            variances = np.mean(np.square(differences), axis=(0, 2)) / 2
+            tries = np.nan_to_num(np.expm1(variances).sum() / _VARIANCE)
+        if tries > _MOST_TRIES:
+            raise Unsuited(POOR_WEIGHTS)
+        return max(1, math.ceil(tries))
 
     def transport(self, inputs: Array, latents: Array | None) -> Array:
         """Fill in the latents of up to WIDTH points. Return log L, log weights and losses."""
         workspace, used = self._workspace, len(inputs)
         workspace.load(inputs)
         values = workspace.solve()
-        log_weights = self._choose_path()
+        log_weights = self._choose_path().sum(axis=0)
         if latents is not None:
             latents[:] = workspace.latents(self._path).T[:used]
         return np.array([values, log_weights[:used], workspace.gaussian.F.loss[0, :used]])
@@ -144,11 +179,20 @@ def transport_draws(
     cores: int,
     progressbar: bool,
 ) -> TransportedDraws:
-    """Return a path for each draw, or raise `Unsuited`. The number of `cores` changes nothing."""
+    """Return a path for each draw, or raise `Unsuited`. The number of `cores` changes nothing.
+
+    Each has so many `tries`, times those that any independent groups need.
+    """
     reference = _recentred(form, reference, draws, layout.total)
     keys = seeds(rng, layout.chains)
     chains = range(layout.chains)
-    transports = threads.each(lambda i: _Transport(form, reference, tries, keys[i]), chains, cores)
+    transports = threads.each(lambda i: _Transport(form, reference, keys[i]), chains, cores)
+    if form.in_lanes.groups.count > 1 and draws and not form.in_lanes.density.gaussian:
+        some = evenly_spaced(layout.total, _PILOT_MOVES * WIDTH)
+        inputs = form.inputs_for(take_draws(draws, some), some.size)
+        tries *= transports[0].tries_needed(inputs.reshape(_PILOT_MOVES, WIDTH, -1))
+    for transport in transports:
+        transport.take(tries)
     n_outputs = form.in_lanes.n_outputs if derived.names else 0
     numbers_per_move = WIDTH * (1 + n_outputs + derived.size + reference.inputs.size)
     per_chunk = int(np.clip(_CHUNK // numbers_per_move, 1, _MOST_MOVES))

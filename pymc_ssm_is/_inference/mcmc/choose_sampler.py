@@ -66,9 +66,9 @@ def chains_on_surrogate(
     if has_few(target.found):
         thinning = THINNING if target.is_on_trial else 1
         return _whitened(target, starts).on_polynomial(thinning, rng, options)
-    if not target.is_on_trial or _needs_compiling(target, options):
+    if not (target.is_on_trial and target.new_likelihood) or _needs_compiling(target, options):
         return None
-    return _whitened(target, starts).on_pairs(rng, options)
+    return _whitened(target, starts).on_pairs(target.new_likelihood, rng, options)
 
 
 def _transported(

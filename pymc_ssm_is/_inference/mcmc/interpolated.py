@@ -1,5 +1,6 @@
 """The log posterior with exact priors, and a `PairSurrogate` in place of the likelihood."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,19 +8,19 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._engines.interface.protocol import Exact
-from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.compiled_functions import CompiledFunction, InPython, taped
 from ..._ops.surrogates import PairSurrogate
-from .pair_surrogate import POINTS, TRIALS, Likelihoods, fit_pairs
+from .pair_surrogate import POINTS, TRIALS, WALL, Likelihoods, fit_pairs
 
 #: With more inputs than this for each hyperparameter, most are offsets such as X @ beta. The
 #: likelihood is then simpler in the hyperparameters themselves.
 _INPUTS_EACH = 2
-#: The choice of the pairs takes a gradient for each input, and a dense Hessian.
-_MOST_INPUTS = 3000
+#: The choice of the pairs takes a dense Hessian of the inputs, here of 200 MB.
+_MOST_INPUTS = 5000
 #: In sds. A coefficient that is further from 0 than this is much the same on the log scale.
 _FAR_OUT = 20
+DRAWS = POINTS + TRIALS
 
 
 class Interpolated(NamedTuple):
@@ -28,9 +29,10 @@ class Interpolated(NamedTuple):
     objective: Unconstrained[Any]
     surrogate: PairSurrogate
 
-    def compiled(self) -> CompiledFunction:
-        """Return their sum for one thread. It is NaN where the surrogate does not serve."""
-        objective, surrogate = self.objective, self.surrogate.compiled()
+    def compiled(self, is_walled: bool = False) -> CompiledFunction:
+        """Return their sum for one thread. Beyond the box it is NaN, unless it `is_walled`."""
+        objective = self.objective
+        surrogate = self.surrogate.compiled(WALL if is_walled else math.nan)
         if objective.tape is not None:
             return taped(objective.tape.copy().code, surrogate)
 
@@ -64,20 +66,21 @@ def _in_hyperparameters(exact: Exact) -> tuple[Unconstrained[Any], Likelihoods]:
     return objective.taped(), likelihoods
 
 
-def interpolate(
-    found: NormalApproximation, exact: Exact, rng: np.random.Generator
-) -> Interpolated | None:
-    """Return the log posterior with a surrogate for the likelihood, if one is found."""
-    inputs, _ = exact.objective.forward(found.centre)
-    if min(inputs.size, _INPUTS_EACH * found.centre.size) > _MOST_INPUTS:
+def interpolate(vectors: Array, exact: Exact, rng: np.random.Generator) -> Interpolated | None:
+    """Return the log posterior with a surrogate for the likelihood, if one is found.
+
+    It is fitted around `DRAWS` vectors that are typical of the posterior, in no order.
+    """
+    centre = vectors.mean(axis=0)
+    inputs, _ = exact.objective.forward(centre)
+    if min(inputs.size, _INPUTS_EACH * centre.size) > _MOST_INPUTS:
         return None
     objective, likelihoods = exact.objective, exact.likelihoods
-    if inputs.size > _INPUTS_EACH * found.centre.size:
+    if inputs.size > _INPUTS_EACH * centre.size:
         objective, likelihoods = _in_hyperparameters(exact)
-    vectors = found.points(POINTS + TRIALS, rng)
     typical = np.array([objective.forward(x)[0] for x in vectors])
     # An input that stays positive this far out is an sd or the like, and no coefficient.
-    far_out = found.centre + _FAR_OUT * (vectors[:TRIALS] - found.centre)
+    far_out = centre + _FAR_OUT * (vectors[:TRIALS] - centre)
     is_log = np.all([objective.forward(x)[0] >= 0 for x in far_out], axis=0)
     is_log &= (typical > 0).all(axis=0)
     surrogate = fit_pairs(likelihoods, typical, is_log, rng) if np.isfinite(typical).all() else None

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ..._arrays import Array, Ints
+from ..._objective.curvature import hessian_sizes
 from ..._ops.surrogates import DEGREE, Box, PairSurrogate
 
 #: From points (points, inputs) to the log-likelihoods and their gradients.
@@ -27,6 +28,8 @@ _WEAK, _STRONG = 0.003, 0.02
 _MOST_PAIRS, _MOST_STRONG = 25, 8
 #: The surrogate serves within this many sds of each input's median.
 _SDS = 6.0
+#: The `wall` that has the curvature of a normal law with that sd.
+WALL = _SDS**2 / 2
 #: An sd is taken as the log of itself plus this share of its median. The likelihood is flat as an
 #: sd vanishes, and on that scale its long tail is a short stretch within the box.
 _SHIFT = 0.5
@@ -81,8 +84,9 @@ def _logged(points: Array, shift: Array) -> Array:
 def _products(exact: Likelihoods, box: _Box, moves: np.ndarray) -> Ints:
     """Choose the products (products, 4), by the Hessian at the middle of the box."""
     size = moves.size
-    _, slopes = box.measure(exact, np.vstack([np.zeros(size), _STEP * np.diag(moves)]))
-    hessian = np.nan_to_num(abs(slopes[1:] - slopes[0]) / _STEP)
+    _, at_middle = box.measure(exact, np.zeros((1, size)))
+    hessian = hessian_sizes(lambda t: box.measure(exact, t)[1] - at_middle, _STEP * moves)
+    hessian = np.nan_to_num(hessian)
     # An input that the data hardly determine varies as its prior allows, which is as the box does.
     scale = np.sqrt(np.maximum(hessian.diagonal(), _SDS**2))
     strength = np.triu(hessian * moves / scale / scale[:, None], 1)

@@ -13,13 +13,14 @@ from ..._arrays import Array
 from ..._engines.interface.chains import Chains
 from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL, TOO_SLOW, Exact
 from ..._errors import Unsuited, at_initial_point, describe_point
+from ..._objective.curvature import MOST_MEASURED
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.compiled_functions import CompiledFunction, InPython, calls_of, either, whitened
 from ..._ops.nutpie_models import Overdrawn
 from ..._runtime import interrupts
 from . import nutpie_sampler
-from .interpolated import interpolate
+from .interpolated import DRAWS, Interpolated, interpolate
 from .options import Options
 from .starts import Start
 from .surrogate import Density, FittedSurrogate
@@ -33,8 +34,13 @@ _THINNED_TARGET_ACCEPT = 0.9
 #: that costs about what they would without it. Beyond it they also keep crossing its edge, where
 #: the jump shrinks their steps to nothing.
 _EXACT_CALLS = 1
+#: Chains that take this many steps for each transition are stuck at the edge, or in a funnel.
+_MOST_STEPS = 256
 #: A pilot of this length tells the steps for a draw to within a doubling, for 2% of a usual run.
 _PILOT_TUNE, _PILOT_DRAWS = 50, 15
+#: The tuning steps in which a pilot gets from its start to the posterior's mass, and the depth
+#: of its trees.
+_TRAVEL, _PILOT_DEPTH = 200, 6
 #: NUTS takes no fewer steps than the first for a draw, and its trees end at this depth by default.
 _FEWEST_STEPS, _USUAL_DEPTH = 3, 10
 #: Chains start up to this many sds from the mode, so that R-hat can tell if they disagree.
@@ -134,10 +140,12 @@ class WhitenedChains:
         """Sample a surrogate, or return None if the chains do not stay where it serves."""
         count = nutpie_sampler.threads(options)
         copies = [either(new_surrogate(), self._in_python()) for _ in range(count)]
-        ration = _EXACT_CALLS * nutpie_sampler.transitions(options)
+        transitions = nutpie_sampler.transitions(options)
+        most_steps = _MOST_STEPS * thinning * transitions
 
         def is_overdrawn() -> bool:
-            return bool(sum(calls_of(x)[1] for x in copies) > ration)
+            steps, exact_calls = np.sum([calls_of(x) for x in copies], axis=0)
+            return bool(exact_calls > _EXACT_CALLS * transitions or steps > most_steps)
 
         if thinning > 1:
             options = replace(
@@ -146,7 +154,9 @@ class WhitenedChains:
         try:
             chains = self._run(copies, reach, rng, options, thinning, is_overdrawn)
         except Overdrawn:
-            options.log("The chains kept leaving their surrogate, so they run again without it.")
+            options.log(
+                "The chains did not get on with their surrogate, so they run again without it."
+            )
             return None
         return chains._replace(interpolated=True)
 
@@ -160,11 +170,45 @@ class WhitenedChains:
             return None
         return self._on(polynomial.compiled, _START_SDS, thinning, rng, options)
 
-    def on_pairs(self, rng: np.random.Generator, options: Options) -> Chains | None:
+    def _recentre(self, density: CompiledFunction, rng: np.random.Generator) -> Array | None:
+        """Return the draws of a pilot chain in no order, and whiten by them, if it has moved."""
+        pilot = Options(DRAWS, 1, 1, _TRAVEL, max_treedepth=_PILOT_DEPTH, progressbar=False)
+        start = functools.partial(self._initial_point, self._starts[0], 1)
+        size = self._centre.size
+        run = nutpie_sampler.sample([self._whitened(density)], size, [start], rng, pilot)
+        interrupts.begin_anew()
+        draws = self._centre + run.vectors @ self._root.T
+        if not (sds := draws.std(axis=0)).all():
+            return None
+        self._centre, self._root = draws.mean(axis=0), np.diag(sds)
+        return np.asarray(rng.permutation(draws))
+
+    def _pairs(
+        self, new_likelihood: Callable[[], CompiledFunction], rng: np.random.Generator
+    ) -> Interpolated | None:
+        """Fit a surrogate around the mode, or where that misleads around a pilot chain.
+
+        A centred hierarchy has no mode. In any other, the more members there are, the further it is
+        from all that is typical.
+        """
+        if self._found is None:
+            density = self._objective.compiled(new_likelihood())
+        else:
+            first = interpolate(self._found.points(DRAWS, rng), self._exact, rng)
+            if first is None or self._centre.size <= MOST_MEASURED:
+                return first
+            density = first.compiled(is_walled=True)
+        draws = self._recentre(density, rng)
+        return None if draws is None else interpolate(draws, self._exact, rng)
+
+    def on_pairs(
+        self,
+        new_likelihood: Callable[[], CompiledFunction],
+        rng: np.random.Generator,
+        options: Options,
+    ) -> Chains | None:
         """Sample the exact priors and a surrogate for the likelihood, if one serves."""
-        assert self._found is not None
-        pairs = interpolate(self._found, self._exact, rng)
-        if pairs is None:
+        if (pairs := self._pairs(new_likelihood, rng)) is None:
             return None
         # In many dimensions the corners of a wider box are far out, where it was not fitted.
         return self._on(lambda: self._whitened(pairs.compiled()), 1, THINNING, rng, options)

@@ -20,6 +20,8 @@ class Pairs(NamedTuple):
     axes: Array
     products: Index
     coefficients: Array
+    #: Beyond the box the sum is that at its edge, less this times the squared excess of each t.
+    wall: float
     #: (elements, DEGREE + 1) scratch, for each polynomial and its derivative.
     values: Array
     slopes: Array
@@ -27,21 +29,24 @@ class Pairs(NamedTuple):
 
 @addressed
 def pair_sum(pointer: Pointer[Pairs], x: Array, gradient: Array) -> float:
-    axes, products, coefficients, values, slopes = pointer[0]
+    axes, products, coefficients, wall, values, slopes = pointer[0]
+    total = 0.0
     for j in range(x.size):
         is_log, shifted = axes[SHIFT, j] != 0.0, x[j] + axes[SHIFT, j]
         t = ((math.log(shifted) if is_log else shifted) - axes[MIDDLE, j]) / axes[REACH, j]
-        if not abs(t) <= 1.0:
-            return math.nan
         by_x = 1.0 / (axes[REACH, j] * (shifted if is_log else 1.0))
+        gradient[j] = 0.0
+        if not abs(t) <= 1.0:
+            edge = math.copysign(1.0, t)
+            total -= wall * (t - edge) ** 2
+            gradient[j] = -2 * wall * (t - edge) * by_x
+            t, by_x = edge, 0.0
         values[j, 0], slopes[j, 0] = 1.0, 0.0
         values[j, 1], slopes[j, 1] = t, by_x
         for p in range(2, DEGREE + 1):
             values[j, p] = 2 * t * values[j, p - 1] - values[j, p - 2]
             slopes[j, p] = 2 * (by_x * values[j, p - 1] + t * slopes[j, p - 1]) - slopes[j, p - 2]
-        gradient[j] = 0.0
 
-    total = 0.0
     for i in range(coefficients.size):
         a, p = products[i, ONE], products[i, ONE_DEGREE]
         b, q = products[i, OTHER], products[i, OTHER_DEGREE]

@@ -5,18 +5,20 @@ log_weight(u).
 Hamilton's equations for the first part are a rotation, which is done exactly, and the log weight
 adds kicks (Shahbaba, Lan, Johnson and Neal 2014). A quarter turn gives an independent draw. The log
 weight is small at every site, so a few steps make that turn, however many coordinates there are.
+Independent groups have a log weight each, and Metropolis' rule takes each by itself.
 """
 
 import math
 
-from ..._arrays import Array, Index, Ints
+from ..._arrays import Array, Index, Ints, Mask
 from ..compile.jit import entry, inline, loop
 from ..dispatch import calls
 from ..dispatch import density_tasks as tasks
 from ..numerics.lanes import WIDTH, flat, packs
+from ..numerics.vectors import clear
 from . import cholesky
 from .gaussian_sites import prepared_for
-from .structures import ChainState, Gaussian, QuadratureRule, Sums, Tables, Terms
+from .structures import ChainState, Gaussian, Groups, QuadratureRule, Sums, Tables, Terms
 
 
 @inline
@@ -49,31 +51,32 @@ def _find_signals(T: Tables, G: Gaussian, P: Terms, W: ChainState) -> None:
 
 @loop
 def _sum_log_weight_terms(
-    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, W: ChainState
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, K: Groups, W: ChainState
 ) -> None:
-    """Fill in the log weight, after `_find_signals`."""
+    """Fill in the log weights, after `_find_signals`."""
     s, slope, curvature = packs(G.by_row), packs(G.slope), packs(G.F.curvature)
-    gaussian_sites = packs(G.height)[0]
+    log_weight = packs(W.log_weight)
+    clear(W.log_weight)
+    log_weight[0] -= packs(G.height)[0]
     for k in range(T.n_sites):
         shift = s[k] - R.centre[k]
-        gaussian_sites += shift * (slope[k] - 0.5 * curvature[k] * shift)
-    packs(W.log_weight)[0] = 0.0 - gaussian_sites
+        log_weight[K.site[k]] -= shift * (slope[k] - 0.5 * curvature[k] * shift)
 
     width = T.site.size // T.repeats.size
     for lane in range(WIDTH):
         p = prepared_for(P, lane)
         calls.density(table, tasks.VALUE, P.signals[lane : lane + 1], p, p, P.out, p)
-        log_density = 0.0
         for term in range(T.repeats.size):
-            log_density += T.repeats[term] * P.out[0, width * term]
-        W.log_weight[0, lane] += log_density
+            W.log_weight[K.term[term], lane] += T.repeats[term] * P.out[0, width * term]
 
 
 @entry
-def weigh(table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, W: ChainState) -> None:
-    """Fill in the log weight of a chain's path."""
+def weigh(
+    table: Ints, T: Tables, R: QuadratureRule, G: Gaussian, P: Terms, K: Groups, W: ChainState
+) -> None:
+    """Fill in the log weights of a chain's path."""
     _find_signals(T, G, P, W)
-    _sum_log_weight_terms(table, T, R, G, P, W)
+    _sum_log_weight_terms(table, T, R, G, P, K, W)
 
 
 @loop
@@ -106,34 +109,47 @@ def turn(
     R: QuadratureRule,
     G: Gaussian,
     P: Terms,
+    K: Groups,
     W: ChainState,
     momentum: Array,
     angle: float,
     steps: int,
     gain: Array,
 ) -> None:
-    """Move a chain through an angle, and put the log of Metropolis' ratio into `gain`."""
+    """Move a chain through an angle, and put the logs of Metropolis' ratios into `gain`."""
     u, p, force = packs(W.u), packs(momentum), packs(W.force)
     half_step = 0.5 * angle / steps
     cosine, sine = math.cos(2 * half_step), math.sin(2 * half_step)
     # A rotation keeps the Gaussian part of the energy, so only the kicks change that.
-    change = 0.0 - packs(W.log_weight)[0]
+    change, log_weight = packs(gain), packs(W.log_weight)
+    for group in range(K.count):
+        change[group] = 0.0 - log_weight[group]
     for step in range(steps):
         for j in range(u.size):
             kicked = p[j] + half_step * force[j]
-            change -= 0.5 * half_step * force[j] * (p[j] + kicked)
+            change[K.coordinate[j]] -= 0.5 * half_step * force[j] * (p[j] + kicked)
             p[j] = cosine * kicked - sine * u[j]
             u[j] = cosine * u[j] + sine * kicked
         find_path(T, G, W)
         _find_signals(T, G, P, W)
         if step == steps - 1:
-            _sum_log_weight_terms(table, T, R, G, P, W)
+            _sum_log_weight_terms(table, T, R, G, P, K, W)
         _find_force(table, T, R, G, P, W)
         for j in range(u.size):
             kicked = p[j] + half_step * force[j]
-            change -= 0.5 * half_step * force[j] * (p[j] + kicked)
+            change[K.coordinate[j]] -= 0.5 * half_step * force[j] * (p[j] + kicked)
             p[j] = kicked
-    packs(gain)[0] = change + packs(W.log_weight)[0]
+    for group in range(K.count):
+        change[group] += log_weight[group]
+
+
+@entry
+def copy_groups(group: Index, is_taken: Mask, source: Array, target: Array) -> None:
+    """Copy the rows of those groups, in those lanes, that are taken (groups, lanes)."""
+    for j in range(group.size):
+        for lane in range(WIDTH):
+            if is_taken[group[j], lane]:
+                target[j, lane] = source[j, lane]
 
 
 @entry

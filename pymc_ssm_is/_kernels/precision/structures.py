@@ -128,10 +128,19 @@ class Inverse(NamedTuple):
     variance: Array  # (rows,)
 
 
+class Groups(NamedTuple):
+    """Which of some groups each part of a model is in. No row of Z reads two of them."""
+
+    count: int
+    coordinate: Index  # (n,)
+    site: Index  # (sites,)
+    term: Index  # (terms,)
+
+
 class ChainState(NamedTuple):
     """A standard vector for each lane, and what follows from it."""
 
     u: Array  # (n, lanes)
     x: Array  # (n, lanes) its path
-    log_weight: Array  # (1, lanes) the log density of the data, less the Gaussian sites
+    log_weight: Array  # (groups, lanes) the log density of the data, less the Gaussian sites
     force: Array  # (n, lanes) the gradient of that by u

@@ -13,6 +13,7 @@ from pytensor.graph import Apply, Variable
 from ..._arrays import Mask
 from ..._errors import NotMarginalised, listed
 from ..._graph.evaluator import RANDOM, is_random
+from ..._ops.covariance import StackOp
 from ..model.snapshot import Snapshot
 from .affine_maps import AffineMap, Coefficients
 from .index_ops import movement
@@ -191,13 +192,26 @@ class Tracer:
             return self.coefficients(self.inline(var))
         if isinstance(scalar_op(var), ps.Mul):
             return reduce(self.network.multiply, map(self.coefficients, node.inputs))
-        return self.network.input(var, self.evaluator.shape(var))
+        whole = self.network.input(var, self.evaluator.shape(var))
+        if node is not None and node.op == StackOp("root"):
+            filled = _root_pattern(self.coefficients(node.inputs[0]).weight != 0)
+            return Coefficients(whole.entry * filled, whole.weight * filled)
+        return whole
 
     def standard_deviation(self, var: Variable) -> Coefficients:
         """Return coefficients that make the likelihood -inf where they are negative."""
         scale = self.coefficients(var)
         self.network.scales.append(scale)
         return scale
+
+
+def _root_pattern(pattern: Mask) -> Mask:
+    """Return where Cholesky factors may have entries, given that for matrices (stack, m, m)."""
+    filled = np.tril(pattern | pattern.mT)
+    for j in range(filled.shape[-1]):
+        below = filled[:, j + 1 :, j]
+        filled[:, j + 1 :, j + 1 :] |= np.tril(below[:, :, None] & below[:, None])
+    return filled
 
 
 def scalar_op(var: Variable) -> ps.ScalarOp | None:
