@@ -9,6 +9,8 @@ from pymc_ssm_is._inference.mcmc.starts import Start
 from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._recognition.recognise import as_joint
 
+from .test_transported import jacobian
+
 SPELLINGS = {
     "Normal": (lambda m, s: pm.Normal("x", m, s, shape=3), lambda: pm.Normal("x", shape=3)),
     "LogNormal": (
@@ -39,6 +41,28 @@ def test_both_spellings_have_one_density(family):
     for x in np.random.default_rng(0).normal(size=(3, 5)):
         np.testing.assert_allclose(np.hstack(a.rest(x)), np.hstack(b.rest(x)), rtol=1e-6)
         np.testing.assert_allclose(a.unconstrain(a.natural(x)), x)
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        lambda m, s: pm.Gamma("x", mu=pt.exp(m), sigma=s, shape=3),
+        lambda m, s: pm.InverseGamma("x", 1 / s**2, pt.exp(m) / s**2, shape=3),
+        lambda m, s: pm.Beta("x", pt.exp(m) / s**2, 1 / s**2, shape=3),
+    ],
+)
+def test_other_families_keep_their_density_and_lose_their_funnel(members):
+    ours = objective_of(members)
+    plain = Unconstrained(ours.space, with_priors=True, jacobian=True)
+
+    def to_plain(x):
+        return plain.unconstrain(ours.natural(x))
+
+    x = np.array([0.2, -1.0, 0.5, -0.7, 1.1])
+    _, log_determinant = np.linalg.slogdet(jacobian(to_plain, x))
+    assert ours.forward(x)[1] == pytest.approx(plain.forward(to_plain(x))[1] + log_determinant)
+    x[1] = -5.0  # where they are standard normal
+    np.testing.assert_allclose(ours.rest(x)[1][2:], -x[2:], atol=0.05)
 
 
 def test_ordered_members_keep_their_own_transform():

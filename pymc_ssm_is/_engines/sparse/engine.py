@@ -45,6 +45,8 @@ _METHOD, _CORRECTION = "parabolas", "carried paths"
 _EVEN = 0.3
 #: Below this many draws, a search at each costs less than the pilot of the lanes.
 _MANY_DRAWS = 2 * WIDTH
+#: Random effects make funnels with their sds, which cost any other route this many times the steps.
+_FUNNELS = 4
 
 
 class SparseEngine(KernelEngine):
@@ -145,6 +147,7 @@ class SparseEngine(KernelEngine):
             own = reference if near is None else reference_at(form, objective.forward(near)[0])
             return ApproximatePosterior(found.objective, own.quadrature)
 
+        most_steps = form.most_steps(PASSES_PER_GRADIENT) * (_FUNNELS if form.effects else 1)
         return Target(
             form=form,
             method=_METHOD,
@@ -158,7 +161,7 @@ class SparseEngine(KernelEngine):
             rough=rough,
             may_interpolate=True,
             is_on_trial=True,
-            most_steps=form.most_steps(PASSES_PER_GRADIENT) if self._is_on_trial else math.inf,
+            most_steps=most_steps if self._is_on_trial else math.inf,
         )
 
     # The latents.

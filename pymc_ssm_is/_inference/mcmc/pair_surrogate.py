@@ -28,8 +28,10 @@ _WEAK, _STRONG = 0.003, 0.02
 _MOST_PAIRS, _MOST_STRONG = 25, 8
 #: The surrogate serves within this many sds of each input's median.
 _SDS = 6.0
-#: The `wall` that has the curvature of a normal law with that sd.
-WALL = _SDS**2 / 2
+#: It also serves this many times as far as any typical point is from there.
+_MARGIN = 1.3
+#: The `wall` that has the curvature of a normal law with twice that sd.
+WALL = _SDS**2 / 8
 #: An sd is taken as the log of itself plus this share of its median. The likelihood is flat as an
 #: sd vanishes, and on that scale its long tail is a short stretch within the box.
 _SHIFT = 0.5
@@ -55,8 +57,10 @@ class _Box(Box):
     @classmethod
     def around(cls, points: Array, is_log: np.ndarray) -> "_Box":
         shift = np.where(is_log, _SHIFT * np.median(points, axis=0), 0.0)
-        low, middle, high = np.quantile(_logged(points, shift), [0.25, 0.5, 0.75], axis=0)
-        reach = _SDS * (high - low) / _QUARTILES
+        scaled = _logged(points, shift)
+        low, middle, high = np.quantile(scaled, [0.25, 0.5, 0.75], axis=0)
+        furthest = abs(scaled - middle).max(axis=0)
+        reach = np.maximum(_SDS * (high - low) / _QUARTILES, _MARGIN * furthest)
         return cls(shift, middle, np.where(reach > 0, reach, 1.0))
 
     def widened(self, points: Array, widths: Array) -> Array:

@@ -13,7 +13,6 @@ from ..._arrays import Array
 from ..._engines.interface.chains import Chains
 from ..._engines.interface.protocol import MOST_FOR_POLYNOMIAL, TOO_SLOW, Exact
 from ..._errors import Unsuited, at_initial_point, describe_point
-from ..._objective.curvature import MOST_MEASURED
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.compiled_functions import CompiledFunction, InPython, calls_of, either, whitened
@@ -41,6 +40,8 @@ _PILOT_TUNE, _PILOT_DRAWS = 50, 15
 #: The tuning steps in which a pilot gets from its start to the posterior's mass, and the depth
 #: of its trees.
 _TRAVEL, _PILOT_DEPTH = 200, 6
+#: A surrogate is fitted up to so often, until no more than this share of a pilot is beyond it.
+_FITS, _MOST_OUTSIDE = 4, 0.02
 #: NUTS takes no fewer steps than the first for a draw, and its trees end at this depth by default.
 _FEWEST_STEPS, _USUAL_DEPTH = 3, 10
 #: Chains start up to this many sds from the mode, so that R-hat can tell if they disagree.
@@ -170,36 +171,38 @@ class WhitenedChains:
             return None
         return self._on(polynomial.compiled, _START_SDS, thinning, rng, options)
 
-    def _recentre(self, density: CompiledFunction, rng: np.random.Generator) -> Array | None:
-        """Return the draws of a pilot chain in no order, and whiten by them, if it has moved."""
+    def _pilot(self, density: CompiledFunction, rng: np.random.Generator) -> Array:
+        """Return the draws of a short chain in no order. They improve a diagonal whitening."""
         pilot = Options(DRAWS, 1, 1, _TRAVEL, max_treedepth=_PILOT_DEPTH, progressbar=False)
         start = functools.partial(self._initial_point, self._starts[0], 1)
         size = self._centre.size
         run = nutpie_sampler.sample([self._whitened(density)], size, [start], rng, pilot)
         interrupts.begin_anew()
         draws = self._centre + run.vectors @ self._root.T
-        if not (sds := draws.std(axis=0)).all():
-            return None
-        self._centre, self._root = draws.mean(axis=0), np.diag(sds)
+        if np.count_nonzero(self._root) == size and (sds := draws.std(axis=0)).all():
+            self._centre, self._root = draws.mean(axis=0), np.diag(sds)
         return np.asarray(rng.permutation(draws))
 
     def _pairs(
         self, new_likelihood: Callable[[], CompiledFunction], rng: np.random.Generator
     ) -> Interpolated | None:
-        """Fit a surrogate around the mode, or where that misleads around a pilot chain.
+        """Fit a surrogate around the mode, and then around pilot chains until they stay within it.
 
         A centred hierarchy has no mode. In any other, the more members there are, the further it is
         from all that is typical.
         """
         if self._found is None:
-            density = self._objective.compiled(new_likelihood())
+            typical = self._pilot(self._objective.compiled(new_likelihood()), rng)
         else:
-            first = interpolate(self._found.points(DRAWS, rng), self._exact, rng)
-            if first is None or self._centre.size <= MOST_MEASURED:
-                return first
-            density = first.compiled(is_walled=True)
-        draws = self._recentre(density, rng)
-        return None if draws is None else interpolate(draws, self._exact, rng)
+            typical = self._found.points(DRAWS, rng)
+        for _ in range(_FITS):
+            if (pairs := interpolate(typical, self._exact, rng)) is None:
+                return None
+            typical = self._pilot(pairs.compiled(is_walled=True), rng)
+            within_box = pairs.compiled()
+            if np.mean([np.isnan(within_box(x)[0]) for x in typical]) <= _MOST_OUTSIDE:
+                return pairs
+        return None
 
     def on_pairs(
         self,

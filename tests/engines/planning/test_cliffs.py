@@ -1,6 +1,7 @@
 """Beside the usual models `sample` stays exact, keeps out of Python, and leaves a slow route."""
 
 import logging
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -13,6 +14,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.likelihood.estimator import Estimator
 from pymc_ssm_is._engines.likelihood.fixed_seed import FixedSeedLikelihood
 from pymc_ssm_is._engines.planning.planner import Planner
+from pymc_ssm_is._errors import collecting
 from pymc_ssm_is._inference.mcmc.whitened_chains import WhitenedChains
 from pymc_ssm_is._methods import FixedSites
 from pymc_ssm_is._objective.unconstrained import Unconstrained
@@ -133,28 +135,77 @@ def test_a_long_run_on_priors_without_a_tape_is_compiled(caplog):
     assert result.importance.attrs["latents"] == "base"
 
 
-def centred_scales():
+def centred_scales(family=pm.LogNormal):
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(2 + 0.15 * rng.normal(size=(6, 25)).cumsum(1)))
     with pm.Model() as model:
         typical, spread = pm.Normal("typical", -2, 0.5), pm.Gamma("spread", 4, 10)
-        sigma = pm.LogNormal("sigma", typical, spread, shape=6)
+        if family is pm.LogNormal:
+            sigma = pm.LogNormal("sigma", typical, spread, shape=6)
+        else:
+            sigma = family("sigma", mu=pt.exp(typical), sigma=0.15 * spread, shape=6)
         pm.Poisson("y", pt.exp(walk("x", sigma, 2, shape=(6, 25))), observed=y)
     return model
 
 
-def drifting_volatilities(family=pm.Normal):
+def drifting_volatilities():
     rng = np.random.default_rng(0)
     y = (np.exp(np.sin(np.arange(40) / 6) - 1) * rng.normal(size=40)).cumsum()
     with pm.Model() as model:
         g = walk("g", pm.Gamma("g_sd", 8, 40), -1, 0.5, shape=40)
         trend = (pt.exp(g) * pm.Normal("z", shape=40)).cumsum()
-        if family is pm.Normal:
-            h = walk("h", pm.Gamma("h_sd", 8, 80), -0.5, 0.2, shape=40)
-            pm.Normal("y", trend, pt.exp(h), observed=y + 0.6 * rng.normal(size=40))
-        else:
-            pm.Poisson("y", pt.exp(1.5 + trend / 2), observed=rng.poisson(np.exp(1.5 + y / 2)))
+        h = walk("h", pm.Gamma("h_sd", 8, 80), -0.5, 0.2, shape=40)
+        pm.Normal("y", trend, pt.exp(h), observed=y + 0.6 * rng.normal(size=40))
     return model
+
+
+def test_a_hierarchy_without_a_mode_is_centred_on_a_pilot():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(2 + 0.15 * rng.normal(size=(20, 25)).cumsum(1)))
+
+    def sampled(is_truncated):
+        with pm.Model():
+            typical, spread = pm.Normal("typical", 0.15, 0.02), pm.HalfNormal("spread", 0.01)
+            if is_truncated:  # so far out that it makes no difference
+                sigma = pm.TruncatedNormal("sigma", typical, spread, lower=0, shape=20)
+            else:
+                sigma = pm.Normal("sigma", typical, spread, shape=20)
+            pm.Poisson("y", pt.exp(walk("x", sigma, 2, shape=(20, 25))), observed=y)
+            with collecting():  # as any NUTS does on a funnel, it may diverge
+                return ssm.sample(chains=2, var_names=[], **QUIET)
+
+    ours, non_centred = sampled(True), sampled(False)
+    assert ours.importance.attrs["engine"] == "sparse"
+    assert_same_posterior(ours, non_centred, ["typical", "spread"])
+
+
+def test_terms_of_many_signals_go_to_the_general_form_and_keep_their_likelihood():
+    with pm.Model() as model:
+        rates = pt.exp(walk("x", pm.HalfNormal("sigma", 0.3), shape=32))
+        pm.Poisson("y", rates[2:] + rates[1:-1] + rates[:-2], observed=counts())
+    assert "nonlinear: sample, fit" in ssm.describe(model)
+    ours, linear = (
+        ssm.compile_likelihood(model, method=x, random_seed=0)({"sigma": 0.2}).value
+        for x in ("auto", "laplace")
+    )
+    assert ours == pytest.approx(linear, abs=0.1)
+
+
+def test_a_diagonal_var_has_a_sparse_precision_and_the_likelihood_of_its_series():
+    y = np.random.default_rng(0).normal(size=(15, 3))
+    point = {"phi": np.array([0.2, -0.5, 0.8]), "sd": np.array([0.5, 1.0, 1.5])}
+    with pm.Model() as model:
+        phi, sd = pm.Uniform("phi", -1, 1, shape=3), pm.HalfNormal("sd", shape=3)
+        pm.Normal("y", ssm.VAR("x", pt.diag(phi), pt.diag(sd**2), shape=y.shape), observed=y)
+    lags = abs(np.subtract.outer(np.arange(15), np.arange(15)))
+    exact = sum(
+        stats.multivariate_normal(cov=s**2 / (1 - a**2) * a**lags + np.eye(15)).logpdf(series)
+        for a, s, series in zip(*point.values(), y.T, strict=True)
+    )
+    forms = Planner.of(model, None).forms
+    for form in (forms.space, forms.sparse()):
+        value = form.program.run(form.inputs_at(point)).value + form.other_observations(point)
+        assert value == pytest.approx(exact)
 
 
 def test_a_trend_is_integrated_out_given_its_volatilities(caplog):
@@ -169,7 +220,9 @@ def test_a_trend_is_integrated_out_given_its_volatilities(caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", [centred_scales, drifting_volatilities])
+@pytest.mark.parametrize(
+    "build", [centred_scales, partial(centred_scales, pm.Gamma), drifting_volatilities]
+)
 def test_the_posterior_is_that_of_a_long_joint_run(build):
     model = build()
     ours = ssm.sample(2000, model=model, chains=2, **QUIET)

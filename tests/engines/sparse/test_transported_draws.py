@@ -52,3 +52,41 @@ def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
         )
         np.testing.assert_allclose(mean, smoothed @ grid, atol=0.05)
     assert errors[0] == pytest.approx(errors[1], abs=0.03)
+
+
+def test_independent_groups_take_their_own_tries_and_keep_the_exact_likelihood(monkeypatch):
+    series, draws, taken, take = 60, 1000, [], transported_draws._Transport.take
+    with pm.Model() as model:
+        sigma = pm.LogNormal("sigma", np.log(0.9), 0.01)
+        x = ar1("x", 0.6, sigma, shape=(series, Y.size))
+        pm.Poisson("y", pm.math.exp(x), observed=np.tile(Y, (series, 1)))
+    found, reference = reference_of(model)
+    form = found.objective.space
+    assert form.in_lanes.groups.count == series
+    monkeypatch.setattr(transported_draws, "_recentred", lambda form, reference, *_: reference)
+    monkeypatch.setattr(
+        transported_draws._Transport, "take", lambda self, n: taken.append(n) or take(self, n)
+    )
+    values, log_likelihoods, log_weights, _ = transported_draws.transport_draws(
+        form,
+        reference,
+        {"sigma": np.repeat(SIGMAS, draws)},
+        Layout(2, draws),
+        DerivedVariables(form, ["x"]),
+        1,
+        np.random.default_rng(0),
+        cores=1,
+        progressbar=False,
+    )
+    assert 1 < taken[0] < 30
+
+    log_weights = (log_likelihoods + log_weights).reshape(2, draws)
+    errors = []
+    for sigma, logs, paths in zip(SIGMAS, log_weights, np.split(values["x"], 2), strict=True):
+        grid, log_likelihood, _, smoothed = oracle.ar1_on_grid(
+            lambda s: stats.poisson.logpmf(Y, np.exp(s)), 0.6, sigma
+        )
+        errors.append(special.logsumexp(logs) - series * np.sum(log_likelihood))
+        mean = special.softmax(logs) @ paths.mean(axis=1)
+        np.testing.assert_allclose(mean, smoothed @ grid, atol=0.04)
+    assert errors[0] == pytest.approx(errors[1], abs=0.3)
