@@ -6,9 +6,13 @@ Each replicate draws hyperparameters, states and data from the prior, with NumPy
 sampler is right, the rank of each true value among its posterior draws is uniform.
 """
 
+import logging
 import sys
 import warnings
+from collections import Counter
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -18,6 +22,8 @@ from scipy import special, stats
 from tools import header, row
 
 import pymc_ssm_is as ssm
+from pymc_ssm_is._engines.planning.planner import Planner
+from pymc_ssm_is._inference.mcmc.whitened_chains import WhitenedChains
 
 N, BINS = 60, 10
 FAMILIES = {
@@ -149,46 +155,86 @@ def delayed(rng):
     return model, truth | {("x", t): x[t] for t in (0, 20, N, length - 1)}
 
 
+def centred(rng):
+    shape = (10, N)
+    typical, spread = rng.normal(-2.5, 0.4), abs(rng.normal(0, 0.4))
+    sigma = rng.lognormal(typical, spread, 10)
+    x = simulated_walk(rng, sigma, 2, shape)
+    with pm.Model() as model:
+        parents = pm.Normal("typical", -2.5, 0.4), pm.HalfNormal("spread", 0.4)
+        level = walk("x", pm.LogNormal("sigma", *parents, shape=10), 2, shape)
+        pm.Poisson("y", pm.math.exp(level), observed=rng.poisson(np.exp(x)))
+    truth = {("typical",): typical, ("spread",): spread, ("sigma", 0): sigma[0]}
+    return model, truth | {("x", 0, t): x[0, t] for t in (0, N // 2, N - 1)}
+
+
+def volatile_trend(rng):
+    g_sd, h_sd = abs(rng.normal(0, 0.3, 2))
+    g, h = simulated_walk(rng, g_sd, -1, (N,)), simulated_walk(rng, h_sd, 0, (N,))
+    trend = (np.exp(g / 2) * rng.normal(size=N)).cumsum()
+    with pm.Model() as model:
+        steps = pm.math.exp(walk("g", pm.HalfNormal("g_sd", 0.3), -1, N) / 2)
+        noise = pm.math.exp(walk("h", pm.HalfNormal("h_sd", 0.3), 0, N) / 2)
+        mean = pm.Deterministic("trend", (steps * pm.Normal("z", shape=N)).cumsum())
+        pm.Normal("y", mean, noise, observed=rng.normal(trend, np.exp(h / 2)))
+    truth = {("g_sd",): g_sd, ("h_sd",): h_sd, ("g", N // 2): g[N // 2], ("h", N // 2): h[N // 2]}
+    return model, truth | {("trend", t): trend[t] for t in (N // 2, N - 1)}
+
+
+def jointly():
+    """Leave `sample` with its last resort, which takes the series in standard units."""
+    return mock.patch.object(Planner, "_for_sampling", lambda x, y: [partial(x._joint, y, [])])
+
+
+@contextmanager
+def on_fixed_sites():
+    """Leave it with the Kalman engine, and without a surrogate."""
+    with (
+        mock.patch.object(Planner, "_sparse_obstacle", return_value="it is not wanted"),
+        mock.patch.object(WhitenedChains, "on_pairs", return_value=None),
+    ):
+        yield
+
+
 PRIORS = {name: partial(autoregression, *parts) for name, parts in FAMILIES.items()}
 PRIORS |= {"regression": regression, "shared trend": shared_trend, "pooled": pooled}
 PRIORS |= {"population": population, "delayed": delayed}
+PRIORS |= {"centred": centred, "volatile trend": volatile_trend}
+PRIORS |= {"centred, jointly": centred, "volatile trend, jointly": volatile_trend}
+PRIORS |= {"centred, fixed sites": centred}
+#: By the end of a prior's name, a route that is not the default.
+ROUTES = {"jointly": jointly, "fixed sites": on_fixed_sites}
 
 
 def ranks(model, truth, rng):
-    """Return the ranks of the true values, and how the latents were integrated out."""
+    """Return the ranks of the true values, and the engine."""
     result = ssm.sample(DRAWS, model=model, chains=1, random_seed=rng, progressbar=False)
     found = [
         (result.posterior[name].to_numpy()[0, ::THINNING, *index] < value).sum()
         for (name, *index), value in truth.items()
     ]
-    method = result.importance.attrs["method"]
-    return found, {"parabolas": "precision", "none": "joint"}.get(method, "other")
+    return found, result.importance.attrs["engine"]
 
 
 if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 200
-    header(
-        "Prior",
-        "p-values of uniform ranks",
-        "by the sparse precision",
-        "jointly",
-        "runs with a warning",
-    )
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    header("Prior", "p-values of uniform ranks", "engines", "runs with a warning")
     for seed, (name, simulate) in enumerate(PRIORS.items()):
         if sys.argv[2:] and name not in sys.argv[2:]:
             continue
         rng, runs, warned = np.random.default_rng(seed), [], 0
         for _ in range(replicates):
-            with warnings.catch_warnings(record=True, action="always") as caught:
+            route = ROUTES.get(name.rpartition(", ")[2], nullcontext)
+            with route(), warnings.catch_warnings(record=True, action="always") as caught:
                 runs.append(ranks(*simulate(rng), rng))
             warned += any(x.category is ssm.ReliabilityWarning for x in caught)
-        found, routes = zip(*runs, strict=True)
+        found, engines = zip(*runs, strict=True)
         bins = np.transpose(found) * BINS // (DRAWS // THINNING + 1)
         p_values = [stats.chisquare(np.bincount(x, minlength=BINS)).pvalue for x in bins]
         row(
             name,
             ", ".join(f"{x:.2f}" for x in p_values),
-            routes.count("precision"),
-            routes.count("joint"),
+            ", ".join(f"{engine} {count}" for engine, count in Counter(engines).most_common()),
             warned,
         )

@@ -68,7 +68,7 @@ def test_the_verbs_give_what_they_give_for_axes():
             ssm.compute_log_likelihood(sampled, **common).log_likelihood,
             ssm.filter(POINT, **common).filtered,
             ssm.residuals(POINT, **common),
-            ssm.backtest(POINT, origins=[9, 10], **common),
+            ssm.backtest(POINT, start=9, **common),
         ]
 
     for ours, theirs in zip(results(with_names()), results(with_axes()), strict=True):
