@@ -12,6 +12,7 @@ from .._engines.interface.protocol import Wishes
 from .._engines.planning.planner import Planner
 from .._errors import collecting
 from .._methods import EIS, Bootstrap
+from .._objective.unconstrained import Unconstrained
 from .._ops.addresses import every_kernel
 from .._ops.compiled_functions import zero
 from .._ops.compiling import compile_all
@@ -42,6 +43,13 @@ def _likelihood_for_nuts() -> None:
         new_likelihood()
 
 
+def _gradient_without_tape() -> None:
+    """Compile what NumPy would call for the present model's gradient, if no tape held it."""
+    form = Planner.of(None, None).form
+    objective = Unconstrained.for_sampling(form)
+    objective.rest(objective.unconstrain(form.initial_point()))
+
+
 def _one_series() -> None:
     """Take the Kalman engine, and learn a hyperparameter."""
     with pm.Model(model=None):
@@ -49,6 +57,7 @@ def _one_series() -> None:
         pm.Poisson("y", pt.exp(signal), observed=_counts(30))
         sample(**_BRIEFLY)
         fit(draws=0, var_names=[], method=EIS(16, "both"), **_QUIET)
+        _gradient_without_tape()
         filter(learn="sigma", method=Bootstrap(100), **_QUIET)
         filter({"sigma": 0.1}, method="eis", **_QUIET)
 

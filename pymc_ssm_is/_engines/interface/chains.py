@@ -36,14 +36,18 @@ class Chains(NamedTuple):
     #: Whether a polynomial stood in for the target.
     interpolated: bool = False
 
+    @property
+    def diverging(self) -> float:
+        """The share of the draws whose transitions diverged."""
+        stats = self.groups["sample_stats"]
+        return float(stats["diverging"].mean()) if "diverging" in stats else 0.0
+
     def check(self, snapshot: Snapshot) -> None:
         """Warn of divergences, and of chains that disagree."""
-        stats = self.groups["sample_stats"]
-        share = float(stats["diverging"].mean()) if "diverging" in stats else 0.0
-        if share > _DIVERGING:
+        if self.diverging > _DIVERGING:
             warn(
-                f"{share:.1%} of the transitions diverged. Raise target_accept, or tighten the "
-                "priors of the hyperparameters."
+                f"{self.diverging:.1%} of the transitions diverged. Raise target_accept, or "
+                "tighten the priors of the hyperparameters."
             )
         if not self.draws or self.layout.chains < 2 or self.layout.draws < _FEWEST_FOR_R_HAT:
             return

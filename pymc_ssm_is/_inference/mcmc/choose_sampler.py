@@ -26,7 +26,8 @@ _MOST_DEPTH = 6
 #: nodes of the priors' graph come to this.
 _WORTH_COMPILING = 600_000
 #: A series among the hyperparameters makes a funnel with its sd, in which a chain can get stuck.
-_SERIES_TARGET_ACCEPT = 0.9
+#: Those of a nonlinear model lie along curved ridges, at whose ends it can diverge.
+_CURVED_TARGET_ACCEPT = 0.9
 
 
 def _no_chains(options: Options) -> Chains:
@@ -37,11 +38,11 @@ def _no_chains(options: Options) -> Chains:
     return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
 
 
-def _whitened(target: Target, starts: list[Start]) -> WhitenedChains:
+def _whitened(target: Target, starts: list[Start], options: Options) -> WhitenedChains:
     assert target.new_exact is not None
     found = target.found
     objective = Unconstrained.for_sampling(target.form) if found is None else found.objective
-    return WhitenedChains(objective, found, target.new_exact, starts)
+    return WhitenedChains(objective, found, target.new_exact, starts, options.cores)
 
 
 def _needs_compiling(target: Target, options: Options) -> bool:
@@ -56,6 +57,12 @@ def _within_depth(target: Target, options: Options) -> Options:
     return options
 
 
+def _for_curves(target: Target, options: Options) -> Options:
+    if (target.has_series or target.has_spikes) and options.target_accept is None:
+        return replace(options, target_accept=_CURVED_TARGET_ACCEPT)
+    return options
+
+
 def chains_on_surrogate(
     target: Target, starts: list[Start], rng: np.random.Generator, options: Options
 ) -> Chains | None:
@@ -65,10 +72,10 @@ def chains_on_surrogate(
     options = _within_depth(target, options)
     if has_few(target.found):
         thinning = THINNING if target.is_on_trial else 1
-        return _whitened(target, starts).on_polynomial(thinning, rng, options)
+        return _whitened(target, starts, options).on_polynomial(thinning, rng, options)
     if not (target.is_on_trial and target.new_likelihood) or _needs_compiling(target, options):
         return None
-    return _whitened(target, starts).on_pairs(target.new_likelihood, rng, options)
+    return _whitened(target, starts, options).on_pairs(target.new_likelihood, rng, options)
 
 
 def _transported(
@@ -93,9 +100,7 @@ def _by_pymc(
 ) -> Chains:
     """Run `pm.sample` on the target's model, in which any likelihood is a PyTensor Op."""
     form, log_likelihood = target.form, target.log_likelihood
-    if target.has_series and options.target_accept is None:
-        options = replace(options, target_accept=_SERIES_TARGET_ACCEPT)
-    chains = pymc_sampler.run(form, target.model(), starts, rng, options)
+    chains = pymc_sampler.run(form, target.model(), starts, rng, _for_curves(target, options))
     if log_likelihood is None:
         return chains
 
@@ -127,6 +132,9 @@ def run_chains(
             raise Unsuited("its chains would go through Python at each step")
         options.log("The priors have an operation that only PyTensor can compile, so it does.")
         return _by_pymc(target, starts, rng, options)
-    return _whitened(target, starts).exactly(
-        target.new_likelihood, target.most_steps, rng, _within_depth(target, options)
+    return _whitened(target, starts, options).exactly(
+        target.new_likelihood,
+        target.most_steps,
+        rng,
+        _for_curves(target, _within_depth(target, options)),
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,22 +67,32 @@ def _in_hyperparameters(exact: Exact) -> tuple[Unconstrained[Any], Likelihoods]:
     return objective.taped(), likelihoods
 
 
-def interpolate(vectors: Array, exact: Exact, rng: np.random.Generator) -> Interpolated | None:
-    """Return the log posterior with a surrogate for the likelihood, if one is found.
+class Interpolator:
+    """Fits surrogates for one likelihood."""
 
-    It is fitted around `DRAWS` vectors that are typical of the posterior, in no order.
-    """
-    centre = vectors.mean(axis=0)
-    inputs, _ = exact.objective.forward(centre)
-    if min(inputs.size, _INPUTS_EACH * centre.size) > _MOST_INPUTS:
-        return None
-    objective, likelihoods = exact.objective, exact.likelihoods
-    if inputs.size > _INPUTS_EACH * centre.size:
-        objective, likelihoods = _in_hyperparameters(exact)
-    typical = np.array([objective.forward(x)[0] for x in vectors])
-    # An input that stays positive this far out is an sd or the like, and no coefficient.
-    far_out = centre + _FAR_OUT * (vectors[:TRIALS] - centre)
-    is_log = np.all([objective.forward(x)[0] >= 0 for x in far_out], axis=0)
-    is_log &= (typical > 0).all(axis=0)
-    surrogate = fit_pairs(likelihoods, typical, is_log, rng) if np.isfinite(typical).all() else None
-    return None if surrogate is None else Interpolated(objective, surrogate)
+    def __init__(self, exact: Exact) -> None:
+        self._exact = exact
+        self._in_hyperparameters = cache(partial(_in_hyperparameters, exact))
+
+    def fit(self, vectors: Array, rng: np.random.Generator) -> Interpolated | None:
+        """Return the log posterior with a surrogate for the likelihood, if one is found.
+
+        It is fitted around `DRAWS` vectors that are typical of the posterior, in no order.
+        """
+        objective = self._exact.objective
+        likelihoods: Likelihoods = self._exact.likelihoods
+        centre = vectors.mean(axis=0)
+        inputs, _ = objective.forward(centre)
+        if min(inputs.size, _INPUTS_EACH * centre.size) > _MOST_INPUTS:
+            return None
+        if inputs.size > _INPUTS_EACH * centre.size:
+            objective, likelihoods = self._in_hyperparameters()
+        typical = np.array([objective.forward(x)[0] for x in vectors])
+        if not np.isfinite(typical).all():
+            return None
+        # An input that stays positive this far out is an sd or the like, and no coefficient.
+        far_out = centre + _FAR_OUT * (vectors[:TRIALS] - centre)
+        is_log = np.all([objective.forward(x)[0] >= 0 for x in far_out], axis=0)
+        is_log &= (typical > 0).all(axis=0)
+        surrogate = fit_pairs(likelihoods, typical, is_log, rng)
+        return None if surrogate is None else Interpolated(objective, surrogate)

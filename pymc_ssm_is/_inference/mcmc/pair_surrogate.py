@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from ..._arrays import Array, Ints
 from ..._objective.curvature import hessian_sizes
@@ -126,8 +126,15 @@ def _regress(products: Ints, t: Array, slopes: Array) -> Array:
         (np.concatenate(entries, axis=None), (rows, columns)), (t.size, len(products))
     )
     normal = design.T @ design
-    normal += sparse.diags_array(_RIDGE * normal.diagonal())
-    return np.asarray(spsolve(sparse.csc_array(normal), design.T @ (slopes * weights).ravel()))
+    normal += sparse.diags_array(np.where(normal.diagonal() > 0, _RIDGE * normal.diagonal(), 1.0))
+    # They are positive definite, so they need no pivoting, which would fill the factor in.
+    factor = splu(
+        sparse.csc_array(normal),
+        "MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return np.asarray(factor.solve(design.T @ (slopes * weights).ravel()))
 
 
 def fit_pairs(

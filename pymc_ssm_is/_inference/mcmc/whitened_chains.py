@@ -1,5 +1,6 @@
 """NUTS on the hyperparameters, whitened by a normal approximation: on a surrogate, or exactly."""
 
+import contextlib
 import functools
 import math
 import time
@@ -19,7 +20,8 @@ from ..._ops.compiled_functions import CompiledFunction, InPython, calls_of, eit
 from ..._ops.nutpie_models import Overdrawn
 from ..._runtime import interrupts
 from . import nutpie_sampler
-from .interpolated import DRAWS, Interpolated, interpolate
+from .interpolated import DRAWS, Interpolated, Interpolator
+from .on_threads import OnThreads
 from .options import Options
 from .starts import Start
 from .surrogate import Density, FittedSurrogate
@@ -29,6 +31,8 @@ from .surrogate import Density, FittedSurrogate
 THINNING = 3
 #: A thinned draw has several chances to diverge, and its transitions cost next to nothing.
 _THINNED_TARGET_ACCEPT = 0.9
+#: If one diverges all the same, the chains run again with steps about half as long.
+_CAUTIOUS_TARGET_ACCEPT = 0.99
 #: Chains on a surrogate may call the exact function this often for each transition. Through Python
 #: that costs about what they would without it. Beyond it they also keep crossing its edge, where
 #: the jump shrinks their steps to nothing.
@@ -81,12 +85,13 @@ class WhitenedChains:
         found: NormalApproximation | None,
         new_exact: Callable[[], Exact],
         starts: list[Start],
+        cores: int,
     ) -> None:
         """Refuse a start of the user's at which the posterior is 0."""
         self._objective = objective.taped()
         self._found = found
         self._new_exact = new_exact
-        self._exact = new_exact()
+        self._exact = OnThreads(new_exact, cores)
         self._starts = starts
         self._centre = objective.unconstrain(starts[0].point) if found is None else found.centre
         self._root = np.eye(self._centre.size) if found is None else found.root
@@ -130,7 +135,7 @@ class WhitenedChains:
         exact = functools.cache(lambda: _Whitened(self._new_exact(), self._centre, self._root))
         return InPython(lambda z: exact()(z), self._centre.size)
 
-    def _on(
+    def _once_on(
         self,
         new_surrogate: Callable[[], CompiledFunction],
         reach: float,
@@ -148,10 +153,6 @@ class WhitenedChains:
             steps, exact_calls = np.sum([calls_of(x) for x in copies], axis=0)
             return bool(exact_calls > _EXACT_CALLS * transitions or steps > most_steps)
 
-        if thinning > 1:
-            options = replace(
-                options, target_accept=options.target_accept or _THINNED_TARGET_ACCEPT
-            )
         try:
             chains = self._run(copies, reach, rng, options, thinning, is_overdrawn)
         except Overdrawn:
@@ -160,6 +161,29 @@ class WhitenedChains:
             )
             return None
         return chains._replace(interpolated=True)
+
+    def _on(
+        self,
+        new_surrogate: Callable[[], CompiledFunction],
+        reach: float,
+        thinning: int,
+        rng: np.random.Generator,
+        options: Options,
+    ) -> Chains | None:
+        """Do the same, with steps that avoid divergences unless the user has chosen them."""
+        run = functools.partial(self._once_on, new_surrogate, reach, thinning, rng)
+        if thinning == 1 or options.target_accept is not None:
+            return run(options)
+        chains = run(replace(options, target_accept=_THINNED_TARGET_ACCEPT))
+        if chains is None or not chains.diverging or interrupts.has_happened():
+            return chains
+        options.log("Some transitions diverged, so the chains run again with shorter steps.")
+        with contextlib.suppress(KeyboardInterrupt):  # the first run is whole
+            interrupts.begin_anew()
+            cautious = run(replace(options, target_accept=_CAUTIOUS_TARGET_ACCEPT))
+            if cautious is not None and not interrupts.has_happened():
+                return cautious
+        return chains
 
     def on_polynomial(
         self, thinning: int, rng: np.random.Generator, options: Options
@@ -195,8 +219,9 @@ class WhitenedChains:
             typical = self._pilot(self._objective.compiled(new_likelihood()), rng)
         else:
             typical = self._found.points(DRAWS, rng)
+        interpolator = Interpolator(self._exact)
         for _ in range(_FITS):
-            if (pairs := interpolate(typical, self._exact, rng)) is None:
+            if (pairs := interpolator.fit(typical, rng)) is None:
                 return None
             typical = self._pilot(pairs.compiled(is_walled=True), rng)
             within_box = pairs.compiled()

@@ -82,11 +82,6 @@ def _is_kept(target: Target, chains: Chains, weighted: Weighted) -> bool:
     return False
 
 
-def _diverges(chains: Chains) -> bool:
-    stats = chains.groups["sample_stats"]
-    return "diverging" in stats and bool(stats["diverging"].mean() > _MOST_DIVERGING)
-
-
 def _corrected(
     target: Target,
     chains: Chains,
@@ -168,7 +163,7 @@ def sample_with(
             options.log("Drawing the latents for the draws so far. Interrupt again to stop that.")
         points = [*extreme_draws(chains.draws), *at_bounds(target, chains.draws)]
         comparison.check_draws(target.densities, points)
-        if not (target.has_spikes and target.is_on_trial and _diverges(chains)):
+        if not (target.has_spikes and target.is_on_trial and chains.diverging > _MOST_DIVERGING):
             chains, weighted = finished(
                 chains, target.weigh(chains, derived, rng, options.cores, show)
             )

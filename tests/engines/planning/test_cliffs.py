@@ -231,3 +231,25 @@ def test_the_posterior_is_that_of_a_long_joint_run(build):
         10_000, model=model, chains=2, nuts_sampler="nutpie", target_accept=0.95, **QUIET
     )
     assert_same_posterior(ours, joint, [x.name for x in model.free_RVs])
+
+
+@pytest.mark.parametrize(("target_accept", "runs"), [(None, [0.9, 0.99]), (0.85, [0.85])])
+def test_chains_that_diverge_on_a_surrogate_run_again(monkeypatch, target_accept, runs):
+    asked, plain = [], WhitenedChains._once_on
+
+    def diverging_at_first(self, *args):
+        chains = plain(self, *args)
+        asked.append(args[-1].target_accept)
+        chains.groups["sample_stats"]["diverging"][0, 0] = len(asked) == 1
+        return chains
+
+    monkeypatch.setattr(WhitenedChains, "_once_on", diverging_at_first)
+    result = ssm.sample(model=centred_scales(), chains=2, target_accept=target_accept, **QUIET)
+    assert asked == runs
+    assert result.sample_stats["diverging"][0, 0] == (len(runs) == 1)
+
+
+def test_a_surrogate_is_the_same_on_any_number_of_cores():
+    a, b = (ssm.sample(model=centred_scales(), chains=2, cores=n, **QUIET) for n in (1, 2))
+    assert a.importance.attrs["interpolated"]
+    assert a.posterior.equals(b.posterior)

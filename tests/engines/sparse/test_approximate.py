@@ -10,7 +10,7 @@ from pymc_ssm_is._engines.sparse.path_chains import PathChains
 from pymc_ssm_is._engines.sparse.reference import find_reference
 from pymc_ssm_is._errors import Unsuited
 from pymc_ssm_is._inference.mcmc import pair_surrogate
-from pymc_ssm_is._inference.mcmc.interpolated import DRAWS, interpolate
+from pymc_ssm_is._inference.mcmc.interpolated import DRAWS, Interpolator
 from pymc_ssm_is._objective.unconstrained import Unconstrained
 from pymc_ssm_is._ops.precision_program import Workspace
 
@@ -43,7 +43,7 @@ def test_the_surrogate_is_near_the_posterior_and_serves_nowhere_else(name):
     reference = reference_of(getattr(structured, name)())
     found, (_, quadrature) = reference
     exact = ApproximatePosterior(found.objective, quadrature)
-    pairs = interpolate(found.points(DRAWS, rng := np.random.default_rng(0)), exact, rng)
+    pairs = Interpolator(exact).fit(found.points(DRAWS, rng := np.random.default_rng(0)), rng)
     surrogate = pairs.compiled()
     xs = found.points(40, np.random.default_rng(1))
     assert 0 < np.median([abs(surrogate(x)[0] - exact(x)[0]) for x in xs]) < 0.3

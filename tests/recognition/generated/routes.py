@@ -29,6 +29,8 @@ _CONSTANTS = {
     pm.CAR: np.log(2**4 / (2 * np.pi) ** 4) / 2,
     pm.ICAR: np.log(16 * 4 / (2 * np.pi) ** 3) / 2,
 }
+#: The step of a central difference, whose error is then below 1e-9.
+_STEP = 1e-5
 
 
 class Route(NamedTuple):
@@ -62,6 +64,21 @@ def _through_vector(objective, likelihood):
             x[objective.positions(name)] = point[name]
         value, gradient = objective.plus(likelihood, x)
         return Value(value, {name: gradient[objective.positions(name)] for name in names})
+
+    return [density]
+
+
+def _through_standard_units(own, standardised, likelihood):
+    """Return the value of an objective that is not centred, as a density of PyMC's vector."""
+
+    def standard(x):
+        return standardised.unconstrain(own.natural(x))
+
+    def density(point):
+        x = np.concatenate([point[name] for name in own.space.hyperparameters], axis=None)
+        slopes = [(standard(x + h) - standard(x - h)) / (2 * _STEP) for h in _STEP * np.eye(x.size)]
+        value, _ = standardised.plus(likelihood, standard(x))
+        return Value(value + np.linalg.slogdet(slopes)[1] if value > -np.inf else value, {})
 
     return [density]
 
@@ -111,10 +128,15 @@ def marginal_route(name, model, with_effects, as_model):
     form = engine.form
     densities = {}
     if form.is_smooth:
-        objective, likelihood = Unconstrained.for_sampling(form), engine.laplace().function()
+        objective = Unconstrained(form, with_priors=True, jacobian=True)
+        likelihood = engine.laplace().function()
         densities["numpy"] = _through_vector(objective, likelihood)
         if objective.tape is not None:
             densities["tape"] = _through_vector(objective.taped(), likelihood)
+        if (standardised := Unconstrained.for_sampling(form)).is_standardised:
+            densities["standard units"] = _through_standard_units(
+                objective, standardised.taped(), likelihood
+            )
     if as_model or not has_gradient(form):
         densities["model"] = _through_pymc(engine.marginal_model(np.random.default_rng(0)), True)
     if name == "sparse":

@@ -31,7 +31,7 @@ def with_names(order=("shop", "day")):
 def with_axes():
     with pm.Model(coords=COORDS) as model:
         price = pm.Data("price", PRICE, dims="day")
-        steps = pm.Normal("z", 0, pm.HalfNormal("sigma", dims="shop")[:, None], dims=COORDS.keys())
+        steps = pm.Normal("z", 0, pm.HalfNormal("sigma", dims="shop")[:, None], dims=[*COORDS])
         level = pm.Deterministic("level", steps.cumsum(1), dims=("shop", "day"))
         mean = level + pm.Normal("beta") * price
         y = pm.Data("sales", Y, dims=("shop", "day"))

@@ -1,0 +1,42 @@
+"""A log posterior that shares the points of a surrogate's fit out among threads."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._engines.interface.protocol import Exact
+from ..._runtime import threads
+
+_T = TypeVar("_T")
+#: Fewer points than this for each thread are not worth starting it.
+_FEWEST_POINTS = 8
+
+
+class OnThreads:
+    """An `Exact` that holds a copy for each thread. Its values do not depend on their number."""
+
+    def __init__(self, new_exact: Callable[[], Exact], cores: int) -> None:
+        self._new_exact = new_exact
+        self._cores = cores
+        self._copies = [new_exact()]
+        self.objective = self._copies[0].objective
+
+    def _shared_out(self, work: Callable[[Exact, Array], _T], points: Array) -> list[_T]:
+        count = int(np.clip(len(points) // _FEWEST_POINTS, 1, self._cores))
+        self._copies += [self._new_exact() for _ in range(len(self._copies), count)]
+        parts = np.array_split(points, count)
+        return threads.each(lambda i: work(self._copies[i], parts[i]), range(count), count)
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        return self._copies[0](x)
+
+    def many(self, xs: Array) -> list[tuple[float, Array]]:
+        parts = self._shared_out(lambda exact, part: exact.many(part), xs)
+        return [x for part in parts for x in part]
+
+    def likelihoods(self, inputs: Array) -> tuple[Array, Array]:
+        parts = self._shared_out(lambda exact, part: exact.likelihoods(part), inputs)
+        values, gradients = zip(*parts, strict=True)
+        return np.concatenate(values), np.concatenate(gradients)
