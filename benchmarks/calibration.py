@@ -200,8 +200,7 @@ PRIORS = {name: partial(autoregression, *parts) for name, parts in FAMILIES.item
 PRIORS |= {"regression": regression, "shared trend": shared_trend, "pooled": pooled}
 PRIORS |= {"population": population, "delayed": delayed}
 PRIORS |= {"centred": centred, "volatile trend": volatile_trend}
-PRIORS |= {"centred, jointly": centred, "volatile trend, jointly": volatile_trend}
-PRIORS |= {"centred, fixed sites": centred}
+PRIORS |= {"centred, jointly": centred, "centred, fixed sites": centred}
 #: By the end of a prior's name, a route that is not the default.
 ROUTES = {"jointly": jointly, "fixed sites": on_fixed_sites}
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .._arrays import Array, Ints
 from .._density.source import Density, site_signals
-from .._errors import ModelError, listed
+from .._errors import NotMarginalised, listed
 from .._kernels.dispatch.columns import MEAN, MEANS_ONLY, ROLE, SITE_TABLE_WIDTH
 from .._kernels.dispatch.roles import OBSERVED
 from .._kernels.system.statuses import OK
@@ -247,7 +247,7 @@ class StateSpace(Partition):
     def check_size(self) -> None:
         """Refuse a model in which some group would take too long, or too much memory."""
         for sizes in filter(_is_too_large, self.packed.program.sizes):
-            raise ModelError(
+            raise NotMarginalised(
                 f"{listed(self.latents)} need a state of size {sizes.m} over {sizes.steps:,} "
                 f"steps. The limits are {MAX_STATE} states and {MAX_CELLS:,} for states times "
                 "latent values. Only Normal steps with method='auto', 'laplace' or 'eis' need no "

@@ -105,6 +105,14 @@ def kalman_is_bearable(space: StateSpace, task: Task) -> bool:
     return space.fits_in_memory and kalman_work(space, task) < bound
 
 
+def is_dense(space: StateSpace) -> bool:
+    """Return whether one pass costs more than an effective draw of NUTS on the joint model.
+
+    So it is for a basis of many hundred functions, all of which each observation reads.
+    """
+    return space.pass_work > JOINT_GRADIENTS * space.plain_work
+
+
 def _fewest_operations(space: StateSpace) -> float:
     """Return a bound for the sparse form, in which each row adds the square of its entries."""
     return sum(

@@ -34,7 +34,7 @@ from ..._types import Names, Point
 from ..common.engine import KernelEngine
 from ..interface.filters import Filter
 from ..interface.plan import Candidate, Plan, Purpose, Task, explained
-from ..interface.protocol import MOST_FOR_POLYNOMIAL, POOR_WEIGHTS, Engine
+from ..interface.protocol import MOST_FOR_POLYNOMIAL, POOR_WEIGHTS, TOO_SLOW, Engine
 from ..joint.engine import JointEngine
 from ..kalman.engine import KalmanEngine
 from ..nested.engine import MOST_VALUES, NestedEngine
@@ -432,6 +432,8 @@ class Planner:
         form = self.forms.general()
         if not {*task.held}.isdisjoint(form.latents):
             raise _unsuited(form, "`initvals` names a series")
+        if self._may_go_joint(task) and costs.is_dense(form):
+            raise _unsuited(form, TOO_SLOW)
         if not self._is_named and form.size > MOST_FOR_POLYNOMIAL:
             wider = self.forms.general([x for x in form.hyperparameters if x not in task.held])
             form = wider if wider.work < _MOST_WIDENING * form.work else form

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._engines.interface.chains import Chains
-from ..._errors import listed
+from ..._errors import Unsuited, listed
 from ..._objective.transported import TransportedPosterior
 from ..._ops.compiled_functions import whitened
 from ..._runtime import interrupts
@@ -19,6 +19,11 @@ from .starts import Start
 #: Of each pilot run: the tuning steps, the draws and the depth of the trees. Together they cost
 #: about a tenth of a usual run.
 _PILOTS = ((50, 30, 6), (60, 80, 7))
+#: nutpie refuses a start at which a slope is exactly 0, as it often is at the initial point.
+_NUDGE = 0.01
+#: Where standard units help, a draw takes about 15 steps. With this many the trouble lies
+#: elsewhere, and PyTensor's code for the joint model takes each step several times as fast.
+_MOST_STEPS = 64
 #: The correlations of so many other hyperparameters are learnt too. With this many draws for each,
 #: they get half the weight.
 _MOST_WHITENED, _DRAWS_EACH = 20, 4
@@ -26,13 +31,15 @@ _MOST_WHITENED, _DRAWS_EACH = 20, 4
 _TARGET_ACCEPT = 0.9
 
 
-def _learn(posterior: TransportedPosterior, theta: Array, rng: np.random.Generator) -> Array:
+def _learn(
+    posterior: TransportedPosterior, theta: Array, rng: np.random.Generator
+) -> tuple[Array, float]:
     """Fit the sites at a start, and then to one pilot chain after another.
 
-    Return the draws of theta from the last.
+    Return the draws of theta from the last, and its steps for a draw.
     """
     posterior.fit_at(theta, rng)
-    thetas = theta[None]
+    thetas = theta + rng.uniform(-_NUDGE, _NUDGE, (1, theta.size))
     for tune, draws, depth in _PILOTS:
         pilot = Options(draws, 1, 1, tune, max_treedepth=depth, progressbar=False)
         start = partial(posterior.with_standard, thetas[-1])
@@ -40,7 +47,7 @@ def _learn(posterior: TransportedPosterior, theta: Array, rng: np.random.Generat
         interrupts.begin_anew()
         posterior.refit(run.vectors)
         thetas = run.vectors[:, : theta.size]
-    return thetas
+    return thetas, float(run.stats["n_steps"].mean())
 
 
 def _root(thetas: Array) -> Array:
@@ -56,14 +63,23 @@ def _root(thetas: Array) -> Array:
 
 
 def run(
-    posterior: TransportedPosterior, starts: list[Start], rng: np.random.Generator, options: Options
+    posterior: TransportedPosterior,
+    starts: list[Start],
+    is_on_trial: bool,
+    rng: np.random.Generator,
+    options: Options,
 ) -> Chains:
-    """Return exact draws of all hyperparameters. They start with PyMC's jitter."""
+    """Return exact draws of all hyperparameters. They start with PyMC's jitter.
+
+    If it `is_on_trial`, raise `Unsuited` unless the pilot's trees are short.
+    """
     began = time.perf_counter()
     options.log(f"NUTS takes {listed(posterior.names)} in standard units, after a pilot run.")
     outer = posterior.outer
     first = outer.unconstrain(starts[0].point)
-    thetas = _learn(posterior, first, rng)
+    thetas, steps = _learn(posterior, first, rng)
+    if is_on_trial and steps > _MOST_STEPS:
+        raise Unsuited("NUTS takes many steps in standard units too")
     whitens = first.size <= _MOST_WHITENED
     centre, root = (thetas.mean(axis=0), _root(thetas)) if whitens else (np.zeros(0), np.eye(0))
     own = slice(centre.size)

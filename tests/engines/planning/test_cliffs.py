@@ -253,3 +253,24 @@ def test_a_surrogate_is_the_same_on_any_number_of_cores():
     a, b = (ssm.sample(model=centred_scales(), chains=2, cores=n, **QUIET) for n in (1, 2))
     assert a.importance.attrs["interpolated"]
     assert a.posterior.equals(b.posterior)
+
+
+@pytest.mark.parametrize("functions", [25, 40])  # the second are more than any state may hold
+def test_a_very_large_basis_is_left_to_the_joint_model(functions):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        kernel = pm.gp.cov.Matern32(2, ls=pm.Gamma("length", 4, 10))
+        basis = pm.gp.HSGP([functions] * 2, c=2.0, cov_func=kernel)
+        pm.Poisson("y", pt.exp(basis.prior("f", rng.random((30, 2)))), observed=counts())
+    assert "joint: sample" in ssm.describe(model)
+
+
+@pytest.mark.slow
+def test_standard_units_are_left_if_the_trouble_lies_elsewhere(caplog):
+    with pm.Model() as model:
+        pm.StudentT("y", 1, walk("x", pm.HalfNormal("sigma"), shape=30), observed=counts() ** 2)
+        pm.Normal("total", pm.Logistic("parts", shape=2).sum(), 0.001, observed=0)  # a thin ridge
+    with caplog.at_level(logging.INFO, "pymc.ssm_is"), collecting():
+        result = ssm.sample(model=model, **SHORT)
+    assert "many steps in standard units too" in caplog.text
+    assert result.importance.attrs["engine"] == "joint"
