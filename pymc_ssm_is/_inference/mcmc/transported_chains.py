@@ -47,7 +47,9 @@ def _learn(
         interrupts.begin_anew()
         posterior.refit(run.vectors)
         thetas = run.vectors[:, : theta.size]
-    return thetas, float(run.stats["n_steps"].mean())
+    # A divergence cuts a tree short, so the steps that would cross one sd count too.
+    across = 1 / float(run.stats["step_size"].mean())
+    return thetas, max(float(run.stats["n_steps"].mean()), across)
 
 
 def _root(thetas: Array) -> Array:

@@ -268,9 +268,19 @@ def test_a_very_large_basis_is_left_to_the_joint_model(functions):
 @pytest.mark.slow
 def test_standard_units_are_left_if_the_trouble_lies_elsewhere(caplog):
     with pm.Model() as model:
-        pm.StudentT("y", 1, walk("x", pm.HalfNormal("sigma"), shape=30), observed=counts() ** 2)
-        pm.Normal("total", pm.Logistic("parts", shape=2).sum(), 0.001, observed=0)  # a thin ridge
+        hazard = pm.Gamma("hazard", 0.01, 0.01, shape=30) * pt.exp(walk("x", 1.0, shape=30))
+        pm.Poisson("y", hazard, observed=np.arange(30) % 4 == 0)
     with caplog.at_level(logging.INFO, "pymc.ssm_is"), collecting():
         result = ssm.sample(model=model, **SHORT)
     assert "many steps in standard units too" in caplog.text
     assert result.importance.attrs["engine"] == "joint"
+
+
+def test_standard_units_serve_where_a_slope_is_0_at_the_initial_point(caplog):
+    model = drifting_volatilities()
+    with model:
+        pm.Normal("total", pm.Logistic("parts", shape=2).sum(), observed=0)
+    with caplog.at_level(logging.INFO, "pymc.ssm_is"):
+        ssm.sample(model=model, **SHORT)
+    assert "in standard units" in caplog.text
+    assert "as it is written" not in caplog.text
