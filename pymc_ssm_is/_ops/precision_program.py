@@ -196,7 +196,7 @@ class Workspace:
         self.use(self.quadrature)
 
     def new_chain_state(self) -> ChainState:
-        n, groups = self.program.n, self.program.groups.count
+        n, groups = self.program.n, self.program.groups.size
         return ChainState(
             u=in_lanes(n), x=in_lanes(n), log_weight=in_lanes(groups), force=in_lanes(n)
         )

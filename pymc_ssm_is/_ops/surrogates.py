@@ -1,7 +1,7 @@
 """The surrogates of `_kernels.posterior`, with their arrays."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,9 +31,9 @@ class PairSurrogate(NamedTuple):
 
     def compiled(self, wall: float = math.nan) -> CompiledFunction:
         """Return the function. Without a `wall` it is NaN outside its box."""
-        axes, products, coefficients = (x.copy("C") for x in self)
+        axes, coefficients = self.axes.copy("C"), self.coefficients.copy()
         scratch = np.zeros((2, axes.shape[1], DEGREE + 1))
-        state = pairs.Pairs(axes, cast(Index, products), coefficients, wall, *scratch)
+        state = pairs.Pairs(axes, self.products.copy("C"), coefficients, wall, *scratch)
         return CompiledFunction(pairs.pair_sum, state)
 
 

@@ -187,7 +187,7 @@ def transport_draws(
     keys = seeds(rng, layout.chains)
     chains = range(layout.chains)
     transports = threads.each(lambda i: _Transport(form, reference, keys[i]), chains, cores)
-    if form.in_lanes.groups.count > 1 and draws and not form.in_lanes.density.gaussian:
+    if form.in_lanes.groups.size > 1 and draws and not form.in_lanes.density.gaussian:
         some = evenly_spaced(layout.total, _PILOT_MOVES * WIDTH)
         inputs = form.inputs_for(take_draws(draws, some), some.size)
         tries *= transports[0].tries_needed(inputs.reshape(_PILOT_MOVES, WIDTH, -1))

@@ -131,7 +131,7 @@ class Inverse(NamedTuple):
 class Groups(NamedTuple):
     """Which of some groups each part of a model is in. No row of Z reads two of them."""
 
-    count: int
+    size: int  # the number of groups
     coordinate: Index  # (n,)
     site: Index  # (sites,)
     term: Index  # (terms,)

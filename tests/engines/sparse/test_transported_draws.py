@@ -62,7 +62,7 @@ def test_independent_groups_take_their_own_tries_and_keep_the_exact_likelihood(m
         pm.Poisson("y", pm.math.exp(x), observed=np.tile(Y, (series, 1)))
     found, reference = reference_of(model)
     form = found.objective.space
-    assert form.in_lanes.groups.count == series
+    assert form.in_lanes.groups.size == series
     monkeypatch.setattr(transported_draws, "_recentred", lambda form, reference, *_: reference)
     monkeypatch.setattr(
         transported_draws._Transport, "take", lambda self, n: taken.append(n) or take(self, n)
