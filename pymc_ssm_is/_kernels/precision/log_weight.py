@@ -122,7 +122,7 @@ def turn(
     cosine, sine = math.cos(2 * half_step), math.sin(2 * half_step)
     # A rotation keeps the Gaussian part of the energy, so only the kicks change that.
     change, log_weight = packs(gain), packs(W.log_weight)
-    for group in range(K.count):
+    for group in range(K.size):
         change[group] = 0.0 - log_weight[group]
     for step in range(steps):
         for j in range(u.size):
@@ -139,7 +139,7 @@ def turn(
             kicked = p[j] + half_step * force[j]
             change[K.coordinate[j]] -= 0.5 * half_step * force[j] * (p[j] + kicked)
             p[j] = kicked
-    for group in range(K.count):
+    for group in range(K.size):
         change[group] += log_weight[group]
 
 
