@@ -290,8 +290,9 @@ class Planner:
         is_dearer = costs.sparse_work(form, task) > costs.kalman_work(space, task)
         if is_dearer and not form.effects and space.fits_in_memory:
             return [kalman]
-        sparse: Candidate = lambda _: SparseEngine(form, task.method)  # noqa: E731
-        return [sparse, kalman] if costs.kalman_is_bearable(space, task) else [sparse]
+        if costs.kalman_is_bearable(space, task):
+            return [lambda _: SparseEngine(form, task.method, is_on_trial=True), kalman]
+        return [lambda _: SparseEngine(form, task.method)]
 
     def _nested(self, inner: Engine, task: Task, outer: list[str]) -> NestedEngine:
         def smoothers(points: int) -> Plan:

@@ -34,7 +34,7 @@ from ..smoothing import cavities
 from ..smoothing.weighted_paths import EFFECTIVE
 from . import exact_paths, left_out
 from .approximate import ApproximatePosterior
-from .many_sites import lognormal_estimate
+from .many_sites import lognormal_estimate, plain_estimate
 from .reference import Reference, central_inputs, densities_in_lanes, find_reference, reference_at
 from .transported_draws import good_paths
 
@@ -65,7 +65,12 @@ class SparseEngine(KernelEngine):
         if not self._degenerates(point):
             return super().estimate(point, rng)
         self.check(point)
-        return lognormal_estimate(self.form, point, rng)
+        try:
+            return lognormal_estimate(self.form, point, rng)
+        except Unsuited:
+            if self._is_on_trial:
+                raise
+        return plain_estimate(self.form, point, rng)
 
     def height(self, point: Point, value: float, rng: np.random.Generator) -> float:
         """Return the likelihood by paths, which the search has left out if they degenerate."""
@@ -74,7 +79,7 @@ class SparseEngine(KernelEngine):
         try:
             return lognormal_estimate(self.form, point, rng).value
         except Unsuited:  # the maximum is still good, and the plain mean comes with its warning
-            return super().estimate(point, rng).value
+            return plain_estimate(self.form, point, rng).value
 
     def marginal_model(self, rng: np.random.Generator) -> pm.Model:
         space = centred(self.form)

@@ -12,6 +12,7 @@ from ..._methods import EIS
 from ..._recognition.sparse_space import SparseSpace
 from ..._results.weights import Weights
 from ..._types import Point
+from ..diagnostics.checked_estimate import estimate
 from ..interface.estimate import Estimate
 from ..interface.protocol import POOR_WEIGHTS
 from ..likelihood.estimator import Estimator
@@ -41,3 +42,8 @@ def lognormal_estimate(form: SparseSpace, point: Point, rng: np.random.Generator
     weights = Weights(log_weights, estimator.copies)
     value = float(by_pair.mean())
     return Estimate(value, float(mcse), True, estimator.method, weights, n_rounds=estimator.rounds)
+
+
+def plain_estimate(form: SparseSpace, point: Point, rng: np.random.Generator) -> Estimate:
+    """Return the log of the mean weight of as many paths, with a warning if those are too few."""
+    return estimate(Estimator(form, EIS(_PATHS)), point, rng)

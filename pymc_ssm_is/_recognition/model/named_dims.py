@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Constant, Variable, graph_replace, rewrite_graph
+from pytensor.graph import Constant, Variable, clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import DimShuffle
@@ -107,7 +107,8 @@ class _Lowering:
         stand_ins = {x: y if isinstance(y, Constant) else y.type() for x, y in leaves.items()}
         whole = var.values if _has_dims(var) else var.copy()
         (graph,) = graph_replace([whole], {x: _like(x, y) for x, y in stand_ins.items()})
-        graph = rewrite_graph(graph, include=("lower_xtensor",), clone=True)
+        # PyTensor 2 would copy the placeholders too, if it were to make that copy itself.
+        graph = rewrite_graph(clone_replace(graph), include=("lower_xtensor",), clone=False)
         if not _has_dims(var):
             (graph,) = graph.owner.inputs
         back = {y: leaves[x] for x, y in stand_ins.items() if not isinstance(y, Constant)}
