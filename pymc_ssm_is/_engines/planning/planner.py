@@ -444,7 +444,8 @@ class Planner:
         """Return the engine for the model's default form, and say that it takes over."""
         space, reason = self._space, _reason(failure)
         # Around one smooth mode NUTS does well on the joint model, and far better than PMMH.
-        if failure and space.particle_only and reason == POOR_WEIGHTS and not self._is_named:
+        has_one_mode = reason in (POOR_WEIGHTS, TOO_SLOW)
+        if failure and space.particle_only and has_one_mode and not self._is_named:
             raise failure
         if reason == MANY_MODES and not space.particle_only:
             self._warn_of_modes()

@@ -133,9 +133,9 @@ def run_chains(
             raise Unsuited("its chains would go through Python at each step")
         options.log("The priors have an operation that only PyTensor can compile, so it does.")
         return _by_pymc(target, starts, rng, options)
+    is_default = options.target_accept is None  # a higher one takes more steps
+    may_stick = target.has_spikes and target.is_on_trial and has_few(target.found) and is_default
+    options = _for_curves(target, _within_depth(target, options))
     return _whitened(target, starts, options).exactly(
-        target.new_likelihood,
-        target.most_steps,
-        rng,
-        _for_curves(target, _within_depth(target, options)),
+        target.new_likelihood, target.most_steps, may_stick, rng, options
     )

@@ -39,6 +39,9 @@ _CAUTIOUS_TARGET_ACCEPT = 0.99
 _EXACT_CALLS = 1
 #: Chains that take this many steps for each transition are stuck at the edge, or in a funnel.
 _MOST_STEPS = 256
+#: A few whitened hyperparameters take 5 to 10 steps for a transition. With this many over a run, a
+#: chain is stuck. A run of fewer transitions than the second number is mostly early tuning.
+_STUCK_STEPS, _SHORTEST_RUN = 14, 1000
 #: A pilot of this length tells the steps for a draw to within a doubling, for 2% of a usual run.
 _PILOT_TUNE, _PILOT_DRAWS = 50, 15
 #: The tuning steps in which a pilot gets from its start to the posterior's mass, and the depth
@@ -261,15 +264,27 @@ class WhitenedChains:
         self,
         new_likelihood: Callable[[], CompiledFunction],
         most_steps: float,
+        may_stick: bool,
         rng: np.random.Generator,
         options: Options,
     ) -> Chains:
-        """Sample the posterior itself, unless that takes too many steps for a draw."""
-        copies = [
-            self._whitened(self._objective.compiled(new_likelihood()))
-            for _ in range(nutpie_sampler.threads(options))
-        ]
+        """Sample the posterior itself, unless that takes too many steps for a draw.
+
+        A pilot tells that. If the chains `may_stick` at a spike later, their steps are counted too.
+        """
+        count = nutpie_sampler.threads(options)
+        densities = [self._objective.compiled(new_likelihood()) for _ in range(count)]
+        copies = [self._whitened(x) for x in densities]
         if most_steps < math.inf:
             self._check_steps(copies[0], most_steps, rng, options)
+        is_counted = may_stick and self._objective.tape is not None
+        ration = _STUCK_STEPS * max(nutpie_sampler.transitions(options), _SHORTEST_RUN)
+
+        def is_overdrawn() -> bool:
+            return is_counted and bool(sum(calls_of(x)[0] for x in densities) > ration)
+
         reach = 1 if self._found is None else _START_SDS  # the first is the jitter of PyMC
-        return self._run(copies, reach, rng, options)
+        try:
+            return self._run(copies, reach, rng, options, is_overdrawn=is_overdrawn)
+        except Overdrawn:
+            raise Unsuited(TOO_SLOW) from None

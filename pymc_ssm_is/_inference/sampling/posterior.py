@@ -163,12 +163,13 @@ def sample_with(
             options.log("Drawing the latents for the draws so far. Interrupt again to stop that.")
         points = [*extreme_draws(chains.draws), *at_bounds(target, chains.draws)]
         comparison.check_draws(target.densities, points)
-        if not (target.has_spikes and target.is_on_trial and chains.diverging > _MOST_DIVERGING):
-            chains, weighted = finished(
-                chains, target.weigh(chains, derived, rng, options.cores, show)
-            )
-            if _is_kept(target, chains, weighted):
-                _check_modes(target, modes, chains)
-                corrected = _corrected(target, chains, weighted, correct, rng, options.cores)
-                return Sampled(chains, corrected)
+        if target.has_spikes and target.is_on_trial and chains.diverging > _MOST_DIVERGING:
+            if chains.interpolated:
+                continue
+            break  # a dearer likelihood would meet the same values, and take longer to fail
+        chains, weighted = finished(chains, target.weigh(chains, derived, rng, options.cores, show))
+        if _is_kept(target, chains, weighted):
+            _check_modes(target, modes, chains)
+            corrected = _corrected(target, chains, weighted, correct, rng, options.cores)
+            return Sampled(chains, corrected)
     raise Unsuited(POOR_WEIGHTS)
