@@ -15,6 +15,7 @@ from pymc_ssm_is._engines.likelihood.estimator import Estimator
 from pymc_ssm_is._engines.likelihood.fixed_seed import FixedSeedLikelihood
 from pymc_ssm_is._engines.planning.planner import Planner
 from pymc_ssm_is._errors import collecting
+from pymc_ssm_is._inference.mcmc import whitened_chains
 from pymc_ssm_is._inference.mcmc.whitened_chains import WhitenedChains
 from pymc_ssm_is._methods import FixedSites
 from pymc_ssm_is._objective.unconstrained import Unconstrained
@@ -284,3 +285,17 @@ def test_standard_units_serve_where_a_slope_is_0_at_the_initial_point(caplog):
         ssm.sample(model=model, **SHORT)
     assert "in standard units" in caplog.text
     assert "as it is written" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_no_surrogate")
+def test_chains_that_stick_are_left_for_the_joint_model_and_not_for_particles(monkeypatch):
+    monkeypatch.setattr(whitened_chains, "_STUCK_STEPS", 0)
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma", 0.3)
+        step = lambda x: pm.Normal.dist(x + 0.5 - pt.exp(x) / 10, sigma)  # noqa: E731
+        x = ssm.Markov("x", pm.Normal.dist(1.5, 1), step, shape=30)
+        pm.Poisson("y", pt.exp(x), observed=counts())
+    with collecting():
+        result = ssm.sample(model=model, **SHORT | {"draws": 1000})
+    assert result.importance.attrs["engine"] == "joint"
