@@ -101,7 +101,7 @@ def _by_pymc(
 ) -> Chains:
     """Run `pm.sample` on the target's model, in which any likelihood is a PyTensor Op."""
     form, log_likelihood = target.form, target.log_likelihood
-    chains = pymc_sampler.run(form, target.model(), starts, rng, _for_curves(target, options))
+    chains = pymc_sampler.run(form, target.model(), starts, rng, options)
     if log_likelihood is None:
         return chains
 
@@ -124,6 +124,9 @@ def run_chains(
         return _no_chains(options)
     if target.noisy is not None:
         return pmmh.run(target, target.noisy, starts, rng, options)
+    is_default = options.target_accept is None  # a higher one takes more steps
+    may_stick = target.has_spikes and target.is_on_trial and has_few(target.found) and is_default
+    options = _for_curves(target, options)
     if target.has_series and (chains := _transported(target, starts, rng, options)):
         return chains
     if target.new_exact is None or target.new_likelihood is None or not options.suit_nutpie:
@@ -133,9 +136,7 @@ def run_chains(
             raise Unsuited("its chains would go through Python at each step")
         options.log("The priors have an operation that only PyTensor can compile, so it does.")
         return _by_pymc(target, starts, rng, options)
-    is_default = options.target_accept is None  # a higher one takes more steps
-    may_stick = target.has_spikes and target.is_on_trial and has_few(target.found) and is_default
-    options = _for_curves(target, _within_depth(target, options))
+    options = _within_depth(target, options)
     return _whitened(target, starts, options).exactly(
         target.new_likelihood, target.most_steps, may_stick, rng, options
     )

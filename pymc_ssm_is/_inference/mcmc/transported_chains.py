@@ -1,7 +1,6 @@
 """NUTS with a Gaussian series in standard units, after pilot runs that learn those units."""
 
 import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,8 +26,6 @@ _MOST_STEPS = 64
 #: The correlations of so many other hyperparameters are learnt too. With this many draws for each,
 #: they get half the weight.
 _MOST_WHITENED, _DRAWS_EACH = 20, 4
-#: A series and its sd still make a slight funnel.
-_TARGET_ACCEPT = 0.9
 
 
 def _learn(
@@ -92,7 +89,6 @@ def run(
         z[own] = np.linalg.solve(root, z[own] - centre)
         return z
 
-    options = replace(options, target_accept=options.target_accept or _TARGET_ACCEPT)
     copies = [
         whitened(posterior.new_density(), posterior.size, centre, root)
         for _ in range(nutpie_sampler.threads(options))

@@ -79,6 +79,27 @@ def has_few(found: NormalApproximation | None) -> bool:
     return found is not None and 0 < found.centre.size <= MOST_FOR_POLYNOMIAL
 
 
+def _avoiding_divergences(
+    run: Callable[[Options], Chains | None], options: Options
+) -> Chains | None:
+    """Run thinned chains, and again with shorter steps if they diverge.
+
+    A `target_accept` of the user's is kept. If the second run fails, the first stands.
+    """
+    if options.target_accept is not None:
+        return run(options)
+    chains = run(replace(options, target_accept=_THINNED_TARGET_ACCEPT))
+    if chains is None or not chains.diverging or interrupts.has_happened():
+        return chains
+    options.log("Some transitions diverged, so the chains run again with shorter steps.")
+    with contextlib.suppress(KeyboardInterrupt):  # the first run is whole
+        interrupts.begin_anew()
+        cautious = run(replace(options, target_accept=_CAUTIOUS_TARGET_ACCEPT))
+        if cautious is not None and not interrupts.has_happened():
+            return cautious
+    return chains
+
+
 class WhitenedChains:
     """The ways to sample one log posterior. Without a normal approximation nothing is whitened."""
 
@@ -165,29 +186,6 @@ class WhitenedChains:
             return None
         return chains._replace(interpolated=True)
 
-    def _on(
-        self,
-        new_surrogate: Callable[[], CompiledFunction],
-        reach: float,
-        thinning: int,
-        rng: np.random.Generator,
-        options: Options,
-    ) -> Chains | None:
-        """Do the same, with steps that avoid divergences unless the user has chosen them."""
-        run = functools.partial(self._once_on, new_surrogate, reach, thinning, rng)
-        if thinning == 1 or options.target_accept is not None:
-            return run(options)
-        chains = run(replace(options, target_accept=_THINNED_TARGET_ACCEPT))
-        if chains is None or not chains.diverging or interrupts.has_happened():
-            return chains
-        options.log("Some transitions diverged, so the chains run again with shorter steps.")
-        with contextlib.suppress(KeyboardInterrupt):  # the first run is whole
-            interrupts.begin_anew()
-            cautious = run(replace(options, target_accept=_CAUTIOUS_TARGET_ACCEPT))
-            if cautious is not None and not interrupts.has_happened():
-                return cautious
-        return chains
-
     def on_polynomial(
         self, thinning: int, rng: np.random.Generator, options: Options
     ) -> Chains | None:
@@ -196,10 +194,14 @@ class WhitenedChains:
         polynomial = FittedSurrogate(exact, self._centre.size)
         if not polynomial.fit(rng):
             return None
-        return self._on(polynomial.compiled, _START_SDS, thinning, rng, options)
+        run = functools.partial(self._once_on, polynomial.compiled, _START_SDS, thinning, rng)
+        return run(options) if thinning == 1 else _avoiding_divergences(run, options)
 
     def _pilot(self, density: CompiledFunction, rng: np.random.Generator) -> Array:
-        """Return the draws of a short chain in no order. They improve a diagonal whitening."""
+        """Return the draws of a pilot chain, shuffled.
+
+        If the whitening is diagonal, its centre and scales are reset to those of the draws.
+        """
         pilot = Options(DRAWS, 1, 1, _TRAVEL, max_treedepth=_PILOT_DEPTH, progressbar=False)
         start = functools.partial(self._initial_point, self._starts[0], 1)
         size = self._centre.size
@@ -242,7 +244,10 @@ class WhitenedChains:
         if (pairs := self._pairs(new_likelihood, rng)) is None:
             return None
         # In many dimensions the corners of a wider box are far out, where it was not fitted.
-        return self._on(lambda: self._whitened(pairs.compiled()), 1, THINNING, rng, options)
+        run = functools.partial(
+            self._once_on, lambda: self._whitened(pairs.compiled()), 1, THINNING, rng
+        )
+        return _avoiding_divergences(run, options)
 
     def _check_steps(
         self, density: CompiledFunction, most: float, rng: np.random.Generator, options: Options
