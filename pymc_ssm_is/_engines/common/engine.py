@@ -16,6 +16,7 @@ from ..._objective.unconstrained import Unconstrained
 from ..._recognition.state_space import StateSpace
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables, take_draws
+from ..._results.weights import are_good
 from ..._runtime import interrupts
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Draws, Point
@@ -46,7 +47,7 @@ from ..likelihood.failures import failure
 from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..likelihood.survey import centred
 from ..smoothing import cavities, outliers
-from ..smoothing.per_draw import draw_paths, for_each, pilot_inputs
+from ..smoothing.per_draw import DrawnPaths, draw_paths, for_each, pilot_inputs
 from ..smoothing.weighted_paths import weighted_paths
 from .target import (
     Searched,
@@ -58,6 +59,22 @@ from .target import (
     surveyed,
     usable_point,
 )
+
+#: A pilot at a few draws sets the size of the correction's estimator, and cannot see that a rare
+#: estimate is far too high. So many times the particles cost less than another engine would.
+_MORE_PARTICLES = 4
+#: The share of the weights that are not counted as their tail.
+_BULK = 0.95
+
+
+def _has_outliers(chains: Chains, paths: DrawnPaths) -> bool:
+    """Return whether the weights of the correction are even, but for a heavy tail."""
+    if chains.sampled is None or interrupts.has_happened():
+        return False
+    log_weights = paths.log_estimates - chains.sampled
+    if not np.isfinite(log_weights).all() or are_good(log_weights):
+        return False
+    return are_good(np.minimum(log_weights, np.quantile(log_weights, _BULK)))
 
 
 class KernelEngine(Engine):
@@ -180,17 +197,22 @@ class KernelEngine(Engine):
         estimator = target
         if not target.has_particles:
             estimator = self._unbiased(space, pilot_inputs(space, chains.draws, count), rng)
-        paths = draw_paths(
-            estimator,
-            chains.draws,
-            count,
-            derived,
-            rng,
+        draw = partial(
+            draw_paths,
+            draws=chains.draws,
+            count=count,
+            derived=derived,
+            rng=rng,
             keys=chains.keys,
             cores=cores,
             progressbar=progressbar,
             is_interrupted=interrupts.take,
         )
+        paths = draw(estimator)
+        if self._is_on_trial and not space.gaussian and _has_outliers(chains, paths):
+            paths.values.clear()
+            estimator = estimator.with_size(_MORE_PARTICLES * estimator.size)
+            paths = draw(estimator)
         degeneracy.check_share(estimator, paths.lost)
         is_exact = target.has_particles or (space.gaussian and not chains.interpolated)
         log_estimates = None if is_exact else paths.log_estimates
