@@ -7,24 +7,26 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.interpolate import BSpline
+from spans import WHOLE
 
 
 def _walk(name, sigma, shape):
     return sigma * pm.Normal(name, shape=shape).cumsum(-1)
 
 
-def regression(seed=0, n=300, p=20):
+def regression(seed=0, n=300, p=20, span=WHOLE):
     """A level beside many coefficients."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
     y = rng.poisson(np.exp(2 + 0.05 * rng.normal(size=n).cumsum() + X @ rng.normal(0, 0.1, p)))
+    X, y, n = span.cut(X), span.data(y), n - span.dropped
     with pm.Model() as model:
         level = pm.Normal("start", 0, 3) + _walk("z", pm.HalfNormal("sigma", 0.2), n)
         pm.Poisson("y", pt.exp(level + X @ pm.Normal("beta", 0, 0.5, shape=p)), observed=y)
     return model
 
 
-def daily(seed=0, n=730):
+def daily(seed=0, n=730, span=WHOLE):
     """Daily sales: a level, Fourier terms, weekdays and partly pooled holidays."""
     rng = np.random.default_rng(seed)
     t = np.arange(n)
@@ -38,6 +40,7 @@ def daily(seed=0, n=730):
         + rng.normal(0, 0.2, 7)[t % 7]
     )
     y = rng.negative_binomial(20, 20 / (20 + mean))
+    t, F, H, y, n = span.cut(t), span.cut(F), span.cut(H), span.data(y), n - span.dropped
     with pm.Model() as model:
         level = pm.Normal("start", 0, 3) + _walk("z", pm.HalfNormal("sigma", 0.05), n)
         season = (
@@ -62,9 +65,10 @@ def stores_data(seed=0, series=40, n=100):
     return {"y": rng.poisson(np.exp(signal - 0.2 * price)), "price": price}
 
 
-def stores(seed=0, series=40, n=100):
+def stores(seed=0, series=40, n=100, span=WHOLE):
     """A panel whose series share a trend and a price effect."""
     y, price = stores_data(seed, series, n).values()
+    price, y, n = span.cut(price, 1), span.data(y, 1), n - span.dropped
     with pm.Model() as model:
         common = _walk("common", pm.HalfNormal("common_sigma", 0.1), n)
         own = pm.Normal("start", 2, 1, shape=(series, 1)) + _walk(
@@ -74,7 +78,7 @@ def stores(seed=0, series=40, n=100):
     return model
 
 
-def pooled(seed=0, series=20, n=100):
+def pooled(seed=0, series=20, n=100, span=WHOLE):
     """Independent walks with partly pooled step sizes."""
     rng = np.random.default_rng(seed)
     y = rng.poisson(
@@ -82,6 +86,7 @@ def pooled(seed=0, series=20, n=100):
             2.5 + (rng.lognormal(-2.5, 0.3, (series, 1)) * rng.normal(size=(series, n))).cumsum(1)
         )
     )
+    y, n = span.data(y, 1), n - span.dropped
     with pm.Model() as model:
         sigma = pt.exp(
             pm.Normal("typical", -2, 1)
@@ -107,10 +112,13 @@ def league_data(seed=0, teams=20, rounds=76):
     return {"y": np.transpose([scored, conceded]), "games": np.transpose([home, away, when])}
 
 
-def league(seed=0, teams=20, rounds=76):
+def league(seed=0, teams=20, rounds=76, span=WHOLE):
     """Attack and defence ratings that drift, seen through goals."""
     y, games = league_data(seed, teams, rounds).values()
-    (scored, conceded), (home, away, when) = y.T, games.T
+    rounds -= span.dropped
+    is_kept = games[:, 2] < rounds
+    home, away, when = games[is_kept].T
+    scored, conceded = span.hidden(y[is_kept].T, when)
     with pm.Model() as model:
         sigma, base, edge = (
             pm.HalfNormal("sigma", 0.1),
@@ -136,11 +144,12 @@ def league(seed=0, teams=20, rounds=76):
     return model
 
 
-def mortality(seed=0, ages=30, years=50):
+def mortality(seed=0, ages=30, years=50, span=WHOLE):
     """One factor with a loading and an intercept per age (Lee-Carter)."""
     rng = np.random.default_rng(seed)
     k, b = (rng.normal(-0.5, 0.7, years)).cumsum(), rng.dirichlet(np.full(ages, 20))
     y = rng.poisson(2e4 * np.exp(np.linspace(-6, -2, ages)[:, None] + b[:, None] * k))
+    y, years = span.data(y, 1), years - span.dropped
     with pm.Model() as model:
         k = (pm.Normal("drift") + pm.HalfNormal("sigma") * pm.Normal("z", shape=years)).cumsum()
         rate = (
@@ -151,12 +160,15 @@ def mortality(seed=0, ages=30, years=50):
     return model
 
 
-def shops(seed=0, series=20, n=200):
+def shops(seed=0, series=20, n=200, span=WHOLE):
     """Gaussian rows, many for each day, with effects of the shop and the weekday."""
     rng = np.random.default_rng(seed)
     shop, day = np.indices((series, n)).reshape(2, -1)
     y = 8 + rng.normal(0, 0.3, series)[shop] + 0.04 * rng.normal(size=n).cumsum()[day]
     y += rng.normal(0, 0.1, 7)[day % 7] + rng.normal(0, 0.15, y.size)
+    n -= span.dropped
+    shop, day, y = (x[day < n] for x in (shop, day, y))
+    y = span.hidden(y, day)
     with pm.Model() as model:
         level = pm.Normal("start", 8, 3) + _walk("z", pm.HalfNormal("sigma", 0.1), n)
         by_shop = pm.ZeroSumNormal("by_shop", pm.HalfNormal("spread", 0.5), shape=series)
@@ -165,27 +177,23 @@ def shops(seed=0, series=20, n=200):
     return model
 
 
-def spline(seed=0, rows=17_000, knots=16):
+def spline(seed=0, rows=17_000, knots=16, span=WHOLE):
     """Few latent values under many rows, which repeat 24 designs."""
     rng = np.random.default_rng(seed)
     x = rng.integers(0, 24, rows) / 23
     basis = BSpline.design_matrix(
         x, np.r_[0, 0, 0, np.linspace(0, 1, knots - 2), 1, 1, 1], 3
     ).toarray()
+    basis, y = span.cut(basis), span.data(np.sin(7 * x) + rng.normal(0, 0.7, rows))
     with pm.Model() as model:
         weights = pm.GaussianRandomWalk(
             "weights", sigma=pm.HalfNormal("sigma"), init_dist=pm.Normal.dist(0, 2), shape=knots
         )
-        pm.Normal(
-            "y",
-            basis @ weights,
-            pm.HalfNormal("noise"),
-            observed=np.sin(7 * x) + rng.normal(0, 0.7, rows),
-        )
+        pm.Normal("y", basis @ weights, pm.HalfNormal("noise"), observed=y)
     return model
 
 
-def regions(seed=0, side=5, n=60):
+def regions(seed=0, side=5, n=60, span=WHOLE):
     """Disease mapping: a spatial field on a lattice, a common walk, and a walk for each place."""
     rng = np.random.default_rng(seed)
     places, line = side * side, np.eye(side, k=1) + np.eye(side, k=-1)
@@ -199,13 +207,14 @@ def regions(seed=0, side=5, n=60):
         + 0.08 * rng.normal(size=n).cumsum()
         + 0.04 * rng.normal(size=(places, n)).cumsum(1)
     )
+    y, n = span.data(rng.poisson(np.exp(truth)), 1), n - span.dropped
     with pm.Model() as model:
         area = pm.CAR(
             "area", np.zeros(places), W, pm.Beta("link", 5, 2), pm.Gamma("precision", 2, 0.5)
         )
         common = pm.Normal("start", 0, 3) + _walk("common", pm.HalfNormal("common_sigma", 0.2), n)
         own = _walk("own", pm.HalfNormal("own_sigma", 0.1), (places, n))
-        pm.Poisson("y", pt.exp(area[:, None] + common + own), observed=rng.poisson(np.exp(truth)))
+        pm.Poisson("y", pt.exp(area[:, None] + common + own), observed=y)
     return model
 
 

@@ -9,6 +9,7 @@ import pymc as pm
 import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
+from spans import WHOLE
 from statsmodels.datasets import macrodata
 
 import pymc_ssm_is as ssm
@@ -39,7 +40,7 @@ def _lattice(side):
 # Many or awkward hyperparameters
 
 
-def centred_scales(seed=0, series=30, n=50):
+def centred_scales(seed=0, series=30, n=50, span=WHOLE):
     """Pooled step sizes, centred. The joint mode of the hyperparameters lies in a funnel."""
     rng = np.random.default_rng(seed)
     y = rng.poisson(
@@ -47,6 +48,7 @@ def centred_scales(seed=0, series=30, n=50):
             2 + np.exp(rng.normal(-2, 0.4, (series, 1))) * rng.normal(size=(series, n)).cumsum(1)
         )
     )
+    y, n = span.data(y, 1), n - span.dropped
     with pm.Model() as model:
         sigma = pm.LogNormal(
             "sigma", pm.Normal("typical", -2), pm.HalfNormal("spread", 0.5), shape=(series, 1)
@@ -59,11 +61,12 @@ def centred_scales(seed=0, series=30, n=50):
     return model
 
 
-def horseshoe(seed=0, n=300, p=30):
+def horseshoe(seed=0, n=300, p=30, span=WHOLE):
     """A level beside many coefficients, of which three matter."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
     y = rng.poisson(np.exp(2 + 0.05 * rng.normal(size=n).cumsum() + X[:, :3] @ [0.3, -0.2, 0.15]))
+    X, y, n = span.cut(X), span.data(y), n - span.dropped
     with pm.Model() as model:
         beta = (
             pm.HalfCauchy("overall", 0.05)
@@ -80,21 +83,22 @@ def horseshoe(seed=0, n=300, p=30):
     return model
 
 
-def correlated_walks(seed=0, series=5, n=60):
+def correlated_walks(seed=0, series=5, n=60, span=WHOLE):
     rng = np.random.default_rng(seed)
     steps = rng.multivariate_normal(np.zeros(series), 0.01 * (0.5 + 0.5 * np.eye(series)), n)
+    y, n = span.data(rng.poisson(np.exp(3 + steps.cumsum(0)))), n - span.dropped
     with pm.Model() as model:
         root, _, _ = pm.LKJCholeskyCov("root", n=series, eta=2, sd_dist=pm.HalfNormal.dist(0.2))
         level = pm.Normal("start", 2, 2, shape=series) + (
             pm.Normal("z", shape=(n, series)) @ root.T
         ).cumsum(0)
-        pm.Poisson("y", pt.exp(level), observed=rng.poisson(np.exp(3 + steps.cumsum(0))))
+        pm.Poisson("y", pt.exp(level), observed=y)
     return model
 
 
-def macro_factor(y=CHANGES):
+def macro_factor(y=CHANGES, span=WHOLE):
     """One factor under six series, each with an autoregressive error and no further noise."""
-    y = (y - y.mean(axis=0)) / y.std(axis=0, ddof=1)
+    y = span.data((y - y.mean(axis=0)) / y.std(axis=0, ddof=1))
     with pm.Model() as model:
         factor = ssm.ARMA("factor", ar=[pm.Uniform("rho", -1, 1)], shape=len(y))
         loading = pt.concatenate([pm.HalfNormal("first", shape=1), pm.Normal("others", shape=5)])
@@ -108,7 +112,7 @@ def macro_factor(y=CHANGES):
     return model
 
 
-def adstock(seed=0, n=200):
+def adstock(seed=0, n=200, span=WHOLE):
     """Marketing mix: a `scan` over data and hyperparameters, with no latent in it."""
     rng = np.random.default_rng(seed)
     spend = rng.gamma(2, 0.3, (n, 3)) * (rng.random((n, 3)) < 0.6)
@@ -119,6 +123,7 @@ def adstock(seed=0, n=200):
         + np.tanh(carried) @ [1, 0.5, 0.3]
         + rng.normal(0, 0.2, n)
     )
+    spend, y, n = span.cut(spend), span.data(y), n - span.dropped
     with pm.Model() as model:
         decay = pm.Beta("decay", 2, 2, shape=3)
         stock = pytensor.scan(
@@ -141,8 +146,9 @@ def adstock(seed=0, n=200):
 # Latents far from Gaussian
 
 
-def noisy_inflation(y=INFLATION):
+def noisy_inflation(y=INFLATION, span=WHOLE):
     """A trend under noise whose volatility drifts."""
+    y = span.data(y)
     with pm.Model() as model:
         trend = _random_walk("trend", pm.HalfNormal("trend_sd"), y.size, 3, 5)
         pm.Normal(
@@ -154,8 +160,9 @@ def noisy_inflation(y=INFLATION):
     return model
 
 
-def trend_inflation(y=INFLATION):
+def trend_inflation(y=INFLATION, span=WHOLE):
     """The same, and the trend's steps have a drifting volatility too (Stock and Watson)."""
+    y = span.data(y)
     with pm.Model() as model:
         h = _random_walk("h", pm.HalfNormal("h_sd", 0.3), y.size)
         g = _random_walk("g", pm.HalfNormal("g_sd", 0.3), y.size, -1)
@@ -164,9 +171,10 @@ def trend_inflation(y=INFLATION):
     return model
 
 
-def outliers(seed=0, n=200):
+def outliers(seed=0, n=200, span=WHOLE):
     rng = np.random.default_rng(seed)
     y = rng.normal(0, 0.3, n).cumsum() + 0.3 * rng.standard_t(2, n)
+    y, n = span.data(y), n - span.dropped
     with pm.Model() as model:
         level = _random_walk("level", pm.HalfNormal("sigma"), n)
         pm.StudentT(
@@ -178,7 +186,7 @@ def outliers(seed=0, n=200):
 # Gaussian, but not seen as such
 
 
-def space_time(seed=0, side=5, n=60):
+def space_time(seed=0, side=5, n=60, span=WHOLE):
     """Each step of an autoregression is a spatial field."""
     rng, W = np.random.default_rng(seed), _lattice(side)
     truth = rng.multivariate_normal(
@@ -186,6 +194,7 @@ def space_time(seed=0, side=5, n=60):
     )
     for t in range(1, n):
         truth[t] += 0.8 * truth[t - 1]
+    y = span.data(rng.poisson(np.exp(2 + truth)))
     with pm.Model() as model:
         shocks = pm.CAR(
             "shocks",
@@ -193,7 +202,7 @@ def space_time(seed=0, side=5, n=60):
             W,
             pm.Beta("link", 5, 1),
             pm.Gamma("precision", 2, 0.5),
-            shape=truth.shape,
+            shape=y.shape,
         )
         field = pytensor.scan(
             lambda e, last, a: a * last + e,
@@ -202,9 +211,7 @@ def space_time(seed=0, side=5, n=60):
             [pm.Beta("rho", 4, 2)],
             return_updates=False,
         )
-        pm.Poisson(
-            "y", pt.exp(pm.Normal("mean", 0, 3) + field), observed=rng.poisson(np.exp(2 + truth))
-        )
+        pm.Poisson("y", pt.exp(pm.Normal("mean", 0, 3) + field), observed=y)
     return model
 
 
@@ -226,9 +233,11 @@ def areas(seed=0, side=12):
     return model
 
 
-def indexed_shocks(seed=0, n=200):
+def indexed_shocks(seed=0, n=200, span=WHOLE):
     """A `scan` that takes its shocks whole, and reads one at each step."""
     rng = np.random.default_rng(seed)
+    y = span.data(rng.poisson(np.exp(2 + 0.4 * np.sin(np.arange(n) / 9))))
+    n -= span.dropped
     with pm.Model() as model:
         shocks = pm.Normal("shocks", 0, pm.HalfNormal("sigma", 0.3), shape=n)
         path = pytensor.scan(
@@ -238,16 +247,15 @@ def indexed_shocks(seed=0, n=200):
             [shocks],
             return_updates=False,
         )
-        pm.Poisson(
-            "y", pt.exp(2 + path), observed=rng.poisson(np.exp(2 + 0.4 * np.sin(np.arange(n) / 9)))
-        )
+        pm.Poisson("y", pt.exp(2 + path), observed=y)
     return model
 
 
-def named_dims(seed=0, n=200):
+def named_dims(seed=0, n=200, span=WHOLE):
     """Written with `pymc.dims`."""
     rng = np.random.default_rng(seed)
-    y = pmd.as_xtensor(rng.normal(rng.normal(0, 0.1, (3, n)).cumsum(1), 0.3), dims=("shop", "day"))
+    y = rng.normal(rng.normal(0, 0.1, (3, n)).cumsum(1), 0.3)
+    y, n = pmd.as_xtensor(span.data(y, 1), dims=("shop", "day")), n - span.dropped
     with pm.Model(coords={"shop": list("abc"), "day": range(n)}) as model:
         level = pmd.Normal("start", dims=("shop",)) + pmd.HalfNormal("sigma", 0.2) * pmd.Normal(
             "z", dims=("shop", "day")

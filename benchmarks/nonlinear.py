@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from scipy import signal
+from spans import WHOLE
 
 import pymc_ssm_is as ssm
 
@@ -21,12 +22,13 @@ def _counts(n, seed=0):
 # Not linear
 
 
-def population(seed=0, n=100):
+def population(seed=0, n=100, span=WHOLE):
     """Density dependence (Ricker): the transition is not linear."""
     rng = np.random.default_rng(seed)
     x = [np.log(20)]
     for _ in range(n - 1):
         x.append(x[-1] + 0.8 * (1 - np.exp(x[-1]) / 50) + 0.2 * rng.normal())
+    y, n = span.data(rng.poisson(np.exp(x))), n - span.dropped
     with pm.Model() as model:
         r, size, sigma = pm.HalfNormal("r"), pm.LogNormal("size", 4, 1), pm.HalfNormal("sigma", 0.5)
         path = pytensor.scan(
@@ -36,30 +38,27 @@ def population(seed=0, n=100):
             non_sequences=[r, size, sigma],
             return_updates=False,
         )
-        pm.Poisson("y", pt.exp(path), observed=rng.poisson(np.exp(x)))
+        pm.Poisson("y", pt.exp(path), observed=y)
     return model
 
 
-def delayed(seed=0, n=150):
+def delayed(seed=0, n=150, span=WHOLE):
     """Infections are seen through a delay distribution: a convolution after the link."""
     rng = np.random.default_rng(seed)
     delay = np.diff(1 - np.exp(-((np.arange(22) / 8) ** 2)))
     D = sum(w * np.eye(n, n + 20, 20 - lag) for lag, w in enumerate(delay))
     mean = D @ np.exp(5 + 0.08 * rng.normal(size=n + 20).cumsum())
+    y, n = span.data(rng.negative_binomial(50, 50 / (50 + mean))), n - span.dropped
+    D = D[:n, : n + 20]
     with pm.Model() as model:
         infections = pt.exp(
             pm.Normal("start", 5, 2) + _walk("z", pm.HalfNormal("sigma", 0.2), n + 20)
         )
-        pm.NegativeBinomial(
-            "y",
-            D @ infections,
-            pm.Gamma("alpha", 2, 0.02),
-            observed=rng.negative_binomial(50, 50 / (50 + mean)),
-        )
+        pm.NegativeBinomial("y", D @ infections, pm.Gamma("alpha", 2, 0.02), observed=y)
     return model
 
 
-def renewal(seed=0, n=120):
+def renewal(seed=0, n=120, span=WHOLE):
     """A walk in log R drives latent infections, which are reported after a delay."""
     rng = np.random.default_rng(seed)
     weights, delay = np.array([0.05, 0.1, 0.15, 0.25, 0.25, 0.15, 0.05]), np.hanning(12)[1:-1] / 5.5
@@ -67,6 +66,7 @@ def renewal(seed=0, n=120):
     for r in np.exp(0.25 * np.sin(np.arange(n + 9) / 12)):
         truth.append(r * weights @ truth[-7:])
     mean = np.convolve(truth[7:], delay, "valid")
+    y, n = span.data(rng.negative_binomial(50, 50 / (50 + mean))), n - span.dropped
     with pm.Model() as model:
         R = pt.exp(pm.Normal("start", 0, 0.3) + _walk("z", pm.HalfNormal("sigma", 0.05), n + 9))
         infections = pytensor.scan(
@@ -78,12 +78,7 @@ def renewal(seed=0, n=120):
             return_updates=False,
         )
         reports = pt.signal.convolve1d(infections, delay, mode="valid")
-        pm.NegativeBinomial(
-            "y",
-            reports,
-            pm.Gamma("alpha", 2, 0.02),
-            observed=rng.negative_binomial(50, 50 / (50 + mean)),
-        )
+        pm.NegativeBinomial("y", reports, pm.Gamma("alpha", 2, 0.02), observed=y)
     return model
 
 
@@ -96,9 +91,9 @@ def log_counts(seed=0, n=200):
     return rng.normal(x, 0.2)
 
 
-def theta_logistic(y=None):
+def theta_logistic(y=None, span=WHOLE):
     """A population model on `ssm.Markov`, with a start that is nearly flat."""
-    y = log_counts() if y is None else y
+    y = span.data(log_counts() if y is None else y)
     with pm.Model() as model:
         r, theta, size = (
             pm.LogNormal("r", -2, 1),
@@ -123,9 +118,9 @@ def returns(seed=0, n=945):
     return np.exp((h - 1) / 2) * rng.multivariate_normal(np.zeros(3), correlation, n)
 
 
-def joint_volatility(y=None):
+def joint_volatility(y=None, span=WHOLE):
     """Three exchange rates with correlated returns, each with its own volatility."""
-    y = returns() if y is None else y
+    y = span.data(returns() if y is None else y)
     with pm.Model() as model:
         phi, sigma = pm.Beta("phi", 20, 1.5, shape=3), pm.HalfNormal("sigma", 0.5, shape=3)
         mu, below = pm.Normal("mu", 0, 2, shape=3), pm.Normal("below", 0, 2, shape=3)
@@ -137,12 +132,13 @@ def joint_volatility(y=None):
     return model
 
 
-def volatile_steps(seed=0, n=200):
+def volatile_steps(seed=0, n=200, span=WHOLE):
     """The steps of a level have a volatility of their own: a product of two latents."""
     rng = np.random.default_rng(seed)
     y = (np.exp(-1 + 0.1 * rng.normal(size=n).cumsum()) * rng.normal(size=n)).cumsum() + rng.normal(
         0, 0.3, n
     )
+    y, n = span.data(y), n - span.dropped
     with pm.Model() as model:
         scale = pt.exp(pm.Normal("typical", -1, 1) + _walk("w", pm.HalfNormal("sigma", 0.15), n))
         level = (scale * pm.Normal("z", shape=n)).cumsum()
@@ -153,61 +149,66 @@ def volatile_steps(seed=0, n=200):
 # Linear and Gaussian, but written as no time series
 
 
-def loop_of_normals(n=40):
+def loop_of_normals(n=40, span=WHOLE):
+    y, n = span.data(_counts(n)), n - span.dropped
     with pm.Model() as model:
         sigma, path = pm.HalfNormal("sigma", 0.3), [pm.Normal("at0", 1, 2)]
         while len(path) < n:
             path.append(pm.Normal(f"at{len(path)}", path[-1], sigma))
-        pm.Poisson("y", pt.exp(pt.stack(path)), observed=_counts(n))
+        pm.Poisson("y", pt.exp(pt.stack(path)), observed=y)
     return model
 
 
-def loop_over_shocks(n=40):
+def loop_over_shocks(n=40, span=WHOLE):
+    y, n = span.data(_counts(n)), n - span.dropped
     with pm.Model() as model:
         sigma, path = pm.HalfNormal("sigma", 0.3), [pm.Normal("start", 1, 2)]
         shocks = pm.Normal("z", shape=n - 1)
         for i in range(n - 1):
             path.append(path[-1] + sigma * shocks[i])
-        pm.Poisson("y", pt.exp(pt.stack(path)), observed=_counts(n))
+        pm.Poisson("y", pt.exp(pt.stack(path)), observed=y)
     return model
 
 
-def walk_as_penalty(n=60):
+def walk_as_penalty(n=60, span=WHOLE):
     """A second-order walk, written as a Potential on its differences."""
+    y, n = span.data(_counts(n)), n - span.dropped
     with pm.Model() as model:
         curve = pm.Normal("curve", 0, 3, shape=n)
         pm.Potential(
             "smooth", pm.logp(pm.Normal.dist(0, pm.HalfNormal("sigma", 0.1)), pt.diff(curve, 2))
         )
-        pm.Poisson("y", pt.exp(curve), observed=_counts(n))
+        pm.Poisson("y", pt.exp(curve), observed=y)
     return model
 
 
-def weighted_likelihood(n=60):
+def weighted_likelihood(n=60, span=WHOLE):
     """The likelihood is a Potential, which counts old rows less."""
+    weights = np.nan_to_num(span.data(np.linspace(0.5, 1, n)))
+    y, n = span.cut(_counts(n)), n - span.dropped
     with pm.Model() as model:
         rate = pt.exp(pm.Normal("start", 1, 2) + _walk("z", pm.HalfNormal("sigma", 0.3), n))
-        pm.Potential(
-            "fit", (np.linspace(0.5, 1, n) * pm.logp(pm.Poisson.dist(rate), _counts(n))).sum()
-        )
+        pm.Potential("fit", (weights * pm.logp(pm.Poisson.dist(rate), y)).sum())
     return model
 
 
-def gp_over_time(n=60):
+def gp_over_time(n=60, span=WHOLE):
+    y, n = span.data(_counts(n)), n - span.dropped
     with pm.Model() as model:
         kernel = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern32(1, pm.Gamma("span", 4, 0.4))
         curve = pm.gp.Latent(cov_func=kernel).prior("curve", X=np.arange(float(n))[:, None])
-        pm.Poisson("y", pt.exp(1.5 + curve), observed=_counts(n))
+        pm.Poisson("y", pt.exp(1.5 + curve), observed=y)
     return model
 
 
-def hsgp_over_time(n=120):
+def hsgp_over_time(n=120, span=WHOLE):
+    y, n = span.data(_counts(n)), n - span.dropped
     with pm.Model() as model:
         kernel = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern52(1, pm.Gamma("span", 4, 0.2))
         curve = pm.gp.HSGP([20], c=1.5, cov_func=kernel).prior(
             "curve", np.arange(float(n))[:, None]
         )
-        pm.Poisson("y", pt.exp(1.5 + curve), observed=_counts(n))
+        pm.Poisson("y", pt.exp(1.5 + curve), observed=y)
     return model
 
 

@@ -29,6 +29,7 @@ with _paused_collector():  # a sixth of the time to import Numba, ArviZ and SciP
     from ._verbs.backtest import backtest
     from ._verbs.compile_likelihood import compile_likelihood
     from ._verbs.describe import describe
+    from ._verbs.evidence import evidence
     from ._verbs.filter import filter
     from ._verbs.fit import fit
     from ._verbs.fit_many import fit_many
@@ -39,6 +40,7 @@ with _paused_collector():  # a sixth of the time to import Numba, ArviZ and SciP
     from ._verbs.profile import profile
     from ._verbs.residuals import residuals
     from ._verbs.sample import sample
+    from ._verbs.sample_many import sample_many
     from ._verbs.smooth import smooth
     from ._verbs.to_frame import to_frame
     from ._version import __version__
@@ -71,6 +73,7 @@ __all__ = [
     "datasets",
     "describe",
     "epi",
+    "evidence",
     "filter",
     "fit",
     "fit_many",
@@ -85,6 +88,7 @@ __all__ = [
     "profile",
     "residuals",
     "sample",
+    "sample_many",
     "smooth",
     "to_frame",
 ]

@@ -2,10 +2,12 @@
 
 Each folder imports only from those listed after it:
 
+- `forecasting`: joint paths of the future.
+- `evidence`: the marginal likelihood.
 - `sampling`: full Bayes, by the first engine that serves.
 - `mcmc`: chains over the hyperparameters, and the correction that makes them exact.
 - `backtesting`: forecasts from a rolling origin, and their scores.
-- `predictive`: the future, observations left out, and the data so far.
+- `predictive`: observations left out, and the data so far.
 - `fitting`: point estimates of the hyperparameters.
 - `modes`: the other modes of the hyperparameters.
 - `agreement`: the check that the density behind a result is the user's own.

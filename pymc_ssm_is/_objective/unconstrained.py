@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
@@ -41,6 +42,21 @@ class _Part(NamedTuple):
 
     at: slice
     shape: Shape
+
+
+class _Rounded(Transform):
+    """Spreads the probability of each whole number evenly over the reals that round to it."""
+
+    name = "rounded"
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        return value.astype("float64")
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        return pt.round(value).astype("int64")
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        return pt.zeros_like(value)
 
 
 def _parts(shapes: list[Shape]) -> list[_Part]:
@@ -102,7 +118,10 @@ class _Graphs:
         self.start = [evaluator.value(x.unconstrained()) for x in free]
         self.parts = _parts([np.shape(x) for x in self.start])
         self.values = values = [
-            pt.tensor(dtype=x.placeholder.dtype, shape=part.shape)
+            pt.tensor(
+                dtype="float64" if isinstance(x.transform, _Rounded) else x.placeholder.dtype,
+                shape=part.shape,
+            )
             for x, part in zip(free, self.parts, strict=True)
         ]
         evaluator.known.update(zip(values, self.start, strict=True))
@@ -168,26 +187,36 @@ class Unconstrained(Generic[_Space]):
     _tape: Tape | None = None
 
     def __init__(
-        self, space: _Space, with_priors: bool, jacobian: bool = False, standardised: bool = False
+        self,
+        space: _Space,
+        with_priors: bool,
+        jacobian: bool = False,
+        standardised: bool = False,
+        rounds: bool = False,
     ) -> None:
-        """Refuse a discrete hyperparameter. The graphs are built once for each model.
+        """Build the graphs, once for each model.
 
-        If the vector is `standardised`, any hierarchy is in its non-centred form there.
+        If the vector is `standardised`, any hierarchy is in its non-centred form there. A discrete
+        hyperparameter is refused, unless it `rounds` the vector for that.
         """
         self.space = space
         snapshot = space.snapshot
         own = [snapshot.free[x] for x in space.hyperparameters]
         for name, x in zip(space.hyperparameters, own, strict=True):
-            if not x.placeholder.dtype.startswith("float"):
+            if not (rounds or x.placeholder.dtype.startswith("float")):
                 raise NotMarginalised(
                     f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
                     "gradient can treat."
                 )
         #: The hyperparameters, with the transforms that lead to the vector.
-        self.free = (
+        self.free: list[Free] = (
             [non_centred(snapshot, x) for x in space.hyperparameters] if standardised else own
         )
         self.is_standardised = any(a is not b for a, b in zip(self.free, own, strict=True))
+        self.free = [
+            x if x.placeholder.dtype.startswith("float") else x._replace(transform=_Rounded())
+            for x in self.free
+        ]
         self._key = ("objective", with_priors, jacobian, self.is_standardised)
         self._graphs = space.remembered(
             self._key, lambda: _Graphs(space, self.free, with_priors, jacobian)
@@ -240,6 +269,18 @@ class Unconstrained(Generic[_Space]):
         key = ("unconstrained", self.is_standardised)
         values = self.space.evaluate(key, lambda: [x.unconstrained() for x in self.free], point)
         return concatenated(values)
+
+    def vectors(self, draws: Draws, count: int) -> Array:
+        """Do `unconstrain` for many draws."""
+        space, given = self.space, self._graphs.given
+        run = space.remembered(
+            (*self._key, "vectors"),
+            lambda: batched_function(
+                space.placeholders, [x.unconstrained() for x in self.free], given
+            ),
+        )
+        values = run(*(draws[x] for x in space.hyperparameters), *self._given)
+        return np.hstack([np.zeros((count, 0)), *(x.reshape(count, -1) for x in values)])
 
     def natural(self, x: Array) -> Point:
         """Return the point on the natural scale for a vector."""

@@ -20,6 +20,7 @@ goes through `general` instead.
 - `sparse_space`: the second internal form, by the sparse precision of the latents.
 - `general_space`: the third, for any smooth model.
 - `gaussian_block`: a series among the hyperparameters, and the model cut where that is read.
+- `observed_series`: an observed AR or GARCH, with a density for each time.
 - `windows`: a form in which only the data up to some time count.
 - `marginal_model`: back to a PyMC model over the hyperparameters.
 - `taping`: the graphs of the priors, as a list of scalar operations.

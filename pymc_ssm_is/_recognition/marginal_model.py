@@ -62,7 +62,7 @@ def _model(
             if name in space.observed:
                 continue
             gaps = name.removesuffix("_observed") + "_unobserved"
-            if is_joined(y.dist) and gaps not in space.hyperparameters:
+            if not y.mask.all() or (is_joined(y.dist) and gaps not in space.hyperparameters):
                 density = data_log_density(snapshot, name, space.hyperparameters)
                 pm.Potential(name, clone(density))
             else:

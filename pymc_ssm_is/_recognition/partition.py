@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -35,6 +35,9 @@ class Partition:
     `StateSpace` adds the kernels' tables to this. By itself, and without latents, it is the joint
     model.
     """
+
+    #: Whether the fields among the latents have the constants that PyMC's densities lack.
+    normalises_fields: ClassVar[bool] = False
 
     snapshot: Snapshot
     latents: list[str]

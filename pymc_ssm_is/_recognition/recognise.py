@@ -1,5 +1,6 @@
 """Recognition from end to end: settle on the latents, and build the internal form."""
 
+import contextlib
 import operator
 from collections import deque
 from collections.abc import Callable
@@ -18,9 +19,12 @@ from .general.choice import general_latents, with_links
 from .general_space import GeneralSpace, build_general
 from .latents.distribution_rules import STATIC
 from .latents.selection import candidates, is_series, normal_gaps
+from .model.gap_laws import can_be_left_out
+from .model.missing import restored
 from .model.snapshot import Snapshot
 from .model.take_snapshot import take_snapshot
 from .model.time_checks import check_time
+from .observed_series import with_times_apart
 from .partition import Partition, joint_partition
 from .precision import static_effects
 from .precision.fields import is_field
@@ -33,8 +37,10 @@ class NoLatents(ModelError):
     """A model that has nothing to integrate out. `sample` takes it as it is."""
 
     def __init__(self, reason: str, way_out: str = "") -> None:
+        """There is a `way_out` if no series was found, and none if one could not be treated."""
         super().__init__(f"{reason} {way_out}".strip())
         self.reason = reason
+        self.has_series = not way_out
 
 
 class _Recognised(NamedTuple):
@@ -211,9 +217,31 @@ def recognise(model: pm.Model | None, latents: Names | None = None) -> StateSpac
     return space
 
 
+def joint_of(snapshot: Snapshot) -> Partition:
+    """Return the roles of the variables if nothing is integrated out."""
+    _, predictive = other_variables(snapshot, [])
+    return joint_partition(snapshot, predictive)
+
+
 def as_joint(model: pm.Model | None) -> Partition:
     """Return a user's model with nothing integrated out."""
     with LOCK:
-        snapshot = take_snapshot(pm.modelcontext(model))
-    _, predictive = other_variables(snapshot, [])
-    return joint_partition(snapshot, predictive)
+        return joint_of(take_snapshot(pm.modelcontext(model)))
+
+
+def without_latents(model: pm.Model) -> Partition:
+    """Return the form of a model that has no latents, with a density for each time if it can.
+
+    The path of an observed Gaussian series is then a latent after all.
+    """
+    with LOCK:
+        written = take_snapshot(model)
+        snapshot = with_times_apart(restored(written))
+        if paths := [name for name in snapshot.free if name not in written.free]:
+            with contextlib.suppress(NotMarginalised):
+                if (form := build(snapshot, paths, ())).has_gaussian_shocks:
+                    return form
+        gaps = filter(written.is_imputed, written.free)
+        if paths or not all(can_be_left_out(written, name) for name in gaps):
+            snapshot = written
+    return joint_of(snapshot)

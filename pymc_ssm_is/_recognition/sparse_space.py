@@ -46,6 +46,8 @@ _WORTH_MERGING = 0.7
 class SparseSpace(StateSpace):
     """A `StateSpace` whose rows are coordinates, and whose shocks are the rows of the prior."""
 
+    normalises_fields = True
+
     #: The same model for the kernels that take many points at once. Equal terms are one there,
     #: unless the observations are to be left out or hidden.
     in_lanes: PrecisionProgram

@@ -1,12 +1,16 @@
 """One recognised model, in which only the data up to some time count."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Ints
 from .._errors import ModelError, listed
+from .latents.selection import is_series
 from .lowering.clock import NO_TIME
+from .model.labels import as_times
 from .model.missing import showing
 from .model.snapshot import Snapshot
 from .state_space import StateSpace
@@ -44,24 +48,80 @@ def require_times(space: StateSpace, verb: str) -> None:
                 )
 
 
-class Windows:
-    """Hides the later data of a model that was built on a `maskable` snapshot."""
+def ready_by_term(space: StateSpace) -> Ints:
+    """Return the time from which each term can be predicted."""
+    return np.full(space.clock.size, NO_TIME) if space.starts is None else space.starts.ready
 
-    def __init__(self, space: StateSpace) -> None:
-        """Lay the times of the terms out like their variables."""
-        self._snapshot = space.snapshot
-        #: The time from which each term can be predicted.
-        self.ready_by_term = (
-            np.full(space.clock.size, NO_TIME) if space.starts is None else space.starts.ready
+
+def _dates(snapshot: Snapshot, name: str, axis: int) -> pd.Index | None:
+    dim = snapshot.dim_name(name, axis)
+    times = as_times(snapshot.labels(dim)) if dim in snapshot.coords else None
+    return times if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) else None
+
+
+def require_times_apart(snapshot: Snapshot, name: str) -> None:
+    """Refuse an observed series that has one density for all its values."""
+    if is_series(snapshot.observed[name].dist):
+        raise ModelError(
+            f"'{name}' has one density for all its values, so its times cannot be taken apart. "
+            "Hold the data in a pm.Data D, and observe D[1:] with a distribution that reads D[:-1]."
         )
-        #: By observed variable: the time of each term, and the time from which it can be predicted.
-        self.times: dict[str, Ints] = {}
-        self.ready: dict[str, Ints] = {}
+
+
+def time_axis(snapshot: Snapshot, name: str) -> int:
+    """Return the axis of time of data that read no latent: that with dates, or else the longest."""
+    x = snapshot.observed[name]
+    vector_axes = 0 if is_series(x.dist) else getattr(x.dist.owner.op, "ndim_supp", 0)
+    axes = range(x.data.ndim - vector_axes)
+    if not axes:
+        raise ModelError(f"'{name}' is one observation, with no axis of time.")
+    return max(axes, key=lambda i: (_dates(snapshot, name, i) is not None, x.data.shape[i]))
+
+
+def _own_times(snapshot: Snapshot, name: str) -> Ints:
+    """Return the time of each observation: the rank of its date, or else its position."""
+    require_times_apart(snapshot, name)
+    x, axis = snapshot.observed[name], time_axis(snapshot, name)
+    seen = x.mask.any(axis=tuple(range(-getattr(x.dist.owner.op, "ndim_supp", 0), 0)))
+    times = np.indices(seen.shape, sparse=True)[axis]
+    if (dates := _dates(snapshot, name, axis)) is not None:
+        times = dates.factorize(sort=True)[0][times]
+    return np.where(seen, times, NEVER)
+
+
+@dataclass
+class Windows:
+    """Hides the later data of a `maskable` snapshot."""
+
+    snapshot: Snapshot
+    #: By observed variable: the time of each term, and the time from which it can be predicted.
+    times: dict[str, Ints]
+    ready: dict[str, Ints]
+
+    @classmethod
+    def of(cls, space: StateSpace) -> "Windows":
+        """Lay the times of a form's terms out like their variables."""
+        windows = cls(space.snapshot, {}, {})
+        by_term = ((windows.times, space.clock), (windows.ready, ready_by_term(space)))
         for batch, numbers in space.observed_batches():
             shape = space.snapshot.evaluator.shape(batch.source.logp)
-            for table, values in ((self.times, space.clock), (self.ready, self.ready_by_term)):
+            for table, values in by_term:
                 own = table.setdefault(batch.source.name, np.full(shape, NEVER))
                 own.flat[batch.at] = values[numbers]
+        return windows
+
+    @classmethod
+    def of_observations(cls, snapshot: Snapshot) -> "Windows":
+        """Take the times from the observed variables themselves, where no series tells them."""
+        if not snapshot.observed:
+            raise ModelError("Nothing is observed. Write the data as an observed variable.")
+        times = {name: _own_times(snapshot, name) for name in snapshot.observed}
+        if len({snapshot.observed[x].data.shape[time_axis(snapshot, x)] for x in times}) > 1:
+            raise ModelError(
+                f"{listed(times)} differ in length, and no latent series tells their times. Give "
+                "them one length, with NaN for what is missing."
+            )
+        return cls(snapshot, times, {k: np.full(x.shape, NO_TIME) for k, x in times.items()})
 
     def until(self, time: int, also: Observation | None = None) -> Snapshot:
         """Return the model with the data up to this time, and perhaps one later observation."""
@@ -69,9 +129,9 @@ class Windows:
         if also is not None:
             masks[also.name].reshape(also.total, -1)[also.position] = True
         for name, mask in masks.items():
-            shape = self._snapshot.observed[name].data.shape
+            shape = self.snapshot.observed[name].data.shape
             masks[name] = np.broadcast_to(mask[(..., *[None] * (len(shape) - mask.ndim))], shape)
-        return showing(self._snapshot, masks)
+        return showing(self.snapshot, masks)
 
 
 def in_window(space: StateSpace, snapshot: Snapshot, until: int | None) -> StateSpace:

@@ -91,11 +91,11 @@ class _Rules:
         """Link the batch axes, and the core axes that have the same name in a gufunc signature."""
         inputs, outputs = _parse_gufunc_signature(signature)
         ndim = len(self.shape(self.out))
-        place = {name: ndim - len(outputs[-1]) + i for i, name in enumerate(outputs[-1])}
+        places = list(enumerate(outputs[-1], start=ndim - len(outputs[-1])))
         yield from self.batch(ndim - len(outputs[-1]))
         for x, names in zip(self.node.inputs, inputs, strict=True):
             own = enumerate(names, start=x.ndim - len(names))
-            yield from self.matching(x, ((i, place[name]) for i, name in own if name in place))
+            yield from self.matching(x, ((i, j) for i, a in own for j, b in places if a == b))
 
     def reshape(self, x: Variable) -> Iterator[Link]:
         """Link axes with equally many elements before them, which run through the same blocks."""

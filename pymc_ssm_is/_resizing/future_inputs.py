@@ -44,6 +44,8 @@ def grow_data(resizer: Resizer, name: str, values: ArrayLike) -> FutureData:
 
     growing = [i for i, gain in enumerate(gains) if gain]
     differing = [i for i, n in enumerate(array.shape[: len(old)]) if n != old[i]]
+    if len(growing) > 1:
+        raise ModelError(f"'{name}' would gain series as well as times, which `coords` cannot add.")
     axis = (growing or differing or [0])[0]
     if not array.ndim and growing:
         array = np.full(expected, array)
@@ -95,10 +97,7 @@ def future_times(
     for name, dim in snapshot.times.items():
         past = resizer.evaluator.value(snapshot.data[name])
         if past.size < _FEWEST_TIMES and resizer.growth((dim, 0)):
-            raise ModelError(
-                f"'{name}' has too few times to go on from. Add the future rows to the model, with "
-                "NaN for their observations, and use ssm.smooth."
-            )
+            raise ModelError(f"'{name}' has too few times to go on from.")
         if name in given or dim not in coords:
             continue
         labels = snapshot.labels(dim)

@@ -1,6 +1,7 @@
 """The model with its time axes extended into the future."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,19 +9,20 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.tensor import TensorConstant
+from pytensor.graph.traversal import ancestors
 
 from .._errors import ModelError, listed
 from .._graph.evaluator import RANDOM, Evaluator
 from .._processes.linear_gaussian_rv import LinearGaussianRV
 from .._recognition.latents.selection import is_series
-from .._recognition.model.snapshot import Snapshot
+from .._recognition.model.snapshot import Observed, Snapshot
 from .._recognition.model.time_checks import check_future, time_dims
 from .._recognition.partition import Partition
+from .._recognition.windows import time_axis
 from .._types import Labels
 from .axis_rules import Axis
 from .future_inputs import FutureData, future_coords, future_times, grow_data, in_model_order
+from .overlap import Places
 from .resizer import CannotResize, Resizer
 
 #: The range of the trial path in `_check_past`: valid as a rate or a probability, and small enough
@@ -28,26 +30,40 @@ from .resizer import CannotResize, Resizer
 _TRIAL_RANGE = (0.05, 0.1)
 #: The past may differ by this share, which allows for rounding in single precision.
 _SAME = 1e-6
-_MOST_AXES = 3
 #: The most steps that an observation is taken to add up: the days of a month.
 _LONGEST_TOTAL = 31
+_WAY_OUT = (
+    "Any model can be forecast with ssm.forecast(result, future=longer), where `longer` is the "
+    "same model built on more times or series, with NaN for what is to be predicted."
+)
 
 
 @dataclass
 class FutureModel:
     """A model over the past and the future, and where in it the future is."""
 
-    #: With longer latents and Deterministics, and with the observations as they were.
+    #: With longer free variables and Deterministics.
     snapshot: Snapshot
-    #: The distribution of each observed variable, over the past and the future.
-    observations: dict[str, Variable]
+    #: Each observed variable to forecast, over the past and the future. What is unknown is a gap.
+    observations: dict[str, Observed]
     #: Where the future is, in each variable to forecast.
-    future: dict[str, tuple[slice, ...]]
-    #: For an observed variable that reads its own past: the input that holds all of its values.
+    future: dict[str, Places]
+    #: For each `pm.Data` that holds observations still to be drawn: the input in its place.
     feedback: dict[str, Variable]
     #: The future values of the `pm.Data`, and the future labels of the dims.
     data: dict[str, np.ndarray]
     coords: dict[str, pd.Index]
+    #: False if what it adds are series.
+    adds_times: bool = True
+
+
+@contextmanager
+def pointing_to_future() -> Iterator[None]:
+    """Add the way out that serves every model to a refusal of `steps`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{error} {_WAY_OUT}") from None
 
 
 def _wanted(space: Partition, snapshot: Snapshot, var_names: Collection[str] | None) -> list[str]:
@@ -67,7 +83,10 @@ def _wanted(space: Partition, snapshot: Snapshot, var_names: Collection[str] | N
 
 
 def _time_axes(space: Partition, snapshot: Snapshot) -> dict[str, int]:
-    """Return the axis of time of each series, even if it has one time point, the longest first."""
+    """Return the axis of time of each series, even if it has one time point, the longest first.
+
+    If there is no series, the observed variables take their place.
+    """
     axes = {}
     for name in space.latents:
         dist = snapshot.free[name].dist
@@ -76,6 +95,8 @@ def _time_axes(space: Partition, snapshot: Snapshot) -> dict[str, int]:
             if from_end and snapshot.shape(name)[-from_end] == 1:
                 axes[name] = dist.ndim - from_end
     axes |= space.time_axes
+    if not axes:  # as in a regression, or with a Gaussian process
+        return {name: time_axis(snapshot, name) for name in snapshot.observed}
     longest_first = sorted(axes, key=lambda name: -snapshot.shape(name)[axes[name]])
     return {name: axes[name] for name in longest_first}
 
@@ -110,14 +131,11 @@ def _grow(
 
     gains = [resizer.growth(time) for time in times]
     if not times:
-        raise ModelError(
-            f"{listed(space.latents)} has no steps in time that could go on. Add the future rows "
-            "to the model, with NaN for their observations, and pass the result to ssm.smooth."
-        )
+        raise ModelError(f"{listed(space.latents) or 'The model'} has no steps that could go on.")
     if steps and steps not in gains:
         raise ModelError(
-            f"{listed(space.latents)} cannot go on by {steps} steps. Check `steps` against "
-            "`coords`."
+            f"{listed(_time_axes(space, snapshot))} cannot go on by {steps} steps. Check `steps` "
+            "against `coords`."
         )
     if not any(gains):
         raise ModelError("Give `steps`, or the future labels of time in `coords`.")
@@ -125,12 +143,19 @@ def _grow(
 
 
 def _feedback(resizer: Resizer, growing: list[str], given: Collection[str]) -> dict[str, Variable]:
-    """Put an input in the place of each `pm.Data` that holds observations still to be drawn."""
+    """Put an input in the place of each `pm.Data` whose future is observations to be drawn."""
+    snapshot = resizer.snapshot
+    sources = [x.source for name, x in snapshot.observed.items() if x.source and name in growing]
     inputs = {}
-    for name, x in resizer.snapshot.observed.items():
-        if x.holder and x.holder not in given and name in growing:
-            var = resizer.snapshot.data[x.holder]
-            padding = [(0, gain) for gain in resizer.gains(var)]
+    for name in dict.fromkeys(x.name for x in sources if x.name not in given):
+        var = snapshot.data[name]
+        padding = [(0, gain) for gain in resizer.gains(var)]
+        is_unknown = np.pad(
+            np.zeros(resizer.evaluator.shape(var), bool), padding, constant_values=1
+        )
+        for source in (x for x in sources if x.name == name):
+            source.of(is_unknown)[...] = False
+        if not is_unknown.any():  # or else it holds covariates too, and `data` must give it
             padded = np.pad(resizer.evaluator.value(var), padding, mode="edge")
             inputs[name] = resizer.replaced[var] = resizer.stand_in(var, padded)
     return inputs
@@ -172,14 +197,10 @@ def _check_potentials(resizer: Resizer, space: Partition) -> None:
     for name, potential in snapshot.potentials.items():
         read = snapshot.reads(potential).intersection(space.latents)
         growing = {x for x in read if any(resizer.gains(snapshot.free[x].placeholder))}
-        constants = [x for x in graph_inputs([potential]) if isinstance(x, TensorConstant)]
-        # A shape has a number for each axis, which is fewer than any series has.
-        has_data = any(x.data.size > _MOST_AXES and np.ptp(x.data.astype(float)) for x in constants)
-        if growing and not (has_data and growing <= space.time_axes.keys()):
+        if growing and not (snapshot.holds_data(name) and growing <= space.time_axes.keys()):
             raise ModelError(
                 f"The Potential '{name}' shapes {listed(sorted(growing))}, and has no clear "
-                "continuation in time. Add the future rows to the model, with NaN for their "
-                "observations, and pass the result to ssm.smooth."
+                "continuation in time."
             )
 
 
@@ -206,10 +227,18 @@ def _check_past(resizer: Resizer, latents: list[str]) -> None:
                 )
 
 
-def _future_part(resizer: Resizer, old: Variable) -> tuple[slice, ...]:
-    """Return the index of what a variable gains."""
+def _future_part(resizer: Resizer, old: Variable) -> Places:
+    """Return the places that a variable gains."""
     axes = zip(resizer.evaluator.shape(old), resizer.gains(old), strict=True)
-    return tuple(slice(n if gain else 0, None) for n, gain in axes)
+    return tuple(np.arange(n, n + gain) if gain else None for n, gain in axes)
+
+
+def _with_gaps_ahead(resizer: Resizer, name: str, dist: Variable) -> Observed:
+    """Return an observed variable with its longer distribution, and with gaps for its future."""
+    x = resizer.snapshot.observed[name]
+    padding = [(0, gain) for gain in resizer.gains(resizer.graphs[name])]
+    data, seen = (np.broadcast_to(y, resizer.evaluator.shape(x.dist)) for y in (x.data, x.mask))
+    return Observed(dist, np.pad(data, padding), x.source, np.pad(seen, padding))
 
 
 def extend(
@@ -228,8 +257,7 @@ def extend(
         if name in space.latents and var_names is None:
             raise ModelError(
                 f"'{name.removesuffix('_unobserved')}' has gaps that other data depend on, and "
-                "a forecast would need its future too. Add the future rows to the model, with "
-                "NaN for each value that is unknown, and pass this result to ssm.smooth."
+                "a forecast would need its future too."
             )
     names = _wanted(space, snapshot, var_names)
     every = snapshot.deterministics | {name: x.dist for name, x in snapshot.observed.items()}
@@ -265,7 +293,9 @@ def extend(
     )
     return FutureModel(
         snapshot=extended,
-        observations={name: graphs[name] for name in snapshot.observed if name in graphs},
+        observations={
+            x: _with_gaps_ahead(resizer, x, graphs[x]) for x in snapshot.observed if x in graphs
+        },
         future={x: _future_part(resizer, resizer.graphs[x]) for x in names if x in graphs},
         feedback={name: x for name, x in feedback.items() if x in read},
         data=values,

@@ -82,7 +82,7 @@ class Resizer:
         others = self.evaluator.flatten(list(graphs.values()), flat, _has_size)
         #: By name, the graphs to pass to `new`, with the distributions of the latents.
         self.graphs = dict(zip([*latents, *graphs], [*dists, *others], strict=True))
-        self._link_nodes()
+        self._link_nodes(list(self.graphs.values()))
         self._link_dims()
         self._link_twins(latents)
 
@@ -90,9 +90,8 @@ class Resizer:
         """Return whether a process keeps its Op. A forecast goes on with the scan of a `Markov`."""
         return isinstance(node.op, _BY_PARAMETERS) or (is_markov(node.op) and not self._keep_past)
 
-    def _link_nodes(self) -> None:
+    def _link_nodes(self, roots: list[Variable]) -> None:
         """Link axes as the operations do, also in the tensors of which only a shape is read."""
-        roots = list(self.graphs.values())
         if not self._keep_past:
             shapes_of = self.evaluator.shapes_of
             measured = [shapes_of[x] for x in graph_inputs(roots) if x in shapes_of]
@@ -121,8 +120,9 @@ class Resizer:
         for name, var in self.graphs.items():
             if name in latents:
                 twin = snapshot.free[name].placeholder
-            elif name in snapshot.observed and (holder := snapshot.observed[name].holder):
-                twin = snapshot.data[holder]
+            elif name in snapshot.observed and (source := snapshot.observed[name].source):
+                twin = source.of(snapshot.data[source.name])
+                self._link_nodes([twin])
             else:
                 continue
             if self.evaluator.shape(twin) == self.evaluator.shape(var):
@@ -279,6 +279,8 @@ class Resizer:
             return [pt.broadcast_to(new(node.inputs[0]), shape)]
         if isinstance(getattr(op, "scalar_op", None), ps.Second):
             return [pt.broadcast_to(new(node.inputs[-1]), shape)]
+        if name == "Eye":
+            return [op(*shape, node.inputs[-1])]
         if name == "AllocEmpty":
             return [op(*shape)]
         if name in RESHAPES and self._is_rounded(node.inputs[0]) and not self._is_rounded(out):

@@ -152,6 +152,29 @@ def posterior(space: Partition, draws: Draws, layout: Layout, **attrs: object) -
     return dataset(space.snapshot, by_chain(draws, layout), sample_dims(layout), None, **attrs)
 
 
+def has_data_of(snapshot: Snapshot, result: Result) -> bool:
+    """Return whether a result holds the observations of a model, and no other `pm.Data`."""
+    groups = groups_of(result) or {}
+    observed, constants = (groups.get(x, xr.Dataset()) for x in ("observed_data", "constant_data"))
+
+    def is_same(held: xr.DataArray | None, values: np.ndarray) -> bool:
+        own = np.ravel(np.nan if held is None else held).astype(float)
+        return np.array_equal(own[~np.isnan(own)], values[~np.isnan(values)])
+
+    return all(
+        is_same(observed.get(name, observed.get(f"{name}_observed")), x.data[x.mask])
+        for name, x in snapshot.observed.items()
+    ) and all(is_same(constants[k], x) for k, x in snapshot.constants.items() if k in constants)
+
+
+def is_drawn_for(space: Partition, result: Result) -> bool:
+    """Return whether a posterior is for this likelihood. One of `pm.sample` has only its data."""
+    fingerprint = (groups_of(result) or {})["posterior"].attrs.get(FINGERPRINT)
+    if fingerprint is None or space.fingerprint is None:
+        return has_data_of(space.snapshot, result)
+    return bool(fingerprint == space.fingerprint)
+
+
 def importance(
     weights: Weights, method: Method | str, **variables: tuple[tuple[str, ...], ArrayLike]
 ) -> xr.Dataset:

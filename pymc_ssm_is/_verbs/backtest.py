@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._compat import groups_of
 from .._engines.interface.plan import Purpose, Task
-from .._engines.planning.planner import Planner
+from .._engines.planning.no_latents import any_planner
 from .._errors import ModelError, check_whole
 from .._inference.backtesting.all_origins import score_origins
 from .._inference.backtesting.leaks import check_separable
@@ -42,7 +42,7 @@ def backtest(
     """Forecast from a growing window of the data, and score each forecast.
 
     A forecast sees no observation past its origin, except through `params` if there is no refit.
-    Covariates count as known.
+    Covariates count as known. Observations that read their own lags from a `pm.Data` are fed back.
 
     Parameters
     ----------
@@ -70,7 +70,8 @@ def backtest(
     xarray.Dataset
         `log_score` (the log predictive density: higher is better), `crps`, `wis` and `pit`, over
         `origin`, `horizon` and any other dims of the observations. An origin is labelled by the
-        last time in its window. Gaps are NaN.
+        last time in its window. Gaps are NaN. `observed` holds what came true, and `predicted` the
+        mean and the quantiles `q05`, `q50` and `q95` of each forecast, over `statistic`.
 
     Examples
     --------
@@ -85,7 +86,7 @@ def backtest(
         check_whole(name, value, 1)
     check_whole("draws", draws, 2)
     model = pm.modelcontext(model)
-    planner = Planner.of(model, latents)
+    planner = any_planner(model, latents)
     check_separable(planner.form)
     for name in planner.not_marginalised:
         raise ModelError(

@@ -4,7 +4,7 @@ from typing import Literal
 
 import pymc as pm
 
-from .._engines.planning.planner import Planner
+from .._engines.planning.no_latents import any_planner
 from .._inference.agreement.compare import comparison_for
 from .._inference.fitting.empirical_bayes import Fit
 from .._methods import Method
@@ -68,7 +68,7 @@ def fit(
     >>> round(float(result.fit["sigma"].sel(statistic="estimate")), 1)
     38.3
     """
-    planner = Planner.of(model, latents)
+    planner = any_planner(model, latents)
     comparison = comparison_for(pm.modelcontext(model), planner.form)
     task = Fit(objective, draws, initvals, var_names, method, comparison=comparison)
     plan = task.plan(planner)

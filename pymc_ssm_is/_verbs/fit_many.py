@@ -5,11 +5,10 @@ from typing import Any
 
 import pymc as pm
 
-from .._engines.planning.planner import Planner
+from .._engines.planning.no_latents import any_planner
 from .._errors import check_whole
-from .._hints import recipe_of
 from .._inference.fitting.empirical_bayes import Fit
-from .._inference.many_series import Fitter, Key, Rebuilder, Values, fit_each
+from .._inference.many_series import Fitting, Key, Values, fit_each
 from .._methods import Method
 from .._results.derived import names_in
 from .._runtime.executors import Executor
@@ -67,19 +66,13 @@ def fit_many(
     ((1, 1000, 30), (1, 1000, 6))
     """
     check_whole("steps", steps)
-    if not hasattr(datasets, "items"):
-        raise TypeError(
-            f"`datasets` must be a dict of data sets by key, not {type(datasets).__name__}."
-        )
     if fit_kwargs.get("var_names") is not None:
         fit_kwargs["var_names"] = names_in(fit_kwargs["var_names"])
     model = pm.modelcontext(model)
-    planner = Planner.of(model, latents, warns=False)
+    planner = any_planner(model, latents, warns=False)
     fit = Fit(method=method, **fit_kwargs)
     fit.check(fit.plan(planner))
-    recipe = recipe_of(model)
-    if recipe is None:
-        fitter: Fitter | Rebuilder = Fitter(model, planner.latents, fit, steps)
-    else:
-        fitter = Rebuilder(model, recipe, planner.latents, fit, steps)
-    return fit_each(fitter, datasets, executor, generator(random_seed), progressbar)
+    rng = generator(random_seed)
+    return fit_each(
+        model, planner.latents, Fitting(fit), datasets, steps, executor, rng, progressbar
+    )

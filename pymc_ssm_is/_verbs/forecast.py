@@ -5,18 +5,19 @@ from collections.abc import Mapping
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from .._engines.planning.planner import Planner
+from .._engines.planning.no_latents import any_planner, planner_as_written
 from .._errors import check_whole
 from .._graph.lock import LOCK
-from .._inference.predictive.future_draws import forecast_form, predict
+from .._inference.forecasting.by_steps import Steps, forecast_by_steps
+from .._inference.forecasting.longer_model import LongerForecast
 from .._methods import Method
 from .._recognition.model.missing import restored
-from .._resizing.future_model import extend
 from .._results import arviz_groups
 from .._results.derived import names_in
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
-from .._types import Labels, Names, Params, Result, Seed
+from .._types import Labels, Layout, Names, Params, Result, Seed
+from .sample import sample
 
 
 @keeps_filters
@@ -24,6 +25,7 @@ def forecast(
     params: Params = None,
     steps: int | None = None,
     *,
+    future: pm.Model | None = None,
     coords: Mapping[str, Labels] | None = None,
     data: Mapping[str, ArrayLike] | None = None,
     draws: int | None = None,
@@ -42,7 +44,11 @@ def forecast(
         Hyperparameter values on their natural scale, or any result with their posterior. Its paths
         are continued if they were drawn for this model and these data, and drawn anew otherwise.
     steps : int, optional
-        How far to go. `coords` or `data` may say so instead.
+        How far to extend the model. `coords` or `data` may say so instead.
+    future : pm.Model, optional
+        In place of those three: the same model built on more times or more series, with NaN for
+        what is to be predicted. It serves for any model. Values beyond the past that are not NaN
+        condition the states. It is an error if the two models disagree about the past.
     coords : dict, optional
         The future labels of time. Regular dates and numbers are continued without it.
     data : dict, optional
@@ -58,7 +64,8 @@ def forecast(
     Returns
     -------
     InferenceData or DataTree
-        With the group `predictions`, and the data.
+        With the data, and the group `predictions`: the part of each variable that lies beyond
+        `model`. If `future` adds both times and series, that is all series at the new times.
 
     Examples
     --------
@@ -72,12 +79,31 @@ def forecast(
     for name, value in (("steps", steps), ("draws", draws)):
         if value is not None:
             check_whole(name, value, 1)
-    planner = Planner.of(model, latents)
-    space, task = forecast_form(planner, method, params)
     names = None if var_names is None else names_in(var_names)
-    future = {getattr(k, "name", k): x for k, x in ({} if data is None else data).items()}
+    rng = generator(random_seed)
+    if future is None:
+        planner = any_planner(model, latents)
+        given = {getattr(k, "name", k): x for k, x in ({} if data is None else data).items()}
+        with LOCK:
+            snapshot = restored(planner.form.snapshot)
+        how_far = Steps(steps, coords or {}, given)
+        groups = forecast_by_steps(
+            planner, snapshot, params, how_far, draws, names, method, rng, progressbar
+        )
+        return arviz_groups.assemble(snapshot, groups)
+
+    if not isinstance(future, pm.Model):
+        raise TypeError(f"`future` must be a pm.Model, not {type(future).__name__}.")
+    if steps is not None or coords is not None or data is not None:
+        raise ValueError("`future` says how far to go. Leave out `steps`, `coords` and `data`.")
+
+    def sample_longer(layout: Layout) -> Result:
+        options = {"latents": latents, "method": method, "progressbar": progressbar}
+        return sample(layout.draws, chains=layout.chains, model=future, random_seed=rng, **options)
+
+    planner = planner_as_written(model, latents)
+    longer = LongerForecast(planner, future, method, sample_longer, rng, progressbar)
+    groups = longer(params, draws, names)
     with LOCK:
-        snapshot = restored(space.snapshot)
-        extension = extend(space, snapshot, steps, coords or {}, future, names)
-    groups = predict(planner, space, task, extension, draws, generator(random_seed), progressbar)
+        snapshot = restored(planner.form.snapshot)
     return arviz_groups.assemble(snapshot, groups)

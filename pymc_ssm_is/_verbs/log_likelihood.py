@@ -3,7 +3,7 @@
 import pymc as pm
 
 from .._compat import groups_of
-from .._engines.planning.planner import Planner
+from .._engines.planning.no_latents import any_planner
 from .._errors import warn
 from .._inference.predictive.leave_one_out import LEFT_OUT, leave_one_out
 from .._methods import Method
@@ -56,7 +56,7 @@ def compute_log_likelihood(
     >>> result.log_likelihood["y"].shape
     (1, 10, 20)
     """
-    planner = Planner.of(model, latents)
+    planner = any_planner(model, latents)
     old = groups_of(idata)
     if old is None:
         raise TypeError(

@@ -38,6 +38,7 @@ from ..interface.protocol import (
     Paths,
     Smoothed,
     Target,
+    UnbiasedLikelihood,
     Weighted,
     Wishes,
 )
@@ -46,6 +47,7 @@ from ..likelihood.estimator import Estimator
 from ..likelihood.failures import failure
 from ..likelihood.fixed_seed import FixedSeedLikelihood
 from ..likelihood.survey import centred
+from ..likelihood.unbiased import ByEstimator
 from ..smoothing import cavities, outliers
 from ..smoothing.per_draw import DrawnPaths, draw_paths, for_each, pilot_inputs
 from ..smoothing.weighted_paths import weighted_paths
@@ -65,6 +67,8 @@ from .target import (
 _MORE_PARTICLES = 4
 #: The share of the weights that are not counted as their tail.
 _BULK = 0.95
+#: The variance of the log of a filter's estimate that costs the evidence least for its error.
+_FILTER_VARIANCE = 0.5
 
 
 def _has_outliers(chains: Chains, paths: DrawnPaths) -> bool:
@@ -144,6 +148,18 @@ class KernelEngine(Engine):
             return value
         return estimate(Estimator(self.form, Twisted()).tuned(inputs), point, rng).value
 
+    def unbiased(self, draws: Draws, count: int, rng: np.random.Generator) -> UnbiasedLikelihood:
+        """Return a named method's estimates if it has paths, and else those of the correction."""
+        space, inputs = self.form, pilot_inputs(self.form, draws, count)
+        estimator = Estimator.of(space, self.method)
+        if space.particle_only:
+            enough = auto_method.with_enough(estimator, inputs, _FILTER_VARIANCE, rng)
+            estimator = enough.with_size(max(enough.size, estimator.size))
+        elif is_auto(self.method) or not estimator.sets:
+            estimator = self._for_correction(space.starting_from(inputs[-1]), inputs, rng)
+        self._check_chains(estimator, take_draws(draws, -1))
+        return ByEstimator(estimator.tuned(inputs[-1]), rng)
+
     def marginal_model(self, rng: np.random.Generator) -> pm.Model:
         estimator = Estimator.of(self.form, self.method)
         space = centred(self.form)
@@ -165,7 +181,7 @@ class KernelEngine(Engine):
             candidates.remove(Laplace())
         return auto_method.target_for_sampling(space, found, candidates, self._repairable, rng)
 
-    def _unbiased(
+    def _for_correction(
         self, space: StateSpace, inputs: list[Array], rng: np.random.Generator
     ) -> Estimator:
         """Return the estimator that weights a chain's draws, given the inputs at a few."""
@@ -196,7 +212,7 @@ class KernelEngine(Engine):
         self._check_chains(target, take_draws(chains.draws, -1))
         estimator = target
         if not target.has_particles:
-            estimator = self._unbiased(space, pilot_inputs(space, chains.draws, count), rng)
+            estimator = self._for_correction(space, pilot_inputs(space, chains.draws, count), rng)
         draw = partial(
             draw_paths,
             draws=chains.draws,

@@ -56,7 +56,7 @@ class AssumedDensityFilter:
         self._space, self._point = space, point
         self._inputs = space.inputs_at(point)
         self._smoother = _without_probes(plain, space.snapshot)
-        self._windows = Windows(space)
+        self._windows = Windows.of(space)
         self._due = space.filtering.due[space.term_order]
         self._is_data = space.roles == OBSERVED
         self._table = np.zeros((space.roles.size, columns.ASSUMED_TABLE_WIDTH))

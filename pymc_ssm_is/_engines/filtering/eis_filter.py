@@ -15,7 +15,7 @@ from ..._kernels.dispatch.roles import AHEAD, OBSERVED, PROBE
 from ..._kernels.system import statuses
 from ..._methods import EIS
 from ..._recognition.state_space import StateSpace
-from ..._recognition.windows import Windows, in_window
+from ..._recognition.windows import Windows, in_window, ready_by_term
 from ..._results.weights import Weights, systematic
 from ..._runtime.seeds import generator
 from ..._types import Advance, Point
@@ -66,7 +66,7 @@ class EISFilter:
         self._space = space
         self._point = point
         self._rng = rng
-        self._windows = Windows(space)
+        self._windows = Windows.of(space)
         coefficients = program.coefficients(space.inputs_at(point))
         self._table = coefficients[renumber]
         self._loadings, self._offsets = space.loadings(coefficients)
@@ -75,7 +75,7 @@ class EISFilter:
         self._roles = space.roles[:: self._width]
         self._group = plan.step_group[plan.site_step[:: self._width]]
         self._due = due[space.term_order]
-        self._ready = self._windows.ready_by_term[space.term_order]
+        self._ready = ready_by_term(space)[space.term_order]
         owners = [(batch, i) for batch in space.batches for i in range(batch.at.size)]
         self._owners = [owners[term] for term in space.term_order]
         self._paths: _Paths | None = None

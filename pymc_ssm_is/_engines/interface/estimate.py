@@ -11,12 +11,12 @@ from ..._results.weights import Weights
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate of the log-likelihood.
+    """An estimate of the log-likelihood, or from `evidence` of the log marginal likelihood.
 
     Attributes
     ----------
     value : float
-        With all constants, and without the priors. The bias of the log of a mean is corrected.
+        With all constants. The bias of the log of a mean is corrected.
     mcse : float
         Its Monte Carlo standard error. It is 0 without draws, whatever the approximation's error.
     log_weights : ndarray

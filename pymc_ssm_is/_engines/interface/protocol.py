@@ -15,7 +15,7 @@ import xarray as xr
 
 from ..._arrays import Array, Ints, Mask
 from ..._errors import ModelError, NotMarginalised, listed
-from ..._methods import Method
+from ..._methods import Laplace, Method
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.compiled_functions import CompiledFunction
@@ -64,6 +64,21 @@ class Likelihood(Protocol):
         """Return its value and gradient. If `warm`, each search starts from the last mode."""
 
     def evaluation(self, inputs: Array) -> Evaluation: ...
+
+
+class UnbiasedLikelihood:
+    """Estimates of the likelihood whose mean is exact. By itself it is that of no latents."""
+
+    method: Method = Laplace()
+    is_random = False
+
+    def __call__(self, inputs: Array) -> Array:
+        """Return their logs at inputs (points, inputs), less `offset`. NaN is a failure."""
+        return np.zeros(len(inputs))
+
+    def offset(self, variance: float) -> tuple[float, float]:
+        """Return what all those logs lack, and its variance, which is to be below this one."""
+        return 0.0, 0.0
 
 
 class Smoothed(NamedTuple):
@@ -239,6 +254,10 @@ class Engine:
     def height(self, point: Point, value: float, rng: np.random.Generator) -> float:
         """Return the log-likelihood at a maximum, given the `value` that the search ended at."""
         return value
+
+    def unbiased(self, draws: Draws, count: int, rng: np.random.Generator) -> UnbiasedLikelihood:
+        """Return estimates of the likelihood that suit the region of these draws."""
+        raise self._cannot("estimate the evidence")
 
     def marginal_model(self, rng: np.random.Generator) -> pm.Model:
         """Return the model of the hyperparameters, with the likelihood as an Op."""

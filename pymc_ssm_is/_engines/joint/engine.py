@@ -18,9 +18,9 @@ from ..._results.derived import DerivedVariables, evenly_spaced, repeated, take_
 from ..._results.user_params import UserParams
 from ..._results.weights import Weights
 from ..._runtime.seeds import short_seed
-from ..._types import Advance, Point
+from ..._types import Advance, Draws, Point
 from ..interface.chains import Chains, of_chains, whole_draws
-from ..interface.protocol import Engine, Smoothed, Target, Weighted, Wishes
+from ..interface.protocol import Engine, Smoothed, Target, UnbiasedLikelihood, Weighted, Wishes
 from ..smoothing.weighted_paths import EFFECTIVE
 
 #: Enough chains for R-hat to tell whether they agree.
@@ -56,6 +56,9 @@ class JointEngine(Engine):
             new_likelihood=zero if self.form.is_smooth else None,
             has_series=self._has_series,
         )
+
+    def unbiased(self, draws: Draws, count: int, rng: np.random.Generator) -> UnbiasedLikelihood:
+        return super().unbiased(draws, count, rng) if self.form.latents else UnbiasedLikelihood()
 
     def _chains(self, point: Point, count: int, rng: np.random.Generator) -> Chains:
         """Return at least so many draws of the latents, given the hyperparameters."""

@@ -5,5 +5,6 @@
 - `failures`: what it means when the kernels find no likelihood, or a senseless one.
 - `student_t_proposal`: the proposal for the precisions of Student-t shocks.
 - `auto_method`: what method="auto" means.
+- `unbiased`: estimates at many points, for the evidence.
 - `survey`: a first look at the posterior of the hyperparameters.
 """

@@ -55,7 +55,7 @@ class NonlinearEngine(KernelEngine):
         candidates: list[Method] = [Laplace(), EIS(0), EIS(64)]
         return auto_method.target_for_sampling(space, found, candidates, _REPAIRABLE, rng)
 
-    def _unbiased(
+    def _for_correction(
         self, space: StateSpace, inputs: list[Array], rng: np.random.Generator
     ) -> Estimator:
         plain, refitted = auto_method.for_correction(space, inputs, rng, Twisted(n_rounds=1))

@@ -26,7 +26,7 @@ from ..._recognition.gaussian_block import gaussian_block
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import Partition, joint_partition
-from ..._recognition.recognise import internal_form, names_of, rebuilt, recognise
+from ..._recognition.recognise import internal_form, joint_of, names_of, rebuilt, recognise
 from ..._recognition.sparse_space import METHODS, SparseSpace
 from ..._recognition.windows import Windows, require_times
 from ..._results.user_params import UserParams, names_held
@@ -123,13 +123,10 @@ class Planner:
     def windows(self, verb: str) -> Windows:
         """Return the times of the data, for a model in which they are `maskable`."""
         space = self._space
-        if not space.time_axes and isinstance(space, GeneralSpace):
-            raise ModelError(
-                f"{listed(space.latents)} has no steps in time, so ssm.{verb} cannot take the data "
-                "in turn. Use ssm.compute_log_likelihood."
-            )
+        if not space.time_axes and isinstance(space, GeneralSpace):  # as for a Gaussian process
+            return Windows.of_observations(space.snapshot)
         require_times(space, verb)
-        return Windows(space)
+        return Windows.of(space)
 
     # Plans.
 
@@ -186,6 +183,9 @@ class Planner:
         if task.params is None:
             return start
         given = names_held(task.params).issuperset(form.hyperparameters)
+        if given and isinstance(task.params, dict):  # which may hold what this form integrates out
+            own = {k: x for k, x in task.params.items() if k not in form.latents}
+            return UserParams(form).typical(own)
         return UserParams(form).typical(task.params) if given else start
 
     def _direct(self, task: Task, effects: list[str]) -> list[Candidate]:
@@ -464,3 +464,11 @@ class Planner:
 def joint_plan(joint: Partition) -> Plan:
     """Return the plan for a model that has nothing to integrate out."""
     return Plan([lambda _: JointEngine(joint)])
+
+
+def joint_given(snapshot: Snapshot, held: Collection[str]) -> Engine:
+    """Return the engine that draws all other variables of any model at one point, by NUTS."""
+    form = joint_of(snapshot)
+    form.latents = [x for x in form.hyperparameters if x not in held]
+    form.hyperparameters = [x for x in form.hyperparameters if x in held]
+    return JointEngine(form)

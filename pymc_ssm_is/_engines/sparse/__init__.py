@@ -10,6 +10,7 @@ and no search, and weights, Markov moves or refitting remove the error.
 - `path_chains`: Markov chains of exact paths.
 - `transported_draws`: such paths from the centre, transported to each draw of a chain, and their
   weights.
+- `unbiased`: estimates of the likelihood from those, with their constant, for the evidence.
 - `exact_paths`: such paths at one point, or at each of some draws that keep their weights.
 - `left_out`: the density of each observation given all the others, at many draws.
 - `many_sites`: the likelihood where whole paths have uneven weights.

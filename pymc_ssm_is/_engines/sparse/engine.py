@@ -25,7 +25,7 @@ from ..common.target import model_with
 from ..diagnostics.prior_conflict import check_start_rows
 from ..interface.chains import Chains
 from ..interface.estimate import Estimate
-from ..interface.protocol import Paths, Smoothed, Target, Weighted, Wishes
+from ..interface.protocol import Paths, Smoothed, Target, UnbiasedLikelihood, Weighted, Wishes
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..likelihood.fixed_seed import FixedSeedLikelihood
@@ -37,6 +37,7 @@ from .approximate import ApproximatePosterior
 from .many_sites import lognormal_estimate, plain_estimate
 from .reference import Reference, central_inputs, densities_in_lanes, find_reference, reference_at
 from .transported_draws import good_paths
+from .unbiased import ByTransport
 
 #: How a result names the method and the correction of chains on Gaussian sites that stay fixed.
 _METHOD, _CORRECTION = "parabolas", "carried paths"
@@ -80,6 +81,10 @@ class SparseEngine(KernelEngine):
             return lognormal_estimate(self.form, point, rng).value
         except Unsuited:  # the maximum is still good, and the plain mean comes with its warning
             return plain_estimate(self.form, point, rng).value
+
+    def unbiased(self, draws: Draws, count: int, rng: np.random.Generator) -> UnbiasedLikelihood:
+        self.check(take_draws(draws, -1))
+        return ByTransport(self.form, draws, count, rng)
 
     def marginal_model(self, rng: np.random.Generator) -> pm.Model:
         space = centred(self.form)

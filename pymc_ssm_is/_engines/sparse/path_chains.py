@@ -81,6 +81,13 @@ class PathChains:
             self._workspace.find_path(self.now)
         return self._workspace.latents(self.now)
 
+    def unweighted(self) -> Array:
+        """Return the log weights (groups, lanes) of fresh paths from the Gaussian posterior."""
+        self._rng.standard_normal(out=self._trial.u)
+        self._workspace.find_path(self._trial)
+        self._workspace.weigh(self._trial)
+        return self._trial.log_weight.copy()
+
     def _try_move(self) -> Array:
         """Make one transition, and return the chances (groups, lanes) of moving."""
         now, trial = self.now, self._trial

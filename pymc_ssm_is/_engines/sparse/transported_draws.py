@@ -75,13 +75,14 @@ class TransportedDraws(NamedTuple):
     is_done: Mask
 
 
-class _Transport:
+class Transport:
     """Serves one chain. Each lane takes one stretch of its draws, so ArviZ sees any correlation."""
 
     def __init__(self, form: SparseSpace, reference: Reference, seed: int) -> None:
         self.rng = generator(seed)
+        self._form = form
         self._program = form.in_lanes
-        self._path_chains = PathChains(form.in_lanes, reference, self.rng)
+        self.path_chains = PathChains(form.in_lanes, reference, self.rng)
         self._workspace = Workspace(form.in_lanes, reference.quadrature)
         self._path, self._other_path = (self._workspace.new_chain_state() for _ in range(2))
         #: The last states of the path chains, as standard vectors and their log weights.
@@ -95,8 +96,8 @@ class _Transport:
         wanted = self._tries.maxlen or 1
         fresh = max(min(wanted, 2), math.ceil(wanted / _DRAWS_PER_TRY), wanted - len(self._tries))
         for _ in range(fresh):
-            self._path_chains.move()
-            now = self._path_chains.now
+            self.path_chains.move()
+            now = self.path_chains.now
             self._tries.append((now.u.copy() if wanted > 1 else now.u, now.log_weight.copy()))
 
     def _try_path(self, u: Array, at_centre: Array, path: ChainState) -> Array:
@@ -127,10 +128,14 @@ class _Transport:
             self._program.copy_groups(is_taken, self._other_path.x, self._path.x)
         return total - math.log(len(self._tries))
 
-    def tries_needed(self, inputs: Array) -> int:
-        """Return the tries that the groups' weights call for, given inputs (moves, lanes, size)."""
+    def tries_needed(self, draws: Draws, count: int) -> int:
+        """Return the tries that independent groups call for, at some of these draws."""
+        if self._program.groups.size == 1 or not draws or self._program.density.gaussian:
+            return 1
+        some = evenly_spaced(count, _PILOT_MOVES * WIDTH)
+        inputs = self._form.inputs_for(take_draws(draws, some), some.size)
         differences = []
-        for lanes in inputs:
+        for lanes in inputs.reshape(_PILOT_MOVES, WIDTH, -1):
             self._workspace.load(lanes)
             self._workspace.solve()
             differences.append(self._choose_path() - self._choose_path())
@@ -186,11 +191,8 @@ def transport_draws(
     reference = _recentred(form, reference, draws, layout.total)
     keys = seeds(rng, layout.chains)
     chains = range(layout.chains)
-    transports = threads.each(lambda i: _Transport(form, reference, keys[i]), chains, cores)
-    if form.in_lanes.groups.size > 1 and draws and not form.in_lanes.density.gaussian:
-        some = evenly_spaced(layout.total, _PILOT_MOVES * WIDTH)
-        inputs = form.inputs_for(take_draws(draws, some), some.size)
-        tries *= transports[0].tries_needed(inputs.reshape(_PILOT_MOVES, WIDTH, -1))
+    transports = threads.each(lambda i: Transport(form, reference, keys[i]), chains, cores)
+    tries *= transports[0].tries_needed(draws, layout.total)
     for transport in transports:
         transport.take(tries)
     n_outputs = form.in_lanes.n_outputs if derived.names else 0

@@ -1,5 +1,7 @@
 """Forecast from every origin, and lay the scores out as a table."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
@@ -9,7 +11,8 @@ from ..._results import arviz_groups
 from ..._runtime.executors import Done, Executor, run_all
 from ..._runtime.seeds import seeds
 from ..._types import Labels
-from .rolling_origin import SCORES, RollingOrigin, Scores
+from .leaks import warn_of_lagged_copies
+from .rolling_origin import SCORES, STATISTICS, RollingOrigin, Scored, Scores
 
 
 def _with_blanks(lengths: range, done: list[Done]) -> list[Scores]:
@@ -34,15 +37,17 @@ def _with_blanks(lengths: range, done: list[Done]) -> list[Scores]:
             f"{doubts[shortest]}"
         )
     sound = next(x.result for x in done if not x.has_failed)
-    blank = {name: [np.nan * x for x in steps] for name, steps in sound.items()}
+    blank = {
+        name: [Scored(*(np.nan * y for y in x)) for x in steps] for name, steps in sound.items()
+    }
     return [blank if x.has_failed else x.result for x in done]
 
 
 def _padded(arrays: list[Array]) -> Array:
-    """Stack arrays after filling their last axes up with NaN."""
-    out = np.full((len(arrays), *arrays[0].shape[:-1], max(x.shape[-1] for x in arrays)), np.nan)
+    """Stack arrays after filling each axis up with NaN."""
+    out = np.full((len(arrays), *np.max([x.shape for x in arrays], axis=0)), np.nan)
     for row, x in zip(out, arrays, strict=True):
-        row[..., : x.shape[-1]] = x
+        row[tuple(map(slice, x.shape))] = x
     return out
 
 
@@ -63,25 +68,63 @@ def _origin_labels(task: RollingOrigin, lengths: range) -> Labels:
     return last
 
 
+class _Laid(NamedTuple):
+    """The forecasts as `Scored` has them, after an axis for the origins and steps together."""
+
+    scores: Array
+    values: Array
+    #: The dims of the observations, and those within a vector.
+    coords: dict[str, Labels]
+    vector_coords: dict[str, Labels]
+
+
+def _with_own_dims(task: RollingOrigin, name: str, steps: list[Scored]) -> _Laid:
+    """Lay one variable out over its dims other than time."""
+    snapshot = task.space.snapshot
+    laid = _Laid(np.array([x.scores for x in steps]), np.array([x.values for x in steps]), {}, {})
+    for axis, n in enumerate(snapshot.observed[name].data.shape):
+        if axis != task.axes[name].axis:
+            dim = snapshot.dim_name(name, axis)
+            coords = laid.coords if axis < task.times[name].ndim else laid.vector_coords
+            coords[dim] = snapshot.labels(dim) if dim in snapshot.coords else np.arange(n)
+    return laid
+
+
+def _by_row(steps: dict[str, list[Scored]]) -> _Laid:
+    """Lay any variables out over their names, and over the rows that each has at one time."""
+
+    def rows(x: Scored) -> tuple[Array, Array]:
+        count = x.scores[0].size
+        width = x.values[0].size // max(count, 1)
+        return x.scores.reshape(len(SCORES), count), x.values.reshape(len(x.values), count, width)
+
+    by_variable = [[*zip(*map(rows, own), strict=True)] for own in steps.values()]
+    scores, values = (
+        np.moveaxis(_padded([_padded(list(own[i])) for own in by_variable]), 0, 2) for i in (0, 1)
+    )
+    coords: dict[str, Labels] = {"variable": np.array([*steps]), "row": np.arange(scores.shape[-1])}
+    vector: dict[str, Labels] = {"element": np.arange(values.shape[-1])}
+    long = ({dim: x for dim, x in own.items() if len(x) != 1} for own in (coords, vector))
+    return _Laid(scores, values, *long)
+
+
 def _table(task: RollingOrigin, lengths: range, scores: list[Scores]) -> xr.Dataset:
     """Return the scores over origin and horizon, and over the dims of one variable or by row."""
-    snapshot = task.space.snapshot
-    coords = {"origin": _origin_labels(task, lengths), "horizon": 1 + np.arange(task.horizon)}
     steps = {name: [step for x in scores for step in x[name]] for name in task.names}
     name, *others = task.names
-    if not others and name in task.axes:
-        values = np.array(steps[name])
-        for axis, n in enumerate(task.times[name].shape):
-            if axis != task.axes[name].axis:
-                dim = snapshot.dim_name(name, axis)
-                coords[dim] = snapshot.labels(dim) if dim in snapshot.coords else np.arange(n)
-    else:
-        by_variable = [_padded([x.reshape(len(SCORES), -1) for x in own]) for own in steps.values()]
-        values = np.moveaxis(_padded(by_variable), 0, 2)
-        more = {"variable": np.array(task.names), "row": np.arange(values.shape[-1])}
-        coords |= {dim: labels for dim, labels in more.items() if len(labels) != 1}
-    shape = [len(x) for x in coords.values()]
-    variables = {x: (list(coords), values[:, i].reshape(shape)) for i, x in enumerate(SCORES)}
+    is_regular = not others and name in task.axes
+    laid = _with_own_dims(task, name, steps[name]) if is_regular else _by_row(steps)
+    coords = {"origin": _origin_labels(task, lengths), "horizon": 1 + np.arange(task.horizon)}
+    coords |= laid.coords
+
+    def over(dims: dict[str, Labels], values: Array) -> tuple[list[str], Array]:
+        return list(dims), values.reshape([len(x) for x in dims.values()])
+
+    variables = {x: over(coords, laid.scores[:, i]) for i, x in enumerate(SCORES)}
+    coords |= laid.vector_coords
+    variables["observed"] = over(coords, laid.values[:, 0])
+    coords = {"statistic": np.array(STATISTICS)} | coords
+    variables["predicted"] = over(coords, np.moveaxis(laid.values[:, 1:], 1, 0))
     return xr.Dataset(
         variables, {dim: (dim, arviz_groups.storable(x)) for dim, x in coords.items()}
     )
@@ -102,6 +145,8 @@ def score_origins(
             f"`start` + `horizon` is {start + task.horizon}, but the data have {task.length} time "
             "points up to the last observation. Lower one of them."
         )
+    for name, x in task.axes.items():
+        warn_of_lagged_copies(task.space.snapshot, name, x.axis, task.horizon)
     items = list(zip(lengths, seeds(rng, len(lengths)), strict=True))
     done = run_all(task, items, executor, "Backtesting", progressbar)
     return _table(task, lengths, _with_blanks(lengths, done))

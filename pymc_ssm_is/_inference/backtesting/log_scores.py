@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._arrays import Array, Ints
+from ..._arrays import Array, Ints, Mask
 from ..._engines.interface.plan import Purpose, Task
 from ..._engines.interface.protocol import Engine
 from ..._engines.planning.planner import Planner
@@ -82,7 +82,14 @@ class LogScores:
         return float(special.logsumexp(ratios) - np.log(ratios.size))
 
     def __call__(
-        self, engine: Engine, time: int, draws: Draws, name: str, at: Ints, logp: Array
+        self,
+        engine: Engine,
+        time: int,
+        draws: Draws,
+        name: str,
+        at: Ints,
+        logp: Array,
+        may_refine: Mask,
     ) -> Array:
         """Return the scores of the observations `at`, whose log densities on paths are `logp`."""
         logp = np.fmax(logp, -np.inf)  # NaN is outside the support
@@ -90,7 +97,7 @@ class LogScores:
         sizes = _effective_size(logp)
         if engine.has_cavities:
             is_exact = engine.is_exact and is_one_point(draws)
-            for i in np.flatnonzero(is_exact | (sizes < _SHARP * self.count)):
+            for i in np.flatnonzero(may_refine & (is_exact | (sizes < _SHARP * self.count))):
                 better = self._by_likelihoods(engine, time, draws, name, at[i])
                 if not np.isnan(better):
                     scores[i] = better

@@ -1,34 +1,52 @@
 """Score the forecasts from one origin."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import Variable
 
 from ..._arrays import Array, Ints
 from ..._engines.interface.plan import Purpose, Task
 from ..._engines.interface.protocol import Engine
-from ..._engines.planning.planner import Planner
+from ..._engines.planning.no_latents import any_planner
 from ..._errors import warn
 from ..._graph.lock import LOCK
 from ..._methods import Method
 from ..._recognition.model.conditioning import conditioned
 from ..._recognition.model.logp import by_observation
-from ..._recognition.model.missing import maskable, restored
+from ..._recognition.model.missing import as_input, maskable, restored
+from ..._recognition.model.snapshot import Observed, Snapshot
 from ..._recognition.windows import NEVER
 from ..._results.derived import repeated, take_draws
 from ..._results.forward_sampling import BatchedFunction, Elements, ForwardSampler
 from ..._runtime.seeds import generator
 from ..._types import Draws, Point, Shape
 from ..fitting.empirical_bayes import Fit
+from ..predictive.feedback import Feedback, Turn, Values
 from ..smoothing.paths import latents_for, points_in
 from . import leaks, scoring_rules
 from .log_scores import LogScores
 
 SCORES = ("log_score", "crps", "wis", "pit")
 
-#: By observed variable and step ahead, the SCORES along the first axis.
-Scores = dict[str, list[Array]]
+#: What is kept of each forecast, after the value that was observed.
+STATISTICS = ("mean", "q05", "q50", "q95")
+_LEVELS = (0.05, 0.5, 0.95)
+
+
+class Scored(NamedTuple):
+    """The forecasts of one variable, so many steps ahead."""
+
+    #: The SCORES along the first axis, and then the observations.
+    scores: Array
+    #: Their values and the STATISTICS along the first axis. A vector has its elements last.
+    values: Array
+
+
+#: By observed variable and step ahead.
+Scores = dict[str, list[Scored]]
 
 
 class TimeAxis(NamedTuple):
@@ -84,17 +102,17 @@ class RollingOrigin:
         self._count = count
         self._refit = refit
         with LOCK:
-            planner = Planner.of(model, latents, warns=False)
+            planner = any_planner(model, latents, warns=False)
             snapshot = restored(planner.form.snapshot)
             snapshot = maskable(conditioned(snapshot, fixed) if fixed else snapshot)
             self._planner = planner.rebuilt(snapshot)
             self.space = self._planner.form
             self._windows = self._planner.windows("backtest")
             self.names = list(self._windows.times)
+            evaluator = snapshot.evaluator
             observed = {name: snapshot.observed[name] for name in self.names}
-            self._samplers = {k: ForwardSampler(snapshot, k, x.dist) for k, x in observed.items()}
-            densities = snapshot.evaluator.rebuild(map(by_observation, observed.values()), {})
-            self._densities = BatchedFunction(snapshot, densities)
+            densities = evaluator.rebuild(map(by_observation, observed.values()), {})
+            self._write_functions(snapshot, observed, densities)
         leaks.check_feedback(model, snapshot, horizon)
 
         #: By variable: the time of each observation, and its axis of time if it has a regular one.
@@ -115,6 +133,22 @@ class RollingOrigin:
         middle = self.first + self.length // 2
         for name, density in zip(self.names, densities, strict=True):
             leaks.check_past_only(snapshot, name, density, self.times[name], middle)
+
+    def _write_functions(
+        self, snapshot: Snapshot, observed: dict[str, Observed], densities: list[Variable]
+    ) -> None:
+        """Write the draws and densities, with an input for each `pm.Data` that is fed back."""
+        evaluator, inputs = snapshot.evaluator, {}
+        for name in leaks.fed_back(snapshot, self.horizon):
+            inputs[name] = as_input(snapshot, evaluator.value(snapshot.data[name]))
+        new, others = {snapshot.data[k]: x for k, x in inputs.items()}, list(inputs.values())
+        dists = evaluator.rebuild([x.dist for x in observed.values()], new)
+        self._samplers = {
+            name: ForwardSampler(snapshot, name, x, others)
+            for name, x in zip(observed, dists, strict=True)
+        }
+        self._densities = BatchedFunction(snapshot, evaluator.rebuild(densities, new), others)
+        self._feedback = Feedback(snapshot, observed, inputs, self._samplers)
 
     def _note_times(self, name: str, shape: Shape) -> None:
         """Go from the times of a variable's terms to those of its observations, of this shape."""
@@ -149,13 +183,13 @@ class RollingOrigin:
         self,
         engine: Engine,
         time: int,
-        values: Draws,
+        values: Values,
         name: str,
         at: Ints,
         logp: Array,
         rng: np.random.Generator,
-    ) -> Array:
-        """Return (scores, observations) for these flat positions."""
+    ) -> Scored:
+        """Return the scores and the summaries for these flat positions."""
         count, window = self._count, engine.form
         shape = self.times[name].shape
         index: Elements = np.unravel_index(at, shape)
@@ -163,7 +197,10 @@ class RollingOrigin:
         truth = observed.data[index].astype(float)
         seen = observed.mask[index].reshape(len(at), -1)
 
-        drawn = self._samplers[name](window.snapshot, values, count, rng, index)
+        if name in self._feedback.names:
+            drawn = self._feedback.read(values, name)[:, *index]
+        else:
+            drawn = self._samplers[name](window.snapshot, values, count, rng, index)
         if lost := int((~np.isfinite(drawn)).reshape(count, -1).any(axis=1).sum()):
             warn(
                 f"'{name}' overflows or leaves its range in {lost} of {count} draws, so its "
@@ -175,12 +212,50 @@ class RollingOrigin:
         with np.errstate(invalid="ignore"):
             crps = scoring_rules.crps(drawn, truth).reshape(seen.shape).mean(axis=1, where=seen)
             wis = scoring_rules.wis(drawn, truth).reshape(seen.shape).mean(axis=1, where=seen)
+            quantiles = np.quantile(drawn, _LEVELS, axis=0, method="inverted_cdf")
+            summaries = [np.where(observed.mask[index], truth, np.nan), drawn.mean(0), *quantiles]
         pit = scoring_rules.pit(drawn, truth, rng) if truth.ndim == 1 else np.full(len(at), np.nan)
         hyperparameters = {x: values[x] for x in window.hyperparameters}
         logp = np.broadcast_to(logp, (count, *shape))[:, *index]
-        return np.stack(
-            [self._log_scores(engine, time, hyperparameters, name, at, logp), crps, wis, pit]
-        )
+        # A likelihood has the lags that came true, which a forecast knows for its first step only.
+        has_true_lags = (self.times[name].flat[at] == time + 1) | (not self._feedback.names)
+        log_scores = self._log_scores(engine, time, hyperparameters, name, at, logp, has_true_lags)
+        return Scored(np.stack([log_scores, crps, wis, pit]), np.stack(summaries))
+
+    def _turns(self, time: int) -> list[Turn]:
+        """Return the observations to feed back after an origin, in order."""
+        turns = []
+        for step, name in itertools.product(range(self.horizon), self._feedback.names):
+            at = np.nonzero(self.times[name] == time + 1 + step)
+            if at[0].size:
+                turns.append(Turn(step, name, at))
+        return turns
+
+    def _of_variable(
+        self,
+        engine: Engine,
+        time: int,
+        values: Values,
+        name: str,
+        logp: Array,
+        rng: np.random.Generator,
+    ) -> list[Scored]:
+        """Return the forecasts of one variable for each step ahead."""
+        steps = [self._targets(name, time + 1 + h) for h in range(self.horizon)]
+        at = np.concatenate(steps, axis=None)
+        can_score = (at >= 0) & (self._ready[name].flat[at] <= time)
+        vector = self.space.snapshot.observed[name].data.shape[self.times[name].ndim :]
+        scores = np.full((len(SCORES), at.size), np.nan)
+        summaries = np.full((1 + len(STATISTICS), at.size, *vector), np.nan)
+        if can_score.any():
+            found = self._scores(engine, time, values, name, at[can_score], logp, rng)
+            scores[:, can_score], summaries[:, can_score] = found
+        ends = np.cumsum([x.size for x in steps])[:-1]
+        parts = zip(steps, np.split(scores, ends, 1), np.split(summaries, ends, 1), strict=True)
+        return [
+            Scored(a.reshape(len(a), *step.shape), b.reshape(len(b), *step.shape, *vector))
+            for step, a, b in parts
+        ]
 
     def __call__(self, item: tuple[int, int]) -> Scores:
         """Return the scores after a window, given its number of time points and a seed."""
@@ -195,24 +270,8 @@ class RollingOrigin:
         task = Task(
             Purpose.SMOOTHING, self._method, draws.keys(), last, points_in(draws, self._count)
         )
-        engine, values = window.plan(task).run(
-            lambda x: (x, latents_for(x, draws, self._count, rng))
-        )
-
-        scores = {}
-        for name, logp in zip(
-            self.names, self._densities(engine.form.snapshot, values), strict=True
-        ):
-            steps = [self._targets(name, time + 1 + h) for h in range(self.horizon)]
-            at = np.concatenate(steps, axis=None)
-            can_score = (at >= 0) & (self._ready[name].flat[at] <= time)
-            found = np.full((len(SCORES), at.size), np.nan)
-            if can_score.any():
-                found[:, can_score] = self._scores(
-                    engine, time, values, name, at[can_score], logp, rng
-                )
-            parts = np.split(found, np.cumsum([x.size for x in steps])[:-1], axis=1)
-            scores[name] = [
-                x.reshape(len(SCORES), *step.shape) for x, step in zip(parts, steps, strict=True)
-            ]
-        return scores
+        engine, free = window.plan(task).run(lambda x: (x, latents_for(x, draws, self._count, rng)))
+        values: Values = {**free, **self._feedback.start(self._count)}
+        self._feedback.run(values, self._count, self._turns(time), rng)
+        densities = zip(self.names, self._densities(engine.form.snapshot, values), strict=True)
+        return {k: self._of_variable(engine, time, values, k, x, rng) for k, x in densities}

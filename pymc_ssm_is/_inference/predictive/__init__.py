@@ -1,7 +1,6 @@
-"""What the model says of data that it has not seen: the future, and observations left out.
+"""What the model says of data that it has not seen: the next, and observations left out.
 
-- `future_draws`: draws of the future of an extended model.
-- `future_observations`: its observations and Deterministics, given the future latents.
+- `feedback`: draws of observations that read their own past.
 - `filter_reports`: what `filter` returns, and the residuals given all earlier data.
 - `summed_cdf`: residuals for discrete families whose distribution function is a sum.
 - `auxiliary`: the residuals given all other data, for outliers and breaks.

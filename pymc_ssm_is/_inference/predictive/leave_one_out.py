@@ -49,7 +49,7 @@ def _whole_observations(planner: Planner) -> Planner:
         }
         return planner.rebuilt(replace(snapshot, observed=observed))
 
-    return Planner(planner.form.remembered("whole observations", build).forms, planner.latents)
+    return planner.form.remembered(("whole observations", *(planner.latents or ())), build)
 
 
 def _given_latents(space: Partition, names: list[str], values: Draws, count: int) -> Draws:
@@ -133,7 +133,9 @@ def _at_all_draws(
     own, rows = take_draws(draws, firsts), run if predictive else run[:0]
     with progress(progressbar, "Leaving out", firsts.size) as advance:
         leave_out = engine.left_out if engine.has_cavities else partial(_by_paths, engine)
-        densities, replicates = leave_out(own, firsts.size, rows, rng, advance)
+        densities, replicates = LeftOut({}, {})
+        if space.latents:
+            densities, replicates = leave_out(own, firsts.size, rows, rng, advance)
 
     without_latents = [name for name in space.snapshot.observed if name not in space.observed]
     densities |= _given_latents(space, without_latents, own, firsts.size)
@@ -164,10 +166,11 @@ def _with_engine(
     """Do `leave_one_out` with one engine."""
     space = engine.form
     observed = space.snapshot.observed
-    if not space.observed or not observed:
+    if not observed or (space.latents and not space.observed):
         raise ModelError(
-            f"Only Potentials read {listed(space.latents)}, so there is no observation to leave "
-            "out. Write the likelihood as an observed variable, for instance with pm.CustomDist."
+            f"Only Potentials read {listed(space.latents) or 'the data'}, so there is no "
+            "observation to leave out. Write the likelihood as an observed variable, for instance "
+            "with pm.CustomDist."
         )
     draws, layout = UserParams(space).draws_or_point(result)
     memory.require(layout.total, {k: (1 + predictive) * x.data.size for k, x in observed.items()})
@@ -178,7 +181,7 @@ def _with_engine(
     posterior = (groups_of(result) or {}).get("posterior")
     if posterior is not None:
         leading = {dim: posterior[dim].to_numpy() for dim in leading}
-    how = "cavity" if engine.has_cavities else "paths"
+    how = "cavity" if engine.has_cavities else "paths" if space.latents else "exact"
 
     def group(values: Draws, **attrs: object) -> xr.Dataset:
         by_chain = arviz_groups.by_chain(_without_gaps(space, values), layout)

@@ -32,7 +32,8 @@ from .posterior import Sampled, allows_surrogate, sample_with
 class SamplingOptions(NamedTuple):
     """The arguments of `sample` that are not for the sampler itself."""
 
-    model: pm.Model
+    #: The draws are checked against its density. It is None if other data have taken its place.
+    model: pm.Model | None
     method: Method | str
     correct: bool
     var_names: Names | None
@@ -101,7 +102,7 @@ def _by_first_engine(
     derived.require_memory(options.draws * options.chains)
     starts = read_starts(space, options.initvals)
     wanted = [*space.hyperparameters, *derived.names]
-    comparison = comparison_for(request.model, space)
+    comparison = None if request.model is None else comparison_for(request.model, space)
 
     def work(engine: Engine) -> Groups:
         interrupts.begin_anew()
@@ -110,7 +111,8 @@ def _by_first_engine(
             sampled = sample_with(engine, comparison, wanted, starts, *how)
             groups = _laid_out(space, derived.names, sampled, began, options)
         else:
-            comparison.check_draws(engine.densities, [{}])
+            if comparison is not None:
+                comparison.check_draws(engine.densities, [{}])
             groups = _at_the_point(engine, wanted, rng, options)
         return _with_route(groups, engine.name, engine.form.latents)
 

@@ -136,7 +136,7 @@ def _attempts(
 
 def sample_with(
     engine: Engine,
-    comparison: Comparison,
+    comparison: Comparison | None,
     names: list[str],
     starts: list[Start],
     correct: bool,
@@ -161,8 +161,9 @@ def sample_with(
         interrupts.defer()
         if interrupts.has_happened():
             options.log("Drawing the latents for the draws so far. Interrupt again to stop that.")
-        points = [*extreme_draws(chains.draws), *at_bounds(target, chains.draws)]
-        comparison.check_draws(target.densities, points)
+        if comparison is not None:
+            points = [*extreme_draws(chains.draws), *at_bounds(target, chains.draws)]
+            comparison.check_draws(target.densities, points)
         if target.has_spikes and target.is_on_trial and chains.diverging > _MOST_DIVERGING:
             if chains.interpolated:
                 continue

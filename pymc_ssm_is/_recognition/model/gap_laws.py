@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 
 from .logp import total_log_density
 from .missing import whole
-from .snapshot import Snapshot
+from .snapshot import Observed, Snapshot
 
 
 def is_joined(dist: Variable) -> bool:
@@ -50,22 +50,28 @@ def log_prior(snapshot: Snapshot, name: str) -> Variable:
     return pm.logp(x.dist, x.placeholder, warn_rvs=False)
 
 
-def law_given_data(snapshot: Snapshot, name: str) -> Variable:
-    """Return the distribution from which to draw a variable that no data depend on.
+def law_given_seen(x: Observed) -> Variable:
+    """Return the distribution of a variable that is whole, from which to draw its gaps.
 
     PyMC's own for the gaps of an MvNormal ignores the rest of their vector. Here a draw of the
     whole vector is moved by the regression on its error at the seen elements.
     """
+    seen = x.mask
+    if not isinstance(x.dist.owner.op, pm.MvNormal) or (seen.all(-1) == seen.any(-1)).all():
+        return x.dist
+    _, cov = x.dist.owner.op.dist_params(x.dist.owner)
+    among_seen = pt.switch(seen[..., None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))
+    weights = pt.linalg.solve(among_seen, (x.data - x.dist) * seen, b_ndim=1)
+    return x.dist + (cov * weights[..., None, :]).sum(-1)
+
+
+def law_given_data(snapshot: Snapshot, name: str) -> Variable:
+    """Return the distribution from which to draw a variable that no data depend on."""
     dist = snapshot.free[name].dist
     if not snapshot.is_imputed(name) or not is_joined(dist):
         return dist
     x = whole(snapshot, name.removesuffix("_unobserved"))
     if not isinstance(x.dist.owner.op, pm.MvNormal):
         return dist
-    _, cov = x.dist.owner.op.dist_params(x.dist.owner)
-    seen = x.mask
-    among_seen = pt.switch(seen[..., None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))
-    weights = pt.linalg.solve(among_seen, (x.data - x.dist) * seen, b_ndim=1)
-    conditioned = x.dist + (cov * weights[..., None, :]).sum(-1)
-    (gaps,) = snapshot.evaluator.rebuild([conditioned.ravel()[np.flatnonzero(~seen)]], {})
+    (gaps,) = snapshot.evaluator.rebuild([law_given_seen(x).ravel()[np.flatnonzero(~x.mask)]], {})
     return gaps

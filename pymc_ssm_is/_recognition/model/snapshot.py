@@ -6,7 +6,7 @@ model, and a variable's roots say at once what it depends on.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ import pymc as pm
 from pymc.logprob.transforms import Transform
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorConstant
 
 from ..._arrays import Mask
 from ..._graph.evaluator import RANDOM, Evaluator
@@ -22,6 +24,9 @@ from ..._types import Shape, TensorLike
 
 #: What a user may give as `initval`. A string names one of PyMC's strategies.
 InitialValue: TypeAlias = TensorLike | str | None
+_Tensor = TypeVar("_Tensor", np.ndarray, Variable)
+#: A shape has a number for each axis, which is fewer than any series has.
+_MOST_AXES = 3
 
 
 class Free(NamedTuple):
@@ -52,13 +57,27 @@ class Free(NamedTuple):
         return self.transform.forward(self.placeholder, *self.dist.owner.inputs)
 
 
+class DataPart(NamedTuple):
+    """A `pm.Data`, or a part of one such as D[1:]."""
+
+    name: str
+    #: The plain indices that lead from the whole to the part, in turn.
+    indices: tuple[tuple[int | slice, ...], ...] = ()
+
+    def of(self, whole: _Tensor) -> _Tensor:
+        """Return the same part of any array or tensor, of any length."""
+        for index in self.indices:
+            whole = whole[index]
+        return whole
+
+
 class Observed(NamedTuple):
     """An observed variable of the model."""
 
     dist: Variable
     data: np.ndarray
-    #: The `pm.Data` that holds the data, if one does.
-    holder: str | None = None
+    #: Where in a `pm.Data` the data are, if one holds them.
+    source: DataPart | None = None
     #: False at the gaps, once `missing.restored` has put those back.
     seen: Mask | None = None
     #: Inputs among `Snapshot.given`: one in place of the data, and a mask of what counts.
@@ -68,6 +87,11 @@ class Observed(NamedTuple):
     joint: bool = False
     #: Multiplies the sd that stands in for none; see `noise_free`.
     noise_factor: float = 1.0
+
+    @property
+    def holder(self) -> str | None:
+        """The `pm.Data` that holds these data and no others, if there is one."""
+        return self.source.name if self.source and not self.source.indices else None
 
     @property
     def mask(self) -> Mask:
@@ -127,6 +151,12 @@ class Snapshot:
             if name in found:
                 found |= self.reads(self.free[name].dist)
         return found
+
+    def holds_data(self, potential: str) -> bool:
+        """Return whether a Potential has an array in it, as a likelihood has and no penalty."""
+        inputs = graph_inputs([self.potentials[potential]])
+        arrays = [x.data for x in inputs if isinstance(x, TensorConstant)]
+        return any(x.size > _MOST_AXES and np.ptp(x.astype(float)) for x in arrays)
 
     def shape(self, name: str) -> Shape:
         return self.evaluator.shape(self.free[name].placeholder)

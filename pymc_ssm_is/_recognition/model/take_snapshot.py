@@ -24,8 +24,10 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import Subtensor
 
 from ..._arrays import Mask
+from ..._compat import indices_of
 from ..._errors import ModelError, NotMarginalised
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
@@ -33,7 +35,7 @@ from ..._hints import dim_timed_by, hints_of
 from ..._processes.markov import is_markov
 from .named_dims import in_tensors
 from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
-from .snapshot import Free, InitialValue, Observed, Snapshot
+from .snapshot import DataPart, Free, InitialValue, Observed, Snapshot
 
 
 def _initial_value(dist: Variable, initval: InitialValue, evaluator: Evaluator) -> np.ndarray:
@@ -103,10 +105,16 @@ def _root(value: Variable) -> Variable:
     return value
 
 
-def _holder(model: pm.Model, value: Variable) -> str | None:
-    """Return the name of the `pm.Data` that holds these data, if one does."""
+def _source(model: pm.Model, value: Variable) -> DataPart | None:
+    """Return the part of a `pm.Data` that holds these data, if one does."""
     root = _root(value)
-    return root.name if root in model.data_vars else None
+    if root in model.data_vars:
+        return DataPart(root.name)
+    if root.owner and isinstance(root.owner.op, Subtensor):
+        whole = _source(model, root.owner.inputs[0])
+        index = indices_of(root.owner, lambda x: int(Evaluator().value(x)))
+        return whole and DataPart(whole.name, (*whole.indices, index))
+    return None
 
 
 def _gaps_in(value: Variable) -> Mask:
@@ -246,7 +254,7 @@ class _Copier:
         if (gaps := _gaps_in(original)).any():
             value = self._split(rv.name, dist, data, gaps)
         else:
-            self.observed[rv.name] = Observed(dist, data, _holder(self.model, original))
+            self.observed[rv.name] = Observed(dist, data, _source(self.model, original))
         self._new[rv] = value
 
     def _split(self, name: str, dist: Variable, data: np.ndarray, gaps: Mask) -> Variable:

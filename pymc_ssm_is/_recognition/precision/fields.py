@@ -20,6 +20,7 @@ from ..._kernels.numerics.special import LOG_2PI
 from ..latents.affine_maps import AffineMap, Coefficients
 from ..latents.network import Penalty
 from ..latents.tracer import Tracer
+from ..model.snapshot import Snapshot
 
 FIELDS = (pm.CAR, pm.ICAR)
 
@@ -140,6 +141,26 @@ def intrinsic_field(tracer: Tracer, var: Variable) -> AffineMap | None:
     log_constant = known - pt.log(mean_sd) - log_excess
     tracer.network.penalties.append(Penalty(AffineMap.joined(rows), log_constant, log_excess))
     return field
+
+
+def missing_constant(snapshot: Snapshot, name: str, is_traced: bool) -> float | None:
+    """Return what the log density of a field lacks to integrate to 1, or None if no number does.
+
+    That density is PyMC's, or if the field `is_traced` ours with its `log_prior_factor`.
+    """
+    node, value = snapshot.free[name].dist.owner, snapshot.evaluator.value
+    *batch, places = snapshot.shape(name)
+    if isinstance(node.op, pm.CAR):
+        degree = value(node.op.dist_params(node)[1]).reshape(places, places).sum(axis=0)
+        return (
+            0.0 if is_traced else 0.5 * math.prod(batch) * float(np.sum(np.log(degree) - LOG_2PI))
+        )
+    matrix, sigma, _ = node.op.dist_params(node)
+    neighbours = sparse.csr_array(value(matrix).reshape(places, places), dtype=float)
+    if snapshot.reads(sigma) or batch or connected_components(neighbours)[0] > 1:
+        return None
+    known = 0.5 * (_log_spanning_trees(neighbours) - (places - 1) * LOG_2PI) + math.log(places)
+    return (0.0 if is_traced else known) - (places - 1) * math.log(value(sigma).item())
 
 
 def zero_sum(tracer: Tracer, var: Variable) -> AffineMap | None:

@@ -1,13 +1,12 @@
-"""Draw the future of the latents, given their values so far.
+"""Draw the future of a time series, given its values so far.
 
-Each past element of a latent fixes the last variable of the network that it reads: that variable is
+Each past element fixes the last variable of the network that it reads: that variable is
 solved for, in terms of the element and of earlier variables. If the future then needs no other
 variable of the past, it follows from those and from fresh shocks.
 
 The past elements are variables too, numbered after those of the network.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,11 +20,10 @@ from .._recognition.build import RULES
 from .._recognition.latents.affine_maps import AffineMap, Coefficients, numbered
 from .._recognition.latents.network import FLAT, NODE, NORMAL
 from .._recognition.latents.tracer import Tracer
-from .._recognition.lowering.readout import split_by_shape
 from .._recognition.lowering.variables import Variables, extreme, with_sources
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.observations.terms import TermBatch
-from .._types import Draws, Shape
+from .._types import Draws
 
 
 class _Solved(NamedTuple):
@@ -45,6 +43,12 @@ class _Transition(NamedTuple):
     batch: TermBatch
     terms: Ints
     signals: list[AffineMap]
+
+
+def flat_future(name: str) -> ModelError:
+    return ModelError(
+        f"'{name}' has a flat prior in the future, so it cannot be forecast. Give it a proper one."
+    )
 
 
 def _solve(variables: Variables, past: AffineMap) -> _Solved:
@@ -69,24 +73,19 @@ def _solve(variables: Variables, past: AffineMap) -> _Solved:
     return _Solved(fixed, in_order, terms.select(is_pivot))
 
 
-class FutureLatents:
-    """Continues draws of the latents into the future."""
+class FutureSeries:
+    """Continues draws of one series into the future."""
 
-    def __init__(
-        self, snapshot: Snapshot, shapes: Mapping[str, Shape], hyperparameters: list[str]
-    ) -> None:
-        """Trace the longer latents of `snapshot`. `shapes` says how much of each is past."""
-        self._tracer = tracer = Tracer(snapshot, shapes, RULES)
-        maps = {name: tracer.affine(snapshot.free[name].placeholder) for name in shapes}
-        self._shapes = {name: affine.shape for name, affine in maps.items()}
-        masks = {name: np.zeros(shape, dtype=bool) for name, shape in self._shapes.items()}
-        for name, shape in shapes.items():
-            masks[name][tuple(map(slice, shape))] = True
-        self._is_past = np.concatenate([x.ravel() for x in masks.values()])
+    def __init__(self, snapshot: Snapshot, name: str, is_past: Mask) -> None:
+        """Trace a free variable at its new length, or raise `NotMarginalised`."""
+        self._tracer = tracer = Tracer(snapshot, [name], RULES)
+        self._name = name
+        self._is_past = is_past.ravel()
+        affine = AffineMap.joined([tracer.affine(snapshot.free[name].placeholder)])
 
         variables = Variables.of(tracer.network)
         count = variables.kind.size
-        outputs = variables.resolve(AffineMap.joined(list(maps.values())))
+        outputs = variables.resolve(affine)
         past = outputs.select(self._is_past[outputs.element])
         ahead = outputs.select(~self._is_past[outputs.element])
         fixed, edges, pivots = _solve(variables, past)
@@ -97,7 +96,7 @@ class FutureLatents:
             is_random[batch.nodes] = True
         to_draw = needed[:count] & is_random
         to_draw[fixed] = False
-        #: False if the latents hide some of their past, which only the data can tell.
+        #: False if the series hides some of its past, which only the data can tell.
         self.is_determined = not (to_draw & variables.needed_for(past.variable)).any()
         if self.is_determined:
             self._check_proper(variables, to_draw)
@@ -113,8 +112,8 @@ class FutureLatents:
         self._student_t = self._student_t_shocks(to_draw)
         self._transitions = self._transitions_in_order(variables, to_draw)
 
-        self._names = hyperparameters
-        placeholders = [snapshot.free[x].placeholder for x in hyperparameters]
+        self._parents = sorted(snapshot.reads(snapshot.free[name].dist))
+        placeholders = [snapshot.free[x].placeholder for x in self._parents]
         self._inputs = batched_function(placeholders, list(tracer.network.inputs))
 
     def _by_row(self, affine: AffineMap) -> AffineMap:
@@ -122,15 +121,11 @@ class FutureLatents:
 
     def _check_proper(self, variables: Variables, to_draw: Mask) -> None:
         """Refuse a future that needs a draw from a flat prior."""
-        network = self._tracer.network
         is_flat = to_draw & (variables.kind == FLAT)
-        for student_t in network.student_t:
+        for student_t in self._tracer.network.student_t:
             is_flat[student_t.numbers] = False
         if is_flat.any():
-            raise ModelError(
-                f"'{network.owners[variables.chain[is_flat.argmax()]]}' has a flat prior in the "
-                "future, so it cannot be forecast. Give it a proper one."
-            )
+            raise flat_future(self._name)
 
     def _student_t_shocks(self, to_draw: Mask) -> list[tuple[Ints, Coefficients]]:
         """Return the rows of the Student-t shocks to draw, with their degrees of freedom."""
@@ -183,14 +178,12 @@ class FutureLatents:
                 ) from None
         edges.select(slice(done, None)).substitute(coefficients, values)
 
-    def __call__(self, point: Draws, latents: Draws, rng: np.random.Generator) -> Draws:
-        """Return the longer latents. All have the draws along their first axis."""
-        count = len(next(iter(latents.values())))
-        table = self._tracer.network.table(self._inputs(*(point[x] for x in self._names)), count)
-        whole = np.zeros((self._ahead.size, count))
-        whole[self._is_past] = np.hstack(
-            [np.reshape(latents[x], (count, -1)) for x in self._shapes]
-        ).T
+    def __call__(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        """Return the series, given draws of its parents, and of itself with the past filled in."""
+        own = draws[self._name]
+        count = len(own)
+        table = self._tracer.network.table(self._inputs(*(draws[x] for x in self._parents)), count)
+        whole = np.where(self._is_past[:, None], own.reshape(count, -1).T, 0.0)
 
         values = np.zeros((self._row[-1] + 1, count))
         values[0] = 1.0
@@ -201,5 +194,4 @@ class FutureLatents:
         self._run_network(table, values, rng)
 
         whole += self._ahead.at(table, values)
-        longer = split_by_shape(whole, self._shapes)
-        return {name: x.astype(latents[name].dtype) for name, x in longer.items()}
+        return whole.T.reshape(own.shape).astype(own.dtype, copy=False)

@@ -1,0 +1,123 @@
+"""The future observations and Deterministics, given all free variables of the longer model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType
+
+from ..._errors import ModelError, listed
+from ..._recognition.latents.distribution_rules import SERIES
+from ..._recognition.latents.selection import is_series
+from ..._recognition.model.gap_laws import law_given_seen
+from ..._recognition.model.snapshot import Free, Observed, Snapshot
+from ..._resizing.future_model import FutureModel
+from ..._resizing.overlap import as_index
+from ..._results.derived import check_not_random
+from ..._results.forward_sampling import BatchedFunction, ForwardSampler
+from ..._types import Draws
+from ..predictive.feedback import Feedback, Turn, Values
+from .continuation import Continuation
+
+
+def _depends_on_own_data(x: Observed) -> bool:
+    """Return whether gaps share a series or a vector with data, and no formula takes that in."""
+    op = x.dist.owner.op
+    if is_series(x.dist):
+        return True
+    support = tuple(range(-getattr(op, "ndim_supp", 0), 0))
+    is_partly_seen = (x.mask.any(axis=support) != x.mask.all(axis=support)).any()
+    return bool(is_partly_seen) and not isinstance(op, pm.MvNormal)
+
+
+def _as_free(snapshot: Snapshot, observed: dict[str, Observed]) -> Snapshot:
+    """Return the model with these variables among the free ones, so that they can be continued."""
+    free = dict(snapshot.free)
+    for name, x in observed.items():
+        placeholder = pt.tensor(name, dtype=x.dist.dtype, shape=x.data.shape)
+        snapshot.evaluator.known[placeholder] = x.data
+        is_gaussian = isinstance(x.dist.owner.op, SERIES)
+        free[name] = Free(placeholder, x.dist, None, None, any_law=not is_gaussian)
+    return replace(snapshot, free=free)
+
+
+class FutureObservations:
+    """Works out the future part of every variable to forecast."""
+
+    def __init__(self, extension: FutureModel) -> None:
+        """Write the functions, and refuse a free variable that reads the observations."""
+        self._extension = extension
+        self._snapshot = snapshot = extension.snapshot
+        evaluator, observed = snapshot.evaluator, extension.observations
+        inputs = list(extension.feedback.values())
+        for name, x in snapshot.free.items():
+            if not evaluator.roots(x.dist).isdisjoint(inputs):
+                raise ModelError(
+                    f"'{name}' reads the values of {listed(extension.feedback)}, so it cannot be "
+                    "forecast. Let the observations read their own past instead."
+                )
+        deterministics = {k: x for k, x in snapshot.deterministics.items() if k in extension.future}
+        check_not_random(snapshot, deterministics)
+        self._names = list(deterministics)
+        self._function = BatchedFunction(snapshot, list(deterministics.values()), inputs)
+
+        self._series = {name: x for name, x in observed.items() if _depends_on_own_data(x)}
+        seen = {name: x.mask for name, x in self._series.items()}
+        self._continuation = Continuation(_as_free(snapshot, self._series), seen)
+        #: The observed variables whose draws must be given.
+        self.undetermined = self._continuation.undetermined
+        laws = {name: law_given_seen(x) for name, x in observed.items() if name not in seen}
+        laws = dict(zip(laws, evaluator.rebuild(laws.values(), {}), strict=True))
+        self._samplers = {k: ForwardSampler(snapshot, k, x, inputs) for k, x in laws.items()}
+        self._feedback = Feedback(snapshot, observed, extension.feedback, self._samplers)
+
+        graphs = {name: x.placeholder for name, x in snapshot.free.items()} | deterministics
+        graphs |= {name: x.dist for name, x in observed.items()}
+        self._shapes = {name: evaluator.shape(graphs[name]) for name in extension.future}
+        self._index = {k: as_index(x, self._shapes[k]) for k, x in extension.future.items()}
+        #: The numbers in one draw of the future of each variable.
+        self.sizes = {
+            k: np.broadcast_to(0, self._shapes[k])[x].size for k, x in self._index.items()
+        }
+        on_the_way = ancestors([*graphs.values(), *(x.dist for x in snapshot.free.values())])
+        #: The most numbers that one draw takes on the way, as a covariance matrix does.
+        self.largest = max(
+            (
+                np.size(evaluator.value(x))
+                for x in on_the_way
+                if isinstance(x.type, TensorType) and evaluator.roots(x)
+            ),
+            default=1,
+        )
+
+    def _turns(self) -> list[Turn]:
+        """Return the future times of the variables that read their own past, in order."""
+        turns = []
+        for name in self._feedback.names:
+            places, cuts = self._extension.future[name], self._index[name]
+            axis, times = next((i, x) for i, x in enumerate(places) if x is not None)
+            for step, t in enumerate(times):
+                turns.append(Turn(step, name, (*cuts[:axis], t, *cuts[axis + 1 :])))
+        return sorted(turns, key=lambda turn: turn.step)
+
+    def __call__(self, given: Draws, count: int, rng: np.random.Generator) -> Draws:
+        """Return the future, given draws of the free variables and of any that are undetermined."""
+        if wanted := self._series.keys() - given.keys():
+            data = {x: np.repeat(self._series[x].data[None], count, axis=0) for x in self._series}
+            continued = self._continuation(given | data, count, rng)
+            given = given | {name: continued[name] for name in wanted}
+        values: Values = {**given, **self._feedback.start(count)}
+        self._feedback.run(values, count, self._turns(), rng)
+        values |= zip(self._names, self._function(self._snapshot, values), strict=True)
+        values |= {name: self._feedback.read(values, name) for name in self._feedback.names}
+        future = {}
+        for name, at in self._index.items():
+            if name in values:
+                future[name] = np.broadcast_to(values[name], (count, *self._shapes[name]))[:, *at]
+                continue
+            x = self._extension.observations[name]
+            drawn = self._samplers[name](self._snapshot, values, count, rng, at)
+            future[name] = np.where(x.mask[at], x.data[at].astype(drawn.dtype), drawn)
+        return future
