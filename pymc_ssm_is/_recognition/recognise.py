@@ -236,12 +236,13 @@ def without_latents(model: pm.Model) -> Partition:
     """
     with LOCK:
         written = take_snapshot(model)
-        snapshot = with_times_apart(restored(written))
+        whole = restored(written)
+        snapshot = with_times_apart(whole)
         if paths := [name for name in snapshot.free if name not in written.free]:
             with contextlib.suppress(NotMarginalised):
                 if (form := build(snapshot, paths, ())).has_gaussian_shocks:
                     return form
         gaps = filter(written.is_imputed, written.free)
-        if paths or not all(can_be_left_out(written, name) for name in gaps):
+        if paths or snapshot is whole or not all(can_be_left_out(written, name) for name in gaps):
             snapshot = written
     return joint_of(snapshot)

@@ -10,6 +10,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 from pymc.distributions.timeseries import AutoRegressiveRV
 from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
@@ -51,6 +52,13 @@ def _blocks(shape: Shape) -> dict[int, tuple[int, int]]:
     }
 
 
+def _is_cholesky_factor(x: Variable) -> bool:
+    """Return whether a matrix is one. Its product with a longer vector begins as it did."""
+    while x.owner and type(x.owner.op).__name__ in ("DimShuffle", "SpecifyShape"):
+        x = x.owner.inputs[0]
+    return bool(x.owner) and type(core_op(x.owner)).__name__ == "Cholesky"
+
+
 class _Rules:
     """The links between the inputs of one node and its last tensor output."""
 
@@ -87,13 +95,13 @@ class _Rules:
             Link((x, own), (self.out, i)) for i, own in enumerate(axes) if not isinstance(own, str)
         )
 
-    def core(self, signature: str) -> Iterator[Link]:
+    def core(self, signature: str, operands: Sequence[Variable]) -> Iterator[Link]:
         """Link the batch axes, and the core axes that have the same name in a gufunc signature."""
         inputs, outputs = _parse_gufunc_signature(signature)
         ndim = len(self.shape(self.out))
         places = list(enumerate(outputs[-1], start=ndim - len(outputs[-1])))
         yield from self.batch(ndim - len(outputs[-1]))
-        for x, names in zip(self.node.inputs, inputs, strict=True):
+        for x, names in zip(operands, inputs, strict=True):
             own = enumerate(names, start=x.ndim - len(names))
             yield from self.matching(x, ((i, j) for i, a in own for j, b in places if a == b))
 
@@ -192,6 +200,8 @@ class _Rules:
             for parameter, axis in ((p.transition, -3), (p.intercept, -2), (p.root, -3)):
                 if self.shape(parameter)[axis] > 1:
                     yield Link((parameter, parameter.ndim + axis), time)
+        elif isinstance(op, pm.MvNormal):  # as of a Gaussian process, whose vector may grow
+            yield from self.core(op.signature, op.dist_params(self.node))
         elif is_random(self.node):
             if not isinstance(op, AutoRegressiveRV):
                 yield from self.batch(self.out.ndim - op.ndim_supp)
@@ -224,7 +234,10 @@ class _Rules:
         elif isinstance(op, Scan):
             yield from self.scan()
         elif signature := getattr(op, "gufunc_signature", None) or getattr(op, "signature", None):
-            yield from self.core(signature)
+            yield from self.core(signature, self.node.inputs)
+            if type(core_op(self.node)).__name__ == "Dot" and _is_cholesky_factor(x):
+                vector = self.tensors[1]
+                yield Link((vector, max(vector.ndim - 2, 0)), (x, x.ndim - 1))
 
 
 def links_of(node: Apply, evaluator: Evaluator) -> list[Link]:

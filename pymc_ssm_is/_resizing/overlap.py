@@ -1,7 +1,7 @@
 """Where a model's past lies within the same model on more times or more series."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -100,8 +100,9 @@ class Overlap:
 
     def _check_shapes(self) -> None:
         short, long = self.short, self.long
+        roles: list[tuple[Iterable[str], Container[str]]]
         roles = [(self.old_data, self.data), (short.potentials, long.potentials)]
-        roles.append(({x for x in short.free if not short.is_imputed(x)}, long.free))  # type: ignore[arg-type]
+        roles.append(([x for x in short.free if not short.is_imputed(x)], long.free))
         for name in (name for own, other in roles for name in own if name not in other):
             raise ModelError(f"`future` lacks '{name}', or gives it another role. {SAME_PAST}")
         for name in [x for x in self._old_shapes if x in self.shapes]:

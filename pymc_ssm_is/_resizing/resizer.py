@@ -26,6 +26,7 @@ from .._errors import ModelError
 from .._graph.evaluator import constant_like, is_random
 from .._processes.linear_gaussian_rv import LinearGaussianRV
 from .._processes.markov import is_markov, with_shape
+from .._recognition.latents.selection import is_series
 from .._recognition.model.snapshot import Snapshot
 from .._types import Shape
 from .axis_rules import RESHAPES, Axis, links_of
@@ -79,6 +80,8 @@ class Resizer:
         flat: dict[Variable, Variable] = {}
         dists = [snapshot.free[name].dist for name in latents]
         dists = self.evaluator.flatten(dists, flat, self._stays_whole)
+        series = [x for x in graphs.values() if keep_past and is_random(x.owner) and is_series(x)]
+        self.evaluator.flatten(series, flat, self._stays_whole)  # observed ones, which go on too
         others = self.evaluator.flatten(list(graphs.values()), flat, _has_size)
         #: By name, the graphs to pass to `new`, with the distributions of the latents.
         self.graphs = dict(zip([*latents, *graphs], [*dists, *others], strict=True))

@@ -3,6 +3,7 @@
 - `user_params`: the hyperparameter values that a user gives, as a dict or as a result.
 - `derived`: the Deterministics and the gaps, from the hyperparameters and the latents.
 - `forward_sampling`: draws from a distribution of the model, for many values of its parents.
+- `elements`: a few elements of a tensor, without the others.
 - `bridge`: a normalising constant by bridge sampling.
 - `weights`: importance weights, with their diagnostics.
 - `arviz_groups`: arrays laid out as the groups of a result, and the format of saved ones.

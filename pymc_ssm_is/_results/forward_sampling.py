@@ -1,6 +1,9 @@
 """Draw from a distribution of the model for many values of its parents at once."""
 
-from collections.abc import Mapping, Sequence
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,9 +18,11 @@ from pytensor.tensor.random.type import RandomType
 from .._errors import ModelError
 from .._graph.codegen import batched_function
 from .._graph.evaluator import RANDOM
+from .._graph.lock import LOCK
 from .._recognition.model.snapshot import Snapshot
 from .._runtime.seeds import short_seed
 from .._types import Shape
+from .elements import SomeElements
 
 #: Draws along a first axis: of free variables by name, and of other inputs by variable.
 Values: TypeAlias = Mapping[str | Variable, np.ndarray]
@@ -26,6 +31,8 @@ Elements: TypeAlias = tuple[int | slice | np.ndarray, ...]
 
 #: A truncated law gets this many rounds of rejection, of at least this many candidates each.
 _ROUNDS, _CANDIDATES = 200, 50_000
+#: Below this share of the elements, their parameters are worked out without the others.
+_FEW = 0.25
 
 
 class _Truncated:
@@ -116,6 +123,39 @@ class BatchedFunction:
         return self._run(*batch, *(snapshot.given[x] for x in self._given))
 
 
+class ElementsFunction:
+    """The same for a few elements of some graphs, all of which broadcast to one shape."""
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        outputs: Sequence[Variable],
+        shape: Shape,
+        others: Sequence[Variable] = (),
+    ) -> None:
+        elements = SomeElements(snapshot.evaluator)
+        self._positions = elements.positions
+        self._numbers = np.arange(math.prod(shape)).reshape(shape)
+        taking = replace(snapshot, given=snapshot.given | {self._positions: self._numbers})
+        self._function = BatchedFunction(taking, [elements.of(x, shape) for x in outputs], others)
+
+    def __call__(
+        self, snapshot: Snapshot, values: Values, count: int, at: Elements
+    ) -> list[np.ndarray]:
+        """Return those elements of each output, with so many draws along a first axis."""
+        positions = np.asarray(self._numbers[at])
+        taking = replace(snapshot, given=snapshot.given | {self._positions: positions.ravel()})
+        found = (
+            np.broadcast_to(x, (count, positions.size)) for x in self._function(taking, values)
+        )
+        return [x.reshape(count, *positions.shape) for x in found]
+
+
+def _locked_elements(*arguments: Any) -> ElementsFunction:
+    with LOCK:
+        return ElementsFunction(*arguments)
+
+
 class _Step(NamedTuple):
     """One random node of a distribution's graph."""
 
@@ -148,6 +188,8 @@ class ForwardSampler:
         self._is_plain = nodes == [flat.owner] and getattr(flat.owner.op, "ndim_supp", None) == 0
         self._steps: list[_Step] = []
         self._last: BatchedFunction | None = None
+        #: For plain draws with scalar parameters: writes those for some of the elements.
+        self._for_some: Callable[[], ElementsFunction] | None = None
         if not all(isinstance(x.op, RandomVariable) or _Truncated.suits(x) for x in nodes):
             return  # as in a scan, which is then drawn one draw at a time
 
@@ -160,6 +202,9 @@ class ForwardSampler:
             new[out] = drawn = pt.tensor(dtype=out.dtype, shape=evaluator.shape(out))
             evaluator.known[drawn] = evaluator.value(out)
             self._steps.append(_Step(op, BatchedFunction(snapshot, parameters, inputs), drawn))
+            if self._is_plain and not any(op.ndims_params):
+                how = (snapshot, parameters, self.shape, list(others))
+                self._for_some = functools.cache(functools.partial(_locked_elements, *how))
             inputs.append(drawn)
         self._last = BatchedFunction(snapshot, evaluator.rebuild([flat], new), inputs)
 
@@ -192,10 +237,13 @@ class ForwardSampler:
         values = dict(values)
         whole = (count, *self.shape)
         for op, function, drawn in self._steps:
+            shape = np.broadcast_to(0, whole)[:, *at].shape
+            if self._for_some and math.prod(shape) < _FEW * math.prod(whole):
+                return _draw(op, rng, self._for_some()(snapshot, values, count, at), shape)
             parameters = function(snapshot, values)
-            if self._is_plain and not any(op.ndims_params):  # the rest need not be drawn
+            if self._for_some:  # the rest need not be drawn
                 parameters = [np.broadcast_to(x, whole)[:, *at] for x in parameters]
-                return _draw(op, rng, parameters, np.broadcast_to(0, whole)[:, *at].shape)
+                return _draw(op, rng, parameters, shape)
             values[drawn] = _draw(op, rng, parameters, (count, *drawn.type.shape))
         (result,) = self._last(snapshot, values)
         return np.broadcast_to(result, whole)[:, *at]

@@ -1,10 +1,16 @@
-"""`ssm.fit_many` against one fit at a time, and on a cluster."""
+"""`ssm.fit_many` and `ssm.sample_many` against one fit at a time, and on a cluster."""
 
 import multiprocessing
 import os
 import threading
 import time
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 
 import numpy as np
 import pandas as pd
@@ -17,7 +23,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is import _compat
 from pymc_ssm_is._compat import groups_of
 
-from ..models import QUIET, counts, laplace, statistic, walk
+from ..models import QUIET, assert_mean, assert_same_posterior, counts, laplace, statistic, walk
 
 exp = pm.math.exp
 
@@ -72,6 +78,39 @@ def test_forecasts_use_each_data_sets_own_future(options):
         np.testing.assert_allclose(
             ours["rate"].median("draw"), alone["rate"].median("draw"), rtol=0.08
         )
+
+
+def test_each_posterior_is_that_of_its_own_model():
+    datasets = {1: data_set(1, 25, 2), 2: data_set(2, 40, 2), "bad": {"z": 1}}
+    with regression(**data_set(9, 30)):
+        with pytest.warns(ssm.ReliabilityWarning, match="1 of 3 fits failed"):
+            results = ssm.sample_many(datasets, steps=2, **QUIET)
+        with ThreadPoolExecutor(2) as pool:
+            alone = ssm.sample_many({2: datasets[2]}, steps=2, executor=pool, **QUIET)
+        with pytest.raises(TypeError, match="Did you mean 'chains'"):
+            ssm.sample_many(datasets, chain=2)
+    assert isinstance(results["bad"], ssm.ModelError)
+    for name in ("posterior", "predictions"):
+        assert groups_of(alone[2])[name].equals(groups_of(results[2])[name])
+    for key in (1, 2):
+        y, x = datasets[key].values()
+        with regression(y, x[:-2]):
+            theirs = ssm.sample(chains=2, random_seed=2, progressbar=False)
+            future = ssm.forecast(theirs, data={"x": x[-2:]}, **QUIET).predictions
+        assert_same_posterior(results[key], theirs, ["sigma", "beta", "level"])
+        ours = results[key].predictions
+        assert ours.indexes["day"].equals(future.indexes["day"])
+        np.testing.assert_allclose(
+            *(x["rate"].median(["chain", "draw"]) for x in (ours, future)), rtol=0.06
+        )
+
+
+def test_the_gaps_of_a_data_set_count_for_nothing_in_pymcs_own_sampler():
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=counts())
+        y = np.r_[1, [np.nan] * 20, 9, 11, 14]
+        (result,) = ssm.sample_many({"a": {"y": y}}, nuts_sampler="pymc", **QUIET).values()
+    assert_mean(result.posterior["rate"], 37 / 5)
 
 
 def test_a_bad_data_set_loses_no_other():
@@ -227,3 +266,17 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_results():
         assert lost["address"] not in cluster.scheduler.workers
     for key in datasets:
         assert_same(serial[key], fits[key])
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_serial_posteriors():
+    datasets = {seed: data_set(seed, 30 + seed) for seed in range(3)}
+    options = {"model": regression(**data_set(9, 30)), "draws": 200, **QUIET}
+    place = {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **place) as cluster,
+        Client(cluster) as client,
+    ):
+        results = ssm.sample_many(datasets, executor=client, **options)
+    for key, result in ssm.sample_many(datasets, **options).items():
+        assert result.posterior.equals(results[key].posterior)

@@ -16,7 +16,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.planning import costs
 
 from .. import oracle
-from ..models import QUIET, assert_mean, statistic, walk
+from ..models import QUIET, assert_mean, assert_near, statistic, walk
 from ..nonlinear import grown
 
 GRID = np.linspace(-2.5, 6, 341)
@@ -150,13 +150,28 @@ def check_profile(engine):
     np.testing.assert_allclose(falls, stats.chi2.ppf(0.95, 1) / 2, atol=0.1)
 
 
-def check_sample(engine):
-    result = ssm.sample(chains=2, **options(engine))
-    assert result.importance.attrs["engine"] == engine
+@cache
+def on_sigmas(engine):
+    """Return the log-likelihood and the smoothed means at each of the SIGMAS."""
     values, _, smoothed = zip(*(exact(engine, x) for x in SIGMAS), strict=True)
-    weights = special.softmax(np.array(values) + PRIOR.logpdf(SIGMAS))
-    for name, mean in (("sigma", weights @ SIGMAS), ("x", weights @ (np.array(smoothed) @ GRID))):
+    return np.array(values), np.array(smoothed) @ GRID
+
+
+@cache
+def sampled(engine):
+    return ssm.sample(chains=2, **options(engine))
+
+
+def assert_posterior(result, engine):
+    assert result.importance.attrs["engine"] == engine
+    values, means = on_sigmas(engine)
+    weights = special.softmax(values + PRIOR.logpdf(SIGMAS))
+    for name, mean in (("sigma", weights @ SIGMAS), ("x", weights @ means)):
         assert_mean(result.posterior[name], mean, errors=4.5)
+
+
+def check_sample(engine):
+    assert_posterior(sampled(engine), engine)
 
 
 def check_smooth(engine):
@@ -195,6 +210,11 @@ def check_residuals(engine):
 def check_forecast(engine):
     x = ssm.forecast(POINT, steps=1, draws=4000, **options(engine)).predictions["x"].to_numpy()
     assert_moments(x.mean(), x.std(), predicted(engine, Y.size))
+    for later in ([np.nan, np.nan], [np.nan, 30, np.nan]):
+        y = np.r_[Y, later]
+        found = ssm.forecast(POINT, future=build(engine, y), draws=4000, **options(engine))
+        x = found.predictions["x"].to_numpy()[0]
+        assert_moments(x.mean(axis=0), x.std(axis=0), exact(engine, y=y)[2][Y.size :])
 
 
 def check_backtest(engine):
@@ -203,6 +223,20 @@ def check_backtest(engine):
     )
     expected = np.diff([log_likelihood(engine, y=Y[:t]) for t in range(13, Y.size + 1)])
     np.testing.assert_allclose(scores, expected, atol=0.1)
+
+
+def check_sample_many(engine):
+    (result,) = ssm.sample_many(
+        {"only": {"y": Y}}, model=build(engine, Y[:9]), chains=2, **options(engine)
+    ).values()
+    assert_posterior(result, engine)
+
+
+def check_evidence(engine):
+    found = ssm.evidence(sampled(engine), **options(engine))
+    values, _ = on_sigmas(engine)
+    total = special.logsumexp(values + PRIOR.logpdf(SIGMAS)) + np.log(SIGMAS[1] - SIGMAS[0])
+    assert_near(found.value, total, found.mcse, cap=0.05)
 
 
 def check_describe(engine):
@@ -233,21 +267,12 @@ def test_a_verb_is_right_or_refuses(monkeypatch, engine, verb):
             CHECKS[verb](engine)
 
 
-@pytest.mark.parametrize("verb", sorted(CHECKS.keys() - {"describe"}))
-def test_the_joint_engine_only_samples(verb):
+@pytest.mark.parametrize(
+    "verb", ["compile_likelihood", "marginalize", "profile", "smooth", "filter", "residuals"]
+)
+def test_the_verbs_about_latents_refuse_a_model_without_any(verb):
     with pm.Model():
         pm.Poisson("y", pm.Gamma("sigma", 4, 12.5), observed=Y)
-        if verb == "sample":
-            result = ssm.sample(chains=2, **QUIET)
-            assert result.importance.attrs["engine"] == "joint"
-            assert_mean(result.posterior["sigma"], (4 + Y.sum()) / (12.5 + Y.size))
-            return
-        needed = {
-            "fit_many": lambda: ssm.fit_many({"only": {"y": Y}}),
-            "profile": lambda: ssm.profile(ssm.sample(10, tune=10, **QUIET), "sigma"),
-            "compute_log_likelihood": lambda: ssm.compute_log_likelihood(POINT),
-            "forecast": lambda: ssm.forecast(POINT, steps=1),
-            "backtest": lambda: ssm.backtest(POINT, start=13),
-        }
+        arguments = (ssm.fit(**QUIET), "sigma") if verb == "profile" else ()
         with pytest.raises(ssm.ModelError, match="no latent Gaussian time series"):
-            needed.get(verb, getattr(ssm, verb))()
+            getattr(ssm, verb)(*arguments)

@@ -1,6 +1,7 @@
 """Paths from the path chains that need no weights: at one point, or at each of some draws."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,10 +27,14 @@ NAME = "Markov chains"
 _BATCH = 8
 #: Numbers in a chunk of draws, which then stays in the processor's cache.
 _CHUNK = 500_000
-#: A path that is transported to a draw is nearly exact there. Each accepted move leaves under a
-#: quarter of its error. It moves until the chance that none was accepted is below this, and at
-#: least twice.
-_FEWEST_MOVES, _UNMOVED = 2, 0.1
+#: A path that is transported to a draw is nearly exact there: no mean is off by more of its sd than
+#: the sd of the change in its log weight. Each accepted move leaves under this share of that error.
+_LEFT = 0.25
+#: It moves until the error is below the first figure. That is so in any case after two moves, once
+#: the chance that none was accepted is below the second.
+_MOST_ERROR, _UNMOVED = 0.1, 0.1
+#: The changes of so many transports tell that sd.
+_TRANSPORTS = 8
 #: With more moves than this for a draw on average, they are cut into more steps.
 _MOST_MEAN_MOVES = 2.5
 
@@ -77,14 +82,38 @@ def at_point(
     return Smoothed(moments.statistics(), draws, importance.assign_attrs(n_rounds=0))
 
 
-def _settle(path_chains: PathChains) -> tuple[int, float]:
-    """Move the chains until they forget where they were. Return the moves, and a chance."""
-    unmoved = np.ones(path_chains.now.log_weight.shape)
-    chances: list[Array] = []
-    while len(chances) < _FEWEST_MOVES or unmoved.max() > _UNMOVED:
-        chances.append(path_chains.move())
-        unmoved *= 1 - chances[-1]
-    return len(chances), float(np.mean(chances))
+class _Follower:
+    """Takes the path chains from draw to draw, with as many moves as their errors call for."""
+
+    def __init__(self, path_chains: PathChains) -> None:
+        self.path_chains = path_chains
+        self._inputs = np.zeros(0)
+        #: For each group, the mean square change of the log weights in the last transports.
+        self._changes: deque[Array] = deque(maxlen=_TRANSPORTS)
+
+    def _error(self, inputs: Array) -> float:
+        """Go to these inputs, and return the error to expect there. Earlier changes tell that."""
+        if np.array_equal(inputs, self._inputs):
+            return 0.0
+        is_known = len(self._changes) == _TRANSPORTS
+        error = np.sqrt(np.mean(self._changes, axis=0).max()) if is_known else np.inf
+        before = self.path_chains.now.log_weight.copy()
+        self.path_chains.go_to(inputs)
+        self._changes.append(np.mean((self.path_chains.now.log_weight - before) ** 2, axis=1))
+        self._inputs = inputs
+        return float(error)
+
+    def settle_at(self, inputs: Array) -> tuple[int, float]:
+        """Move the chains until they are exact at these inputs. Return the moves, and a chance."""
+        error = self._error(inputs)
+        chances = [self.path_chains.move()]
+        unmoved = 1 - chances[0]
+        error *= 1 - (1 - _LEFT) * chances[0].mean()
+        while not (error < _MOST_ERROR or (len(chances) > 1 and unmoved.max() <= _UNMOVED)):
+            chances.append(self.path_chains.move())
+            unmoved *= 1 - chances[-1]
+            error *= 1 - (1 - _LEFT) * chances[-1].mean()
+        return len(chances), float(np.mean(chances))
 
 
 def at_draws(
@@ -98,6 +127,7 @@ def at_draws(
     """Return a path for each draw. The mean chance of a move stands for the efficiency."""
     reference = reference_at(form, central_inputs(form, draws, count))
     path_chains = PathChains(form.in_lanes, reference, rng, stays_at_centre=False)
+    follower = _Follower(path_chains)
     outputs = form.in_lanes.n_outputs
     all_moves = lanes_by_move(count)
     step = max(1, _CHUNK // (WIDTH * (outputs + derived.size + reference.inputs.size)))
@@ -110,8 +140,9 @@ def at_draws(
             ends = np.cumsum([0, *map(len, all_moves[first : first + step])])
             taken = []
             for lanes in map(slice, ends[:-1], ends[1:]):
-                path_chains.go_to(np.resize(inputs[lanes], (WIDTH, inputs.shape[1])))
-                moves, chance = _settle(path_chains)
+                moves, chance = follower.settle_at(
+                    np.resize(inputs[lanes], (WIDTH, inputs.shape[1]))
+                )
                 latents[lanes] = path_chains.latents().T[: lanes.stop - lanes.start]
                 taken.append(moves)
                 chances.append(chance)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._kernels.numerics.lanes import WIDTH
+from ..._kernels.numerics.special import LOG_2PI
 from ..._kernels.precision.cholesky import MOST_LOSS
 from ..._methods import EIS, Laplace
 from ..._recognition.sparse_space import SparseSpace
@@ -35,6 +36,9 @@ class ByTransport(UnbiasedLikelihood):
         reference = reference_at(form, central_inputs(form, draws, count))
         self._transport = Transport(form, reference, *seeds(rng, 1))
         self._transport.take(self._transport.tries_needed(draws, count))
+        # The kernels take each shock for a Normal one, but those of a field are flat.
+        precisions = form.in_lanes.constants.curvature[form.in_lanes.tables.n_sites :]
+        self._constant = 0.5 * LOG_2PI * np.count_nonzero(precisions == 0)
         self.is_random = not form.in_lanes.density.gaussian
         self.method = EIS(1) if self.is_random else Laplace()
         #: The log weights (groups, lanes) at the centre, of exact paths and of Gaussian ones.
@@ -52,7 +56,7 @@ class ByTransport(UnbiasedLikelihood):
             is_sound = (losses < MOST_LOSS) & np.isfinite(values + log_weights)
             found[lanes] = np.where(is_sound, values + log_weights, np.nan)
             self._note_path()
-        return found
+        return found + self._constant
 
     def _bridged(self, moves: int) -> tuple[float, float]:
         chains = self._transport.path_chains

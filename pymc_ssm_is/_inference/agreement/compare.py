@@ -168,8 +168,13 @@ class Comparison:
         self._check(possible, with_priors, jacobian=False)
 
 
-def comparison_for(model: pm.Model, form: Partition) -> Comparison:
-    """Return the comparison for a recognised model, which is made once."""
+def comparison_for(model: pm.Model, form: Partition) -> Comparison | None:
+    """Return the comparison for a recognised model, which is made once.
+
+    There is none for an observed series with gaps, whose form lacks PyMC's variable for those.
+    """
+    if any(x.name not in form.snapshot.free for x in model.free_RVs):
+        return None
     return form.remembered("comparison", lambda: Comparison(model, form.snapshot))
 
 

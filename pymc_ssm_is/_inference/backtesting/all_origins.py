@@ -123,8 +123,8 @@ def _table(task: RollingOrigin, lengths: range, scores: list[Scores]) -> xr.Data
     variables = {x: over(coords, laid.scores[:, i]) for i, x in enumerate(SCORES)}
     coords |= laid.vector_coords
     variables["observed"] = over(coords, laid.values[:, 0])
-    coords = {"statistic": np.array(STATISTICS)} | coords
-    variables["predicted"] = over(coords, np.moveaxis(laid.values[:, 1:], 1, 0))
+    coords["statistic"] = np.array(STATISTICS)
+    variables["predicted"] = over(coords, np.moveaxis(laid.values[:, 1:], 1, -1))
     return xr.Dataset(
         variables, {dim: (dim, arviz_groups.storable(x)) for dim, x in coords.items()}
     )

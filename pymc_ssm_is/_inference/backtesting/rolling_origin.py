@@ -20,7 +20,7 @@ from ..._recognition.model.missing import as_input, maskable, restored
 from ..._recognition.model.snapshot import Observed, Snapshot
 from ..._recognition.windows import NEVER
 from ..._results.derived import repeated, take_draws
-from ..._results.forward_sampling import BatchedFunction, Elements, ForwardSampler
+from ..._results.forward_sampling import Elements, ElementsFunction, ForwardSampler
 from ..._runtime.seeds import generator
 from ..._types import Draws, Point, Shape
 from ..fitting.empirical_bayes import Fit
@@ -147,7 +147,10 @@ class RollingOrigin:
             name: ForwardSampler(snapshot, name, x, others)
             for name, x in zip(observed, dists, strict=True)
         }
-        self._densities = BatchedFunction(snapshot, evaluator.rebuild(densities, new), others)
+        self._densities = {
+            name: ElementsFunction(snapshot, [x], evaluator.shape(x), others)
+            for name, x in zip(observed, evaluator.rebuild(densities, new), strict=True)
+        }
         self._feedback = Feedback(snapshot, observed, inputs, self._samplers)
 
     def _note_times(self, name: str, shape: Shape) -> None:
@@ -186,7 +189,6 @@ class RollingOrigin:
         values: Values,
         name: str,
         at: Ints,
-        logp: Array,
         rng: np.random.Generator,
     ) -> Scored:
         """Return the scores and the summaries for these flat positions."""
@@ -216,7 +218,7 @@ class RollingOrigin:
             summaries = [np.where(observed.mask[index], truth, np.nan), drawn.mean(0), *quantiles]
         pit = scoring_rules.pit(drawn, truth, rng) if truth.ndim == 1 else np.full(len(at), np.nan)
         hyperparameters = {x: values[x] for x in window.hyperparameters}
-        logp = np.broadcast_to(logp, (count, *shape))[:, *index]
+        (logp,) = self._densities[name](window.snapshot, values, count, index)
         # A likelihood has the lags that came true, which a forecast knows for its first step only.
         has_true_lags = (self.times[name].flat[at] == time + 1) | (not self._feedback.names)
         log_scores = self._log_scores(engine, time, hyperparameters, name, at, logp, has_true_lags)
@@ -237,7 +239,6 @@ class RollingOrigin:
         time: int,
         values: Values,
         name: str,
-        logp: Array,
         rng: np.random.Generator,
     ) -> list[Scored]:
         """Return the forecasts of one variable for each step ahead."""
@@ -248,7 +249,7 @@ class RollingOrigin:
         scores = np.full((len(SCORES), at.size), np.nan)
         summaries = np.full((1 + len(STATISTICS), at.size, *vector), np.nan)
         if can_score.any():
-            found = self._scores(engine, time, values, name, at[can_score], logp, rng)
+            found = self._scores(engine, time, values, name, at[can_score], rng)
             scores[:, can_score], summaries[:, can_score] = found
         ends = np.cumsum([x.size for x in steps])[:-1]
         parts = zip(steps, np.split(scores, ends, 1), np.split(summaries, ends, 1), strict=True)
@@ -273,5 +274,4 @@ class RollingOrigin:
         engine, free = window.plan(task).run(lambda x: (x, latents_for(x, draws, self._count, rng)))
         values: Values = {**free, **self._feedback.start(self._count)}
         self._feedback.run(values, self._count, self._turns(time), rng)
-        densities = zip(self.names, self._densities(engine.form.snapshot, values), strict=True)
-        return {k: self._of_variable(engine, time, values, k, x, rng) for k, x in densities}
+        return {name: self._of_variable(engine, time, values, name, rng) for name in self.names}

@@ -54,6 +54,8 @@ def _step(snapshot: Snapshot, name: str, is_past: Mask) -> _Step | None:
     if is_field(x.dist):  # which the sparse engine draws far sooner than PyMC does
         return None
     if isinstance(op, pm.Flat | pm.HalfFlat):
+        if name in snapshot.ancestors(snapshot.potentials.values()):  # which is its prior then
+            return None
         raise flat_future(name)
     support = tuple(range(-getattr(op, "ndim_supp", is_past.ndim), 0))
     is_by_batch = bool((is_past.all(axis=support) == is_past.any(axis=support)).all())

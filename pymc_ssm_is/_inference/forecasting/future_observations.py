@@ -4,13 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorType
+from pytensor.tensor.math import Dot
 
 from ..._errors import ModelError, listed
 from ..._recognition.latents.distribution_rules import SERIES
-from ..._recognition.latents.selection import is_series
+from ..._recognition.latents.index_ops import core_op
+from ..._recognition.latents.selection import draws_a_path
+from ..._recognition.latents.tracer import scalar_op
 from ..._recognition.model.gap_laws import law_given_seen
 from ..._recognition.model.snapshot import Free, Observed, Snapshot
 from ..._resizing.future_model import FutureModel
@@ -22,14 +27,32 @@ from ..predictive.feedback import Feedback, Turn, Values
 from .continuation import Continuation
 
 
-def _depends_on_own_data(x: Observed) -> bool:
+def _depends_on_own_data(snapshot: Snapshot, x: Observed) -> bool:
     """Return whether gaps share a series or a vector with data, and no formula takes that in."""
     op = x.dist.owner.op
-    if is_series(x.dist):
+    if draws_a_path(snapshot, x.dist):
         return True
     support = tuple(range(-getattr(op, "ndim_supp", 0), 0))
     is_partly_seen = (x.mask.any(axis=support) != x.mask.all(axis=support)).any()
     return bool(is_partly_seen) and not isinstance(op, pm.MvNormal)
+
+
+def _check_boundaries(snapshot: Snapshot, graphs: list[Variable]) -> None:
+    """Refuse inputs beyond the domain of an HSGP, where its basis mirrors the curve within."""
+    coefficients = {name for name in snapshot.free if name.endswith("_hsgp_coeffs")}
+    products = [x for x in toposort(graphs) if isinstance(core_op(x), Dot)] if coefficients else []
+    for basis, weights in (node.inputs for node in products):
+        names = snapshot.reads(weights) & coefficients
+        waves = [x for x in ancestors([basis]) if isinstance(scalar_op(x), ps.Sin | ps.Cos)]
+        for wave in waves if names else ():
+            # The slowest wave has half a period across the domain.
+            phases = np.atleast_2d(snapshot.evaluator.value(wave.owner.inputs[0]))
+            slowest = phases[:, abs(phases).max(axis=0).argmin()]
+            if slowest.min() < 0 or slowest.max() > np.pi:
+                raise ModelError(
+                    f"The new inputs of {listed(names)} lie beyond the boundary of its HSGP. Raise "
+                    "its `c` or `L`, and `m` in proportion, and sample that model."
+                )
 
 
 def _as_free(snapshot: Snapshot, observed: dict[str, Observed]) -> Snapshot:
@@ -60,10 +83,15 @@ class FutureObservations:
                 )
         deterministics = {k: x for k, x in snapshot.deterministics.items() if k in extension.future}
         check_not_random(snapshot, deterministics)
+        _check_boundaries(
+            snapshot, [*deterministics.values(), *(x.dist for x in observed.values())]
+        )
         self._names = list(deterministics)
         self._function = BatchedFunction(snapshot, list(deterministics.values()), inputs)
 
-        self._series = {name: x for name, x in observed.items() if _depends_on_own_data(x)}
+        self._series = {
+            name: x for name, x in observed.items() if _depends_on_own_data(snapshot, x)
+        }
         seen = {name: x.mask for name, x in self._series.items()}
         self._continuation = Continuation(_as_free(snapshot, self._series), seen)
         #: The observed variables whose draws must be given.

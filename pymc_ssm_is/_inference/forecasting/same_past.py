@@ -18,6 +18,7 @@ from ..._arrays import Array
 from ..._errors import ModelError, listed
 from ..._graph.evaluator import Evaluator, constant_like
 from ..._processes.linear_gaussian_rv import LinearGaussianRV
+from ..._recognition.latents.selection import is_series
 from ..._recognition.model.snapshot import Snapshot
 from ..._resizing.overlap import SAME_PAST, Overlap, Places, as_index
 from ..._results.derived import take_draws
@@ -32,8 +33,8 @@ _SAME = 1e-5
 _SAME_CHANGE = 1e-3
 #: The share of a path that is changed. The rest keeps the future out of reach.
 _EARLY = 0.75
-#: The families in which the old elements of a longer vector keep their law.
-_CONSISTENT = (pm.MvNormal, pm.MvStudentT, LinearGaussianRV)
+#: Beside series, the families in which the old elements of a longer vector keep their law.
+_CONSISTENT = (pm.MvNormal, pm.MvStudentT)
 
 
 def _are_close(old: np.ndarray, new: np.ndarray) -> bool:
@@ -106,9 +107,6 @@ class SamePast:
         (old, new), places = (x.owner for x in dists), self._overlap.places(name)
         batch = len(places) - old.op.ndim_supp
         if type(old.op) is not type(new.op):
-            return False
-        is_longer_vector = any(i >= batch for i in self._overlap.growing(name))
-        if is_longer_vector and not isinstance(old.op, _CONSISTENT):
             return False
         pairs = zip(
             old.op.dist_params(old), new.op.dist_params(new), old.op.ndims_params, strict=True
@@ -190,17 +188,22 @@ class SamePast:
         for name, dists in pairs.items():
             if not short.reads(dists[0]) <= point.keys():
                 continue
-            if all(isinstance(x.owner.op, RandomVariable) for x in dists):
+            op = dists[0].owner.op
+            batch = dists[0].ndim - getattr(op, "ndim_supp", 0)
+            is_longer_vector = any(axis >= batch for axis in overlap.growing(name))
+            if is_longer_vector and not (is_series(dists[0]) or isinstance(op, _CONSISTENT)):
+                yield name
+            elif all(isinstance(x.owner.op, RandomVariable) for x in dists):
                 if not self._has_same_parameters(name, dists, models):
                     yield name
-                continue
-            op = dists[0].owner.op
-            may_add_up = bool(getattr(op, "ndim_supp", 1) and overlap.growing(name))
-            # A process that hides part of its state has no density in PyMC.
-            with contextlib.suppress(NotImplementedError, RuntimeError):
-                terms = partial(self._densities, name, dists, point)
-                if not self._has_same_term(name, terms, may_add_up):
-                    yield name
+            else:
+                # A process that hides part of its state has no density in PyMC.
+                with contextlib.suppress(NotImplementedError, RuntimeError):
+                    terms = partial(self._densities, name, dists, point)
+                    if not self._has_same_term(
+                        name, terms, is_longer_vector or is_series(dists[0])
+                    ):
+                        yield name
         for name, potential in short.potentials.items():
             terms = partial(self._potentials, name, point)
             if not self._has_same_term(name, terms, bool(self._growing_in(potential, point))):

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.extra_ops import CumOp
 
 from ..._errors import NotMarginalised
+from ..._graph.evaluator import RANDOM
 from ..model.snapshot import Snapshot
 from . import distribution_rules, linear_rules
 from .affine_maps import AffineMap
@@ -31,6 +32,12 @@ def is_series(dist: Variable) -> bool:
         nodes = toposort(op.inner_outputs)
         return any(_is_recursion(x) or isinstance(x.op, distribution_rules.SERIES) for x in nodes)
     return isinstance(op, (*distribution_rules.SERIES, pm.GARCH11, pm.EulerMaruyama))
+
+
+def draws_a_path(snapshot: Snapshot, dist: Variable) -> bool:
+    """Do the same for a distribution that may have been written out as its graph."""
+    nodes = [x for x in toposort([dist]) if RANDOM in snapshot.evaluator.roots(x.outputs[-1])]
+    return any(_is_recursion(x) or is_series(x.outputs[-1]) for x in nodes)
 
 
 def read_by_index(snapshot: Snapshot, scan: Apply) -> Iterator[tuple[Variable, int]]:

@@ -35,6 +35,9 @@ def test_gaussian_backtest_has_the_scores_of_normal_laws():
         z = (truth - law.mean()) / sd
         np.testing.assert_allclose(own["log_score"], law.logpdf(truth), atol=1e-7)
         np.testing.assert_allclose(own["pit"], law.cdf(truth), atol=0.02)
+        np.testing.assert_array_equal(own["observed"], truth)
+        summaries = [law.mean(), *law.ppf([[0.05], [0.5], [0.95]])]
+        np.testing.assert_allclose(own["predicted"].T, summaries, atol=15)
         crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
         np.testing.assert_allclose(own["crps"], crps, atol=5)
         wis = 0.5 * abs(truth - law.median())
@@ -80,7 +83,8 @@ def test_backtest_of_several_variables_and_rows():
         found = ssm.backtest(start=8, **QUIET)
         with pytest.raises(ssm.ModelError, match="the data have 10 time points"):
             ssm.backtest(start=10)
-    assert dict(found.sizes) == {"origin": 2, "horizon": 1, "variable": 2, "row": 3}
+    assert dict(found["crps"].sizes) == {"origin": 2, "horizon": 1, "variable": 2, "row": 3}
+    np.testing.assert_array_equal(found["observed"][-1, 0], [counts()[:3], [1, np.nan, np.nan]])
     assert found.indexes["origin"][0] == pd.Timestamp("2020-08-01")
     assert found["crps"].count(["origin", "horizon", "row"]).to_numpy().tolist() == [6, 2]
 

@@ -13,20 +13,9 @@ import pymc_ssm_is as ssm
 
 from ... import models, oracle
 from ...models import QUIET, ar1, counts, small, walk
+from .moments import assert_moments, conditional, draws_of, padded
 
 exp = pm.math.exp
-
-
-def draws_of(result, name, group="predictions"):
-    values = getattr(result, group)[name].to_numpy()
-    return values.reshape(-1, *values.shape[2:])
-
-
-def assert_moments(draws, mean, sd, effective=None):
-    """Within 4.5 standard errors, for laws whose kurtosis is at most about 7."""
-    error = 4.5 / np.sqrt(effective or len(draws))
-    np.testing.assert_array_less(abs(draws.mean(axis=0) - mean), error * sd + 1e-9)
-    np.testing.assert_array_less(abs(draws.std(axis=0) - sd), 1.25 * error * sd + 1e-9)
 
 
 @pytest.mark.parametrize("from_paths", [False, True])
@@ -274,5 +263,94 @@ def test_what_cannot_be_extended(options, message):
     with pm.Model():
         signal = walk("level", 0.1, shape=10) + pm.Data("x", np.ones(10)) + np.arange(10.0)
         pm.Poisson("y", exp(signal), observed=counts(10))
-        with pytest.raises(ssm.ModelError, match=message):
+        with pytest.raises(ssm.ModelError, match=f"{message}.*future=longer"):
             ssm.forecast(**options)
+
+
+def test_a_new_series_in_coords_points_to_the_longer_model():
+    with pm.Model(coords={"shop": list("abc"), "day": range(10)}):
+        price = pm.Data("price", np.ones((3, 10)), dims=("shop", "day"))
+        level = pm.Normal("z", dims=("shop", "day")).cumsum(-1)
+        pm.Poisson("y", exp(level + price), observed=counts().reshape(3, 10), dims=("shop", "day"))
+        with pytest.raises(ssm.ModelError, match=r"'price' would gain series.*future=longer"):
+            ssm.forecast(steps=2, coords={"shop": ["d"]}, data={"price": np.ones((1, 2))})
+
+
+TIMES = np.r_[np.arange(30.0), 30, 31.5, 34][:, None]
+CURVE = np.sin(TIMES[:30, 0] / 4) + np.random.default_rng(0).normal(0, 0.2, 30)
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+@pytest.mark.parametrize("kind", ["HSGP", "Latent", "centred"])
+def test_a_gaussian_process_goes_on_to_new_inputs(kind, is_fixed):
+    with pm.Model():
+        X = pm.Data("X", TIMES[:30])
+        kernel = pm.gp.cov.Matern52(1, 6.0 if is_fixed else pm.Gamma("span", 6, 1))
+        if kind == "HSGP":
+            f = pm.gp.HSGP([80], c=4, cov_func=kernel).prior("f", X)
+        else:
+            f = pm.gp.Latent(cov_func=kernel).prior("f", X, reparameterize=kind == "Latent")
+        pm.Normal("y", f, 0.2, observed=CURVE)
+        point = {} if is_fixed else {"span": 6.0}
+        future = ssm.forecast(point, data={"X": TIMES[30:]}, draws=3000, **QUIET)
+        scores = ssm.backtest(point, start=26, horizon=3, **QUIET)["log_score"]
+    cov = pm.gp.cov.Matern52(1, 6.0)(TIMES).eval() + 0.04 * np.eye(33)
+    assert_moments(draws_of(future, "y"), *conditional(cov, padded(CURVE, 3)))
+    law = stats.norm(*conditional(cov[:29, :29], padded(CURVE[:26], 3)))
+    np.testing.assert_allclose(scores[0], law.logpdf(CURVE[26:29]), atol=0.02)
+
+
+def test_inputs_beyond_the_basis_of_an_hsgp_are_refused():
+    with pm.Model():
+        X = pm.Data("X", TIMES[:30])
+        f = pm.gp.HSGP([20], c=1.2, cov_func=pm.gp.cov.Matern52(1, 6.0)).prior("f", X)
+        pm.Normal("y", f, 0.2, observed=CURVE)
+        with pytest.raises(ssm.ModelError, match=r"'f_hsgp_coeffs.* beyond the boundary"):
+            ssm.forecast(data={"X": TIMES[30:]}, **QUIET)
+
+
+def test_a_var_with_drifting_coefficients_reads_its_own_draws():
+    """Its coefficients are all but known, so the forecast is that of a plain VAR."""
+    A, rng = np.array([[0.6, 0.3], [-0.2, 0.8]]), np.random.default_rng(0)
+    series = rng.normal(0, 0.5, (25, 2))
+    for t in range(1, 25):
+        series[t] += A @ series[t - 1]
+    with pm.Model():
+        D = pm.Data("D", series)
+        B = A + 1e-5 * pm.Normal("z", shape=(24, 2, 2)).cumsum(0)
+        pm.MvNormal("y", (B * D[:-1, None, :]).sum(-1), 0.25 * np.eye(2), observed=D[1:])
+        future = ssm.forecast(steps=3, draws=4000, **QUIET)
+        scores = ssm.backtest(start=21, horizon=3, draws=20_000, **QUIET)
+    powers = [np.linalg.matrix_power(A, h) for h in range(4)]
+    covs = 0.25 * np.cumsum([x @ x.T for x in powers[:3]], axis=0)
+    sds = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
+    assert_moments(draws_of(future, "y"), np.array(powers[1:]) @ series[-1], sds)
+    means = np.array(powers[1:]) @ series[21]
+    exact = [stats.multivariate_normal(means[h], covs[h]).logpdf(series[22 + h]) for h in range(3)]
+    np.testing.assert_allclose(scores["log_score"][0], exact, atol=0.05)
+    np.testing.assert_allclose(scores["predicted"].sel(statistic="mean")[0], means, atol=0.03)
+    np.testing.assert_array_equal(scores["observed"][0], series[22:])
+
+
+def test_an_observed_series_beside_a_latent_goes_on_from_its_data():
+    with pm.Model(coords={"t": range(30)}):
+        pm.Poisson("y", exp(walk("level", 0.1, dims="t")), observed=counts(), dims="t")
+        walk("index", 0.5, observed=np.arange(30.0), dims="t")
+        future = ssm.forecast(steps=2, **QUIET)
+    assert_moments(draws_of(future, "index"), 29, 0.5 * np.sqrt([1, 2]))
+
+
+def test_a_result_of_pymc_has_its_paths_continued():
+    """No engine can draw these latents at many points, so the result's own must serve."""
+    y, rng = np.random.default_rng(0).normal(size=12).cumsum(), np.random.default_rng(1)
+    with pm.Model():
+        h, g = (walk(x, pm.HalfNormal(f"{x}_sd", 0.3), shape=12) for x in "hg")
+        trend = pm.Deterministic("trend", (exp(g / 2) * pm.Normal("z", shape=12)).cumsum())
+        pm.Normal("y", trend, exp(h / 2), observed=y)
+        options = {"chains": 1, "compute_convergence_checks": False, "progressbar": False}
+        result = pm.sample(400, tune=100, random_seed=rng, **options)
+        future = ssm.forecast(result, steps=1, **QUIET).predictions
+    past = result.posterior
+    for name, sd in (("g", past["g_sd"]), ("trend", np.exp(future["g"][..., 0] / 2))):
+        steps = (future[name][..., 0] - past[name][..., -1]) / sd
+        assert_moments(steps.to_numpy().ravel(), 0, 1)
