@@ -14,6 +14,7 @@ import logging
 import platform
 import sys
 
+import forecasts
 import gradients
 import growth
 import likelihoods
@@ -45,6 +46,7 @@ SECTIONS = {
     "many": growth.many,
     "safeguards": safeguards.cost,
     "verbs": verbs.all_parts,
+    "forecasts": forecasts.beside_sample,
 }
 #: A part of a section can be named too.
 CHOICES = SECTIONS | verbs.PARTS

@@ -83,7 +83,7 @@ def _own_times(snapshot: Snapshot, name: str) -> Ints:
     require_times_apart(snapshot, name)
     x, axis = snapshot.observed[name], time_axis(snapshot, name)
     seen = x.mask.any(axis=tuple(range(-getattr(x.dist.owner.op, "ndim_supp", 0), 0)))
-    times = np.indices(seen.shape, sparse=True)[axis]
+    times: Ints = np.indices(seen.shape, sparse=True)[axis]
     if (dates := _dates(snapshot, name, axis)) is not None:
         times = dates.factorize(sort=True)[0][times]
     return np.where(seen, times, NEVER)

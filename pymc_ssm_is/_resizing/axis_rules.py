@@ -236,8 +236,8 @@ class _Rules:
         elif signature := getattr(op, "gufunc_signature", None) or getattr(op, "signature", None):
             yield from self.core(signature, self.node.inputs)
             if type(core_op(self.node)).__name__ == "Dot" and _is_cholesky_factor(x):
-                vector = self.tensors[1]
-                yield Link((vector, max(vector.ndim - 2, 0)), (x, x.ndim - 1))
+                columns, rows = (x, x.ndim - 1), (self.tensors[1], max(self.tensors[1].ndim - 2, 0))
+                yield from (Link(columns, rows), Link(rows, columns))
 
 
 def links_of(node: Apply, evaluator: Evaluator) -> list[Link]:

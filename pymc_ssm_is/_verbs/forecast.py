@@ -98,8 +98,15 @@ def forecast(
         raise ValueError("`future` says how far to go. Leave out `steps`, `coords` and `data`.")
 
     def sample_longer(layout: Layout) -> Result:
-        options = {"latents": latents, "method": method, "progressbar": progressbar}
-        return sample(layout.draws, chains=layout.chains, model=future, random_seed=rng, **options)
+        return sample(
+            layout.draws,
+            chains=layout.chains,
+            model=future,
+            latents=latents,
+            method=method,
+            random_seed=rng,
+            progressbar=progressbar,
+        )
 
     planner = planner_as_written(model, latents)
     longer = LongerForecast(planner, future, method, sample_longer, rng, progressbar)

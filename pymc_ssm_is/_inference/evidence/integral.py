@@ -31,6 +31,8 @@ from .proposal import Proposal
 
 #: The proposal's draws: at first, enough to judge the tail of their weights, and at most.
 _FIRST_DRAWS, _MOST_DRAWS = 1000, 32_000
+#: The share of the variance that they may take. The rest is for the constant of the likelihood.
+_OWN_SHARE = 0.8
 #: The inputs of this many are held at once.
 _CHUNK = 250
 #: Below this share of effective draws, bridge sampling has the smaller error and the safer one.
@@ -166,7 +168,7 @@ def _by_engine(
     integrand = _Integrand(engine.form, likelihood, advance)
     xs = integrand.vectors(draws, layout, rng)
 
-    weights = _by_importance(integrand, xs, wanted / 2, rng)
+    weights = _by_importance(integrand, xs, _OWN_SHARE * wanted, rng)
     if _is_even(weights):
         own_variance = weights.variance
         value = float(weights.log_means[0]) + own_variance / 2  # the bias of the log of a mean
@@ -176,7 +178,9 @@ def _by_engine(
         raise ModelError("The result is not a posterior of this model on these data. Sample it.")
     else:
         raise Unsuited("the importance weights were poor")
-    offset, offset_variance = likelihood.offset(max(wanted - own_variance, wanted / 2))
+    offset, offset_variance = likelihood.offset(
+        max(wanted - own_variance, (1 - _OWN_SHARE) * wanted)
+    )
     mcse = math.sqrt(variance + own_variance + offset_variance)
     weights = Weights(weights.log + constant + offset)
     return Estimate(value + constant + offset, mcse, True, likelihood.method, weights)

@@ -41,8 +41,10 @@ def _check_law(snapshot: Snapshot, name: str, dist: Variable) -> None:
 
 def check_proper(snapshot: Snapshot) -> None:
     """Refuse a model whose prior has no normalising constant, or an unknown one."""
-    for name, x in (*snapshot.free.items(), *snapshot.observed.items()):
-        _check_law(snapshot, name, x.dist)
+    for name, dist in zip(
+        [*snapshot.free, *snapshot.observed], snapshot.distributions, strict=True
+    ):
+        _check_law(snapshot, name, dist)
     for name, free in snapshot.free.items():
         if is_field(free.dist) and missing_constant(snapshot, name, is_traced=False) is None:
             raise _refusal(

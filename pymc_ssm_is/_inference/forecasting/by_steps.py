@@ -30,7 +30,7 @@ from .past_draws import starting_draws, with_latents
 class Steps(NamedTuple):
     """How far to go, as the arguments of `forecast` say."""
 
-    count: int | None
+    steps: int | None
     coords: Mapping[str, Labels]
     data: Mapping[str, ArrayLike]
 

@@ -63,10 +63,10 @@ def _extension(overlap: Overlap, var_names: Collection[str] | None) -> FutureMod
     covariates = {x: at for x in long.constants if (at := overlap.beyond(x)) is not None}
     coords = {}
     for name, places in (future | covariates).items():
-        for axis, at in enumerate(places):
+        for axis, new in enumerate(places):
             dim = long.dim_name(name, axis)
-            if at is not None:
-                coords[dim] = pd.Index(at) if long.coords.get(dim) is None else long.labels(dim)[at]
+            if new is not None:
+                coords[dim] = long.labels(dim)[new] if dim in long.coords else pd.Index(new)
     return FutureModel(
         snapshot=long,
         observations={name: x for name, x in long.observed.items() if name in future},
