@@ -27,7 +27,7 @@ for seasonal in (False, True):
         options = {"start": 172, "horizon": 6, "refit": True, "objective": "posterior"}
         scores = ssm.backtest(result, random_seed=1, **options)
     print("With a season" if seasonal else "Without a season")
-    print(scores.mean("origin").to_dataframe().round(2))
+    print(scores[["log_score", "crps", "wis", "pit"]].mean("origin").to_dataframe().round(2))
 
 with model:
     future = ssm.forecast(result, steps=24, data={"law": np.ones(24)}, random_seed=1)

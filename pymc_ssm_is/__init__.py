@@ -26,23 +26,22 @@ with _paused_collector():  # a sixth of the time to import Numba, ArviZ and SciP
         LocalLinearTrend,
         Seasonal,
     )
+    from ._results.to_frame import to_frame
     from ._verbs.backtest import backtest
     from ._verbs.compile_likelihood import compile_likelihood
     from ._verbs.describe import describe
     from ._verbs.evidence import evidence
     from ._verbs.filter import filter
     from ._verbs.fit import fit
-    from ._verbs.fit_many import fit_many
     from ._verbs.forecast import forecast
     from ._verbs.log_likelihood import compute_log_likelihood
+    from ._verbs.many import fit_many, sample_many
     from ._verbs.marginalize import marginalize
     from ._verbs.precompile import precompile
     from ._verbs.profile import profile
     from ._verbs.residuals import residuals
     from ._verbs.sample import sample
-    from ._verbs.sample_many import sample_many
     from ._verbs.smooth import smooth
-    from ._verbs.to_frame import to_frame
     from ._version import __version__
 
 __all__ = [

@@ -6,5 +6,6 @@
 - `elements`: a few elements of a tensor, without the others.
 - `bridge`: a normalising constant by bridge sampling.
 - `weights`: importance weights, with their diagnostics.
+- `to_frame`: a result as one long table.
 - `arviz_groups`: arrays laid out as the groups of a result, and the format of saved ones.
 """

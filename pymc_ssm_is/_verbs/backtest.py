@@ -21,10 +21,6 @@ from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
 from .._types import Draws, Names, Params, Point, Seed
 
-#: So many paths of a window share a draw of the hyperparameters, as long as that leaves the second
-#: number of those. They make a small part of a forecast's spread, and a large part of its cost.
-_PATHS_EACH, _FEWEST_POINTS = 10, 100
-
 
 @keeps_filters
 def backtest(
@@ -107,7 +103,6 @@ def backtest(
         fit.check(fit.plan(planner))
     else:
         given, layout = UserParams(space).draws_or_point(params)
-        points = min(draws, max(draws // _PATHS_EACH, _FEWEST_POINTS)) if space.latents else draws
-        given = take_draws(given, evenly_spaced(layout.total, points)[evenly_spaced(points, draws)])
+        given = take_draws(given, evenly_spaced(layout.total, draws))
     task = RollingOrigin(model, planner.latents, fixed, method, given, draws, horizon, fit)
     return score_origins(task, start, stride, executor, generator(random_seed), progressbar)

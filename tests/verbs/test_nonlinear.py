@@ -135,7 +135,7 @@ def test_a_penalty_is_not_dropped_from_a_forecast():
         x = walk("x", 1.0, shape=30)
         pm.Potential("smooth", -50 * (pt.diff(x, 2) ** 2).sum())
         pm.Poisson("y", exp(x), observed=counts())
-        with pytest.raises(ssm.ModelError, match=r"Potential 'smooth' shapes 'x'.*future rows"):
+        with pytest.raises(ssm.ModelError, match=r"Potential 'smooth' shapes 'x'.*future=longer"):
             ssm.forecast({}, 3, **QUIET)
 
 
@@ -169,8 +169,8 @@ def test_leave_one_out_with_several_signals():
 @pytest.mark.parametrize("spelling", ["scan", "Potential", "loop of Normals"])
 def test_backtest(spelling):
     options = {"start": 22, "model": ricker(spelling), "draws": 4000, **QUIET}
-    if spelling != "scan":
-        with pytest.raises(ssm.ModelError, match=r"cannot hide|no steps in time"):
+    if spelling == "Potential":
+        with pytest.raises(ssm.ModelError, match="cannot hide"):
             ssm.backtest(POINT, **options)
         return
     so_far = [ricker_on_grid(Y[:n], **POINT)[0] for n in range(22, 26)]

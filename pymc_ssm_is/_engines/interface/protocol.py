@@ -210,6 +210,8 @@ class Engine:
     has_cavities = False
     #: Whether that approximation is exact.
     is_exact = False
+    #: Whether `paths` is much the cheaper for draws that repeat the one before.
+    gains_by_repeats = False
     #: The hyperparameters that are known to do no more than shift the signals.
     offsets: frozenset[str] = frozenset()
 

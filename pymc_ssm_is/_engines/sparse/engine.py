@@ -55,6 +55,7 @@ class SparseEngine(KernelEngine):
 
     name = "sparse"
     form: SparseSpace
+    gains_by_repeats = True
     _survey_method = Laplace()
 
     # The likelihood.

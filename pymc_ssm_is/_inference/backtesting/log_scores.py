@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -26,11 +27,28 @@ _AGREEMENT = 0.3
 _TOO_FEW = 10
 
 
+class Origin(NamedTuple):
+    """One window, with the engine that has drawn its paths."""
+
+    engine: Engine
+    time: int
+    #: One draw of the hyperparameters for each path. So many in a row share the first of theirs.
+    draws: Draws
+    paths_each: int
+
+
 def _effective_size(log_weights: Array) -> Array:
     """Return the effective number of draws along the first axis; 0 if none has any weight."""
     with np.errstate(all="ignore"):
         total = special.logsumexp(log_weights, axis=0)
         return np.asarray(np.nan_to_num(1 / np.exp(2 * (log_weights - total)).sum(axis=0)))
+
+
+def _rests_on_few_points(logp: Array, each: int) -> Mask:
+    """Return where under half of the draws count, of those that so many paths in a row share."""
+    points = len(logp) // each
+    by_point = special.logsumexp(logp[: points * each].reshape(points, each, -1), axis=1)
+    return (_effective_size(by_point) < points / 2) & (each > 1)
 
 
 def _check_size(name: str, sizes: Array) -> None:
@@ -81,23 +99,16 @@ class LogScores:
             _check_size(name, _effective_size(ratios))
         return float(special.logsumexp(ratios) - np.log(ratios.size))
 
-    def __call__(
-        self,
-        engine: Engine,
-        time: int,
-        draws: Draws,
-        name: str,
-        at: Ints,
-        logp: Array,
-        may_refine: Mask,
-    ) -> Array:
+    def __call__(self, origin: Origin, name: str, at: Ints, logp: Array, may_refine: Mask) -> Array:
         """Return the scores of the observations `at`, whose log densities on paths are `logp`."""
+        engine, time, draws, each = origin
         logp = np.fmax(logp, -np.inf)  # NaN is outside the support
         scores = special.logsumexp(logp, axis=0) - np.log(self.count)
         sizes = _effective_size(logp)
         if engine.has_cavities:
             is_exact = engine.is_exact and is_one_point(draws)
-            for i in np.flatnonzero(may_refine & (is_exact | (sizes < _SHARP * self.count))):
+            is_noisy = (sizes < _SHARP * self.count) | _rests_on_few_points(logp, each)
+            for i in np.flatnonzero(may_refine & (is_exact | is_noisy)):
                 better = self._by_likelihoods(engine, time, draws, name, at[i])
                 if not np.isnan(better):
                     scores[i] = better

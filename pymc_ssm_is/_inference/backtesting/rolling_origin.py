@@ -1,6 +1,7 @@
 """Score the forecasts from one origin."""
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +28,16 @@ from ..fitting.empirical_bayes import Fit
 from ..predictive.feedback import Feedback, Turn, Values
 from ..smoothing.paths import latents_for, points_in
 from . import leaks, scoring_rules
-from .log_scores import LogScores
+from .log_scores import LogScores, Origin
 
 SCORES = ("log_score", "crps", "wis", "pit")
 
 #: What is kept of each forecast, after the value that was observed.
 STATISTICS = ("mean", "q05", "q50", "q95")
 _LEVELS = (0.05, 0.5, 0.95)
+#: Where that saves work, up to so many paths share a draw of the hyperparameters, which make a
+#: small part of a forecast's spread. At least the second number of those draws is left.
+_PATHS_EACH, _FEWEST_POINTS = 10, 100
 
 
 class Scored(NamedTuple):
@@ -184,15 +188,14 @@ class RollingOrigin:
 
     def _scores(
         self,
-        engine: Engine,
-        time: int,
+        origin: Origin,
         values: Values,
         name: str,
         at: Ints,
         rng: np.random.Generator,
     ) -> Scored:
         """Return the scores and the summaries for these flat positions."""
-        count, window = self._count, engine.form
+        count, window, time = self._count, origin.engine.form, origin.time
         shape = self.times[name].shape
         index: Elements = np.unravel_index(at, shape)
         observed = window.snapshot.observed[name]
@@ -217,11 +220,10 @@ class RollingOrigin:
             quantiles = np.quantile(drawn, _LEVELS, axis=0, method="inverted_cdf")
             summaries = [np.where(observed.mask[index], truth, np.nan), drawn.mean(0), *quantiles]
         pit = scoring_rules.pit(drawn, truth, rng) if truth.ndim == 1 else np.full(len(at), np.nan)
-        hyperparameters = {x: values[x] for x in window.hyperparameters}
         (logp,) = self._densities[name](window.snapshot, values, count, index)
         # A likelihood has the lags that came true, which a forecast knows for its first step only.
         has_true_lags = (self.times[name].flat[at] == time + 1) | (not self._feedback.names)
-        log_scores = self._log_scores(engine, time, hyperparameters, name, at, logp, has_true_lags)
+        log_scores = self._log_scores(origin, name, at, logp, has_true_lags)
         return Scored(np.stack([log_scores, crps, wis, pit]), np.stack(summaries))
 
     def _turns(self, time: int) -> list[Turn]:
@@ -235,13 +237,13 @@ class RollingOrigin:
 
     def _of_variable(
         self,
-        engine: Engine,
-        time: int,
+        origin: Origin,
         values: Values,
         name: str,
         rng: np.random.Generator,
     ) -> list[Scored]:
         """Return the forecasts of one variable for each step ahead."""
+        time = origin.time
         steps = [self._targets(name, time + 1 + h) for h in range(self.horizon)]
         at = np.concatenate(steps, axis=None)
         can_score = (at >= 0) & (self._ready[name].flat[at] <= time)
@@ -249,7 +251,7 @@ class RollingOrigin:
         scores = np.full((len(SCORES), at.size), np.nan)
         summaries = np.full((1 + len(STATISTICS), at.size, *vector), np.nan)
         if can_score.any():
-            found = self._scores(engine, time, values, name, at[can_score], rng)
+            found = self._scores(origin, values, name, at[can_score], rng)
             scores[:, can_score], summaries[:, can_score] = found
         ends = np.cumsum([x.size for x in steps])[:-1]
         parts = zip(steps, np.split(scores, ends, 1), np.split(summaries, ends, 1), strict=True)
@@ -257,6 +259,16 @@ class RollingOrigin:
             Scored(a.reshape(len(a), *step.shape), b.reshape(len(b), *step.shape, *vector))
             for step, a, b in parts
         ]
+
+    def _with_paths(
+        self, time: int, draws: Draws, rng: np.random.Generator, engine: Engine
+    ) -> tuple[Origin, Draws]:
+        """Return a window's engine, and its draws of all free variables."""
+        count = self._count
+        each = max(1, min(_PATHS_EACH, count // _FEWEST_POINTS)) if engine.gains_by_repeats else 1
+        shared = take_draws(draws, np.arange(count) // each * each)
+        own = {name: draws[name] for name in engine.form.hyperparameters}
+        return Origin(engine, time, own, each), latents_for(engine, shared, count, rng)
 
     def __call__(self, item: tuple[int, int]) -> Scores:
         """Return the scores after a window, given its number of time points and a seed."""
@@ -271,7 +283,7 @@ class RollingOrigin:
         task = Task(
             Purpose.SMOOTHING, self._method, draws.keys(), last, points_in(draws, self._count)
         )
-        engine, free = window.plan(task).run(lambda x: (x, latents_for(x, draws, self._count, rng)))
+        origin, free = window.plan(task).run(partial(self._with_paths, time, draws, rng))
         values: Values = {**free, **self._feedback.start(self._count)}
         self._feedback.run(values, self._count, self._turns(time), rng)
-        return {name: self._of_variable(engine, time, values, name, rng) for name in self.names}
+        return {name: self._of_variable(origin, values, name, rng) for name in self.names}

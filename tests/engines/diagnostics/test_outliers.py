@@ -131,7 +131,10 @@ def test_ordinary_counts_need_no_second_likelihood(monkeypatch):
         ssm.compute_log_likelihood(ssm.smooth({"sigma": 0.2}, draws=2, **QUIET), **QUIET)
 
 
-def test_log_score_of_a_surprise_counts_every_draw():
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_log_score_of_a_surprise_counts_every_draw(monkeypatch, is_sparse):
+    if is_sparse:  # whose paths share draws
+        monkeypatch.setattr(costs, "kalman_work", lambda *_, **__: np.inf)
     y, t = np.r_[np.zeros(15), 5], np.arange(16)
     sigmas = np.random.default_rng(0).lognormal(-0.7, 0.4, 1000)
     posterior = xr.Dataset({"sigma": (("chain", "draw"), sigmas[None])})

@@ -55,7 +55,7 @@ def test_weighted_paths_have_the_exact_likelihood_and_mean(monkeypatch, tries):
 
 
 def test_independent_groups_take_their_own_tries_and_keep_the_exact_likelihood(monkeypatch):
-    series, draws, taken, take = 60, 1000, [], transported_draws._Transport.take
+    series, draws, taken, take = 60, 1000, [], transported_draws.Transport.take
     with pm.Model() as model:
         sigma = pm.LogNormal("sigma", np.log(0.9), 0.01)
         x = ar1("x", 0.6, sigma, shape=(series, Y.size))
@@ -65,7 +65,7 @@ def test_independent_groups_take_their_own_tries_and_keep_the_exact_likelihood(m
     assert form.in_lanes.groups.size == series
     monkeypatch.setattr(transported_draws, "_recentred", lambda form, reference, *_: reference)
     monkeypatch.setattr(
-        transported_draws._Transport, "take", lambda self, n: taken.append(n) or take(self, n)
+        transported_draws.Transport, "take", lambda self, n: taken.append(n) or take(self, n)
     )
     values, log_likelihoods, log_weights, _ = transported_draws.transport_draws(
         form,

@@ -137,7 +137,7 @@ def test_the_gaps_of_a_normal_covariate_are_integrated_out():
         grid[np.argmax(values)], abs=2e-3
     )
     assert list(result.fit.data_vars) == ["slope"]
-    with pytest.raises(ssm.ModelError, match=r"NaN.*ssm.smooth"):
+    with pytest.raises(ssm.ModelError, match=r"'x' has gaps.*future=longer"):
         ssm.forecast(result, steps=2, model=model, **QUIET)
 
 

@@ -8,9 +8,9 @@ import xarray as xr
 
 from .._compat import groups_of
 from .._errors import listed
-from .._results.arviz_groups import EFFECTS, check_format
-from .._results.derived import names_in
 from .._types import Names, Result
+from .arviz_groups import EFFECTS, check_format
+from .derived import names_in
 
 #: The groups that can be laid out. By default, the first of these that a result has.
 _GROUPS = ("predictions", "posterior", "filtered", "smoothed", "fit")
