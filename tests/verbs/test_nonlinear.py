@@ -168,7 +168,7 @@ def test_leave_one_out_with_several_signals():
 
 @pytest.mark.parametrize("spelling", ["scan", "Potential", "loop of Normals"])
 def test_backtest(spelling):
-    options = {"start": 22, "model": ricker(spelling), "draws": 4000, **QUIET}
+    options = {"start": 22, "model": ricker(spelling), "draws": 40_000, **QUIET}
     if spelling == "Potential":
         with pytest.raises(ssm.ModelError, match="cannot hide"):
             ssm.backtest(POINT, **options)

@@ -45,6 +45,12 @@ _GOOD_ENOUGH = 0.1
 _DOUBTFUL = 0.3
 #: A proposal is fitted to no fewer draws than this, nor to fewer than it has coordinates.
 _FEWEST_DRAWS = 50
+#: Two estimates differ by this many standard errors in under one run of 10,000.
+_BY_CHANCE = 4.0
+_NOT_A_POSTERIOR = (
+    "The draws in the result do not cover the posterior of this model on these data. Sample that, "
+    "with chains that are long enough to agree."
+)
 
 
 class _Integrand:
@@ -132,7 +138,11 @@ def _by_bridge(
     value, variance = bridge(proposed, drawn, again)
     if not np.isfinite(value + variance):
         raise Unsuited("no proposal comes near the posterior")
-    return float(value), float(variance), Weights(again[None])
+    # The plain mean does not rely on the posterior's draws, and is seldom far too high.
+    weights = Weights(again[None])
+    if weights.log_means[0] - value > _BY_CHANCE * np.sqrt(weights.variance + variance):
+        raise ModelError(_NOT_A_POSTERIOR)
+    return float(value), float(variance), weights
 
 
 def _posterior(form: Partition, result: Result) -> tuple[Draws, Layout]:
@@ -175,7 +185,7 @@ def _by_engine(
     elif is_own and xs.size:
         value, own_variance, weights = _by_bridge(integrand, xs, rng)
     elif xs.size:
-        raise ModelError("The result is not a posterior of this model on these data. Sample it.")
+        raise ModelError(_NOT_A_POSTERIOR)
     else:
         raise Unsuited("the importance weights were poor")
     offset, offset_variance = likelihood.offset(

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.multivariate import _lkj_normalizing_constant
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
+from scipy import special
 
 from ..._errors import ModelError
 from ..._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
@@ -18,6 +20,8 @@ from ..._results.forward_sampling import BatchedFunction, ForwardSampler
 _PRIOR_DRAWS = 300_000
 #: With fewer of them kept, that share is off by over a tenth.
 _FEWEST_KEPT = 100
+#: The ops of the families that put some of their mass on single values.
+_WITH_ATOMS = ("CensoredRV", "_HurdleRV")
 
 
 def _refusal(problem: str, way_out: str) -> ModelError:
@@ -52,6 +56,16 @@ def check_proper(snapshot: Snapshot) -> None:
                 "`sigma`",
                 "Give each island a field of its own, and multiply a field by its scale.",
             )
+        kind = type(free.dist.owner.op).__name__
+        if (
+            kind in _WITH_ATOMS
+            and free.dist.dtype.startswith("float")
+            and not snapshot.is_imputed(name)
+        ):
+            raise _refusal(
+                f"The prior of '{name}' has point masses beside its density, which no chain visits",
+                "Use pm.Truncated, or compare one model for each case.",
+            )
         if free.is_constrained and snapshot.reads(free.dist):
             raise _refusal(
                 f"The transform of '{name}' cuts off a share of its prior that varies",
@@ -79,6 +93,16 @@ def _kept_share(snapshot: Snapshot, name: str, rng: np.random.Generator) -> floa
     return float(kept / _PRIOR_DRAWS)
 
 
+def _lkj_error(snapshot: Snapshot, name: str) -> float:
+    """Return the error in the constant of an LKJ density, whose sign PyMC 5 has wrong."""
+    node = snapshot.free[name].dist.owner
+    n, eta = (snapshot.evaluator.value(x).item() for x in node.op.dist_params(node)[:2])
+    k = np.arange(1, n)
+    log_volume = np.sum(0.5 * k * np.log(np.pi) + special.gammaln(eta + (n - 1 - k) / 2))
+    log_volume -= (n - 1) * special.gammaln(eta + (n - 1) / 2)
+    return float(-log_volume - snapshot.evaluator.value(_lkj_normalizing_constant(eta, n)))
+
+
 def log_normaliser(form: Partition, rng: np.random.Generator) -> tuple[float, float]:
     """Return what the log priors of a form lack to integrate to 1, and the variance of that."""
     snapshot, total, variance = form.snapshot, 0.0, 0.0
@@ -86,6 +110,8 @@ def log_normaliser(form: Partition, rng: np.random.Generator) -> tuple[float, fl
         if is_field(x.dist):
             is_traced = form.normalises_fields and name in form.latents
             total += missing_constant(snapshot, name, is_traced) or 0.0
+        elif "LKJ" in type(x.dist.owner.op).__name__:
+            total += _lkj_error(snapshot, name)
         elif x.is_constrained:
             share = _kept_share(snapshot, name, rng)
             total -= math.log(share)

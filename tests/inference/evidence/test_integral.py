@@ -9,7 +9,12 @@ from scipy import special, stats
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.planning import costs
 from pymc_ssm_is._inference.evidence import integral
+from pymc_ssm_is._recognition.recognise import as_joint
+from pymc_ssm_is._results import arviz_groups
+from pymc_ssm_is._results.forward_sampling import ForwardSampler
+from pymc_ssm_is._types import Layout
 
+from ... import priors
 from ...models import QUIET, assert_near, counts, small, walk
 from ...structured import LINE
 from ...verbs import test_every_engine as engines
@@ -107,24 +112,53 @@ def test_a_field_has_the_constants_that_pymc_drops(kind, is_integrated):
     assert found.value == pytest.approx(exact, abs=4 * min(found.mcse, 0.05) + 1e-4)
 
 
-ordered = pm.distributions.transforms.ordered
-PRIORS = {
-    "Dirichlet": lambda: pm.Dirichlet("x", [2.0, 3.0, 1.5]),
-    "ZeroSumNormal": lambda: pm.ZeroSumNormal("x", pm.HalfNormal("sd"), shape=4),
-    "LKJCholeskyCov": lambda: pm.LKJCholeskyCov("x", 2.0, 3, pm.HalfNormal.dist(shape=3)),
-    "LKJCorr": lambda: pm.LKJCorr("x", n=3, eta=2.0),
-    "VonMises": lambda: pm.VonMises("x", 0.5, 2.0),
-    "Truncated": lambda: pm.TruncatedNormal("x", 0, 1, lower=-0.5, upper=2),
-    "ordered": lambda: pm.Normal("x", [-1, 0, 0.5], transform=ordered, initval=[-1.0, 0, 1]),
-    "hierarchy": lambda: pm.Gamma("x", 3, pm.Gamma("rate", 4, 2), shape=3),
-    "Poisson": lambda: pm.Poisson("x", 3.0),
+def from_the_prior():
+    """Return a result for a model whose only data, y, read no variable but `mean`."""
+    rng, form = np.random.default_rng(0), as_joint(None)
+    draws = {"mean": rng.normal(0.25, np.sqrt(0.5), 4000)}
+    for name in form.hyperparameters[:-1]:
+        sampler = ForwardSampler(form.snapshot, name, form.snapshot.free[name].dist)
+        draws[name] = sampler(form.snapshot, draws, 4000, rng)
+    posterior = arviz_groups.posterior(form, draws, Layout(2, 2000))
+    return arviz_groups.assemble(form.snapshot, {"posterior": posterior})
+
+
+REFUSED = {"Flat", "HalfFlat", "Censored", "HurdleGamma", "HurdleLogNormal"}
+#: PyMC cannot draw an ICAR, and its draws of a CAR have another covariance than its density.
+FIELDS = {"CAR", "ICAR"}
+OTHER_PRIORS = {
+    "hierarchy": lambda: pm.Gamma("effect", 3, pm.Gamma("rate", 4, 2), shape=3),
+    "LKJ of 4": lambda: pm.LKJCholeskyCov("effect", 1.0, 4, pm.HalfNormal.dist(shape=4)),
 }
 
 
-@pytest.mark.parametrize("prior", PRIORS)
-def test_a_prior_that_no_data_read_integrates_to_one(prior):
+@pytest.mark.parametrize("family", [*sorted({*priors.NAMES} - FIELDS), *OTHER_PRIORS])
+def test_a_prior_that_no_data_read_integrates_to_one(result, family):
     with pm.Model():
-        PRIORS[prior]()
+        OTHER_PRIORS.get(family, lambda: priors.prior(family))()
+        pm.Normal("y", pm.Normal("mean"), observed=[0.5])
+        if family in REFUSED:
+            with pytest.raises(ssm.ModelError, match="'effect' has"):
+                ssm.evidence(result)
+            return
+        found = ssm.evidence(from_the_prior(), **QUIET)
+    assert_near(found.value, stats.norm.logpdf(0.5, 0, np.sqrt(2)), found.mcse, cap=0.1)
+
+
+def test_draws_that_miss_most_of_the_posterior_are_refused():
+    with pm.Model():
+        pm.Normal("effect", shape=4)
+        pm.Normal("y", pm.Normal("mean"), observed=[0.5])
+        result = from_the_prior()
+        result.posterior["effect"].to_numpy()[:] *= 0.4
+        with pytest.raises(ssm.ModelError, match="do not cover the posterior"):
+            ssm.evidence(result, **QUIET)
+
+
+def test_an_ordered_prior_is_normalised():
+    with pm.Model():
+        ordered = pm.distributions.transforms.ordered
+        pm.Normal("x", [-1, 0, 0.5], transform=ordered, initval=[-1.0, 0, 1])
         pm.Normal("y", pm.Normal("mean"), observed=[0.5])
         found = ssm.evidence(ssm.sample(cores=1, **SHORT), **QUIET)
     assert_near(found.value, stats.norm.logpdf(0.5, 0, np.sqrt(2)), found.mcse, cap=0.05)
