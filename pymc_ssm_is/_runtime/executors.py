@@ -8,6 +8,7 @@ import contextlib
 import functools
 import pickle
 import queue
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -71,6 +72,8 @@ def _attempt(task: Work, item: object) -> Done:
 def _work(payload: bytes, items: Sequence[object]) -> list[Done]:
     """Do one batch on a worker, without threads of its own."""
     with _LOADING:
+        # ArviZ leaves JAX to be imported at its first use, which is not safe in two threads.
+        getattr(sys.modules.get("jax"), "Array", None)
         task = _load(payload)
     token = threads.SINGLE.set(True)
     try:

@@ -45,30 +45,38 @@ def test_the_spread_over_seeds_is_the_mcse(monkeypatch, engine):
 
 
 def many_rates(size):
-    """Return a model with a skewed posterior in each of many dimensions, and its evidence."""
+    """Return a model with a skewed posterior in many dimensions, that law, and the evidence."""
     y = np.random.default_rng(0).poisson(1.0, (2, size))
     with pm.Model() as model:
         pm.Poisson("y", pm.Exponential("rate", 1.0, shape=size), observed=y)
     shape = 1 + y.sum(axis=0)
-    return model, np.sum(special.gammaln(shape) - shape * np.log(3) - special.gammaln(y + 1).sum(0))
+    terms = special.gammaln(shape) - shape * np.log(3) - special.gammaln(y + 1).sum(axis=0)
+    return model, stats.gamma(shape, scale=1 / 3), terms.sum()
+
+
+def as_result(form, draws):
+    count = len(next(iter(draws.values())))
+    posterior = arviz_groups.posterior(form, draws, Layout(2, count // 2))
+    return arviz_groups.assemble(form.snapshot, {"posterior": posterior})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("by_bridge", [False, True])
 def test_the_spread_on_the_joint_engine_is_the_mcse(monkeypatch, by_bridge):
-    """A bridge takes in the posterior's own draws, so those are new for each seed too."""
+    """A bridge takes in the posterior's draws, so those are new for each seed, and correlated."""
     if by_bridge:
         monkeypatch.setattr(integral, "_LEAST_EFFICIENCY", 1.0)
-    model, exact = many_rates(12)
+    model, law, exact = many_rates(12)
     estimates = []
     for seed in range(50):
-        options = {"model": model, "random_seed": seed, "progressbar": False}
-        estimates.append(ssm.evidence(ssm.sample(500, tune=200, chains=2, **options), **options))
+        draws = np.repeat(law.rvs((400, 12), random_state=seed), 4, axis=0)
+        result = as_result(as_joint(model), {"rate": draws})
+        estimates.append(ssm.evidence(result, model=model, random_seed=seed, progressbar=False))
     assert_calibrated(estimates, exact)
 
 
 def test_hundreds_of_hyperparameters_go_by_a_bridge():
-    model, exact = many_rates(200)
+    model, _, exact = many_rates(200)
     found = ssm.evidence(ssm.sample(600, model=model, **SHORT), model=model, **QUIET)
     assert found.efficiency < 0.1
     assert_near(found.value, exact, found.mcse, cap=0.2)
@@ -119,8 +127,7 @@ def from_the_prior():
     for name in form.hyperparameters[:-1]:
         sampler = ForwardSampler(form.snapshot, name, form.snapshot.free[name].dist)
         draws[name] = sampler(form.snapshot, draws, 4000, rng)
-    posterior = arviz_groups.posterior(form, draws, Layout(2, 2000))
-    return arviz_groups.assemble(form.snapshot, {"posterior": posterior})
+    return as_result(form, draws)
 
 
 REFUSED = {"Flat", "HalfFlat", "Censored", "HurdleGamma", "HurdleLogNormal"}

@@ -299,5 +299,5 @@ def test_each_model_of_the_benchmarks_forecasts_what_came_next(name):
     for variable, x in whole.observed.items():
         found = future[variable].to_numpy()[0]
         truth = x.data[~restored(take_snapshot(longer)).observed[variable].mask]
-        scores = (truth - found.mean(axis=0).ravel()) / found.std(axis=0).ravel()
-        assert np.mean(scores**2) < 6
+        ranks = (1 + np.sign(truth - found.reshape(200, -1))).sum(axis=0) / 2
+        assert np.mean(stats.norm.ppf((ranks + 0.5) / 201) ** 2) < 4
