@@ -6,6 +6,7 @@ forecast, a backtest and leave-one-out need the times apart.
 
 from dataclasses import replace
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -28,11 +29,19 @@ def _as_latent(snapshot: Snapshot, name: str) -> Snapshot:
     )
 
 
-def _given_its_past(snapshot: Snapshot, name: str) -> Snapshot:
+def is_garch(snapshot: Snapshot, name: str) -> bool:
+    """Return whether an observed variable is a GARCH11 that has gaps at its end alone, if any."""
+    x = snapshot.observed[name]
+    return (
+        isinstance(x.dist.owner.op, pm.GARCH11) and not (x.mask[..., 1:] > x.mask[..., :-1]).any()
+    )
+
+
+def given_its_past(snapshot: Snapshot, name: str) -> Snapshot:
     """Return the model with a GARCH11 as Normal observations whose sds read the earlier ones."""
     x = snapshot.observed[name]
     omega, alpha, beta, first_sd, *_ = x.dist.owner.inputs
-    data = pt.constant(x.data, name=f"{name}_values")
+    data = pt.constant(np.where(x.mask, x.data, np.nan), name=f"{name}_values")
     by_time = pt.moveaxis(data, -1, 0)
     first = pt.broadcast_to(first_sd, x.data.shape[:-1]).astype("float64")
     later = pytensor.scan(
@@ -46,9 +55,9 @@ def _given_its_past(snapshot: Snapshot, name: str) -> Snapshot:
     (dist,) = snapshot.evaluator.rebuild([pm.Normal.dist(0.0, sd, shape=x.data.shape)], {})
     return replace(
         snapshot,
-        observed=snapshot.observed | {name: Observed(dist, x.data, DataPart(data.name))},
+        observed=snapshot.observed | {name: Observed(dist, x.data, DataPart(data.name), x.seen)},
         data=snapshot.data | {data.name: data},
-        constants=snapshot.constants | {data.name: x.data},
+        constants=snapshot.constants | {data.name: data.data},
     )
 
 
@@ -58,6 +67,6 @@ def with_times_apart(snapshot: Snapshot) -> Snapshot:
         op = x.dist.owner.op
         if isinstance(op, SERIES) and x.dist.dtype.startswith("float"):
             snapshot = _as_latent(snapshot, name)
-        elif isinstance(op, pm.GARCH11) and x.mask.all():
-            snapshot = _given_its_past(snapshot, name)
+        elif is_garch(snapshot, name) and x.mask.all():
+            snapshot = given_its_past(snapshot, name)
     return snapshot

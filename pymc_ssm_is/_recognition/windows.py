@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Ints
-from .._errors import ModelError, listed
+from .._errors import ModelError, listed, warn
 from .latents.selection import is_series
 from .lowering.clock import NO_TIME
 from .model.labels import as_times
@@ -17,6 +17,7 @@ from .state_space import StateSpace
 
 #: The time of a gap.
 NEVER = -NO_TIME
+_TIME_WORDS = ("t", "time", "date", "hour", "day", "week", "month", "quarter", "year", "period")
 
 
 class Observation(NamedTuple):
@@ -68,19 +69,48 @@ def require_times_apart(snapshot: Snapshot, name: str) -> None:
         )
 
 
+def _likeness_to_time(snapshot: Snapshot, name: str, axis: int) -> tuple[bool, bool, bool]:
+    """Return whether an axis has dates, the name of a time, and labels that are not mere names."""
+    dim = snapshot.dim_name(name, axis)
+    has_numbers = dim not in snapshot.coords or as_times(snapshot.labels(dim)) is not None
+    return _dates(snapshot, name, axis) is not None, _is_named_as_time(dim), has_numbers
+
+
+def _is_named_as_time(dim: str) -> bool:
+    return dim.lower().removesuffix("s") in _TIME_WORDS
+
+
 def time_axis(snapshot: Snapshot, name: str) -> int:
-    """Return the axis of time of data that read no latent: that with dates, or else the longest."""
+    """Return the axis of time of data that read no series: the likeliest, or else the longest."""
     x = snapshot.observed[name]
     vector_axes = 0 if is_series(x.dist) else getattr(x.dist.owner.op, "ndim_supp", 0)
     axes = range(x.data.ndim - vector_axes)
     if not axes:
-        raise ModelError(f"'{name}' is one observation, with no axis of time.")
-    return max(axes, key=lambda i: (_dates(snapshot, name, i) is not None, x.data.shape[i]))
+        raise ModelError(
+            f"'{name}' is one observation, with no axis of time. For a gp.Marginal, write the same "
+            "process as a gp.Latent under Normal observations."
+        )
+    return max(axes, key=lambda i: (_likeness_to_time(snapshot, name, i), x.data.shape[i]))
+
+
+def _check_rows(snapshot: Snapshot, name: str) -> None:
+    """Warn if rows are taken for times, in a model whose own times are fewer."""
+    axis = time_axis(snapshot, name)
+    if any(_likeness_to_time(snapshot, name, axis)[:2]):
+        return
+    for dim, length in snapshot.lengths.items():
+        is_time = _is_named_as_time(dim) or snapshot.labels(dim).dtype.kind == "M"
+        if is_time and length < snapshot.observed[name].data.shape[axis]:
+            warn(
+                f"Each row of '{name}' counts as a time, since no series ties it to '{dim}'. "
+                "If several rows share a time, give their dim the date of each row as its label."
+            )
 
 
 def _own_times(snapshot: Snapshot, name: str) -> Ints:
     """Return the time of each observation: the rank of its date, or else its position."""
     require_times_apart(snapshot, name)
+    _check_rows(snapshot, name)
     x, axis = snapshot.observed[name], time_axis(snapshot, name)
     seen = x.mask.any(axis=tuple(range(-getattr(x.dist.owner.op, "ndim_supp", 0), 0)))
     times: Ints = np.indices(seen.shape, sparse=True)[axis]

@@ -8,6 +8,7 @@ which axes grow together, so a model written with plain shapes can be forecast t
 - `future_model`: the model over the past and the future, for `forecast`.
 - `future_inputs`: the future data and labels that a user gives for it.
 - `future_series`: draws of a series' future, given its past.
+- `lags`: the arrays of a model that hold its own observations.
 - `overlap`: where the past lies in a longer model that the user has built.
 - `data_sets`: a user's other data, checked against the model.
 - `other_data`: the model on such data, for `fit_many`.

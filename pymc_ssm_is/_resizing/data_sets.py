@@ -62,6 +62,10 @@ def _by_name(
                 f"{listed([*snapshot.observed, *snapshot.data])}."
             )
         arrays[name] = labelled(name, given, snapshot.dims.get(name, ()))
+    for name, x in snapshot.observed.items():
+        if x.source and x.source.name in arrays and name not in arrays:  # as D[1:] follows from D
+            part = x.source.of(arrays[x.source.name][0])
+            arrays[name] = part, [None] * part.ndim
     return arrays
 
 

@@ -22,6 +22,7 @@ from .._recognition.windows import time_axis
 from .._types import Labels
 from .axis_rules import Axis
 from .future_inputs import FutureData, future_coords, future_times, grow_data, in_model_order
+from .lags import Copy, in_data
 from .overlap import Places
 from .resizer import CannotResize, Resizer
 
@@ -48,8 +49,8 @@ class FutureModel:
     observations: dict[str, Observed]
     #: Where the future is, in each variable to forecast.
     future: dict[str, Places]
-    #: For each `pm.Data` that holds observations still to be drawn: the input in its place.
-    feedback: dict[str, Variable]
+    #: The inputs of those graphs that hold observations still to be drawn.
+    feedback: list[Copy]
     #: The future values of the `pm.Data`, and the future labels of the dims.
     data: dict[str, np.ndarray]
     coords: dict[str, pd.Index]
@@ -291,13 +292,14 @@ def extend(
         potentials={name: resizer.past(x) for name, x in snapshot.potentials.items()},
         observed={k: x._replace(dist=resizer.past(x.dist)) for k, x in snapshot.observed.items()},
     )
+    observed = {
+        x: _with_gaps_ahead(resizer, x, graphs[x]) for x in snapshot.observed if x in graphs
+    }
     return FutureModel(
         snapshot=extended,
-        observations={
-            x: _with_gaps_ahead(resizer, x, graphs[x]) for x in snapshot.observed if x in graphs
-        },
+        observations=observed,
         future={x: _future_part(resizer, resizer.graphs[x]) for x in names if x in graphs},
-        feedback={name: x for name, x in feedback.items() if x in read},
+        feedback=in_data(observed, {name: x for name, x in feedback.items() if x in read}),
         data=values,
         coords=labels,
     )

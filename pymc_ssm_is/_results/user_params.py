@@ -152,7 +152,10 @@ class UserParams:
         draws, _ = self.draws_or_point(params)
         # The mean of equal values can differ from them by rounding.
         same = {name: x[0] for name, x in draws.items() if (x == x[0]).all()}
-        return self.point({name: x.mean(axis=0) for name, x in draws.items()} | same)
+        whole = {
+            name: np.round(x.mean(axis=0)) for name, x in draws.items() if x.dtype.kind in "iu"
+        }
+        return self.point({name: x.mean(axis=0) for name, x in draws.items()} | whole | same)
 
     def in_posterior(
         self, posterior: xr.Dataset, latents: Collection[str] = ()

@@ -56,8 +56,10 @@ def test_reproduction_number():
     with epi.reproduction_number(cases, W):
         result = ssm.sample(500, **QUIET)
         future = ssm.forecast(result, 14, **QUIET).predictions
-        with pytest.raises(ssm.ModelError, match="beyond one step would see data"):
-            ssm.backtest(result, start=100, horizon=2)
+        scores = ssm.backtest(result, start=95, horizon=7, **QUIET)
+    low, high = (scores["predicted"].sel(statistic=x) for x in ("q05", "q95"))
+    assert ((low <= scores["observed"]) & (scores["observed"] <= high)).mean() > 0.7
+    assert ((high / low).isel(horizon=-1) > (high / low).isel(horizon=0)).all()
     assert_covers(result.posterior["R"], R)
     assert result.posterior["R"].mean() == pytest.approx(R.mean(), abs=0.03)
     assert future.indexes["date"][0] == DAYS[-1] + pd.Timedelta(days=1)

@@ -141,6 +141,9 @@ def test_an_observed_garch_is_fed_back():
             draws_of(ssm.forecast({"omega": 0.1}, 2, draws=4000, **QUIET), "y"), 0, ahead
         )
         scores = ssm.backtest({"omega": 0.1}, start=36, horizon=2, **QUIET)["log_score"]
+    models = {"model": build(SERIES), "future": build(padded(SERIES, 2))}
+    future = ssm.forecast({"omega": 0.1}, **models, draws=4000, **QUIET)
+    assert_moments(draws_of(future, "y"), 0, ahead)
     exact = stats.norm.logpdf(SERIES[36:39], 0, np.sqrt(variances[36:39]))
     np.testing.assert_allclose(scores[:, 0], exact)
 
@@ -167,6 +170,8 @@ def test_a_change_point_is_forecast_scored_and_weighed():
         result = ssm.sample(2000, chains=2, cores=1, **QUIET)
         found = ssm.evidence(result, **QUIET)
         scores = ssm.backtest(result, start=19, draws=4000, **QUIET)
+        with pytest.raises(ssm.ModelError, match="'tau' is discrete"):
+            ssm.backtest(result, start=19, refit=True, **QUIET)
     future = ssm.forecast(result, model=change_point(y), future=change_point(padded(y, 1)), **QUIET)
     assert_near(found.value, special.logsumexp(by_tau), found.mcse, cap=0.05)
     assert_mean(future.predictions["y"], late)
@@ -208,3 +213,39 @@ def test_lags_in_a_plain_array_give_a_warning_beyond_one_step():
         ssm.backtest({"b": 0.5}, start=35, **QUIET)
         with pytest.warns(ssm.ReliabilityWarning, match="looks like its own values 1 step"):
             ssm.backtest({"b": 0.5}, start=35, horizon=2, **QUIET)
+
+
+def test_observations_that_are_a_function_of_their_lags_are_not_scored_beyond_one_step():
+    with pm.Model():
+        D = pm.Data("D", np.exp(SERIES))
+        pm.Normal("y", pm.Normal("b") * pt.log(D[:-1]), 0.5, observed=pt.log(D[1:]))
+        ssm.backtest({"b": 0.5}, start=35, **QUIET)
+        with pytest.raises(ssm.ModelError, match="'y' is worked out from 'D'"):
+            ssm.backtest({"b": 0.5}, start=35, horizon=2, **QUIET)
+
+
+def test_a_data_set_needs_only_the_pm_data_that_its_observations_are_cut_from():
+    with pm.Model():
+        D = pm.Data("D", SERIES[:9])
+        pm.Normal("y", pm.Normal("b") * D[:-1], 0.5, observed=D[1:])
+        (result,) = ssm.fit_many({"a": {"D": SERIES}}, steps=2, **QUIET).values()
+    b = SERIES[1:] @ SERIES[:-1] / (SERIES[:-1] @ SERIES[:-1])
+    assert statistic(result.fit, "b", "estimate") == pytest.approx(b, rel=1e-3)
+    assert_moments(draws_of(result, "y"), SERIES[-1] * b ** np.r_[1, 2], 0.5 * np.hypot(1, [0, b]))
+
+
+def test_time_is_not_taken_to_be_the_series_or_the_rows():
+    with pm.Model(coords={"region": list("abcdefgh"), "when": range(2000, 2005)}):
+        pm.Poisson(
+            "y", pm.Gamma("rate", 2, 1), observed=COUNTS.reshape(8, 5), dims=("region", "when")
+        )
+        scores = ssm.backtest({"rate": 3.0}, start=3, **QUIET)
+    assert scores.indexes["origin"].tolist() == [2002, 2003]
+    with pm.Model(coords={"row": WEEKS[:10].tolist() * 4}):
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=COUNTS, dims="row")
+        scores = ssm.backtest({"rate": 3.0}, start=9, **QUIET)
+    np.testing.assert_array_equal(scores["observed"].squeeze(), COUNTS[9::10])
+    with pm.Model(coords={"week": WEEKS[:10]}):
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=COUNTS)
+        with pytest.warns(ssm.ReliabilityWarning, match="Each row of 'y' counts as a time"):
+            ssm.backtest({"rate": 3.0}, start=38, **QUIET)

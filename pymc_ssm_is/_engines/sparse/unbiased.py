@@ -68,7 +68,7 @@ class ByTransport(UnbiasedLikelihood):
         gaussian, exact = (
             np.stack(x, axis=-1).reshape(len(x[0]), -1) for x in (self._gaussian, self._exact)
         )
-        values, variances = bridge(np.nan_to_num(gaussian, nan=-np.inf, neginf=-np.inf), exact)
+        values, variances, _ = bridge(np.nan_to_num(gaussian, nan=-np.inf, neginf=-np.inf), exact)
         return float(values.sum()), float(variances.sum())
 
     def offset(self, variance: float) -> tuple[float, float]:

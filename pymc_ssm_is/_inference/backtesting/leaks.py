@@ -49,6 +49,14 @@ def check_feedback(model: pm.Model, snapshot: Snapshot, horizon: int) -> None:
                 f"The model reads the values of '{name}', so a forecast beyond one step would "
                 "see data past its origin. Hold them in a pm.Data, or use horizon=1."
             )
+        values = [y for rv, y in model.rvs_to_values.items() if rv.name == name]
+        held = set(graph_inputs(values)).intersection(model.data_vars)
+        if x.source is None and held and held <= read:
+            raise ModelError(
+                f"'{name}' is worked out from {listed(y.name for y in held)}, which the model "
+                "reads too, so a forecast beyond one step would see data past its origin. Hold the "
+                f"values of '{name}' themselves in a pm.Data D, and observe D[1:]."
+            )
         if x.source and snapshot.data[x.source.name] in read_by_priors:
             raise ModelError(
                 f"A prior reads the values of '{name}', so a forecast beyond one step would see "

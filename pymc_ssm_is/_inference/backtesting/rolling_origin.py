@@ -20,6 +20,7 @@ from ..._recognition.model.logp import by_observation
 from ..._recognition.model.missing import as_input, maskable, restored
 from ..._recognition.model.snapshot import Observed, Snapshot
 from ..._recognition.windows import NEVER
+from ..._resizing.lags import in_data
 from ..._results.derived import repeated, take_draws
 from ..._results.forward_sampling import Elements, ElementsFunction, ForwardSampler
 from ..._runtime.seeds import generator
@@ -155,7 +156,7 @@ class RollingOrigin:
             name: ElementsFunction(snapshot, [x], evaluator.shape(x), others)
             for name, x in zip(observed, evaluator.rebuild(densities, new), strict=True)
         }
-        self._feedback = Feedback(snapshot, observed, inputs, self._samplers)
+        self._feedback = Feedback(snapshot, observed, in_data(observed, inputs), self._samplers)
 
     def _note_times(self, name: str, shape: Shape) -> None:
         """Go from the times of a variable's terms to those of its observations, of this shape."""
@@ -203,7 +204,7 @@ class RollingOrigin:
         seen = observed.mask[index].reshape(len(at), -1)
 
         if name in self._feedback.names:
-            drawn = self._feedback.read(values, name)[:, *index]
+            drawn = values[name][:, *index]
         else:
             drawn = self._samplers[name](window.snapshot, values, count, rng, index)
         if lost := int((~np.isfinite(drawn)).reshape(count, -1).any(axis=1).sum()):

@@ -45,8 +45,8 @@ _GOOD_ENOUGH = 0.1
 _DOUBTFUL = 0.3
 #: A proposal is fitted to no fewer draws than this, nor to fewer than it has coordinates.
 _FEWEST_DRAWS = 50
-#: Two estimates differ by this many standard errors in under one run of 10,000.
-_BY_CHANCE = 4.0
+#: A mismatch of this many standard errors is no chance, although those are estimates themselves.
+_BY_CHANCE = 5.0
 _NOT_A_POSTERIOR = (
     "The draws in the result do not cover the posterior of this model on these data. Sample that, "
     "with chains that are long enough to agree."
@@ -71,9 +71,8 @@ class _Integrand:
         xs = self._objective.vectors(draws, layout.total)
         xs[:, self._is_whole] += rng.uniform(-0.5, 0.5, xs[:, self._is_whole].shape)
         if not np.isfinite(xs).all():
-            raise Unsuited(
-                f"some draws of {self._objective.named(~np.isfinite(xs).all(0))} are at a bound"
-            )
+            names = self._objective.named(~np.isfinite(xs).all(axis=0))
+            raise NotMarginalised(f"Some draws of {names} are not within the range of the prior.")
         return xs.reshape(*layout, xs.shape[1])
 
     def _priors(self, x: Array) -> tuple[Array | None, float]:
@@ -135,14 +134,10 @@ def _by_bridge(
     own = proposal.draw(max(_FIRST_DRAWS, 2 * len(late)), rng)
     proposed, drawn = (integrand.log_weights(x, proposal) for x in (own, late))
     again = integrand.log_weights(own, proposal) if integrand.likelihood.is_random else proposed
-    value, variance = bridge(proposed, drawn, again)
-    if not np.isfinite(value + variance):
-        raise Unsuited("no proposal comes near the posterior")
-    # The plain mean does not rely on the posterior's draws, and is seldom far too high.
-    weights = Weights(again[None])
-    if weights.log_means[0] - value > _BY_CHANCE * np.sqrt(weights.variance + variance):
-        raise ModelError(_NOT_A_POSTERIOR)
-    return float(value), float(variance), weights
+    value, variance, mismatch = bridge(proposed, drawn, again)
+    if not np.isfinite(value + variance) or mismatch > _BY_CHANCE:
+        raise NotMarginalised(_NOT_A_POSTERIOR)
+    return float(value), float(variance), Weights(again[None])
 
 
 def _posterior(form: Partition, result: Result) -> tuple[Draws, Layout]:

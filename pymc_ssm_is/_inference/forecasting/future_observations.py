@@ -74,11 +74,11 @@ class FutureObservations:
         self._extension = extension
         self._snapshot = snapshot = extension.snapshot
         evaluator, observed = snapshot.evaluator, extension.observations
-        inputs = list(extension.feedback.values())
+        inputs = list(dict.fromkeys(x.array for x in extension.feedback))
         for name, x in snapshot.free.items():
             if not evaluator.roots(x.dist).isdisjoint(inputs):
                 raise ModelError(
-                    f"'{name}' reads the values of {listed(extension.feedback)}, so it cannot be "
+                    f"'{name}' reads the values of '{extension.feedback[0].name}', so it cannot be "
                     "forecast. Let the observations read their own past instead."
                 )
         deterministics = {k: x for k, x in snapshot.deterministics.items() if k in extension.future}
@@ -127,7 +127,7 @@ class FutureObservations:
             places, cuts = self._extension.future[name], self._index[name]
             axis, times = next((i, x) for i, x in enumerate(places) if x is not None)
             for step, t in enumerate(times):
-                turns.append(Turn(step, name, (*cuts[:axis], t, *cuts[axis + 1 :])))
+                turns.append(Turn(step, name, (*cuts[:axis], t, *cuts[axis + 1 :]), True))
         return sorted(turns, key=lambda turn: turn.step)
 
     def __call__(self, given: Draws, count: int, rng: np.random.Generator) -> Draws:
@@ -139,7 +139,6 @@ class FutureObservations:
         values: Values = {**given, **self._feedback.start(count)}
         self._feedback.run(values, count, self._turns(), rng)
         values |= zip(self._names, self._function(self._snapshot, values), strict=True)
-        values |= {name: self._feedback.read(values, name) for name in self._feedback.names}
         future = {}
         for name, at in self._index.items():
             if name in values:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph import Variable
 
 from ..._arrays import Array
 from ..._compat import groups_of
@@ -21,12 +22,14 @@ from ..._engines.interface.plan import Purpose, Task
 from ..._engines.interface.protocol import Engine
 from ..._engines.planning.no_latents import planner_as_written
 from ..._engines.planning.planner import Planner, joint_given
-from ..._errors import ModelError, NotMarginalised, listed
+from ..._errors import ModelError, NotMarginalised, listed, warn
 from ..._graph.lock import LOCK
 from ..._methods import Laplace, Method
-from ..._recognition.model.missing import restored
+from ..._recognition.model.missing import as_input, restored
 from ..._recognition.model.take_snapshot import take_snapshot
+from ..._recognition.observed_series import given_its_past, is_garch
 from ..._resizing.future_model import FutureModel
+from ..._resizing.lags import Copy, in_covariates, without_nan
 from ..._resizing.overlap import SAME_PAST, Overlap, as_index
 from ..._results.derived import DerivedVariables, evenly_spaced, is_one_point, take_draws
 from ..._results.user_params import names_valued
@@ -37,7 +40,7 @@ from .continuation import Continuation
 from .future_draws import predictions
 from .future_observations import FutureObservations
 from .past_draws import starting_draws, with_latents
-from .same_past import SamePast, check_covariates
+from .same_past import SamePast
 
 _LOG = logging.getLogger("pymc.ssm_is")
 #: The draws at which two bases are compared by their likelihoods.
@@ -45,6 +48,57 @@ _COMPARED = 16
 #: A difference between those with a smaller sd than this moves the posterior of the hyperparameters
 #: by under half its own sd. A larger mean than this shows another curve.
 _MOST_SD, _MOST_MEAN = 0.5, 2.0
+
+
+def _time_axes(overlap: Overlap) -> dict[str, int]:
+    """Return the axis along which each observed variable goes on."""
+    places = {name: overlap.beyond(name) or () for name in overlap.long.observed}
+    return {k: i for k, at in places.items() for i, new in enumerate(at) if new is not None}
+
+
+def _check_unknowns(overlap: Overlap, lags: list[Copy]) -> None:
+    """Warn if no observation is left to predict. Refuse known values that read unknown ones."""
+    data = {name: x for name, x in overlap.data.items() if overlap.beyond(name) is not None}
+    if data and all(x.mask[~overlap.is_past(name)].all() for name, x in data.items()):
+        warn(
+            f"`future` gives all new values of {listed(data)}, so the forecast only repeats them. "
+            "Put NaN for what is to be predicted. A pm.Data takes NaN through pm.set_data."
+        )
+    # For each variable, which values are known at each step ahead.
+    steps = []
+    for name, axis in _time_axes(overlap).items():
+        future = as_index(overlap.beyond(name) or (), overlap.shapes[name])
+        steps.append(np.moveaxis(data[name].mask[future], axis, 0))
+    last_known = max((t for x in steps for t, seen in enumerate(x) if seen.any()), default=-1)
+    if lags and not all(x[: max(last_known, 0)].all() for x in steps):
+        raise ModelError(
+            f"{listed(dict.fromkeys(x.name for x in lags))} is read by later observations, and "
+            "`future` has known values after unknown ones. Leave those out, or fill the others in."
+        )
+
+
+def _with_feedback(extension: FutureModel, lags: list[Copy]) -> FutureModel:
+    """Return the model with an input in the place of each array that holds lags."""
+    long = extension.snapshot
+    new = {x.array: as_input(long, without_nan(x.array.data)) for x in lags}
+    inputs = dict(new)
+
+    def copied(var: Variable) -> Variable:
+        return long.evaluator.rebuild([var], new)[0]
+
+    snapshot = replace(
+        long,
+        free={k: x._replace(dist=copied(x.dist)) for k, x in long.free.items()},
+        deterministics={k: copied(x) for k, x in long.deterministics.items()},
+    )
+    return replace(
+        extension,
+        snapshot=snapshot,
+        observations={
+            k: x._replace(dist=copied(x.dist)) for k, x in extension.observations.items()
+        },
+        feedback=[x._replace(array=inputs[x.array]) for x in lags],
+    )
 
 
 def _extension(overlap: Overlap, var_names: Collection[str] | None) -> FutureModel:
@@ -71,7 +125,7 @@ def _extension(overlap: Overlap, var_names: Collection[str] | None) -> FutureMod
         snapshot=long,
         observations={name: x for name, x in long.observed.items() if name in future},
         future=future,
-        feedback={},
+        feedback=[],
         data={k: long.constants[k][as_index(x, overlap.shapes[k])] for k, x in covariates.items()},
         coords=coords,
         adds_times=not overlap.adds_series_only(),
@@ -139,14 +193,20 @@ class LongerForecast:
         return bool(np.std(first - second) < _MOST_SD and abs(np.mean(first - second)) < _MOST_MEAN)
 
     def _moved(
-        self, overlap: Overlap, continuation: Continuation, draws: Draws, total: int
+        self,
+        overlap: Overlap,
+        continuation: Continuation,
+        lags: list[Copy],
+        draws: Draws,
+        total: int,
     ) -> list[str]:
         """Refuse a longer model with another past. Return the coefficients of a basis that moved.
 
         Such is that of an HSGP, which is centred on its inputs. Its coefficients then mean
         something else, but the law of the observations is nearly the same.
         """
-        comparison, point = SamePast(overlap, continuation), take_draws(draws, -1)
+        comparison = SamePast(overlap, continuation, {x.array for x in lags})
+        point = take_draws(draws, -1)
         with LOCK:
             differing = comparison.differing(point)
         if not differing:
@@ -235,17 +295,23 @@ class LongerForecast:
         """Return the groups of a forecast with `count` draws in a chain."""
         form = self.planner.form
         with LOCK:
-            long = restored(take_snapshot(self.longer))
-            overlap = Overlap(restored(form.snapshot), long, form.time_axes)
-            check_covariates(overlap)
+            short, long = restored(form.snapshot), restored(take_snapshot(self.longer))
+            for name in filter(
+                partial(is_garch, long), short.observed.keys() & long.observed.keys()
+            ):
+                short, long = (given_its_past(x, name) for x in (short, long))
+            overlap = Overlap(short, long, form.time_axes)
             extension = _extension(overlap, var_names)
+            lags = in_covariates(long, _time_axes(overlap))
+            _check_unknowns(overlap, lags)
+            extension = _with_feedback(extension, lags) if lags else extension
             future = FutureObservations(extension)
         draws, layout = self._past(params, count)
         memory.require(layout.total, future.sizes)
         is_past = {name: overlap.is_past(name) & (name in draws) for name in long.free}
         with LOCK:
             continuation = Continuation(long, is_past)
-        moved = self._moved(overlap, continuation, draws, layout.total)
+        moved = self._moved(overlap, continuation, lags, draws, layout.total)
         is_informed = self._informed(overlap, is_past)
         if not (is_informed or moved or continuation.undetermined or future.undetermined):
             completed = partial(self._continued, overlap, continuation)

@@ -20,6 +20,7 @@ from ..._graph.evaluator import Evaluator, constant_like
 from ..._processes.linear_gaussian_rv import LinearGaussianRV
 from ..._recognition.latents.selection import is_series
 from ..._recognition.model.snapshot import Snapshot
+from ..._resizing.lags import without_nan
 from ..._resizing.overlap import SAME_PAST, Overlap, Places, as_index
 from ..._results.derived import take_draws
 from ..._runtime.seeds import generator
@@ -68,13 +69,14 @@ def _with_early_part_changed(values: np.ndarray, axes: Collection[int]) -> np.nd
 class _Model:
     """One of the two models at a point."""
 
-    def __init__(self, snapshot: Snapshot, point: Point) -> None:
+    def __init__(self, snapshot: Snapshot, point: Point, lags: Collection[Variable] = ()) -> None:
+        """Take any number for what is still unknown in the `lags`, so that all checks pass."""
         self._snapshot = snapshot
         start = snapshot.evaluator.value
         values = {
             x.placeholder: point.get(k, start(x.placeholder)) for k, x in snapshot.free.items()
         }
-        self.value = Evaluator(values).value
+        self.value = Evaluator(values | {x: without_nan(start(x)) for x in lags}).value
 
     def log_density(self, dist: Variable, value: np.ndarray) -> Array:
         graph = pm.logp(dist, constant_like(dist, value), warn_rvs=False)
@@ -84,8 +86,12 @@ class _Model:
 class SamePast:
     """Compares the two models of an `Overlap`, variable by variable."""
 
-    def __init__(self, overlap: Overlap, continuation: Continuation) -> None:
+    def __init__(
+        self, overlap: Overlap, continuation: Continuation, lags: Collection[Variable]
+    ) -> None:
+        """`lags` are the arrays of the longer model that hold future observations."""
         self._overlap = overlap
+        self._lags = lags
         self._continuation = continuation
 
     def _with_known_gaps(self, point: Point) -> Point:
@@ -142,7 +148,10 @@ class SamePast:
 
     def _both(self, point: Point) -> tuple[Point, list[_Model]]:
         longer = self._longer(point)
-        return longer, [_Model(self._overlap.short, point), _Model(self._overlap.long, longer)]
+        return longer, [
+            _Model(self._overlap.short, point),
+            _Model(self._overlap.long, longer, self._lags),
+        ]
 
     def _changed(self, point: Point, names: Collection[str]) -> Point:
         growing = self._overlap.growing
@@ -193,7 +202,7 @@ class SamePast:
             is_longer_vector = any(axis >= batch for axis in overlap.growing(name))
             if is_longer_vector and not (is_series(dists[0]) or isinstance(op, _CONSISTENT)):
                 yield name
-            elif all(isinstance(x.owner.op, RandomVariable) for x in dists):
+            elif all(isinstance(x.owner.op, RandomVariable | LinearGaussianRV) for x in dists):
                 if not self._has_same_parameters(name, dists, models):
                     yield name
             else:
@@ -233,24 +242,6 @@ class SamePast:
             f"The past of {listed(names)} has another distribution in `future` than in the model."
             f"{cause} {SAME_PAST} Anything that is worked out from the data, such as the mean and "
             "sd of a standardised covariate, the knots of a basis or the scale of a prior, must "
-            "keep the value that it had."
+            "keep the value that it had. A sum to zero or a centring, as by x - x.mean(), changes "
+            "with each new element, so leave it out."
         )
-
-
-def check_covariates(overlap: Overlap) -> None:
-    """Refuse NaN among the parameters of an observed variable, as from its own unknown lags."""
-    evaluator = overlap.long.evaluator
-    for name, x in overlap.data.items():
-        values = (evaluator.value(y) for y in x.dist.owner.inputs if _is_real(y))
-        old = [] if overlap.is_new(name) else overlap.old_data[name].dist.owner.inputs
-        had_nan = any(np.isnan(overlap.short.evaluator.value(y)).any() for y in old if _is_real(y))
-        if any(np.isnan(y).any() for y in values) and not had_nan:
-            raise ModelError(
-                f"A covariate of '{name}' is NaN in `future`. Give it values. If it is a lag of "
-                f"'{name}', hold the data in a pm.Data D, observe D[1:] with a distribution that "
-                "reads D[:-1], and use `steps`."
-            )
-
-
-def _is_real(var: Variable) -> bool:
-    return str(getattr(var.type, "dtype", "")).startswith("float")

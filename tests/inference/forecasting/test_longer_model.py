@@ -167,6 +167,71 @@ def test_a_new_series_is_drawn_from_the_pooled_prior(days, has_data):
     assert future.predictions.indexes["day"].equals(DAYS[:10] if days == 10 else DAYS[10:])
 
 
+PROCESSES = {
+    "season": lambda n, a: ssm.Seasonal("x", 4, 0.1 * a, init_sigma=1.0, shape=n),
+    "fixed season": lambda n, a: ssm.Seasonal("x", 4, init_sigma=a, shape=n),
+    "ARMA": lambda n, a: ssm.ARMA("x", [0.5 * a, 0.2], [0.4], 0.3, shape=n),
+    "trend": lambda n, a: ssm.LocalLinearTrend("x", 0.1, 0.02 * a, shape=n),
+}
+
+
+@pytest.mark.parametrize("kind", PROCESSES)
+def test_a_process_without_a_density_is_compared_by_its_parameters(kind):
+    def build(y, factor=1.0):
+        with pm.Model() as model:
+            pm.Normal("y", PROCESSES[kind](len(y), factor), 0.5, observed=y)
+        return model
+
+    found = ssm.forecast(model=build(Y), future=build(padded(Y, 3)), **DRAWS)
+    smoothed = ssm.smooth(model=build(padded(Y, 3)), draws=0, **QUIET).smoothed["x"][:2, 20:]
+    assert_moments(draws_of(found, "x"), *smoothed.to_numpy(), effective=1200)
+    with pytest.raises(ssm.ModelError, match="The past of 'x_state' has another distribution"):
+        ssm.forecast(model=build(Y), future=build(padded(Y, 3), 1.1), **QUIET)
+
+
+@pytest.mark.parametrize("has_level", [False, True])
+def test_lags_in_plain_arrays_are_fed_back(has_level):
+    A, B = np.array([[0.5, 0.2], [-0.3, 0.4]]), 0.3
+
+    def build(y, function=np.asarray):
+        with pm.Model() as model:
+            mean = pt.dot(function(y[1:-1]), A.T) + pm.Normal("b") * y[:-2]
+            level = walk("level", 1e-4, 0, 1e-4, shape=len(y) - 2)[:, None] if has_level else 0
+            pm.Normal("y", mean + level, 0.5, observed=y[2:])
+        return model
+
+    past = Y.reshape(10, 2)
+    y = np.vstack([past, [[2.0, np.nan]], np.full((2, 2), np.nan)])
+    found = draws_of(ssm.forecast({"b": B}, model=build(past), future=build(y), **DRAWS), "y")
+    first = np.array([2.0, (A @ past[-1] + B * past[-2])[1]])
+    second = A @ first + B * past[-1]
+    shocks = [np.diag([0, 0.25]), 0.25 * np.eye(2)]
+    covs = [shocks[0], A @ shocks[0] @ A.T + shocks[1]]
+    reach = A @ A + B * np.eye(2)
+    covs.append(reach @ shocks[0] @ reach.T + A @ shocks[1] @ A.T + shocks[1])
+    means = np.array([first, second, A @ second + B * first])
+    assert_moments(found, means, np.sqrt(np.diagonal(covs, axis1=1, axis2=2)))
+    with pytest.raises(ssm.ModelError, match="A covariate of 'y' is NaN"):
+        ssm.forecast({"b": B}, model=build(past, np.tanh), future=build(y, np.tanh))
+    y[-1] = 1.0
+    with pytest.raises(ssm.ModelError, match=r"known values after unknown|is NaN"):
+        ssm.forecast({"b": B}, model=build(past), future=build(y))
+
+
+def test_observations_in_a_pm_data_take_their_nan_afterwards():
+    def build(y):
+        with pm.Model() as model:
+            pm.Normal("y", walk("level", 0.3, shape=len(y)), 0.5, observed=pm.Data("held", y))
+        return model
+
+    longer = build(np.r_[Y, 0, 0])
+    with pytest.warns(ssm.ReliabilityWarning, match=r"only repeats them.*pm\.set_data"):
+        ssm.forecast(model=build(Y), future=longer, **QUIET)
+    pm.set_data({"held": padded(Y, 2)}, model=longer)
+    found = ssm.forecast(model=build(Y), future=longer, **DRAWS)
+    assert_moments(draws_of(found, "y"), *exact(padded(Y, 2), beta=0))
+
+
 def test_a_zero_sum_has_no_room_for_a_new_series():
     past, table = SALES[["a", "b", "c"]], SALES.assign(d=np.nan)
     models = {"model": shops(past, pm.ZeroSumNormal), "future": shops(table, pm.ZeroSumNormal)}
