@@ -8,6 +8,7 @@ from functools import partial
 
 import everyday
 import numpy as np
+import pymc as pm
 from spans import Span
 from structured import ours
 from tools import header, row
@@ -61,3 +62,41 @@ def beside_sample(names=tuple(everyday.MODELS)):
         calls = rounds[-1][1]
         cells = [f"{ratio:.2g} {x.note}".strip() for ratio, x in zip(ratios, calls, strict=True)]
         row(name, seconds, *cells, *[""] * (4 - len(cells)), f"{calls[2].result.mcse:.3f}")
+
+
+def _with_a_season(y):
+    with pm.Model() as model:
+        level = ssm.LocalLevel("level", pm.HalfNormal("sigma", 0.1), 2, 1, shape=y.shape)
+        season = ssm.Seasonal(
+            "season", 7, pm.HalfNormal("drift", 0.02), init_sigma=0.3, shape=y.shape[1]
+        )
+        pm.Poisson("y", pm.math.exp(level + season), observed=y)
+    return model
+
+
+def new_week():
+    """Time the two ways to forecast from an old result and new data, beside sampling again."""
+    rng = np.random.default_rng(0)
+    signal = 2 + 0.04 * rng.normal(size=(30, 147)).cumsum(1) + np.tile(rng.normal(0, 0.2, 7), 21)
+    y = rng.poisson(np.exp(signal))
+    longer = np.c_[y, np.full((30, AHEAD), np.nan)]
+    for _ in range(2):
+        model = _with_a_season(y[:, :-WEEK])
+        forecast = partial(ssm.forecast, ours(model), **QUIET)
+        by_model = measured(partial(forecast, future=_with_a_season(longer)), model)
+        by_steps = measured(partial(forecast, steps=AHEAD), _with_a_season(y))
+        refit = measured(ours, _with_a_season(y))
+    header(
+        "A new week of 30 series with a shared season",
+        "`sample`, s",
+        "over it: `future=`",
+        "`steps=`",
+    )
+    row(
+        "140 days before", refit.seconds, by_model.cell(refit.seconds), by_steps.cell(refit.seconds)
+    )
+
+
+def all_parts():
+    beside_sample()
+    new_week()

@@ -46,7 +46,7 @@ SECTIONS = {
     "many": growth.many,
     "safeguards": safeguards.cost,
     "verbs": verbs.all_parts,
-    "forecasts": forecasts.beside_sample,
+    "forecasts": forecasts.all_parts,
 }
 #: A part of a section can be named too.
 CHOICES = SECTIONS | verbs.PARTS

@@ -105,6 +105,19 @@ class TransportedPosterior:
         density.use(self._sites)
         return density
 
+    def missing_constant(self, theta: Array) -> float:
+        """Return what the log density lacks, if the block has no field and no flat prior.
+
+        Without sites u is the series' shocks, whose density is the standard normal one.
+        """
+        density, likelihood = self.new_density(), self._new_likelihood()
+        density.use(Sites(*np.zeros((2, self._block.first_signals.size))))
+        size = self.size - theta.size
+        value, _ = density(np.append(theta, np.zeros(size)))
+        inputs, rest = self._inner.forward(np.append(theta, density.signals))
+        others = rest - float(self._block.log_constant) + likelihood(inputs)[0]
+        return float(others - 0.5 * size * math.log(2 * math.pi) - value)
+
     def with_standard(self, theta: Array, seed: int) -> Array:
         """Return a whole vector, with a random u."""
         return np.append(theta, np.random.default_rng(seed).standard_normal(self.size - theta.size))

@@ -47,6 +47,8 @@ class GaussianBlock(NamedTuple):
     readout: CoordinateReadout
     #: At the model's initial point.
     first_signals: Array
+    #: What the densities of `inner` hold of the block's own prior.
+    log_constant: Variable | float
 
 
 def _size(snapshot: Snapshot, names: Collection[str]) -> int:
@@ -152,7 +154,8 @@ def _build(form: Partition, names: list[str]) -> GaussianBlock:
     inner = _cut(form, others, outputs, signals, site)
     outer = replace(inner, hyperparameters=others, pieces=table.inputs, log_constant=0.0, memory={})
     readout = tables.readout(prior.rows, table, layout.place, {k: x.shape for k, x in maps.items()})
-    return GaussianBlock(names, outer, inner, layout, readout, inner.initial_point()[SIGNALS])
+    first = inner.initial_point()[SIGNALS]
+    return GaussianBlock(names, outer, inner, layout, readout, first, prior.log_constant)
 
 
 def _largest(form: Partition, names: list[str]) -> GaussianBlock | None:

@@ -9,7 +9,8 @@ which axes grow together, so a model written with plain shapes can be forecast t
 - `future_inputs`: the future data and labels that a user gives for it.
 - `future_series`: draws of a series' future, given its past.
 - `lags`: the arrays of a model that hold its own observations.
-- `overlap`: where the past lies in a longer model that the user has built.
+- `given_future`: a longer model that the user has built, in the same form.
+- `overlap`: where the past lies in such a model.
 - `data_sets`: a user's other data, checked against the model.
 - `other_data`: the model on such data, for `fit_many`.
 """

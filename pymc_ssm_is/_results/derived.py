@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from pytensor.graph import Variable
@@ -17,6 +17,9 @@ from .._recognition.partition import Partition
 from .._runtime import memory
 from .._types import Draws, Names, Point, Shape
 from .forward_sampling import BatchedFunction, ForwardSampler
+
+#: A chunk holds about this many arrays of the largest size at once.
+_ARRAYS = 4
 
 
 def names_in(var_names: Names) -> list[str]:
@@ -145,6 +148,35 @@ class DerivedVariables:
             values[name] = sampler(self._snapshot, values, count, rng)
         values |= self._deterministics(values, count)
         return {x: np.broadcast_to(values[x], (count, *self.shapes[x])) for x in self.names}
+
+
+class Reduction(DerivedVariables):
+    """Any function of all free variables. Given to an engine, it spares keeping their paths."""
+
+    def __init__(
+        self,
+        function: Callable[[Draws, int, np.random.Generator], Draws],
+        sizes: dict[str, int],
+        largest: int,
+    ) -> None:
+        """Take the numbers in one draw of each result, and of the largest array on the way."""
+        self._reduce = function
+        self._step = max(1, memory.CHUNK // (_ARRAYS * largest))
+        self.names = list(sizes)
+        self.shapes = {name: (size,) for name, size in sizes.items()}
+
+    def of(self, draws: Draws, count: int, rng: np.random.Generator) -> Draws:
+        """Return the results for so many draws, in chunks."""
+        values: Draws = {}
+        for start in range(0, count, self._step):
+            part = slice(start, min(start + self._step, count))
+            store(
+                values, count, part, self._reduce(take_draws(draws, part), part.stop - start, rng)
+            )
+        return values
+
+    def __call__(self, point: Draws, latents: Draws, rng: np.random.Generator) -> Draws:
+        return self.of(point | latents, len(next(iter(latents.values()))), rng)
 
 
 def take_draws(draws: Draws, index: int | slice | Ints) -> Draws:

@@ -20,6 +20,7 @@ from .._processes.autoregressive import ARMA
 from .._processes.structural import LocalLevel
 from .._runtime.progress import progress
 from .._runtime.warning_filters import keeps_filters
+from .evidence import evidence
 from .filter import filter
 from .fit import fit
 from .log_likelihood import compute_log_likelihood
@@ -70,7 +71,9 @@ def _panel() -> None:
         pm.Poisson("y", pt.exp(levels + shared), observed=_counts(8, 100))
         _likelihood_for_nuts()
         # With fewer draws the Kalman engine would leave the observations out.
-        compute_log_likelihood(sample(500, tune=50, chains=1, quiet=True, **_QUIET), **_QUIET)
+        result = sample(500, tune=50, chains=1, quiet=True, **_QUIET)
+        compute_log_likelihood(result, **_QUIET)
+        evidence(result, **_QUIET)
 
 
 def _delayed() -> None:

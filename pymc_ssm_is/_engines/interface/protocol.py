@@ -18,7 +18,7 @@ from ..._errors import ModelError, NotMarginalised, listed
 from ..._methods import Laplace, Method
 from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
-from ..._ops.compiled_functions import CompiledFunction
+from ..._ops.compiled_functions import CompiledFunction, zero
 from ..._recognition.partition import Partition
 from ..._results.derived import DerivedVariables
 from ..._types import Advance, Draws, Function, Point
@@ -71,6 +71,10 @@ class UnbiasedLikelihood:
 
     method: Method = Laplace()
     is_random = False
+
+    def new_exact(self) -> Callable[[], CompiledFunction] | None:
+        """Return what makes the likelihood itself with its gradient, if that is known."""
+        return zero
 
     def __call__(self, inputs: Array) -> Array:
         """Return their logs at inputs (points, inputs), less `offset`. NaN is a failure."""

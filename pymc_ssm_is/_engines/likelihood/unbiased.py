@@ -1,13 +1,18 @@
 """Unbiased estimates of the likelihood at many points, each from one run of an estimator."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._arrays import Array
 from ..._kernels.system import statuses
+from ..._methods import Laplace
+from ..._ops.compiled_functions import CompiledFunction
 from ..._runtime import threads
 from ..._runtime.seeds import seeds
 from ..interface.protocol import UnbiasedLikelihood
 from .estimator import Estimator
+from .fixed_seed import FixedSeedLikelihood
 
 #: The runs whose paths are held at once.
 _CHUNK = 250
@@ -21,6 +26,10 @@ class ByEstimator(UnbiasedLikelihood):
         self._rng = rng
         self.method = estimator.method
         self.is_random = estimator.has_particles or not estimator.space.gaussian
+
+    def new_exact(self) -> Callable[[], CompiledFunction] | None:
+        exact = FixedSeedLikelihood(Estimator(self._estimator.space, Laplace()), 0)
+        return None if self.is_random else exact.compiled
 
     def _chunk(self, inputs: Array) -> Array:
         estimator, keys = self._estimator, seeds(self._rng, len(inputs))

@@ -45,6 +45,9 @@ class ByTransport(UnbiasedLikelihood):
         self._exact: list[Array] = []
         self._gaussian: list[Array] = []
 
+    def new_exact(self) -> None:
+        return None
+
     def _note_path(self) -> None:
         self._exact.append(self._transport.path_chains.now.log_weight.copy())
 

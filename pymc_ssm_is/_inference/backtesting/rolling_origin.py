@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from ..._arrays import Array, Ints
+from ..._arrays import Array, Ints, Mask
 from ..._engines.interface.plan import Purpose, Task
 from ..._engines.interface.protocol import Engine
 from ..._engines.planning.no_latents import any_planner
@@ -21,13 +21,13 @@ from ..._recognition.model.missing import as_input, maskable, restored
 from ..._recognition.model.snapshot import Observed, Snapshot
 from ..._recognition.windows import NEVER
 from ..._resizing.lags import in_data
-from ..._results.derived import repeated, take_draws
+from ..._results.derived import Reduction, repeated, take_draws
 from ..._results.forward_sampling import Elements, ElementsFunction, ForwardSampler
 from ..._runtime.seeds import generator
 from ..._types import Draws, Point, Shape
 from ..fitting.empirical_bayes import Fit
 from ..predictive.feedback import Feedback, Turn, Values
-from ..smoothing.paths import latents_for, points_in
+from ..smoothing.paths import points_in, reduced
 from . import leaks, scoring_rules
 from .log_scores import LogScores, Origin
 
@@ -36,6 +36,8 @@ SCORES = ("log_score", "crps", "wis", "pit")
 #: What is kept of each forecast, after the value that was observed.
 STATISTICS = ("mean", "q05", "q50", "q95")
 _LEVELS = (0.05, 0.5, 0.95)
+#: Before the name of a variable, for its log densities. No name in a PyMC model can start so.
+_DENSITY = "::"
 #: Where that saves work, up to so many paths share a draw of the hyperparameters, which make a
 #: small part of a forecast's spread. At least the second number of those draws is left.
 _PATHS_EACH, _FEWEST_POINTS = 10, 100
@@ -188,25 +190,16 @@ class RollingOrigin:
         return np.asarray(positions.take(time - start, axis, mode="clip"))
 
     def _scores(
-        self,
-        origin: Origin,
-        values: Values,
-        name: str,
-        at: Ints,
-        rng: np.random.Generator,
+        self, origin: Origin, found: Draws, name: str, at: Ints, rng: np.random.Generator
     ) -> Scored:
         """Return the scores and the summaries for these flat positions."""
-        count, window, time = self._count, origin.engine.form, origin.time
-        shape = self.times[name].shape
-        index: Elements = np.unravel_index(at, shape)
-        observed = window.snapshot.observed[name]
+        count, time = self._count, origin.time
+        index: Elements = np.unravel_index(at, self.times[name].shape)
+        observed = origin.engine.form.snapshot.observed[name]
         truth = observed.data[index].astype(float)
         seen = observed.mask[index].reshape(len(at), -1)
 
-        if name in self._feedback.names:
-            drawn = values[name][:, *index]
-        else:
-            drawn = self._samplers[name](window.snapshot, values, count, rng, index)
+        drawn, logp = found[name], found[_DENSITY + name]
         if lost := int((~np.isfinite(drawn)).reshape(count, -1).any(axis=1).sum()):
             warn(
                 f"'{name}' overflows or leaves its range in {lost} of {count} draws, so its "
@@ -221,7 +214,6 @@ class RollingOrigin:
             quantiles = np.quantile(drawn, _LEVELS, axis=0, method="inverted_cdf")
             summaries = [np.where(observed.mask[index], truth, np.nan), drawn.mean(0), *quantiles]
         pit = scoring_rules.pit(drawn, truth, rng) if truth.ndim == 1 else np.full(len(at), np.nan)
-        (logp,) = self._densities[name](window.snapshot, values, count, index)
         # A likelihood has the lags that came true, which a forecast knows for its first step only.
         has_true_lags = (self.times[name].flat[at] == time + 1) | (not self._feedback.names)
         log_scores = self._log_scores(origin, name, at, logp, has_true_lags)
@@ -236,24 +228,47 @@ class RollingOrigin:
                 turns.append(Turn(step, name, at))
         return turns
 
-    def _of_variable(
-        self,
-        origin: Origin,
-        values: Values,
-        name: str,
-        rng: np.random.Generator,
-    ) -> list[Scored]:
-        """Return the forecasts of one variable for each step ahead."""
-        time = origin.time
+    def _ahead(self, name: str, time: int) -> tuple[list[Ints], Ints, Mask]:
+        """Return the `_targets` of each step, all of those in a row, and which can be scored."""
         steps = [self._targets(name, time + 1 + h) for h in range(self.horizon)]
         at = np.concatenate(steps, axis=None)
-        can_score = (at >= 0) & (self._ready[name].flat[at] <= time)
+        return steps, at, (at >= 0) & (self._ready[name].flat[at] <= time)
+
+    def _forecaster(self, window: Snapshot, time: int) -> Reduction:
+        """Return what takes paths to draws of the next observations, and to their log densities."""
+        turns = self._turns(time)
+        scored: dict[str, Elements] = {}
+        for name in self.names:
+            _, at, can_score = self._ahead(name, time)
+            if can_score.any():
+                scored[name] = np.unravel_index(at[can_score], self.times[name].shape)
+
+        def forecast(free: Draws, count: int, rng: np.random.Generator) -> Draws:
+            values: Values = {**free, **self._feedback.start(count)}
+            self._feedback.run(values, count, turns, rng)
+            found = Draws()
+            for name, index in scored.items():
+                if name in self._feedback.names:
+                    found[name] = values[name][:, *index]
+                else:
+                    found[name] = self._samplers[name](window, values, count, rng, index)
+                (found[_DENSITY + name],) = self._densities[name](window, values, count, index)
+            return found
+
+        sizes = {name: np.size(self.times[name][index]) for name, index in scored.items()}
+        return Reduction(forecast, sizes, max(x.size for x in self.times.values()))
+
+    def _of_variable(
+        self, origin: Origin, found: Draws, name: str, rng: np.random.Generator
+    ) -> list[Scored]:
+        """Return the forecasts of one variable for each step ahead."""
+        steps, at, can_score = self._ahead(name, origin.time)
         vector = self.space.snapshot.observed[name].data.shape[self.times[name].ndim :]
         scores = np.full((len(SCORES), at.size), np.nan)
         summaries = np.full((1 + len(STATISTICS), at.size, *vector), np.nan)
         if can_score.any():
-            found = self._scores(origin, values, name, at[can_score], rng)
-            scores[:, can_score], summaries[:, can_score] = found
+            own = self._scores(origin, found, name, at[can_score], rng)
+            scores[:, can_score], summaries[:, can_score] = own
         ends = np.cumsum([x.size for x in steps])[:-1]
         parts = zip(steps, np.split(scores, ends, 1), np.split(summaries, ends, 1), strict=True)
         return [
@@ -264,12 +279,13 @@ class RollingOrigin:
     def _with_paths(
         self, time: int, draws: Draws, rng: np.random.Generator, engine: Engine
     ) -> tuple[Origin, Draws]:
-        """Return a window's engine, and its draws of all free variables."""
+        """Return a window's engine, and what its `_forecaster` makes of the paths."""
         count = self._count
         each = max(1, min(_PATHS_EACH, count // _FEWEST_POINTS)) if engine.gains_by_repeats else 1
         shared = take_draws(draws, np.arange(count) // each * each)
         own = {name: draws[name] for name in engine.form.hyperparameters}
-        return Origin(engine, time, own, each), latents_for(engine, shared, count, rng)
+        forecaster = self._forecaster(engine.form.snapshot, time)
+        return Origin(engine, time, own, each), reduced(engine, shared, count, forecaster, rng)
 
     def __call__(self, item: tuple[int, int]) -> Scores:
         """Return the scores after a window, given its number of time points and a seed."""
@@ -284,7 +300,5 @@ class RollingOrigin:
         task = Task(
             Purpose.SMOOTHING, self._method, draws.keys(), last, points_in(draws, self._count)
         )
-        origin, free = window.plan(task).run(partial(self._with_paths, time, draws, rng))
-        values: Values = {**free, **self._feedback.start(self._count)}
-        self._feedback.run(values, self._count, self._turns(time), rng)
-        return {name: self._of_variable(origin, values, name, rng) for name in self.names}
+        origin, found = window.plan(task).run(partial(self._with_paths, time, draws, rng))
+        return {name: self._of_variable(origin, found, name, rng) for name in self.names}

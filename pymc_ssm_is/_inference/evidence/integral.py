@@ -3,10 +3,13 @@
 A proposal is fitted to the draws of the posterior. Its own draws are weighted with unbiased
 estimates of the likelihood, so their mean weight is an unbiased estimate of the evidence (Tran,
 Scharth, Pitt and Kohn 2013). With many hyperparameters those weights are uneven. Then half of the
-posterior's draws fit the proposal, and the other half serve for bridge sampling.
+posterior's draws fit the proposal, and the other half serve for bridge sampling. If a whole series
+is among the hyperparameters, `annealing` takes over.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -14,23 +17,28 @@ from ..._arrays import Array
 from ..._compat import groups_of
 from ..._engines.interface.estimate import Estimate
 from ..._engines.interface.plan import Purpose, Task
-from ..._engines.interface.protocol import Engine, UnbiasedLikelihood
+from ..._engines.interface.protocol import POOR_WEIGHTS, Engine, UnbiasedLikelihood
 from ..._engines.planning.planner import Planner
 from ..._errors import ModelError, NotMarginalised, Unsuited, collecting, listed, warn
 from ..._methods import Method
+from ..._objective.transported import TransportedPosterior
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.partition import Partition
+from ..._recognition.precision.fields import is_field
 from ..._results.arviz_groups import is_drawn_for
 from ..._results.bridge import bridge
 from ..._results.derived import is_one_point
 from ..._results.user_params import UserParams
 from ..._results.weights import Weights
 from ..._types import Advance, Draws, Layout, Result
+from .annealing import Annealing
 from .proper_priors import check_proper, log_normaliser
 from .proposal import Proposal
 
 #: The proposal's draws: at first, enough to judge the tail of their weights, and at most.
 _FIRST_DRAWS, _MOST_DRAWS = 1000, 32_000
+#: The same for annealed particles, each of which costs hundreds of gradients.
+_FIRST_PARTICLES, _MOST_PARTICLES = 200, 2000
 #: The share of the variance that they may take. The rest is for the constant of the likelihood.
 _OWN_SHARE = 0.8
 #: The inputs of this many are held at once.
@@ -41,7 +49,7 @@ _LEAST_EFFICIENCY = 0.1
 _MOST_FAILURES = 0.02
 #: An error below this changes a Bayes factor by about a tenth, and is not worth another engine.
 _GOOD_ENOUGH = 0.1
-#: An error above this rests on a handful of draws, and may be far too small.
+#: An error above this rests on a handful of draws, and can be too small by a factor of 50.
 _DOUBTFUL = 0.3
 #: A proposal is fitted to no fewer draws than this, nor to fewer than it has coordinates.
 _FEWEST_DRAWS = 50
@@ -99,30 +107,52 @@ class _Integrand:
         return np.where(np.isnan(values), -np.inf, values) - proposal.log_density(xs)
 
 
-def _more(count: int, variance: float, wanted: float) -> int:
-    """Return how many more draws would bring a variance down to the one that is wanted."""
-    if variance <= wanted:
-        return 0
-    return min(max(math.ceil(count * (variance / wanted - 1)), _CHUNK), _MOST_DRAWS - count)
-
-
 def _is_even(weights: Weights) -> bool:
     has_any = np.isfinite(weights.log.max())
     return bool(has_any and weights.efficiency > _LEAST_EFFICIENCY and not weights.has_heavy_tail)
 
 
+def _until_precise(draw: Callable[[int], Array], first: int, most: int, wanted: float) -> Weights:
+    """Return the log weights that `draw` gives: enough for this variance, unless they are poor."""
+    weights = Weights(draw(first)[None])
+    while _is_even(weights) and weights.variance > wanted and (count := weights.log.size) < most:
+        more = max(math.ceil(count * (weights.variance / wanted - 1)), first // 4)
+        weights = Weights(np.append(weights.log, draw(min(more, most - count)))[None])
+    return weights
+
+
 def _by_importance(
     integrand: _Integrand, xs: Array, wanted: float, rng: np.random.Generator
 ) -> Weights:
-    """Return the weights of a proposal's draws: enough for this variance, unless they are poor."""
-    proposal, count, log_weights = Proposal(np.concatenate(xs)), _FIRST_DRAWS, np.zeros(0)
-    while count:
-        log_weights = np.append(
-            log_weights, integrand.log_weights(proposal.draw(count, rng), proposal)
-        )
-        weights = Weights(log_weights[None])
-        count = _more(log_weights.size, weights.variance, wanted) if _is_even(weights) else 0
-    return weights
+    proposal = Proposal(np.concatenate(xs))
+
+    def draw(count: int) -> Array:
+        return integrand.log_weights(proposal.draw(count, rng), proposal)
+
+    return _until_precise(draw, _FIRST_DRAWS, _MOST_DRAWS, wanted)
+
+
+def _by_annealing(
+    form: Partition,
+    likelihood: UnbiasedLikelihood,
+    draws: Draws,
+    count: int,
+    wanted: float,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> Weights | None:
+    """Return the weights of annealed particles, if the hyperparameters hold a Gaussian series."""
+    new_exact, free = likelihood.new_exact(), form.snapshot.free
+    if new_exact is None or not form.is_smooth:
+        return None
+    posterior = TransportedPosterior.of(
+        form, [x for x in free if is_field(free[x].dist)], new_exact
+    )
+    if posterior is None:
+        return None
+    annealing = Annealing(posterior, posterior.outer.vectors(draws, count), rng)
+    draw = partial(annealing.log_weights, advance=advance)
+    return _until_precise(draw, _FIRST_PARTICLES, _MOST_PARTICLES, wanted)
 
 
 def _by_bridge(
@@ -135,7 +165,9 @@ def _by_bridge(
     proposed, drawn = (integrand.log_weights(x, proposal) for x in (own, late))
     again = integrand.log_weights(own, proposal) if integrand.likelihood.is_random else proposed
     value, variance, mismatch = bridge(proposed, drawn, again)
-    if not np.isfinite(value + variance) or mismatch > _BY_CHANCE:
+    if not variance < _DOUBTFUL**2:
+        raise Unsuited(POOR_WEIGHTS)
+    if not abs(mismatch) < _BY_CHANCE:
         raise NotMarginalised(_NOT_A_POSTERIOR)
     return float(value), float(variance), Weights(again[None])
 
@@ -174,6 +206,9 @@ def _by_engine(
     xs = integrand.vectors(draws, layout, rng)
 
     weights = _by_importance(integrand, xs, _OWN_SHARE * wanted, rng)
+    if not _is_even(weights):
+        how = (layout.total, wanted, rng, advance)
+        weights = _by_annealing(engine.form, likelihood, draws, *how) or weights
     if _is_even(weights):
         own_variance = weights.variance
         value = float(weights.log_means[0]) + own_variance / 2  # the bias of the log of a mean
@@ -182,7 +217,7 @@ def _by_engine(
     elif xs.size:
         raise ModelError(_NOT_A_POSTERIOR)
     else:
-        raise Unsuited("the importance weights were poor")
+        raise Unsuited(POOR_WEIGHTS)
     offset, offset_variance = likelihood.offset(
         max(wanted - own_variance, (1 - _OWN_SHARE) * wanted)
     )
@@ -216,13 +251,16 @@ def log_evidence(
         return estimates[-1][0]
 
     plan = planner.plan(Task(Purpose.SAMPLING, method, log=lambda message: None))
-    plan.run(work, lambda x: x.mcse < _GOOD_ENOUGH)
+    try:
+        plan.run(work, lambda x: x.mcse < _GOOD_ENOUGH)
+    except NotMarginalised as error:
+        if not isinstance(error.__cause__, Unsuited):
+            raise
+        raise ModelError(
+            f"The evidence cannot be estimated, since {error.__cause__}. Sample more draws, or "
+            "compare the models by ssm.compute_log_likelihood or ssm.backtest."
+        ) from None
     best, warnings = min(estimates, key=lambda x: x[0].mcse)
     for message in dict.fromkeys(warnings):
         warn(message)
-    if best.mcse > _DOUBTFUL:
-        warn(
-            f"The log evidence has an error of {best.mcse:.1f} or more, since too little could be "
-            "integrated out. Sample more draws, or compare the models by ssm.backtest."
-        )
     return best

@@ -22,7 +22,7 @@ from ..._results.user_params import names_held
 from ..._runtime import memory
 from ..._types import Draws, Groups, Labels, Params, Shape
 from .continuation import Continuation
-from .future_draws import predictions
+from .future_draws import predictions, predictor
 from .future_observations import FutureObservations
 from .past_draws import starting_draws, with_latents
 
@@ -78,9 +78,10 @@ def forecast_by_steps(
         with pointing_to_future():
             draws = with_latents(drawing, task, hyperparameters, layout.total, rng, progressbar)
 
-    def completed(own: Draws, count: int) -> Draws:
+    def completed(own: Draws, count: int, rng: np.random.Generator) -> Draws:
         if continuation.undetermined:
             return own
         return continuation(own | {k: _padded(own[k], x) for k, x in shapes.items()}, count, rng)
 
-    return predictions(extension, future, draws, layout, completed, rng)
+    values = predictor(future, completed).of(draws, layout.total, rng)
+    return predictions(extension, values, layout)

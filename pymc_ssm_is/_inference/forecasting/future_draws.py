@@ -8,13 +8,9 @@ import numpy as np
 from ..._errors import warn
 from ..._resizing.future_model import FutureModel
 from ..._results import arviz_groups
-from ..._results.derived import store, take_draws
-from ..._runtime import memory
+from ..._results.derived import Reduction
 from ..._types import Draws, Groups, Labels, Layout
 from .future_observations import FutureObservations
-
-#: A chunk holds about this many arrays of the largest size at once.
-_ARRAYS = 4
 
 
 def _check_finite(values: Draws) -> None:
@@ -29,8 +25,9 @@ def _check_finite(values: Draws) -> None:
             return
 
 
-def _groups(extension: FutureModel, values: Draws, layout: Layout) -> Groups:
+def predictions(extension: FutureModel, values: Draws, layout: Layout) -> Groups:
     """Return the groups of a forecast. A time without labels counts on from its past."""
+    _check_finite(values)
     snapshot = extension.snapshot
     labels: dict[str, Labels] = dict(extension.coords)
     times = {}
@@ -49,28 +46,12 @@ def _groups(extension: FutureModel, values: Draws, layout: Layout) -> Groups:
     }
 
 
-def predictions(
-    extension: FutureModel,
-    future: FutureObservations,
-    draws: Draws,
-    layout: Layout,
-    completed: Callable[[Draws, int], Draws],
-    rng: np.random.Generator,
-) -> Groups:
-    """Return the groups of a forecast.
+def predictor(
+    future: FutureObservations, completed: Callable[[Draws, int, np.random.Generator], Draws]
+) -> Reduction:
+    """Return what takes draws to their future, once `completed` has added the other variables."""
 
-    `completed` takes so many of the draws to those of all free variables of the longer model.
-    """
-    values: Draws = {}
-    step = max(1, memory.CHUNK // (_ARRAYS * future.largest))
-    for start in range(0, layout.total, step):
-        part = slice(start, min(start + step, layout.total))
-        count = part.stop - start
-        store(
-            values,
-            layout.total,
-            part,
-            future(completed(take_draws(draws, part), count), count, rng),
-        )
-    _check_finite(values)
-    return _groups(extension, values, layout)
+    def ahead(draws: Draws, count: int, rng: np.random.Generator) -> Draws:
+        return future(completed(draws, count, rng), count, rng)
+
+    return Reduction(ahead, future.sizes, future.largest)

@@ -12,32 +12,30 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pytensor.graph import Variable
 
-from ..._arrays import Array
+from ..._arrays import Array, Mask
 from ..._compat import groups_of
 from ..._engines.interface.plan import Purpose, Task
 from ..._engines.interface.protocol import Engine
 from ..._engines.planning.no_latents import planner_as_written
 from ..._engines.planning.planner import Planner, joint_given
-from ..._errors import ModelError, NotMarginalised, listed, warn
+from ..._errors import ModelError, NotMarginalised, listed
 from ..._graph.lock import LOCK
 from ..._methods import Laplace, Method
-from ..._recognition.model.missing import as_input, restored
+from ..._recognition.model.missing import restored
+from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.model.take_snapshot import take_snapshot
-from ..._recognition.observed_series import given_its_past, is_garch
-from ..._resizing.future_model import FutureModel
-from ..._resizing.lags import Copy, in_covariates, without_nan
-from ..._resizing.overlap import SAME_PAST, Overlap, as_index
-from ..._results.derived import DerivedVariables, evenly_spaced, is_one_point, take_draws
+from ..._resizing.given_future import matched
+from ..._resizing.overlap import Overlap
+from ..._results.derived import DerivedVariables, Reduction, evenly_spaced, is_one_point, take_draws
 from ..._results.user_params import names_valued
 from ..._runtime import memory
 from ..._types import Draws, Groups, Layout, Params, Result
-from ..smoothing.paths import latents_for, points_in
+from ..smoothing.paths import points_in, reduced
 from .continuation import Continuation
-from .future_draws import predictions
+from .future_draws import predictions, predictor
 from .future_observations import FutureObservations
 from .past_draws import starting_draws, with_latents
 from .same_past import SamePast
@@ -50,90 +48,10 @@ _COMPARED = 16
 _MOST_SD, _MOST_MEAN = 0.5, 2.0
 
 
-def _time_axes(overlap: Overlap) -> dict[str, int]:
-    """Return the axis along which each observed variable goes on."""
-    places = {name: overlap.beyond(name) or () for name in overlap.long.observed}
-    return {k: i for k, at in places.items() for i, new in enumerate(at) if new is not None}
-
-
-def _check_unknowns(overlap: Overlap, lags: list[Copy]) -> None:
-    """Warn if no observation is left to predict. Refuse known values that read unknown ones."""
-    data = {name: x for name, x in overlap.data.items() if overlap.beyond(name) is not None}
-    if data and all(x.mask[~overlap.is_past(name)].all() for name, x in data.items()):
-        warn(
-            f"`future` gives all new values of {listed(data)}, so the forecast only repeats them. "
-            "Put NaN for what is to be predicted. A pm.Data takes NaN through pm.set_data."
-        )
-    # For each variable, which values are known at each step ahead.
-    steps = []
-    for name, axis in _time_axes(overlap).items():
-        future = as_index(overlap.beyond(name) or (), overlap.shapes[name])
-        steps.append(np.moveaxis(data[name].mask[future], axis, 0))
-    last_known = max((t for x in steps for t, seen in enumerate(x) if seen.any()), default=-1)
-    if lags and not all(x[: max(last_known, 0)].all() for x in steps):
-        raise ModelError(
-            f"{listed(dict.fromkeys(x.name for x in lags))} is read by later observations, and "
-            "`future` has known values after unknown ones. Leave those out, or fill the others in."
-        )
-
-
-def _with_feedback(extension: FutureModel, lags: list[Copy]) -> FutureModel:
-    """Return the model with an input in the place of each array that holds lags."""
-    long = extension.snapshot
-    new = {x.array: as_input(long, without_nan(x.array.data)) for x in lags}
-    inputs = dict(new)
-
-    def copied(var: Variable) -> Variable:
-        return long.evaluator.rebuild([var], new)[0]
-
-    snapshot = replace(
-        long,
-        free={k: x._replace(dist=copied(x.dist)) for k, x in long.free.items()},
-        deterministics={k: copied(x) for k, x in long.deterministics.items()},
-    )
-    return replace(
-        extension,
-        snapshot=snapshot,
-        observations={
-            k: x._replace(dist=copied(x.dist)) for k, x in extension.observations.items()
-        },
-        feedback=[x._replace(array=inputs[x.array]) for x in lags],
-    )
-
-
-def _extension(overlap: Overlap, var_names: Collection[str] | None) -> FutureModel:
-    """Return the longer model with the places of its future, or refuse one that has none."""
-    long = overlap.long
-    choices = [x for x in (*long.free, *long.deterministics) if x in overlap.shapes]
-    if unknown := [x for x in var_names or () if x not in (*choices, *overlap.data)]:
-        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(choices)}.")
-    wanted = [*(x for x in choices if var_names is None or x in var_names), *overlap.data]
-    future = {name: at for name in wanted if (at := overlap.beyond(name)) is not None}
-    if not future:
-        raise ModelError(
-            f"`future` has nothing to forecast beyond the model. {SAME_PAST} Pass the model that "
-            "was sampled as `model`. For the gaps within it, use ssm.smooth."
-        )
-    covariates = {x: at for x in long.constants if (at := overlap.beyond(x)) is not None}
-    coords = {}
-    for name, places in (future | covariates).items():
-        for axis, new in enumerate(places):
-            dim = long.dim_name(name, axis)
-            if new is not None:
-                coords[dim] = long.labels(dim)[new] if dim in long.coords else pd.Index(new)
-    return FutureModel(
-        snapshot=long,
-        observations={name: x for name, x in long.observed.items() if name in future},
-        future=future,
-        feedback=[],
-        data={k: long.constants[k][as_index(x, overlap.shapes[k])] for k, x in covariates.items()},
-        coords=coords,
-        adds_times=not overlap.adds_series_only(),
-    )
-
-
-def _log_likelihoods(planner: Planner, held: Draws, count: int) -> Array:
-    """Return the log-likelihood at some draws, with all else integrated out by Laplace's method."""
+def _log_likelihoods(planner: Planner, draws: Draws, moved: list[str]) -> Array:
+    """Return the log-likelihood at some draws, with the latents and `moved` integrated out."""
+    held = {name: draws[name] for name in planner.form.hyperparameters if name not in moved}
+    count = len(draws[moved[0]])
 
     def by_engine(engine: Engine) -> Array:
         own = {name: held[name] for name in engine.form.hyperparameters}
@@ -141,6 +59,21 @@ def _log_likelihoods(planner: Planner, held: Draws, count: int) -> Array:
         return np.asarray(engine.log_likelihoods(Laplace(), own, count) + others)
 
     return planner.plan(Task(Purpose.LIKELIHOOD, Laplace(), held.keys())).run(by_engine)
+
+
+def _continued(
+    overlap: Overlap, continuation: Continuation, draws: Draws, count: int, rng: np.random.Generator
+) -> Draws:
+    kept = {name: overlap.embedded(name, draws) for name in draws if name in overlap.long.free}
+    return continuation(kept, count, rng)
+
+
+def _from_priors(long: Snapshot, given: Collection[str]) -> Continuation:
+    """Return what draws all other free variables, which no data depend on."""
+    with LOCK:
+        return Continuation(
+            long, {x: np.zeros(long.shape(x), bool) for x in long.free if x not in given}
+        )
 
 
 @dataclass
@@ -180,14 +113,9 @@ class LongerForecast:
                 seen[overlap.index(name)] = overlap.old_data[name].mask
             observed[name] = x._replace(seen=seen) if name in overlap.data else x
         past_only = self._longer_planner().rebuilt(replace(overlap.long, observed=observed))
-        count = len(old[moved[0]])
         try:
-            first, second = (
-                _log_likelihoods(
-                    x, {k: y[k] for k in x.form.hyperparameters if k not in moved}, count
-                )
-                for x, y in ((self.planner, old), (past_only, new))
-            )
+            first = _log_likelihoods(self.planner, old, moved)
+            second = _log_likelihoods(past_only, new, moved)
         except (NotMarginalised, KeyError):  # no engine integrates the coefficients out
             return False
         return bool(np.std(first - second) < _MOST_SD and abs(np.mean(first - second)) < _MOST_MEAN)
@@ -196,7 +124,7 @@ class LongerForecast:
         self,
         overlap: Overlap,
         continuation: Continuation,
-        lags: list[Copy],
+        lags: set[Variable],
         draws: Draws,
         total: int,
     ) -> list[str]:
@@ -205,7 +133,7 @@ class LongerForecast:
         Such is that of an HSGP, which is centred on its inputs. Its coefficients then mean
         something else, but the law of the observations is nearly the same.
         """
-        comparison = SamePast(overlap, continuation, {x.array for x in lags})
+        comparison = SamePast(overlap, continuation, lags)
         point = take_draws(draws, -1)
         with LOCK:
             differing = comparison.differing(point)
@@ -226,7 +154,7 @@ class LongerForecast:
             if explain(fewer := [x for x in moved if x != name]):
                 moved = fewer
         some = take_draws(draws, evenly_spaced(total, _COMPARED))
-        longer = self._continued(overlap, continuation, some, _COMPARED)
+        longer = _continued(overlap, continuation, some, _COMPARED, self.rng)
         if not self._has_same_law(overlap, some, longer, moved):
             raise ModelError(
                 f"{comparison.refusal(differing)} If {listed(moved)} belongs to an HSGP, give that "
@@ -234,36 +162,45 @@ class LongerForecast:
             )
         return moved
 
-    def _continued(
-        self, overlap: Overlap, continuation: Continuation, draws: Draws, count: int
-    ) -> Draws:
-        kept = {name: overlap.embedded(name, draws) for name in draws if name in overlap.long.free}
-        return continuation(kept, count, self.rng)
-
-    def _informed(self, overlap: Overlap, is_past: dict[str, np.ndarray]) -> bool:
+    def _informed(self, overlap: Overlap, is_past: dict[str, Mask]) -> bool:
         """Return whether anything beyond the old data tells on the latents, or on what is new."""
         long = overlap.long
         new = {name for name, x in is_past.items() if not x.all()}
         states = new | {*self.planner.form.latents, *self.planner.not_marginalised}
         with_news = [x.dist for name, x in overlap.data.items() if overlap.has_new_data(name)]
         grown = [x for name, x in long.potentials.items() if overlap.beyond(name) is not None]
-        return bool(long.ancestors([*with_news, *grown]) & states) or bool(
-            long.ancestors(long.potentials.values()) & new
-        )
+        has_news = not long.ancestors([*with_news, *grown]).isdisjoint(states)
+        return has_news or not long.ancestors(long.potentials.values()).isdisjoint(new)
 
-    def _smoothed(self, held: Draws, count: int) -> Draws:
-        """Return draws of the latents given the others, or raise `NotMarginalised`."""
+    def _to_hold(
+        self, long: Snapshot, is_past: dict[str, Mask], states: set[str], is_informed: bool
+    ) -> list[str]:
+        """Return the hyperparameters that keep their draws, and are not among these `states`.
+
+        Their new elements are drawn from the prior, which is right unless new data depend on them.
+        """
+        matters = long.ancestors(long.conditions) if is_informed else set()
+        names: list[str] = []
+        for name in (x for x in self.planner.form.hyperparameters if x in long.free):
+            is_settled = is_past[name].all() or name not in matters
+            if is_settled and name not in states and long.reads(long.free[name].dist) <= {*names}:
+                names.append(name)
+        return names
+
+    def _smoothed(
+        self, held: Draws, count: int, given: Callable[[Collection[str]], Reduction]
+    ) -> Draws:
+        """Return the future from the latents given all data, or raise `NotMarginalised`."""
 
         def by_engine(engine: Engine) -> Draws:
             if missing := [x for x in engine.form.hyperparameters if x not in held]:
                 raise NotMarginalised(f"{listed(missing)} cannot be integrated out.")
-            return latents_for(engine, held, count, self.rng, self.progressbar)
+            ahead = given([*held, *engine.form.latents])
+            return reduced(engine, held, count, ahead, self.rng, self.progressbar)
 
         task = Task(Purpose.SMOOTHING, self.method, held.keys(), take_draws(held, -1))
-        plan = (
-            self._longer_planner().holding(held).plan(task._replace(points=points_in(held, count)))
-        )
-        return held | plan.run(by_engine)
+        planner = self._longer_planner().holding(held)
+        return planner.plan(task._replace(points=points_in(held, count))).run(by_engine)
 
     def _sampled(self, held: Draws, layout: Layout, reason: str) -> Draws:
         """Return draws of all variables of the longer model. Only one point can be kept."""
@@ -281,31 +218,31 @@ class LongerForecast:
             str(k): x.to_numpy().reshape(layout.total, *x.shape[2:]) for k, x in posterior.items()
         }
 
-    def _conditioned(self, held: Draws, layout: Layout, undetermined: list[str]) -> Draws:
-        """Return draws of all that the data depend on, given all data of the longer model."""
-        if undetermined:
-            return self._sampled(held, layout, f"{listed(undetermined)} cannot be continued.")
-        try:
-            return self._smoothed(held, layout.total)
-        except NotMarginalised as error:
-            reason = str(error).partition(". ")[0].rstrip(".") + "."
-        return self._sampled(held, layout, reason)
+    def _conditioned(
+        self, long: Snapshot, future: FutureObservations, held: Draws, layout: Layout
+    ) -> Draws:
+        """Return the future given all data of the longer model, and if possible given `held`."""
+
+        def given(names: Collection[str]) -> Reduction:
+            return predictor(future, _from_priors(long, names))
+
+        reason = f"{listed(future.undetermined)} cannot be continued."
+        if not future.undetermined:
+            try:
+                return self._smoothed(held, layout.total, given)
+            except NotMarginalised as error:
+                reason = str(error).partition(". ")[0].rstrip(".") + "."
+        draws = self._sampled(held, layout, reason)
+        return given(draws).of(draws, layout.total, self.rng)
 
     def __call__(self, params: Params, count: int | None, var_names: list[str] | None) -> Groups:
         """Return the groups of a forecast with `count` draws in a chain."""
         form = self.planner.form
         with LOCK:
             short, long = restored(form.snapshot), restored(take_snapshot(self.longer))
-            for name in filter(
-                partial(is_garch, long), short.observed.keys() & long.observed.keys()
-            ):
-                short, long = (given_its_past(x, name) for x in (short, long))
-            overlap = Overlap(short, long, form.time_axes)
-            extension = _extension(overlap, var_names)
-            lags = in_covariates(long, _time_axes(overlap))
-            _check_unknowns(overlap, lags)
-            extension = _with_feedback(extension, lags) if lags else extension
+            overlap, extension, lags = matched(short, long, form.time_axes, var_names)
             future = FutureObservations(extension)
+        long = overlap.long
         draws, layout = self._past(params, count)
         memory.require(layout.total, future.sizes)
         is_past = {name: overlap.is_past(name) & (name in draws) for name in long.free}
@@ -314,24 +251,13 @@ class LongerForecast:
         moved = self._moved(overlap, continuation, lags, draws, layout.total)
         is_informed = self._informed(overlap, is_past)
         if not (is_informed or moved or continuation.undetermined or future.undetermined):
-            completed = partial(self._continued, overlap, continuation)
-            return predictions(extension, future, draws, layout, completed, self.rng)
+            ahead = predictor(future, partial(_continued, overlap, continuation))
+            return predictions(extension, ahead.of(draws, layout.total, self.rng), layout)
 
-        # What is new can be drawn from its prior and then held, unless data depend on it.
-        states = {*form.latents, *moved, *continuation.undetermined}
-        matters = long.ancestors(long.conditions)
-        names = [
-            name
-            for name in form.hyperparameters
-            if name in long.free
-            and long.ancestors([long.free[name].placeholder]).isdisjoint(states)
-            and (is_past[name].all() or not (is_informed and name in matters))
-        ]
+        states = {*moved, *continuation.undetermined}
+        names = self._to_hold(long, is_past, states, is_informed)
         with LOCK:
             prior = Continuation(long, {name: is_past[name] for name in names})
-        held = self._continued(overlap, prior, {x: draws[x] for x in names}, layout.total)
+        held = _continued(overlap, prior, {x: draws[x] for x in names}, layout.total, self.rng)
         del draws
-        found = self._conditioned(held, layout, future.undetermined)
-        with LOCK:
-            rest = Continuation(long, {k: x & False for k, x in is_past.items() if k not in found})
-        return predictions(extension, future, found, layout, partial(rest, rng=self.rng), self.rng)
+        return predictions(extension, self._conditioned(long, future, held, layout), layout)

@@ -11,7 +11,7 @@ from ..._engines.planning.planner import Planner
 from ..._methods import Method
 from ..._recognition.partition import Partition
 from ..._results import arviz_groups
-from ..._results.derived import DerivedVariables, is_one_point, names_in, take_draws
+from ..._results.derived import DerivedVariables, Reduction, is_one_point, names_in, take_draws
 from ..._results.user_params import names_held
 from ..._runtime.progress import progress
 from ..._types import Draws, Groups, Layout, Names, Params, Point
@@ -53,6 +53,21 @@ def latents_for(
     if is_one_point(draws):
         return engine.draws_at(take_draws(draws, 0), count, derived, rng)
     return draws | engine.paths(draws, count, derived, rng, progressbar).values
+
+
+def reduced(
+    engine: Engine,
+    draws: Draws,
+    count: int,
+    reduction: Reduction,
+    rng: np.random.Generator,
+    progressbar: bool = False,
+) -> Draws:
+    """Return a function of `latents_for`, without keeping the paths where the engine need not."""
+    own = {name: draws[name] for name in engine.form.hyperparameters}
+    if is_one_point(own) or not engine.form.latents:
+        return reduction.of(draws | latents_for(engine, own, count, rng), count, rng)
+    return engine.paths(draws, count, reduction, rng, progressbar).values
 
 
 def points_in(draws: Draws, count: int) -> int:

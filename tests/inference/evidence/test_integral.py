@@ -153,13 +153,20 @@ def test_a_prior_that_no_data_read_integrates_to_one(result, family):
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(0.4, 0.0), (1.0, 3.0), (0.1, 20.0)])
-def test_draws_of_another_posterior_are_refused(factor, shift):
+def test_draws_of_another_posterior_serve_for_annealing_and_for_no_bridge(
+    monkeypatch, factor, shift
+):
     with pm.Model():
         pm.Normal("effect", shape=4)
         pm.Normal("y", pm.Normal("mean"), observed=[0.5])
         result = from_the_prior()
         draws = result.posterior["effect"].to_numpy()
         draws[:] = factor * draws + shift
+        found = ssm.evidence(result, **QUIET)
+        assert_near(
+            found.value, stats.norm.logpdf(0.5, 0, np.sqrt(2)), found.mcse, cap=0.05, slack=1e-9
+        )
+        monkeypatch.setattr(integral, "_by_annealing", lambda *_: None)
         with pytest.raises(ssm.ModelError, match="do not cover the posterior"):
             ssm.evidence(result, **QUIET)
 

@@ -232,6 +232,24 @@ def test_observations_in_a_pm_data_take_their_nan_afterwards():
     assert_moments(draws_of(found, "y"), *exact(padded(Y, 2), beta=0))
 
 
+def test_a_new_week_of_many_series_with_a_shared_season():
+    def build(y):
+        with pm.Model() as model:
+            level = walk("level", pm.Gamma("sigma", 40, 400), shape=y.shape)
+            season = ssm.Seasonal("season", 7, init_sigma=1.0, shape=y.shape[1])
+            pm.Normal("y", level + season, 0.5, observed=y)
+        return model
+
+    y = np.random.default_rng(0).normal(size=(30, 28)) + np.arange(28) % 7 / 3
+    result = ssm.smooth({"sigma": 0.1}, model=build(y[:, :21]), draws=2000, **QUIET)
+    result.posterior["sigma"][0, ::2] += 1e-9  # so that there is more than one point
+    by_model = ssm.forecast(result, model=build(y[:, :21]), future=build(padded(y, 2)), **QUIET)
+    by_steps = ssm.forecast(result, steps=2, model=build(y), **QUIET)
+    smoothed = ssm.smooth({"sigma": 0.1}, model=build(padded(y, 2)), draws=0, **QUIET).smoothed["y"]
+    for found in (draws_of(by_model, "y")[:, :, 7:], draws_of(by_steps, "y")):
+        assert_moments(found, *smoothed.to_numpy()[:2, :, 28:], effective=800)
+
+
 def test_a_zero_sum_has_no_room_for_a_new_series():
     past, table = SALES[["a", "b", "c"]], SALES.assign(d=np.nan)
     models = {"model": shops(past, pm.ZeroSumNormal), "future": shops(table, pm.ZeroSumNormal)}
