@@ -79,7 +79,7 @@ class _Integrand:
         xs = self._objective.vectors(draws, layout.total)
         xs[:, self._is_whole] += rng.uniform(-0.5, 0.5, xs[:, self._is_whole].shape)
         if not np.isfinite(xs).all():
-            names = self._objective.named(~np.isfinite(xs).all(axis=0))
+            names = self._objective.named(np.asarray(~np.isfinite(xs).all(axis=0)))
             raise NotMarginalised(f"Some draws of {names} are not within the range of the prior.")
         return xs.reshape(*layout, xs.shape[1])
 
