@@ -84,7 +84,7 @@ class Overlap:
         """Refuse a longer model that lacks a variable, a label or a datum of the shorter."""
         self.short, self.long = short, long
         self.old_data, self.data = whole_data(short), whole_data(long)
-        self._old_shapes = _shapes(short, self.old_data)
+        self.old_shapes = _shapes(short, self.old_data)
         self.shapes = _shapes(long, self.data)
         self._check_shapes()
         self._by_label = {
@@ -93,7 +93,7 @@ class Overlap:
         self._by_rows: dict[_Kind, Ints] = {}
         for name in self.old_data:
             self._match_data(name)
-        times = [(x, i) for x, i in time_axes.items() if x in self._old_shapes]
+        times = [(x, i) for x, i in time_axes.items() if x in self.old_shapes]
         #: The axes of time, as far as the latents tell.
         self._times = {self._kind(*x) for x in times} | {self._lengths(*x) for x in times}
         self._kept_whole = self._other_than_time()
@@ -105,8 +105,8 @@ class Overlap:
         roles.append(([x for x in short.free if not short.is_imputed(x)], long.free))
         for name in (name for own, other in roles for name in own if name not in other):
             raise ModelError(f"`future` lacks '{name}', or gives it another role. {SAME_PAST}")
-        for name in [x for x in self._old_shapes if x in self.shapes]:
-            old, new = self._old_shapes[name], self.shapes[name]
+        for name in [x for x in self.old_shapes if x in self.shapes]:
+            old, new = self.old_shapes[name], self.shapes[name]
             if len(old) != len(new) or np.greater(old, new).any():
                 raise ModelError(
                     f"'{name}' has the shape {old} in the model and {new} in `future`. {SAME_PAST}"
@@ -153,7 +153,7 @@ class Overlap:
             )
 
     def _lengths(self, name: str, axis: int) -> tuple[int, int]:
-        return self._old_shapes[name][axis], self.shapes[name][axis]
+        return self.old_shapes[name][axis], self.shapes[name][axis]
 
     def _kind(self, name: str, axis: int) -> _Kind:
         dim = self.long.dim_name(name, axis)
@@ -163,11 +163,11 @@ class Overlap:
 
     def is_new(self, name: str) -> bool:
         """Return whether the shorter model lacks a variable altogether."""
-        return name not in self._old_shapes
+        return name not in self.old_shapes
 
     def growing(self, name: str) -> list[int]:
         """Return the axes along which a variable of both models gains."""
-        pairs = zip(self._old_shapes[name], self.shapes[name], strict=True)
+        pairs = zip(self.old_shapes[name], self.shapes[name], strict=True)
         return [i for i, (old, new) in enumerate(pairs) if old != new]
 
     def _old_places(self, name: str, axis: int) -> Ints:

@@ -36,7 +36,7 @@ def evidence(
     result : InferenceData or DataTree
         From `sample` on this model. A mode that its draws miss is missed here too.
     mcse : float
-        The Monte Carlo error to aim at. The estimate says what was reached.
+        The Monte Carlo error to aim at, up to 0.1. The estimate says what was reached.
     model, latents, method, random_seed
         See `marginalize`. The estimate is exact but for its `mcse`, whatever the method.
     progressbar : bool

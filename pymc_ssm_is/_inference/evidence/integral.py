@@ -2,9 +2,9 @@
 
 A proposal is fitted to the draws of the posterior. Its own draws are weighted with unbiased
 estimates of the likelihood, so their mean weight is an unbiased estimate of the evidence (Tran,
-Scharth, Pitt and Kohn 2013). With many hyperparameters those weights are uneven. Then half of the
-posterior's draws fit the proposal, and the other half serve for bridge sampling. If a whole series
-is among the hyperparameters, `annealing` takes over.
+Scharth, Pitt and Kohn 2013). With many hyperparameters those weights are uneven, and `annealing`
+takes over. Where that has no gradient or no Gaussian variables to go by, half of the posterior's
+draws fit the proposal, and the other half serve for bridge sampling.
 """
 
 import math
@@ -222,6 +222,8 @@ def _by_engine(
         max(wanted - own_variance, (1 - _OWN_SHARE) * wanted)
     )
     mcse = math.sqrt(variance + own_variance + offset_variance)
+    if not mcse < _DOUBTFUL:
+        raise Unsuited(POOR_WEIGHTS)
     weights = Weights(weights.log + constant + offset)
     return Estimate(value + constant + offset, mcse, True, likelihood.method, weights)
 
@@ -243,11 +245,12 @@ def log_evidence(
             "The evidence needs draws of the hyperparameters. Pass a result of ssm.sample."
         )
     is_own = found is not None and is_drawn_for(form, result)
+    wanted = min(mcse, _GOOD_ENOUGH) ** 2
     estimates: list[tuple[Estimate, list[str]]] = []
 
     def work(engine: Engine) -> Estimate:
         with collecting() as warnings:
-            estimates.append((_by_engine(result, is_own, mcse**2, rng, advance, engine), warnings))
+            estimates.append((_by_engine(result, is_own, wanted, rng, advance, engine), warnings))
         return estimates[-1][0]
 
     plan = planner.plan(Task(Purpose.SAMPLING, method, log=lambda message: None))

@@ -5,7 +5,6 @@ element. A series has one density for all its times. There the early part of its
 which must change both densities alike.
 """
 
-import contextlib
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
@@ -111,9 +110,10 @@ class SamePast:
 
     def _has_same_parameters(self, name: str, dists: list[Variable], models: list[_Model]) -> bool:
         (old, new), places = (x.owner for x in dists), self._overlap.places(name)
-        batch = len(places) - old.op.ndim_supp
-        if type(old.op) is not type(new.op):
-            return False
+        batch = slice(len(places) - old.op.ndim_supp)
+        old_batch, new_batch = (
+            x[name][batch] for x in (self._overlap.old_shapes, self._overlap.shapes)
+        )
         pairs = zip(
             old.op.dist_params(old), new.op.dist_params(new), old.op.ndims_params, strict=True
         )
@@ -121,8 +121,8 @@ class SamePast:
             if isinstance(old.op, LinearGaussianRV) and parameters[0] is old.inputs[-1]:
                 continue  # its number of steps
             a, b = (np.asarray(m.value(x)) for m, x in zip(models, parameters, strict=True))
-            a = np.broadcast_to(a, (*(x.size for x in places[:batch]), *a.shape[a.ndim - core :]))  # type: ignore[union-attr]
-            b = np.broadcast_to(b, (*self._overlap.shapes[name][:batch], *b.shape[b.ndim - core :]))
+            a = np.broadcast_to(a, (*old_batch, *a.shape[a.ndim - core :]))
+            b = np.broadcast_to(b, (*new_batch, *b.shape[b.ndim - core :]))
             if (part := _old_part(b, a.shape, places)) is None or not _are_close(a, part):
                 return False
         return True
@@ -148,10 +148,8 @@ class SamePast:
 
     def _both(self, point: Point) -> tuple[Point, list[_Model]]:
         longer = self._longer(point)
-        return longer, [
-            _Model(self._overlap.short, point),
-            _Model(self._overlap.long, longer, self._lags),
-        ]
+        old = _Model(self._overlap.short, point)
+        return longer, [old, _Model(self._overlap.long, longer, self._lags)]
 
     def _changed(self, point: Point, names: Collection[str]) -> Point:
         growing = self._overlap.growing
@@ -177,15 +175,32 @@ class SamePast:
         short, long = self._overlap.short, self._overlap.long
         if is_changed:
             point = self._changed(point, self._growing_in(short.potentials[name], point))
-        _, (old, new) = self._both(point)
-        return np.asarray(old.value(short.potentials[name])), np.asarray(
-            new.value(long.potentials[name])
-        )
+        _, models = self._both(point)
+        old, new = (m.value(x.potentials[name]) for m, x in zip(models, (short, long), strict=True))
+        return np.asarray(old), np.asarray(new)
 
     def _growing_in(self, var: Variable, point: Point) -> list[str]:
         overlap = self._overlap
         read = overlap.short.reads(var) & point.keys() & overlap.shapes.keys()
         return [x for x in sorted(read) if overlap.growing(x)]
+
+    def _is_same(
+        self, name: str, dists: list[Variable], point: Point, models: list[_Model]
+    ) -> bool:
+        """Compare the old and the new distribution of one variable."""
+        old, new = (x.owner.op for x in dists)
+        batch = dists[0].ndim - getattr(old, "ndim_supp", 0)
+        is_longer_vector = any(axis >= batch for axis in self._overlap.growing(name))
+        if is_longer_vector and not (is_series(dists[0]) or isinstance(old, _CONSISTENT)):
+            return False
+        # Each CustomDist has a class of its own, and its parameters do not tell its density.
+        if type(old) is type(new) and isinstance(old, RandomVariable | LinearGaussianRV):
+            return self._has_same_parameters(name, dists, models)
+        terms = partial(self._densities, name, dists, point)
+        try:
+            return self._has_same_term(name, terms, is_longer_vector or is_series(dists[0]))
+        except (NotImplementedError, RuntimeError):  # a process that hides its state has no density
+            return type(old).__name__ == type(new).__name__
 
     def _differing(self, point: Point) -> Iterator[str]:
         overlap = self._overlap
@@ -195,24 +210,10 @@ class SamePast:
         pairs = {x: [short.free[x].dist, long.free[x].dist] for x in free}
         pairs |= {k: [x.dist, overlap.data[k].dist] for k, x in overlap.old_data.items()}
         for name, dists in pairs.items():
-            if not short.reads(dists[0]) <= point.keys():
-                continue
-            op = dists[0].owner.op
-            batch = dists[0].ndim - getattr(op, "ndim_supp", 0)
-            is_longer_vector = any(axis >= batch for axis in overlap.growing(name))
-            if is_longer_vector and not (is_series(dists[0]) or isinstance(op, _CONSISTENT)):
+            if short.reads(dists[0]) <= point.keys() and not self._is_same(
+                name, dists, point, models
+            ):
                 yield name
-            elif all(isinstance(x.owner.op, RandomVariable | LinearGaussianRV) for x in dists):
-                if not self._has_same_parameters(name, dists, models):
-                    yield name
-            else:
-                # A process that hides part of its state has no density in PyMC.
-                with contextlib.suppress(NotImplementedError, RuntimeError):
-                    terms = partial(self._densities, name, dists, point)
-                    if not self._has_same_term(
-                        name, terms, is_longer_vector or is_series(dists[0])
-                    ):
-                        yield name
         for name, potential in short.potentials.items():
             terms = partial(self._potentials, name, point)
             if not self._has_same_term(name, terms, bool(self._growing_in(potential, point))):

@@ -250,6 +250,32 @@ def test_a_new_week_of_many_series_with_a_shared_season():
         assert_moments(found, *smoothed.to_numpy()[:2, :, 28:], effective=800)
 
 
+FAMILIES = {
+    "custom": lambda mean, sd, y: pm.CustomDist(
+        "y",
+        mean,
+        logp=lambda y, mean: pm.logp(pm.Normal.dist(mean, sd), y),
+        random=lambda mean, rng=None, size=None: rng.normal(mean, sd, size),
+        observed=y,
+    ),
+    "censored": lambda mean, sd, y: pm.Censored("y", pm.Normal.dist(mean, sd), -30, 30, observed=y),
+    "truncated": lambda mean, sd, y: pm.TruncatedNormal("y", mean, sd, lower=-30, observed=y),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_families_that_are_built_from_others(family):
+    def build(y, sd=0.5):
+        with pm.Model() as model:
+            FAMILIES[family](walk("level", 0.3, shape=len(y)), sd, y)
+        return model
+
+    found = ssm.forecast(model=build(Y), future=build(padded(Y, 2)), **DRAWS)
+    assert_moments(draws_of(found, "y"), *exact(padded(Y, 2), beta=0))
+    with pytest.raises(ssm.ModelError, match="The past of 'y' has another distribution"):
+        ssm.forecast(model=build(Y), future=build(padded(Y, 2), 0.51), **QUIET)
+
+
 def test_a_zero_sum_has_no_room_for_a_new_series():
     past, table = SALES[["a", "b", "c"]], SALES.assign(d=np.nan)
     models = {"model": shops(past, pm.ZeroSumNormal), "future": shops(table, pm.ZeroSumNormal)}
