@@ -76,8 +76,8 @@ def test_the_spread_on_the_joint_engine_is_the_mcse(monkeypatch, by_bridge):
 
 
 def test_hundreds_of_hyperparameters_go_by_a_bridge():
-    model, _, exact = many_rates(200)
-    found = ssm.evidence(ssm.sample(600, model=model, **SHORT), model=model, **QUIET)
+    model, _, exact = many_rates(300)
+    found = ssm.evidence(ssm.sample(500, model=model, **SHORT), model=model, **QUIET)
     assert found.efficiency < 0.1
     assert_near(found.value, exact, found.mcse, cap=0.2)
 
