@@ -3,6 +3,7 @@
 import gc
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor
@@ -30,3 +31,10 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(np=np, pm=pm, ssm=ssm)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Leave no figure to later tests, in which Matplotlib would warn of too many."""
+    yield
+    plt.close("all")

@@ -10,12 +10,6 @@ import pymc_ssm_is as ssm
 from ..models import QUIET, counts, small
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def lines(ax):
     return {line.get_label(): line.get_xydata() for line in ax.lines}
 
