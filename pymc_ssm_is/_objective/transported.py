@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import Misread, Unsuited, listed
+from .._kernels.numerics.special import LOG_2PI
 from .._ops.compiled_functions import CompiledFunction
 from .._ops.precision_program import factor_operations
 from .._ops.transport import Sites, Transported
@@ -116,7 +117,7 @@ class TransportedPosterior:
         value, _ = density(np.append(theta, np.zeros(size)))
         inputs, rest = self._inner.forward(np.append(theta, density.signals))
         others = rest - float(self._block.log_constant) + likelihood(inputs)[0]
-        return float(others - 0.5 * size * math.log(2 * math.pi) - value)
+        return float(others - 0.5 * size * LOG_2PI - value)
 
     def with_standard(self, theta: Array, seed: int) -> Array:
         """Return a whole vector, with a random u."""

@@ -6,7 +6,6 @@ forecast, a backtest and leave-one-out need the times apart.
 
 from dataclasses import replace
 
-import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -41,7 +40,7 @@ def given_its_past(snapshot: Snapshot, name: str) -> Snapshot:
     """Return the model with a GARCH11 as Normal observations whose sds read the earlier ones."""
     x = snapshot.observed[name]
     omega, alpha, beta, first_sd, *_ = x.dist.owner.inputs
-    data = pt.constant(np.where(x.mask, x.data, np.nan), name=f"{name}_values")
+    data = pt.constant(x.with_nan, name=f"{name}_values")
     by_time = pt.moveaxis(data, -1, 0)
     first = pt.broadcast_to(first_sd, x.data.shape[:-1]).astype("float64")
     later = pytensor.scan(

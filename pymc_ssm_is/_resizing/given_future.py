@@ -58,7 +58,6 @@ def _with_feedback(extension: FutureModel, lags: list[Copy]) -> FutureModel:
     """Return the model with an input in the place of each array that holds lags."""
     long = extension.snapshot
     new = {x.array: as_input(long, without_nan(x.array.data)) for x in lags}
-    inputs = dict(new)
 
     def copied(var: Variable) -> Variable:
         return long.evaluator.rebuild([var], new)[0]
@@ -74,7 +73,7 @@ def _with_feedback(extension: FutureModel, lags: list[Copy]) -> FutureModel:
         observations={
             k: x._replace(dist=copied(x.dist)) for k, x in extension.observations.items()
         },
-        feedback=[x._replace(array=inputs[x.array]) for x in lags],
+        feedback=[x._replace(array=new[x.array]) for x in lags],
     )
 
 

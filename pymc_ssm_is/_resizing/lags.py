@@ -61,7 +61,7 @@ def _shift(line: Array, series: Array) -> int | None:
 
 
 def _copies_in(array: TensorConstant, name: str, x: Observed, time: int) -> Iterator[Copy]:
-    series = list(_lines(np.where(x.mask, x.data, np.nan), time))
+    series = list(_lines(x.with_nan, time))
     for axis in range(array.ndim):
         for line, places in _lines(array.data, axis):
             unknown = np.flatnonzero(np.isnan(line))

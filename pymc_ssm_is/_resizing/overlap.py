@@ -36,17 +36,13 @@ def as_index(places: Places, shape: Shape) -> tuple[slice | Ints, ...]:
     return np.ix_(*(np.arange(n)[x] for n, x in zip(shape, index, strict=True)))
 
 
-def whole_data(snapshot: Snapshot) -> dict[str, Observed]:
+def _whole_data(snapshot: Snapshot) -> dict[str, Observed]:
     """Return each observed variable as the user wrote it, even if others read its gaps."""
     found = {}
     for name, x in snapshot.observed.items():
         stem = snapshot.whole_name(name)
         found[stem or name] = whole(snapshot, stem) if stem else x
     return found
-
-
-def _with_nan(x: Observed) -> np.ndarray:
-    return np.where(x.mask, x.data, np.nan)
 
 
 def _shapes(snapshot: Snapshot, data: Mapping[str, Observed]) -> dict[str, Shape]:
@@ -83,7 +79,7 @@ class Overlap:
     def __init__(self, short: Snapshot, long: Snapshot, time_axes: Mapping[str, int]) -> None:
         """Refuse a longer model that lacks a variable, a label or a datum of the shorter."""
         self.short, self.long = short, long
-        self.old_data, self.data = whole_data(short), whole_data(long)
+        self.old_data, self.data = _whole_data(short), _whole_data(long)
         self.old_shapes = _shapes(short, self.old_data)
         self.shapes = _shapes(long, self.data)
         self._check_shapes()
@@ -134,7 +130,7 @@ class Overlap:
     def _first_change(self, name: str) -> list[int] | None:
         """Return the position of the first datum that is not the same in the longer model."""
         x = self.old_data[name]
-        is_changed = x.mask & (_with_nan(self.data[name])[self.index(name)] != x.data)
+        is_changed = x.mask & (self.data[name].with_nan[self.index(name)] != x.data)
         return np.argwhere(is_changed)[0].tolist() if is_changed.any() else None
 
     def _match_data(self, name: str) -> None:
@@ -143,7 +139,7 @@ class Overlap:
             return
         axes = [i for i in self.growing(name) if self._kind(name, i) not in self._by_label]
         if len(axes) == 1:
-            both = (np.moveaxis(_with_nan(x[name]), axes[0], 0) for x in (self.old_data, self.data))
+            both = (np.moveaxis(x[name].with_nan, axes[0], 0) for x in (self.old_data, self.data))
             if (places := _subsequence(*both)) is not None:
                 self._by_rows[self._lengths(name, axes[0])] = places
         if self._first_change(name) is not None:

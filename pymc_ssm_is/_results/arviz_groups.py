@@ -152,7 +152,7 @@ def posterior(space: Partition, draws: Draws, layout: Layout, **attrs: object) -
     return dataset(space.snapshot, by_chain(draws, layout), sample_dims(layout), None, **attrs)
 
 
-def has_data_of(snapshot: Snapshot, result: Result) -> bool:
+def _has_data_of(snapshot: Snapshot, result: Result) -> bool:
     """Return whether a result holds the observations of a model, and no other `pm.Data`."""
     groups = groups_of(result) or {}
     observed, constants = (groups.get(x, xr.Dataset()) for x in ("observed_data", "constant_data"))
@@ -171,7 +171,7 @@ def is_drawn_for(space: Partition, result: Result) -> bool:
     """Return whether a posterior is for this likelihood. One of `pm.sample` has only its data."""
     fingerprint = (groups_of(result) or {})["posterior"].attrs.get(FINGERPRINT)
     if fingerprint is None or space.fingerprint is None:
-        return has_data_of(space.snapshot, result)
+        return _has_data_of(space.snapshot, result)
     return bool(fingerprint == space.fingerprint)
 
 

@@ -17,6 +17,7 @@ from .._arrays import Array
 
 #: Bisections of the range of the log ratios. They leave a trillionth of it.
 _BISECTIONS = 40
+#: The quantile of the log ratios at which the bisection starts from below.
 _BELOW_BULK = 0.1
 #: Enough batches of the target's draws to tell their error to within an eighth.
 _BATCHES = 32

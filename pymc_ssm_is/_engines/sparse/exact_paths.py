@@ -106,13 +106,15 @@ class _Follower:
     def settle_at(self, inputs: Array) -> tuple[int, float]:
         """Move the chains until they are exact at these inputs. Return the moves, and a chance."""
         error = self._error(inputs)
-        chances = [self.path_chains.move()]
-        unmoved = 1 - chances[0]
-        error *= 1 - (1 - _LEFT) * chances[0].mean()
-        while not (error < _MOST_ERROR or (len(chances) > 1 and unmoved.max() <= _UNMOVED)):
+        unmoved = np.ones(self.path_chains.now.log_weight.shape)
+        chances: list[Array] = []
+        is_settled = False
+        while not is_settled:
             chances.append(self.path_chains.move())
             unmoved *= 1 - chances[-1]
             error *= 1 - (1 - _LEFT) * chances[-1].mean()
+            have_all_moved = len(chances) > 1 and float(unmoved.max()) <= _UNMOVED
+            is_settled = float(error) < _MOST_ERROR or have_all_moved
         return len(chances), float(np.mean(chances))
 
 

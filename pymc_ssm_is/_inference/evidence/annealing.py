@@ -121,6 +121,7 @@ class Annealing:
 
     @np.errstate(all="ignore")
     def log_weights(self, count: int, advance: Advance) -> Array:
+        """Return the log weights of so many new particles. Their mean weight is the evidence."""
         now = self._at(self._rng.standard_normal((count, self._size)))
         log_weights, last = np.full(count, self._constant), 0.0
         for stage in self._stages:

@@ -198,7 +198,11 @@ def _by_engine(
     advance: Advance,
     engine: Engine,
 ) -> Estimate:
-    """Return the evidence with about this variance. Only a model's own draws serve for a bridge."""
+    """Return the log evidence from one engine's likelihood, with about the `wanted` variance.
+
+    It tries importance sampling, annealed importance sampling and bridge sampling in turn. The
+    last is exact only if the draws are of this model's posterior, which `is_own` says.
+    """
     draws, layout = _posterior(engine.form, result)
     constant, variance = log_normaliser(engine.form, rng)
     likelihood = engine.unbiased(draws, layout.total, rng)
@@ -207,8 +211,8 @@ def _by_engine(
 
     weights = _by_importance(integrand, xs, _OWN_SHARE * wanted, rng)
     if not _is_even(weights):
-        how = (layout.total, wanted, rng, advance)
-        weights = _by_annealing(engine.form, likelihood, draws, *how) or weights
+        annealed = _by_annealing(engine.form, likelihood, draws, layout.total, wanted, rng, advance)
+        weights = weights if annealed is None else annealed
     if _is_even(weights):
         own_variance = weights.variance
         value = float(weights.log_means[0]) + own_variance / 2  # the bias of the log of a mean

@@ -16,7 +16,7 @@ from ..._recognition.latents.distribution_rules import SERIES
 from ..._recognition.latents.index_ops import core_op
 from ..._recognition.latents.selection import draws_a_path
 from ..._recognition.latents.tracer import scalar_op
-from ..._recognition.model.gap_laws import law_given_seen
+from ..._recognition.model.gap_laws import has_partly_seen_vectors, law_given_seen
 from ..._recognition.model.snapshot import Free, Observed, Snapshot
 from ..._resizing.future_model import FutureModel
 from ..._resizing.overlap import as_index
@@ -29,12 +29,9 @@ from .continuation import Continuation
 
 def _depends_on_own_data(snapshot: Snapshot, x: Observed) -> bool:
     """Return whether gaps share a series or a vector with data, and no formula takes that in."""
-    op = x.dist.owner.op
     if draws_a_path(snapshot, x.dist):
         return True
-    support = tuple(range(-getattr(op, "ndim_supp", 0), 0))
-    is_partly_seen = (x.mask.any(axis=support) != x.mask.all(axis=support)).any()
-    return bool(is_partly_seen) and not isinstance(op, pm.MvNormal)
+    return has_partly_seen_vectors(x) and not isinstance(x.dist.owner.op, pm.MvNormal)
 
 
 def _check_boundaries(snapshot: Snapshot, graphs: list[Variable]) -> None:

@@ -90,15 +90,15 @@ class LongerForecast:
 
     def _past(self, params: Params, count: int | None) -> tuple[Draws, Layout]:
         """Return draws of all free variables of the shorter model."""
-        planner, how = self.planner, (self.rng, self.progressbar)
+        planner = self.planner
         held = {*planner.effects, *planner.not_marginalised.keys() & names_valued(params)}
         task = Task(Purpose.SMOOTHING, self.method, held, params)
         series = planner.holding(held)
         has_all = held.issuperset(planner.not_marginalised)
         space = planner.form if has_all else series.plan(task).first.form
-        draws, layout = starting_draws(planner, space, task, count, *how)
+        draws, layout = starting_draws(planner, space, task, count, self.rng, self.progressbar)
         if not all(x in draws for x in space.latents):
-            draws = with_latents(series, task, draws, layout.total, *how)
+            draws = with_latents(series, task, draws, layout.total, self.rng, self.progressbar)
         return draws, layout
 
     def _longer_planner(self) -> Planner:
@@ -128,10 +128,11 @@ class LongerForecast:
         draws: Draws,
         total: int,
     ) -> list[str]:
-        """Refuse a longer model with another past. Return the coefficients of a basis that moved.
+        """Check that both models agree on the past, and return the coefficients of any new basis.
 
-        Such is that of an HSGP, which is centred on its inputs. Its coefficients then mean
-        something else, but the law of the observations is nearly the same.
+        An HSGP is centred on its inputs, so more inputs shift its basis. Its old coefficients then
+        give another curve and must be drawn again, though the observations keep nearly their law.
+        Any other disagreement is refused.
         """
         comparison = SamePast(overlap, continuation, lags)
         point = take_draws(draws, -1)
@@ -144,13 +145,14 @@ class LongerForecast:
         moved = [x for x in vectors if not overlap.growing(x)]
 
         def explain(names: list[str]) -> bool:
+            """Return whether all else agrees once these coefficients are 0."""
             with LOCK:
                 left = comparison.differing(point | {x: 0 * point[x] for x in names})
             return {*left} <= {*names}
 
         if comparison.changed_data() or not explain(moved):
             raise comparison.refusal(differing)
-        for name in list(moved):
+        for name in list(moved):  # keep only those that are needed to explain it
             if explain(fewer := [x for x in moved if x != name]):
                 moved = fewer
         some = take_draws(draws, evenly_spaced(total, _COMPARED))
@@ -250,10 +252,12 @@ class LongerForecast:
             continuation = Continuation(long, is_past)
         moved = self._moved(overlap, continuation, lags, draws, layout.total)
         is_informed = self._informed(overlap, is_past)
-        if not (is_informed or moved or continuation.undetermined or future.undetermined):
+        must_condition = is_informed or moved or continuation.undetermined or future.undetermined
+        if not must_condition:
             ahead = predictor(future, partial(_continued, overlap, continuation))
             return predictions(extension, ahead.of(draws, layout.total, self.rng), layout)
 
+        # The hyperparameters keep their draws, and all else is drawn again given the new data.
         states = {*moved, *continuation.undetermined}
         names = self._to_hold(long, is_past, states, is_informed)
         with LOCK:

@@ -20,14 +20,18 @@ def is_joined(dist: Variable) -> bool:
     return isinstance(dist.owner.op, PartialObservedRV)
 
 
+def has_partly_seen_vectors(x: Observed) -> bool:
+    """Return whether some vector of a multivariate distribution has both data and gaps."""
+    support = tuple(range(-getattr(x.dist.owner.op, "ndim_supp", 0), 0))
+    return bool((x.mask.any(axis=support) != x.mask.all(axis=support)).any())
+
+
 def can_be_left_out(snapshot: Snapshot, name: str) -> bool:
     """Return whether the seen values have a density of their own, without these gaps."""
     if not is_joined(snapshot.free[name].dist):
         return True
     x = whole(snapshot, name.removesuffix("_unobserved"))
-    core = tuple(range(-x.dist.owner.op.ndim_supp, 0))
-    are_whole_vectors = (x.mask.any(axis=core) == x.mask.all(axis=core)).all()
-    return bool(are_whole_vectors) or isinstance(x.dist.owner.op, pm.MvNormal)
+    return not has_partly_seen_vectors(x) or isinstance(x.dist.owner.op, pm.MvNormal)
 
 
 def data_log_density(snapshot: Snapshot, name: str, hyperparameters: list[str]) -> Variable:
@@ -57,7 +61,7 @@ def law_given_seen(x: Observed) -> Variable:
     whole vector is moved by the regression on its error at the seen elements.
     """
     seen = x.mask
-    if not isinstance(x.dist.owner.op, pm.MvNormal) or (seen.all(-1) == seen.any(-1)).all():
+    if not isinstance(x.dist.owner.op, pm.MvNormal) or not has_partly_seen_vectors(x):
         return x.dist
     _, cov = x.dist.owner.op.dist_params(x.dist.owner)
     among_seen = pt.switch(seen[..., None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))

@@ -42,7 +42,7 @@ def _scales_along(values: Array, axis: int) -> Array:
 
 def _scales(x: Observed) -> Array:
     """Return the scale of each series. Time is taken to be the axis with the smallest changes."""
-    values = np.where(x.mask, x.data, np.nan)
+    values = x.with_nan
     if not values.ndim or not values.size:
         return np.asarray(np.abs(values).sum() or 1.0)
     long = [i for i, n in enumerate(values.shape) if n >= min(_SHORTEST, max(values.shape))]

@@ -98,6 +98,11 @@ class Observed(NamedTuple):
         """True wherever there is no gap."""
         return np.ones(self.data.shape, dtype=bool) if self.seen is None else self.seen
 
+    @property
+    def with_nan(self) -> np.ndarray:
+        """The data, with NaN at the gaps."""
+        return np.where(self.mask, self.data, np.nan)
+
 
 @dataclass
 class Snapshot:
