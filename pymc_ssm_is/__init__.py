@@ -19,6 +19,7 @@ with _paused_collector():  # a sixth of the time to import Numba, ArviZ and SciP
     from ._processes.linear_gaussian import LinearGaussian
     from ._processes.markov import Markov
     from ._processes.matern import Matern
+    from ._processes.regimes import Regimes
     from ._processes.structural import (
         Cycle,
         DynamicRegression,
@@ -62,6 +63,7 @@ __all__ = [
     "Markov",
     "Matern",
     "ModelError",
+    "Regimes",
     "ReliabilityWarning",
     "Seasonal",
     "Twisted",

@@ -20,11 +20,19 @@ LAYERS = [
     *("_inference.sampling", "_inference.mcmc", "_inference.backtesting"),
     *("_inference.predictive", "_inference.fitting", "_inference.modes"),
     *("_inference.agreement", "_inference.smoothing"),
-    *("_engines", "_engines.planning", "_engines.joint", "_engines.nested", "_engines.nonlinear"),
+    *(
+        "_engines",
+        "_engines.planning",
+        "_engines.joint",
+        "_engines.nested",
+        "_engines.regimes",
+        "_engines.nonlinear",
+    ),
     *("_engines.sparse", "_engines.kalman", "_engines.common", "_engines.filtering"),
     *("_engines.smoothing", "_engines.diagnostics", "_engines.likelihood", "_engines.interface"),
     *("_objective", "_results", "_resizing", "_recognition"),
     *(
+        "_recognition.regimes",
         "_recognition.general",
         "_recognition.taping",
         "_recognition.precision",
@@ -32,10 +40,11 @@ LAYERS = [
         "_recognition.observations",
         "_recognition.latents",
     ),
-    *("_recognition.model", "_graph", "_processes", "_ops", "_runtime", "_density"),
+    *("_recognition.model", "_processes", "_graph", "_ops", "_runtime", "_density"),
     *(
         "_kernels.posterior",
         "_kernels",
+        "_kernels.regimes",
         "_kernels.general",
         "_kernels.precision",
         "_kernels.filters",
@@ -99,7 +108,7 @@ def test_verbs_and_inference_see_engines_through_their_interface_alone():
 
 def test_verbs_and_inference_do_not_ask_which_engine_they_have():
     forms = {"general_space.py", "sparse_space.py", "state_space.py"}
-    engines = {"kalman", "sparse", "nonlinear", "particles", "joint"}
+    engines = {"kalman", "sparse", "nonlinear", "particles", "regimes", "joint"}
     for file in ABOVE_THE_ENGINES:
         assert not forms & {x.name for x in imported_files(file)}, file
         for node in ast.walk(ast.parse(file.read_text())):

@@ -66,7 +66,7 @@ def _not_negative(x: Expr, known: Collection[Expr]) -> bool:
 
 
 def _split(x: Expr) -> tuple[Expr, Expr]:
-    """Return (c, e) with x = c exp(e). `_stable` keeps such products in this form."""
+    """Return (c, e) with x = c exp(e). `stable` keeps such products in this form."""
     if x.op == "exp":
         return ONE, x.args[0]
     if x.op == "mul" and x.args[1].op == "exp":
@@ -139,7 +139,7 @@ def _stays_infinite(op: str, args: tuple[Expr, ...]) -> bool:
     return op in ("add", "sub", "mul", "div", "neg") and any(map(_is_infinite, operands))
 
 
-def _stable(not_negative: Collection[Expr], op: str, *args: Expr) -> Expr:
+def stable(not_negative: Collection[Expr], op: str, *args: Expr) -> Expr:
     """Do `make`, in a form that neither overflows nor cancels. The arguments are in that form."""
     a, b = args[0], args[-1]
     if _stays_infinite(op, args):  # as an absent bound does, whose slope would be 0 times infinity
@@ -147,8 +147,8 @@ def _stable(not_negative: Collection[Expr], op: str, *args: Expr) -> Expr:
     match op:
         case "mul" | "div":
             if op == "div" and b.op == "div":
-                inverse = _stable(not_negative, "div", b.args[1], b.args[0])
-                return _stable(not_negative, "mul", a, inverse)
+                inverse = stable(not_negative, "div", b.args[1], b.args[0])
+                return stable(not_negative, "mul", a, inverse)
             is_over_sum = op == "div" and b.op == "add" and any(map(_has_exponential, b.args))
             if is_over_sum and _not_negative(b, not_negative):
                 # A share of a sum is the logistic function, written out, if no part is negative.
@@ -193,4 +193,4 @@ def simplify(root: Expr, not_negative: Collection[Expr] = ()) -> Expr:
 
     It may count on the sign of the parameters in `not_negative`, and on that of no other.
     """
-    return substitute(root, {}, partial(_stable, not_negative))
+    return substitute(root, {}, partial(stable, not_negative))

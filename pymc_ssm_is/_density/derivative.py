@@ -1,7 +1,7 @@
 """Symbolic derivatives of expressions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 
 from .algebra import make
@@ -140,9 +140,14 @@ def gradient(root: Expr, leaves: Sequence[Expr]) -> list[Expr]:
     """Return the derivatives with respect to several leaves."""
     if len(leaves) < _MANY:
         return [derivative(root, leaf) for leaf in leaves]
-    moving = depending([root], leaves)
-    bars = {root: ONE}
-    for node in reversed(ordered([root])):
+    return adjoints({root: ONE}, leaves)
+
+
+def adjoints(given: Mapping[Expr, Expr], leaves: Sequence[Expr]) -> list[Expr]:
+    """Return those of some leaves, given those of some roots, by a pass backwards."""
+    moving = depending(given, leaves)
+    bars = dict(given)
+    for node in reversed(ordered(given)):
         bar = bars.get(node, ZERO)
         if bar is ZERO:
             continue

@@ -1,7 +1,7 @@
 """Scalar expressions: their nodes, walks over them, and their values."""
 
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,8 +97,19 @@ def evaluate(
     """
     values = {signal(number): np.asarray(x) for number, x in enumerate(signals)}
     values |= {raw_parameter(number): np.asarray(x) for number, x in enumerate(parameters)}
+    return evaluate_all([root], values, rng, size)[0]
+
+
+def evaluate_all(
+    roots: Sequence[Expr],
+    leaves: Mapping[Expr, np.ndarray],
+    rng: np.random.Generator | None = None,
+    size: int | tuple[int, ...] | None = None,
+) -> list[np.ndarray]:
+    """Do the same for several expressions, given the value of each leaf that is no constant."""
+    values = dict(leaves)
     with np.errstate(all="ignore"):
-        for node in ordered([root]):
+        for node in ordered(roots):
             arguments = [values[arg] for arg in node.args]
             if node.op.startswith("random_"):
                 method, kinds = DRAWS[node.op.removeprefix("random_")]
@@ -108,4 +119,4 @@ def evaluate(
                 values[node] = np.asarray(OPERATIONS[node.op].numpy(*arguments), dtype=float)
             elif node.op == "const":
                 values[node] = np.asarray(node.value)
-    return values[root]
+    return [values[root] for root in roots]

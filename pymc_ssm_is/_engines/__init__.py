@@ -5,6 +5,7 @@ The layers above see only `interface` and `planning`. Each folder imports only f
 - `planning`: which engines suit a model and a task, in the order in which to try them.
 - `joint`: NUTS on the model as it stands, where no approximation serves.
 - `nested`: Laplace's method over the latents that another engine has left.
+- `regimes`: Markov chains and other discrete variables, summed out exactly.
 - `nonlinear`: any smooth model, by the general form.
 - `sparse`: linear Gaussian latents, by a sparse Cholesky factor of their precision.
 - `kalman`: linear latents by the Kalman filter, and any others by particles.

@@ -1,5 +1,6 @@
 """PyTensor graphs worked out with NumPy, so that nothing is compiled.
 
+- `batched_indices`: indexing in a vectorised graph, without a loop.
 - `numpy_ops`: one node as a NumPy function.
 - `shapes`: whether the shape of a tensor is fixed.
 - `evaluator`: the values and shapes of a graph at one point, and copies of graphs.

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from .._engines.planning.no_latents import any_planner
 from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._errors import ModelError, listed, warn
 from .._graph.lock import LOCK
 from .._hints import Recipe, recipe_of
@@ -213,7 +214,7 @@ class Rebuilder:
             k: pd.Series(x) if isinstance(x, list | np.ndarray) else x for k, x in values.items()
         }
         with LOCK:
-            planner = Planner.of(self._recipe.build(**tables), self._latents)
+            planner = planner_for(self._recipe.build(**tables), self._latents)
         space = planner.form
         groups = self._analysis(planner, rng)
         if self._steps:

@@ -4,6 +4,7 @@
 the gradient and weighted paths. Each folder imports only from those listed after it:
 
 - `posterior`: the log densities that NUTS calls directly, on top of `evaluate` or in its place.
+- `regimes`: sums over discrete variables, with entries of their own.
 - `general`: a second `evaluate`, for models that are not linear in their shocks.
 - `precision`: sparse Cholesky factors, for `evaluate` and with entries of their own.
 - `filters`: particle filters, and the Kalman filter forwards in time.

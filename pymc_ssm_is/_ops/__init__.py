@@ -8,7 +8,8 @@
 - `precision_program`: a model as a sparse precision matrix, and the calls from Python.
 - `likelihood`: the same call as a PyTensor Op, for `marginalize` and wherever `sample` must
   hand over to `pm.sample`.
-- `jax_callback`: that Op under the JAX backend.
+- `regime_program`: the same two ways to the kernels that sum discrete variables out.
+- `jax_callback`: such an Op under the JAX backend.
 - `nutpie_models`: how nutpie calls a density, through Python or directly.
 - `compiled_functions`: such a density, put together from kernels.
 - `surrogates`, `transport`: some of those kernels, with their arrays.

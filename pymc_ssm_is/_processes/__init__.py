@@ -1,6 +1,6 @@
 """The ready-made processes, which a user puts into a PyMC model.
 
-All but `Markov` are one distribution with different matrices, so recognition needs one rule for
+All but the last two are one distribution with different matrices, so recognition needs one rule for
 them. To add a process, write a function as in `structural`: make its `Axes`, build its transition
 and the root of its noise, pass them to `registration.register`, and return `Axes.name_series`.
 
@@ -11,4 +11,5 @@ and the root of its noise, pass them to `registration.register`, and return `Axe
 - `autoregressive`: ARMA and VAR.
 - `matern`: Gaussian processes on any times.
 - `markov`: a process of any law, for particle methods.
+- `regimes`: a Markov chain on a few values.
 """

@@ -1,6 +1,7 @@
 """A Markov process of any law."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,14 +21,66 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from .._errors import ModelError
-from .._types import Dims, Shape, ShapeLike
+from .._graph.batched_indices import without_blockwise_indices
+from .._graph.evaluator import Evaluator
+from .._types import Dims, Shape, ShapeLike, TensorLike
 
 _OP_NAME = "Markov"
+#: That of a process on the whole numbers from 0. Its last parameters are those of `Chain`.
+CHAIN_OP_NAME = "MarkovChain"
+#: The same for `Regimes`, where the transition matrix and the initial law come before those.
+REGIMES_OP_NAME = "Regimes"
+
+
+class Chain(NamedTuple):
+    """What marks a process on 0 to `regimes` - 1."""
+
+    regimes: int
+    #: Counted from the end.
+    time_axis: int
 
 
 def is_markov(op: Op) -> bool:
-    """Return whether an Op is that of a `Markov` process."""
-    return type(op).__name__ == _OP_NAME
+    """Return whether an Op is that of a `Markov` process, or of `Regimes`."""
+    return type(op).__name__ in (_OP_NAME, CHAIN_OP_NAME, REGIMES_OP_NAME)
+
+
+def is_regimes(op: Op) -> bool:
+    return type(op).__name__ == REGIMES_OP_NAME
+
+
+def is_from_extras(op: Op) -> bool:
+    """Return whether an Op is that of pymc-extras' `DiscreteMarkovChain`, without importing it."""
+    return type(op).__name__ == "DiscreteMarkovChainRV"
+
+
+def parameters_of(dist: Variable) -> list[Variable]:
+    """Return those of a `Markov` process or of `Regimes`, after its size and its lengths."""
+    return [x for x in dist.owner.inputs[1 + dist.ndim :] if isinstance(x.type, TensorType)]
+
+
+def chain_of(dist: Variable, evaluator: Evaluator) -> Chain | None:
+    """Return the marks of a distribution, if it is a Markov chain on a few values."""
+    op = dist.owner.op
+    if is_from_extras(op):
+        return Chain(evaluator.shape(dist.owner.inputs[0])[-1], -1)
+    if type(op).__name__ in (CHAIN_OP_NAME, REGIMES_OP_NAME):
+        return Chain(*(int(evaluator.value(x)) for x in parameters_of(dist)[-2:]))
+    return None
+
+
+def _regimes(step: Variable, last: Variable, shape: Sequence[TensorLike]) -> int:
+    """Return how many values a step can take, if it is Categorical or Bernoulli, and else 0."""
+    op = getattr(step.owner, "op", None)
+    if isinstance(op, pm.Bernoulli):
+        return 2
+    if not isinstance(op, pm.Categorical):
+        return 0
+    lengths = [int(Evaluator().value(pt.as_tensor(x))) for x in shape]
+    try:
+        return Evaluator({last: np.zeros(lengths, last.dtype)}).shape(step.owner.inputs[-1])[-1]
+    except (IndexError, ValueError):  # the model will say what is wrong, at its initial point
+        return 0
 
 
 def with_shape(node: Apply, inputs: Sequence[Variable], shape: Shape) -> Apply:
@@ -49,7 +102,8 @@ def Markov(
     """A process with any start and any transition.
 
     Laplace, EIS and the twisted filter serve if its density is smooth, and the plain particle
-    filters in any case.
+    filters in any case. With Categorical or Bernoulli steps it is summed out exactly, as `Regimes`
+    is.
 
     Parameters
     ----------
@@ -94,10 +148,12 @@ def Markov(
         for x in ancestors([step, init_dist], blockers=named)
         if x in named or (isinstance(x, SharedVariable) and isinstance(x.type, TensorType))
     ]
+    one_time = [x for i, x in enumerate(shape) if i != ndim + time_axis]
+    regimes = _regimes(step, last, one_time)
 
     def laws(parameters: Sequence[Variable]) -> Sequence[Variable]:
         """Return the start and the step, in terms of the CustomDist's own parameters."""
-        own = dict(zip(outer, parameters, strict=True))
+        own = dict(zip(outer, parameters, strict=False))
         return graph_replace([init_dist, step], own, strict=False) if own else (init_dist, step)
 
     def logp(value: Variable, *args: Variable) -> Variable:
@@ -108,6 +164,10 @@ def Markov(
         one_step = pm.logp(law, following, warn_rvs=False)
         later = vectorize_graph(one_step, {last: path[:-1], following: path[1:]})
         first = pm.logp(start, path[0], warn_rvs=False)[None]
+        if regimes:
+            return pt.moveaxis(
+                pt.concatenate([first, without_blockwise_indices(later)]), 0, time_axis
+            )
         if init_dist.ndim:  # a law may have a density for each element, or for the whole state
             first, later = (x.sum(-1) if x.ndim == ndim else x for x in (first, later))
         return pt.moveaxis(pt.concatenate([first, later]), 0, -1)
@@ -143,6 +203,8 @@ def Markov(
         )
         return pt.moveaxis(pt.concatenate([start[None], rest[0] if rngs else rest]), 0, time_axis)
 
+    parameters = (*shape, *outer, *(Chain(regimes, time_axis) if regimes else ()))
+    kind = CHAIN_OP_NAME if regimes else _OP_NAME
     return pm.CustomDist(
-        name, *shape, *outer, dist=dist, logp=logp, class_name=_OP_NAME, dims=dims, shape=shape
+        name, *parameters, dist=dist, logp=logp, class_name=kind, dims=dims, shape=shape
     )

@@ -19,6 +19,7 @@ goes through `general` instead.
 - `random_effects`: which of the hyperparameters `fit` integrates out too.
 - `sparse_space`: the second internal form, by the sparse precision of the latents.
 - `general_space`: the third, for any smooth model.
+- `regime_space`: the fourth, for discrete variables, by way of the folder `regimes`.
 - `gaussian_block`: a series among the hyperparameters, and the model cut where that is read.
 - `observed_series`: an observed AR or GARCH, with a density for each time.
 - `windows`: a form in which only the data up to some time count.

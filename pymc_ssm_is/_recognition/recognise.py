@@ -13,6 +13,7 @@ from pytensor.graph import Variable
 
 from .._errors import ModelError, NotMarginalised, listed
 from .._graph.lock import LOCK
+from .._processes.markov import is_regimes
 from .._types import Names
 from .build import build
 from .general.choice import general_latents, with_links
@@ -28,6 +29,9 @@ from .observed_series import with_times_apart
 from .partition import Partition, joint_partition
 from .precision import static_effects
 from .precision.fields import is_field
+from .regime_space import RegimeSpace, build_regimes, checked, other_series
+from .regimes.reader import TooLarge
+from .regimes.variables import chains_in, support
 from .sparse_space import SparseSpace, build_sparse
 from .state_space import StateSpace
 from .variable_roles import other_variables
@@ -48,7 +52,7 @@ class _Recognised(NamedTuple):
 
     latents: list[str] | None
     parts: list[object]
-    space: StateSpace
+    space: StateSpace | RegimeSpace
 
 
 #: Verbs often follow each other on one model, or on two that are compared. Each may be large.
@@ -166,6 +170,37 @@ def _as_named(snapshot: Snapshot, names: list[str]) -> StateSpace:
     return build_general(snapshot, latents)
 
 
+def unsummed_form(snapshot: Snapshot, names: list[str] | None) -> StateSpace:
+    """Return the form that sums nothing out. Any Markov chain in it needs particles."""
+    return _by_default(snapshot) if names is None else _as_named(snapshot, names)
+
+
+def _form(snapshot: Snapshot, names: list[str] | None) -> StateSpace | RegimeSpace:
+    """Return the form that sums the latents out if all are discrete, and otherwise another."""
+    latents = chains_in(snapshot) if names is None else _named(snapshot, names)
+    if not latents or not all(support(snapshot, x) for x in latents):
+        return unsummed_form(snapshot, names)
+    if names is None and other_series(snapshot, latents):
+        with contextlib.suppress(NoLatents):
+            return _by_default(snapshot)
+    try:
+        return checked(build_regimes(snapshot, latents))
+    except NotMarginalised as error:
+        refusal = error
+    try:
+        return unsummed_form(snapshot, names)
+    except (NoLatents, NotMarginalised):
+        if names is not None or is_final(snapshot, refusal):
+            raise ModelError(str(refusal)) from None
+        raise NoLatents(str(refusal)) from None
+
+
+def is_final(snapshot: Snapshot, refusal: NotMarginalised) -> bool:
+    """Return whether a refusal to sum is an error. `Regimes` stands for an exact result."""
+    dists = (snapshot.free[name].dist for name in refusal.culprits)
+    return isinstance(refusal, TooLarge) and any(is_regimes(x.owner.op) for x in dists)
+
+
 def general_form(space: StateSpace) -> GeneralSpace:
     """Return the general form, with all series as latents, or raise `NotMarginalised`."""
     if isinstance(space, GeneralSpace):
@@ -195,7 +230,7 @@ def _parts(model: pm.Model) -> list[object]:
     return [x for table in tables for x in table.values()]
 
 
-def internal_form(model: pm.Model, latents: Names | None) -> StateSpace:
+def internal_form(model: pm.Model, latents: Names | None) -> StateSpace | RegimeSpace:
     """Return the internal form of a model. The last few are kept, for the next verb on it."""
     names = None if latents is None else names_of(latents)
     parts = _parts(model)
@@ -205,12 +240,12 @@ def internal_form(model: pm.Model, latents: Names | None) -> StateSpace:
             if held_names == names and same and space.snapshot.is_current():
                 return space
         snapshot = take_snapshot(model)
-        space = _by_default(snapshot) if names is None else _as_named(snapshot, names)
+        space = _form(snapshot, names)
         _RECENT.appendleft(_Recognised(names, parts, space))
         return space
 
 
-def recognise(model: pm.Model | None, latents: Names | None = None) -> StateSpace:
+def recognise(model: pm.Model | None, latents: Names | None = None) -> StateSpace | RegimeSpace:
     """Return the `internal_form` of a user's model, and warn of what is doubtful in it."""
     space = internal_form(pm.modelcontext(model), latents)
     check_time(space.snapshot, space.time_axes)

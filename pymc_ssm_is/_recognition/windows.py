@@ -11,8 +11,10 @@ from .._errors import ModelError, listed, warn
 from .latents.selection import is_series
 from .lowering.clock import NO_TIME
 from .model.labels import as_times
+from .model.logp import log_density
 from .model.missing import showing
 from .model.snapshot import Snapshot
+from .regime_space import RegimeSpace
 from .state_space import StateSpace
 
 #: The time of a gap.
@@ -139,6 +141,21 @@ class Windows:
                 own = table.setdefault(batch.source.name, np.full(shape, NEVER))
                 own.flat[batch.at] = values[numbers]
         return windows
+
+    @classmethod
+    def of_regimes(cls, space: RegimeSpace) -> "Windows":
+        """Give each observation the time of the latest regime that it reads."""
+        snapshot = space.written
+        if not space.time_axes:
+            return cls.of_observations(snapshot)
+        times = {}
+        for name in space.observed:
+            (logp,) = snapshot.evaluator.rebuild([log_density(snapshot.observed[name])], {})
+            times[name] = np.full(snapshot.evaluator.shape(logp), NEVER)
+        for factors, steps, _ in space.data:
+            if factors.name in times:
+                times[factors.name].flat[factors.at] = space.order.time[steps]
+        return cls(snapshot, times, {k: np.full(x.shape, NO_TIME) for k, x in times.items()})
 
     @classmethod
     def of_observations(cls, snapshot: Snapshot) -> "Windows":

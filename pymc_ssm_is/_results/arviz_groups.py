@@ -4,17 +4,20 @@ import functools
 import itertools
 import json
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._arrays import Array
 from .._compat import groups_of, make_result
 from .._errors import ModelError
 from .._methods import Method
 from .._recognition.model.snapshot import Snapshot
 from .._recognition.partition import Partition
+from .._recognition.regimes.variables import support
 from .._types import Draws, Labels, Layout, Result
 from .._version import __version__
 from .weights import FIGURES, Weights
@@ -110,6 +113,32 @@ def dataset(
     return group
 
 
+def probabilities(snapshot: Snapshot, values: Mapping[str, Array]) -> xr.Dataset:
+    """Return the probability of each value of some discrete variables, given along a last axis."""
+    dims, labels = dict(snapshot.dims), {}
+    for name in values:
+        own = [snapshot.dim_name(name, axis) for axis in range(len(snapshot.shape(name)))]
+        dims[f"{name}_probability"] = (*own, f"{name}_regime")
+        labels[f"{name}_regime"] = support(snapshot, name)
+    named = {f"{name}_probability": x for name, x in values.items()}
+    return dataset(replace(snapshot, dims=dims), named, {}, labels)
+
+
+def _with_shares(snapshot: Snapshot, groups: Mapping[str, xr.Dataset]) -> Mapping[str, xr.Dataset]:
+    """Add the share of the draws in each regime, for the chains that have no exact figure."""
+    posterior, smoothed = (groups.get(x, xr.Dataset()) for x in ("posterior", "smoothed"))
+    shares = {}
+    for name, x in snapshot.free.items():
+        if x.chain and name in posterior and f"{name}_probability" not in smoothed:
+            draws = posterior[name].to_numpy()
+            shares[name] = np.stack([(draws == k).mean((0, 1)) for k in range(x.chain.regimes)], -1)
+    if not shares:
+        return groups
+    times = {k: x for k, x in posterior.attrs.items() if k == "time_dims"}
+    smoothed = smoothed.assign(probabilities(snapshot, shares).data_vars).assign_attrs(times)
+    return {**groups, "smoothed": smoothed}
+
+
 def element_labels(snapshot: Snapshot, name: str) -> list[str]:
     """Return the label that ArviZ gives each element of a free variable, in their flat order."""
     by_axis = []
@@ -199,7 +228,7 @@ def assemble(snapshot: Snapshot, groups: Mapping[str, xr.Dataset]) -> Result:
         for group, values in data.items()
         if values
     }
-    return stamped({**groups, **tables})
+    return stamped({**_with_shares(snapshot, groups), **tables})
 
 
 def stamped(groups: Mapping[str, xr.Dataset]) -> Result:

@@ -6,7 +6,7 @@ import pymc as pm
 
 from .._engines.interface.estimate import Estimate
 from .._engines.interface.plan import Purpose, Task
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._methods import Method
 from .._results.user_params import UserParams, names_held
 from .._runtime.seeds import generator
@@ -27,7 +27,7 @@ class _Likelihood:
         self._recognise()
 
     def _recognise(self) -> None:
-        self._planner = planner = Planner.of(self._model, self._latents)
+        self._planner = planner = planner_for(self._model, self._latents)
         engine = planner.plan(self._task(planner.form.hyperparameters, None)).first
         engine.check_method()  # refuses now what cannot work
         engine.failure(engine.form.initial_point())  # and compiles now, not in the first call

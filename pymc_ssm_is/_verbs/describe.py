@@ -3,7 +3,7 @@
 import pymc as pm
 
 from .._engines.planning.account import sections
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._runtime.warning_filters import keeps_filters
 from .._types import Names
 
@@ -45,7 +45,7 @@ def describe(model: pm.Model | None = None, *, latents: Names | None = None) -> 
       kalman: sample, fit, marginalize, smooth, compute_log_likelihood, filter
     """
     lines = []
-    for title, items in sections(Planner.of(model, latents)).items():
+    for title, items in sections(planner_for(model, latents)).items():
         if items is None or items:
             lines += [title, *(f"  {item}" for item in items or ())]
     return _Account("\n".join(lines))

@@ -2,7 +2,7 @@
 
 import pymc as pm
 
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._errors import check_whole
 from .._inference.predictive.filter_reports import filter_groups
 from .._methods import Method
@@ -67,7 +67,8 @@ def filter(
     """
     check_whole("lag", lag)
     learned = names_in(learn or ())
-    engine = Planner.of(model, latents).filter("filter", method, {*names_valued(params), *learned})
+    held = {*names_valued(params), *learned}
+    engine = planner_for(model, latents).filter("filter", method, held, learns=bool(learned))
     groups = filter_groups(
         engine, params, var_names, lag, learned, generator(random_seed), progressbar
     )

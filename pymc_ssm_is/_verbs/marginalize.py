@@ -4,7 +4,7 @@ import pymc as pm
 
 from .._engines.interface.plan import Purpose, Task
 from .._engines.interface.protocol import Engine
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._methods import Method
 from .._runtime.seeds import generator
 from .._runtime.warning_filters import keeps_filters
@@ -46,7 +46,7 @@ def marginalize(
     ...     ssm.marginalize().free_RVs
     [sigma]
     """
-    planner = Planner.of(model, latents)
+    planner = planner_for(model, latents)
     task = Task(Purpose.LIKELIHOOD, method, planner.form.hyperparameters, needs_gradient=True)
 
     def marginal(engine: Engine) -> pm.Model:

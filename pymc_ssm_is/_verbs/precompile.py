@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from .._engines.interface.plan import Purpose, Task
 from .._engines.interface.protocol import Wishes
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._errors import collecting
 from .._methods import EIS, Bootstrap
 from .._objective.unconstrained import Unconstrained
@@ -38,7 +38,7 @@ def _counts(*shape: int) -> np.ndarray:
 
 def _likelihood_for_nuts() -> None:
     """Compile what NUTS would call for the present model, if no surrogate served."""
-    engine = Planner.of(None, None).plan(Task(Purpose.SAMPLING, "auto")).first
+    engine = planner_for(None, None).plan(Task(Purpose.SAMPLING, "auto")).first
     wishes = Wishes(engine.form.initial_point(), False, True, True, False)
     if new_likelihood := engine.target(wishes, np.random.default_rng(0)).new_likelihood:
         new_likelihood()
@@ -46,7 +46,7 @@ def _likelihood_for_nuts() -> None:
 
 def _gradient_without_tape() -> None:
     """Compile what NumPy would call for the present model's gradient, if no tape held it."""
-    form = Planner.of(None, None).form
+    form = planner_for(None, None).form
     objective = Unconstrained.for_sampling(form)
     objective.rest(objective.unconstrain(form.initial_point()))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pymc as pm
 import xarray as xr
 
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._errors import ModelError, listed
 from .._inference.fitting.empirical_bayes import Fit
 from .._inference.fitting.profile import profile_of
@@ -85,7 +85,7 @@ def profile(
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
-    planner = Planner.of(model, latents)
+    planner = planner_for(model, latents)
     label = str(getattr(var_name, "name", var_name))
     task = Fit(draws=0, method=method, held=[label.partition("[")[0]])
     plan = task.plan(planner)

@@ -5,7 +5,7 @@ from typing import Literal
 import pymc as pm
 import xarray as xr
 
-from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._inference.predictive.auxiliary import auxiliary_residuals
 from .._inference.predictive.filter_reports import one_step_residuals
 from .._methods import Method
@@ -68,7 +68,7 @@ def residuals(
     """
     if kind not in ("one_step", "auxiliary"):
         raise ValueError(f"`kind` must be 'one_step' or 'auxiliary', not {kind!r}.")
-    engine = Planner.of(model, latents).filter("residuals", method, names_valued(params))
+    engine = planner_for(model, latents).filter("residuals", method, names_valued(params))
     point, rng = UserParams(engine.form).mean(params), generator(random_seed)
     if kind == "auxiliary":
         return auxiliary_residuals(engine, point, var_names, rng)

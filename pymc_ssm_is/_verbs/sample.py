@@ -6,6 +6,7 @@ import pymc as pm
 from rich.theme import Theme
 
 from .._engines.planning.planner import Planner
+from .._engines.planning.regimes import planner_for
 from .._errors import Misread, NotMarginalised
 from .._inference.mcmc.options import Initvals, read_options
 from .._inference.sampling.full_bayes import (
@@ -29,7 +30,7 @@ def _recognise(
 ) -> tuple[Planner | Partition | None, str]:
     """Return the recognised model, or else the joint model, if it can be copied, and the reason."""
     try:
-        return Planner.of(model, latents), ""
+        return planner_for(model, latents), ""
     except (NoLatents, NotMarginalised) as error:
         if latents is not None or not is_auto(request.method) or not model.free_RVs:
             raise

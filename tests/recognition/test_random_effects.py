@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_ssm_is as ssm
-from pymc_ssm_is._engines.planning.planner import Planner
+from pymc_ssm_is._engines.planning.regimes import planner_for
 
 from ..models import QUIET, laplace, statistic, walk
 from ..structured import LINE
@@ -64,7 +64,7 @@ def maximum(unit, times=N):
     ],
 )
 def test_an_effect_has_a_free_prior_or_a_free_scale(effect, expected):
-    assert Planner.of(build(effect), None).effects == expected
+    assert planner_for(build(effect), None).effects == expected
 
 
 @pytest.mark.parametrize("kind", EFFECTS)

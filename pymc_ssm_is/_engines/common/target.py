@@ -1,5 +1,7 @@
 """The posterior of the hyperparameters, with a search for the mode at each point."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
@@ -13,7 +15,7 @@ from ..._ops.likelihood import log_likelihood
 from ..._recognition.marginal_model import marginal_model
 from ..._recognition.state_space import StateSpace
 from ..._types import Function, Point
-from ..interface.protocol import NoisyLikelihood
+from ..interface.protocol import Likelihood, NoisyLikelihood
 from ..likelihood import auto_method
 from ..likelihood.estimator import Estimator
 from ..likelihood.fixed_seed import FixedSeedLikelihood
@@ -29,9 +31,7 @@ _PILOT_RUNS, _FEWEST_PARTICLES = 4, 500
 class Searched:
     """The log posterior for one likelihood and one thread."""
 
-    def __init__(
-        self, objective: Unconstrained[StateSpace], likelihood: FixedSeedLikelihood
-    ) -> None:
+    def __init__(self, objective: Unconstrained[Any], likelihood: Likelihood) -> None:
         self.objective = objective.taped()
         self._function = likelihood.function()
 

@@ -5,7 +5,7 @@ raises `NotMarginalised`, and the next engine of the `Plan` takes over.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -91,6 +91,8 @@ class Smoothed(NamedTuple):
     statistics: dict[str, Array]
     draws: Draws
     importance: xr.Dataset
+    #: For each discrete latent whose law is known exactly, that of each element along a last axis.
+    probabilities: Mapping[str, Array] = {}
 
 
 class Paths(NamedTuple):

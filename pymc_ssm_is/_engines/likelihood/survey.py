@@ -1,9 +1,11 @@
 """A first look at the posterior of the hyperparameters, by which searches are centred."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._methods import Laplace, Method
 from ..._objective.curvature import positive_inverse
 from ..._objective.normal_approximation import NormalApproximation
@@ -11,6 +13,7 @@ from ..._objective.optimise import climb
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.state_space import StateSpace
 from ..._types import Point
+from ..interface.protocol import Likelihood
 from .estimator import Estimator
 from .fixed_seed import FixedSeedLikelihood
 
@@ -25,11 +28,19 @@ def approximate_posterior(
     space: StateSpace, point: Point, method: Method
 ) -> NormalApproximation | None:
     """Approximate the posterior at its mode, or return None if that is not to be had cheaply."""
-    objective = Unconstrained.for_sampling(space).taped()
-    start = objective.unconstrain(point)
-    if space.particle_only or start.size > _MOST_HYPERPARAMETERS:
+    if space.particle_only:
         return None
+    objective = Unconstrained.for_sampling(space).taped()
     likelihood = FixedSeedLikelihood(Estimator(space, method), 0)
+    return around_mode(objective, likelihood, objective.unconstrain(point))
+
+
+def around_mode(
+    objective: Unconstrained[Any], likelihood: Likelihood, start: Array
+) -> NormalApproximation | None:
+    """Do the same for any likelihood, from an unconstrained start."""
+    if start.size > _MOST_HYPERPARAMETERS:
+        return None
     value, _ = objective.plus(likelihood.function(), start)
     if not np.isfinite(value):
         return None

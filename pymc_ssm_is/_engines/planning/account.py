@@ -9,13 +9,16 @@ from pytensor.graph import Variable
 
 from ..._errors import ModelError
 from ..._recognition.general_space import GeneralSpace
+from ..._recognition.partition import Partition
 from ..._recognition.precision import static_effects
+from ..._recognition.regime_space import RegimeSpace
 from ..._recognition.sparse_space import SparseSpace
 from ..._recognition.state_space import StateSpace
 from ..interface.plan import Purpose, Task
 from ..interface.protocol import Engine
 from ..nonlinear.engine import NonlinearOnTrial
 from .planner import Planner
+from .regimes import RegimePlanner
 
 #: The width at which the reason for not marginalising a series is wrapped.
 _WIDTH = 96
@@ -31,7 +34,7 @@ def _family(dist: Variable) -> str:
     return str(getattr(op, "_print_name", (op.name,))[0])
 
 
-def _variable(space: StateSpace, name: str) -> str:
+def _variable(space: Partition, name: str) -> str:
     """Return the line on a free variable: its family, its axes, and which of them is time."""
     snapshot = space.snapshot
     shape = snapshot.shape(name)
@@ -43,10 +46,12 @@ def _variable(space: StateSpace, name: str) -> str:
     return text
 
 
-def _observed(space: StateSpace, name: str) -> str:
+def _observed(space: Partition, name: str) -> str:
     """Return the line on an observed variable, under the name that the user gave it."""
     snapshot = space.snapshot
-    as_read = [x.source.dist for x in space.batches if x.source.name == name]
+    as_read = [snapshot.observed[name].dist] if name in space.observed else []
+    if isinstance(space, StateSpace):
+        as_read = [x.source.dist for x in space.batches if x.source.name == name]
     family = _family(as_read[0] if as_read else snapshot.observed[name].dist)
     count = snapshot.observed[name].data.size
     stem = snapshot.whole_name(name)
@@ -72,6 +77,8 @@ def _sampling(planner: Planner) -> Sections:
         return {
             "ssm.sample integrates out nothing:": [_wrapped("why", messages[-1].partition(": ")[2])]
         }
+    if isinstance(form, RegimeSpace):
+        return {f"ssm.sample sums out: {', '.join(form.latents)}": None}
     if isinstance(engine, NonlinearOnTrial):
         return {f"ssm.sample integrates out, if the weights allow: {', '.join(form.latents)}": None}
     left = dict.fromkeys(
@@ -119,8 +126,11 @@ def _engines(planner: Planner) -> Sections:
     }
 
 
-def sections(planner: Planner) -> Sections:
-    """Return the whole account."""
+def _sizes(planner: Planner) -> list[str]:
+    """Return the lines on the size of the default form."""
+    if isinstance(planner, RegimePlanner):
+        summed = planner.space
+        return [f"Combinations of regimes at each time: {summed.windows}"]
     space = planner.forms.space
     sizes = space.packed.program.sizes
     start = ", with a diffuse start" if space.diffuse else ""
@@ -131,15 +141,20 @@ def sections(planner: Planner) -> Sections:
     read = f"Signals: {sum(x.sites for x in sizes)}"
     if isinstance(space, GeneralSpace):
         read = f"Terms of the general form: {sum(x.steps for x in sizes)}"
+    return [f"{size}{start}", f"{read}, in {groups}"]
+
+
+def sections(planner: Planner) -> Sections:
+    """Return the whole account."""
+    space = planner.form
     return (
         {
             "Latents (integrated out):": [_variable(space, x) for x in space.latents],
-            f"{size}{start}": None,
-            f"{read}, in {groups}": None,
+            **dict.fromkeys(_sizes(planner)),
             "Observations:": [_observed(space, x) for x in space.snapshot.observed],
             "Hyperparameters:": [_variable(space, x) for x in space.hyperparameters] or ["none"],
             "Not integrated out, and so among the hyperparameters:": [
-                _wrapped(*x) for x in space.not_marginalised.items()
+                _wrapped(*x) for x in planner.not_marginalised.items()
             ],
             "Drawn afterwards, since no data depend on them:": space.predictive,
         }

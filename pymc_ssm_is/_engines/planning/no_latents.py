@@ -17,12 +17,14 @@ from ..._recognition.recognise import NoLatents, as_joint, joint_of, names_of, w
 from ..._recognition.state_space import StateSpace
 from ..._recognition.windows import Windows, require_times_apart
 from ..._types import Names
-from ..interface.plan import Plan, Purpose, Task
+from ..interface.plan import Candidate, Plan, Purpose, Task
 from ..interface.protocol import Engine
 from ..joint.no_latents import NoLatentsEngine
 from ..nested.engine import NestedEngine
 from .forms import Forms
 from .planner import Planner
+from .regimes import planner_for
+from .summing import Summing, discrete_effects
 
 #: With fewer values, a variable is not told from a few coefficients by its length alone.
 _SHORTEST_SERIES = 8
@@ -55,7 +57,9 @@ class NoLatentsPlanner(Planner):
 
     @cached_property
     def effects(self) -> list[str]:
-        return [] if self._refusal.has_series else random_effects(self._form)
+        if self._refusal.has_series:
+            return []
+        return [*random_effects(self._form), *discrete_effects(self._form)]
 
     @property
     def scaling_effects(self) -> list[str]:
@@ -93,21 +97,23 @@ class NoLatentsPlanner(Planner):
         engine = NoLatentsEngine(self._form)
         plain = Plan([lambda _: engine])
         wanted = [x for x in self.effects if x not in task.held]
-        if not wanted or task.purpose is Purpose.SAMPLING:
-            return plain
 
         def nested(_: object) -> Engine:
             outer = NestedEngine(engine, wanted, task.method, lambda points: plain)
             outer.form.effects = wanted
             return outer
 
-        return Plan([nested])
+        def unsummed() -> list[Candidate]:
+            return [nested if wanted and task.purpose is not Purpose.SAMPLING else lambda _: engine]
+
+        summing = Summing(self._form, takes_all_series=not self._refusal.has_series)
+        return summing.before(task, wanted, unsummed)
 
 
 def any_planner(model: pm.Model | None, latents: Names | None, warns: bool = True) -> Planner:
-    """Do `Planner.of` for the verbs that take a model without latents too."""
+    """Do `planner_for` for the verbs that take a model without latents too."""
     try:
-        return Planner.of(model, latents, warns)
+        return planner_for(model, latents, warns)
     except NoLatents as refusal:
         form = as_joint(model) if refusal.has_series else without_latents(pm.modelcontext(model))
         if isinstance(form, StateSpace):
@@ -118,7 +124,7 @@ def any_planner(model: pm.Model | None, latents: Names | None, warns: bool = Tru
 def planner_as_written(model: pm.Model | None, latents: Names | None) -> Planner:
     """Do the same for drawing alone. An observed series stays whole, with its gaps restored."""
     try:
-        return Planner.of(model, latents)
+        return planner_for(model, latents)
     except NoLatents as refusal:
         with LOCK:
             return NoLatentsPlanner(joint_of(restored(as_joint(model).snapshot)), refusal)

@@ -7,10 +7,11 @@ kalman     linear time series, and Gaussian effects    the square of the state
 sparse     the same with Normal steps, and fields      the entries of a sparse Cholesky factor
 nonlinear  any smooth latents                          the square of the frontier
 particles  any Markov process                          the particles
+regimes    Markov chains and other discrete variables  their combinations in one density
 joint      nothing                                     the model, times very many gradients
 =========  ==========================================  ===========================================
 
-What the first three leave of the latents that a task asks for, `nested` takes on top of them.
+What an engine leaves of the latents that a task asks for, `nested` takes on top of it.
 """
 
 import contextlib
@@ -18,19 +19,17 @@ import math
 from collections.abc import Collection
 from functools import partial
 
-import pymc as pm
-
 from ..._errors import ModelError, NotMarginalised, Unsuited, listed, warn
-from ..._methods import EIS, PLAIN_FILTERS, Laplace, Method, is_auto, resolve
+from ..._methods import EIS, Laplace, Method, is_auto, resolve
 from ..._recognition.gaussian_block import gaussian_block
 from ..._recognition.general_space import GeneralSpace
 from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import Partition, joint_partition
-from ..._recognition.recognise import internal_form, joint_of, names_of, rebuilt, recognise
+from ..._recognition.recognise import joint_of, rebuilt
 from ..._recognition.sparse_space import METHODS, SparseSpace
 from ..._recognition.windows import Windows, require_times
 from ..._results.user_params import UserParams, names_held
-from ..._types import Names, Point
+from ..._types import Point
 from ..common.engine import KernelEngine
 from ..interface.filters import Filter
 from ..interface.plan import Candidate, Plan, Purpose, Task, explained
@@ -43,6 +42,7 @@ from ..nonlinear.soundness import MANY_MODES, doubt
 from ..sparse.engine import SparseEngine
 from . import costs
 from .forms import Forms
+from .summing import Summing, discrete_effects, needs_particles
 
 #: As `latents`, this asks for all that `fit` would integrate out.
 ALL = "all"
@@ -74,14 +74,6 @@ class Planner:
         self._takes_all = latents == [ALL] and ALL not in forms.space.snapshot.free
         self._is_named = latents is not None and not self._takes_all
 
-    @classmethod
-    def of(cls, model: pm.Model | None, latents: Names | None, warns: bool = True) -> "Planner":
-        """Recognise a user's model. Unless it `warns`, doubts about its time labels pass."""
-        model = pm.modelcontext(model)
-        names = None if latents is None else names_of(latents)
-        named = None if names == [ALL] and ALL not in model.named_vars else names
-        return cls(Forms((recognise if warns else internal_form)(model, named)), names)
-
     @property
     def form(self) -> Partition:
         """The roles that the variables have by default."""
@@ -95,7 +87,7 @@ class Planner:
     @property
     def effects(self) -> list[str]:
         """The random effects that are hyperparameters by default."""
-        return [] if self._is_named else self.forms.effects
+        return [] if self._is_named else [*self.forms.effects, *discrete_effects(self._space)]
 
     @property
     def scaling_effects(self) -> list[str]:
@@ -134,11 +126,21 @@ class Planner:
         """Return the engines for a task."""
         if not is_auto(task.method):
             resolve(task.method, False)  # refuses an unknown one
-        if task.purpose is Purpose.SAMPLING and self._space.hyperparameters:
-            return Plan(self._for_sampling(task))
-        if self._takes_all:
+        if self._takes_all and task.purpose is not Purpose.SAMPLING:
             task = task._replace(held=())
         wanted = [x for x in self.effects if x not in task.held]
+        summing = Summing(self._space, takes_all_series=not self._is_named)
+        return summing.before(task, wanted, partial(self._unsummed, task))
+
+    def unsummed_plan(self, task: Task) -> Plan:
+        """Return those engines that sum over no discrete variable."""
+        return Plan(self._unsummed(task))
+
+    def _unsummed(self, task: Task) -> list[Candidate]:
+        if task.purpose is Purpose.SAMPLING and self._space.hyperparameters:
+            return self._for_sampling(task)
+        discrete = discrete_effects(self._space)
+        wanted = [x for x in self.effects if x not in task.held and x not in discrete]
         candidates = [
             partial(self._with_outer, x, task, wanted) for x in self._direct(task, wanted)
         ]
@@ -147,11 +149,17 @@ class Planner:
         )
         if draws_at_a_point and self._may_go_joint(task):
             candidates.append(partial(self._joint, task, wanted))
-        return Plan(candidates)
+        return candidates
 
-    def filter(self, verb: str, method: Method | str, held: Collection[str]) -> Filter:
-        """Return the engine that takes the data in turn, or refuse the model on a verb's behalf."""
+    def filter(
+        self, verb: str, method: Method | str, held: Collection[str], learns: bool = False
+    ) -> Filter:
+        """Return the engine that takes the data in turn, or refuse the model on a verb's behalf.
+
+        If it `learns`, some of the hyperparameters that are `held` have no value.
+        """
         space = self._space
+        Summing(space, takes_all_series=not self._is_named).check(method)
         if isinstance(space, GeneralSpace | SparseSpace):
             raise ModelError(
                 f"ssm.{verb} cannot take {listed(space.latents)}, since it needs a linear "
@@ -204,7 +212,7 @@ class Planner:
                 task.log(f"A bootstrap filter takes {listed(space.latents)}, since {reason}.")
             return KalmanEngine(space, task.method)
 
-        if not is_auto(task.method) and isinstance(resolve(task.method, False), PLAIN_FILTERS):
+        if needs_particles(task.method):
             return [particles]
         try:
             self.forms.general()
@@ -461,9 +469,13 @@ class Planner:
         return KalmanEngine(space, task.method)
 
 
-def joint_plan(joint: Partition) -> Plan:
-    """Return the plan for a model that has nothing to integrate out."""
-    return Plan([lambda _: JointEngine(joint)])
+def joint_plan(joint: Partition, task: Task) -> Plan:
+    """Return the plan for sampling a model that has no series to integrate out."""
+
+    def as_it_stands() -> list[Candidate]:
+        return [lambda _: JointEngine(joint)]
+
+    return Summing(joint, takes_all_series=True).before(task, [], as_it_stands)
 
 
 def joint_given(snapshot: Snapshot, held: Collection[str]) -> Engine:

@@ -140,7 +140,7 @@ class Comparison:
             values += [_Value(paths[0].latents | x.latents | point, rest + x.data) for x in own]
             priors = [_Value(point | x.latents, x.prior) for x in own if x.prior is not None]
             yield self._mismatch(in_shocks, priors)
-        yield self._mismatch([*names, *(observed if paths else ())], values)
+        yield self._mismatch([*dict.fromkeys([*names, *(observed if paths else ())])], values)
 
     def _check(self, found: Iterable[Densities], with_priors: bool, jacobian: bool) -> None:
         with np.errstate(all="ignore"):

@@ -79,6 +79,10 @@ def _over_time(space: Partition, snapshot: Snapshot, done: Report) -> Groups:
     return {"filtered": filtered, "importance": importance}
 
 
+def _is(regime: int, values: Array) -> Array:
+    return np.where(np.round(values) == regime, 1.0, 0.0)
+
+
 def filter_groups(
     engine: Filter,
     params: Params,
@@ -99,6 +103,12 @@ def filter_groups(
         variables = done.statistics()
     groups = _over_time(space, whole, done)
     group = arviz_groups.dataset(whole, variables, {"statistic": FILTERED_STATISTICS})
+    chains = {k: x.chain.regimes for k, x in whole.free.items() if x.chain and k in variables}
+    probabilities = {
+        name: np.stack([done.mean(name, partial(_is, k)) for k in range(regimes)], axis=-1)
+        for name, regimes in chains.items()
+    }
+    group = group.assign(arviz_groups.probabilities(whole, probabilities).data_vars)
     attrs = {"method": done.method, "lag": lag, "efficiency": done.efficiency}
     group = group.assign(groups["filtered"].data_vars).assign_attrs(
         attrs | arviz_groups.times(space)

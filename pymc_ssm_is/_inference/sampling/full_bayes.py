@@ -23,7 +23,7 @@ from ..._types import Groups, Layout, Names
 from ..agreement.compare import comparison_for
 from ..mcmc import correction, pymc_sampler
 from ..mcmc.options import Options
-from ..mcmc.starts import Start, read_starts
+from ..mcmc.starts import read_starts
 from ..smoothing.paths import smooth_at
 from .optional_groups import check_names, check_pointwise, with_optional_groups
 from .posterior import Sampled, allows_surrogate, sample_with
@@ -91,12 +91,12 @@ def _at_the_point(
 
 def _by_first_engine(
     space: Partition,
-    plan: Callable[[list[Start]], Plan],
+    plan: Callable[[Task], Plan],
     request: SamplingOptions,
     rng: np.random.Generator,
     options: Options,
 ) -> Groups:
-    """Return the groups from the first engine that serves, given the plan for some starts."""
+    """Return the groups from the first engine that serves, given the plan for a task."""
     began = time.perf_counter()
     derived = DerivedVariables(space, request.var_names)
     derived.require_memory(options.draws * options.chains)
@@ -116,8 +116,16 @@ def _by_first_engine(
             groups = _at_the_point(engine, wanted, rng, options)
         return _with_route(groups, engine.name, engine.form.latents)
 
+    task = Task(
+        Purpose.SAMPLING,
+        request.method,
+        held={name for x in starts for name in x.named},
+        correct=request.correct,
+        allows_surrogate=allows_surrogate(starts, options),
+        log=options.log,
+    )
     with nullcontext() if options.quiet else announcing():
-        return plan(starts).run(work)
+        return plan(task).run(work)
 
 
 def sample_posterior(
@@ -125,19 +133,8 @@ def sample_posterior(
 ) -> Groups:
     """Return the groups of `sample`, but for the data."""
 
-    def plan(starts: list[Start]) -> Plan:
-        task = Task(
-            Purpose.SAMPLING,
-            request.method,
-            held={name for x in starts for name in x.named},
-            correct=request.correct,
-            allows_surrogate=allows_surrogate(starts, options),
-            log=options.log,
-        )
-        return planner.plan(task)
-
     check_names(planner.form, options)
-    groups = _by_first_engine(planner.form, plan, request, rng, options)
+    groups = _by_first_engine(planner.form, planner.plan, request, rng, options)
     return with_optional_groups(planner.form, planner, groups, rng, options)
 
 
@@ -150,8 +147,14 @@ def sample_joint_posterior(
 ) -> Groups:
     """Do the same for a model that has nothing to integrate out, for this reason."""
     check_pointwise(joint, options)
-    options.log(f"Sampling the joint model, as pm.sample does. {reason}")
-    groups = _by_first_engine(joint, lambda _: joint_plan(joint), request, rng, options)
+
+    def plan(task: Task) -> Plan:
+        found = joint_plan(joint, task)
+        if not found.first.form.latents:
+            options.log(f"Sampling the joint model, as pm.sample does. {reason}")
+        return found
+
+    groups = _by_first_engine(joint, plan, request, rng, options)
     return with_optional_groups(joint, None, groups, rng, options)
 
 

@@ -30,11 +30,12 @@ def smooth_at(
     derived = DerivedVariables(space, with_effects(space, var_names))
     derived.require_memory(layout.total)
     with progress(progressbar, "Drawing states") as advance:
-        statistics, draws, importance = engine.smooth(point, layout.total, derived, rng, advance)
+        found = engine.smooth(point, layout.total, derived, rng, advance)
+    statistics, draws, importance, exact = found
     groups = {"posterior": arviz_groups.posterior(space, draws, layout)} if layout.total else {}
     groups["smoothed"] = arviz_groups.dataset(
         space.snapshot, statistics, {"statistic": STATISTICS}, None, **arviz_groups.times(space)
-    )
+    ).assign(arviz_groups.probabilities(space.snapshot, exact).data_vars)
     return groups | {"importance": importance.assign_attrs(engine=engine.name)}
 
 

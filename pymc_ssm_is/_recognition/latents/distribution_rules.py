@@ -13,7 +13,7 @@ from ..._errors import ModelError
 from ..._graph.evaluator import is_random
 from ..._ops.covariance import psd_root
 from ..._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
-from ..._processes.markov import is_markov
+from ..._processes.markov import is_from_extras, is_markov
 from ..._types import Shape
 from .affine_maps import AffineMap, Coefficients, count_nonzero, excess, unbroadcast
 from .network import MAX_STATE, StudentTShocks
@@ -27,9 +27,10 @@ _Tensor = TypeVar("_Tensor", AffineMap, Coefficients)
 
 
 def is_written_out(op: Op) -> bool:
-    """Return whether this is a `CustomDist` whose density follows from its `dist` alone."""
+    """Return whether this is a distribution whose density follows from the graph of its draws."""
     # The own `logp` of a Markov process is that same density.
-    return isinstance(op, CustomSymbolicDistRV) and (op.inline_logprob or is_markov(op))
+    is_custom = isinstance(op, CustomSymbolicDistRV) and (op.inline_logprob or is_markov(op))
+    return is_custom or is_from_extras(op)
 
 
 def _shocks(tracer: Tracer, var: Variable, shape: Shape, flat: bool = False) -> AffineMap:

@@ -20,6 +20,7 @@ from pytensor.tensor import TensorConstant
 from ..._arrays import Mask
 from ..._graph.evaluator import RANDOM, Evaluator
 from ..._hints import Hints
+from ..._processes.markov import Chain
 from ..._types import Shape, TensorLike
 
 #: What a user may give as `initval`. A string names one of PyMC's strategies.
@@ -42,6 +43,8 @@ class Free(NamedTuple):
     hints: Hints = Hints()
     #: Whether its transform is not the distribution's own, and so may change its law.
     is_constrained: bool = False
+    #: If it is a Markov chain on a few values.
+    chain: Chain | None = None
 
     @property
     def has_plain_values(self) -> bool:

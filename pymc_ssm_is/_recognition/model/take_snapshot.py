@@ -32,7 +32,7 @@ from ..._errors import ModelError, NotMarginalised
 from ..._graph.evaluator import RANDOM, Evaluator, constant_like
 from ..._graph.jumps import values_read
 from ..._hints import dim_timed_by, hints_of
-from ..._processes.markov import is_markov
+from ..._processes.markov import chain_of, is_markov
 from .named_dims import in_tensors
 from .pymc_patches import first_loss, held, noted_loss, warn_if_unwatched
 from .snapshot import DataPart, Free, InitialValue, Observed, Snapshot
@@ -241,9 +241,14 @@ class _Copier:
         if isinstance(op, PartialObservedRV):  # whose shape has no formula
             _, gaps, *_ = dist.owner.inputs
             evaluator.known[dist] = np.zeros(evaluator.value(gaps).sum())
-        evaluator.known[placeholder] = _initial_value(dist, initval, evaluator)
-        any_law = is_markov(op) or isinstance(op, pm.EulerMaruyama)
-        x = Free(placeholder, dist, transform, initval, any_law)
+        if is_markov(op):  # whose lengths follow its size. PyTensor would be slow to infer them.
+            shape = [int(evaluator.value(x)) for x in dist.owner.inputs[1 : 1 + dist.ndim]]
+            evaluator.known[dist] = np.zeros(shape, dist.dtype)
+        chain = chain_of(dist, evaluator)
+        start = 0 if chain and initval is None else initval  # its support point is a long scan
+        evaluator.known[placeholder] = _initial_value(dist, start, evaluator)
+        any_law = bool(chain) or is_markov(op) or isinstance(op, pm.EulerMaruyama)
+        x = Free(placeholder, dist, transform, initval, any_law, chain=chain)
         self.free[placeholder.name] = x._replace(is_constrained=_is_constrained(x, evaluator))
 
     def _add_observed(self, rv: Variable, dist: Variable) -> None:

@@ -13,7 +13,6 @@ from scipy import special, stats
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.likelihood.estimator import Estimator
 from pymc_ssm_is._engines.likelihood.fixed_seed import FixedSeedLikelihood
-from pymc_ssm_is._engines.planning.planner import Planner
 from pymc_ssm_is._errors import collecting
 from pymc_ssm_is._inference.mcmc import whitened_chains
 from pymc_ssm_is._inference.mcmc.whitened_chains import WhitenedChains
@@ -85,7 +84,7 @@ def test_fixed_sites_touch_laplace_at_their_point_and_have_their_own_gradient(is
     with pm.Model() as model:
         level = pm.Normal("mean") + ar1("x", pm.Beta("phi", 2, 2), pm.HalfNormal("s"), shape=30)
         pm.NegativeBinomial("y", pt.exp(level), pm.Gamma("alpha", 4, 1), observed=counts())
-    forms = Planner.of(model, None).forms
+    forms = planner_for(model, None).forms
     space = forms.general() if is_general else forms.space
     inputs = space.inputs_at(space.initial_point())
     space = space.starting_from(inputs)
@@ -203,7 +202,7 @@ def test_a_diagonal_var_has_a_sparse_precision_and_the_likelihood_of_its_series(
         stats.multivariate_normal(cov=s**2 / (1 - a**2) * a**lags + np.eye(15)).logpdf(series)
         for a, s, series in zip(*point.values(), y.T, strict=True)
     )
-    forms = Planner.of(model, None).forms
+    forms = planner_for(model, None).forms
     for form in (forms.space, forms.sparse()):
         value = form.program.run(form.inputs_at(point)).value + form.other_observations(point)
         assert value == pytest.approx(exact)

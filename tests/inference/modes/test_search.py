@@ -10,7 +10,7 @@ from scipy import special
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.interface.plan import Purpose, Task
-from pymc_ssm_is._engines.planning.planner import Planner
+from pymc_ssm_is._engines.planning.regimes import planner_for
 from pymc_ssm_is._inference.modes import search
 from pymc_ssm_is._objective.optimise import Maximum
 from pymc_ssm_is._objective.unconstrained import Unconstrained
@@ -229,7 +229,7 @@ def test_known_modes_outlast_a_search_that_fails(monkeypatch):
     def fail(self):
         raise np.linalg.LinAlgError
 
-    engine = Planner.of(multimodal.narrow_pulse(0), None).plan(Task(Purpose.FITTING, "auto")).first
+    engine = planner_for(multimodal.narrow_pulse(0), None).plan(Task(Purpose.FITTING, "auto")).first
     objective = Unconstrained.for_sampling(engine.form)
     size = objective.owners.size
     nowhere = np.zeros(size, dtype=bool)

@@ -11,7 +11,7 @@ from pymc_ssm_is._engines.common.target import has_gradient
 from pymc_ssm_is._engines.interface.protocol import Engine
 from pymc_ssm_is._engines.kalman.engine import KalmanEngine
 from pymc_ssm_is._engines.nonlinear.engine import NonlinearEngine
-from pymc_ssm_is._engines.planning.planner import Planner
+from pymc_ssm_is._engines.planning.regimes import planner_for
 from pymc_ssm_is._engines.sparse.engine import SparseEngine
 from pymc_ssm_is._errors import ModelError
 from pymc_ssm_is._objective.unconstrained import Unconstrained
@@ -123,7 +123,7 @@ def marginal_route(name, model, with_effects, as_model):
     `with_effects` integrates out all Gaussian variables that the engine can take. `as_model` adds
     the model of `ssm.marginalize`, which is the only way if `pm.sample` has to run the chains.
     """
-    forms = Planner.of(model, None, warns=False).forms
+    forms = planner_for(model, None, warns=False).forms
     engine = _engine(name, forms, forms.space.hyperparameters if with_effects else ())
     form = engine.form
     densities = {}

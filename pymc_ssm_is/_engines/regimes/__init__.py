@@ -1,0 +1,7 @@
+"""The engine that sums discrete variables out exactly.
+
+- `engine`: its tasks. The likelihood and the paths come straight from the kernels.
+- `laws`: the law of each window, given some or all of the data.
+- `reports`: what those laws say of the model's variables, for the filter and the smoother.
+- `left_out`: each observation given all the others.
+"""
