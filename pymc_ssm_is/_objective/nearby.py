@@ -1,14 +1,20 @@
-"""A start that has a likelihood and a gradient, where the initial point lacks one."""
+"""Another start, where the initial point has no likelihood or no gradient that leads anywhere."""
+
+import math
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Mask
 from .._types import Function
+from .curvature import first_inverse, scales
+from .optimise import approach
 
 #: Twice PyMC's number, since each of the two reaches gets its own.
 _TRIES = 20
 #: How far each unconstrained value moves: as in PyMC, and in every other try much less.
 _REACHES = (0.1, 1.0)
+#: With three or four regimes, about half of such searches end at a lower maximum.
+_SEARCHES = 8
 
 
 def usable_start(f: Function, x: Array) -> Array:
@@ -21,3 +27,20 @@ def usable_start(f: Function, x: Array) -> Array:
         if np.isfinite(value):
             return tried
     return x
+
+
+def apart(f: Function, x: Array, transformed: Mask, observations: int) -> Array:
+    """Return the highest of some maxima around a point at which two regimes are the same.
+
+    No gradient tells those apart. The highest point at which they are still the same shows the
+    scale of the data, and the searches start about half of one observation's spread from that.
+    """
+    rng = np.random.default_rng(0)
+    inverse = first_inverse(scales(f, x, f(x)[1], transformed), transformed)
+    level, _ = approach(f, x, transformed, inverse)
+    own = scales(f, level, f(level)[1], transformed)
+    spread = np.fmin(0.5 * math.sqrt(observations) * own, np.where(transformed, 1.0, np.inf))
+    spread = np.where(np.isfinite(spread), spread, 1.0)
+    starts = level + spread * rng.standard_normal((_SEARCHES, x.size))
+    tops = [approach(f, start, transformed, first_inverse(own, transformed))[0] for start in starts]
+    return max([level, *tops], key=lambda top: f(top)[0])

@@ -181,6 +181,8 @@ class TransportedPosterior:
 
     def check(self, first: Array, second: Array) -> None:
         """Raise `Misread` unless a change of u changes this density as it does the plain one."""
+        if not self._form.has_prior_density:
+            return
         size = self.outer.owners.size
         pair = np.array([first, np.append(first[:size], second[size:])])
         density, likelihood = self.new_density(), self._new_likelihood()

@@ -205,8 +205,8 @@ class Unconstrained(Generic[_Space]):
         for name, x in zip(space.hyperparameters, own, strict=True):
             if not (rounds or x.placeholder.dtype.startswith("float")):
                 raise NotMarginalised(
-                    f"'{name}' is discrete, which only ssm.sample with a likelihood that has a "
-                    "gradient can treat."
+                    f"'{name}' is discrete, and is not summed out. Use ssm.sample with a "
+                    "likelihood that has a gradient, or give it a prior with finitely many values."
                 )
         #: The hyperparameters, with the transforms that lead to the vector.
         self.free: list[Free] = (
@@ -228,6 +228,10 @@ class Unconstrained(Generic[_Space]):
         self.owners = np.repeat(np.array(space.hyperparameters, dtype=object), sizes)
         #: Whether that has a transform, and so a bounded range.
         self.transformed = np.repeat(np.array([x.transform is not None for x in own], bool), sizes)
+        #: Whether it is discrete.
+        self.is_whole = np.repeat(
+            [isinstance(x.transform, _Rounded) for x in self.free], sizes
+        ).astype(bool)
 
     @classmethod
     def for_sampling(cls, space: _Space) -> Self:

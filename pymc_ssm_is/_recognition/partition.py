@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from .._arrays import Array
+from .._errors import ModelError
 from .._graph.codegen import batched_function, stable_function
 from .._graph.jumps import without_gradient
 from .._graph.lock import LOCK
 from .._types import Draws, Point
-from .model.gap_laws import data_log_density
+from .model.gap_laws import data_log_density, log_prior
 from .model.snapshot import Snapshot
 
 _T = TypeVar("_T")
@@ -146,6 +147,20 @@ class Partition:
         return float(
             self.evaluate("others", lambda: rebuild([self.other_log_likelihood], {}), point)[0]
         )
+
+    @property
+    def has_prior_density(self) -> bool:
+        """Whether all hyperparameters have one. A process with a fixed seasonal has none."""
+
+        def find() -> bool:
+            try:
+                for name in self.hyperparameters:
+                    log_prior(self.snapshot, name)
+            except ModelError:
+                return False
+            return True
+
+        return self.remembered("has prior density", find)
 
     @property
     def is_continuous(self) -> bool:

@@ -267,7 +267,7 @@ class KernelEngine(Engine):
             target = replace(target, rough=partial(rough_posterior, space))
         if estimator.has_particles:
             return replace(target, noisy=noisy_likelihood(estimator))
-        if space.is_smooth:
+        if not space.stepwise:
             target = replace(target, new_likelihood=likelihood.compiled)
         if has_gradient(space):
             new_exact = partial(Searched, Unconstrained.for_sampling(space), likelihood)

@@ -239,6 +239,10 @@ class Engine:
 
     # The likelihood.
 
+    def first_point(self, start: Point) -> Point:
+        """Return where a search is to begin. That is the start, unless it would be stuck there."""
+        return start
+
     def laplace(self) -> Likelihood:
         """Return the cheapest likelihood, which leads a search most of the way."""
         raise self._cannot("maximise the likelihood")

@@ -53,7 +53,7 @@ class JointEngine(Engine):
             model=model,
             weigh=weigh,
             densities=self.densities,
-            new_likelihood=zero if self.form.is_smooth else None,
+            new_likelihood=None if self.form.stepwise else zero,
             has_series=self._has_series,
         )
 

@@ -119,6 +119,8 @@ class NestedEngine(Engine):
         self._outer = [x for x in inner.form.hyperparameters if x in outer]
         self._method = method
         self._smoothers = smoothers
+        #: Where the first search for the outer values begins.
+        self._first = inner.form.initial_point()
 
     @property
     def work(self) -> float:
@@ -136,7 +138,7 @@ class NestedEngine(Engine):
     def _blocks(self) -> Ints:
         """The positions of the outer values in the inner vector."""
         joint = self._joint.taped()
-        start = joint.unconstrain(self._inner.form.initial_point())
+        start = joint.unconstrain(self._first)
         f = partial(joint.plus, self._inner.laplace().function())
         blocks = find_blocks(f, start, [joint.positions(x) for x in self._outer])
         if blocks.shape[1] > MOST_VALUES:
@@ -158,7 +160,7 @@ class NestedEngine(Engine):
         if self._searches:
             last = self._searches.pop().last
         else:
-            start = joint.unconstrain(self._inner.form.initial_point())
+            start = joint.unconstrain(self._first)
             unit = np.tile(np.eye(self._blocks.shape[1]), (len(self._blocks), 1, 1))
             last = BlockGaussian(start, unit, -np.inf, 0 * start)
         self._searches.append(
@@ -186,6 +188,14 @@ class NestedEngine(Engine):
 
     def compile(self, progressbar: bool) -> None:
         self._inner.compile(progressbar)
+
+    def first_point(self, start: Point) -> Point:
+        inner = self._inner.form.initial_point() | start
+        moved = self._inner.first_point(inner)
+        if moved is inner:
+            return start
+        self._first = moved
+        return {name: moved[name] for name in start}
 
     def laplace(self) -> Likelihood:
         return _Likelihood(self, self._inner.laplace())

@@ -12,13 +12,14 @@ from ..._methods import Method, is_auto, resolve
 from ..._recognition.model.snapshot import Snapshot
 from ..._recognition.partition import Partition
 from ..._recognition.random_effects import random_effects
-from ..._recognition.recognise import internal_form, names_of, recognise, unsummed_form
+from ..._recognition.recognise import internal_form, joint_of, names_of, recognise, unsummed_form
 from ..._recognition.regime_space import RegimeSpace, build_regimes
 from ..._recognition.windows import Windows
 from ..._types import Names
 from ..interface.filters import Filter
 from ..interface.plan import Plan, Purpose, Task
 from ..interface.protocol import Engine
+from ..joint.engine import JointEngine
 from ..regimes.engine import RegimeEngine
 from .forms import Forms
 from .planner import ALL, Planner
@@ -84,7 +85,13 @@ class RegimePlanner(Planner):
     def _by_particles(self) -> Planner:
         """Return the planner that takes the chains for processes of any law."""
         written, named = self.space.written, self.latents if self._is_named else None
-        form = self.space.remembered("unsummed", lambda: unsummed_form(written, named))
+        try:
+            form = self.space.remembered("unsummed", lambda: unsummed_form(written, named))
+        except ModelError as error:
+            raise NotMarginalised(
+                f"No particle filter can take {listed(self.space.latents)} in this model. Leave "
+                "out `method` and `learn`, and it is summed out exactly."
+            ) from error
         forms = Forms(form) if form.snapshot is written else Forms(form).on(written, None)
         forms.space.fingerprint = self.space.fingerprint
         return Planner(forms, self.latents)
@@ -103,8 +110,9 @@ class RegimePlanner(Planner):
         def particles(failure: NotMarginalised | None) -> Engine:
             try:
                 planner = self._by_particles()
-            except ModelError:
-                raise failure or NotMarginalised("") from None
+            except NotMarginalised:
+                task.log(f"Sampling the joint model: {failure}")
+                return JointEngine(joint_of(self.space.written))
             task.log(f"{failure} Particles take over.")
             return planner.unsummed_plan(task).first
 

@@ -9,9 +9,17 @@ import numpy as np
 import pymc as pm
 
 from ..._arrays import Array, Ints
-from ..._errors import ModelError, NotMarginalised, at_initial_point, describe_point, listed, warn
+from ..._errors import (
+    ModelError,
+    NotMarginalised,
+    Unsuited,
+    at_initial_point,
+    describe_point,
+    listed,
+    warn,
+)
 from ..._methods import Laplace, Method
-from ..._objective.nearby import usable_start
+from ..._objective.nearby import apart, usable_start
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.compiled_functions import CompiledFunction
 from ..._ops.regime_program import summed_log_likelihood
@@ -58,6 +66,10 @@ _WORK_EACH = 20
 _WORTH_A_SURROGATE = 10_000
 #: The paths on which the density is compared with PyMC's.
 _COMPARED_PATHS = 2
+#: Two regimes count as equal if so many factors of each batch are.
+_COMPARED_FACTORS = 100
+#: With more hyperparameters, several searches for a start would rival the work itself.
+_MOST_SEARCHED = 100
 
 
 class _ExactLikelihood(UnbiasedLikelihood):
@@ -113,6 +125,29 @@ class RegimeEngine(Engine):
 
     # The likelihood.
 
+    def _has_equal_regimes(self, point: Point) -> bool:
+        """Return whether two regimes give the data the same densities, as under equal priors."""
+        space = self.form
+        inputs, regimes = space.inputs_at(point)[None], space.variables.regimes
+        steady = np.arange(regimes) * ((space.windows - 1) // max(regimes - 1, 1))
+        by_batch = [by_window(space, x.head(_COMPARED_FACTORS), inputs, np.nan) for x in space.data]
+        logs = np.hstack(by_batch)[0][:, steady]
+        return len({x.tobytes() for x in logs.T.copy()}) < regimes
+
+    def first_point(self, start: Point) -> Point:
+        space = self.form
+        is_searchable = space.is_smooth and 0 < space.size <= _MOST_SEARCHED
+        has_labels = space.variables.size > 1 and bool(space.data)
+        if not (is_searchable and has_labels and self._has_equal_regimes(start)):
+            return start
+        objective = Unconstrained.for_sampling(space)
+        f, x = Searched(objective, self._likelihood), objective.unconstrain(start)
+        if not np.isfinite(x).all() or f(x)[0] == -np.inf:
+            return start
+        with np.errstate(all="ignore"):
+            top = apart(f, x, objective.transformed, sum(x.steps.size for x in space.data))
+        return objective.natural(top)
+
     def laplace(self) -> Likelihood:
         return self._likelihood
 
@@ -153,12 +188,18 @@ class RegimeEngine(Engine):
         )
 
     def unbiased(self, draws: Draws, count: int, rng: np.random.Generator) -> UnbiasedLikelihood:
+        self._require_densities()
         return self._likelihood
 
     def log_likelihoods(self, method: Method, draws: Draws, count: int) -> Array:
         return self._likelihood(self.form.inputs_for(draws, count))
 
+    def _require_densities(self) -> None:
+        if self._has_series and not self.form.has_prior_density:
+            raise Unsuited("a process beside it has states without noise of their own")
+
     def _model(self) -> pm.Model:
+        self._require_densities()
         return marginal_model(self.form, summed_log_likelihood(self.form.tables, self.form.inputs))
 
     def marginal_model(self, rng: np.random.Generator) -> pm.Model:
@@ -202,7 +243,8 @@ class RegimeEngine(Engine):
         new_exact = partial(Searched, objective, self._likelihood)
         x = objective.unconstrain(wishes.start)
         if not wishes.is_start_fixed and np.isfinite(x).all():
-            x = usable_start(new_exact(), x)
+            usable = objective.natural(usable_start(new_exact(), x))
+            x = objective.unconstrain(self.first_point(usable))
             target = replace(target, start=objective.natural(x))
         if error := self.failure(target.start):
             raise at_initial_point(error)

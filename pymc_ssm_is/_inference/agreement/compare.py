@@ -129,6 +129,8 @@ class Comparison:
             return
         form, _, paths, observed, in_shocks = found[0]
         names = [x for x in self._snapshot.observed if x not in form.observed]
+        if with_priors and not self._density.has(form.hyperparameters):
+            with_priors = form.has_prior_density
         if with_priors:
             names += [*form.hyperparameters, *form.potentials]
         values = []

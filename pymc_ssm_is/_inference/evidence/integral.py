@@ -72,7 +72,7 @@ class _Integrand:
         transforms = np.array(
             [getattr(free[x].transform, "name", "") for x in self._objective.owners]
         )
-        self._is_whole, self._is_angle = transforms == "rounded", transforms == "circular"
+        self._is_whole, self._is_angle = self._objective.is_whole, transforms == "circular"
 
     def vectors(self, draws: Draws, layout: Layout, rng: np.random.Generator) -> Array:
         """Return the draws of a posterior (chains, draws, coordinates)."""

@@ -117,7 +117,7 @@ class Fit:
         if not space.snapshot.given:  # or else each data set would need a tape of its own
             objective = objective.taped()
         named = () if self.initvals is None else names_held(self.initvals)
-        found = find_maximum(engine, objective, start, named, rng, advance)
+        found = find_maximum(engine, objective, engine.first_point(start), named, rng, advance)
         if self.comparison is not None:
             points = around_estimate(objective, found.top)
             self.comparison.check_estimate(engine.densities, points, self.objective == "posterior")

@@ -32,6 +32,16 @@ def warn_of_jumps(space: Partition) -> None:
         )
 
 
+def log_priors(space: Partition, point: Point) -> float:
+    """Return the log density of the hyperparameters' priors."""
+
+    def graphs() -> list[Variable]:
+        priors = [log_prior(space.snapshot, name) for name in space.hyperparameters]
+        return space.snapshot.evaluator.rebuild(priors, {})
+
+    return float(sum(map(np.sum, space.evaluate("log priors", graphs, point))))
+
+
 def warn_of_constraints(space: Partition, point: Point) -> None:
     """Warn if a Potential or a prior rules the estimate out."""
     snapshot = space.snapshot

@@ -22,6 +22,7 @@ from ..._runtime.seeds import seeds
 from ..._types import Advance, Function, Point
 from ..modes.report import check_estimate, differing
 from ..modes.search import MOST_MOVES, find_modes
+from .ignored import log_priors
 
 #: A scale above this may be a ratio of rounding errors, and is checked.
 _WIDE = 1e6
@@ -32,6 +33,8 @@ _SHORT_STEP, _NO_CHANGE = 0.1, 2e-3
 _SAME, _ROUNDING = 1e-4, 1e-10
 #: The search moves to a mode that is higher by more than this. A tie is none.
 _HIGHER = 0.01
+#: Priors whose log densities differ by this tell two labellings apart, at odds of 20 to 1.
+_DECISIVE = 3.0
 #: Each stage of the search begins at a point where an earlier one has just been.
 _REMEMBERED = 8
 
@@ -202,7 +205,21 @@ def _highest(
             return ascent
         ascent = other
         modes = find_modes(engine, objective, f, ascent.top, known=modes)
-    check_estimate(objective, modes[0], modes)
+    chosen = modes[0]
+    relabelled = [chosen, *(x for x in modes[1:] if x.symmetry == "labels")]
+    if len(relabelled) > 1:  # the likelihood cannot choose among these, and so the priors do
+        priors = np.array(
+            [log_priors(objective.space, objective.natural(x.top.x)) for x in relabelled]
+        )
+        if not named and priors.max() > priors[0] + _DECISIVE:
+            chosen = relabelled[priors.argmax()]
+            ascent = _ascend(engine, objective, objective.natural(chosen.top.x), key, advance)
+        own = priors[[x is chosen for x in relabelled]].item()
+        ruled_out = {
+            id(x) for x, prior in zip(relabelled, priors, strict=True) if prior < own - _DECISIVE
+        }
+        modes = [x for x in modes if id(x) not in ruled_out]
+    check_estimate(objective, chosen, modes)
     return ascent
 
 

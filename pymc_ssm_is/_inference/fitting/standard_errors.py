@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from pymc.logprob.transforms import SimplexTransform
 
 from ..._arrays import Array, Mask
 from ..._errors import warn
@@ -17,6 +18,8 @@ _REPLICATES = 16
 _FLAT = 1e-6
 #: A value takes part in a flat direction if it makes up this much of it.
 _TAKES_PART = 0.01
+#: A search that is bound for a probability of 0 ends below this.
+_VANISHING = 1e-5
 #: The step of a central difference through the transforms, about the cube root of the rounding.
 _STEP = 1e-5
 
@@ -29,6 +32,13 @@ def _is_switched_off(objective: Unconstrained[Partition], x: Array) -> Mask:
     )
 
 
+def _has_vanishing_share(objective: Unconstrained[Partition], x: Array) -> Mask:
+    """Mark the probabilities of which one is all but 0. That edge lies along no axis."""
+    free, point = objective.space.snapshot.free, objective.natural(x)
+    shares = [k for k in point if isinstance(free[k].transform, SimplexTransform)]
+    return np.isin(objective.owners, [k for k in shares if point[k].min() < _VANISHING])
+
+
 def _covariance(objective: Unconstrained[Partition], top: Maximum) -> tuple[Array, Mask]:
     """Return the covariance of the unconstrained estimate, and which elements have none."""
     inside = ~(top.boundary | top.blocked)
@@ -36,15 +46,17 @@ def _covariance(objective: Unconstrained[Partition], top: Maximum) -> tuple[Arra
     flat = values < _FLAT
     loose = np.zeros(top.x.size, dtype=bool)
     loose[inside] = (np.abs(vectors[:, flat]) > _TAKES_PART).any(axis=1)
-    if (is_doubtful := top.boundary & ~_is_switched_off(objective, top.x)).any():
+    vanishing = loose & _has_vanishing_share(objective, top.x)
+    if (is_doubtful := vanishing | top.boundary & ~_is_switched_off(objective, top.x)).any():
         warn(
             f"The estimate of {objective.named(is_doubtful)} is on the boundary of its range, "
             "so it has no standard error. Fix it at that value, or use ssm.sample."
         )
-    if loose.any():
+    if (loose & ~vanishing).any():
         warn(
-            f"The data do not determine {objective.named(loose)} separately, so the estimates "
-            "are arbitrary and have no standard errors. Drop one, or let the priors decide."
+            f"The data do not determine {objective.named(loose & ~vanishing)} separately, so the "
+            "estimates are arbitrary and have no standard errors. Drop one, or let the priors "
+            "decide."
         )
     root = np.zeros((top.x.size, values.size))
     root[inside] = vectors / size[:, None] / np.sqrt(np.where(flat, np.inf, values))

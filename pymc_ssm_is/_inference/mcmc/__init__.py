@@ -12,7 +12,8 @@ by an unbiased estimate over that approximation, and the same run gives its path
 - `surrogate`: a polynomial that stands in for an objective of few dimensions.
 - `pair_surrogate`: a surrogate for a likelihood of many inputs.
 - `interpolated`: the posterior with that surrogate.
-- `on_threads`: the exact function on several threads, for the fit of either surrogate.
+- `on_threads`: work on several threads: the fit of either surrogate, and chains in Python.
+- `gibbs`: NUTS with Metropolis steps in between, for discrete hyperparameters.
 - `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do alone.
 - `pmmh`: Metropolis-Hastings on a particle filter.
 - `correction`: the importance correction.

@@ -1,6 +1,7 @@
 """Choose the sampler for a target, and any surrogate for it, and run the chains."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._runtime import threads
 from ..._types import Layout
-from . import nutpie_sampler, pmmh, pymc_sampler, transported_chains
+from . import gibbs, nutpie_sampler, pmmh, pymc_sampler, transported_chains
 from .options import Options
 from .starts import Start
 from .whitened_chains import THINNING, WhitenedChains, has_few
@@ -45,10 +46,9 @@ def _whitened(target: Target, starts: list[Start], options: Options) -> Whitened
     return WhitenedChains(objective, found, target.new_exact, starts, options.cores)
 
 
-def _needs_compiling(target: Target, options: Options) -> bool:
+def _needs_compiling(objective: Unconstrained[Any], options: Options) -> bool:
     """Return whether the priors have no tape, and the run is too long for NumPy at each step."""
-    calls = Unconstrained.for_sampling(target.form).python_calls
-    return calls * nutpie_sampler.transitions(options) > _WORTH_COMPILING
+    return objective.python_calls * nutpie_sampler.transitions(options) > _WORTH_COMPILING
 
 
 def _within_depth(target: Target, options: Options) -> Options:
@@ -73,7 +73,9 @@ def chains_on_surrogate(
     if has_few(target.found):
         thinning = THINNING if target.is_on_trial else 1
         return _whitened(target, starts, options).on_polynomial(thinning, rng, options)
-    if not (target.is_on_trial and target.new_likelihood) or _needs_compiling(target, options):
+    if not (target.is_on_trial and target.new_likelihood):
+        return None
+    if _needs_compiling(Unconstrained.for_sampling(target.form), options):
         return None
     return _whitened(target, starts, options).on_pairs(target.new_likelihood, rng, options)
 
@@ -82,7 +84,7 @@ def _transported(
     target: Target, starts: list[Start], rng: np.random.Generator, options: Options
 ) -> Chains | None:
     """Run NUTS with the target's Gaussian series in standard units, if it has any that can be."""
-    if target.new_likelihood is None or not options.suit_nutpie:
+    if target.new_likelihood is None or not (options.suit_nutpie and target.form.is_continuous):
         return None
     held = {name for x in starts for name in x.named}
     posterior = TransportedPosterior.of(target.form, held, target.new_likelihood)
@@ -124,6 +126,9 @@ def run_chains(
         return _no_chains(options)
     if target.noisy is not None:
         return pmmh.run(target, target.noisy, starts, rng, options)
+    mixed = gibbs.objective_for(target, options)
+    if mixed is not None and not _needs_compiling(mixed, options):
+        return gibbs.run(target, mixed, starts, rng, options)
     is_default = options.target_accept is None  # a higher one takes more steps
     may_stick = target.has_spikes and target.is_on_trial and has_few(target.found) and is_default
     options = _for_curves(target, options)
@@ -131,7 +136,7 @@ def run_chains(
         return chains
     if target.new_exact is None or target.new_likelihood is None or not options.suit_nutpie:
         return _by_pymc(target, starts, rng, options)
-    if _needs_compiling(target, options):
+    if _needs_compiling(Unconstrained.for_sampling(target.form), options):
         if target.log_likelihood is None:  # its likelihood has no Op
             raise Unsuited("its chains would go through Python at each step")
         options.log("The priors have an operation that only PyTensor can compile, so it does.")

@@ -26,7 +26,7 @@ InitialPoint: TypeAlias = Callable[[int], Array]
 #: Half of PyMC's, since the sampler mostly starts in the posterior and knows its scales.
 _TUNE = 500
 #: As in PyMC.
-_TARGET_ACCEPT = 0.8
+TARGET_ACCEPT = 0.8
 
 
 class Run(NamedTuple):
@@ -38,7 +38,7 @@ class Run(NamedTuple):
 
     def as_chains(self, draws: Draws, sampled: Array, began: float, options: Options) -> Chains:
         """Return the chains, given the hyperparameters and the log-likelihoods that NUTS saw."""
-        attrs = {"inference_library": "nutpie", "tuning_steps": _tune(options)}
+        attrs = {"inference_library": "nutpie", "tuning_steps": tuning_steps(options)}
         attrs["sampling_time"] = time.perf_counter() - began
         groups = {
             "posterior": xr.Dataset(attrs=attrs),
@@ -47,13 +47,13 @@ class Run(NamedTuple):
         return Chains(draws, self.layout, groups, sampled)
 
 
-def _tune(options: Options) -> int:
+def tuning_steps(options: Options) -> int:
     return _TUNE if options.tune is None else max(1, options.tune)  # nutpie needs one step
 
 
 def transitions(options: Options) -> int:
     """Return the transitions of all chains together, before any thinning."""
-    return options.chains * (_tune(options) + options.draws)
+    return options.chains * (tuning_steps(options) + options.draws)
 
 
 def threads(options: Options) -> int:
@@ -98,9 +98,9 @@ def sample(
     each = replace(options, chains=options.chains // len(starts), draws=thinning * options.draws)
     settings: dict[str, Any] = {
         "draws": each.draws,
-        "tune": _tune(each),
+        "tune": tuning_steps(each),
         "chains": each.chains,
-        "target_accept": each.target_accept or _TARGET_ACCEPT,
+        "target_accept": each.target_accept or TARGET_ACCEPT,
     }
     if each.max_treedepth is not None:
         settings["maxdepth"] = each.max_treedepth

@@ -1,6 +1,9 @@
-"""A log posterior that shares the points of a surrogate's fit out among threads."""
+"""Work on several threads: a log posterior at many points, and chains that run in Python."""
 
+import itertools
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -8,6 +11,10 @@ import numpy as np
 from ..._arrays import Array
 from ..._engines.interface.protocol import Exact
 from ..._runtime import threads
+from ..._runtime.seeds import generator
+from .starts import Start
+
+_Draw = TypeVar("_Draw")
 
 _T = TypeVar("_T")
 #: Fewer points than this for each thread are not worth starting it.
@@ -40,3 +47,28 @@ class OnThreads:
         parts = self._shared_out(lambda exact, part: exact.likelihoods(part), inputs)
         values, gradients = zip(*parts, strict=True)
         return np.concatenate(values), np.concatenate(gradients)
+
+
+def chains_on_threads(
+    chain: Callable[[Start, np.random.Generator], list[_Draw]],
+    stop: threading.Event,
+    starts: list[Start],
+    chain_seeds: list[int],
+    cores: int,
+) -> list[list[_Draw]]:
+    """Return chains that run in Python until `stop` is set, cut to one length if interrupted."""
+    with ThreadPoolExecutor(cores) as pool:
+        pairs = zip(itertools.cycle(starts), chain_seeds)
+        futures = [pool.submit(chain, start, generator(seed)) for start, seed in pairs]
+        try:
+            for future in futures:
+                future.result()
+        except KeyboardInterrupt:
+            pass
+        finally:
+            stop.set()
+    chains = [future.result() for future in futures if future.result()]
+    if not chains:
+        raise KeyboardInterrupt
+    length = min(map(len, chains))
+    return [own[:length] for own in chains]

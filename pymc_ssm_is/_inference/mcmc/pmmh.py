@@ -4,10 +4,8 @@ The proposal is a normal random walk on the unconstrained scale. During tuning i
 chain's covariance (Haario, Saksman and Tamminen 2001), and its size the acceptance rate.
 """
 
-import itertools
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,8 +20,9 @@ from ..._objective.normal_approximation import NormalApproximation
 from ..._objective.unconstrained import Unconstrained
 from ..._results import arviz_groups
 from ..._runtime.progress import progress
-from ..._runtime.seeds import generator, seeds
+from ..._runtime.seeds import seeds
 from ..._types import Advance, Layout
+from .on_threads import chains_on_threads
 from .options import Options
 from .starts import Start
 
@@ -141,27 +140,6 @@ class _Sampler:
         return kept
 
 
-def _on_threads(
-    sampler: _Sampler, starts: list[Start], chain_seeds: list[int], cores: int
-) -> list[list[_Draw]]:
-    """Return the chains, cut to one length if they were interrupted."""
-    with ThreadPoolExecutor(cores) as pool:
-        pairs = zip(itertools.cycle(starts), chain_seeds)
-        futures = [pool.submit(sampler.chain, start, generator(seed)) for start, seed in pairs]
-        try:
-            for future in futures:
-                future.result()
-        except KeyboardInterrupt:
-            pass
-        finally:
-            sampler.stop.set()
-    chains = [future.result() for future in futures if future.result()]
-    if not chains:
-        raise KeyboardInterrupt
-    length = min(map(len, chains))
-    return [chain[:length] for chain in chains]
-
-
 def _statistics(draws: list[_Draw], layout: Layout) -> xr.Dataset:
     columns = {
         "lp": [x.state.log_posterior for x in draws],
@@ -195,7 +173,9 @@ def run(
 
     with progress(bool(options.progressbar), "PMMH", count * (tune + options.draws)) as advance:
         sampler = _Sampler(likelihood, found, tune, options.draws, advance, threading.Event())
-        chains = _on_threads(sampler, starts, seeds(rng, count), options.cores)
+        chains = chains_on_threads(
+            sampler.chain, sampler.stop, starts, seeds(rng, count), options.cores
+        )
     layout = Layout(len(chains), len(chains[0]))
     kept = [draw for chain in chains for draw in chain]
     stats = _statistics(kept, layout)

@@ -15,6 +15,8 @@ from ..._recognition.model.snapshot import Snapshot
 from ..._types import Point
 
 Symmetry = Literal["signs", "labels"]
+#: Two searches end at the same values to within this share of the distance between two labels.
+_SAME_VALUES = 0.01
 
 
 class Image(NamedTuple):
@@ -48,15 +50,19 @@ def _prior_of(snapshot: Snapshot, name: str) -> tuple[object, ...]:
 def _swaps(snapshot: Snapshot, point: Point) -> Iterator[Point]:
     """Yield a point with two labels swapped: along axes of one length, or between equal priors."""
     by_length: dict[int, Point] = defaultdict(dict)
+    both_ways: dict[int, Point] = defaultdict(dict)  # as a transition matrix needs
     by_prior = defaultdict(list)
     for name, value in point.items():
         by_prior[_prior_of(snapshot, name)].append(name)
         for length in set(value.shape) - {0, 1}:
             order = [1, 0, *range(2, length)]
             by_length[length][name] = value.take(order, axis=value.shape.index(length))
+            if value.shape[-2:] == (length, length):
+                both_ways[length][name] = value[..., order, :][..., order]
     alike = [{x[0]: point[x[1]], x[1]: point[x[0]]} for x in by_prior.values() if len(x) > 1]
     together = [{k: x for pair in alike for k, x in pair.items()}] if len(alike) > 1 else []
-    for changed in itertools.chain(by_length.values(), together, alike):
+    with_matrices = [by_length[length] | x for length, x in both_ways.items()]
+    for changed in itertools.chain(with_matrices, by_length.values(), together, alike):
         yield point | changed
 
 
@@ -71,6 +77,19 @@ def images(objective: Unconstrained[Any], mode: Array, offsets: Collection[str])
     swapped = map(objective.unconstrain, _swaps(objective.space.snapshot, objective.natural(mode)))
     # Values that must be in order have no such image.
     return found + [Image(x, "labels") for x in swapped if np.isfinite(x).all()]
+
+
+def is_relabelled(objective: Unconstrained[Any], x: Array, other: Array) -> bool:
+    """Return whether some hyperparameter has the same values at two points, in another order."""
+
+    def is_reordered(a: Array, b: Array) -> bool:
+        change = abs(a - b).max(initial=0.0)
+        return bool(
+            abs(np.sort(a, None) - np.sort(b, None)).max(initial=0.0) < _SAME_VALUES * change
+        )
+
+    first, second = objective.natural(x), objective.natural(other)
+    return any(is_reordered(value, second[name]) for name, value in first.items())
 
 
 def nearest_turn(objective: Unconstrained[Any], x: Array, centre: Array) -> Array:

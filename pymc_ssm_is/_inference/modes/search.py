@@ -20,7 +20,7 @@ from ..._objective.curvature import TINY, first_inverse, positive_inverse, spect
 from ..._objective.optimise import Maximum, approach, maximise, spikes
 from ..._objective.unconstrained import Unconstrained
 from ..._types import Function
-from .images import Symmetry, images, nearest_turn
+from .images import Symmetry, images, is_relabelled, nearest_turn
 from .lines import Line
 from .prior_draws import prior_draws
 
@@ -126,8 +126,12 @@ class _Search:
                 continue
             value, _ = self._f(x)
             if value > first.value - _NEGLIGIBLE and self._has_valley(first.x, x, value, (0.5,)):
-                priors = objective.forward(x)[1] - objective.forward(first.x)[1]
-                yield value, x, symmetry if abs(value - first.value - priors) < _SAME else None
+                yield value, x, symmetry if self._is_as_likely(x, value) else None
+
+    def _is_as_likely(self, x: Array, value: float) -> bool:
+        """Return whether a point of this height has the likelihood of the first mode."""
+        first, forward = self._first, self._objective.forward
+        return bool(abs(value - first.value - forward(x)[1] + forward(first.x)[1]) < _SAME)
 
     @cached_property
     def _dense_points(self) -> int:
@@ -221,6 +225,10 @@ class _Search:
             reach = np.sqrt(_NEAR * self._inverse.diagonal())
             is_outside = (top.x < lowest - reach) | (top.x > highest + reach)
             has_moved = abs(top.x - self._first.x) > reach
+            if not symmetry and self._is_as_likely(top.x, top.value):
+                symmetry = (
+                    "labels" if is_relabelled(self._objective, top.x, self._first.x) else None
+                )
             self.add(Mode(top, symmetry, not (is_outside & has_moved & ~top.boundary).any()))
 
     def run(self) -> None:

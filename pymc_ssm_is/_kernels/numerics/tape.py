@@ -13,6 +13,8 @@ import enum
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._arrays import Array, Index, Mask
 from ..compile.jit import entry, inline, loop
 from . import special
@@ -65,6 +67,8 @@ class Kind(enum.IntEnum):
     ERFC = enum.auto()
     ERFCX = enum.auto()
     GAMMALN = enum.auto()
+    #: To the nearest whole number, and at a tie to the even one.
+    ROUND = enum.auto()
 
 
 class Code(NamedTuple):
@@ -79,6 +83,8 @@ class Code(NamedTuple):
 @loop
 def _rare(kind: int, a: float) -> tuple[float, float]:
     """Return a function that has no loop of its own, and its derivative."""
+    if kind == Kind.ROUND:
+        return np.rint(a), 0.0
     if kind == Kind.SIN:
         return math.sin(a), math.cos(a)
     if kind == Kind.COS:

@@ -41,6 +41,10 @@ def new_work(T: Tables, inputs: int) -> Work:
         np.empty((T.sizes[STEPS], windows)),
         np.zeros(states),
         np.zeros(states),
+        (np.arange(windows) // T.sizes[REGIMES]).astype(np.uint32),
+        (np.arange(windows) % states).astype(np.uint32),
+        np.zeros((windows, _ROW)),
+        np.zeros((2, _ROW)),
         np.zeros(states),
         np.zeros(windows),
     )
@@ -60,7 +64,11 @@ def _forward(T: Tables, W: Work, inputs: Array) -> float:
     for start in range(0, steps, LANES):
         stop = min(start + LANES, steps)
         factors.tabulate(T, W, start, stop)
-        value += recursions.forward(W.table, W.backward[start:stop], W.log_filtered, W.by_state)
+        backward = W.backward[start:stop]
+        gain = recursions.forward_scaled(W, backward)
+        if math.isnan(gain):
+            gain = recursions.forward(W.table, backward, W.log_filtered, W.by_state)
+        value += gain
     total = 0.0
     for j in range(W.last.size):
         W.last[j] = math.exp(W.log_filtered[j])
@@ -78,7 +86,7 @@ def _forward_rev(T: Tables, W: Work, gradient: Array) -> None:
     assign(W.by_state, W.last)
     for start in range((steps - 1) // LANES * LANES, -1, -LANES):
         stop = min(start + LANES, steps)
-        recursions.forward_rev(W.backward[start:stop], W.by_state, W.table, W.by_window)
+        recursions.forward_rev(W, W.backward[start:stop])
         factors.tabulate_rev(T, W, start, stop)
     factors.prepare_rev(T, W, gradient)
 

@@ -1,9 +1,9 @@
 """The forward and the backward pass over the windows (Rabiner 1989; Hamilton 1989; Chib 1996).
 
-The forward pass is on the log scale throughout. A scaled one would lose a regime that the data
-make less likely than 1e-308, and where transitions have zeros that may be the only one left later.
-It keeps the law of the oldest variable in each window given the others, which is all that the
-backward pass and the draws need.
+The forward pass keeps the law of the oldest variable in each window given the others, which is all
+that the backward pass and the draws need. It works on scaled probabilities where it can, and else
+on their logs. Scaling alone would lose a regime that the data make less likely than 1e-308, and
+where transitions have zeros that may be the only one left later.
 """
 
 import math
@@ -13,9 +13,12 @@ from ..compile.jit import entry, inline, loop
 from ..numerics import special
 from ..numerics.random import uniform
 from ..numerics.vectors import assign, fill, largest
+from .structures import Work
 
 #: In place of the largest of some logs that are all -inf, so that their differences are no NaN.
 _LOWEST = -1e308
+#: A sum of probabilities above this has lost nothing that counts to underflow.
+_SAFE = 1e-250
 
 
 @inline
@@ -56,6 +59,67 @@ def _less_largest(logs: Array) -> float:
 
 
 @loop
+def _scale_steps(table: Array, scaled: Array, peaks: Array) -> None:
+    """Fill in exp(table), over its largest value at each step."""
+    fill(peaks, _LOWEST)
+    for c in range(len(table)):
+        row = table[c]
+        for i in range(peaks.size):
+            peaks[i] = row[i] if row[i] > peaks[i] else peaks[i]
+    for c in range(len(table)):
+        row, own = table[c], scaled[c]
+        for i in range(peaks.size):
+            own[i] = special.exp(row[i] - peaks[i] if row[i] > -math.inf else -math.inf)
+
+
+@loop
+def _can_be_reached(table: Array, step: int, before: Array, state: int) -> bool:
+    K = len(table) // before.size
+    for c in range(state, len(table), before.size):
+        if before[c // K] > 0.0 and table[c, step] > -math.inf:
+            return True
+    return False
+
+
+@loop
+def forward_scaled(W: Work, backward: Array) -> float:
+    """Do `forward` on scaled probabilities. Return NaN and change nothing if any underflows."""
+    states, windows, steps = W.last.size, backward.shape[1], len(backward)
+    before, now = W.by_state, W.last
+    for j in range(states):
+        before[j] = math.exp(W.log_filtered[j])
+        if before[j] < _SAFE and W.log_filtered[j] > -math.inf:
+            return math.nan
+    peaks, totals = W.by_step[0, :steps], W.by_step[1, :steps]
+    _scale_steps(W.table, W.scaled, peaks)
+    for i in range(steps):
+        joint = backward[i]
+        fill(now, 0.0)
+        for c in range(windows):
+            joint[c] = before[W.earlier[c]] * W.scaled[c, i]
+            now[W.later[c]] += joint[c]
+        total = 0.0
+        for j in range(states):
+            if now[j] < _SAFE and _can_be_reached(W.table, i, before, j):
+                return math.nan
+            total += now[j]
+        if not total > 0.0:
+            return math.nan
+        for j in range(states):
+            before[j] = now[j] / total
+            now[j] = 1.0 / max(now[j], _SAFE)
+        for c in range(windows):
+            joint[c] *= now[W.later[c]]
+        totals[i] = total
+    for j in range(states):
+        W.log_filtered[j] = math.log(before[j])
+    log_scale = 0.0
+    for i in range(steps):
+        log_scale += peaks[i] + special.log(totals[i])
+    return log_scale
+
+
+@loop
 def forward(table: Array, backward: Array, log_filtered: Array, peaks: Array) -> float:
     """Take `log_filtered` through the steps of `backward`, and return the log of its scale.
 
@@ -76,23 +140,23 @@ def forward(table: Array, backward: Array, log_filtered: Array, peaks: Array) ->
 
 
 @loop
-def forward_rev(backward: Array, smoothed: Array, table_bar: Array, by_window: Array) -> None:
-    """Take the probabilities of the state back through those steps, given all the data.
+def forward_rev(W: Work, backward: Array) -> None:
+    """Take the law of the state in `by_state` back through those steps, given all the data.
 
     The derivative of the log-likelihood by f[i, c] is the probability of window c at step i.
     """
-    states = smoothed.size
-    K = backward.shape[1] // states
+    smoothed = W.by_state
+    K = backward.shape[1] // smoothed.size
     for i in range(len(backward) - 1, -1, -1):
-        for first in range(0, by_window.size, states):
-            own, shares = by_window[first : first + states], backward[i, first : first + states]
-            for j in range(states):
-                own[j] = shares[j] * smoothed[j]
-        for state in range(states):
+        shares = backward[i]
+        for c in range(shares.size):
+            W.table[c, i] = W.by_window[c] = shares[c] * smoothed[W.later[c]]
+        c = 0
+        for state in range(smoothed.size):
             total = 0.0
-            for c in range(state * K, state * K + K):
-                table_bar[c, i] = by_window[c]
-                total += by_window[c]
+            for _ in range(K):
+                total += W.by_window[c]
+                c += 1
             smoothed[state] = total
 
 

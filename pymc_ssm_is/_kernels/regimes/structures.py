@@ -71,6 +71,11 @@ class Work(NamedTuple):
     #: after the last step the law itself.
     log_filtered: Array
     last: Array
-    #: Scratch.
+    #: (windows,) The state before each window's step, and after it.
+    earlier: Index
+    later: Index
+    #: Scratch, of the shape of `table`, of two of its rows, of a state and of a window.
+    scaled: Array
+    by_step: Array
     by_state: Array
     by_window: Array

@@ -31,6 +31,8 @@ _LITERALS = (0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, math.inf, -math.inf)
 #: The longest axis that a density may sum over, as a mixture does. Each item is written out, so
 #: the time to compile grows with it.
 _MAX_TERMS = 64
+#: The Ops by which PyMC makes one check of many.
+CONJUNCTIONS = ("All", "MakeVector", "ScalarFromTensor")
 
 
 def _in_plain_terms(var: Variable) -> Variable | None:
@@ -204,7 +206,7 @@ class Reader:
         if not self.evaluator.roots(check) and np.all(self.evaluator.value(check)):
             return []
         name = type(getattr(check.owner, "op", None)).__name__
-        if name in ("All", "MakeVector", "ScalarFromTensor"):
+        if name in CONJUNCTIONS:
             return [x for part in check.owner.inputs for x in self._checks(part, shape, at)]
         own = numbered(self.evaluator.shape(check))
         by_term = own.reshape(*own.shape[: len(shape)], -1)

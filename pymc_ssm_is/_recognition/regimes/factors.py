@@ -11,8 +11,16 @@ from ..latents.affine_maps import numbered
 from ..latents.index_ops import movement
 from ..latents.tracer import scalar_op
 from ..model.gap_laws import is_joined, log_prior
+from ..observations.read_density import CONJUNCTIONS
 from ..observations.terms import source_of
 from .reader import DiscreteTracer, Factors, read_factors
+
+
+def _clauses(condition: Variable) -> list[Variable]:
+    """Return the tensors of which a condition says that all their elements are true."""
+    if type(getattr(condition.owner, "op", None)).__name__ not in CONJUNCTIONS:
+        return [pt.as_tensor(condition)]
+    return [x for part in condition.owner.inputs for x in _clauses(part)]
 
 
 def _addends(tracer: DiscreteTracer, var: Variable) -> list[Variable]:
@@ -29,9 +37,8 @@ def _addends(tracer: DiscreteTracer, var: Variable) -> list[Variable]:
     elif isinstance(node.op, CheckAndRaise):
         checked, *conditions = node.inputs
         parts = _addends(tracer, checked)
-        if parts != [checked] and not any(map(tracer.is_latent, conditions)):
-            holds = pt.all([pt.as_tensor(x) for x in conditions])
-            return [*parts, pt.switch(holds, 0.0, -np.inf)]
+        if parts != [checked]:
+            return [*parts, *(pt.switch(x, 0.0, -np.inf) for y in conditions for x in _clauses(y))]
     elif (moved := movement(var, evaluator)) is not None and len(moved.sources) == 1:
         (source,) = moved.sources
         if np.array_equal(moved.positions.ravel(), np.arange(np.size(evaluator.value(source)))):
@@ -55,7 +62,12 @@ def of_prior(tracer: DiscreteTracer, name: str) -> list[Factors]:
     x = tracer.snapshot.free[name]
     if is_joined(x.dist):
         raise tracer.refuse(x.dist, f"the gaps '{name}' have no density of their own.")
-    return of_sum(tracer, name, log_prior(tracer.snapshot, name))
+    try:
+        logp = log_prior(tracer.snapshot, name)
+    except NotImplementedError:
+        problem = f"PyMC has no density for '{name}' as it stands."
+        raise tracer.refuse(x.placeholder if x.chain else x.dist, problem) from None
+    return of_sum(tracer, name, logp)
 
 
 def of_observations(tracer: DiscreteTracer, name: str) -> list[Factors]:

@@ -37,6 +37,10 @@ class Batch(NamedTuple):
     #: For each axis of the table, by how many steps its element precedes the factor's own.
     lags: tuple[int, ...]
 
+    def head(self, count: int) -> "Batch":
+        first = np.arange(min(count, self.steps.size))
+        return Batch(self.factors.take(first), self.steps[first], self.lags)
+
     def by_window(self, table: np.ndarray, regimes: int, width: int, beyond: object) -> np.ndarray:
         """Lay a table like that of the factors out by window.
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import TypeCastingOp
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -17,6 +17,7 @@ from ..._arrays import Ints
 from ..._kernels.numerics.tape import Kind
 from ..._ops.covariance import StackOp
 from ..latents.index_ops import core_op
+from ..latents.tracer import scalar_op
 from . import matrices
 from .recorder import Recorder, UnsupportedError
 
@@ -29,7 +30,7 @@ _KINDS = {
 _OF_ONE = {
     **{"Exp": Kind.EXP, "Expm1": Kind.EXPM1, "Log": Kind.LOG, "Log1p": Kind.LOG1P},
     **{"Sqrt": Kind.SQRT, "Sigmoid": Kind.SIGMOID, "Softplus": Kind.SOFTPLUS},
-    **{"Tanh": Kind.TANH, "GammaLn": Kind.GAMMALN},
+    **{"Tanh": Kind.TANH, "GammaLn": Kind.GAMMALN, "RoundHalfToEven": Kind.ROUND},
     **{"Sin": Kind.SIN, "Cos": Kind.COS, "Erf": Kind.ERF, "Erfc": Kind.ERFC},
     **{"Erfcx": Kind.ERFCX, "ArcTan": Kind.ARCTAN, "ArcSinh": Kind.ARCSINH},
 }
@@ -101,6 +102,11 @@ def _folded_kind(node: Apply) -> Kind | None:
     return (_KINDS | _LOGIC if is_logic else _KINDS).get(name)
 
 
+def _is_whole(var: Variable) -> bool:
+    rounds = type(scalar_op(var)).__name__ == "RoundHalfToEven"
+    return rounds or var.dtype.startswith("int")
+
+
 def _elementwise(r: Recorder, node: Apply, args: list[Ints]) -> Ints:
     name = type(node.op.scalar_op).__name__
     if (kind := _folded_kind(node)) is not None:
@@ -115,6 +121,8 @@ def _elementwise(r: Recorder, node: Apply, args: list[Ints]) -> Ints:
         return args[0] if name == "Cast" else r.is_false(*args)
     if name == "Cast" and node.outputs[0].dtype == "bool":
         return r.is_false(r.is_false(*args))
+    if name == "Cast" and node.outputs[0].dtype == "int64" and _is_whole(node.inputs[0]):
+        return args[0]
     raise UnsupportedError
 
 

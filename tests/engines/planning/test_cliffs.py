@@ -13,6 +13,7 @@ from scipy import special, stats
 import pymc_ssm_is as ssm
 from pymc_ssm_is._engines.likelihood.estimator import Estimator
 from pymc_ssm_is._engines.likelihood.fixed_seed import FixedSeedLikelihood
+from pymc_ssm_is._engines.planning.regimes import planner_for
 from pymc_ssm_is._errors import collecting
 from pymc_ssm_is._inference.mcmc import whitened_chains
 from pymc_ssm_is._inference.mcmc.whitened_chains import WhitenedChains
