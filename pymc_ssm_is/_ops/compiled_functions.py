@@ -42,8 +42,11 @@ class CompiledFunction:
         self.state = state
         self._parts = parts
         self._memory = np.array([*_words(state)], dtype=np.int64)
-        signature = types.float64(types.CPointer(numba.typeof(state)), VECTOR, VECTOR)
-        self.handle = Handle(address_of(kernel, signature), self._memory.ctypes.data)
+        self.handle = Handle(self._address(kernel), self._memory.ctypes.data)
+
+    def _address(self, kernel: Callable[..., float]) -> int:
+        signature = types.float64(types.CPointer(numba.typeof(self.state)), VECTOR, VECTOR)
+        return address_of(kernel, signature)
 
     @property
     def errors(self) -> list[BaseException]:

@@ -22,6 +22,7 @@ from .likelihood import LikelihoodOp
 
 _call_evaluate = caller(likelihood.SIGNATURE)
 _NO_GRADIENT = np.zeros(0)
+_ADDRESS: list[int] = []
 
 
 class SummedLikelihood(CompiledFunction):
@@ -30,6 +31,12 @@ class SummedLikelihood(CompiledFunction):
     def __init__(self, tables: Tables, inputs: int) -> None:
         state = likelihood.Summing(tables, likelihood.new_work(tables, inputs))
         super().__init__(likelihood.summed, state)
+
+    def _address(self, kernel: Callable[..., float]) -> int:
+        """Return the one address that serves all models. Typing the state takes a millisecond."""
+        if not _ADDRESS:
+            _ADDRESS.append(super()._address(kernel))
+        return _ADDRESS[0]
 
     def value(self, inputs: Array) -> float:
         """Return it without its gradient."""

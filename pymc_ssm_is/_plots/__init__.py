@@ -2,6 +2,7 @@
 
 Matplotlib's `pyplot` is imported only when something is drawn.
 
+- `regimes`: the probabilities of a Markov chain, which `bands` draws too.
 - `panels`: series over time, and the axes that each is drawn on.
 - `bands`: the states and a forecast.
 - `residuals`: the checks of residuals.

@@ -9,6 +9,7 @@ from scipy import special
 
 from .._compat import groups_of
 from .._types import Result
+from . import regimes
 from .panels import Panel, Selection, SomeAxes, axes_for, label_time, panels_of, returned, time_dim
 
 if TYPE_CHECKING:
@@ -95,9 +96,36 @@ def _has_the_scale_of(median: np.ndarray, data: np.ndarray) -> bool:
     return bool(np.mean(errors**2) <= _MOST_ERROR * sd**2 and abs(errors.mean()) <= _MOST_BIAS * sd)
 
 
+def _draw_with_data(ax: "Axes", panel: Panel, observations: Mapping[str, xr.DataArray]) -> None:
+    """Draw the bands of a series, and any data that have its scale."""
+    median = _draw_bands(ax, panel)
+    times = panel.values[panel.time]
+    for name, whole in observations.items():
+        data = _beside(panel, whole)
+        if data is None:
+            continue
+        if panel.time in data.dims and data.size != times.size:
+            data = data.sel({panel.time: times})
+        if data.size == times.size and _has_the_scale_of(median, data.to_numpy()):
+            _draw_data(ax, times.to_numpy(), data.to_numpy(), name)
+
+
+def _data_beside(panel: Panel, observations: Mapping[str, xr.DataArray]) -> list[Panel]:
+    """Return the first observed series that has the times of a panel, if there is one."""
+    times = panel.values[panel.time]
+    for name, whole in observations.items():
+        data = _beside(panel, whole)
+        if data is not None and panel.time in data.dims:
+            data = data.sel({panel.time: times})
+        if data is not None and data.size == times.size:
+            values = xr.DataArray(data.to_numpy(), {panel.time: times}, [panel.time], name)
+            return [Panel(values, panel.time, panel.where)]
+    return []
+
+
 def _main_series(group: xr.Dataset, observed: Iterable[str]) -> list[str]:
     """Leave out the whole states of processes, the gaps, and what does not run along time."""
-    skipped = {"log_predictive", *(f"{x}_state" for x in group)}
+    skipped = {"log_predictive", *(f"{x}_{end}" for x in group for end in ("state", "probability"))}
     stems = {x.removesuffix("_observed") for x in observed}
     # A process that is observed itself is the main series, with its gaps filled.
     skipped |= {f"{x}_unobserved" for x in stems} | {x for x in stems if f"{x}_state" not in group}
@@ -112,6 +140,9 @@ def plot_states(
     ax: "SomeAxes | None" = None,
 ) -> Any:
     """Plot the median and the 50% and 90% bands of series, with the data where their scale fits.
+
+    A Markov chain gets the probability of each regime, and shades the axes of the other series.
+    If there are none, it shades the data.
 
     Parameters
     ----------
@@ -142,20 +173,28 @@ def plot_states(
         raise ValueError("This has no states. Pass a result of fit, sample, smooth or filter.")
     default = _main_series(group, map(str, groups.get("observed_data", ())))
     panels = panels_of(group, var_names, coords, default)
+    chains, observations = regimes.chains_in(groups), _observations(groups)
+    if var_names is None and all(x.values.name in chains for x in panels):
+        panels = [x for panel in panels for x in (*_data_beside(panel, observations), panel)]
     if var_names is None and ax is not None:
         panels = panels[-np.array(ax).size :]
     panels, axes = axes_for(panels, ax)
     for panel, own in zip(panels, axes.flat, strict=True):
-        median = _draw_bands(own, panel)
-        times = panel.values[panel.time]
-        for name, whole in _observations(groups).items():
-            data = _beside(panel, whole)
-            if data is None:
-                continue
-            if panel.time in data.dims and data.size != times.size:
-                data = data.sel({panel.time: times})
-            if data.size == times.size and _has_the_scale_of(median, data.to_numpy()):
-                _draw_data(own, times.to_numpy(), data.to_numpy(), name)
+        name, times = str(panel.values.name), panel.values[panel.time].to_numpy()
+        found = (
+            regimes.for_panel(x, panel)
+            for x in ([chains[name]] if name in chains else chains.values())
+        )
+        probabilities = next((x for x in found if x is not None), None)
+        if name in chains and probabilities is not None:
+            regimes.draw_probabilities(own, times, probabilities)
+        elif panel.values.ndim == 1:
+            _draw_data(own, times, panel.values.to_numpy(), name)
+        else:
+            _draw_with_data(own, panel, observations)
+        label_time(own, panel)
+        if probabilities is not None:
+            regimes.shade(own, times, probabilities)
     max(axes.flat, key=lambda x: len(x.lines)).legend(fontsize="small", ncols=4)
     return returned(axes)
 

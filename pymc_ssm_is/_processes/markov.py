@@ -30,6 +30,8 @@ _OP_NAME = "Markov"
 CHAIN_OP_NAME = "MarkovChain"
 #: The same for `Regimes`, where the transition matrix and the initial law come before those.
 REGIMES_OP_NAME = "Regimes"
+#: Probabilities may miss a sum of 1 by this much, as in PyMC.
+ROUNDING = 1e-5
 
 
 class Chain(NamedTuple):
@@ -81,6 +83,42 @@ def _regimes(step: Variable, last: Variable, shape: Sequence[TensorLike]) -> int
         return Evaluator({last: np.zeros(lengths, last.dtype)}).shape(step.owner.inputs[-1])[-1]
     except (IndexError, ValueError):  # the model will say what is wrong, at its initial point
         return 0
+
+
+def _chances(dist: Variable) -> Variable:
+    """Return the probabilities of a Categorical or a Bernoulli, along a last axis."""
+    p = dist.owner.inputs[-1]
+    return pt.stack([1 - p, p], axis=-1) if isinstance(dist.owner.op, pm.Bernoulli) else p
+
+
+def _log_chance(p: Variable, values: Variable) -> Variable:
+    """Return that of each value, or -inf where the last axis of p holds no probabilities."""
+    p = pt.atleast_Nd(p, n=values.ndim + 1)
+    is_stochastic = (abs(p.sum(-1) - 1) <= ROUNDING) & (p >= 0).all(-1)
+    return pt.switch(is_stochastic, pt.log(p[*places(p, values.ndim), values]), -np.inf)
+
+
+def places(x: Variable, ndim: int) -> list[Variable]:
+    """Return an index that takes each element along the first `ndim` axes of a tensor."""
+    return [
+        pt.arange(x.shape[axis]).dimshuffle([0 if i == axis else "x" for i in range(ndim)])
+        for axis in range(ndim)
+    ]
+
+
+def _chain_logp(
+    path: Variable, start: Variable, step: Variable, last: Variable, regimes: int
+) -> Variable:
+    """Return the log probability of each value of a chain, with time as the first axis.
+
+    PyMC's own would serve, but its graph takes several times as long to build.
+    """
+    within = pt.clip(path, 0, regimes - 1)  # a Metropolis step may propose any whole number
+    p = pt.atleast_Nd(_chances(step), n=last.ndim + 1)
+    by_time = vectorize_graph(p, {last: within[:-1]})
+    later = _log_chance(without_blockwise_indices(by_time), within[1:])
+    first = pm.logp(start, path[:1], warn_rvs=False)
+    return pt.switch(pt.eq(path, within), pt.concatenate([first, later]), -np.inf)
 
 
 def with_shape(node: Apply, inputs: Sequence[Variable], shape: Shape) -> Apply:
@@ -160,14 +198,12 @@ def Markov(
         """Return the log density of each time given the one before, for all times at once."""
         start, law = laws(args[ndim:])
         path = pt.moveaxis(value, time_axis, 0)
+        if regimes:
+            return pt.moveaxis(_chain_logp(path, start, law, last, regimes), 0, time_axis)
         following = last.type()
         one_step = pm.logp(law, following, warn_rvs=False)
         later = vectorize_graph(one_step, {last: path[:-1], following: path[1:]})
         first = pm.logp(start, path[0], warn_rvs=False)[None]
-        if regimes:
-            return pt.moveaxis(
-                pt.concatenate([first, without_blockwise_indices(later)]), 0, time_axis
-            )
         if init_dist.ndim:  # a law may have a density for each element, or for the whole state
             first, later = (x.sum(-1) if x.ndim == ndim else x for x in (first, later))
         return pt.moveaxis(pt.concatenate([first, later]), 0, -1)

@@ -11,17 +11,15 @@ from pytensor.graph import Variable
 from .._errors import ModelError
 from .._graph.evaluator import Evaluator
 from .._types import Dims, Shape, ShapeLike, TensorLike
-from .markov import REGIMES_OP_NAME, Chain
+from .markov import REGIMES_OP_NAME, ROUNDING, Chain, places
 
-#: Probabilities may miss a sum of 1 by this much, as those in single precision do.
-_TOLERANCE = 1e-6
 #: Added to each transition, so that a chain that cannot leave some regime has a stationary law.
 _LEAK = 1e-100
 
 
 def fault_in(name: str, argument: str, values: np.ndarray) -> str | None:
     """Return a message unless the last axis of an argument of `Regimes` holds probabilities."""
-    is_bad = ~(values >= 0).all(axis=-1) | ~(abs(values.sum(axis=-1) - 1) <= _TOLERANCE)
+    is_bad = ~(values >= 0).all(axis=-1) | ~(abs(values.sum(axis=-1) - 1) <= ROUNDING)
     if not is_bad.any():
         return None
     place = np.argwhere(is_bad)[0]
@@ -31,7 +29,7 @@ def fault_in(name: str, argument: str, values: np.ndarray) -> str | None:
     message = f"`{argument}` of '{name}' is not stochastic: "
     if argument == "initial":
         return f"{message}{shown} {problem}. Give it the probability of each regime."
-    by_column = (abs(values.sum(axis=-2) - 1) <= _TOLERANCE).all() and (values >= 0).all()
+    by_column = (abs(values.sum(axis=-2) - 1) <= ROUNDING).all() and (values >= 0).all()
     advice = "Its columns sum to 1, so transpose it." if by_column else "Let each row sum to 1."
     return (
         f"{message}row {place[-1]}, {shown}, {problem}. Row i holds the probabilities of the "
@@ -93,25 +91,17 @@ def _is_by_step(name: str, given: Shape, shape: Shape) -> bool:
 
 def _checked(logp: Variable, *laws: Variable) -> Variable:
     """Return a log density that is -inf unless all these are probabilities."""
-    errors = [pt.max(abs(x.sum(-1) - 1)) <= _TOLERANCE for x in laws]
+    errors = [pt.max(abs(x.sum(-1) - 1)) <= ROUNDING for x in laws]
     signs = [pt.min(x) >= 0 for x in laws]
     return check_parameters(logp, *errors, *signs, msg="probabilities sum to 1")
-
-
-def _places(x: Variable, ndim: int) -> list[Variable]:
-    """Return an index that takes each element along a tensor's first axes, for a chain's axes."""
-    return [
-        pt.arange(x.shape[axis]).dimshuffle([0 if i == axis else "x" for i in range(ndim)])
-        for axis in range(min(ndim, x.ndim - 1))
-    ]
 
 
 def _logp(value: Variable, *parameters: Variable) -> Variable:
     """Return the log probability of each regime given the one before."""
     transition, initial, regimes, _ = parameters[value.ndim :]
     path = pt.clip(value, 0, regimes - 1)  # a Metropolis step may propose any whole number
-    first = initial[*_places(initial, value.ndim)[: value.ndim - 1], path[..., :1]]
-    later = transition[*_places(transition, value.ndim), path[..., :-1], path[..., 1:]]
+    first = initial[*places(initial, value.ndim - 1), path[..., 0]][..., None]
+    later = transition[*places(transition, value.ndim), path[..., :-1], path[..., 1:]]
     logp = pt.log(pt.concatenate([first, later], axis=-1))
     return _checked(pt.switch(pt.eq(value, path), logp, -np.inf), transition, initial)
 

@@ -16,7 +16,7 @@ from .._errors import ModelError, NotMarginalised, describe_point, listed
 from .._graph.evaluator import Evaluator
 from .._kernels.regimes.structures import Tables
 from .._ops.regime_program import SummedLikelihood
-from .._processes.markov import is_regimes, parameters_of
+from .._processes.markov import ROUNDING, is_regimes, parameters_of
 from .._processes.regimes import fault_in
 from .._runtime import memory
 from .._types import Point
@@ -30,8 +30,6 @@ from .regimes.tables import write_tables
 from .regimes.variables import DiscreteVariables
 from .variable_roles import other_variables
 
-#: PyMC lets probabilities miss a sum of 1 by about this much.
-_ROUNDING = 2e-5
 #: Equal starting values can make the rows of a matrix sum to 1 by chance. A step of this size on
 #: the unconstrained scale shows that, and hardly leaves the range of a sound model.
 _NUDGE = 0.01
@@ -98,7 +96,7 @@ class RegimeSpace(Partition):
         total = SummedLikelihood(tables, self.moves.size).value(self.inputs_at(point))
         others = self.variables.size - sum(self.variables.elements[x].size for x in names)
         total -= others * math.log(self.variables.regimes)  # which no factor reads
-        return abs(total) < _ROUNDING * self.variables.size
+        return abs(total) < 2 * ROUNDING * self.variables.size
 
     def improper_prior(self, point: Point) -> str | None:
         """Return a message if the probabilities of some latent are none at a point."""

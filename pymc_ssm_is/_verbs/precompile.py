@@ -16,7 +16,9 @@ from .._objective.unconstrained import Unconstrained
 from .._ops.addresses import every_kernel
 from .._ops.compiled_functions import zero
 from .._ops.compiling import compile_all
+from .._ops.regime_program import kernel_address
 from .._processes.autoregressive import ARMA
+from .._processes.regimes import Regimes
 from .._processes.structural import LocalLevel
 from .._runtime.progress import progress
 from .._runtime.warning_filters import keeps_filters
@@ -95,8 +97,23 @@ def _drifting_volatility() -> None:
         sample(**_BRIEFLY)
 
 
+def _regimes() -> None:
+    """Take the regimes engine, with its Op."""
+    with pm.Model(model=None):
+        regime = Regimes("regime", [[0.9, 0.1], [0.2, 0.8]], shape=30)
+        pm.Poisson("y", pm.LogNormal("rate", [2.5, 3.5], 0.1)[regime], observed=_counts(30))
+        fit(**_QUIET)
+        kernel_address()
+
+
 #: The small kernels take their types from their first call, which these models make.
-_REHEARSALS: tuple[Callable[[], None], ...] = (_one_series, _panel, _delayed, _drifting_volatility)
+_REHEARSALS: tuple[Callable[[], None], ...] = (
+    _one_series,
+    _panel,
+    _delayed,
+    _drifting_volatility,
+    _regimes,
+)
 
 
 @keeps_filters

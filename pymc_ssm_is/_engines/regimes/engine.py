@@ -40,6 +40,7 @@ from ..interface.densities import Densities, PathDensity
 from ..interface.estimate import Estimate
 from ..interface.filters import Report
 from ..interface.protocol import (
+    MOST_FOR_POLYNOMIAL,
     Engine,
     Evaluation,
     LeftOut,
@@ -62,7 +63,8 @@ from .left_out import left_out
 EXACT = "exact"
 #: The multiplications for each entry of a table, with its gradient.
 _WORK_EACH = 20
-#: Beyond so many entries a gradient takes over 50 microseconds, and a surrogate repays its fit.
+#: Beyond so many entries a gradient takes over 50 microseconds. A surrogate for many
+#: hyperparameters then repays its pilot runs.
 _WORTH_A_SURROGATE = 10_000
 #: The paths on which the density is compared with PyMC's.
 _COMPARED_PATHS = 2
@@ -250,12 +252,13 @@ class RegimeEngine(Engine):
             raise at_initial_point(error)
         found = around_mode(objective.taped(), self._likelihood, x)
         may_interpolate = wishes.allows_surrogate and wishes.correct and found is not None
+        is_worth_it = x.size <= MOST_FOR_POLYNOMIAL or space.work > _WORTH_A_SURROGATE
         return replace(
             target,
             found=found,
             new_exact=new_exact,
             rough=lambda near: new_exact(),
-            may_interpolate=may_interpolate and space.work > _WORTH_A_SURROGATE,
+            may_interpolate=may_interpolate and is_worth_it,
             is_on_trial=True,
         )
 
