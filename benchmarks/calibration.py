@@ -181,6 +181,47 @@ def volatile_trend(rng):
     return model, truth | {("trend", t): trend[t] for t in (N // 2, N - 1)}
 
 
+def switching(beside_a_walk, rng):
+    leave, lift = 1 - rng.beta(8, 2, 2), rng.gamma(6, 1 / 6)
+    s = [int(rng.random() < leave[0] / leave.sum())]
+    while len(s) < N:
+        s.append(s[-1] ^ int(rng.random() < leave[s[-1]]))
+    sigma = abs(rng.normal(0, 0.1))
+    x = simulated_walk(rng, sigma * beside_a_walk, 1.5, (N,))
+    with pm.Model() as model:
+        stay = pm.Beta("stay", 8, 2, shape=2)
+        moves = pt.stack([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]])
+        regime = ssm.Regimes("s", moves, shape=N)
+        pm.Deterministic("time in 1", regime.sum())
+        level = (
+            walk("x", pm.HalfNormal("sigma", 0.1), 1.5, N)
+            if beside_a_walk
+            else pm.Normal("x", 1.5, 0.5)
+        )
+        signal = level + pm.Gamma("lift", 6, 6) * regime
+        pm.Poisson("y", pm.math.exp(signal), observed=rng.poisson(np.exp(x + lift * np.array(s))))
+    truth = {
+        ("stay", 1): 1 - leave[1],
+        ("lift",): lift,
+        ("time in 1",): sum(s),
+        ("s", N // 2): s[N // 2],
+    }
+    if beside_a_walk:
+        return model, truth | {("sigma",): sigma, ("x", N // 2): x[N // 2]}
+    return model, truth | {("stay", 0): 1 - leave[0], ("x",): x[0]}
+
+
+def change_point(rng):
+    when, shift, sigma = rng.integers(1, N), rng.normal(0, 0.7), abs(rng.normal(0, 0.1))
+    x, t = simulated_walk(rng, sigma, 1.5, (N,)), np.arange(N)
+    with pm.Model() as model:
+        signal = pm.Normal("shift", 0, 0.7) * (t >= pm.DiscreteUniform("when", 1, N - 1))
+        signal += walk("x", pm.HalfNormal("sigma", 0.1), 1.5, N)
+        pm.Poisson("y", pm.math.exp(signal), observed=rng.poisson(np.exp(x + shift * (t >= when))))
+    truth = {("when",): when, ("shift",): shift, ("sigma",): sigma}
+    return model, truth | {("x", t): x[t] for t in (0, N // 2, N - 1)}
+
+
 def jointly():
     """Leave `sample` with its last resort, which takes the series in standard units."""
     return mock.patch.object(Planner, "_for_sampling", lambda x, y: [partial(x._joint, y, [])])
@@ -201,6 +242,8 @@ PRIORS |= {"regression": regression, "shared trend": shared_trend, "pooled": poo
 PRIORS |= {"population": population, "delayed": delayed}
 PRIORS |= {"centred": centred, "volatile trend": volatile_trend}
 PRIORS |= {"centred, jointly": centred, "centred, fixed sites": centred}
+PRIORS |= {"chain": partial(switching, False), "chain and walk": partial(switching, True)}
+PRIORS |= {"change point": change_point}
 #: By the end of a prior's name, a route that is not the default.
 ROUTES = {"jointly": jointly, "fixed sites": on_fixed_sites}
 
@@ -208,10 +251,11 @@ ROUTES = {"jointly": jointly, "fixed sites": on_fixed_sites}
 def ranks(model, truth, rng):
     """Return the ranks of the true values, and the engine."""
     result = ssm.sample(DRAWS, model=model, chains=1, random_seed=rng, progressbar=False)
-    found = [
-        (result.posterior[name].to_numpy()[0, ::THINNING, *index] < value).sum()
-        for (name, *index), value in truth.items()
-    ]
+    found = []
+    for (name, *index), value in truth.items():
+        draws = result.posterior[name].to_numpy()[0, ::THINNING, *index]
+        ties = (draws == value).sum()  # as of a discrete variable, which are broken at random
+        found.append((draws < value).sum() + (rng.integers(ties + 1) if ties else 0))
     return found, result.importance.attrs["engine"]
 
 

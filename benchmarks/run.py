@@ -19,6 +19,7 @@ import gradients
 import growth
 import likelihoods
 import pymc as pm
+import regimes
 import safeguards
 import sampling
 import structured
@@ -47,6 +48,7 @@ SECTIONS = {
     "safeguards": safeguards.cost,
     "verbs": verbs.all_parts,
     "forecasts": forecasts.all_parts,
+    "regimes": regimes.all_parts,
 }
 #: A part of a section can be named too.
 CHOICES = SECTIONS | verbs.PARTS

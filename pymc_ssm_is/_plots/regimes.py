@@ -64,8 +64,9 @@ def shade(ax: "Axes", times: np.ndarray, probabilities: np.ndarray) -> None:
     steps = np.diff(places)
     edges = np.r_[places[0] - steps[0] / 2, places[:-1] + steps / 2, places[-1] + steps[-1] / 2]
     limits = ax.get_ylim()
-    for regime in np.delete(np.arange(probabilities.shape[1]), probabilities.sum(axis=0).argmax()):
-        colours = np.tile(to_rgba(_colour(regime)), (1, times.size, 1))
+    commonest = probabilities.sum(axis=0).argmax()
+    for regime in (x for x in range(probabilities.shape[1]) if x != commonest):
+        colours = np.full((1, times.size, 4), to_rgba(_colour(regime)))
         colours[0, :, -1] = _SHADE * np.clip(probabilities[:, regime], 0, 1)
         ax.pcolormesh(edges, [0, 1], colours, transform=ax.get_xaxis_transform(), zorder=0)
     ax.set_ylim(limits)

@@ -163,7 +163,7 @@ def Regimes(
     ...     y = pm.Poisson("y", 1 + 7 * regime, observed=[0, 1, 9, 7, 2, 0])
     ...     smoothed = ssm.smooth(random_seed=1, progressbar=False).smoothed
     >>> smoothed["regime_probability"].sel(regime_regime=1).to_numpy().round(2)
-    array([0.  , 0.01, 1.  , 1.  , 0.07, 0.  ])
+    array([0.  , 0.01, 1.  , 1.  , 0.04, 0.  ])
     """
     if dims is None and shape is None:
         raise ModelError(f"'{name}' needs a length: give it `dims` or `shape`.")

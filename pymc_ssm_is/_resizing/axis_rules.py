@@ -22,6 +22,7 @@ from pytensor.tensor.utils import _parse_gufunc_signature
 from .._compat import indices_of
 from .._graph.evaluator import Evaluator, is_random
 from .._processes.linear_gaussian_rv import LinearGaussianRV, Parameters
+from .._processes.markov import is_from_extras, is_regimes, parameters_of
 from .._recognition.latents.index_ops import core_op
 from .._types import Shape
 
@@ -187,6 +188,17 @@ class _Rules:
         yield from self.batch(self.out.ndim - 1)
         yield Link((series, series.ndim - 1), (self.out, self.out.ndim - 1))
 
+    def chain(self) -> Iterator[Link]:
+        """Link the series of a Markov chain, and its times to matrices that change by step."""
+        op, time = self.node.op, self.out.ndim - 1
+        transition = parameters_of(self.out)[0] if is_regimes(op) else self.tensors[0]
+        if is_regimes(op):
+            yield from self.batch(time)
+        is_by_step = is_regimes(op) or getattr(op, "time_varying_P", False)
+        axis = transition.ndim - 2 - getattr(op, "n_lags", 1)
+        if is_by_step and transition.type.shape[axis] != 1:
+            yield Link((transition, axis), (self.out, time))
+
     def all(self) -> Iterator[Link]:
         """Apply the rule for this kind of node, if there is one."""
         op = self.node.op
@@ -202,6 +214,8 @@ class _Rules:
                     yield Link((parameter, parameter.ndim + axis), time)
         elif isinstance(op, pm.MvNormal):  # as of a Gaussian process, whose vector may grow
             yield from self.core(op.signature, op.dist_params(self.node))
+        elif is_regimes(op) or is_from_extras(op):
+            yield from self.chain()
         elif is_random(self.node):
             if not isinstance(op, AutoRegressiveRV):
                 yield from self.batch(self.out.ndim - op.ndim_supp)

@@ -25,7 +25,7 @@ from .._compat import indices_of
 from .._errors import ModelError
 from .._graph.evaluator import constant_like, is_random
 from .._processes.linear_gaussian_rv import LinearGaussianRV
-from .._processes.markov import is_markov, with_shape
+from .._processes.markov import is_from_extras, is_markov, with_shape
 from .._recognition.latents.selection import is_series
 from .._recognition.model.snapshot import Snapshot
 from .._types import Shape
@@ -35,6 +35,8 @@ from .axis_rules import RESHAPES, Axis, links_of
 _BY_PARAMETERS = (AutoRegressiveRV, LinearGaussianRV)
 #: For each of the two, which input counts its steps, and which axis of its output is time.
 _AR_PLACES, _STATE_PLACES = (3, -1), (-1, -2)
+#: The input that counts the steps of a `DiscreteMarkovChain`.
+_CHAIN_STEPS = 1
 
 
 def _has_size(node: Apply) -> bool:
@@ -91,7 +93,8 @@ class Resizer:
 
     def _stays_whole(self, node: Apply) -> bool:
         """Return whether a process keeps its Op. A forecast goes on with the scan of a `Markov`."""
-        return isinstance(node.op, _BY_PARAMETERS) or (is_markov(node.op) and not self._keep_past)
+        needs_its_density = is_markov(node.op) or is_from_extras(node.op)
+        return isinstance(node.op, _BY_PARAMETERS) or (needs_its_density and not self._keep_past)
 
     def _link_nodes(self, roots: list[Variable]) -> None:
         """Link axes as the operations do, also in the tensors of which only a shape is read."""
@@ -354,6 +357,8 @@ class Resizer:
                 raise _unsupported(node)
             count = self.evaluator.value(node.inputs[steps]) + gain
             inputs[steps] = pt.constant(count, dtype="int64")
+        if is_from_extras(op):
+            inputs[_CHAIN_STEPS] = pt.constant(shape[-1] - op.n_lags, dtype="int64")
         outputs = [x.type.clone(shape=shape)() if x is out else x.type() for x in node.outputs]
         Apply(op, inputs, outputs)
         self.evaluator.known[outputs[out.index]] = np.zeros(shape, out.dtype)

@@ -5,7 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-__all__ = ["campylobacter", "hus", "influenza", "lynx", "nile", "seatbelts", "sp500", "ukgas"]
+__all__ = [
+    "campylobacter",
+    "hus",
+    "influenza",
+    "lynx",
+    "nile",
+    "seatbelts",
+    "sp500",
+    "ukgas",
+    "us_gnp",
+]
 
 
 def _read(file: str, **options: Any) -> pd.DataFrame:
@@ -123,3 +133,16 @@ def hus() -> pd.DataFrame:
     (630, 2)
     """
     return _read("hus_line_list.csv", parse_dates=["dHosp", "dReport"])
+
+
+def us_gnp() -> pd.DataFrame:
+    """The quarterly `growth` of US real GNP in per cent, 1951-84, indexed by quarter.
+
+    From Hamilton (1989), by way of statsmodels.
+
+    Examples
+    --------
+    >>> ssm.datasets.us_gnp().shape
+    (135, 1)
+    """
+    return _dated("us_gnp.csv", "Q")

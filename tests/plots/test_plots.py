@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -66,3 +67,23 @@ def test_residuals():
     assert axes.shape == (2, 4)
     np.testing.assert_array_equal(axes[1, 0].lines[0].get_ydata(), residuals["y"][1])
     assert sum(x.get_height() for x in axes[0, 3].patches) == pytest.approx(10)
+
+
+@pytest.mark.parametrize("verb", [ssm.smooth, ssm.filter])
+def test_regimes_shade_the_data_or_the_other_series(verb):
+    y = np.array([[0, 1, 9, 7, 2, 0], [8, 0, 1, 0, 1, 0]])
+    coords = {"shop": ["a", "b"], "day": pd.date_range("2020", periods=6)}
+    with pm.Model(coords=coords):
+        regime = ssm.Regimes("regime", [[0.9, 0.1], [0.3, 0.7]], dims=("shop", "day"))
+        pm.Poisson("y", 1 + 7 * regime, observed=y, dims=("shop", "day"))
+        result = verb(**QUIET)
+        pm.Deterministic("rate", 1.0 + 7 * regime, dims=("shop", "day"))
+        with_rate = ssm.plot_states(verb(**QUIET), coords={"shop": "b"})
+    group = result.smoothed if verb is ssm.smooth else result.filtered
+    high = group["regime_probability"].sel(shop="b", regime_regime=1)
+    axes = ssm.plot_states(result, coords={"shop": "b"})
+    assert [x.get_title() for x in axes] == ["y, b", "regime, b"]
+    assert [x.get_title() for x in with_rate] == ["regime, b", "rate, b"]
+    np.testing.assert_allclose(axes[1].lines[1].get_ydata(), high)
+    for ax in (*axes, *with_rate):
+        np.testing.assert_allclose(ax.collections[-1].get_array()[0, :, -1], 0.3 * high)

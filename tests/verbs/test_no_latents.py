@@ -170,8 +170,8 @@ def test_a_change_point_is_forecast_scored_and_weighed():
         result = ssm.sample(2000, chains=2, cores=1, **QUIET)
         found = ssm.evidence(result, **QUIET)
         scores = ssm.backtest(result, start=19, draws=4000, **QUIET)
-        with pytest.raises(ssm.ModelError, match="'tau' is discrete"):
-            ssm.backtest(result, start=19, refit=True, **QUIET)
+        refitted = ssm.backtest(result, start=19, refit=True, **QUIET)
+    assert 3 < float(refitted["predicted"].sel(statistic="mean").squeeze()) < 5
     future = ssm.forecast(result, model=change_point(y), future=change_point(padded(y, 1)), **QUIET)
     assert_near(found.value, special.logsumexp(by_tau), found.mcse, cap=0.05)
     assert_mean(future.predictions["y"], late)

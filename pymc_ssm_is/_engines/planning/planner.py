@@ -141,7 +141,7 @@ class Planner:
             return self._for_sampling(task)
         discrete = discrete_effects(self._space)
         wanted = [x for x in self.effects if x not in task.held and x not in discrete]
-        candidates = [
+        candidates: list[Candidate] = [
             partial(self._with_outer, x, task, wanted) for x in self._direct(task, wanted)
         ]
         draws_at_a_point = (

@@ -1,7 +1,7 @@
 """The planner for a model whose latents are all discrete, and the choice between the planners."""
 
 from collections.abc import Collection
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 
 import pymc as pm
@@ -43,7 +43,7 @@ class RegimePlanner(Planner):
         if all(x is space.snapshot.free[name] for name, x in space.written.free.items()):
             return space
         roles = {x.name: getattr(space, x.name) for x in fields(Partition)}
-        form = Partition(**roles | {"snapshot": space.written, "memory": {}})
+        form = replace(Partition(**roles), snapshot=space.written, memory={})
         form.fingerprint = space.fingerprint
         return form
 

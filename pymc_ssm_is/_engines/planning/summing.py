@@ -59,6 +59,8 @@ class Summing:
         """Return the form that sums over the chains and these effects, or raise why not."""
         default = self._default
         names = [x for x in default.snapshot.free if x in {*self.chains, *self._named, *effects}]
+        if not names:
+            raise NotMarginalised("There is nothing to sum out.")
 
         def build() -> RegimeSpace | NotMarginalised:
             try:

@@ -316,7 +316,7 @@ class RegimeEngine(Engine):
         for start in range(0, count if derived.names else 0, step):
             part = slice(start, min(start + step, count))
             paths = np.empty((part.stop - start, space.variables.size), dtype=np.int64)
-            likelihood.draw(*seeds(rng, 1), paths)
+            likelihood.draw(seeds(rng, 1)[0], paths)
             latents = space.variables.draws(paths, space.order.step_of)
             store(values, count, part, derived(repeated(point, 1), latents, rng))
         return values

@@ -22,8 +22,8 @@ def by_window(space: RegimeSpace, batch: Batch, inputs: Array, beyond: float) ->
     leaves = {x: inputs[:, x.value, None] for x in ordered(roots) if x.op == "input"}
     for i, (values, is_input) in enumerate(columns):
         leaves[raw_parameter(i)] = inputs[:, values] if is_input else values
-    found = np.empty((len(inputs), batch.steps.size, table.size + 1))
-    for i, value in enumerate([*evaluate_all(roots, leaves), beyond]):
+    found = np.full((len(inputs), batch.steps.size, table.size + 1), beyond)
+    for i, value in enumerate(evaluate_all(roots, leaves)):
         found[..., i] = value
     numbers = np.arange(table.size).reshape(table.shape)
     return found[..., batch.by_window(numbers, space.variables.regimes, space.width, table.size)]

@@ -104,7 +104,7 @@ class _Chain:
         value = profile.values[min(int(np.searchsorted(cumulative, point)), cumulative.size - 1)]
         other = profile.chance(value)
         log_odds = math.log(own * (1 - own) / (other * (1 - other)))
-        return self._metropolis(state, self.moved(state.x, profile, value, True), log_odds)
+        return self._metropolis(state, self.moved(state.x, profile, value, follows=True), log_odds)
 
     def whole_steps(self, state: _State) -> _State:
         """Move each whole number by its profile, and then by a random walk."""
@@ -177,7 +177,8 @@ class _Sampler:
         for scale in np.linspace(1, 0, _TRIES):
             x = self.best.copy()
             for profile in self.profiles if scale else ():
-                x = chain.moved(x, profile, rng.choice(profile.values, p=profile.chances), True)
+                value = float(rng.choice(profile.values, p=profile.chances))
+                x = chain.moved(x, profile, value, follows=True)
             x[self.is_real] += scale * chain.root @ rng.standard_normal(len(chain.root))
             state = chain.at(start.put_into(x, self.objective))
             if state.value > -np.inf:

@@ -1,7 +1,7 @@
 """Put the discrete elements in one row, in which each factor reads only neighbours."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -47,7 +47,8 @@ class Batch(NamedTuple):
         A variable with fewer values than `regimes` gets `beyond` for the others.
         """
         padded = np.full((regimes,) * table.ndim, beyond, dtype=table.dtype)
-        padded[(*map(slice, table.shape), ...)] = table
+        own: tuple[Any, ...] = (*map(slice, table.shape), ...)
+        padded[own] = table
         windows = np.arange(regimes**width)
         digits = [windows // regimes**lag % regimes for lag in self.lags]
         return np.broadcast_to(padded[(*digits, ...)], windows.shape)

@@ -9,7 +9,7 @@ elements of what it indexes.
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -118,7 +118,7 @@ class _Lookup(NamedTuple):
 
     var: Variable
     at: Ints
-    index: tuple[object, ...]
+    indices: tuple[Any, ...]
     #: For each such part, its place in the index and the flat position in it for each factor.
     parts: dict[int, Ints]
 

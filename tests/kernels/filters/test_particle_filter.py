@@ -295,8 +295,8 @@ def test_hidden_markov_chain():
         pm.Poisson("y", pm.Deterministic("rate", pt.as_tensor(rates)[state]), observed=Y)
     logp = poisson_logp(Y)(np.log(rates)[:, None]).T
     exact, _, smoothed = oracle.on_grid(np.arange(3.0), np.array([0.5, 0.3, 0.2]), moves, logp)
-    check_unbiased(model, "auto", exact, runs=200)
-    result = ssm.smooth(model=model, **QUIET)
+    check_unbiased(model, "bootstrap", exact, runs=200)
+    result = ssm.smooth(model=model, method="bootstrap", **QUIET)
     assert_smoothed(result.smoothed["rate"], smoothed @ rates)
     assert result.posterior["state"].dtype.kind == "i"
 
