@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 import statsmodels.api as sm
 from growth import in_new_process, megabytes
-from structured import compile_ours, largest_gap, least_ess, ours, theirs
+from structured import CHAINS, compile_ours, largest_gap, least_ess, ours, theirs
 from tools import cpu_timed, header, one_core, row, timed
 
 import pymc_ssm_is as ssm
@@ -42,8 +42,8 @@ def switching(order, y=GNP):
     return model
 
 
-def scanned(order):
-    """The same by a scaled forward pass, with all densities worked out before the scan."""
+def scanned(order, in_logs=False):
+    """The same by a forward pass, with all densities worked out before the scan."""
     windows = np.array([*itertools.product([0, 1], repeat=order + 1)])
     follows = (windows[:, None, 1:] == windows[None, :, :-1]).all(axis=-1)
     with pm.Model() as model:
@@ -55,15 +55,22 @@ def scanned(order):
             first *= moves[windows[:, k - 1], windows[:, k]]
         logs = pm.logp(pm.Normal.dist(centre, pm.HalfNormal("sigma")), GNP[order:, None])
 
-        def step(densities, predicted, onwards):
+        def scaled(densities, predicted, onwards):
             joint = predicted * densities
             return joint / joint.sum() @ onwards, pt.log(joint.sum())
 
+        def logged(logs, predicted, onwards):
+            total = pt.logsumexp(predicted + logs)
+            return pt.logsumexp((predicted + logs - total)[:, None] + onwards, axis=0), total
+
+        onwards = moves[windows[:, -1:], windows[:, -1]]
         _, increments = pytensor.scan(
-            step,
-            sequences=[pt.exp(logs)],
-            outputs_info=[first, None],
-            non_sequences=[moves[windows[:, -1:], windows[:, -1]] * follows],
+            logged if in_logs else scaled,
+            sequences=[logs if in_logs else pt.exp(logs)],
+            outputs_info=[pt.log(first) if in_logs else first, None],
+            non_sequences=[
+                pt.where(follows, pt.log(onwards), -np.inf) if in_logs else onwards * follows
+            ],
             return_updates=False,
         )
         pm.Potential("likelihood", increments.sum())
@@ -120,32 +127,16 @@ def beside_statsmodels():
 
 def beside_a_scan():
     """Take the medians over some seeds. Each of our calls is on a new model."""
-    header(
-        "Model",
-        "ours, ESS/s",
-        "scan",
-        "ratio",
-        "with its compilation",
-        "ratio",
-        "largest gap in se",
-    )
-    for name, order in (("two_means", 0), ("hamilton", 4)):
+    header("Model", "Scan", "ours, ESS/s", "nutpie", "ratio", "with its compilation", "gap in se")
+    for order, in_logs in itertools.product((0, 4), (True, False)):
         names = [x.name for x in scanned(order).free_RVs]
         compile_ours(switching(order))
-        nutpie.compile_pymc_model(scanned(order))
-        compiled, compiling = cpu_timed(nutpie.compile_pymc_model, scanned(order))
+        nutpie.compile_pymc_model(scanned(order, in_logs))
+        compiled, compiling = cpu_timed(nutpie.compile_pymc_model, scanned(order, in_logs))
         rates, gaps = [], []
         for seed in SEEDS:
-            model = switching(order)
-            own, seconds = cpu_timed(
-                ssm.sample,
-                tune=500,
-                chains=2,
-                cores=1,
-                model=model,
-                random_seed=seed,
-                progressbar=False,
-            )
+            options = CHAINS | QUIET | {"model": switching(order), "random_seed": seed}
+            own, seconds = cpu_timed(ssm.sample, cores=1, **options)
             peer, sampling = cpu_timed(theirs, compiled, "diag", seed=seed)
             size = least_ess(peer, names)
             rates.append(
@@ -153,7 +144,8 @@ def beside_a_scan():
             )
             gaps.append(largest_gap(own, peer, names))
         own, peer, whole = np.median(rates, axis=0)
-        row(name, own, peer, own / peer, whole, own / whole, max(gaps))
+        labels = ("hamilton" if order else "two_means", "in logs" if in_logs else "scaled")
+        row(*labels, own, peer, own / peer, own / whole, max(gaps))
 
 
 def mixing():

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph import Variable
 
 from .._arrays import Array
 from .._errors import Misread, Unsuited, listed
@@ -97,6 +98,11 @@ class TransportedPosterior:
         """The variables of the block."""
         return self._block.names
 
+    @property
+    def signals(self) -> Variable:
+        """Those of the block, in terms of the model's variables."""
+        return self._block.signals
+
     def new_density(self) -> Transported:
         """Return the log density for one thread."""
         tape, (tables, constants, _) = self.outer.tape, self._block.layout
@@ -129,8 +135,11 @@ class TransportedPosterior:
         return _Visits(*map(np.array, zip(*found, strict=True)))
 
     @np.errstate(all="ignore")
-    def fit_at(self, theta: Array, rng: np.random.Generator) -> None:
-        """Fit the sites given theta, by variational inference with natural gradients."""
+    def fit_at(self, theta: Array, rng: np.random.Generator, near: Array | None = None) -> None:
+        """Fit the sites given theta, by variational inference with natural gradients.
+
+        The search keeps to the mode of any signals that it is to be `near`.
+        """
         density = self.new_density()
         normals = rng.standard_normal((_PAIRS, self.size - theta.size))
         vectors = np.array([np.append(theta, u) for u in (*normals, *-normals)])
@@ -139,8 +148,8 @@ class TransportedPosterior:
             density.use(sites)
             return self._visit(density, vectors)
 
-        start = self._block.first_signals
-        for curvature in _FIRST_CURVATURES:
+        start = self._block.first_signals if near is None else near
+        for curvature in _FIRST_CURVATURES if near is None else _FIRST_CURVATURES[2:]:
             sites = Sites(curvature * start, np.full(start.size, curvature))
             if (now := visit(sites)).height > -math.inf:
                 break

@@ -25,13 +25,12 @@ from .latents.tracer import Tracer
 from .lowering.packing import CoefficientTable
 from .lowering.readout import CoordinateReadout
 from .lowering.variables import Variables
-from .model.snapshot import Free, Snapshot
+from .model.snapshot import PRIVATE, Free, Snapshot
 from .partition import Partition
 from .precision import fields, repeats, tables
 from .precision.prior import in_coordinates
 
-#: No variable of a PyMC model can have this name.
-SIGNALS = "::signals"
+SIGNALS = f"{PRIVATE}signals"
 _NO_TERMS = repeats.CountedTerms(np.zeros((0, 1), dtype=np.int64), [], np.zeros(0))
 
 
@@ -45,7 +44,8 @@ class GaussianBlock(NamedTuple):
     inner: Partition
     layout: tables.Layout
     readout: CoordinateReadout
-    #: At the model's initial point.
+    #: As a vector in terms of the model's variables, and at its initial point.
+    signals: Variable
     first_signals: Array
     #: What the densities of `inner` hold of the block's own prior.
     log_constant: Variable | float
@@ -155,7 +155,8 @@ def _build(form: Partition, names: list[str]) -> GaussianBlock:
     outer = replace(inner, hyperparameters=others, pieces=table.inputs, log_constant=0.0, memory={})
     readout = tables.readout(prior.rows, table, layout.place, {k: x.shape for k, x in maps.items()})
     first = inner.initial_point()[SIGNALS]
-    return GaussianBlock(names, outer, inner, layout, readout, first, prior.log_constant)
+    vector = pt.concatenate([x.ravel() for x in signals])[np.unique(site, return_index=True)[1]]
+    return GaussianBlock(names, outer, inner, layout, readout, vector, first, prior.log_constant)
 
 
 def _largest(form: Partition, names: list[str]) -> GaussianBlock | None:

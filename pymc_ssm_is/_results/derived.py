@@ -12,7 +12,7 @@ from .._errors import ModelError, listed, warn
 from .._graph.evaluator import RANDOM
 from .._graph.lock import LOCK
 from .._recognition.model.gap_laws import law_given_data
-from .._recognition.model.snapshot import Snapshot
+from .._recognition.model.snapshot import PRIVATE, Snapshot
 from .._recognition.partition import Partition
 from .._runtime import memory
 from .._types import Draws, Names, Point, Shape
@@ -31,9 +31,10 @@ def names_in(var_names: Names) -> list[str]:
 def kept_names(space: Partition, var_names: Names | None) -> list[str]:
     """Return the latents, gaps and Deterministics that `var_names` keeps."""
     known = [*space.latents, *space.predictive, *space.snapshot.deterministics]
-    wanted = known if var_names is None else names_in(var_names)
+    public = [x for x in known if not x.startswith(PRIVATE)]
+    wanted = public if var_names is None else names_in(var_names)
     if unknown := [x for x in wanted if x not in known + space.hyperparameters]:
-        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(known)}.")
+        raise ModelError(f"`var_names` has {listed(unknown)}. Choose from {listed(public)}.")
     return [x for x in known if x in wanted]
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..._arrays import Array
 from ..._errors import warn
-from ..._recognition.model.snapshot import Snapshot
+from ..._recognition.model.snapshot import PRIVATE, Snapshot
 from ..._results import arviz_groups
 from ..._types import Draws, Groups, Layout
 
@@ -59,7 +59,8 @@ class Chains(NamedTuple):
         worst = max(posterior, key=lambda name: float(r_hat[name].max()))
         value = float(r_hat[worst].max())
         if value > _DISAGREEING:
-            warn(f"The chains disagree on '{worst}': R-hat is {value:.2f}. Raise tune and draws.")
+            name = str(worst).removeprefix(PRIVATE)
+            warn(f"The chains disagree on '{name}': R-hat is {value:.2f}. Raise tune and draws.")
 
 
 def whole_draws(groups: Groups, names: list[str]) -> Groups:

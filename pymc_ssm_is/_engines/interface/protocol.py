@@ -188,6 +188,9 @@ class Target:
     most_steps: float = math.inf
     #: Whether the hyperparameters hold a whole series, which makes a funnel with its sd.
     has_series: bool = False
+    #: Takes the draws of a pilot run. If those are in a wrong mode of the series, it returns a
+    #: point in a better one. It raises `NotMarginalised` if a later engine will mix better.
+    escape: Callable[[Draws, np.random.Generator], Point | None] | None = None
     #: Whether it has spikes, at which a surrogate needs a limit on the depth of the trees.
     has_spikes: bool = False
 
@@ -212,6 +215,8 @@ class Engine:
     form: Partition
     #: Whether the latents are known to have one mode, so that the likelihood is smooth.
     has_one_mode = True
+    #: Whether it can move a series among its hyperparameters from one mode to another.
+    has_moves = False
     #: Whether a Gaussian approximation is sound, as `left_out` and `log_likelihoods` need.
     has_cavities = False
     #: Whether that approximation is exact.
@@ -283,6 +288,10 @@ class Engine:
     def densities(self, point: Point) -> Densities:
         """Return its joint log density near the mode of the latents, if it has one."""
         return Densities(self.form, point)
+
+    def better_mode(self, point: Point) -> Point | None:
+        """Return another point, if it `has_moves` and they show this one to be in a wrong mode."""
+        return None
 
     def check_starts(self, point: Point) -> None:
         """Warn of a start whose prior is far from the data."""

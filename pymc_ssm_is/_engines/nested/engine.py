@@ -10,8 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..._arrays import Array, Ints
-from ..._errors import ModelError, NotMarginalised, describe_point, listed
+from ..._errors import ModelError, NotMarginalised, describe_point, listed, warn
 from ..._methods import Laplace, Method, is_auto, resolve
+from ..._objective.curvature import first_inverse, scales
+from ..._objective.optimise import approach
 from ..._objective.unconstrained import Unconstrained
 from ..._ops.likelihood import PythonLikelihood
 from ..._recognition.marginal_model import marginal_model
@@ -43,6 +45,8 @@ _PAIRS, _PAIRS_IN_BLOCKS = 512, 128
 _PAIRS_FOR_A_MEAN = 32
 #: From one block, this many weighted draws are made for each that is kept.
 _SURPLUS = 4
+#: The tries to leave a wrong mode of the outer values. One is mostly enough.
+_MOST_MOVES = 3
 #: Below this effective size, a mean is off by over a tenth of an sd.
 _TOO_FEW = 100
 #: A likelihood is doubtful if under this share of its draws is effective.
@@ -121,6 +125,8 @@ class NestedEngine(Engine):
         self._smoothers = smoothers
         #: Where the first search for the outer values begins.
         self._first = inner.form.initial_point()
+        #: The mode to keep to, once the inner engine's moves have been tried on it.
+        self._anchor: BlockGaussian | None = None
 
     @property
     def work(self) -> float:
@@ -164,7 +170,9 @@ class NestedEngine(Engine):
             unit = np.tile(np.eye(self._blocks.shape[1]), (len(self._blocks), 1, 1))
             last = BlockGaussian(start, unit, -np.inf, 0 * start)
         self._searches.append(
-            NestedLaplace(partial(joint.plus, inner.function(warm)), self._blocks, last)
+            NestedLaplace(
+                partial(joint.plus, inner.function(warm)), self._blocks, last, self._anchor
+            )
         )
         return self._searches[-1]
 
@@ -181,6 +189,46 @@ class NestedEngine(Engine):
             "Use ssm.sample."
         )
 
+    # Outer values with many modes.
+
+    def _anchor_at(self, point: Point) -> bool:
+        """Keep to the present mode, or to a better one at this point. Return if there was one."""
+        better = self._inner.better_mode(self._at_mode(point))
+        if better is not None:
+            self._first, self._anchor = better, None
+            self._searches.clear()
+            self._at_mode(point)
+        self._anchor = self._searches[-1].last
+        return better is not None
+
+    def _anchored(self, point: Point) -> Point:
+        """Return the highest point of the posterior, and keep to the best mode there."""
+        priors = self._priors
+        self._anchor_at(point)
+        for _ in range(_MOST_MOVES if priors.owners.size else 0):
+            f, x = partial(priors.plus, self.laplace().function()), priors.unconstrain(point)
+            value, gradient = f(x)
+            if not np.isfinite(value):
+                break
+            inverse = first_inverse(scales(f, x, gradient, priors.transformed), priors.transformed)
+            point = priors.natural(approach(f, x, priors.transformed, inverse)[0])
+            if not self._anchor_at(point):
+                break
+        return point
+
+    def _check_mode(self, point: Point) -> None:
+        """Seek the best mode at a point unless one is kept to, and warn if others matter."""
+        if not self._inner.has_moves:
+            return
+        tries = 0 if self._anchor else _MOST_MOVES
+        if not all(self._anchor_at(point) for _ in range(tries)):
+            return
+        if self._inner.better_mode(self._at_mode(point)) is not None:
+            warn(
+                f"At {describe_point(point)}, {listed(self._outer)} has several modes, and "
+                "Laplace's method takes one. Use ssm.sample."
+            )
+
     # The likelihood.
 
     def check_method(self, gradient_for: str | None = None) -> None:
@@ -192,10 +240,9 @@ class NestedEngine(Engine):
     def first_point(self, start: Point) -> Point:
         inner = self._inner.form.initial_point() | start
         moved = self._inner.first_point(inner)
-        if moved is inner:
-            return start
-        self._first = moved
-        return {name: moved[name] for name in start}
+        if moved is not inner:
+            self._first, start = moved, {name: moved[name] for name in start}
+        return self._anchored(start) if self._inner.has_moves else start
 
     def laplace(self) -> Likelihood:
         return _Likelihood(self, self._inner.laplace())
@@ -238,6 +285,7 @@ class NestedEngine(Engine):
         return not is_auto(self._method) and resolve(self._method, False) == Laplace()
 
     def estimate(self, point: Point, rng: np.random.Generator) -> Estimate:
+        self._check_mode(point)
         inputs = self.form.inputs_at(point)
         value, check = self.likelihood(inputs, *seeds(rng, 1)).evaluation(inputs)
         check(point)
@@ -249,6 +297,8 @@ class NestedEngine(Engine):
         return value if self._is_plain_laplace else self._corrected(point, value, rng).value
 
     def marginal_model(self, rng: np.random.Generator) -> pm.Model:
+        if self._inner.has_moves:
+            self._check_mode(self._anchored(self.form.initial_point()))
         inputs = self.form.inputs_at(self.form.initial_point())
         function = self.likelihood(inputs, *seeds(rng, 1)).function()
         value, _ = PythonLikelihood(function)(self.form.inputs)
@@ -298,6 +348,7 @@ class NestedEngine(Engine):
         rng: np.random.Generator,
         advance: Advance,
     ) -> Smoothed:
+        self._check_mode(point)
         size = max(count, EFFECTIVE // 2)
         free, weights = self._outer_draws(point, size, rng)
 

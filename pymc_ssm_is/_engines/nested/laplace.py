@@ -40,8 +40,14 @@ class BlockGaussian(NamedTuple):
 class NestedLaplace:
     """The integral of a density over some of its arguments. It remembers its last mode."""
 
-    def __init__(self, f: Function, blocks: Ints, last: BlockGaussian) -> None:
-        """Take the log density of the whole vector, and the positions of the outer values."""
+    def __init__(
+        self, f: Function, blocks: Ints, last: BlockGaussian, anchor: BlockGaussian | None = None
+    ) -> None:
+        """Take the log density of the whole vector, and the positions of the outer values.
+
+        Among many modes, searches from the last one would wander. So each starts at any `anchor`.
+        """
+        self._anchor = anchor
         self._f = f
         self._blocks = blocks
         self._is_outer = np.isin(np.arange(last.centre.size), blocks)
@@ -82,7 +88,8 @@ class NestedLaplace:
         `x` holds the hyperparameters. The search starts from the last mode, whitened by the last
         Hessian. The result is None if it finds no mode at which the density is concave.
         """
-        whole, root = self.last.centre.copy(), self.last.root
+        start = self._anchor or self.last
+        whole, root = start.centre.copy(), start.root
         whole[~self._is_outer] = x
         whole = self._near_mode(whole, root)
         for count in range(_MOST_PASSES):

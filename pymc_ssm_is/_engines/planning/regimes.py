@@ -103,9 +103,9 @@ class RegimePlanner(Planner):
             return self._by_particles().plan(task)
         if self._takes_all and task.purpose is not Purpose.SAMPLING:
             task = task._replace(held=())
-        exact = self._summing.candidate(task, [x for x in self.effects if x not in task.held])
+        exact = self._summing.candidates(task, [x for x in self.effects if x not in task.held])
         if task.purpose is not Purpose.SAMPLING:
-            return Plan([exact])
+            return Plan(exact)
 
         def particles(failure: NotMarginalised | None) -> Engine:
             try:
@@ -116,7 +116,7 @@ class RegimePlanner(Planner):
             task.log(f"{failure} Particles take over.")
             return planner.unsummed_plan(task).first
 
-        return Plan([exact, particles])
+        return Plan([*exact, particles])
 
     def filter(
         self, verb: str, method: Method | str, held: Collection[str], learns: bool = False

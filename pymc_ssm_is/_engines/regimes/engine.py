@@ -1,7 +1,7 @@
 """The engine that sums discrete variables out, by the forward pass."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -25,12 +25,12 @@ from ..._ops.compiled_functions import CompiledFunction
 from ..._ops.regime_program import summed_log_likelihood
 from ..._recognition.lowering.filter_probes import ProbeRequest
 from ..._recognition.marginal_model import marginal_model
-from ..._recognition.model.snapshot import Snapshot
+from ..._recognition.model.snapshot import PRIVATE, Snapshot
 from ..._recognition.regime_space import RegimeSpace, build_regimes
 from ..._results import arviz_groups
 from ..._results.derived import DerivedVariables, repeated, store, take_draws
 from ..._results.weights import Weights
-from ..._runtime import memory
+from ..._runtime import interrupts, memory
 from ..._runtime.progress import progress
 from ..._runtime.seeds import seeds
 from ..._types import Advance, Draws, Function, Point
@@ -58,6 +58,7 @@ from ..smoothing.weighted_paths import EFFECTIVE
 from . import reports
 from .laws import Laws, by_window
 from .left_out import left_out
+from .series_modes import SeriesModes
 
 #: How a result names the method.
 EXACT = "exact"
@@ -68,10 +69,22 @@ _WORK_EACH = 20
 _WORTH_A_SURROGATE = 10_000
 #: The paths on which the density is compared with PyMC's.
 _COMPARED_PATHS = 2
-#: Two regimes count as equal if so many factors of each batch are.
-_COMPARED_FACTORS = 100
+#: The draws that are tested for a wrong mode, of a pilot and otherwise. The test needs about 20
+#: to change in one way, and each takes a run of a particle filter.
+_TESTED_IN_PILOT, _TESTED = 32, 64
+#: So many factors of each batch tell whether two regimes are equal.
+_COMPARED_FACTORS = 1000
 #: With more hyperparameters, several searches for a start would rival the work itself.
 _MOST_SEARCHED = 100
+
+
+def _has_equal_regimes(space: RegimeSpace, inputs: Array) -> bool:
+    """Return whether two regimes give the data the same densities, as under equal priors."""
+    regimes = space.variables.regimes
+    steady = np.arange(regimes) * ((space.windows - 1) // max(regimes - 1, 1))
+    heads = (x.head(_COMPARED_FACTORS) for x in space.data)
+    logs = np.vstack([by_window(space, x, inputs[None], -np.inf)[0][:, steady] for x in heads])
+    return len({x.tobytes() for x in logs.T.copy()}) < regimes
 
 
 class _ExactLikelihood(UnbiasedLikelihood):
@@ -112,10 +125,15 @@ class RegimeEngine(Engine):
     has_cavities = is_exact = True
     form: RegimeSpace
 
-    def __init__(self, form: RegimeSpace, has_series: bool = False) -> None:
-        """Take a form, among whose hyperparameters there may be a series."""
+    def __init__(
+        self, form: RegimeSpace, series: Collection[str] = (), modes: SeriesModes | None = None
+    ) -> None:
+        """Take a form, any series among its hyperparameters, and the moves of those."""
         self.form = form
-        self._has_series = has_series
+        self._series = series
+        self._modes = modes
+        self.has_one_mode = not series
+        self.has_moves = modes is not None
 
     @property
     def work(self) -> float:
@@ -127,20 +145,11 @@ class RegimeEngine(Engine):
 
     # The likelihood.
 
-    def _has_equal_regimes(self, point: Point) -> bool:
-        """Return whether two regimes give the data the same densities, as under equal priors."""
-        space = self.form
-        inputs, regimes = space.inputs_at(point)[None], space.variables.regimes
-        steady = np.arange(regimes) * ((space.windows - 1) // max(regimes - 1, 1))
-        by_batch = [by_window(space, x.head(_COMPARED_FACTORS), inputs, np.nan) for x in space.data]
-        logs = np.hstack(by_batch)[0][:, steady]
-        return len({x.tobytes() for x in logs.T.copy()}) < regimes
-
     def first_point(self, start: Point) -> Point:
         space = self.form
         is_searchable = space.is_smooth and 0 < space.size <= _MOST_SEARCHED
         has_labels = space.variables.size > 1 and bool(space.data)
-        if not (is_searchable and has_labels and self._has_equal_regimes(start)):
+        if not (is_searchable and has_labels and _has_equal_regimes(space, space.inputs_at(start))):
             return start
         objective = Unconstrained.for_sampling(space)
         f, x = Searched(objective, self._likelihood), objective.unconstrain(start)
@@ -197,7 +206,7 @@ class RegimeEngine(Engine):
         return self._likelihood(self.form.inputs_for(draws, count))
 
     def _require_densities(self) -> None:
-        if self._has_series and not self.form.has_prior_density:
+        if self._series and not self.form.has_prior_density:
             raise Unsuited("a process beside it has states without noise of their own")
 
     def _model(self) -> pm.Model:
@@ -219,6 +228,7 @@ class RegimeEngine(Engine):
     ) -> Weighted:
         """Draw the paths. Only chains on a surrogate need weights, which are then exact."""
         count = chains.layout.total
+        self._require_right_mode(chains.draws, rng)
         if not (derived.names or chains.interpolated):
             return Weighted({}, None, EXACT)
         values, log_likelihoods = self._paths(chains.draws, count, derived, rng, progressbar)
@@ -237,9 +247,10 @@ class RegimeEngine(Engine):
             densities=self.densities,
             new_likelihood=None if space.stepwise else space.new_likelihood,
             log_likelihood=lambda inputs: float(self._likelihood(inputs[None])[0]),
-            has_series=self._has_series,
+            has_series=bool(self._series),
+            escape=self._escape if self._modes else None,
         )
-        if self._has_series or not space.is_smooth or not space.hyperparameters:
+        if self._series or not space.is_smooth or not space.hyperparameters:
             return target
         objective = Unconstrained.for_sampling(space)
         new_exact = partial(Searched, objective, self._likelihood)
@@ -263,6 +274,37 @@ class RegimeEngine(Engine):
         )
 
     # The latents.
+
+    def _give_way(self) -> NotMarginalised:
+        return NotMarginalised(
+            f"The data tie {listed(self._series)} to the path of {listed(self.form.latents)}."
+        )
+
+    def _escape(self, draws: Draws, rng: np.random.Generator) -> Point | None:
+        assert self._modes is not None
+        moved = self._modes.escaped(draws, _TESTED_IN_PILOT, rng)
+        if moved is None and self._modes.should_centre(draws, rng):
+            raise self._give_way()
+        return moved
+
+    def _require_right_mode(self, draws: Draws, rng: np.random.Generator) -> None:
+        """Give way to the centred form, or else warn, if a series is in a wrong mode."""
+        if self._modes is None or self._modes.escaped(draws, _TESTED, rng) is None:
+            return
+        if self._modes.may_centre and not interrupts.has_happened():
+            raise self._give_way()
+        series = listed(x.removeprefix(PRIVATE) for x in self._series)
+        slow = " ssm.sample(method='bootstrap') does, slowly." * self._modes.has_particles
+        warn(
+            f"{series} has a mode for each path of {listed(self.form.latents)}, and this result "
+            f"does not give them their right weights.{slow} Priors help if they tell a change of "
+            "regime from a step of the series."
+        )
+
+    def better_mode(self, point: Point) -> Point | None:
+        if self._modes is None:
+            return None
+        return self._modes.escaped(repeated(point, _TESTED), _TESTED, np.random.default_rng(0))
 
     def _paths(
         self,

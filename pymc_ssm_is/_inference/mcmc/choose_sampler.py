@@ -90,9 +90,8 @@ def _transported(
     posterior = TransportedPosterior.of(target.form, held, target.new_likelihood)
     if posterior is None:
         return None
-    is_joint = target.log_likelihood is None
     try:
-        return transported_chains.run(posterior, starts, is_joint, rng, options)
+        return transported_chains.run(posterior, target, starts, rng, options)
     except Unsuited as error:
         options.log(f"The model is sampled as it is written, since {error}.")
         return None

@@ -46,9 +46,14 @@ def _with_route(groups: Groups, engine: str, latents: list[str]) -> Groups:
 
 
 def _laid_out(
-    space: Partition, names: list[str], sampled: Sampled, began: float, options: Options
+    space: Partition,
+    form: Partition,
+    names: list[str],
+    sampled: Sampled,
+    began: float,
+    options: Options,
 ) -> Groups:
-    """Return the groups for an engine's draws, with these variables after the hyperparameters."""
+    """Return the groups for the draws on a form, with these names after the hyperparameters."""
     chains, (draws, importance) = sampled
     if chains.layout.total < options.chains * options.draws:
         options.log(
@@ -57,7 +62,7 @@ def _laid_out(
             f"{options.chains} chains."
         )
     if options.compute_convergence_checks and not options.quiet:
-        chains.check(space.snapshot)
+        chains.check(form.snapshot)
     draws = {name: draws[name] for name in (*space.hyperparameters, *names)}
     attrs = chains.groups["posterior"].attrs | {"sampling_time": time.perf_counter() - began}
     posterior = arviz_groups.posterior(space, draws, chains.layout, **attrs)
@@ -109,7 +114,7 @@ def _by_first_engine(
         if space.hyperparameters or engine.form.hyperparameters:
             how = (request.correct, is_auto(request.method), rng, options)
             sampled = sample_with(engine, comparison, wanted, starts, *how)
-            groups = _laid_out(space, derived.names, sampled, began, options)
+            groups = _laid_out(space, engine.form, derived.names, sampled, began, options)
         else:
             if comparison is not None:
                 comparison.check_draws(engine.densities, [{}])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba.core import types
+from numba.extending import register_jitable
 
 from ..._arrays import Array, Ints
 from ..compile.jit import INDEX, INTS, VECTOR, addressed, allocating, entry, loop, routine
@@ -13,8 +14,10 @@ from ..numerics.vectors import assign, fill
 from . import factors, recursions
 from .structures import LANES, PREPARED, REGIMES, STEPS, WORK_ROWS, Tables, Work
 
+#: The numbers in a line of the cache.
+_LINE = 8
 #: Rows whose length is a power of two would all compete for the same lines of the cache.
-_ROW = LANES + 8
+_ROW = LANES + _LINE
 _INT_TABLE, _INDEX_TABLE = types.int64[:, ::1], types.uint32[:, ::1]
 _TABLES = (INTS, *[_INT_TABLE] * 3, _INDEX_TABLE, VECTOR, INDEX, INDEX, INDEX, _INDEX_TABLE, VECTOR)
 #: That of `evaluate`.
@@ -28,6 +31,14 @@ class Summing(NamedTuple):
     W: Work
 
 
+@register_jitable
+def _rows(count: int) -> Array:
+    """Return rows that each start on a line of the cache. A vector across two lines is slow."""
+    memory = np.zeros(count * _ROW + _LINE)
+    first = -(np.int64(memory.ctypes.data) // memory.itemsize) % _LINE
+    return memory[first : first + count * _ROW].reshape((count, _ROW))
+
+
 def new_work(T: Tables, inputs: int) -> Work:
     """Return the memory for one thread."""
     windows = T.result_of.shape[1]
@@ -36,15 +47,15 @@ def new_work(T: Tables, inputs: int) -> Work:
     return Work(
         np.concatenate((np.zeros(moving), T.numbers)),
         np.zeros(moving),
-        np.zeros((T.sizes[WORK_ROWS], _ROW)),
-        np.zeros((windows, _ROW)),
+        _rows(T.sizes[WORK_ROWS]),
+        _rows(windows),
         np.empty((T.sizes[STEPS], windows)),
         np.zeros(states),
         np.zeros(states),
         (np.arange(windows) // T.sizes[REGIMES]).astype(np.uint32),
         (np.arange(windows) % states).astype(np.uint32),
-        np.zeros((windows, _ROW)),
-        np.zeros((2, _ROW)),
+        _rows(windows),
+        _rows(2),
         np.zeros(states),
         np.zeros(windows),
     )

@@ -26,6 +26,8 @@ from ..._types import Shape, TensorLike
 #: What a user may give as `initval`. A string names one of PyMC's strategies.
 InitialValue: TypeAlias = TensorLike | str | None
 _Tensor = TypeVar("_Tensor", np.ndarray, Variable)
+#: The name of a variable that we have made up starts so, as none in a PyMC model can.
+PRIVATE = "::"
 #: A shape has a number for each axis, which is fewer than any series has.
 _MOST_AXES = 3
 
