@@ -28,6 +28,10 @@ def _unless(condition: Expr, slope: Expr) -> Expr:
     return make("switch", condition, ZERO, slope)
 
 
+def _sign(x: Expr) -> Expr:
+    return make("sub", make("lt", ZERO, x), make("lt", x, ZERO))
+
+
 def _slope(node: Expr) -> Expr:
     """Return the derivative of a function with respect to its last argument."""
     x = node.args[-1]
@@ -39,7 +43,7 @@ def _slope(node: Expr) -> Expr:
         case "sqrt":
             return _unless(make("eq", x, ZERO), make("div", const(0.5), node))
         case "abs":
-            return make("sub", make("lt", ZERO, x), make("lt", x, ZERO))
+            return _sign(x)
         case "exp" | "expm1":
             return make("exp", x)
         case "log":
@@ -61,6 +65,11 @@ def _slope(node: Expr) -> Expr:
             return bell if node.op == "erf" else make("neg", bell)
         case "erfcx":
             return make("sub", _mul(const(2), x, node), _TWO_OVER_ROOT_PI)
+        case "i0e":
+            return make("sub", make("i1e", x), _mul(_sign(x), node))
+        case "i1e":
+            over_x = make("switch", make("eq", x, ZERO), const(0.5), make("div", node, x))
+            return make("sub", make("sub", make("i0e", x), over_x), _mul(_sign(x), node))
         case "sin":
             return make("cos", x)
         case "cos":

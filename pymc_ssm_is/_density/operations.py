@@ -65,6 +65,8 @@ OPERATIONS = {
     "erf": Operation("math.erf({0})", special.erf),
     "erfc": Operation("math.erfc({0})", special.erfc),
     "erfcx": Operation("special.erfcx({0})", special.erfcx),
+    "i0e": Operation("special.scaled_bessel(0, {0})", special.i0e),
+    "i1e": Operation("special.scaled_bessel(1, {0})", special.i1e),
     "sin": Operation("math.sin({0})", np.sin),
     "cos": Operation("math.cos({0})", np.cos),
     "tanh": Operation("math.tanh({0})", np.tanh),

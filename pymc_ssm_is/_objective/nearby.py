@@ -13,8 +13,10 @@ from .optimise import approach
 _TRIES = 20
 #: How far each unconstrained value moves: as in PyMC, and in every other try much less.
 _REACHES = (0.1, 1.0)
-#: With three or four regimes, about half of such searches end at a lower maximum.
-_SEARCHES = 8
+#: With four regimes, the highest maximum may draw only one search in ten.
+_MOST_SEARCHES = 48
+#: The heights of rough searches for the same maximum differ by less.
+_SAME_HEIGHT = 0.25
 
 
 def usable_start(f: Function, x: Array) -> Array:
@@ -29,6 +31,13 @@ def usable_start(f: Function, x: Array) -> Array:
     return x
 
 
+def _has_found_all(heights: list[float]) -> bool:
+    """Return whether searches have likely found every maximum (Boender and Rinnooy Kan 1987)."""
+    finite = np.sort([x for x in heights if math.isfinite(x)])
+    distinct = 1 + np.count_nonzero(np.diff(finite) > _SAME_HEIGHT)
+    return bool(finite.size >= 2 * distinct**2 + 3 * distinct + 2)
+
+
 def apart(f: Function, x: Array, transformed: Mask, observations: int) -> Array:
     """Return the highest of some maxima around a point at which two regimes are the same.
 
@@ -41,6 +50,10 @@ def apart(f: Function, x: Array, transformed: Mask, observations: int) -> Array:
     own = scales(f, level, f(level)[1], transformed)
     spread = np.fmin(0.5 * math.sqrt(observations) * own, np.where(transformed, 1.0, np.inf))
     spread = np.where(np.isfinite(spread), spread, 1.0)
-    starts = level + spread * rng.standard_normal((_SEARCHES, x.size))
-    tops = [approach(f, start, transformed, first_inverse(own, transformed))[0] for start in starts]
-    return max([level, *tops], key=lambda top: f(top)[0])
+    tops: list[Array] = []
+    heights: list[float] = []
+    while len(tops) < _MOST_SEARCHES and not _has_found_all(heights):
+        start = level + spread * rng.standard_normal(x.size)
+        tops.append(approach(f, start, transformed, first_inverse(own, transformed))[0])
+        heights.append(f(tops[-1])[0])
+    return tops[np.argmax(heights)] if max(heights) > f(level)[0] else level

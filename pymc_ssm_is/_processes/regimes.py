@@ -1,5 +1,7 @@
 """A Markov chain on a few regimes."""
 
+import math
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -34,6 +36,24 @@ def fault_in(name: str, argument: str, values: np.ndarray) -> str | None:
     return (
         f"{message}row {place[-1]}, {shown}, {problem}. Row i holds the probabilities of the "
         f"regimes that follow regime i. {advice}"
+    )
+
+
+def unreached(name: str, transition: np.ndarray, initial: np.ndarray) -> str | None:
+    """Return a message if the default start keeps the chain out of some regime for good."""
+    regimes = initial.shape[-1]
+    start = initial.reshape(-1, regimes).max(axis=0)
+    may_follow = transition.reshape(-1, regimes, regimes).max(axis=0) > 0
+    is_reached = start > math.sqrt(_LEAK)
+    for _ in range(regimes):
+        is_reached |= may_follow[is_reached].any(axis=0)
+    missed = np.flatnonzero(~is_reached & (start > 0))  # only the user's own `initial` has zeros
+    if not missed.size:
+        return None
+    example = [int(i == missed[0]) for i in range(regimes)]
+    return (
+        f"'{name}' is never in regime {missed[0]}. It starts in its stationary law, and cannot "
+        f"return to that regime. Give it a start, as in initial={example}."
     )
 
 

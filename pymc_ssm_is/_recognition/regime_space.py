@@ -17,7 +17,7 @@ from .._graph.evaluator import Evaluator
 from .._kernels.regimes.structures import Tables
 from .._ops.regime_program import SummedLikelihood
 from .._processes.markov import ROUNDING, is_regimes, parameters_of
-from .._processes.regimes import fault_in
+from .._processes.regimes import fault_in, unreached
 from .._runtime import memory
 from .._types import Point
 from .latents.selection import candidates
@@ -98,21 +98,24 @@ class RegimeSpace(Partition):
         total -= others * math.log(self.variables.regimes)  # which no factor reads
         return abs(total) < 2 * ROUNDING * self.variables.size
 
+    def arguments(self, name: str, point: Point) -> dict[str, np.ndarray]:
+        """Return the `transition` and the `initial` of a latent at a point, if it is `Regimes`."""
+        dist = self.snapshot.free[name].dist
+        if not is_regimes(dist.owner.op):
+            return {}
+        given = dict(zip(self.placeholders, point.values(), strict=True))
+        values = map(Evaluator(self.snapshot.given | given).value, parameters_of(dist))
+        return dict(zip(("transition", "initial"), values, strict=False))
+
     def improper_prior(self, point: Point) -> str | None:
         """Return a message if the probabilities of some latent are none at a point."""
         for name in self.latents:
             if self.is_stochastic(name, point):
                 continue
             where = f" That is at {describe_point(point)}." if point else ""
-            dist = self.snapshot.free[name].dist
-            if is_regimes(dist.owner.op):
-                given = dict(zip(self.placeholders, point.values(), strict=True))
-                evaluator = Evaluator(self.snapshot.given | given)
-                for argument, x in zip(
-                    ("transition", "initial"), parameters_of(dist), strict=False
-                ):
-                    if fault := fault_in(name, argument, evaluator.value(x)):
-                        return fault + where
+            for argument, x in self.arguments(name, point).items():
+                if fault := fault_in(name, argument, x):
+                    return fault + where
             return (
                 f"The probabilities of '{name}' are not stochastic. Those of its first value, and "
                 "each row of a transition matrix, must be at least 0 and sum to 1 over "
@@ -223,10 +226,18 @@ def build_regimes(
 
 
 def checked(space: RegimeSpace) -> RegimeSpace:
-    """Refuse latents whose probabilities do not sum to 1, on both sides of the initial point."""
+    """Refuse latents whose probabilities do not sum to 1, on both sides of the initial point.
+
+    Refuse `Regimes` too whose default start rules a regime out.
+    """
     faults = (space.improper_prior(_nudged(space, sign)) for sign in (1, -1))
     if (fault := next(faults)) and next(faults):
         raise ModelError(space.improper_prior(space.initial_point()) or fault)
+    for name in space.latents:
+        is_alone = not space.snapshot.reads(space.snapshot.free[name].dist) & {*space.latents}
+        arguments = space.arguments(name, _nudged(space, 1)) if is_alone else {}
+        if arguments and (fault := unreached(name, **arguments)):
+            raise ModelError(fault)
     return space
 
 

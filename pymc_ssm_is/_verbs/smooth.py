@@ -3,7 +3,7 @@
 import pymc as pm
 
 from .._engines.interface.plan import Purpose
-from .._engines.planning.regimes import planner_for
+from .._engines.planning.no_latents import planner_for_paths
 from .._errors import check_whole
 from .._inference.smoothing.paths import task_for
 from .._inference.smoothing.resmoothing import smooth_params
@@ -57,7 +57,7 @@ def smooth(
     (1, 1000, 20)
     """
     check_whole("draws", draws)
-    planner, rng = planner_for(model, latents), generator(random_seed)
+    planner, rng = planner_for_paths(model, latents), generator(random_seed)
     plan = planner.plan(task_for(planner, Purpose.SMOOTHING, method, params))
     groups = plan.run(
         lambda engine: smooth_params(engine, params, draws, var_names, rng, progressbar)

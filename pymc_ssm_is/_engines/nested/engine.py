@@ -118,6 +118,7 @@ class NestedEngine(Engine):
         self.name = inner.name
         self.form = _outer_form(inner.form, outer)
         self.has_one_mode = inner.has_one_mode
+        self.has_moves = inner.has_moves
         self.offsets = inner.offsets
         self._inner = inner
         self._outer = [x for x in inner.form.hyperparameters if x in outer]

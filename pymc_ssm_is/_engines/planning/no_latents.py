@@ -121,6 +121,17 @@ def any_planner(model: pm.Model | None, latents: Names | None, warns: bool = Tru
         return NoLatentsPlanner(form, refusal)
 
 
+def planner_for_paths(model: pm.Model | None, latents: Names | None) -> Planner:
+    """Do `planner_for` for the verbs that take a change point for a latent."""
+    try:
+        return planner_for(model, latents)
+    except NoLatents:
+        planner = any_planner(model, latents)
+        if not {*discrete_effects(planner.form)} & {*planner.effects}:
+            raise
+        return planner
+
+
 def planner_as_written(model: pm.Model | None, latents: Names | None) -> Planner:
     """Do the same for drawing alone. An observed series stays whole, with its gaps restored."""
     try:

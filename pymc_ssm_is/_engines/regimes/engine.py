@@ -166,9 +166,10 @@ class RegimeEngine(Engine):
         """Return which data have no density at some inputs."""
         space = self.form
         for batch in space.data:
-            is_possible = (by_window(space, batch, inputs[None], -np.inf) > -np.inf).any(axis=-1)
+            logs = by_window(space, batch, inputs[None], -np.inf)[0]
+            is_possible = np.asarray((logs > -np.inf).any(axis=-1))
             if not is_possible.all():
-                position = batch.factors.at[~is_possible[0]].min()
+                position = batch.factors.at[~is_possible].min()
                 return (
                     f"'{batch.factors.name}' is impossible at position {position}, whatever "
                     f"{listed(space.latents)} is. Check that value, its covariates and the range "

@@ -19,6 +19,7 @@ from scipy import stats
 
 from ..._arrays import Array, Ints
 from ..._errors import ModelError
+from ..._objective.unconstrained import Unconstrained
 from ..._recognition.model.snapshot import PRIVATE
 from ..._recognition.regime_space import RegimeSpace
 from ..._recognition.state_space import StateSpace
@@ -31,7 +32,7 @@ from .laws import Laws, log_sum
 
 #: The share of sound runs that the test may take for unsound.
 _FALSE_ALARMS = 0.001
-#: A filter is trusted if at most this share of its runs has lost the state.
+#: If a larger share of a filter's runs has collapsed, its paths count only where they are better.
 _MOST_LOST = 0.25
 #: The two forms are compared on so many draws.
 _COMPARED = 8
@@ -70,6 +71,18 @@ def _most_typical(paths: Draws) -> int:
     return int(np.argmax(sum(x @ x.mean(axis=0) for x in matches)))
 
 
+def _is_higher(form: RegimeSpace, new: Draws, old: Draws) -> bool:
+    """Return whether most new draws have a higher posterior density than the old ones."""
+    if not form.has_prior_density:
+        return False
+    objective, likelihood = Unconstrained.for_sampling(form).taped(), form.new_likelihood()
+
+    def height(draws: Draws, i: int) -> float:
+        return objective.plus(likelihood, objective.unconstrain(take_draws(draws, i)))[0]
+
+    return bool(np.mean([height(new, i) > height(old, i) for i in range(_count(old))]) > 0.5)
+
+
 def _log_doubt(form: RegimeSpace, draws: Draws) -> Array:
     """Return for each draw the log of the total probability of the second likeliest regimes."""
     count, steps = _count(draws), np.arange(form.variables.size)
@@ -89,7 +102,7 @@ class SeriesModes:
         is_centred: bool,
     ) -> None:
         """Take the forms that a model has, and whether the draws are those of the centred one."""
-        self._centred, self._unsummed = centred, unsummed
+        self._written, self._centred, self._unsummed = written, centred, unsummed
         self.form, self._other = (
             (centred, written) if centred and is_centred else (written, centred)
         )
@@ -118,18 +131,19 @@ class SeriesModes:
         return others | {total: given + effect}
 
     def _by_particles(self, draws: Draws, rng: np.random.Generator) -> Draws | None:
-        """Return the latents from one run of the filter for each draw, unless it collapses."""
+        """Return the latents from one run of the filter for each draw, if those can be trusted."""
         space = self._unsummed
         if space is None or not {*space.hyperparameters} <= {*draws}:
             return None
-        draws = {name: draws[name] for name in space.hyperparameters} or draws
         latents = DerivedVariables(space, space.latents)
         try:
             estimator = auto_method.at_point(space, "auto", space.inputs_at(take_draws(draws, 0)))
             found = draw_paths(estimator, draws, _count(draws), latents, rng)
         except ModelError:  # no particle was possible
             return None
-        return None if found.lost > _MOST_LOST else found.values
+        if found.lost <= _MOST_LOST or _is_higher(self._written, draws | found.values, draws):
+            return found.values
+        return None
 
     def _moves(
         self, draws: Draws, paths: Draws, rng: np.random.Generator

@@ -121,6 +121,11 @@ def _checked(
                 "likelihood, so this may be no maximum. Bound its prior, or use a link that keeps "
                 "the observations' parameters in range."
             )
+        elif engine.has_moves:
+            warn(
+                f"{stopped} without converging, as where a series has a mode for each path of a "
+                "chain. Use ssm.sample."
+            )
         else:
             warn(f"{stopped} without converging. Try other `initvals`, or objective='posterior'.")
     elif not engine.has_one_mode and (narrow := spikes(f, top)).any():
@@ -200,7 +205,10 @@ def _highest(
             break
         if best is not first and {*named} & {*differing(objective, [first, best])}:
             break
-        other = _ascend(engine, objective, objective.natural(best.top.x), key, advance)
+        try:
+            other = _ascend(engine, objective, objective.natural(best.top.x), key, advance)
+        except ModelError:  # that point is degenerate, as where a regime holds a single value
+            break
         if other.top.value < ascent.top.value:  # only the Laplace approximation was higher there
             return ascent
         ascent = other

@@ -264,7 +264,7 @@ def run(
             lambda: _density(objective, target),
             ~objective.is_whole,
             profiler.best,
-            positive_inverse(np.linalg.pinv(profiler.inverse, hermitian=True)),
+            positive_inverse(np.linalg.pinv(profiler.inverse, hermitian=True).astype(float)),
             profiles,
             options,
             advance,

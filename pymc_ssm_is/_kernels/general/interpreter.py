@@ -47,6 +47,8 @@ class Operation(enum.IntEnum):
     ERF = enum.auto()
     ERFC = enum.auto()
     ERFCX = enum.auto()
+    I0E = enum.auto()
+    I1E = enum.auto()
     SIN = enum.auto()
     COS = enum.auto()
     TANH = enum.auto()
@@ -81,6 +83,10 @@ def _rare(operation: int, a: float, b: float, c: float, d: float) -> float:
         return math.erfc(a)
     if operation == Operation.ERFCX:
         return special.erfcx(a)
+    if operation == Operation.I0E:
+        return special.scaled_bessel(0, a)
+    if operation == Operation.I1E:
+        return special.scaled_bessel(1, a)
     if operation == Operation.SIN:
         return math.sin(a)
     if operation == Operation.COS:

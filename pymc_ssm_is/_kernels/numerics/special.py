@@ -31,6 +31,8 @@ _SUBNORMAL_SCALE = 2.0**_SUBNORMAL_SHIFT
 _UNDERFLOW, _OVERFLOW = -746.0, 710.0
 #: Up to here exp(x**2) is finite, and from here 7 terms of the series for erfcx are good to 1e-18.
 _ERFCX_SERIES_FROM, _ERFCX_TERMS = 25.0, 7
+#: From here the asymptotic series for the Bessel functions is good to 1e-16, before it diverges.
+_BESSEL_SERIES_FROM, _BESSEL_TERMS = 25.0, 50
 #: From here the asymptotic series for the polygamma functions is good to 1e-15.
 _POLYGAMMA_SERIES_FROM = 12.0
 
@@ -168,6 +170,22 @@ def erfcx(x: float) -> float:
         term *= (0.5 - k) / (x * x)
         total += term
     return total / (x * math.sqrt(math.pi))
+
+
+@loop
+def scaled_bessel(order: int, x: float) -> float:
+    """Return exp(-|x|) times the modified Bessel function of the first kind, of order 0 or 1."""
+    size = abs(x)
+    term = total = 1.0
+    if size < _BESSEL_SERIES_FROM:
+        for k in range(1, _BESSEL_TERMS + 1):
+            term *= 0.25 * x * x / (k * (k + order))
+            total += term
+        return total * math.exp(-size) * (0.5 * x if order else 1.0)
+    for k in range(1, _BESSEL_TERMS // 2 + 1):
+        term *= ((2 * k - 1) ** 2 - 4 * order) / (8.0 * k) / size
+        total += term
+    return total / math.sqrt(2.0 * math.pi) / math.sqrt(size) * (-1.0 if order and x < 0 else 1.0)
 
 
 @loop

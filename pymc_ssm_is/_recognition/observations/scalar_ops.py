@@ -32,6 +32,10 @@ def _hyperbolic(op: str, x: Expr) -> Expr:
     return Expr("mul", const(0.5), Expr(op, Expr("exp", x), Expr("exp", Expr("neg", x))))
 
 
+def _bessel(scaled: str, x: Expr) -> Expr:
+    return Expr("mul", Expr(scaled, x), Expr("exp", Expr("abs", x)))
+
+
 def _gamma(x: Expr) -> Expr:
     """Return the gamma function, which below 0 has the sign of sin(pi x)."""
     size = Expr("exp", Expr("gammaln", x))
@@ -51,6 +55,8 @@ _SCALAR: dict[str, Callable[..., Expr]] = {op: partial(Expr, op) for op in OPERA
     "log2": lambda x: Expr("div", Expr("log", x), const(math.log(2))),
     "log10": lambda x: Expr("div", Expr("log", x), const(math.log(10))),
     "gamma": _gamma,
+    "i0": partial(_bessel, "i0e"),
+    "i1": partial(_bessel, "i1e"),
     "psi": partial(Expr, "polygamma", ZERO),
     "tan": lambda x: Expr("div", Expr("sin", x), Expr("cos", x)),
     "sinh": partial(_hyperbolic, "sub"),
@@ -76,6 +82,8 @@ def builder(op: ScalarOp | None, var: Variable) -> Callable[..., Expr] | None:
     name = type(op).__name__.lower().removeprefix("scalar")
     if name in ("and", "or", "invert") and var.dtype != "bool":
         return None  # on integers these work bit by bit
+    if name in ("floor", "ceil") and not var.owner.inputs[0].dtype.startswith("float"):
+        return lambda x: x
     if name == "cast":
         source = var.owner.inputs[0].dtype
         if var.dtype == "bool":

@@ -346,3 +346,56 @@ def test_impossible_data_are_named(write, message):
         write(ssm.Regimes("s", TWO, [1, 0], shape=3), pm.HalfNormal("a", shape=2))
         with pytest.raises(ssm.ModelError, match=message):
             ssm.fit(**QUIET)
+
+
+@pytest.mark.parametrize("verb", [ssm.fit, ssm.sample])
+def test_a_default_start_that_rules_a_regime_out_is_refused(verb):
+    with pm.Model():
+        stay = pm.Beta("stay", 9, 1)
+        s = ssm.Regimes("s", pt.stack([[stay, 1 - stay], [0, 1]]), shape=Y.size)
+        pm.Normal("y", pm.Normal("means", [0, 3])[s], observed=Y)
+        with pytest.raises(ssm.ModelError, match=r"never in regime 0.*initial=\[1, 0\]"):
+            verb(**QUIET)
+
+
+@pytest.mark.parametrize("family", ["VonMises", "Rice"])
+def test_densities_with_bessel_functions(family):
+    rng = np.random.default_rng(0)
+    sizes = np.array([0.5, 6.0])[simulated(TWO, 150, rng)]
+    law = stats.vonmises if family == "VonMises" else stats.rice
+    y = law.rvs(sizes, random_state=rng)
+    with pm.Model():
+        own = pm.LogNormal("steps", [-1, 2]).cumsum()[ssm.Regimes("s", TWO, shape=y.size)]
+        getattr(pm, family)("y", **{"kappa" if family == "VonMises" else "nu": own}, observed=y)
+        fit = ssm.fit(**QUIET).fit
+
+    def loss(x):
+        log_densities = law.logpdf(y[:, None], np.exp(x).cumsum())
+        return -forward_in_logs(TWO, regimes.stationary(TWO), log_densities)
+
+    top = optimize.minimize(loss, [-1, 2], method="Nelder-Mead", tol=1e-9)
+    np.testing.assert_allclose(statistic(fit, "steps", "estimate"), np.exp(top.x), rtol=1e-3)
+    assert fit.attrs["log_likelihood"] == pytest.approx(-top.fun, abs=1e-6)
+
+
+def test_smooth_sums_over_a_change_point_that_bounds_another():
+    t = np.arange(12)
+    y = np.random.default_rng(0).poisson(np.repeat([2, 7, 3], 4))
+
+    def rate(switch, rates, first, second):
+        return switch(t < first, rates[0], switch(t < second, rates[1], rates[2]))
+
+    with pm.Model():
+        first = pm.DiscreteUniform("first", 1, 10)
+        second = pm.DiscreteUniform("second", first, 11)
+        pm.Poisson(
+            "y", rate(pt.switch, pm.Exponential("rates", 0.2, shape=3), first, second), observed=y
+        )
+        found = ssm.smooth({"rates": [2, 7, 3]}, **QUIET).smoothed["first_probability"]
+    odds = [
+        np.mean(
+            [stats.poisson.pmf(y, rate(np.where, [2, 7, 3], a, b)).prod() for b in range(a, 12)]
+        )
+        for a in range(1, 11)
+    ]
+    np.testing.assert_allclose(found, odds / np.sum(odds), rtol=1e-9)

@@ -13,6 +13,14 @@ def _vectorised(function):
     return np.vectorize(numba.njit(lambda x: function(x)))
 
 
+@pytest.mark.parametrize(("order", "expected"), [(0, scipy.special.i0e), (1, scipy.special.i1e)])
+def test_scaled_bessel_functions(order, expected):
+    x = np.r_[0.0, np.geomspace(1e-300, 1e300, 200), np.linspace(0.1, 40, 400)]
+    x = np.r_[x, -x]
+    ours = np.vectorize(numba.njit(lambda x: special.scaled_bessel(order, x)))(x)
+    np.testing.assert_allclose(ours, expected(x), rtol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
