@@ -11,7 +11,8 @@ The models follow S. Heyder, *State Space Models for Epidemiological Surveillanc
 - `_nowcast`: the final counts of a reporting triangle.
 - `_proportion`: the same without a model.
 - `_triangle`: from a line list to a triangle.
-- `_lags`: weights by lag, from a mean and an sd.
+- `_lags`: weights by lag, from a mean and an sd, and of a sum of delays.
+- `_summaries`: the tables of a report.
 - `_growth`: conversions between growth factors, doubling times and reproduction numbers.
 - `_families`, `_weekdays`, `_priors`: the parts that the models share.
 - `_reading`: a user's tables, put in order.
@@ -26,16 +27,18 @@ from ._growth import (
     growth_to_doubling_time,
     growth_to_R,
 )
-from ._lags import lags
+from ._lags import add_lags, lags
 from ._nowcast import nowcast
 from ._proportion import proportion_nowcast
 from ._regional import regional_growth
 from ._renewal import renewal
 from ._reproduction import reproduction_number
+from ._summaries import summary, to_hub
 from ._triangle import reporting_triangle
 
 __all__ = [
     "R_to_growth",
+    "add_lags",
     "case_reproduction_number",
     "cori",
     "doubling_time_to_growth",
@@ -49,4 +52,6 @@ __all__ = [
     "reporting_delays",
     "reporting_triangle",
     "reproduction_number",
+    "summary",
+    "to_hub",
 ]

@@ -7,8 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .._errors import ModelError, check_whole
-from ._reading.messages import note
+from .._errors import ModelError, check_whole, warn
 from ._reading.reports import Reports, read_imports, read_reports, with_gaps_settled
 from ._reading.weights import generation_weights
 
@@ -21,7 +20,7 @@ def _daily(reports: Reports) -> pd.DataFrame:
     counts = reports.counts
     if counts.isna().any(axis=None):
         _, counted_at = with_gaps_settled(reports, "auto", None)
-        note("`cori` counts a gap that was made up as 0, and interpolates one that was lost.")
+        warn("`cori` counts a gap that was made up as 0, and interpolates one that was lost.")
         counts = counts.mask(counts.isna() & (counted_at >= 0), 0.0)
         counts = counts.interpolate(limit_area="inside")
     step = reports.days_per_step

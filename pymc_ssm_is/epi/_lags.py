@@ -1,13 +1,16 @@
-"""Weights by lag, from a mean and an sd."""
+"""Weights by lag, from a mean and an sd, and those of a sum of delays."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
 from .._errors import ModelError, check_whole
+from ._reading.weights import delay_weights
 
 #: By default the lags end where this much is left. Each further one widens a model's state.
 _TAIL = 1e-3
@@ -96,3 +99,23 @@ def lags(
             f"{sd}. Allow more lags, or write the weights out."
         )
     return pd.Series(weights(found.x), pd.Index(steps, name="lag"), name="weight")
+
+
+def add_lags(*lags: ArrayLike) -> pd.Series:
+    """Return the weights by lag of a sum of independent delays, such as incubation and reporting.
+
+    Parameters
+    ----------
+    *lags : array_like
+        As from `lags`. An array starts at lag 0, and a Series is read by its index.
+
+    Examples
+    --------
+    >>> ssm.epi.add_lags([0.5, 0.5], [0, 0.5, 0.5]).to_dict()
+    {1: 0.25, 2: 0.5, 3: 0.25}
+    """
+    if not lags:
+        raise ModelError("`add_lags` needs some weights by lag, as from ssm.epi.lags.")
+    weights = reduce(np.convolve, (delay_weights(f"lags[{i}]", x) for i, x in enumerate(lags)))
+    steps = np.arange(np.flatnonzero(weights)[0], weights.size)
+    return pd.Series(weights[steps], pd.Index(steps, name="lag"), name="weight")

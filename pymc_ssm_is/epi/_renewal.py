@@ -98,14 +98,16 @@ def _lagged(series: Variable, weights: Array) -> Variable:
     return pt.signal.convolve1d(series.T, weights, mode="valid").T
 
 
-def _imported_infectors(imports: Imports, reports: Reports, weights: Array) -> Variable | float:
+def _imported_infectors(
+    imports: Imports, reports: Reports, weights: Array, week: str
+) -> Variable | float:
     """Return what imported cases add to the infectors of each day."""
     if not isinstance(imports, pd.Series | pd.DataFrame):
         if not (imports is None or (np.ndim(imports) == 0 and 0 <= imports < np.inf)):
             raise ModelError("`imports` must be a number of at least 0, or a Series by date.")
         return float(imports or 0)
     regions = reports.counts.columns if reports.has_regions else None
-    table = read_imports(imports, reports.days, regions).to_numpy()
+    table = read_imports(imports, reports.days, regions, week).to_numpy()
     if regions is None:
         daily = pm.Data("imports", table[:, 0], dims="date")
     else:
@@ -194,7 +196,8 @@ def renewal(
     delay: ArrayLike | None = None,
     truncation: ArrayLike | Result | None = None,
     weekday: bool | Literal["auto"] = "auto",
-    gaps: Literal["auto", "missing", "accumulate"] = "auto",
+    gaps: Literal["auto", "missing", "accumulate", "zero"] = "auto",
+    week: Literal["start", "end"] = "end",
     imports: Imports = None,
     family: Family = "negative_binomial",
     priors: Mapping[str, Prior] | None = None,
@@ -211,7 +214,7 @@ def renewal(
     Parameters
     ----------
     cases : Series or DataFrame
-        By date, and by region. Dates 7 days apart are totals of the week that ends there.
+        By date, and by region. Dates 7 days apart are totals of weeks.
     generation_time : array_like
         Weights by lag in days, as from `lags`. An array starts at lag 1, and a Series is read by
         its index.
@@ -222,10 +225,13 @@ def renewal(
         exact.
     weekday : bool or "auto"
         "auto" means yes, for at least three weeks of five or more cases a day.
-    gaps : {"auto", "missing", "accumulate"}
+    gaps : {"auto", "missing", "accumulate", "zero"}
         Whether the cases of NaN and skipped dates are lost, or are in the next count. "auto"
-        decides that for each, takes implausible zeros for gaps too, and logs what it did. A
-        negative correction is always such a gap.
+        decides that for each, takes implausible zeros for gaps too, and warns of what it changed.
+        With "zero", skipped dates had no cases. A negative correction is always a gap.
+    week : {"end", "start"}
+        Which day of its week a weekly date is. A column named like `week_start` says so itself.
+        Results are dated by the ends.
     imports : float, Series or DataFrame, optional
         Cases from outside on each day, which infect others and are not among `cases`. A forecast
         needs the future of a table, as in `data={"imports": 0}`.
@@ -238,8 +244,7 @@ def renewal(
         - `timescale`, 20 or two generations if that is more: the days over which both change.
         - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
         - `log_seed`, Normal around the first week's level, with sd 1 or more: the log of a day's
-        infections
-          at the start.
+          infections at the start.
 
     Returns
     -------
@@ -255,10 +260,10 @@ def renewal(
     >>> len(model.coords["week"]), len(model.coords["date"])
     (17, 119)
     """
-    reports = read_reports(cases)
+    reports = read_reports(cases, week, 0.0 if gaps == "zero" else np.nan)
     weights = generation_weights(generation_time)
     delays = np.ones(1) if delay is None else delay_weights("delay", delay)
-    known = None if truncation is None else known_share(truncation, reports.days)
+    known = None if truncation is None else known_share(truncation, reports)
     counts, counted_at = with_gaps_settled(reports, gaps, known)
     chosen = Priors(priors)
 
@@ -272,7 +277,7 @@ def renewal(
         pm.Deterministic("R", pt.exp(log_R), dims=dims)
         earlier = max(weights.size, delays.size - 1)
         before = _log_before(chosen, reports, _steady_rate(log_R[0], weights), delays, earlier)
-        imported = _imported_infectors(imports, reports, weights)
+        imported = _imported_infectors(imports, reports, weights, week)
         factors, unit = 1.0, 1.0
         if _has_weekdays(weekday, reports):
             factors, unit = reporting_factors(reports.days, counted_at, by_region)
@@ -295,11 +300,12 @@ def renewal(
 
     again = partial(
         renewal,
-        generation_time=weights,
+        generation_time=pd.Series(weights, 1 + np.arange(weights.size)),
         delay=delay,
         truncation=truncation,
         weekday=weekday,
         gaps=gaps,
+        week=week,
         imports=imports,
         family=family,
         priors=priors,

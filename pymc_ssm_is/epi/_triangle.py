@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ModelError, check_whole, warn
+from ._reading.columns import check_separator, folded, names_a_count
 from ._reading.dates import as_dates
-from ._reading.layout import folded, holds_dates, without_empty
+from ._reading.layout import holds_dates, without_empty
 from ._reading.messages import note, refuse, shown, some
 from ._reading.tables import DAY, WEEK, as_numbers, check_counts
+from ._reading.triangles import RISING_DATES, are_running_totals, without_corrections
 
 _COUNT_NAMES = ("count", "counts", "n", "cases")
 _STEPS = {"D": 1, "1D": 1, "W": WEEK, "1W": WEEK, "7D": WEEK}
@@ -71,6 +73,32 @@ def _strays(dates: pd.Series) -> pd.Series:
     return ~dates.map(cluster).between(cluster[low], cluster[high])
 
 
+def _check_no_counts(table: pd.DataFrame, rows: pd.DataFrame) -> None:
+    """Refuse to count each row as a case, if some column may say how many it stands for."""
+    pairs = rows.groupby(["event", "report"]).size()
+    reports_each = len(pairs) / max(rows["event"].nunique(), 1)
+    # No line list has every pair of dates equally often, with several reports for each event.
+    is_grid = pairs.nunique() == 1 and reports_each >= 2 and rows["event"].nunique() >= RISING_DATES
+    columns = [name for name, x in table.items() if _may_be_counts(x) and x.nunique() > 1]
+    for name in sorted(columns, key=lambda x: not names_a_count(x)):
+        if is_grid or names_a_count(name):
+            raise ModelError(
+                f"The column {shown(name)} of `line_list` may hold counts. If it does, pass "
+                f"count={name!r}. If each row is one case, drop that column."
+            )
+
+
+def _check_new_reports(rows: pd.DataFrame, count: Hashable) -> None:
+    """Refuse running totals."""
+    if are_running_totals(rows.groupby(["event", "report"])["count"].sum()):
+        raise ModelError(
+            f"The column {shown(count)} of `line_list` holds running totals, and must hold new "
+            "reports. Sort the rows by report. Then replace it with "
+            f"table.groupby(event)[{count!r}].diff().fillna(table[{count!r}]), grouping by any "
+            "strata too."
+        )
+
+
 def _rows(table: pd.DataFrame, event: Hashable, report: Hashable, count: Hashable) -> pd.DataFrame:
     """Return the usable rows, with the columns event, report and count."""
     count = _count_column(table, count)
@@ -78,12 +106,15 @@ def _rows(table: pd.DataFrame, event: Hashable, report: Hashable, count: Hashabl
     rows = pd.DataFrame(
         {"event": _days(table, names[0]), "report": _days(table, names[1]), "count": 1.0}
     )
-    if count is not None:
+    if count is None:
+        _check_no_counts(table.drop(columns=names), rows)
+    else:
         counts = as_numbers(f"line_list[{count!r}]", table[count])
         check_counts(f"line_list[{count!r}]", counts)
         is_dated = rows.notna().all(axis=1).to_numpy()
         refuse("line_list", counts, counts.isna() & is_dated, "Write 0 if there were no reports.")
         rows["count"] = counts.to_numpy()
+        _check_new_reports(rows, count)
         if (is_repeated := rows[is_dated].duplicated(["event", "report"])).any():
             note(
                 f"{is_repeated.sum()} rows of `line_list` repeat a pair of dates, and are added up."
@@ -123,17 +154,8 @@ def _steps(step: str, today: pd.Timestamp) -> tuple[int, pd.Timestamp]:
         raise ModelError(f"`step` must be 'D', 'W' or a week's end such as 'W-SUN', not {step!r}.")
     end = today - DAY * ((today.day_of_week - _WEEK_ENDS.index(name)) % WEEK)
     if end < today:
-        note(f"The reports after {shown(end)} are left out, since their week has not ended.")
+        warn(f"The reports after {shown(end)} are left out, since their week has not ended.")
     return WEEK, end
-
-
-def _without_corrections(counts: np.ndarray) -> np.ndarray:
-    """Take each negative count off the earlier delays of its date."""
-    if not (counts < 0).any():
-        return counts
-    note(f"{(counts < 0).sum()} negative counts are taken off the earlier delays of their dates.")
-    totals = np.minimum.accumulate(counts.cumsum(axis=1)[:, ::-1], axis=1)[:, ::-1]
-    return np.diff(np.maximum(totals, 0), axis=1, prepend=0)
 
 
 def reporting_triangle(
@@ -162,6 +184,7 @@ def reporting_triangle(
         The columns with the two dates. A table with two such columns needs neither.
     count : str, optional
         The column with the number of new reports. By default one named "count", "n" or "cases".
+        Any other that may hold counts is refused unless it is named.
     step : str
         "D" for days, or "W" for the weeks that end on `as_of`. "W-SUN" ends them on Sundays.
 
@@ -181,6 +204,7 @@ def reporting_triangle(
     """
     if not isinstance(line_list, pd.DataFrame) or line_list.empty:
         raise ModelError("`line_list` must be a DataFrame with a row for each case.")
+    check_separator("line_list", line_list)
     rows = _rows(without_empty(line_list), event, report, count)
     today = rows["report"].max() if as_of is None else as_dates("as_of", [as_of])[0].normalize()
     days, today = _steps(step, today)
@@ -196,7 +220,7 @@ def reporting_triangle(
     check_whole("max_delay", max_delay)
     counts = np.zeros((age.max() + 1, max_delay + 1))
     np.add.at(counts, (age.max() - age, np.minimum(delays, max_delay)), known["count"])
-    counts = _without_corrections(counts)
+    counts = without_corrections(counts)
     counts[np.add(*np.indices(counts.shape)) >= len(counts)] = np.nan
     dates = pd.date_range(end=today, periods=len(counts), freq=f"{days}D", name="date")
     triangle = pd.DataFrame(counts, dates, pd.RangeIndex(max_delay + 1, name="delay"))

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array
 from .._compat import groups_of
-from .._errors import ModelError
+from .._errors import ModelError, warn
 from .._types import Result
 from ._reading import tables
 from ._reading.messages import note
+from ._reading.reports import Reports
 from ._reading.weights import delay_weights
 
 
@@ -48,11 +49,18 @@ def _from_nowcast(shares: pd.DataFrame, days: pd.Index) -> Array:
     return _by_age(by_age.repeat(step), len(days))
 
 
-def known_share(truncation: ArrayLike | Result, days: pd.Index) -> Array:
+def known_share(truncation: ArrayLike | Result, reports: Reports) -> Array:
     """Return for each day the share of its final count that is known on the last."""
+    days = reports.days
     is_weights = isinstance(truncation, pd.Series | np.ndarray | list | tuple)
     if not is_weights and (groups := groups_of(truncation)):
         known = _from_nowcast(_mean_shares(groups), days)
     else:
+        if reports.days_per_step > 1 and not isinstance(truncation, pd.Series):
+            warn(
+                "`cases` is weekly, and `truncation` may be by day or by week. It is read by day, "
+                "as pd.Series(truncation) is without a warning. If it is by week, pass "
+                "pd.Series(truncation, index=7 * np.arange(len(truncation)))."
+            )
         known = _by_age(delay_weights("truncation", truncation).cumsum(), len(days))
     return np.where(np.isclose(known, 1.0), 1.0, known)

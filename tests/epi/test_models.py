@@ -11,6 +11,7 @@ from pymc_ssm_is import epi
 from ..models import QUIET, laplace
 
 W = np.array([0, 5, 10, 15, 15, 15, 12, 9, 6, 3]) / 90
+BY_LAG = pd.Series(W, range(1, 11))
 DAYS = pd.date_range("2021-03-01", periods=120)
 
 
@@ -53,7 +54,7 @@ def assert_recovered(fit, **truth):
 def test_reproduction_number():
     R, weekday = 1 + 0.3 * np.sin(np.arange(110) / 15), np.array([1.4, 1.3, 1.2, 1.1, 1, 0.6, 0.4])
     cases = pd.Series(renewal(R, np.random.default_rng(0), weekday), DAYS)
-    with epi.reproduction_number(cases, W):
+    with epi.reproduction_number(cases, BY_LAG):
         result = ssm.sample(500, **QUIET)
         future = ssm.forecast(result, 14, **QUIET).predictions
         scores = ssm.backtest(result, start=95, horizon=7, **QUIET)
@@ -101,7 +102,7 @@ def test_regional_reproduction_numbers(mixed):
     shares = pd.DataFrame(exchange, list("abc"), list("abc")).iloc[::-1] if mixed else None
     if not mixed:
         cases["empty"] = 0
-    with epi.reproduction_number(cases, W, weekday=False, exchange=shares):
+    with epi.reproduction_number(cases, BY_LAG, weekday=False, exchange=shares):
         result = ssm.fit(objective="posterior", **QUIET)
         assert ssm.forecast(result, 3, draws=50, **QUIET).predictions["cases"].notnull().all()
     assert_covers(result.posterior["R"][..., :3], R)
@@ -222,7 +223,8 @@ def test_reporting_triangle():
 
 def test_conversions():
     growth = pd.Series([0.5, 1.0, 1.07, 3.0], list("abcd"))
-    R = epi.growth_to_R(growth, W)
+    with pytest.warns(ssm.ReliabilityWarning, match="as if at lag 0"):
+        R = epi.growth_to_R(growth, W)
     np.testing.assert_allclose(1 / R, [W @ x ** -np.arange(1.0, 11) for x in growth])
     pd.testing.assert_series_equal(
         epi.R_to_growth(R, pd.Series(90 * W, range(1, 11))[::-1]), growth
@@ -261,7 +263,6 @@ UNTIDY = {
     "Give `residents`": lambda: epi.regional_growth(PANEL, FLOWS),
     "6.0 at 'b'": lambda: epi.regional_growth(PANEL, FLOWS, pd.Series({"b": 6, "a": 6})),
     "have no infector": lambda: epi.regional_growth(PANEL * (PANEL > 24)),
-    "-1.0 at 2021-03-01, 'a'": lambda: epi.nowcast(PANEL - 21),
     "nan at 2021-03-20. It needs a positive": lambda: epi.nowcast(PANEL, CASES[:-1]),
     "before its event": lambda: epi.reporting_triangle(
         ssm.datasets.hus(), event="dReport", report="dHosp"

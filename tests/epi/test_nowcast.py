@@ -1,5 +1,7 @@
 """Nowcasts of simulated triangles, and the triangles themselves."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import pymc_ssm_is as ssm
 from pymc_ssm_is import epi
 from pymc_ssm_is._recognition.recognise import recognise
+from pymc_ssm_is.epi._reading.triangles import triangle_of
 
 from ..models import QUIET, laplace
 from .simulated import DAYS, cells, unfinished
@@ -74,13 +77,19 @@ def test_a_numbered_line_list_counts_each_row_once():
 
 def test_a_correction_is_taken_off_earlier_delays():
     table = long_table(pd.DataFrame([[5, 2, -3, 1]], DAYS[:1]))
-    assert epi.reporting_triangle(table).iloc[0].tolist() == [4, 0, 0, 1]
+    with pytest.warns(ssm.ReliabilityWarning, match="1 negative counts are taken off"):
+        assert epi.reporting_triangle(table).iloc[0].tolist() == [4, 0, 0, 1]
+    published = unfinished(pd.DataFrame([[5, 2, -3], [4, -1, 0], [6, 0, 0]], DAYS[:3]))
+    with pytest.warns(ssm.ReliabilityWarning, match="2 negative counts are taken off"):
+        found = triangle_of(published)
+    np.testing.assert_array_equal(found, [[4, 0, 0], [3, 0, np.nan], [6, np.nan, np.nan]])
 
 
 @pytest.mark.slow
 def test_weeks():
     table = long_table(cells(20))
-    found = epi.reporting_triangle(table, DAYS[52], step="W-SUN")
+    with pytest.warns(ssm.ReliabilityWarning, match="their week has not ended"):
+        found = epi.reporting_triangle(table, DAYS[52], step="W-SUN")
     weeks = [table[x].dt.isocalendar()["week"].astype(int) for x in ("event", "report")]
     by_week = table["count"][weeks[1] <= 7].groupby([weeks[0], weeks[1] - weeks[0]]).sum()
     np.testing.assert_array_equal(found, by_week.unstack())
@@ -144,3 +153,89 @@ def test_proportions_by_week_and_by_stratum():
         < total["q0.9"].iloc[-1]
         < found["q0.9"].drop("total").xs(DAYS[55], level=1).sum()
     )
+
+
+def weekly_triangle():
+    counts = np.random.default_rng(0).poisson([700, 200, 100], (20, 3))
+    return unfinished(pd.DataFrame(counts, pd.date_range("2024-01-07", periods=20, freq="W")))
+
+
+def test_a_missed_last_release_is_unknown():
+    triangle = weekly_triangle()
+    triangle[np.add(*np.indices(triangle.shape)) == 19] = 0
+    with pytest.warns(ssm.ReliabilityWarning, match="on 2024-05-19.*a missed release"):
+        model = epi.nowcast(triangle)
+    params = {"trend_sigma": 0.01, "hazard_sigma": 0.02}
+    totals = ssm.smooth(params, model=model, **QUIET).posterior["total"][..., -3:]
+    np.testing.assert_allclose(totals.median(["chain", "draw"]), 1000, rtol=0.08)
+
+
+def test_the_release_after_a_missed_one_is_shared_out():
+    clean = weekly_triangle()
+    late = clean.copy()
+    for row, delay in ((10, 0), (9, 1)):
+        late.iloc[row, delay + 1] += late.iloc[row, delay]
+        late.iloc[row, delay] = 0
+    late.iloc[8, 2] = 0
+    with pytest.warns(ssm.ReliabilityWarning, match="on 2024-03-17.*a missed release"):
+        found = triangle_of(late)
+    np.testing.assert_array_equal(found.iloc[9:].sum(axis=1), clean.iloc[9:].sum(axis=1))
+    np.testing.assert_allclose(found.iloc[9:11], clean.iloc[9:11], rtol=0.15)
+    assert np.isnan(found.iloc[8, 2])
+
+
+def test_a_weekday_that_never_has_a_release_is_data():
+    triangle = unfinished(cells(8))
+    triangle[(np.add(*np.indices(triangle.shape)) % 7 == 6) & triangle.notna()] = 0
+    np.testing.assert_array_equal(triangle_of(triangle), triangle)
+
+
+@pytest.mark.parametrize("form", ["d{}", "value_{}w", "Delay {}", "{}"])
+def test_delays_are_ordered_by_their_number(form):
+    clean = unfinished(cells(12))
+    labels = [*map(form.format, range(11)), form.format(">10")]
+    table = clean.set_axis(labels, axis=1)[sorted(labels)].assign(location="DE")
+    np.testing.assert_array_equal(triangle_of(table), clean)
+
+
+@pytest.mark.parametrize("name", ["year", "week", "Total", "total_7d"])
+def test_a_column_that_is_no_delay_is_set_aside(name):
+    clean = weekly_triangle()
+    with pytest.warns(ssm.ReliabilityWarning, match=f"'{name}' in `triangle` is no delay"):
+        np.testing.assert_array_equal(triangle_of(clean.assign(**{name: 2024})), clean)
+
+
+def test_other_columns_of_a_triangle_are_refused_by_name():
+    with pytest.raises(ssm.ModelError, match="column 'beds' beside the delays"):
+        epi.nowcast(weekly_triangle().assign(beds=30))
+    strata = pd.concat([weekly_triangle().assign(age=x) for x in ("young", "old")])
+    with pytest.raises(ssm.ModelError, match="'young', 'old' in its column 'age'"):
+        epi.nowcast(strata)
+
+
+@pytest.mark.parametrize("name", ["confirm", "value", "Fallzahl", "x"])
+def test_running_totals_in_a_long_table_are_refused_with_a_way_out(name):
+    whole = cells(8)
+    whole.iloc[3, 5] = -2
+    table = long_table(whole.cumsum(axis=1)).rename(columns={"count": name})
+    with pytest.raises(ssm.ModelError, match=f"pass count='{name}'"):
+        epi.reporting_triangle(table)
+    with pytest.raises(ssm.ModelError, match=f"'{name}' of `line_list` holds running totals"):
+        epi.reporting_triangle(table, count=name)
+    table[name] = table.groupby("event")[name].diff().fillna(table[name])
+    with pytest.warns(ssm.ReliabilityWarning, match="1 negative counts"):
+        found = epi.reporting_triangle(table, count=name)
+    np.testing.assert_array_equal(found.sum(axis=1)[: len(whole)], whole.sum(axis=1))
+
+
+def test_the_ages_in_a_line_list_are_no_counts():
+    table = ssm.datasets.hus().assign(age=np.random.default_rng(0).integers(1, 90, 630))
+    assert epi.reporting_triangle(table).sum(axis=None) == 630
+
+
+@pytest.mark.parametrize(("separator", "word"), [(";", "semicolons"), ("\t", "tabs")])
+@pytest.mark.parametrize("read", [epi.reporting_triangle, epi.nowcast])
+def test_another_separator_is_named(separator, word, read):
+    text = long_table(cells(3)).to_csv(sep=separator, index=False)
+    with pytest.raises(ssm.ModelError, match=f"separated by {word}"):
+        read(pd.read_csv(io.StringIO(text)))

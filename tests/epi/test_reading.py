@@ -11,6 +11,7 @@ import pymc_ssm_is as ssm
 from pymc_ssm_is import epi
 from pymc_ssm_is.epi._reading.reports import read_reports
 from pymc_ssm_is.epi._reading.tables import whole_cases
+from pymc_ssm_is.epi._truncation import known_share
 
 from ..models import laplace
 from .simulated import DAYS, GENERATION, made_up, reports
@@ -93,6 +94,10 @@ REFUSED = {
     "column 'week'": PANEL.assign(week=np.arange(len(DAYS))).reset_index(drop=True),
     "column 'Total'": PANEL.assign(Total=PANEL.sum(axis=1)),
     "column 'imported'.*`imports`": PANEL.assign(imported=1),
+    "column 'Imported Cases'.*`imports`": CASES.to_frame("Cases").assign(**{"Imported Cases": 1}),
+    "column 'case_count_7day_avg'": CASES.to_frame("case_count").assign(case_count_7day_avg=5),
+    "column 'cases'": CASES.to_frame("cases").assign(icu=5),
+    "column 'ISO week'": PANEL.assign(**{"ISO week": 5}),
     "regions 'North' and 'north '": PANEL.assign(**{"north ": 1}),
     "from 52 back to 1": CASES[:52].set_axis(np.roll(np.arange(1, 53), 26)),
     "'Total' for a date, in row 84": pd.concat(
@@ -164,3 +169,60 @@ def test_commuters_with_numeric_codes(index_col):
     point |= {"national_sigma": 0.1, "regional_sigma": 0.1}
     found = laplace(epi.regional_growth(PANEL[:9].set_axis([1001, 1002], axis=1), flows), point)
     assert found == pytest.approx(laplace(epi.regional_growth(PANEL[:9], clean), point))
+
+
+def test_regions_may_share_a_word_or_hold_one():
+    for names in (["cases_north", "cases_south"], ["Test Valley", "under 1 year"]):
+        assert_read_as(PANEL.set_axis(names, axis=1), PANEL)
+
+
+def test_weeks_may_be_dated_by_their_start():
+    weekly = CASES.resample("W").sum()
+    by_start = weekly.set_axis(weekly.index - pd.Timedelta(days=6))
+    for table, week in (
+        (by_start, "start"),
+        (by_start.rename_axis("week_start").reset_index(), "end"),
+    ):
+        assert epi.renewal(table, GENERATION, week=week).coords["date"] == tuple(DAYS)
+    assert read_reports(CASES, "start").days.equals(DAYS)
+
+
+def test_a_week_53_that_only_the_united_states_have():
+    found = read_reports(CASES[:4].set_axis([202552, 202553, 202601, 202602])).counts
+    assert found.index.tolist() == pd.date_range("2025-12-27", periods=4, freq="7D").tolist()
+
+
+def test_skipped_dates_may_be_zeros():
+    clean = PANEL.mask(np.random.default_rng(0).random(PANEL.shape) < 0.3, 0)[1:-1]
+    clean.iloc[[0, -1]] = 5
+    long = clean.rename_axis(index="date", columns="place").stack().rename("cases")
+    for table, whole in (
+        (long[long > 0], clean),
+        (clean["North"][clean["North"] > 0], clean["North"]),
+    ):
+        model = epi.renewal(table, GENERATION, gaps="zero")
+        np.testing.assert_array_equal(model.rvs_to_values[model["cases"]].data, whole)
+
+
+def test_delays_are_added_by_add_lags_and_not_by_plus():
+    first, second = epi.lags(5, 2, first=0), epi.lags(4, 2, first=0)
+    for mixture in (
+        first + second,
+        first.add(second, fill_value=0).to_numpy(),
+        first + epi.lags(4, 2),
+    ):
+        with pytest.raises(ssm.ModelError, match=r"ssm\.epi\.add_lags"):
+            epi.renewal(CASES, GENERATION, delay=mixture)
+    both = epi.add_lags(first, second, [0, 1])
+    mean = both @ both.index
+    assert (both.sum(), mean, both @ (both.index - mean) ** 2) == pytest.approx(
+        (1, 10, 8), rel=1e-5
+    )
+
+
+def test_a_truncation_of_weekly_counts_names_both_readings():
+    weekly, weights = CASES.resample("W").sum(), [0.5, 0.3, 0.2]
+    with pytest.warns(ssm.ReliabilityWarning, match=r"by day or by week.*index=7 \* np\.arange"):
+        epi.renewal(weekly, GENERATION, truncation=weights)
+    known = known_share(pd.Series(weights, index=7 * np.arange(3)), read_reports(weekly))
+    np.testing.assert_allclose(known[-21:], np.repeat([1, 0.8, 0.5], 7))

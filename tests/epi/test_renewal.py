@@ -19,6 +19,7 @@ DELAY = epi.lags(5, 2.5, first=0, last=14)
 TRUNCATION = np.array([0.1, 0.3, 0.3, 0.2, 0.1])
 KNOWN = np.r_[np.ones(len(DAYS) - 4), 0.9, 0.7, 0.4, 0.1]
 WEEKEND = DAYS.day_of_week > 4
+may_warn_of_gaps = pytest.mark.filterwarnings("ignore:`cases` has .* taken as")
 POINT = {"trend_sigma": 0.2, "dispersion": 60}
 
 
@@ -84,15 +85,15 @@ REPORTED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", REPORTED)
+@may_warn_of_gaps
 def test_R_is_recovered(kind):
     cases, options = REPORTED[kind]()
     assert abs(median_R(cases, **options) - R)[14:-14].max() < 0.1
 
 
-def test_a_day_that_is_reported_late_leaves_R_alone(caplog):
-    with caplog.at_level(logging.INFO, "pymc.ssm_is"):
+def test_a_day_that_is_reported_late_leaves_R_alone():
+    with pytest.warns(ssm.ReliabilityWarning, match="on 2024-02-20: taken as made up by the next"):
         late = median_R(made_up(CASES, DAYS[50] == DAYS))
-    assert "on 2024-02-20: taken as made up by the next count" in caplog.text
     assert abs(late - median_R(CASES)).max() < 0.03
 
 
@@ -101,9 +102,9 @@ def test_each_gap_is_decided_by_itself(caplog):
         made_up(CASES, DAYS.isin(DAYS[20:22])), _20=np.nan, _21=np.nan, _50=np.nan, _51=np.nan
     )
     with caplog.at_level(logging.INFO, "pymc.ssm_is"):
-        epi.renewal(cases, GENERATION)
+        with pytest.warns(ssm.ReliabilityWarning, match="2024-01-21, 2024-01-22: taken as made up"):
+            epi.renewal(cases, GENERATION)
         assert "2024-02-20, 2024-02-21: taken as lost" in caplog.text
-        assert "2024-01-21, 2024-01-22: taken as made up" in caplog.text
         epi.renewal(cases, GENERATION, gaps="missing")
         assert "2024-01-22, 2024-02-20 and 1 more: taken as lost" in caplog.text
 
@@ -111,6 +112,13 @@ def test_each_gap_is_decided_by_itself(caplog):
 @pytest.mark.parametrize("level", [0.5, 3, 10])
 def test_true_zeros_stand(level):
     assert "cases_unobserved" not in epi.renewal(reports(level=level), GENERATION).named_vars
+
+
+def test_the_zeros_before_and_after_an_outbreak_stand():
+    wave = np.interp(np.arange(26), [0, 13, 25], [2, 25, 3]).round()
+    growth = np.random.default_rng(0).poisson(2 * 1.15 ** np.arange(30))
+    for counts in (np.r_[wave, np.zeros(35)], np.r_[np.zeros(60), growth]):
+        assert "cases_unobserved" not in epi.renewal(pd.Series(counts), GENERATION).named_vars
 
 
 def test_incomplete_counts_are_warned_of():
@@ -170,6 +178,7 @@ def test_poisson_counts_are_no_reason_to_warn():
 
 
 @pytest.mark.parametrize("is_weekly", [False, True])
+@may_warn_of_gaps
 def test_forecast_and_backtest(is_weekly):
     cases = CASES.resample("W").sum() if is_weekly else made_up(CASES, WEEKEND & (DAYS[60] > DAYS))
     start, step = (10, "week") if is_weekly else (70, "date")
@@ -214,6 +223,8 @@ def test_priors_can_be_replaced():
 
 
 @pytest.mark.slow
+@may_warn_of_gaps
+@pytest.mark.filterwarnings("ignore:1 of 2 fits gave a warning.*taken as")
 def test_fit_many_reads_each_table_anew_on_a_cluster():
     distributed = pytest.importorskip("distributed")
     tables = {"holes": made_up(CASES, WEEKEND)[3:], "weekly": CASES.resample("W").sum()}

@@ -1,5 +1,7 @@
 """A column of labels as dates. One that could be read in two ways is refused."""
 
+import calendar
+
 import numpy as np
 import pandas as pd
 
@@ -44,6 +46,24 @@ def _with_month_name(text: pd.Series) -> pd.Series:
     return dates
 
 
+def _week_ends(year: pd.Series, number: pd.Series, last_day: int) -> pd.Series:
+    """Return the last days of numbered weeks. The first is that which holds the 4th of January."""
+    fourth = _parsed(year + "-01-04", "%Y-%m-%d")
+    days = (last_day - fourth.dt.day_of_week) % 7 + 7 * (number - 1)
+    ends = (fourth + pd.to_timedelta(days, "D")).astype(fourth.dtype)
+    return ends.where((ends - pd.Timedelta(days=3)).dt.year == fourth.dt.year)
+
+
+def _weeks(name: str, year: pd.Series, number: pd.Series) -> pd.Series:
+    """Read ISO weeks, or those of the United States if only they have a week 53 that occurs."""
+    iso, american = (_week_ends(year, number, x) for x in (calendar.SUNDAY, calendar.SATURDAY))
+    if iso.hasnans and not american.hasnans:
+        note(f"`{name}` has MMWR weeks. Each is dated by the Saturday on which it ends.")
+        return american
+    note(f"`{name}` has ISO weeks. Each is dated by the Sunday on which it ends.")
+    return iso
+
+
 def _year_and_number(name: str, text: pd.Series) -> pd.Series:
     """Read 2024-W01 or 202352 as the Sunday that ends the ISO week, and 2024-01 as a month."""
     parts = text.str.extract(rf"(?i)^({_YEAR})([-/ ]?(?:K?W)?)(\d\d?)$")
@@ -51,10 +71,7 @@ def _year_and_number(name: str, text: pd.Series) -> pd.Series:
     if year.isna().any():  # a month or a week among days is a date that lacks its day
         return _parsed(year.where(year.isna()), "%Y")
     if mark.str.contains("w", case=False).all() or number.astype(int).max() > _MONTHS:
-        note(f"`{name}` has ISO weeks. Each is dated by the Sunday on which it ends.")
-        weeks = year + " " + number + " 7"
-        dates = _parsed(weeks, "%G %V %u")
-        return dates.where(dates.dt.isocalendar()["week"].fillna(0) == number.astype(int))
+        return _weeks(name, year, number.astype(int))
     return _parsed((year + "-" + number).where(mark != ""), "%Y-%m")
 
 

@@ -76,9 +76,13 @@ def implausible_zeros(counts: Array, period: int) -> Mask:
     level = np.nan_to_num(level) * np.minimum(pattern, 1.0)
     chance = log_probability(0, level, min(dispersion, _MOST_DISPERSION))
 
+    # A whole week without a case is no habit of some weekday. The epidemic may have died down.
+    is_brief = is_low & (level >= _LEAST_LEVEL)
+    for start, end in _runs(is_low):
+        is_brief[start:end] &= end - start < period
     for day in range(period if period > 1 else 0):
         own = chance[day::period]
-        for start, end in _runs((is_low & (level >= _LEAST_LEVEL))[day::period]):
+        for start, end in _runs(is_brief[day::period]):
             # Each further week has to earn its place, or long series would have such runs by
             # chance.
             own[start:end] = min(own[start:end].sum() + np.log(own.size), own[start:end].min())

@@ -5,33 +5,15 @@ from collections.abc import Hashable
 import pandas as pd
 
 from ..._errors import ModelError
+from .columns import DATE_NAMES, check_separator, folded
 from .dates import are_counters, is_blank
 from .messages import note, shown
 
-_DATE_NAMES = {"date", "dates", "datum", "fecha", "day", "time", "week", "yearweek"}
 _REGION_NAMES = {"region", "location", "state", "county", "district", "country", "area", "code"}
-#: What stands beside the regions in published tables, with the way out.
-_NO_REGIONS = {
-    "It tells the time: make the dates the index, and drop it. ISO weeks may be written as "
-    "'2024-W01'.": {*_DATE_NAMES, "year", "month", "weekday", "epiweek", "isoweek"},
-    "It would count every case twice: drop it, or pass it alone.": {
-        "total",
-        "sum",
-        "all",
-        "overall",
-    },
-    "Pass it as `imports`, and drop it here.": {"imported", "imports"},
-    "Pass the cases alone.": {"index", "id", "population", "deaths", "tests", "cumulative"},
-}
 #: Text with this is meant as a date: three numbers, a week, or a month's name and a number.
 _LIKE_A_DATE = (
     r"(?i)\d+[-/.]\d+[-/.]\d+|\d{4}-?K?W\d|[a-z]{3,9}\W+\d+\W+\d\d|\d\W+[a-z]{3,9}\W+\d\d"
 )
-
-
-def folded(label: Hashable) -> str:
-    """Return what is left of a name without its case and its outer spaces."""
-    return str(label).strip().casefold()
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -41,7 +23,7 @@ def holds_dates(column: pd.Series) -> bool:
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.count() < column.count():
         return bool(column.dropna().astype(str).str.contains(_LIKE_A_DATE).mean() > 0.5)
-    is_named = folded(column.name) in _DATE_NAMES or "date" in folded(column.name)
+    is_named = folded(column.name) in DATE_NAMES or "date" in folded(column.name)
     return is_named and bool(column.count()) and not are_counters(pd.Index(numbers.dropna()))
 
 
@@ -61,7 +43,7 @@ def _dates_to_index(name: str, table: pd.DataFrame) -> tuple[pd.DataFrame, bool]
     """Return a table with its column of dates as the index, and whether it had one."""
     columns = pd.Index([label for label, column in table.items() if holds_dates(column)])
     if columns.empty and table.shape[1] == 2 and isinstance(table.index, pd.RangeIndex):
-        columns = table.columns[table.columns.map(folded).isin(_DATE_NAMES)]  # of numbered steps
+        columns = table.columns[table.columns.map(folded).isin(DATE_NAMES)]  # of numbered steps
     if columns.empty:
         return table, False
     if len(columns) > 1:
@@ -92,7 +74,7 @@ def _region_column(table: pd.DataFrame) -> Hashable | None:
     return None
 
 
-def _widened(name: str, table: pd.DataFrame, region: Hashable) -> pd.DataFrame:
+def _widened(name: str, table: pd.DataFrame, region: Hashable, skipped: float) -> pd.DataFrame:
     """Return a long table with a column for each region, in the order of their first rows."""
     counts = table.set_index(region, append=True).iloc[:, 0]
     if counts.index.has_duplicates:
@@ -102,39 +84,28 @@ def _widened(name: str, table: pd.DataFrame, region: Hashable) -> pd.DataFrame:
             "and add up those that count different cases."
         )
     note(f"`{name}` is read as a long table, with the regions in {shown(region)}.")
-    return counts.unstack().reindex(index=table.index.unique(), columns=table[region].unique())
+    return (
+        counts.astype(object)
+        .unstack(fill_value=skipped)
+        .reindex(index=table.index.unique(), columns=table[region].unique())
+    )
 
 
-def time_as_index(name: str, table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+def time_as_index(
+    name: str, table: pd.Series | pd.DataFrame, skipped: float
+) -> pd.Series | pd.DataFrame:
     """Return a table with time as its only index, and a column for each of several series."""
     if table.index.nlevels > 1:
         table = table.reset_index()
     if isinstance(table, pd.Series):
         return table[~(is_blank(table.index) & table.isna().to_numpy())]
+    check_separator(name, table)
     table, had_column = _dates_to_index(name, without_empty(table))
     if (region := _region_column(table)) is not None:
-        return _widened(name, table, region)
+        return _widened(name, table, region, skipped)
     if table.index.has_duplicates and table.index.nunique() <= len(table) / 2:
         raise ModelError(
             f"`{name}` has {shown(table.index[table.index.duplicated()][0])} twice, and most dates "
             "too. If it is a long table, keep just its date, its region and its count."
         )
     return table.iloc[:, 0] if had_column and table.shape[1] == 1 else table
-
-
-def check_regions(name: str, regions: pd.Index) -> None:
-    """Refuse a column that is no region, and two spellings of one."""
-    seen: dict[str, Hashable] = {}
-    for label in regions:
-        key = "index" if folded(label).startswith("unnamed:") else folded(label)
-        for advice, names in _NO_REGIONS.items():
-            if key in names and len(regions) > 1:
-                raise ModelError(
-                    f"`{name}` has the column {shown(label)}, which would pass for a region. "
-                    f"{advice}"
-                )
-        if seen.setdefault(key, label) != label:
-            raise ModelError(
-                f"`{name}` has the regions {shown(seen[key])} and {shown(label)}. Give them one "
-                "spelling and add them up, or names that differ."
-            )

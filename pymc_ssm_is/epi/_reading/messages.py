@@ -17,7 +17,7 @@ _SHOWN = 3
 
 
 def note(message: str) -> None:
-    """Say what was done to a table."""
+    """Say how a table was read. Whatever changes or drops data is a warning instead."""
     _LOG.info(message)
 
 

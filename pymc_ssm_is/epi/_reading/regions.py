@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from ..._errors import ModelError
-from .layout import folded
+from .columns import folded
 from .messages import Table, note, refuse, shown
 from .tables import as_numbers
 

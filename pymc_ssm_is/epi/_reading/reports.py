@@ -8,6 +8,7 @@ import pandas as pd
 from ..._arrays import Array, Ints
 from ..._errors import ModelError, warn
 from . import tables
+from .columns import names_a_start
 from .gaps import Gaps, looks_incomplete, settle
 from .messages import note, refuse, shown, some
 from .regions import by_region_columns
@@ -15,6 +16,12 @@ from .tables import DAY, WEEK
 
 #: Reports that are never closer than so many days tell little of a generation.
 _LONGEST_STEP = 14
+#: By the kind of a gap, how to overrule what was made of it.
+_ADVICE = {
+    "no count": "To say so yourself, set `gaps` to 'missing', 'accumulate' or 'zero'.",
+    "a negative correction": "Better take it off the dates that it corrects.",
+    "implausibly few cases": "If those counts are true, pass gaps='missing'.",
+}
 
 
 class Reports(NamedTuple):
@@ -35,11 +42,16 @@ class Reports(NamedTuple):
         return WEEK // self.days_per_step
 
 
-def _by_last_day(name: str, given: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+def _by_last_day(
+    name: str, given: pd.Series | pd.DataFrame, week: str, skipped: float = np.nan
+) -> pd.Series | pd.DataFrame:
     """Return a table by whole days, in which a period is dated by its end."""
-    if isinstance(getattr(given, "index", None), pd.PeriodIndex):
+    if week not in ("start", "end"):
+        raise ModelError(f"`week` must be 'start' or 'end', not {week!r}.")
+    is_period = isinstance(getattr(given, "index", None), pd.PeriodIndex)
+    if is_period:
         given = given.to_timestamp(how="end")
-    table = tables.in_order(name, given)
+    table = tables.in_order(name, given, skipped)
     times = table.index
     if tables.counts_weeks(times):
         note(f"`{name}` is numbered by week. Week k is taken to end on day 7 k + 6.")
@@ -47,13 +59,20 @@ def _by_last_day(name: str, given: pd.Series | pd.DataFrame) -> pd.Series | pd.D
     if isinstance(times, pd.DatetimeIndex):
         if not times.normalize().is_unique:
             raise ModelError(f"`{name}` has several rows for a day. Use resample('D').sum().")
-        return table.set_axis(times.normalize())
+        times = times.normalize()
+        are_starts = (week == "start" or names_a_start(times.name)) and not is_period
+        if are_starts and tables.is_weekly(times):
+            note(f"`{name}` is dated by the starts of its weeks. Results are dated by their ends.")
+            times += (WEEK - 1) * DAY
+        return table.set_axis(times)
     return table
 
 
-def read_reports(given: pd.Series | pd.DataFrame) -> Reports:
-    """Return the cases as they stand, with NaN for each skipped step."""
-    table = pd.DataFrame(_by_last_day("cases", given))
+def read_reports(
+    given: pd.Series | pd.DataFrame, week: str = "end", skipped: float = np.nan
+) -> Reports:
+    """Return the cases as they stand, with this value for each `skipped` step."""
+    table = pd.DataFrame(_by_last_day("cases", given, week, skipped))
     tables.check_cases(table if table.shape[1] > 1 else table.iloc[:, 0])
     times = table.index
     day = DAY if isinstance(times, pd.DatetimeIndex) else 1
@@ -64,11 +83,13 @@ def read_reports(given: pd.Series | pd.DataFrame) -> Reports:
     count = (times[-1] - times[0]) // day + step
     days = pd.Index(times[-1] - day * np.arange(count)[::-1]).astype(times.dtype)
     if step == WEEK:
-        note("`cases` is read as totals of the weeks that end on its dates.")
-    return Reports(table.reindex(days[step - 1 :: step]), days, table.shape[1] > 1)
+        note(f"`cases` is read as totals of weeks, the last of which ends on {shown(times[-1])}.")
+    return Reports(
+        table.reindex(days[step - 1 :: step], fill_value=skipped), days, table.shape[1] > 1
+    )
 
 
-def _report(subject: str, counts: pd.Series, found: Gaps) -> None:
+def _report(subject: str, counts: pd.Series, found: Gaps, gaps: str) -> None:
     """Say what was done with the holes of one series."""
     kinds = {
         "no count": counts.isna().to_numpy(),
@@ -79,13 +100,18 @@ def _report(subject: str, counts: pd.Series, found: Gaps) -> None:
     for kind, is_own in kinds.items():
         for fate, has_it in fates.items():
             if (dates := counts.index[is_own & has_it]).size:
-                note(f"{subject} has {kind} on {some(dates)}: taken as {fate}.")
+                is_as_given = kind == "no count" and (fate == "lost" or gaps != "auto")
+                message = f"{subject} has {kind} on {some(dates)}: taken as {fate}."
+                if is_as_given:
+                    note(message)
+                else:
+                    warn(f"{message} {_ADVICE[kind]}")
 
 
 def with_gaps_settled(reports: Reports, gaps: str, known_share: Array | None) -> tuple[Array, Ints]:
     """Return the `counts` and `counted_at` of `Gaps` by step and region, and say what was done."""
-    if gaps not in ("auto", "missing", "accumulate"):
-        raise ModelError(f"`gaps` must be 'auto', 'missing' or 'accumulate', not {gaps!r}.")
+    if gaps not in ("auto", "missing", "accumulate", "zero"):
+        raise ModelError(f"`gaps` must be 'auto', 'missing', 'accumulate' or 'zero', not {gaps!r}.")
     share = np.ones(len(reports.counts))
     if known_share is not None:
         share = known_share.reshape(len(share), -1).mean(axis=1)
@@ -93,7 +119,7 @@ def with_gaps_settled(reports: Reports, gaps: str, known_share: Array | None) ->
     for region, counts in reports.counts.items():
         subject = f"{shown(region)} in `cases`" if reports.has_regions else "`cases`"
         found = settle(counts.to_numpy(), gaps, reports.period, share)
-        _report(subject, counts, found)
+        _report(subject, counts, found, gaps)
         covered = np.bincount(found.counted_at[found.counted_at >= 0], minlength=len(counts))
         if known_share is None and looks_incomplete(
             found.counts / np.maximum(covered, 1), reports.period
@@ -107,10 +133,10 @@ def with_gaps_settled(reports: Reports, gaps: str, known_share: Array | None) ->
 
 
 def read_imports(
-    given: pd.Series | pd.DataFrame, days: pd.Index, regions: pd.Index | None
+    given: pd.Series | pd.DataFrame, days: pd.Index, regions: pd.Index | None, week: str = "end"
 ) -> pd.DataFrame:
     """Return imported cases for these days, by region if the cases have any."""
-    table = _by_last_day("imports", given)
+    table = _by_last_day("imports", given, week)
     refuse("imports", table, table < 0, "It must not be negative.")
     if regions is None and table.ndim == 2 and table.shape[1] > 1:
         raise ModelError("`imports` has several columns, and `cases` has one. Pass a Series.")

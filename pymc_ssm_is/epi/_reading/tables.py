@@ -5,8 +5,9 @@ import pandas as pd
 
 from ..._compat import frequency
 from ..._errors import ModelError, warn
+from .columns import check_regions
 from .dates import are_counters, as_dates
-from .layout import check_regions, time_as_index
+from .layout import time_as_index
 from .messages import Table, refuse, shown
 
 DAY, WEEK = pd.Timedelta(days=1), 7
@@ -73,13 +74,18 @@ def as_numbers(name: str, table: Table) -> Table:
     return numbers
 
 
-def in_order(name: str, given: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    """Return a table of floats, sorted by its dates or whole numbers."""
+def in_order(
+    name: str, given: pd.Series | pd.DataFrame, skipped: float = np.nan
+) -> pd.Series | pd.DataFrame:
+    """Return a table of floats, sorted by its dates or whole numbers.
+
+    A region gets the value `skipped` on the dates for which a long table has no row of it.
+    """
     if not isinstance(given, pd.Series | pd.DataFrame) or given.empty:
         raise ModelError(
             f"`{name}` must be a pandas object with some rows, and with time as its index."
         )
-    table = time_as_index(name, given)
+    table = time_as_index(name, given, skipped)
     if table.empty:
         raise ModelError(f"`{name}` has no counts beside its dates. Check the file's separator.")
     table = table.set_axis(_times(name, table.index))

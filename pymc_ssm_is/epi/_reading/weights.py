@@ -1,5 +1,6 @@
 """A generation time or a delay, as weights by lag."""
 
+import contextlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,11 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._errors import ModelError, warn
-from .layout import folded
+from .columns import folded
 
 _PARAMETERS = {"mean", "sd", "std", "sigma", "mu", "shape", "scale", "rate", "meanlog", "sdlog"}
 #: Numbers that sum to more than this are hardly the probabilities of lags.
 _FAR_ABOVE_ONE = 1.5
+#: A sum of laws lacks the tail in which only one has weight. It is seldom more than this.
+_NEAR_A_SUM = 0.15
+#: Weights that were saved with three digits may sum to this much more than they should.
+_ROUNDING = 0.01
 _USE_LAGS = "For a mean and an sd, use ssm.epi.lags(mean, sd)."
 
 
@@ -36,10 +41,31 @@ def _as_array(name: str, given: ArrayLike) -> np.ndarray:
     return weights
 
 
+def _check_no_sum(name: str, given: ArrayLike) -> None:
+    """Refuse two or three laws that were added with +, which would make a mixture of them."""
+    try:
+        weights = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return
+    # Where one law has a lag that the other lacks, pandas leaves NaN.
+    is_from_lags = getattr(given, "name", None) == "weight" and np.isnan(weights.ravel()[:1]).any()
+    total, is_whole = np.nansum(weights), not (np.nan_to_num(weights) % 1).any()
+    is_near = any(-_ROUNDING < laws - total < _NEAR_A_SUM for laws in (2, 3))
+    if not is_from_lags and (is_whole or not is_near):
+        return
+    advice = "For one delay after another, use ssm.epi.add_lags. For a mixture, scale them to 1."
+    message = f"`{name}` looks like a sum of several laws, since its weights sum to {total:.2g}."
+    if np.allclose(weights, weights.round(2)):  # typed by hand, perhaps as mere proportions
+        warn(f"{message} They are taken for a mixture. {advice}")
+    else:
+        raise ModelError(f"{message} {advice}")
+
+
 def by_lag(name: str, given: ArrayLike, first: int) -> np.ndarray:
     """Return the weights of the lags 0, 1, ..., which sum to 1. An array starts at lag `first`."""
     if isinstance(given, pd.Series | Mapping) and _PARAMETERS & {*map(folded, given.keys())}:
         raise ModelError(f"`{name}` has parameters, and must have weights by lag. {_USE_LAGS}")
+    _check_no_sum(name, given)
     if _has_lags(given):
         assert isinstance(given, pd.Series)
         lags = given.index.astype(np.int64)
@@ -63,6 +89,12 @@ def generation_weights(given: ArrayLike) -> np.ndarray:
     """Return the weights of the lags 1, 2, ..., which sum to 1."""
     weights = by_lag("generation_time", given, first=1)
     if weights[0] == 0:
+        if weights[1] == 0 and not _has_lags(given) and np.count_nonzero(weights) > 1:
+            warn(
+                "`generation_time` starts with 0, as if at lag 0, but an array is read from lag 1. "
+                "If it starts at lag 0, pass pd.Series(generation_time), and if at lag 1, give "
+                "that Series an index from 1."
+            )
         return weights[1:]
     assert isinstance(given, pd.Series)
     if given.index.name is None and isinstance(given.index, pd.RangeIndex):
@@ -80,12 +112,13 @@ def generation_weights(given: ArrayLike) -> np.ndarray:
 
 def delay_weights(name: str, given: ArrayLike) -> np.ndarray:
     """Return the weights of the lags 0, 1, ..., and refuse a distribution function."""
-    weights = by_lag(name, given, first=0)
-    values = _as_array(name, given)
+    values = np.empty(0)
+    with contextlib.suppress(ModelError):  # `by_lag` has the better message
+        values = _as_array(name, given)
     is_rising = values.size > 2 and (np.diff(values) >= 0).all() and values[0] < values[-1]
     if is_rising and abs(values[-1] - 1) < 0.05 and values.sum() > _FAR_ABOVE_ONE:
         raise ModelError(
             f"`{name}` rises to 1, as a share that is known by each lag does. Give the weight of "
             f"each lag: np.diff({name}, prepend=0)."
         )
-    return weights
+    return by_lag(name, given, first=0)
