@@ -15,14 +15,15 @@ from pytensor.graph import Variable
 from .._arrays import Array, Ints
 from .._errors import ModelError
 from .._hints import Hints, give_hints, give_recipe
-from .._types import Result
+from .._types import Labels, Result
 from ._families import Family, dispersion, has_dispersion, observe
 from ._priors import Prior, Priors
+from ._reading.imports import by_infection
 from ._reading.reports import Reports, read_imports, read_reports, with_gaps_settled
 from ._reading.tables import WEEK
 from ._reading.weights import delay_weights, generation_weights
 from ._truncation import known_share
-from ._weekdays import FEWEST_DAYS, reporting_factors
+from ._weekdays import FEWEST_DAYS, holiday_factors, reporting_factors
 
 Imports: TypeAlias = float | pd.Series | pd.DataFrame | None
 
@@ -99,7 +100,12 @@ def _lagged(series: Variable, weights: Array) -> Variable:
 
 
 def _imported_infectors(
-    imports: Imports, reports: Reports, weights: Array, week: str
+    imports: Imports,
+    reports: Reports,
+    week: str,
+    weights: Array,
+    delays: Array,
+    known: Array | None,
 ) -> Variable | float:
     """Return what imported cases add to the infectors of each day."""
     if not isinstance(imports, pd.Series | pd.DataFrame):
@@ -107,14 +113,14 @@ def _imported_infectors(
             raise ModelError("`imports` must be a number of at least 0, or a Series by date.")
         return float(imports or 0)
     regions = reports.counts.columns if reports.has_regions else None
-    table = read_imports(imports, reports.days, regions, week).to_numpy()
-    if regions is None:
-        daily = pm.Data("imports", table[:, 0], dims="date")
-    else:
-        whole = np.broadcast_to(table, (len(table), len(regions))).copy()
-        daily = pm.Data("imports", whole, dims=("date", "region"))
-    none = np.zeros((weights.size, *(() if regions is None else regions.shape)))
-    return _lagged(pt.concatenate([none, daily]), np.r_[0, weights])
+    table = by_infection(
+        read_imports(imports, reports.days, regions, week).to_numpy(), delays, known
+    )
+    table = np.pad(table, [(weights.size, 0), (0, 0)])[-(weights.size + len(reports.days)) :]
+    whole = table[:, 0] if regions is None else np.broadcast_to(table, (len(table), len(regions)))
+    dims = ("date",) if regions is None else ("date", "region")
+    daily = pm.Data("imports", whole[weights.size :].copy(), dims=dims)
+    return _lagged(pt.concatenate([whole[: weights.size].copy(), daily]), np.r_[0, weights])
 
 
 def _recursion(day: Callable[..., Variable], series: list[Variable], start: Variable) -> Variable:
@@ -197,6 +203,7 @@ def renewal(
     truncation: ArrayLike | Result | None = None,
     weekday: bool | Literal["auto"] = "auto",
     gaps: Literal["auto", "missing", "accumulate", "zero"] = "auto",
+    holidays: Labels | None = None,
     week: Literal["start", "end"] = "end",
     imports: Imports = None,
     family: Family = "negative_binomial",
@@ -229,12 +236,15 @@ def renewal(
         Whether the cases of NaN and skipped dates are lost, or are in the next count. "auto"
         decides that for each, takes implausible zeros for gaps too, and warns of what it changed.
         With "zero", skipped dates had no cases. A negative correction is always a gap.
+    holidays : list of dates, optional
+        Their reports are low, by a common `holiday_factor`. List those of a forecast too.
     week : {"end", "start"}
         Which day of its week a weekly date is. A column named like `week_start` says so itself.
         Results are dated by the ends.
     imports : float, Series or DataFrame, optional
-        Cases from outside on each day, which infect others and are not among `cases`. A forecast
-        needs the future of a table, as in `data={"imports": 0}`.
+        Cases from outside, which infect others and are not among `cases`. They are dated as those
+        are, and are traced back by the `delay`. A forecast needs the future of a table, by day of
+        infection, as in `data={"imports": 0}`.
     family : {"negative_binomial", "poisson"}
     priors : dict, optional
         By name, a distribution made with `.dist`, or a number that fixes the variable:
@@ -243,6 +253,7 @@ def renewal(
         - `regional_sigma`, HalfNormal(0.3) up to 2: the sd of a region's deviation.
         - `timescale`, 20 or two generations if that is more: the days over which both change.
         - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
+        - `log_holiday_factor`, Normal(-0.5, 1).
         - `log_seed`, Normal around the first week's level, with sd 1 or more: the log of a day's
           infections at the start.
 
@@ -277,10 +288,13 @@ def renewal(
         pm.Deterministic("R", pt.exp(log_R), dims=dims)
         earlier = max(weights.size, delays.size - 1)
         before = _log_before(chosen, reports, _steady_rate(log_R[0], weights), delays, earlier)
-        imported = _imported_infectors(imports, reports, weights, week)
+        imported = _imported_infectors(imports, reports, week, weights, delays, known)
         factors, unit = 1.0, 1.0
         if _has_weekdays(weekday, reports):
             factors, unit = reporting_factors(reports.days, counted_at, by_region)
+        if holidays is not None:
+            on_holidays = holiday_factors(chosen, holidays, reports.days)
+            factors = factors * (on_holidays[:, None] if by_region else on_holidays)
 
         # The recursion counts in the `unit`, so that the logs of the reports are all but linear.
         if imports is not None:
@@ -305,6 +319,7 @@ def renewal(
         truncation=truncation,
         weekday=weekday,
         gaps=gaps,
+        holidays=holidays,
         week=week,
         imports=imports,
         family=family,

@@ -1,4 +1,4 @@
-"""Fixed effects of the day of the week."""
+"""Fixed effects of the day of the week, and of holidays."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,12 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .._arrays import Ints
+from .._errors import ModelError
 from .._hints import Hints, give_hints
 from .._processes.structural import Seasonal
+from .._types import Labels
+from ._priors import Priors
+from ._reading.dates import are_counters, as_dates
 from ._reading.tables import WEEK
 
 WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
@@ -72,3 +76,22 @@ def reporting_factors(
     unit = factors.mean(axis=0)
     pm.Deterministic("weekday_factor", factors / unit, dims=("weekday", *by_region))
     return factors[(first_weekday(days) + pt.arange(len(days))) % WEEK], unit
+
+
+def holiday_factors(priors: Priors, holidays: Labels, days: pd.Index) -> Variable:
+    """Add `holiday_factor`. Return each day's factor, which goes on into a forecast."""
+    labels = pd.Index(
+        [holidays] if isinstance(holidays, str) or not np.iterable(holidays) else [*holidays]
+    )
+    if labels.empty:
+        places = np.zeros(0, dtype=int)
+    elif isinstance(days, pd.DatetimeIndex):
+        places = (as_dates("holidays", labels).normalize() - days[0]).days.to_numpy()
+    elif are_counters(labels):
+        places = labels.to_numpy(dtype=int) - days[0]
+    else:
+        raise ModelError("`holidays` must be whole numbers, as the days of `cases` are.")
+    effect = priors.add("log_holiday_factor", pm.Normal.dist(-0.5, 1))
+    give_hints(effect, Hints(is_latent=True))
+    pm.Deterministic("holiday_factor", pt.exp(effect))
+    return pt.exp(effect * pt.eq(pt.arange(len(days))[:, None], places).any(axis=1))

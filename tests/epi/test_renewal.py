@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is import epi
+from pymc_ssm_is.epi._reading.imports import by_infection
 
 from ..models import QUIET
 from .simulated import DAYS, GENERATION, LONG_R, R, expected, made_up, reports, unfinished
@@ -49,8 +50,9 @@ def test_the_graph_is_the_renewal_equation(level):
         model, {"trend": log_R, "log_seed": np.log(level), "weekday_effect": effects, **POINT}
     )
 
-    infections, imported = [level * np.exp(effects).mean()] * 20, [0] * 20
-    for r, new in zip(np.exp(log_R), imports, strict=True):
+    traced = by_infection(imports.to_numpy()[:, None], DELAY.to_numpy(), KNOWN)[:, 0]
+    infections, imported = [level * np.exp(effects).mean()] * 20, [0] * 6 + [*traced[:14]]
+    for r, new in zip(np.exp(log_R), traced[14:], strict=True):
         infectors = np.add(infections, imported)[::-1][: len(GENERATION)]
         infections.append(r * GENERATION.to_numpy() @ infectors)
         imported.append(new)
@@ -170,6 +172,36 @@ def test_imported_cases_are_no_sign_of_growth():
     assert epi.cori(local, GENERATION, imports=imports)["estimate"][20:].mean() == pytest.approx(
         0.6, abs=0.03
     )
+
+
+@pytest.mark.parametrize("peak", [30, 70])
+def test_imports_are_dated_by_report_as_the_cases_are(peak):
+    rng, delay = np.random.default_rng(0), epi.lags(7, 2, first=0)
+    imported = 5 + 295 * np.exp(-0.5 * ((np.arange(-60, len(DAYS)) - peak) / 8) ** 2)
+    every, local = [0] * 14, []
+    for new in imported:
+        local.append(0.7 * GENERATION.to_numpy()[::-1] @ every[-14:])
+        every.append(local[-1] + new)
+    cases, imports = (
+        pd.Series(rng.poisson(np.convolve(x, delay)[60 : len(x)]), DAYS) for x in (local, imported)
+    )
+    model = epi.renewal(cases, GENERATION, delay=delay, imports=imports, weekday=False)
+    result = ssm.smooth({"trend_sigma": 0.3, "dispersion": 500}, model=model, **QUIET)
+    assert abs(result.posterior["R"].median(["chain", "draw"]) - 0.7)[10:-10].max() < 0.1
+
+
+def test_holidays_leave_R_alone_and_go_on_into_a_forecast():
+    holidays = [*DAYS[[20, 21, 45, 80, 81]], DAYS[-1] + pd.Timedelta(days=2)]
+    cases = (CASES * np.where(DAYS.isin(holidays), 0.3, 1)).round()
+    with epi.renewal(cases, GENERATION, holidays=[str(x.date()) for x in holidays]):
+        found = ssm.smooth(POINT, **QUIET).posterior.median(["chain", "draw"])
+        ahead = ssm.forecast(POINT, 3, **QUIET).predictions["expected"].median(["chain", "draw"])
+    with epi.renewal(CASES, GENERATION):
+        plain = ssm.smooth(POINT, **QUIET).posterior.median(["chain", "draw"])
+        usual = ssm.forecast(POINT, 3, **QUIET).predictions["expected"].median(["chain", "draw"])
+    assert found["holiday_factor"] == pytest.approx(0.3, rel=0.15)
+    assert abs(found["R"] - plain["R"]).max() < 0.05
+    np.testing.assert_allclose(ahead / usual, [1, 0.3, 1], rtol=0.15)
 
 
 def test_poisson_counts_are_no_reason_to_warn():

@@ -11,5 +11,6 @@
 - `weights`: a generation time or a delay.
 - `baseline`: a rough level of daily counts, against which single days are judged.
 - `gaps`: the days without a report, and which of them were made up later.
+- `imports`: imported cases, by their day of infection.
 - `reports`: all that `renewal` and `cori` know of their cases.
 """
