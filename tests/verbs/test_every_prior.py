@@ -67,13 +67,16 @@ def test_the_log_posterior_and_its_gradient_are_pymcs(family):
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-5)
 
 
+SUMMED = {"Bernoulli", "Categorical", "DiscreteUniform", "Binomial", "BetaBinomial"}
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_ssm_is.ReliabilityWarning")
 @pytest.mark.parametrize("family", NAMES if os.environ.get("SSM_ALL_PRIORS") else KINDS)
-def test_sample_takes_every_prior_and_fit_every_continuous_one(family):
+def test_sample_takes_every_prior_and_fit_all_but_unbounded_counts(family):
     model = beside_a_walk(family)
     for objective in ("likelihood", "posterior"):
-        if model["effect"].dtype.startswith("float"):
+        if model["effect"].dtype.startswith("float") or family in SUMMED:
             result = ssm.fit(model, objective=objective, draws=5, **QUIET)
             assert np.isfinite(result.posterior["level"]).all()
         else:

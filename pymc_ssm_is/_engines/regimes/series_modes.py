@@ -19,7 +19,6 @@ from scipy import stats
 
 from ..._arrays import Array, Ints
 from ..._errors import ModelError
-from ..._objective.unconstrained import Unconstrained
 from ..._recognition.model.snapshot import PRIVATE
 from ..._recognition.regime_space import RegimeSpace
 from ..._recognition.state_space import StateSpace
@@ -32,8 +31,9 @@ from .laws import Laws, log_sum
 
 #: The share of sound runs that the test may take for unsound.
 _FALSE_ALARMS = 0.001
-#: If a larger share of a filter's runs has collapsed, its paths count only where they are better.
-_MOST_LOST = 0.25
+#: A filter is trusted if at most this share of its runs has collapsed. If some have not, so many
+#: times the particles may be enough.
+_MOST_LOST, _MORE_PARTICLES = 0.25, 8
 #: The two forms are compared on so many draws.
 _COMPARED = 8
 
@@ -71,18 +71,6 @@ def _most_typical(paths: Draws) -> int:
     return int(np.argmax(sum(x @ x.mean(axis=0) for x in matches)))
 
 
-def _is_higher(form: RegimeSpace, new: Draws, old: Draws) -> bool:
-    """Return whether most new draws have a higher posterior density than the old ones."""
-    if not form.has_prior_density:
-        return False
-    objective, likelihood = Unconstrained.for_sampling(form).taped(), form.new_likelihood()
-
-    def height(draws: Draws, i: int) -> float:
-        return objective.plus(likelihood, objective.unconstrain(take_draws(draws, i)))[0]
-
-    return bool(np.mean([height(new, i) > height(old, i) for i in range(_count(old))]) > 0.5)
-
-
 def _log_doubt(form: RegimeSpace, draws: Draws) -> Array:
     """Return for each draw the log of the total probability of the second likeliest regimes."""
     count, steps = _count(draws), np.arange(form.variables.size)
@@ -102,7 +90,7 @@ class SeriesModes:
         is_centred: bool,
     ) -> None:
         """Take the forms that a model has, and whether the draws are those of the centred one."""
-        self._written, self._centred, self._unsummed = written, centred, unsummed
+        self._centred, self._unsummed = centred, unsummed
         self.form, self._other = (
             (centred, written) if centred and is_centred else (written, centred)
         )
@@ -139,11 +127,12 @@ class SeriesModes:
         try:
             estimator = auto_method.at_point(space, "auto", space.inputs_at(take_draws(draws, 0)))
             found = draw_paths(estimator, draws, _count(draws), latents, rng)
+            if _MOST_LOST < found.lost < 1:
+                estimator = estimator.with_size(_MORE_PARTICLES * estimator.size)
+                found = draw_paths(estimator, draws, _count(draws), latents, rng)
         except ModelError:  # no particle was possible
             return None
-        if found.lost <= _MOST_LOST or _is_higher(self._written, draws | found.values, draws):
-            return found.values
-        return None
+        return None if found.lost > _MOST_LOST else found.values
 
     def _moves(
         self, draws: Draws, paths: Draws, rng: np.random.Generator

@@ -217,10 +217,15 @@ def test_a_change_point_that_the_chains_miss():
         shift = pm.Normal("shift", 0, 2) * (pm.DiscreteUniform("when", 0, 120) < T)
         around_a_level(shift, NOISE + 1.5 * (T > 55) - 2.6 * (T > 100))
     result, said = sampled(model, initvals={"when": 55, "shift": 1.0})
+    assert float(result.posterior["when"].median()) == 100  # our own steps jump between modes
+    assert "several modes" not in said
+
+    by_pymc = {"init": "adapt_diag"}
+    result, said = sampled(model, initvals={"when": 55, "shift": 1.0}, **by_pymc)
     assert float(result.posterior["when"].median()) == 55
     assert "'shift', 'when' has several modes" in said
     when = int(re.search(r"when = (\d+)", said)[1])
-    result, said = sampled(model, initvals={"when": when, "shift": -2.0})
+    result, said = sampled(model, initvals={"when": when, "shift": -2.0}, **by_pymc)
     assert float(result.posterior["when"].median()) == 100
     assert "several modes" not in said
 
