@@ -16,7 +16,7 @@ def _infected(reported: Array, delays: Array, known: Array) -> Array:
     """Do `by_infection` for one region, by the iteration of Richardson and Lucy."""
     weeks = pd.DataFrame({"reported": reported, "known": known}).rolling(WEEK, 1, center=True).sum()
     level = (weeks["reported"] / weeks["known"].where(weeks["known"] > 0)).ffill().fillna(0.0)
-    mean = round(delays @ np.arange(delays.size))
+    mean = round(float(delays @ np.arange(delays.size)))
     infected = np.pad(level.to_numpy(), (delays.size - 1 - mean, mean), mode="edge")
     seen = np.correlate(known, delays, "full")
     for _ in range(_STEPS):

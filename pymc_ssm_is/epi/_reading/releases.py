@@ -29,7 +29,7 @@ def with_releases_settled(triangle: pd.DataFrame) -> pd.DataFrame:
     counts = triangle.to_numpy(copy=True)
     releases = np.add(*np.indices(counts.shape))
     is_known = ~np.isnan(counts)
-    sizes = np.bincount(releases[is_known], counts[is_known], releases.max() + 1)
+    sizes = np.bincount(releases[is_known], counts[is_known], releases.max() + 1).astype(float)
     sizes[~np.isin(np.arange(sizes.size), releases[is_known])] = np.nan
     is_missed = _missed(sizes[: len(counts)], WEEK if is_daily(triangle.index) else 1)
     if not is_missed.any():
