@@ -81,7 +81,8 @@ def test_pattern_of_reporting_leaves_R_alone(weights):
     pattern = np.array([1.3, 1.3, 1.2, 1.2, 1.1, 0.6, 0.3])
     mean = 3000 * 0.98 ** np.arange(56) * pattern[DAYS[2:58].day_of_week]
     cases = pd.Series(np.random.default_rng(0).poisson(mean), DAYS[2:58])
-    with epi.reproduction_number(cases, pd.Series(weights, 1 + np.arange(len(weights)))):
+    weights = pd.Series(weights, 1 + np.arange(len(weights)))
+    with epi.reproduction_number(cases, weights):
         posterior = ssm.sample(200, **QUIET).posterior.mean(["chain", "draw"])
         with pytest.warns(ssm.ReliabilityWarning, match="give 'earlier', 'first_weekday' too"):
             assert isinstance(ssm.fit_many({0: {"cases": cases}}, **QUIET)[0], ssm.ModelError)
