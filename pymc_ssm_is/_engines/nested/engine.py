@@ -221,9 +221,10 @@ class NestedEngine(Engine):
         """Seek the best mode at a point unless one is kept to, and warn if others matter."""
         if not self._inner.has_moves:
             return
-        tries = 0 if self._anchor else _MOST_MOVES
-        if not all(self._anchor_at(point) for _ in range(tries)):
-            return
+        if self._anchor is None:
+            for _ in range(_MOST_MOVES):
+                if not self._anchor_at(point):  # no move has found a better mode
+                    return
         if self._inner.better_mode(self._at_mode(point)) is not None:
             warn(
                 f"At {describe_point(point)}, {listed(self._outer)} has several modes, and "

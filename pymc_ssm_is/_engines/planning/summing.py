@@ -103,8 +103,6 @@ class Summing:
             except NotMarginalised:
                 return None
 
-        if not (series and self._chains):
-            return None
         # The values of any inputs would go stale.
         return build() if form.snapshot.given else form.remembered(("centred", *series), build)
 
@@ -198,7 +196,11 @@ class Summing:
         return [partial(self._with_outer, task, effects)]
 
     def before(self, task: Task, effects: list[str], others: Callable[[], list[Candidate]]) -> Plan:
-        """Return the plan for a model that has other engines too, which are these."""
+        """Return the plan for a model that has `others` too, which sum over nothing.
+
+        Those treat a chain by particles, and a discrete effect only at a given value. So they serve
+        where the task needs no gradient and holds every discrete effect, and in sampling come last.
+        """
         self.check(task.method)
         default, purpose = self._default, task.purpose
         own = self.candidates(task, effects)

@@ -277,11 +277,13 @@ class RegimeEngine(Engine):
     # The latents.
 
     def _give_way(self) -> NotMarginalised:
+        """Return the error on which the plan goes on to the centred form."""
         return NotMarginalised(
             f"The data tie {listed(self._series)} to the path of {listed(self.form.latents)}."
         )
 
     def _escape(self, draws: Draws, rng: np.random.Generator) -> Point | None:
+        """Test the draws of a pilot run, as `Target.escape`."""
         assert self._modes is not None
         moved = self._modes.escaped(draws, _TESTED_IN_PILOT, rng)
         if moved is None and self._modes.should_centre(draws, rng):

@@ -71,7 +71,7 @@ def _most_typical(paths: Draws) -> int:
     return int(np.argmax(sum(x @ x.mean(axis=0) for x in matches)))
 
 
-def _log_doubt(form: RegimeSpace, draws: Draws) -> Array:
+def _log_second_regimes(form: RegimeSpace, draws: Draws) -> Array:
     """Return for each draw the log of the total probability of the second likeliest regimes."""
     count, steps = _count(draws), np.arange(form.variables.size)
     windows = Laws(form, form.inputs_for(draws, count)).smoothed(steps)
@@ -146,10 +146,15 @@ class SeriesModes:
         if latents := self._by_particles(written | paths, rng):
             new = {name: latents.get(name, x) for name, x in paths.items()}
             moved = {name: latents.get(name, x) for name, x in written.items()}
-            yield self._across(moved, new, rng) if self._is_centred else moved, new
+            if self._is_centred:
+                moved = self._across(moved, new, rng)
+            yield moved, new
 
     def escaped(self, draws: Draws, most: int, rng: np.random.Generator) -> Point | None:
-        """Return a better point, if a move of the `most` draws shows their mode to be wrong."""
+        """Return a point in a better mode, if a move shows that the draws are in a wrong one.
+
+        They are thinned to `most` draws first.
+        """
         draws = take_draws(draws, np.unique(np.linspace(0, _count(draws) - 1, most).astype(int)))
         old = _paths(self.form, draws, rng)
         for moved, new in self._moves(draws, old, rng):
@@ -163,4 +168,9 @@ class SeriesModes:
             return False
         last = take_draws(draws, slice(-_COMPARED, None))
         across = self._across(last, _paths(self.form, last, rng), rng)
-        return bool(np.median(_log_doubt(self._centred, across) - _log_doubt(self.form, last)) > 0)
+        return bool(
+            np.median(
+                _log_second_regimes(self._centred, across) - _log_second_regimes(self.form, last)
+            )
+            > 0
+        )

@@ -45,7 +45,7 @@ class Gaps(NamedTuple):
     is_implausible: Mask
 
 
-def _runs(mask: Mask) -> list[tuple[int, int]]:
+def runs(mask: Mask) -> list[tuple[int, int]]:
     """Return the start and the end of each run of True."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
@@ -71,18 +71,18 @@ def implausible_zeros(counts: Array, period: int) -> Mask:
     usable = (counts > 0) & ~is_low
     _, pattern, dispersion = baseline(counts, usable, period)
     level = np.zeros(counts.size)
-    for start, end in _runs(~usable):
+    for start, end in runs(~usable):
         level[start:end] = np.fmin(_side_level(counts[:start][::-1]), _side_level(counts[end:]))
     level = np.nan_to_num(level) * np.minimum(pattern, 1.0)
     chance = log_probability(0, level, min(dispersion, _MOST_DISPERSION))
 
     # A whole week without a case is no habit of some weekday. The epidemic may have died down.
     is_brief = is_low & (level >= _LEAST_LEVEL)
-    for start, end in _runs(is_low):
+    for start, end in runs(is_low):
         is_brief[start:end] &= end - start < period
     for day in range(period if period > 1 else 0):
         own = chance[day::period]
-        for start, end in _runs(is_brief[day::period]):
+        for start, end in runs(is_brief[day::period]):
             # Each further week has to earn its place, or long series would have such runs by
             # chance.
             own[start:end] = min(own[start:end].sum() + np.log(own.size), own[start:end].min())
@@ -133,7 +133,7 @@ def settle(counts: Array, gaps: str, period: int, known_share: Array) -> Gaps:
     if gaps == "auto":
         is_implausible = implausible_zeros(final, period) & (known_share > 0.5)
     is_hole = ~(final >= 0) | is_implausible
-    holes = [(start, end) for start, end in _runs(is_hole) if end < counts.size]
+    holes = [(start, end) for start, end in runs(is_hole) if end < counts.size]
 
     evidence = _with_routines(_evidence(final, holes, is_hole, period), holes, period)
     is_blank = np.array([np.isnan(counts[start:end]).all() for start, end in holes], dtype=bool)

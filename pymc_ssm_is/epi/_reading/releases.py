@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..._arrays import Array, Mask
 from ..._errors import warn
+from .gaps import runs
 from .messages import some
 from .tables import WEEK, is_daily
 
@@ -38,8 +39,7 @@ def with_releases_settled(triangle: pd.DataFrame) -> pd.DataFrame:
     is_open = np.isin(releases, np.flatnonzero(is_missed)) & is_known
     usual = np.nan_to_num(triangle.mask(is_open).mean().to_numpy()) + np.finfo(float).eps
     for row in np.flatnonzero(is_open.any(axis=1)):
-        edges = np.flatnonzero(np.diff(is_open[row], prepend=False, append=False))
-        for start, end in edges.reshape(-1, 2):
+        for start, end in runs(is_open[row]):
             if end < counts.shape[1] and is_known[row, end]:
                 shares = usual[start : end + 1].cumsum() / usual[start : end + 1].sum()
                 counts[row, start : end + 1] = np.diff(
