@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 
@@ -14,8 +16,8 @@ class Hints(NamedTuple):
     is_latent: bool = False
     #: A value at one end of its range, which switches it off. An estimate there is a sound answer.
     limit: float | None = None
-    #: Whether some releases lack it. Parameters and results without it then get its `limit`.
-    is_added: bool = False
+    #: If some releases lack it, the value that parameters and results without it get.
+    default: float | None = None
 
 
 class Recipe(NamedTuple):
@@ -44,6 +46,20 @@ def mark_as_times(data: Variable, dim: str) -> None:
 
 def dim_timed_by(data: Variable) -> str | None:
     return cast(str | None, getattr(data.tag, "ssm_times_of", None))
+
+
+def mark_as_shown(ones: np.ndarray, observed: str) -> Variable:
+    """Return a constant in the shape of an observed variable, which is 0 where a backtest hides it.
+
+    So a model may read its own data, and still not see past the origin of a forecast.
+    """
+    constant = pt.constant(ones)
+    constant.tag.ssm_shown_of = observed
+    return constant
+
+
+def shown_of(variable: Variable) -> str | None:
+    return cast(str | None, getattr(variable.tag, "ssm_shown_of", None))
 
 
 def give_recipe(model: pm.Model, build: Callable[..., pm.Model], tables: tuple[str, ...]) -> None:

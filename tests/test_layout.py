@@ -15,7 +15,7 @@ FILES = sorted(SOURCE.rglob("*.py"))
 
 #: Each folder imports only from itself and from those after it. "" is the package's own modules.
 LAYERS = [
-    *("epi", "epi._reading", "datasets", "_plots", "_verbs", "_inference"),
+    *("epi", "epi._parts", "epi._reading", "datasets", "_plots", "_verbs", "_inference"),
     *("_inference.forecasting", "_inference.evidence"),
     *("_inference.sampling", "_inference.mcmc", "_inference.backtesting"),
     *("_inference.predictive", "_inference.fitting", "_inference.modes"),

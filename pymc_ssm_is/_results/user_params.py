@@ -40,7 +40,9 @@ class UserParams:
         free = {name: snapshot.free[name] for name in self.shapes}
         self._bounded = [name for name, x in free.items() if x.transform is not None]
         #: Values for what a builder has added to its model since some results were made.
-        self._defaults = {k: x.hints.limit or 0.0 for k, x in free.items() if x.hints.is_added}
+        self._defaults = {
+            k: x.hints.default for k, x in free.items() if x.hints.default is not None
+        }
 
     def _check_names(self, given: Iterable[str], argument: str) -> None:
         """Refuse a name that is no hyperparameter, and suggest the nearest."""

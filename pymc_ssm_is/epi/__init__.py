@@ -3,7 +3,6 @@
 The models follow S. Heyder, *State Space Models for Epidemiological Surveillance of COVID-19*.
 
 - `_renewal`: the reproduction number of latent infections.
-- `_truncation`: the share of the latest reports that is known.
 - `_reproduction`: the reproduction number of reported cases.
 - `_cori`: the same without a model.
 - `_regional`: growth factors by region.
@@ -14,7 +13,7 @@ The models follow S. Heyder, *State Space Models for Epidemiological Surveillanc
 - `_lags`: weights by lag, from a mean and an sd, and of a sum of delays.
 - `_summaries`: the tables of a report.
 - `_growth`: conversions between growth factors, doubling times and reproduction numbers.
-- `_families`, `_weekdays`, `_priors`: the parts that the models share.
+- `_parts`: what those models are put together from.
 - `_reading`: a user's tables, put in order.
 """
 

@@ -17,10 +17,10 @@ from .._arrays import Array
 from .._errors import ModelError
 from .._hints import Hints, give_hints
 from .._processes.structural import LocalLevel, LocalLinearTrend, Seasonal
-from ._families import dispersion, observe
+from ._parts.families import dispersion, observe
+from ._parts.weekdays import FEWEST_DAYS, week_from, weekday_effect
 from ._reading import tables, triangles
 from ._reading.tables import WEEK
-from ._weekdays import FEWEST_DAYS, week_from, weekday_effect
 
 CELLS, SPLITS = ("date", "delay"), ("split", "date")
 #: Up to so many delays, each hazard drifts by itself.
@@ -160,7 +160,7 @@ def nowcast(
     with triangle_model(triangle) as model:
         sigma = pm.HalfNormal("trend_sigma", 0.1)
         level = LocalLinearTrend("trend", 0, sigma, init_sigma=[10, 0.5], dims="date")
-        sigma = give_hints(pm.Gamma("daily_sigma", 2, 20), Hints(limit=0.0, is_added=True))
+        sigma = give_hints(pm.Gamma("daily_sigma", 2, 20), Hints(limit=0.0, default=0.0))
         level += sigma * pm.Normal("daily", dims="date")
         logs = level[:, None] + _log_shares(triangle, weekday)
         if calendar:

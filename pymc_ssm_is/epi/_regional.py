@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from .._errors import ModelError
 from .._processes.linear_gaussian import LinearGaussian
 from .._processes.structural import LocalLevel
-from ._families import dispersion
+from ._parts.families import dispersion
 from ._reading import tables
 from ._reading.messages import refuse
 from ._reading.regions import by_region

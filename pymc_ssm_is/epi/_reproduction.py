@@ -14,14 +14,14 @@ from pytensor.graph import Variable
 
 from .._errors import ModelError, warn
 from .._processes.structural import LocalLevel
-from ._families import Family, dispersion, has_dispersion, observe
+from ._parts.families import Family, dispersion, has_dispersion, observe
+from ._parts.weekdays import WEEKDAYS, first_weekday
 from ._reading import tables
 from ._reading.gaps import implausible_zeros, looks_incomplete
 from ._reading.messages import refuse, shown, some
 from ._reading.regions import by_region
 from ._reading.weights import generation_weights
 from ._regional import regional_effects
-from ._weekdays import WEEKDAYS, first_weekday
 
 _Counts = TypeVar("_Counts", np.ndarray, Variable)
 

@@ -9,9 +9,9 @@ import pytest
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is import epi
+from pymc_ssm_is.epi._parts.truncation import known_share
 from pymc_ssm_is.epi._reading.reports import read_reports
 from pymc_ssm_is.epi._reading.tables import whole_cases
-from pymc_ssm_is.epi._truncation import known_share
 
 from ..models import laplace
 from .simulated import DAYS, GENERATION, made_up, reports

@@ -17,7 +17,7 @@ from ..._graph.lock import LOCK
 from ..._methods import Method
 from ..._recognition.model.conditioning import conditioned
 from ..._recognition.model.logp import by_observation
-from ..._recognition.model.missing import as_input, maskable, restored
+from ..._recognition.model.missing import as_input, blind_to_hidden, maskable, restored
 from ..._recognition.model.snapshot import Observed, Snapshot
 from ..._recognition.windows import NEVER
 from ..._resizing.lags import in_data
@@ -111,7 +111,8 @@ class RollingOrigin:
         with LOCK:
             planner = any_planner(model, latents, warns=False)
             snapshot = restored(planner.form.snapshot)
-            snapshot = maskable(conditioned(snapshot, fixed) if fixed else snapshot)
+            snapshot = conditioned(snapshot, fixed) if fixed else snapshot
+            snapshot = blind_to_hidden(maskable(snapshot))
             self._planner = planner.rebuilt(snapshot)
             self.space = self._planner.form
             self._windows = self._planner.windows("backtest")

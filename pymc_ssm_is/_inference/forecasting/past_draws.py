@@ -23,7 +23,9 @@ def _in_params(space: Partition, params: Params, draws: int | None) -> tuple[Dra
     posterior = (groups_of(params) or {}).get("posterior")
     draws = draws or (_AT_A_POINT if posterior is None else length)
     if posterior is not None:
-        has_paths = all(x in posterior for x in space.latents) and is_drawn_for(space, params)
+        # Without a hyperparameter, it is of a release in which the model was another.
+        is_whole = all(x in posterior for x in (*space.latents, *space.hyperparameters))
+        has_paths = is_whole and is_drawn_for(space, params)
         # At one point, fresh paths are cheap, and better than repeated ones.
         if has_paths and (draws <= length or not is_one_point(given)):
             given, _ = parameters.in_posterior(posterior, space.latents)

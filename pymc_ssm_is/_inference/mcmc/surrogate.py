@@ -16,8 +16,16 @@ from ..._ops.surrogates import polynomial_sum
 
 #: By the number of dimensions: at most a few hundred coefficients.
 DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
-#: The polynomial serves within this many sds of the mode, and this far below it in log density.
-_RADIUS, _DEPTH = 6.0, 10.0
+#: The polynomial serves within so many sds of the mode. The second ball is for where none fits the
+#: first, as beside a curved ridge. The chains then call the function itself more often.
+RADII = (6.0, 4.5)
+#: It serves this far below the mode in log density.
+_DEPTH = 10.0
+#: Beyond so many sds a point without a value, as where a search fails, is taken for one far down.
+_FAR = 4.0
+#: Beside a curved ridge the density falls too fast for a polynomial, which may rise there instead.
+#: It is then drawn to this height, with the weight of a point at the edge of where it serves.
+_PRESSED, _PRESSURE = -2 * _DEPTH, np.exp(-_DEPTH / 2)
 #: The largest error at which it is accepted, among so many points where it puts its own mass.
 _TOLERANCE, _TRIALS = 0.25, 32
 #: Chains hardly cross a ditch that is deeper than this.
@@ -33,7 +41,7 @@ _TEMPERING = 0.7
 #: The log chance of a trial where the polynomial does not serve.
 _NEVER = -50
 #: A failed trial adds its points to the fit. After so many, the function is no polynomial.
-_ROUNDS = 4
+_ROUNDS = 8
 #: Where the height is in a measurement. The gradient follows.
 _HEIGHT = 0
 
@@ -52,10 +60,11 @@ class FittedSurrogate:
     Values are held as *heights* above that at 0, and a *measurement* is a height and its gradient.
     """
 
-    def __init__(self, exact: Density, size: int) -> None:
+    def __init__(self, exact: Density, size: int, radius: float = RADII[0]) -> None:
         """Set the monomials up. `exact` must have its mode at 0, and about unit variances."""
         self._exact = exact
         self._size = size
+        self._radius = radius
         self._peak, _ = exact(np.zeros(size))
         degree = DEGREES[size]
         self._exponents = np.arange(degree + 1.0)
@@ -72,7 +81,7 @@ class FittedSurrogate:
         for axis, unit in enumerate(np.eye(size, dtype=int)):
             for i in np.flatnonzero(powers[:, axis]):
                 lower = number[tuple(powers[i] - unit)]
-                derivatives[axis, lower, i] = powers[i, axis] / _RADIUS
+                derivatives[axis, lower, i] = powers[i, axis] / self._radius
                 self._recipes[i] = lower, axis
         #: From the polynomial's coefficients to those of each item of a measurement.
         self._maps = np.concatenate([np.eye(len(powers))[None], derivatives])
@@ -80,33 +89,44 @@ class FittedSurrogate:
 
     def _basis(self, points: Array) -> Array:
         """Return the monomials (points, monomials)."""
-        table = ((points[..., None] / _RADIUS) ** self._exponents).reshape(len(points), -1)
+        table = ((points[..., None] / self._radius) ** self._exponents).reshape(len(points), -1)
         return np.asarray(table[:, self._places].prod(axis=1))
 
     def _ball(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return points whose distance from 0 is uniform, and the log of their density."""
         directions = rng.standard_normal((count, self._size))
-        radii = _RADIUS * (np.arange(count) + rng.random(count)) / count
+        radii = self._radius * (np.arange(count) + rng.random(count)) / count
         points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
         return points, (1 - self._size) * np.log(radii)
 
     def _rim(self, rng: np.random.Generator) -> Array:
         """Return points at the edge of the ball, which a long tail reaches."""
         directions = np.vstack([np.eye(self._size), rng.standard_normal((_RIM_LINES, self._size))])
-        directions *= _RADIUS / np.linalg.norm(directions, axis=1, keepdims=True)
+        directions *= self._radius / np.linalg.norm(directions, axis=1, keepdims=True)
         return np.vstack([directions, -directions])
 
     def _measure(self, points: Array) -> Array:
         return np.array([np.append(x - self._peak, slope) for x, slope in self._exact.many(points)])
 
     def _regress(self, points: Array, measured: Array) -> None:
-        """Fit the coefficients by weighted least squares."""
+        """Fit the coefficients by weighted least squares, and press down any false peak."""
         # Errors matter in proportion to the density. Far down, the fit need only stay far down.
-        height = measured[:, _HEIGHT]
+        basis, is_finite = self._basis(points), np.isfinite(measured).all(axis=1)
+        height = measured[is_finite, _HEIGHT]
         weights = np.exp(0.5 * np.maximum(height, -_DEPTH)) / np.maximum(-height / _DEPTH, 1) ** 3
-        rows = (self._basis(points) * weights[:, None]) @ self._maps
-        targets = (measured * weights[:, None]).T.ravel()
-        solution, *_ = np.linalg.lstsq(rows.reshape(targets.size, -1), targets)
+        targets = (measured[is_finite] * weights[:, None]).T.ravel()
+        rows = ((basis[is_finite] * weights[:, None]) @ self._maps).reshape(targets.size, -1)
+
+        is_deep = ~(measured[:, _HEIGHT] > _PRESSED)
+        is_pressed = np.zeros(len(points), dtype=bool)
+        while True:
+            pressing = _PRESSURE * basis[is_pressed]
+            goals = np.full(len(pressing), _PRESSURE * _PRESSED)
+            solution, *_ = np.linalg.lstsq(np.vstack([rows, pressing]), np.append(targets, goals))
+            is_false = is_deep & ~is_pressed & (basis @ solution > -_DEPTH)
+            if not is_false.any():
+                break
+            is_pressed |= is_false
         self._coefficients = self._maps @ solution
 
     def _has_wall(self, points: Array, heights: Array) -> bool:
@@ -120,19 +140,18 @@ class FittedSurrogate:
         count = _SPARE_POINTS + _EQUATIONS_EACH * monomials // equations_per_point
         points = np.vstack([self._ball(count, rng)[0], self._rim(rng)])
         measured = self._measure(points)
-        is_kept = np.isfinite(measured).all(axis=1) | (np.arange(len(points)) < count)
-        points, measured = points[is_kept], measured[is_kept]
         pool, log_density = self._ball(_POOL, rng)
         basis = self._basis(pool)
         for _ in range(_ROUNDS):
-            has_higher_peak = measured[:, _HEIGHT].max() > _DEPTH
-            if has_higher_peak or not np.isfinite(measured).all():
+            has_higher_peak = np.nanmax(measured[:, _HEIGHT]) > _DEPTH
+            is_near = np.linalg.norm(points, axis=1) < _FAR
+            if has_higher_peak or not np.isfinite(measured[is_near]).all():
                 return False
             self._regress(points, measured)
 
             # Try it where it puts its own mass, and at its highest point, which may be false.
             heights = basis @ self._coefficients[_HEIGHT]
-            tempered = np.where(heights > -_DEPTH, _TEMPERING * heights, _NEVER)
+            tempered = np.where(heights > -_DEPTH, _TEMPERING * heights.clip(max=0), _NEVER)
             drawn = rng.choice(len(pool), _TRIALS, p=special.softmax(tempered - log_density))
             trials = np.unique(np.append(drawn, heights.argmax()))
             found = self._measure(pool[trials])
@@ -147,4 +166,4 @@ class FittedSurrogate:
         """Return the fitted polynomial, with the peak added."""
         coefficients = self._coefficients.copy()
         coefficients[_HEIGHT, 0] += self._peak
-        return polynomial_sum(_RADIUS, self._peak - _DEPTH, self._recipes, coefficients)
+        return polynomial_sum(self._radius, self._peak - _DEPTH, self._recipes, coefficients)

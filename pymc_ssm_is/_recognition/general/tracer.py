@@ -10,6 +10,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
 
 from ..._arrays import Array, Ints
+from ..._density.expression import signal
 from ..._errors import NotMarginalised
 from ..._graph.evaluator import RANDOM
 from ..latents.affine_maps import AffineMap
@@ -114,7 +115,12 @@ class GeneralTracer(Tracer):
         if var not in self._operands:
             batches = self.terms_of(self.owner(var), var)
             nodes = self.new_nodes(var)
-            self.functions += [x._replace(nodes=nodes.ravel()[x.at]) for x in batches]
+            for x in batches:
+                own = nodes.ravel()[x.at]
+                if x.log_density is signal(0):  # as where a window of lags moves on
+                    self.network.define(own, x.signals[0])
+                else:
+                    self.functions.append(x._replace(nodes=own))
             self._operands[var] = AffineMap.of(nodes)
         return self._operands[var]
 

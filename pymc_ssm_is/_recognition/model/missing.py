@@ -7,8 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
+from pytensor.graph.traversal import graph_inputs
 
 from ..._arrays import Mask
+from ..._hints import shown_of
 from .snapshot import Observed, Snapshot
 
 
@@ -76,6 +78,26 @@ def maskable(snapshot: Snapshot) -> Snapshot:
         observed[name] = x._replace(shown=shown)
         given[shown] = np.ones(x.data.shape)
     return replace(snapshot, observed=observed, given=given)
+
+
+def blind_to_hidden(snapshot: Snapshot) -> Snapshot:
+    """Return a `maskable` model that does not read its hidden data either; see `mark_as_shown`."""
+    new = {
+        x: snapshot.observed[name].shown
+        for x in graph_inputs(snapshot.distributions)
+        if (name := shown_of(x))
+    }
+    if not new:
+        return snapshot
+
+    def copied(var: Variable) -> Variable:
+        return snapshot.evaluator.rebuild([var], new)[0]
+
+    return replace(
+        snapshot,
+        observed={k: x._replace(dist=copied(x.dist)) for k, x in snapshot.observed.items()},
+        deterministics={k: copied(x) for k, x in snapshot.deterministics.items()},
+    )
 
 
 def showing(snapshot: Snapshot, masks: Mapping[str, Mask]) -> Snapshot:

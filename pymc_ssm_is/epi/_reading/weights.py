@@ -2,10 +2,13 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pytensor.graph import Variable
 
 from ..._errors import ModelError, warn
 from .columns import folded
@@ -18,6 +21,32 @@ _NEAR_A_SUM = 0.15
 #: Weights that were saved with three digits may sum to this much more than they should.
 _ROUNDING = 0.01
 _USE_LAGS = "For a mean and an sd, use ssm.epi.lags(mean, sd)."
+
+
+class LagLaw(NamedTuple):
+    """A family of weights, whose mean and sd are each a number or a prior."""
+
+    family: str
+    mean: Variable | float
+    sd: Variable | float
+    #: Of those two, and the weights by lag that they give.
+    medians: tuple[float, float]
+    typical: pd.Series
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainLags:
+    """A generation time or a delay with priors, for `renewal`."""
+
+    #: The delays that it is the sum of. A fixed one is its weights from lag 0 on.
+    parts: tuple[LagLaw | np.ndarray, ...] = field(repr=False)
+    #: The weights by lag at the medians of the priors.
+    typical: pd.Series
+
+    def __add__(self, other: object) -> NoReturn:
+        raise ModelError("For one delay after another, use ssm.epi.add_lags in place of +.")
+
+    __radd__ = __add__
 
 
 def _has_lags(given: object) -> bool:
@@ -63,6 +92,11 @@ def _check_no_sum(name: str, given: ArrayLike) -> None:
 
 def by_lag(name: str, given: ArrayLike, first: int) -> np.ndarray:
     """Return the weights of the lags 0, 1, ..., which sum to 1. An array starts at lag `first`."""
+    if isinstance(given, UncertainLags):
+        raise ModelError(
+            f"`{name}` has priors, which only the generation time and the delay of `renewal` may "
+            "have. Give ssm.epi.lags numbers."
+        )
     if isinstance(given, pd.Series | Mapping) and _PARAMETERS & {*map(folded, given.keys())}:
         raise ModelError(f"`{name}` has parameters, and must have weights by lag. {_USE_LAGS}")
     _check_no_sum(name, given)

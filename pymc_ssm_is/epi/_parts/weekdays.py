@@ -6,14 +6,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from .._arrays import Ints
-from .._errors import ModelError
-from .._hints import Hints, give_hints
-from .._processes.structural import Seasonal
-from .._types import Labels
-from ._priors import Priors
-from ._reading.dates import are_counters, as_dates
-from ._reading.tables import WEEK
+from ..._arrays import Ints
+from ..._errors import ModelError
+from ..._hints import Hints, give_hints
+from ..._processes.structural import Seasonal
+from ..._types import Labels
+from .._reading.dates import are_counters, as_dates
+from .._reading.tables import WEEK
+from .priors import Priors
 
 WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 #: With fewer days than this, a pattern cannot be told from noise.

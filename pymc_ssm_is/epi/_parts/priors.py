@@ -9,10 +9,14 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 
-from .._errors import ModelError, listed
+from ..._errors import ModelError, listed
 
 #: A distribution made with `.dist`, or a number that fixes the variable.
 Prior: TypeAlias = Variable | float
+
+
+def is_distribution(x: object) -> bool:
+    return hasattr(getattr(getattr(x, "owner", None), "op", None), "ndim_supp")
 
 
 class Priors:
@@ -34,7 +38,7 @@ class Priors:
             if not name.startswith("log_") and not float(prior) > 0:
                 raise ModelError(f"`priors` fixes '{name}' at {prior}, but it must be positive.")
             return pt.constant(float(prior), dtype="float64")
-        if not hasattr(getattr(getattr(prior, "owner", None), "op", None), "ndim_supp"):
+        if not is_distribution(prior):
             raise ModelError(
                 f"The prior of '{name}' must be a number, or a distribution made with `.dist`, "
                 "such as pm.HalfNormal.dist(0.2)."

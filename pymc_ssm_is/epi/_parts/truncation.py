@@ -5,14 +5,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._arrays import Array
-from .._compat import groups_of
-from .._errors import ModelError, warn
-from .._types import Result
-from ._reading import tables
-from ._reading.messages import note
-from ._reading.reports import Reports
-from ._reading.weights import delay_weights
+from ..._arrays import Array
+from ..._compat import groups_of
+from ..._errors import ModelError, warn
+from ..._types import Result
+from .._reading import tables
+from .._reading.messages import note
+from .._reading.reports import Reports
+from .._reading.weights import delay_weights
 
 
 def _by_age(known: Array, count: int) -> Array:

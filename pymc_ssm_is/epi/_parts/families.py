@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from pymc.exceptions import ImputationWarning
 from pytensor.graph import Variable
 
-from .._errors import ModelError
-from .._hints import Hints, give_hints
+from ..._errors import ModelError
+from ..._hints import Hints, give_hints
 
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 
 #: A dispersion that stands for infinity.
-_AS_POISSON = 1e8
+AS_POISSON = 1e8
 
 
 def has_dispersion(family: Family) -> bool:
@@ -30,7 +30,7 @@ def dispersion(is_added: bool = False) -> Variable:
     At infinity the counts are Poisson, which is a sound estimate.
     """
     alpha = pm.LogNormal("dispersion", np.log(20), 1.5)
-    return give_hints(alpha, Hints(limit=_AS_POISSON, is_added=is_added))
+    return give_hints(alpha, Hints(limit=AS_POISSON, default=AS_POISSON if is_added else None))
 
 
 def observe(
