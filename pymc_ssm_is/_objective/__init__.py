@@ -9,4 +9,5 @@
 - `discrete_profile`: proposals for its whole numbers, which take the others along.
 - `nearby`: a usable start, where the initial point is none.
 - `normal_approximation`: a first idea of the posterior, from its mode.
+- `proposal`: a density that is close to that of some draws.
 """

@@ -152,7 +152,7 @@ def add_lags(*lags: ArrayLike | UncertainLags) -> pd.Series | UncertainLags:
     Parameters
     ----------
     *lags : array_like
-        As from `lags`, with priors too. An array starts at lag 0, and a Series is read by its index.
+        As from `lags`, with any priors. An array starts at lag 0, and a Series is read by index.
 
     Examples
     --------

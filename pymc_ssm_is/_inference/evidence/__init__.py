@@ -2,6 +2,5 @@
 
 - `integral`: importance or bridge sampling over the hyperparameters. Read it first.
 - `annealing`: the same over a whole series that is not integrated out.
-- `proposal`: a density that is close to that of some draws.
 - `proper_priors`: refuse a prior that has no normalising constant, and supply those PyMC lacks.
 """

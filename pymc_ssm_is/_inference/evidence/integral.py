@@ -21,6 +21,7 @@ from ..._engines.interface.protocol import POOR_WEIGHTS, Engine, UnbiasedLikelih
 from ..._engines.planning.planner import Planner
 from ..._errors import ModelError, NotMarginalised, Unsuited, collecting, listed, warn
 from ..._methods import Method
+from ..._objective.proposal import Proposal
 from ..._objective.transported import TransportedPosterior
 from ..._objective.unconstrained import Unconstrained
 from ..._recognition.partition import Partition
@@ -33,7 +34,6 @@ from ..._results.weights import Weights
 from ..._types import Advance, Draws, Layout, Result
 from .annealing import Annealing
 from .proper_priors import check_proper, log_normaliser
-from .proposal import Proposal
 
 #: The proposal's draws: at first, enough to judge the tail of their weights, and at most.
 _FIRST_DRAWS, _MOST_DRAWS = 1000, 32_000

@@ -15,6 +15,7 @@ by an unbiased estimate over that approximation, and the same run gives its path
 - `on_threads`: work on several threads: the fit of either surrogate, and chains in Python.
 - `gibbs`: NUTS with Metropolis steps in between, for discrete hyperparameters.
 - `pymc_sampler`: `pm.sample` on the marginal or joint model, for all that nutpie cannot do alone.
+- `independence`: Metropolis-Hastings on a costly likelihood that no surrogate fits.
 - `pmmh`: Metropolis-Hastings on a particle filter.
 - `correction`: the importance correction.
 """

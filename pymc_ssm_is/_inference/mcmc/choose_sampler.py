@@ -15,7 +15,7 @@ from ..._results import arviz_groups
 from ..._results.derived import take_draws
 from ..._runtime import threads
 from ..._types import Layout
-from . import gibbs, nutpie_sampler, pmmh, pymc_sampler, transported_chains
+from . import gibbs, independence, nutpie_sampler, pmmh, pymc_sampler, transported_chains
 from .options import Options
 from .starts import Start
 from .whitened_chains import THINNING, WhitenedChains, has_few
@@ -78,6 +78,19 @@ def chains_on_surrogate(
     if _needs_compiling(Unconstrained.for_sampling(target.form), options):
         return None
     return _whitened(target, starts, options).on_pairs(target.new_likelihood, rng, options)
+
+
+def independent_chains(target: Target, rng: np.random.Generator, options: Options) -> Chains | None:
+    """Return the chains of an independence sampler, if they may stand in for NUTS, and serve."""
+    found, log_likelihood = target.found, target.log_likelihood
+    wants_nuts = options.target_accept is not None or options.max_treedepth is not None
+    is_allowed = target.may_interpolate and target.is_on_trial and target.new_exact is not None
+    # Spikes come with a search for a nonlinear mode at each step, which is what makes NUTS slow.
+    if wants_nuts or not (is_allowed and target.has_spikes and found and log_likelihood):
+        return None
+    if not 0 < found.centre.size <= independence.MOST_HYPERPARAMETERS:
+        return None
+    return independence.run(found, log_likelihood, rng, options)
 
 
 def _transported(

@@ -16,11 +16,8 @@ from ..._ops.surrogates import polynomial_sum
 
 #: By the number of dimensions: at most a few hundred coefficients.
 DEGREES = {1: 12, 2: 10, 3: 8, 4: 6, 5: 5, 6: 5}
-#: The polynomial serves within so many sds of the mode. The second ball is for where none fits the
-#: first, as beside a curved ridge. The chains then call the function itself more often.
-RADII = (6.0, 4.5)
-#: It serves this far below the mode in log density.
-_DEPTH = 10.0
+#: The polynomial serves within this many sds of the mode, and this far below it in log density.
+_RADIUS, _DEPTH = 6.0, 10.0
 #: Beyond so many sds a point without a value, as where a search fails, is taken for one far down.
 _FAR = 4.0
 #: Beside a curved ridge the density falls too fast for a polynomial, which may rise there instead.
@@ -60,11 +57,10 @@ class FittedSurrogate:
     Values are held as *heights* above that at 0, and a *measurement* is a height and its gradient.
     """
 
-    def __init__(self, exact: Density, size: int, radius: float = RADII[0]) -> None:
+    def __init__(self, exact: Density, size: int) -> None:
         """Set the monomials up. `exact` must have its mode at 0, and about unit variances."""
         self._exact = exact
         self._size = size
-        self._radius = radius
         self._peak, _ = exact(np.zeros(size))
         degree = DEGREES[size]
         self._exponents = np.arange(degree + 1.0)
@@ -81,7 +77,7 @@ class FittedSurrogate:
         for axis, unit in enumerate(np.eye(size, dtype=int)):
             for i in np.flatnonzero(powers[:, axis]):
                 lower = number[tuple(powers[i] - unit)]
-                derivatives[axis, lower, i] = powers[i, axis] / self._radius
+                derivatives[axis, lower, i] = powers[i, axis] / _RADIUS
                 self._recipes[i] = lower, axis
         #: From the polynomial's coefficients to those of each item of a measurement.
         self._maps = np.concatenate([np.eye(len(powers))[None], derivatives])
@@ -89,20 +85,20 @@ class FittedSurrogate:
 
     def _basis(self, points: Array) -> Array:
         """Return the monomials (points, monomials)."""
-        table = ((points[..., None] / self._radius) ** self._exponents).reshape(len(points), -1)
+        table = ((points[..., None] / _RADIUS) ** self._exponents).reshape(len(points), -1)
         return np.asarray(table[:, self._places].prod(axis=1))
 
     def _ball(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return points whose distance from 0 is uniform, and the log of their density."""
         directions = rng.standard_normal((count, self._size))
-        radii = self._radius * (np.arange(count) + rng.random(count)) / count
+        radii = _RADIUS * (np.arange(count) + rng.random(count)) / count
         points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
         return points, (1 - self._size) * np.log(radii)
 
     def _rim(self, rng: np.random.Generator) -> Array:
         """Return points at the edge of the ball, which a long tail reaches."""
         directions = np.vstack([np.eye(self._size), rng.standard_normal((_RIM_LINES, self._size))])
-        directions *= self._radius / np.linalg.norm(directions, axis=1, keepdims=True)
+        directions *= _RADIUS / np.linalg.norm(directions, axis=1, keepdims=True)
         return np.vstack([directions, -directions])
 
     def _measure(self, points: Array) -> Array:
@@ -166,4 +162,4 @@ class FittedSurrogate:
         """Return the fitted polynomial, with the peak added."""
         coefficients = self._coefficients.copy()
         coefficients[_HEIGHT, 0] += self._peak
-        return polynomial_sum(self._radius, self._peak - _DEPTH, self._recipes, coefficients)
+        return polynomial_sum(_RADIUS, self._peak - _DEPTH, self._recipes, coefficients)

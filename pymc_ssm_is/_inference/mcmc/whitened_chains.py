@@ -24,7 +24,7 @@ from .interpolated import DRAWS, Interpolated, Interpolator
 from .on_threads import OnThreads
 from .options import Options
 from .starts import Start
-from .surrogate import RADII, Density, FittedSurrogate
+from .surrogate import Density, FittedSurrogate
 
 #: NUTS on a surrogate costs little beside the paths. So it keeps one draw in this many, which are
 #: all but independent.
@@ -191,8 +191,8 @@ class WhitenedChains:
     ) -> Chains | None:
         """Sample a polynomial in a few hyperparameters, if one serves."""
         exact = _Whitened(self._exact, self._centre, self._root)
-        tried = (FittedSurrogate(exact, self._centre.size, radius) for radius in RADII)
-        if (polynomial := next((x for x in tried if x.fit(rng)), None)) is None:
+        polynomial = FittedSurrogate(exact, self._centre.size)
+        if not polynomial.fit(rng):
             return None
         run = functools.partial(self._once_on, polynomial.compiled, _START_SDS, thinning, rng)
         return run(options) if thinning == 1 else _avoiding_divergences(run, options)

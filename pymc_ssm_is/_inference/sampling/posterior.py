@@ -16,7 +16,7 @@ from ..._runtime import interrupts
 from ..agreement.compare import Comparison
 from ..agreement.points import at_bounds, extreme_draws
 from ..mcmc import correction
-from ..mcmc.choose_sampler import chains_on_surrogate, run_chains
+from ..mcmc.choose_sampler import chains_on_surrogate, independent_chains, run_chains
 from ..mcmc.correction import Corrected
 from ..mcmc.options import Options
 from ..mcmc.starts import Start
@@ -121,9 +121,12 @@ def allows_surrogate(starts: list[Start], options: Options) -> bool:
 def _attempts(
     target: Target, starts: list[Start], rng: np.random.Generator, options: Options
 ) -> Iterator[tuple[Target, Chains]]:
-    """Yield chains on any surrogate, and then on the target itself or on its successors."""
+    """Yield chains on any surrogate, then on the target itself, and then on its successors."""
     interrupts.begin_anew()
     if chains := chains_on_surrogate(target, starts, rng, options):
+        yield target, chains
+    interrupts.begin_anew()
+    if chains := independent_chains(target, rng, options):
         yield target, chains
     if target.successor is None:
         interrupts.begin_anew()

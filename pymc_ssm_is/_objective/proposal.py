@@ -7,7 +7,7 @@ The scores are then jointly normal, but for a share that is Student-t and wider 
 import numpy as np
 from scipy import linalg, special
 
-from ..._arrays import Array
+from .._arrays import Array
 
 #: The scores at which a coordinate's quantiles are matched. Each has a few dozen draws beyond it.
 _KNOTS = np.array([-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0])
