@@ -76,7 +76,7 @@ def _function_batches(batches: list[Members]) -> list[Members]:
     ]
 
 
-def _behind(reads: sparse.csr_array, variables: Ints) -> Mask:
+def behind(reads: sparse.csr_array, variables: Ints) -> Mask:
     """Mark these variables and all that they depend on. The constant, which reads none, leads."""
     from_constant = (np.ones(variables.size), (np.zeros_like(variables), variables))
     graph = reads + sparse.csr_array(from_constant, reads.shape)
@@ -124,9 +124,9 @@ class NetworkGraph:
         pairs = (np.concatenate(readers), np.concatenate(parents))
         reads = sparse.csr_array((np.ones(pairs[0].size), pairs), (kind.size, kind.size))
 
-        in_latents = _behind(reads, variables.resolve(latents).variable)
+        in_latents = behind(reads, variables.resolve(latents).variable)
         is_end = (kind == structures.TERM) | (in_latents & (kind == structures.FUNCTION))
-        is_needed = _behind(reads, np.flatnonzero(is_end))
+        is_needed = behind(reads, np.flatnonzero(is_end))
         needed = [
             _select(x, is_needed[x.nodes]) for x in function_batches if is_needed[x.nodes].any()
         ]
