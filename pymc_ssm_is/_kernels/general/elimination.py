@@ -109,7 +109,7 @@ def eliminate(
     P = problem.P
     A = np.zeros((problem.m, problem.m))
     taken = np.zeros(problem.m)
-    scratch = np.empty(problem.m)
+    scratch, spare_row = np.empty(problem.m), np.empty(problem.m)
     squared_length = 0.0
     for i in range(P.kind.size - 1, 0, -1):
         kind = P.kind[i]
@@ -121,8 +121,8 @@ def eliminate(
                 _damp(P, Q, i, damping, A)
             continue
 
-        slot = P.slot[i]
-        row = C.rows[P.row_start[i] : P.row_start[i + 1]]
+        slot, start, end = P.slot[i], P.row_start[i], P.row_end[i]
+        row = C.rows[start:end] if end <= C.rows.size else spare_row[: end - start]
         for a in range(row.size):
             row[a] = A[slot, a] + A[a, slot]
             A[slot, a] = A[a, slot] = 0.0
@@ -184,8 +184,8 @@ def eliminate_rev(
             _add_curvature_rev(P, Q, i, 1.0, A_bar, Q_bar)
             continue
 
-        row = C.rows[P.row_start[i] : P.row_start[i + 1]]
-        row_bar = C_bar.rows[P.row_start[i] : P.row_start[i + 1]]
+        row = C.rows[P.row_start[i] : P.row_end[i]]
+        row_bar = C_bar.rows[P.row_start[i] : P.row_end[i]]
         pivot, pivot_bar = C.pivot[i], C_bar.pivot[i]
         if is_shock(kind):
             inverse = 1.0 / pivot

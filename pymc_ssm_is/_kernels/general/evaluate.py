@@ -76,8 +76,9 @@ def _summarise(problem: GraphProblem, stage: Stage, summary: Array) -> None:
     """Fill in the centre of each variable, and the variances if there is room."""
     for i in range(len(summary)):
         summary[i, MEAN] = stage.Q.centre[i]
-    if summary.shape[1] > VARIANCE:
-        bar = new_stage(problem)
+    has_variances = summary.shape[1] > VARIANCE
+    if has_variances:
+        bar = new_stage(problem, has_variances)
         log_volume_rev(problem.P, stage.C, bar.C)
         eliminate_rev(problem, stage.Q, stage.C, 0.0, bar.C, bar.Q)
         for i in range(len(summary)):
@@ -96,7 +97,8 @@ def _estimate(
         if math.isfinite(value):
             return OK, value
     has_particles = request.options.size > 0
-    stages = [new_stage(problem)]
+    is_reversible = request.gradient or request.summary.shape[1] > VARIANCE
+    stages = [new_stage(problem, is_reversible)]
     path = new_paths(problem, _ONE_LANE)
     tolerance = mode.ROUGH if has_particles else mode.PRECISE
     status, maximum = mode.find_mode(problem, guess, tolerance, stages[0].Q, stages[0].C, path)
@@ -108,7 +110,7 @@ def _estimate(
     fitting = fitting_paths(problem, request) if request.rounds > 0 else path
     change = math.inf
     while len(stages) <= request.rounds and not change < request.tolerance:
-        new = new_stage(problem)
+        new = new_stage(problem, is_reversible)
         found = refit(problem, stages[-1], fitting, new)
         if not math.isfinite(found):  # the last proposal stands
             break
@@ -122,7 +124,7 @@ def _estimate(
     if has_particles:
         return OK, run_filters(problem, stage, value, request)
 
-    bar = new_stage(problem) if request.gradient else stage
+    bar = new_stage(problem, is_reversible) if request.gradient else stage
     maximum_bar = 1.0
     if request.log_w.size:
         maximum_bar = 0.0

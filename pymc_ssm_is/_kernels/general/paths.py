@@ -99,7 +99,7 @@ def draw(problem: GraphProblem, centre: Array, C: Proposal, step: float, paths: 
         if kind == TERM:
             continue
         if is_shock(kind):
-            row = C.rows[P.row_start[i] : P.row_start[i + 1]]
+            row = C.rows[P.row_start[i] : P.row_end[i]]
             draw_shock(row, C.pivot[i], noise[shock], frontier, own)
             _add_number(own, own, centre[i])
             for n in range(lanes if kind == NORMAL else 0):
@@ -156,7 +156,7 @@ def draw_rev(
             by_noise = 0.5 * math.sqrt(inverse) * _inner(own_bar, noise[shock])
             C_bar.pivot[i] += inverse * (by_noise - _inner(own_bar, frontier[slot]))
             first = P.row_start[i] + 0
-            for a in range(P.row_start[i + 1] - first):
+            for a in range(P.row_end[i] - first):
                 C_bar.rows[first + a] -= inverse * _inner(own_bar, frontier[a])
                 add_from(frontier_bar[a], -inverse * C.rows[first + a], own_bar, 0)
         elif kind == LINEAR:

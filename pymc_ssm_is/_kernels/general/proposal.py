@@ -48,8 +48,8 @@ class Stage(NamedTuple):
 
 
 @routine
-def new_stage(problem: GraphProblem) -> Stage:
-    return Stage(new_quadratic(problem.P), new_chain(problem.P))
+def new_stage(problem: GraphProblem, is_reversible: bool) -> Stage:
+    return Stage(new_quadratic(problem.P), new_chain(problem.P, is_reversible))
 
 
 @routine
@@ -137,13 +137,13 @@ def on_fixed_sites(
     """
     if guess[0] != 1.0:
         return math.nan
-    stage, values = new_stage(problem), guess.reshape((guess.size, 1))
+    stage, values = new_stage(problem, has_gradient), guess.reshape((guess.size, 1))
     expand(problem, values, stage.Q)
     maximum, _ = eliminate(problem, stage.Q, 0.0, stage.C)
     if not math.isfinite(maximum):
         return math.nan
     if has_gradient:
-        bar = new_stage(problem)
+        bar = new_stage(problem, has_gradient)
         log_volume_rev(problem.P, stage.C, bar.C)
         eliminate_rev(problem, stage.Q, stage.C, 1.0, bar.C, bar.Q)
         expand_rev(problem, values, stage.Q, bar.Q, np.zeros(values.shape), numbers_bar)

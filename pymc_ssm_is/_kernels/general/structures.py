@@ -66,7 +66,11 @@ class Graph(NamedTuple):
     parent: Index  # (edges,)
     slot: Index  # (N,) 0 for a term
     previous: Index  # (N,) the variable that held this one's slot before it, or 0
-    row_start: Index  # in `Proposal.rows`; a variable's row covers the frontier around it
+    #: (N,) in `Proposal.rows`. A variable's row covers the frontier around it.
+    row_start: Index
+    row_end: Index
+    #: (2,) The length of those rows without the ones of LINEAR nodes, which come last, and with.
+    row_totals: Index
     pair_start: Index  # in `Quadratic.curvature`
     batch: Index  # (N,) of a function or a term
     member: Index  # (N,) its place in that batch
@@ -133,8 +137,9 @@ def new_quadratic(P: Graph) -> Quadratic:
 
 
 @routine
-def new_chain(P: Graph) -> Proposal:
-    return Proposal(np.zeros(P.row_start[-1]), np.zeros(P.kind.size))
+def new_chain(P: Graph, is_reversible: bool) -> Proposal:
+    """Return room for a chain. Only its reverse reads the rows of LINEAR nodes, which are most."""
+    return Proposal(np.zeros(P.row_totals[int(is_reversible)]), np.zeros(P.kind.size))
 
 
 @routine
@@ -180,6 +185,8 @@ def read_pattern(indices: Index, cursor: Index) -> Graph:
         slot=_section(indices, cursor),
         previous=_section(indices, cursor),
         row_start=_section(indices, cursor),
+        row_end=_section(indices, cursor),
+        row_totals=_section(indices, cursor),
         pair_start=_section(indices, cursor),
         batch=_section(indices, cursor),
         member=_section(indices, cursor),

@@ -35,7 +35,7 @@ def _weights(P: Graph, C: Proposal, i: int, holder: Ints, values: Array, out: Ar
     share = -1.0 / out.size
     assign_scaled(out, share * C.pivot[i], values[i])
     first = P.row_start[i] + 0
-    for slot in range(1, P.row_start[i + 1] - first):
+    for slot in range(1, P.row_end[i] - first):
         if C.rows[first + slot] != 0.0:
             add_scaled(out, share * C.rows[first + slot], values[holder[slot]])
     _centre(out)
@@ -92,7 +92,7 @@ def add_tilts_rev(
             C_bar.pivot[i] += dot(weights_bar, values[i])
             add_scaled(values_bar[i], C.pivot[i], weights_bar)
             row = P.row_start[i] + 0
-            for slot in range(1, P.row_start[i + 1] - row):
+            for slot in range(1, P.row_end[i] - row):
                 C_bar.rows[row + slot] += dot(weights_bar, values[holder[slot]])
                 add_scaled(values_bar[holder[slot]], C.rows[row + slot], weights_bar)
         holder[P.slot[i]] = i

@@ -185,7 +185,7 @@ def _run(problem: GraphProblem, stage: Stage, request: Request, key: int, f: _Fi
     shock = terms = 0
     for i in range(1, P.kind.size):
         kind = P.kind[i]
-        row = C.rows[P.row_start[i] : P.row_start[i + 1]]
+        row = C.rows[P.row_start[i] : P.row_end[i]]
         if is_shock(kind):
             noise = f.noise[min(shock, len(f.noise) - 1)]
             _fresh_noise(stream(key, i), noise)

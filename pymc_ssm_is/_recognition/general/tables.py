@@ -102,13 +102,19 @@ class _System:
         for x in members:
             member[x] = np.arange(x.size)
 
+        width, linear_last = self.plan.width[own], np.argsort(kind == LINEAR, kind="stable")
+        row_end = np.empty_like(width)
+        row_end[linear_last] = width[linear_last].cumsum()
+
         arrays = {
             "kind": kind,
             "edge_start": edge_start - edge_start[0],
             "parent": parent,
             "slot": slot,
             "previous": previous,
-            "row_start": _starts(self.plan.width[own]),
+            "row_start": row_end - width,
+            "row_end": row_end,
+            "row_totals": np.array([width[kind != LINEAR].sum(), width.sum()]),
             "pair_start": _starts(self.pairs[own]),
             "batch": self.batch[own],
             "member": member,
