@@ -2,17 +2,17 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from .._errors import ModelError, listed
-from .._graph.evaluator import RANDOM, Evaluator
+from .._graph.evaluator import RANDOM, Evaluator, is_random
 from .._processes.linear_gaussian_rv import LinearGaussianRV
 from .._recognition.latents.selection import is_series
 from .._recognition.model.snapshot import Observed, Snapshot
@@ -56,6 +56,8 @@ class FutureModel:
     coords: dict[str, pd.Index]
     #: False if what it adds are series.
     adds_times: bool = True
+    #: The Deterministics to forecast that read `observations`, as graphs of their `dist`.
+    of_observed: dict[str, Variable] = field(default_factory=dict)
 
 
 @contextmanager
@@ -70,7 +72,8 @@ def pointing_to_future() -> Iterator[None]:
 def _wanted(space: Partition, snapshot: Snapshot, var_names: Collection[str] | None) -> list[str]:
     """Return the variables to extend: those asked for, and all observed ones that can be."""
     known = {*space.latents, *space.hyperparameters}
-    derived = [name for name, x in snapshot.deterministics.items() if snapshot.reads(x) <= known]
+    graphs = snapshot.deterministics | snapshot.of_observed
+    derived = [name for name, x in graphs.items() if snapshot.reads(x) <= known]
     observed = [name for name, x in snapshot.observed.items() if snapshot.reads(x.dist) <= known]
     choices = [*space.latents, *derived, *observed]
     if var_names is None:
@@ -185,10 +188,17 @@ def _longer_graphs(
             message = f"'{name}' cannot be forecast, because it reads {error}"
             if name in latents:
                 raise ModelError(message) from None
-            if var_names is None or is_named:
+            if is_named or (var_names is None and name not in snapshot.of_observed):
                 raise ModelError(
                     f"{message} Or name in `var_names` what to forecast instead."
                 ) from None
+    # As y - y.mean() does, one may also read the shorter variable, of which there are no draws.
+    drawn = [graphs[x] for x in snapshot.observed if x in graphs]
+    for name in graphs.keys() & snapshot.of_observed.keys():
+        if any(is_random(x) for x in toposort([graphs[name]], blockers=drawn)):
+            if var_names is not None:
+                raise ModelError(f"'{name}' reads the past of some data as a whole. Leave it out.")
+            del graphs[name]
     return graphs
 
 
@@ -262,6 +272,7 @@ def extend(
             )
     names = _wanted(space, snapshot, var_names)
     every = snapshot.deterministics | {name: x.dist for name, x in snapshot.observed.items()}
+    every |= snapshot.of_observed
     wanted = {name: every[name] for name in names if name in every}
     resizer = Resizer(snapshot, space.latents, wanted, keep_past=True)
     given = _grow(resizer, space, steps, coords, data)
@@ -302,4 +313,5 @@ def extend(
         feedback=in_data(observed, {name: x for name, x in feedback.items() if x in read}),
         data=values,
         coords=labels,
+        of_observed={x: graphs[x] for x in snapshot.of_observed if x in graphs},
     )

@@ -68,11 +68,26 @@ def _drifts(common: Variable, sigma: Variable, shares: Array) -> Variable:
     return common[:, None] * earlier + bands.T @ (hats - (hats @ shares)[:, None])
 
 
+def _usual_log_shares(hazards: Array) -> Array:
+    return np.asarray(np.r_[np.log(hazards), 0] + np.r_[0, np.log1p(-hazards).cumsum()])
+
+
+def _dispersions(triangle: pd.DataFrame) -> Variable:
+    """Return the `alpha` of each delay, which is a power of its usual share.
+
+    Late reports come in batches. With one `alpha` for all, they would make the first ones look as
+    noisy, and the trend would overrule those. At a power of 1, sums of cells keep their law.
+    """
+    log_shares = _usual_log_shares(_usual_hazards(triangle))
+    power = give_hints(pm.Normal("dispersion_power", 0.7, 0.5), Hints(default=0.0))
+    return dispersion(is_added=True) * pt.exp(power * (log_shares - log_shares.max()))
+
+
 def _log_shares(triangle: pd.DataFrame, drifting_weekdays: bool) -> Variable:
     """Return the log share of each cell, to first order in its hazards' logits."""
     usual = _usual_hazards(triangle)
     count = usual.size
-    log_shares = np.r_[np.log(usual), 0] + np.r_[0, np.log1p(-usual).cumsum()]
+    log_shares = _usual_log_shares(usual)
     # By split and delay. A higher hazard adds to its own delay, and takes from all later ones.
     slopes = np.eye(count, count + 1) - np.triu(np.ones((count, count + 1))) * usual[:, None]
 
@@ -117,7 +132,8 @@ def nowcast(
     The log of the expected total, or of its ratio to `cases`, is a trend whose slope is a random
     walk, plus `daily` noise. What is still unreported comes in at each delay with some probability,
     the hazard, whose logit is a random walk too. The weekday of the event and that of the report
-    each multiply a cell's mean, and the cells are negative binomial.
+    each multiply a cell's mean, and the cells are negative binomial. The `dispersion` is that of
+    the largest delay. Another has that times its relative share to the `dispersion_power`.
 
     The hazards act to first order, around those of a chain ladder. With more than 8 delays they
     drift together and in four bands, and their starting values are hyperparameters: then use
@@ -158,9 +174,10 @@ def nowcast(
     if weekday:
         tables.check_daily("triangle", triangle.index)
     with triangle_model(triangle) as model:
-        sigma = pm.HalfNormal("trend_sigma", 0.1)
+        scale = np.sqrt(WEEK) if tables.is_weekly(triangle.index) else 1.0  # as of a random walk
+        sigma = pm.HalfNormal("trend_sigma", 0.1 * scale)
         level = LocalLinearTrend("trend", 0, sigma, init_sigma=[10, 0.5], dims="date")
-        sigma = give_hints(pm.Gamma("daily_sigma", 2, 20), Hints(limit=0.0, default=0.0))
+        sigma = give_hints(pm.Gamma("daily_sigma", 2, 20 / scale), Hints(limit=0.0, default=0.0))
         level += sigma * pm.Normal("daily", dims="date")
         logs = level[:, None] + _log_shares(triangle, weekday)
         if calendar:
@@ -173,5 +190,5 @@ def nowcast(
             expected = sizes * pm.Deterministic("probability", expected, dims="date")
             rates = sizes[:, None] * rates
         pm.Deterministic("expected", expected, dims="date")
-        observe_cells(triangle, rates, dispersion(is_added=True))
+        observe_cells(triangle, rates, _dispersions(triangle))
     return model

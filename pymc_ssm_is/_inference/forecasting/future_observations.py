@@ -17,11 +17,12 @@ from ..._recognition.latents.index_ops import core_op
 from ..._recognition.latents.selection import draws_a_path
 from ..._recognition.latents.tracer import scalar_op
 from ..._recognition.model.gap_laws import has_partly_seen_vectors, law_given_seen
+from ..._recognition.model.missing import as_input
 from ..._recognition.model.snapshot import Free, Observed, Snapshot
 from ..._resizing.future_model import FutureModel
 from ..._resizing.overlap import as_index
 from ..._results.derived import check_not_random
-from ..._results.forward_sampling import BatchedFunction, ForwardSampler
+from ..._results.forward_sampling import BatchedFunction, Elements, ForwardSampler
 from ..._types import Draws
 from ..predictive.feedback import Feedback, Turn, Values
 from .continuation import Continuation
@@ -98,7 +99,19 @@ class FutureObservations:
         self._samplers = {k: ForwardSampler(snapshot, k, x, inputs) for k, x in laws.items()}
         self._feedback = Feedback(snapshot, observed, extension.feedback, self._samplers)
 
+        read = set(ancestors(list(extension.of_observed.values())))
+        #: An input for each observed variable that a Deterministic reads, which is drawn in full.
+        self._whole = {
+            name: as_input(snapshot, x.data, x.dist.dtype)
+            for name, x in observed.items()
+            if x.dist in read
+        }
+        new = {observed[name].dist: x for name, x in self._whole.items()}
+        afterwards = evaluator.rebuild(extension.of_observed.values(), new)
+        self._afterwards = BatchedFunction(snapshot, afterwards, [*inputs, *self._whole.values()])
+
         graphs = {name: x.placeholder for name, x in snapshot.free.items()} | deterministics
+        graphs |= zip(extension.of_observed, afterwards, strict=True)
         graphs |= {name: x.dist for name, x in observed.items()}
         self._shapes = {name: evaluator.shape(graphs[name]) for name in extension.future}
         self._index = {k: as_index(x, self._shapes[k]) for k, x in extension.future.items()}
@@ -127,6 +140,14 @@ class FutureObservations:
                 turns.append(Turn(step, name, (*cuts[:axis], t, *cuts[axis + 1 :]), True))
         return sorted(turns, key=lambda turn: turn.step)
 
+    def _drawn(
+        self, name: str, at: Elements, values: Values, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return draws of some elements of an observed variable, or their data."""
+        x = self._extension.observations[name]
+        drawn = self._samplers[name](self._snapshot, values, count, rng, at)
+        return np.where(x.mask[at], x.data[at].astype(drawn.dtype), drawn)
+
     def __call__(self, given: Draws, count: int, rng: np.random.Generator) -> Draws:
         """Return the future, given draws of the free variables and of any that are undetermined."""
         if wanted := self._series.keys() - given.keys():
@@ -136,12 +157,16 @@ class FutureObservations:
         values: Values = {**given, **self._feedback.start(count)}
         self._feedback.run(values, count, self._turns(), rng)
         values |= zip(self._names, self._function(self._snapshot, values), strict=True)
+        for name, whole in self._whole.items():
+            if name not in values:
+                values[name] = self._drawn(name, (), values, count, rng)
+            values[whole] = values[name]
+        afterwards = self._afterwards(self._snapshot, values)
+        values |= zip(self._extension.of_observed, afterwards, strict=True)
         future = {}
         for name, at in self._index.items():
             if name in values:
                 future[name] = np.broadcast_to(values[name], (count, *self._shapes[name]))[:, *at]
-                continue
-            x = self._extension.observations[name]
-            drawn = self._samplers[name](self._snapshot, values, count, rng, at)
-            future[name] = np.where(x.mask[at], x.data[at].astype(drawn.dtype), drawn)
+            else:
+                future[name] = self._drawn(name, at, values, count, rng)
         return future

@@ -54,8 +54,16 @@ def restored(snapshot: Snapshot) -> Snapshot:
     def stays(var: Variable) -> bool:
         return not snapshot.ancestors([var]) & dropped
 
+    stems = [x.removesuffix("_unobserved") for x in dropped]
+    drawn = {snapshot.deterministics[x]: observed[x].dist for x in stems}
+    of_observed = {
+        name: snapshot.evaluator.rebuild([x], drawn)[0]
+        for name, x in snapshot.deterministics.items()
+        if name not in stems and not stays(x)
+    }
     return replace(
         snapshot,
+        of_observed={k: x for k, x in of_observed.items() if stays(x)},
         free={k: x for k, x in snapshot.free.items() if stays(x.placeholder)},
         observed=observed,
         deterministics={k: x for k, x in snapshot.deterministics.items() if stays(x)},

@@ -133,6 +133,8 @@ class Snapshot:
     times: dict[str, str] = field(default_factory=dict)
     #: Further inputs of the graph, by which one recognised model serves other data.
     given: dict[Variable, np.ndarray] = field(default_factory=dict)
+    #: Once gaps are restored, the Deterministics that read them, as graphs of the `Observed.dist`.
+    of_observed: dict[str, Variable] = field(default_factory=dict)
     _labels: dict[int, tuple[object, pd.Index]] = field(default_factory=dict)
 
     @property
