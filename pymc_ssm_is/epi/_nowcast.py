@@ -73,14 +73,13 @@ def _usual_log_shares(hazards: Array) -> Array:
 
 
 def _dispersions(triangle: pd.DataFrame) -> Variable:
-    """Return the `alpha` of each delay, which is a power of its usual share.
+    """Return the `alpha` of each delay, which goes with the root of its usual share.
 
     Late reports come in batches. With one `alpha` for all, they would make the first ones look as
-    noisy, and the trend would overrule those. At a power of 1, sums of cells keep their law.
+    noisy, and the trend would overrule those. The root lies between that and a Dirichlet's law.
     """
     log_shares = _usual_log_shares(_usual_hazards(triangle))
-    power = give_hints(pm.Normal("dispersion_power", 0.7, 0.5), Hints(default=0.0))
-    return dispersion(is_added=True) * pt.exp(power * (log_shares - log_shares.max()))
+    return dispersion(is_added=True) * np.exp((log_shares - log_shares.max()) / 2)
 
 
 def _log_shares(triangle: pd.DataFrame, drifting_weekdays: bool) -> Variable:
@@ -133,7 +132,7 @@ def nowcast(
     walk, plus `daily` noise. What is still unreported comes in at each delay with some probability,
     the hazard, whose logit is a random walk too. The weekday of the event and that of the report
     each multiply a cell's mean, and the cells are negative binomial. The `dispersion` is that of
-    the largest delay. Another has that times its relative share to the `dispersion_power`.
+    the largest delay. Another has that times the root of its relative share.
 
     The hazards act to first order, around those of a chain ladder. With more than 8 delays they
     drift together and in four bands, and their starting values are hyperparameters: then use

@@ -38,10 +38,9 @@ _SEED_SD, _SD_PER_DAY = 1.0, 0.1
 #: With fewer cases a day than this, their noise hides a pattern of weekdays, and the level is
 #: vague.
 _FEWEST_CASES = 5
-#: With fewer cases than this in a generation, chance moves the next one by 30% or more.
-_FEWEST_IN_A_GENERATION = 10
-#: The level of the counts is judged over so many days.
-_FORTNIGHT = 2 * WEEK
+#: With fewer cases than the first number in a generation, chance decides whether an outbreak goes
+#: on. With fewer than the second in all, it is much of what the counts show.
+_FEWEST_IN_A_GENERATION, _FEWEST_IN_ALL = 5, 400
 #: The cases a day without an infector. That makes one possible after any silence, and puts hardly
 #: any into a forecast.
 _BACKGROUND = 1e-4
@@ -108,13 +107,13 @@ def _are_random(
     if infections != "auto":
         return infections == "random"
     days = float(generation.typical @ generation.lags)
-    fewest = days * _lowest_level(counts, counted_at >= 0, reports, max(days, _FORTNIGHT))
-    is_random = bool(fewest < _FEWEST_IN_A_GENERATION)
-    kind, verdict = ("random", "matters") if is_random else ("expected", "hardly matters")
-    note(
-        f"`cases` has {fewest:,.0f} in a generation at its lowest, so chance {verdict}: "
-        f"infections='{kind}'."
-    )
+    fewest = days * _lowest_level(counts, counted_at >= 0, reports, max(days / 2, WEEK))
+    total = np.nansum(counts, axis=0).min(initial=np.inf, where=(counted_at >= 0).any(axis=0))
+    is_random = bool(fewest < _FEWEST_IN_A_GENERATION or total < _FEWEST_IN_ALL)
+    verdict = "infections='random'."
+    if not is_random:
+        verdict = "infections='expected'. If most infections are reported, pass 'random' instead."
+    note(f"`cases` has {total:,.0f} in all, and at least {fewest:,.0f} to a generation: {verdict}")
     return is_random
 
 
@@ -202,8 +201,8 @@ def renewal(
     infections : {"auto", "random", "expected"}
         "random" is a branching process: the cases that chance has brought infect others, so that
         an outbreak can die out. With "expected", infections equal their mean, and grow steadily
-        before the first day. "auto" takes the first if some fortnight has fewer than 10 cases to a
-        generation, and logs its choice.
+        before the first day. "auto" takes the first for under 400 cases in all, or if some week has
+        under 5 to a generation, in any region. It logs its choice.
     family : {"negative_binomial", "poisson"}
     priors : dict, optional
         By name, a distribution made with `.dist`, or a number that fixes the variable:
@@ -272,7 +271,7 @@ def renewal(
             epidemic = random_epidemic(spread, data, noise, chosen.add("background", _BACKGROUND))
         else:
             # Infections are as vague in a gap as where there are none.
-            level = _lowest_level(counts, np.ones(counts.shape, bool), reports, _FORTNIGHT)
+            level = _lowest_level(counts, np.ones(counts.shape, bool), reports, 2 * WEEK)
             epidemic = expected_epidemic(spread, in_logs=level < _FEWEST_CASES)
         pm.Deterministic("infections", unit * epidemic.infections, dims=dims)
         pm.Deterministic("growth", epidemic.growth, dims=dims)

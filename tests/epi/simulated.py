@@ -44,3 +44,18 @@ def cells(delays, seed=0, length=56):
 
 def unfinished(whole):
     return whole.where(np.add(*np.indices(whole.shape)) < len(whole))
+
+
+def branching(R, weights, first, rng):
+    """Return the infections of each day, which are Poisson given the earlier ones."""
+    weights, cases = np.asarray(weights), [first]
+    for r in R[1:]:
+        cases.append(rng.poisson(r * weights[: len(cases)] @ cases[::-1][: len(weights)]))
+    return pd.Series(cases)
+
+
+def delayed(infections, delay, rng):
+    """Return the reports of each day, if each infection has a delay of its own."""
+    days = np.repeat(np.arange(len(infections)), infections)
+    days += rng.choice(delay.index, days.size, p=delay)
+    return pd.Series(np.bincount(days, minlength=len(infections))[: len(infections)])

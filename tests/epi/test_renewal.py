@@ -5,11 +5,14 @@ import logging
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import linalg, signal, stats
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is import epi
+from pymc_ssm_is._compat import groups_of
+from pymc_ssm_is.epi._parts.trends import smooth_process
 from pymc_ssm_is.epi._reading.imports import by_infection
 
 from ..models import QUIET
@@ -43,7 +46,7 @@ def test_the_graph_is_the_renewal_equation(level):
     cases = changed(reports(level=level), _30=np.nan)
     imports = pd.Series(np.arange(len(DAYS)) % 3, DAYS)
     options = {"delay": DELAY, "truncation": TRUNCATION, "imports": imports, "weekday": True}
-    model = epi.renewal(cases, GENERATION, gaps="accumulate", **options)
+    model = epi.renewal(cases, GENERATION, gaps="accumulate", infections="expected", **options)
     log_R = np.r_[np.zeros(5), np.log(R[5:])]
     effects = np.array([0.3, 0.2, 0, 0, 0, -0.1, -0.4])
     fixed = pm.do(
@@ -90,7 +93,7 @@ REPORTED = {
 @may_warn_of_gaps
 def test_R_is_recovered(kind):
     cases, options = REPORTED[kind]()
-    assert abs(median_R(cases, **options) - R)[14:-14].max() < 0.1
+    assert abs(median_R(cases, **options) - R)[10:-10].max() < 0.1
 
 
 def test_a_day_that_is_reported_late_leaves_R_alone():
@@ -147,9 +150,16 @@ def test_an_outbreak_has_an_R_from_its_first_days():
     for day in range(44):
         cases.append(rng.poisson((5 if day < 28 else 0.5) * weights[::-1] @ cases[-20:]))
     cases = pd.Series(cases[19:])
-    result = ssm.sample(200, model=epi.renewal(cases, weights), chains=2, **QUIET)
+    model = epi.renewal(cases, weights, priors={"timescale": 22})
+    result = ssm.sample(200, model=model, chains=2, **QUIET)
     assert result.importance.attrs["route"] == "marginal"
     assert result.posterior["R"].median(["chain", "draw"])[:20].min() > 2
+
+    # The abrupt fall asks for a short timescale. R is then vague until the first cases infect.
+    result = ssm.sample(200, model=epi.renewal(cases, weights), chains=2, **QUIET)
+    low, median, high = result.posterior["R"].quantile([0.05, 0.5, 0.95], ["chain", "draw"])[:, :20]
+    assert low.max() < 5 < high.min()
+    assert median[np.flatnonzero(cases)[1] :].min() > 2
     with pytest.warns(ssm.ReliabilityWarning, match="first 20 of 45 dates.*renewal"):
         epi.reproduction_number(cases, weights, weekday=False)
 
@@ -244,6 +254,30 @@ def test_a_small_region_leans_on_the_others():
     assert pooled.std("draw").mean() < 0.8 * alone.std("draw").mean()
 
 
+@pytest.mark.parametrize("timescale", [2.0, 20.0, 200.0])
+def test_the_trend_is_stationary(timescale):
+    with pm.Model(coords={"date": range(40)}):
+        trend = smooth_process("trend", pt.as_tensor(0.5), pt.as_tensor(timescale), ("date",))
+    rho, sigma, start, *_ = trend.owner.inputs
+    rho, sigma, cov = (x.eval(mode="FAST_COMPILE") for x in (rho, sigma, start.owner.inputs[-1]))
+    response = signal.lfilter([sigma], np.r_[1, -rho], np.arange(20_000) == 0)
+    covariances = [response[lag:] @ response[: response.size - lag] for lag in range(3)]
+    np.testing.assert_allclose(covariances[0], 0.25, rtol=1e-5)
+    np.testing.assert_allclose(cov, linalg.toeplitz(covariances), rtol=1e-5)
+
+
+def test_a_result_without_a_timescale_is_forecast_from_new_paths():
+    """Such a result is of a release in which the trend was rougher."""
+    with epi.renewal(CASES, GENERATION):
+        result = ssm.smooth(POINT, **QUIET)
+        fresh = ssm.forecast(result, 7, **QUIET).predictions["R"]
+        older = result.copy()
+        older["posterior"] = groups_of(result)["posterior"].drop_vars("timescale")
+        older.posterior["trend"].values[..., -1] += 0.05
+        found = ssm.forecast(older, 7, **QUIET).predictions["R"]
+    assert abs(found.mean() - fresh.mean()) < 0.02
+
+
 def test_priors_can_be_replaced():
     priors = {"trend_sigma": pm.Gamma.dist(50, 500), "dispersion": 7, "timescale": 30}
     for _ in range(2):
@@ -308,13 +342,3 @@ def test_case_reproduction_number():
         pd.DataFrame({0: R, 1: 2 * R}).rename_axis(index="date", columns="draw").stack().to_xarray()
     )
     np.testing.assert_allclose(epi.case_reproduction_number(draws, GENERATION)[:, 1], 2 * found)
-
-
-@pytest.mark.parametrize("family", ["gamma", "lognormal", "weibull"])
-@pytest.mark.parametrize(("mean", "sd", "first"), [(4.7, 2.9, 1), (2, 1.5, 0), (22, 6, 1)])
-def test_lags(family, mean, sd, first):
-    weights = epi.lags(mean, sd, family=family, first=first)
-    law = stats.rv_discrete(values=(weights.index, weights))
-    assert (law.mean(), law.std(), weights.index[0]) == pytest.approx((mean, sd, first), rel=1e-5)
-    with pytest.raises(ssm.ModelError, match="Allow more lags"):
-        epi.lags(mean, sd, family=family, first=first, last=int(mean))

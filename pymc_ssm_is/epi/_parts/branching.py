@@ -25,6 +25,8 @@ from .infections import Epidemic, Transmission, lagged, moved_on, steady_rate
 #: The noise of reporting has an `alpha` of at least this, which is an sd of 22%. Counts that vary
 #: more are taken for clusters of real cases.
 _LEAST_ALPHA = 20.0
+#: The sd of the log of the first day's cases around the seed, so that they hardly tell of it.
+_FIRST_SD = 2.0
 
 
 class Counts(NamedTuple):
@@ -105,24 +107,31 @@ def _real_share(count: Variable, mean: Variable, alpha: Variable) -> Variable:
     return (mean + of_reporting * count / mean) / (mean + of_reporting)
 
 
-def _chance(mean: Variable, noise: Variable) -> Variable:
-    """Return a factor of mean 1 for cases that no count shows, with about Poisson's variance."""
+def _unseen(mean: Variable, noise: Variable, background: Variable) -> Variable:
+    """Return cases that no count shows, with about Poisson's variance.
+
+    They lack the `background`, which is a small chance of a case. As a small part of one it would
+    grow into an outbreak wherever R is high.
+    """
     variance = pt.log1p(1 / (mean + 1))
-    return pt.exp(pt.sqrt(variance) * noise - variance / 2)
+    return (mean - background) * pt.exp(pt.sqrt(variance) * noise - variance / 2)
 
 
-def _seeded(spread: Transmission, by_day: _ByDay, counts: Counts) -> Variable:
+def _seeded(spread: Transmission, by_day: _ByDay, counts: Counts) -> tuple[Variable, Variable]:
     """Return the share of each day's infectors that came before the first case, were they steady.
 
-    Their cases tell nothing of R, since nobody knows how many they were.
+    Their cases tell nothing of R, since nobody knows how many they were. The second result marks
+    the day of that case, on which an outbreak may have been brought in all at once.
     """
     days, generations = counts.known.size, spread.generation.typical.size
-    first = (counts.values > 0).argmax(axis=0) * (days // len(counts.values))
+    per_step = days // len(counts.values)
+    first = (counts.values > 0).argmax(axis=0) * per_step
     left = pt.concatenate([[0.0], spread.generation.weights[::-1].cumsum()[::-1], [0.0]])
     since = pt.shape_padright(pt.arange(days), first.ndim) - first
     # A backtest must not know of an outbreak that begins after its origin.
-    has_begun = by_day.share[first, *np.indices(first.shape)] > 0
-    return left[pt.clip(1 + since, 0, generations + 1)] * (has_begun | (first == 0))
+    has_begun = (by_day.share[first, *np.indices(first.shape)] > 0) | (first == 0)
+    is_first = pt.eq(since, 0) * float(per_step == 1)  # the total of a week does not show that day
+    return left[pt.clip(1 + since, 0, generations + 1)] * has_begun, is_first
 
 
 def _recursion(
@@ -136,21 +145,25 @@ def _recursion(
     has_no_count = pt.eq(by_day.cover.sum(axis=1), 0)
 
     def day(*arguments: Variable) -> list[Variable]:
-        log_R, imported, seeded, noise, count, share, cover, exposure, has_no_count = arguments[:9]
-        cases, means, weights, log_seed, background, alpha = arguments[9:]
+        log_R, imported, seeded, is_first, noise = arguments[:5]
+        count, share, cover, exposure, has_no_count = arguments[5:10]
+        cases, means, weights, log_seed, background, alpha = arguments[10:]
         infectors = pt.dot(weights, cases[-generations:]) + imported
-        mean = pt.exp(log_R) * infectors + seeded * pt.exp(log_seed) + background
+        from_before = seeded * pt.exp(log_seed + is_first * _FIRST_SD * noise)
+        mean = pt.exp(log_R) * infectors + from_before + background
         means = moved_on(means, mean)
-        real = _real_share(count, (exposure * means).sum(axis=0) + has_no_count, alpha)
+        # After a dot product the recognition reads one signal, and after a sum one for each item.
+        total = pt.dot(np.ones(span), exposure * means) if span > 1 else (exposure * means)[0]
+        real = _real_share(count, total + has_no_count, alpha)
         # Cases that will be counted stand at their mean until their count is in.
-        cases = moved_on(cases, mean * (share + (1 - share) * _chance(mean, noise)))
+        cases = moved_on(cases, share * mean + (1 - share) * _unseen(mean, noise, background))
         counted = cases[-span:] + cover * means * (real - 1)
         cases = pt.specify_shape(pt.concatenate([cases[:-span], counted]), cases.type.shape)
         return [cases, means, real]
 
     log_R = _log_R_by_report(spread)
     imported = pt.zeros_like(log_R) + spread.imported
-    series = [log_R, imported, _seeded(spread, by_day, counts), noise, *by_day]
+    series = [log_R, imported, *_seeded(spread, by_day, counts), noise, *by_day]
     start = pt.zeros((max(generations, span + 1), *counts.values.shape[1:]))
     alpha = pt.as_tensor(AS_POISSON) if counts.alpha is None else counts.alpha
     _, means, real = pytensor.scan(
@@ -196,7 +209,7 @@ def random_epidemic(
     means, real = _recursion(spread, counts, by_day, noise, background)
     _, *region = np.indices(ends.shape)
     counted = by_day.share * _continued(real[ends, *region], days)
-    cases = means * (counted + (1 - by_day.share) * _chance(means, noise))
+    cases = counted * means + (1 - by_day.share) * _unseen(means, noise, background)
     rates = steady_rate(spread.log_R, spread.generation)
     if spread.delay.typical.size > 1:
         cases = _by_infection(spread, rates, cases, means, days)
