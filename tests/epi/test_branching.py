@@ -55,7 +55,7 @@ def test_complete_poisson_counts_have_the_likelihood_of_a_branching_process():
 @pytest.mark.parametrize("kind", ["made up", "lost", "weekly"])
 def test_the_graph_is_the_recursion(kind):
     """Each count mends the days that it covers, as far as their reports are in."""
-    cases, groups = FEW + 1.0, [[day] for day in range(len(DAYS))]
+    cases, groups = FEW + 3.0, [[day] for day in range(len(DAYS))]
     if kind == "weekly":
         cases, groups = cases.resample("W").sum(), np.arange(len(DAYS)).reshape(-1, 7).tolist()
     else:
@@ -79,7 +79,8 @@ def test_the_graph_is_the_recursion(kind):
         if day in counts:
             own, count = counts[day]
             mean = (means * factors * known)[own].sum()
-            gain = 50 / (50 + mean)
+            before = cases[cases.index < DAYS[day]].iloc[-1 if kind == "weekly" else -7 :]
+            gain = 50 / (50 + max(np.nan_to_num(before.mean()) - 5, 0))
             real[own] += (means * known)[own] * gain * (count / mean - 1)
     np.testing.assert_allclose(value(model["expected"]), means * factors)
     np.testing.assert_allclose(value(model["infections"]), real)
@@ -201,3 +202,12 @@ def test_regions_have_outbreaks_of_their_own():
     with epi.renewal(cases, GENERATION, **options):
         future = ssm.forecast(POINT | {"regional_sigma": 0.1}, 5, data={"imports": 0}, **QUIET)
     assert future.predictions["cases"].shape[2:] == (5, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_case_in_ten_days_with_a_delay_is_integrated_out(seed):
+    """Its nodes are so skewed that a refit of the proposal can do harm."""
+    cases = pd.Series(np.random.default_rng(seed).poisson(0.1, 180))
+    result = ssm.sample(model=epi.renewal(cases, GENERATION, delay=DELAY), **SHORT)
+    assert result.importance.attrs["route"] == "marginal"

@@ -86,12 +86,17 @@ def at_point(space: StateSpace, method: Method | str, inputs: Array) -> Estimato
 def for_maximising(space: StateSpace, method: Method | str, inputs: Array) -> Estimator:
     """Return the estimator whose likelihood `fit` maximises.
 
-    In a large model, paths whose weights degenerate are not worth their gradient.
+    In a large model, paths whose weights degenerate are not worth their gradient. Where nodes are
+    very skewed, Laplace's may stay even although those of EIS do not.
     """
+    estimator = Estimator.of(space, method)
     is_large = space.program.passes in (Passes.DENSE, Passes.CHOLESKY)
     if is_large and degenerates(space, method, inputs):
-        method = EIS(0, n_rounds=1)
-    return Estimator.of(space, method).tuned(inputs)
+        estimator = Estimator(space, EIS(0, n_rounds=1))
+    elif space.program.passes is Passes.GENERAL and degenerates(space, method, inputs):
+        plain = Estimator(space, Laplace()).with_paths(estimator.size)
+        estimator = plain if path_variance(plain, inputs) < _PATH_VARIANCE else estimator
+    return estimator.tuned(inputs)
 
 
 def with_enough(

@@ -31,6 +31,7 @@ from ..system.statuses import INVALID_DENSITY, INVALID_SYSTEM, OK
 from . import mode, weights
 from .elimination import eliminate_rev, log_volume, log_volume_rev
 from .functions import prepare, prepare_rev
+from .paths import draw
 from .proposal import (
     Stage,
     fitting_paths,
@@ -57,6 +58,8 @@ from .twisted import run_filters
 
 #: What two counts of the header mean in this form: the library's constants, and the rows of `work`.
 CONSTANTS, WORK_ROWS = tables.NODES, tables.PREPARED
+#: A refit is judged on the paths that it was fitted to, and so must lower their variance this far.
+_GAIN = 0.7
 #: A NumPy integer: for a literal, Numba would compile `new_paths` once more.
 _ONE_LANE = cast(int, np.int64(1))
 
@@ -109,9 +112,15 @@ def _estimate(
 
     fitting = fitting_paths(problem, request) if request.rounds > 0 else path
     change = math.inf
+    # A refit can do harm where a node is very skewed, so a filter takes the most even stage.
+    # Any other estimate keeps to the last, or it would jump with the hyperparameters.
+    evenest, evenest_maximum, least = stages[0], maximum, math.inf
     while len(stages) <= request.rounds and not change < request.tolerance:
         new = new_stage(problem, is_reversible)
         found = refit(problem, stages[-1], fitting, new)
+        variance = weights.unevenness(fitting)
+        if variance <= _GAIN * least:
+            evenest, evenest_maximum, least = stages[-1], maximum, variance
         if not math.isfinite(found):  # the last proposal stands
             break
         change = largest_change(problem.P, stages[-1], new)
@@ -120,6 +129,10 @@ def _estimate(
     request.report[ROUNDS_TAKEN] = len(stages) - 1
     request.report[LAST_CHANGE] = change
     stage = stages[-1]
+    if has_particles and len(stages) > 1:
+        draw(problem, stage.Q.centre, stage.C, 1.0, fitting)
+        if weights.unevenness(fitting) > _GAIN * least:
+            stage, maximum = evenest, evenest_maximum
     value = maximum + log_volume(problem.P, stage.C)
     if has_particles:
         return OK, run_filters(problem, stage, value, request)

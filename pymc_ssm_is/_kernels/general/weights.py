@@ -10,7 +10,7 @@ from ..dispatch.problem import Request
 from ..numerics.random import stream
 from ..numerics.vectors import assign
 from .elimination import log_volume
-from .functions import copy_to
+from .functions import copy_to, sum_of
 from .paths import draw, draw_rev, fill_noise
 from .proposal import Stage
 from .structures import TERM, GraphProblem, Numbers, PathLanes, is_shock, new_paths
@@ -52,6 +52,20 @@ def weigh_paths(
     for n in range(log_w.size):
         # A path on which the density is undefined lies outside the support.
         log_w[n] = log_w[n] + volume if log_w[n] < math.inf else -math.inf
+
+
+@routine
+def unevenness(paths: PathLanes) -> float:
+    """Return the variance of the log weights of paths that were just drawn, or infinity."""
+    log_w = paths.log_density.copy()
+    for noise in paths.noise:
+        for n in range(log_w.size):
+            log_w[n] += 0.5 * noise[n] ** 2
+    mean = sum_of(log_w, 0, log_w.size) / log_w.size
+    variance = 0.0
+    for n in range(log_w.size):
+        variance += (log_w[n] - mean) ** 2 / log_w.size
+    return variance if math.isfinite(variance) else math.inf
 
 
 @routine

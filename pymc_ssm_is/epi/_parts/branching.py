@@ -2,7 +2,7 @@
 
 The counts themselves show that chance, so it needs no latents where there are any. A count is
 Poisson, given a Gamma factor for the noise of reporting. The Poisson part of its departure from its
-mean is taken for real cases: nearly all while counts are small, and less as they grow. So an
+mean is taken for real cases: all of it while counts are small, and less as they grow. So an
 outbreak can die out, which positive multiples of the earlier infections never do, and the
 posterior of R stays close to Gaussian.
 
@@ -13,18 +13,21 @@ generation time, and with the mean R of the days on which they were infected.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from ..._arrays import Array, Ints
 from ..._hints import mark_as_shown
-from .families import AS_POISSON
+from .._reading.tables import WEEK
 from .infections import Epidemic, Transmission, lagged, moved_on, steady_rate
 
 #: The noise of reporting has an `alpha` of at least this, which is an sd of 22%. Counts that vary
 #: more are taken for clusters of real cases.
 _LEAST_ALPHA = 20.0
+#: Counts up to this level are taken as they are, since chance is nearly all of their noise.
+_FEW = 5.0
 #: The sd of the log of the first day's cases around the seed, so that they hardly tell of it.
 _FIRST_SD = 2.0
 
@@ -101,10 +104,20 @@ def _log_R_by_report(spread: Transmission) -> Variable:
     return mean + covariance**2 / (2 * delay.variance) - rate * covariance
 
 
-def _real_share(count: Variable, mean: Variable, alpha: Variable) -> Variable:
-    """Return the cases that a count stands for, over its mean."""
-    of_reporting = alpha + _LEAST_ALPHA
-    return (mean + of_reporting * count / mean) / (mean + of_reporting)
+def _gains(counts: Counts) -> Variable:
+    """Return by day the share of a count's departure from its mean that is taken for real cases.
+
+    That is the Poisson part of its variance, at the level of the week before. A level that the data
+    give keeps the infectors linear in their mean, and 0 where no case is.
+    """
+    days = counts.known.size
+    per_step = days // len(counts.values)
+    earlier = pd.DataFrame(counts.values).shift().rolling(WEEK // per_step, min_periods=1).mean()
+    levels = earlier.ffill().fillna(0.0).to_numpy().reshape(counts.values.shape)
+    excess = _continued(pt.as_tensor((levels - _FEW).clip(min=0).repeat(per_step, axis=0)), days)
+    if counts.alpha is None:
+        return pt.ones_like(excess)
+    return 1 / (1 + excess / (counts.alpha + _LEAST_ALPHA))
 
 
 def _unseen(mean: Variable, noise: Variable, background: Variable) -> Variable:
@@ -137,7 +150,10 @@ def _seeded(spread: Transmission, by_day: _ByDay, counts: Counts) -> tuple[Varia
 def _recursion(
     spread: Transmission, counts: Counts, by_day: _ByDay, noise: Variable, background: Variable
 ) -> tuple[Variable, Variable]:
-    """Return the mean of each day's reports given the earlier ones, and `_real_share` of each."""
+    """Return the mean of each day's reports given the earlier ones.
+
+    The second result is the real cases that the count of each day stands for, over its mean.
+    """
     days, span = counts.known.size, by_day.cover.type.shape[1]
     generations = spread.generation.typical.size
     covered_days = pt.maximum(pt.arange(days)[:, None] + np.arange(1 - span, 1), 0)
@@ -146,15 +162,15 @@ def _recursion(
 
     def day(*arguments: Variable) -> list[Variable]:
         log_R, imported, seeded, is_first, noise = arguments[:5]
-        count, share, cover, exposure, has_no_count = arguments[5:10]
-        cases, means, weights, log_seed, background, alpha = arguments[10:]
+        count, share, cover, exposure, has_no_count, gain = arguments[5:11]
+        cases, means, weights, log_seed, background = arguments[11:]
         infectors = pt.dot(weights, cases[-generations:]) + imported
         from_before = seeded * pt.exp(log_seed + is_first * _FIRST_SD * noise)
         mean = pt.exp(log_R) * infectors + from_before + background
         means = moved_on(means, mean)
         # After a dot product the recognition reads one signal, and after a sum one for each item.
         total = pt.dot(np.ones(span), exposure * means) if span > 1 else (exposure * means)[0]
-        real = _real_share(count, total + has_no_count, alpha)
+        real = 1 - gain + gain * count / (total + has_no_count)
         # Cases that will be counted stand at their mean until their count is in.
         cases = moved_on(cases, share * mean + (1 - share) * _unseen(mean, noise, background))
         counted = cases[-span:] + cover * means * (real - 1)
@@ -165,12 +181,11 @@ def _recursion(
     imported = pt.zeros_like(log_R) + spread.imported
     series = [log_R, imported, *_seeded(spread, by_day, counts), noise, *by_day]
     start = pt.zeros((max(generations, span + 1), *counts.values.shape[1:]))
-    alpha = pt.as_tensor(AS_POISSON) if counts.alpha is None else counts.alpha
     _, means, real = pytensor.scan(
         day,
-        [*series, exposure, has_no_count],
+        [*series, exposure, has_no_count, _gains(counts)],
         [start, start[-span:], None],
-        [spread.generation.weights[::-1], spread.log_seed, background, alpha],
+        [spread.generation.weights[::-1], spread.log_seed, background],
         return_updates=False,
     )
     return means[:, -1], real

@@ -15,7 +15,7 @@ from ..._hints import Hints, give_hints
 Family: TypeAlias = Literal["negative_binomial", "poisson"]
 
 #: A dispersion that stands for infinity.
-AS_POISSON = 1e8
+_AS_POISSON = 1e8
 
 
 def has_dispersion(family: Family) -> bool:
@@ -30,7 +30,7 @@ def dispersion(is_added: bool = False) -> Variable:
     At infinity the counts are Poisson, which is a sound estimate.
     """
     alpha = pm.LogNormal("dispersion", np.log(20), 1.5)
-    return give_hints(alpha, Hints(limit=AS_POISSON, default=AS_POISSON if is_added else None))
+    return give_hints(alpha, Hints(limit=_AS_POISSON, default=_AS_POISSON if is_added else None))
 
 
 def observe(
