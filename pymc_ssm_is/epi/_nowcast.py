@@ -73,13 +73,17 @@ def _usual_log_shares(hazards: Array) -> Array:
 
 
 def _dispersions(triangle: pd.DataFrame) -> Variable:
-    """Return the `alpha` of each delay, which goes with the root of its usual share.
+    """Return the `alpha` of each delay, which goes with its usual share as in a Dirichlet's law.
 
-    Late reports come in batches. With one `alpha` for all, they would make the first ones look as
-    noisy, and the trend would overrule those. The root lies between that and a Dirichlet's law.
+    With one `alpha` for all, the batches in which late reports come would make the first ones look
+    as noisy, and the trend would overrule those. A week's large counts show batches beyond that
+    law, so they get a higher power. For daily rows that gains nothing, at ten times the cost.
     """
     log_shares = _usual_log_shares(_usual_hazards(triangle))
-    return dispersion(is_added=True) * np.exp((log_shares - log_shares.max()) / 2)
+    power = 1.0
+    if tables.is_weekly(triangle.index):
+        power += give_hints(pm.HalfNormal("late_noise", 0.3), Hints(limit=0.0, default=0.0))
+    return dispersion(is_added=True) * pt.exp(power * (log_shares - log_shares.max()))
 
 
 def _log_shares(triangle: pd.DataFrame, drifting_weekdays: bool) -> Variable:
@@ -132,7 +136,8 @@ def nowcast(
     walk, plus `daily` noise. What is still unreported comes in at each delay with some probability,
     the hazard, whose logit is a random walk too. The weekday of the event and that of the report
     each multiply a cell's mean, and the cells are negative binomial. The `dispersion` is that of
-    the largest delay. Another has that times the root of its relative share.
+    the largest delay. Another has that times its relative share, which for weekly rows is raised to
+    the power 1 + `late_noise`.
 
     The hazards act to first order, around those of a chain ladder. With more than 8 delays they
     drift together and in four bands, and their starting values are hyperparameters: then use

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import pymc_ssm_is as ssm
 from pymc_ssm_is import epi
@@ -184,6 +185,13 @@ def test_the_release_after_a_missed_one_is_shared_out():
     assert np.isnan(found.iloc[8, 2])
 
 
+def test_the_second_release_may_be_missed():
+    triangle = weekly_triangle()
+    triangle[np.add(*np.indices(triangle.shape)) == 1] = 0
+    with pytest.warns(ssm.ReliabilityWarning, match="on 2024-01-14.*a missed release"):
+        assert (triangle_of(triangle).iloc[1] > 0).all()
+
+
 def test_a_weekday_that_never_has_a_release_is_data():
     triangle = unfinished(cells(8))
     triangle[(np.add(*np.indices(triangle.shape)) % 7 == 6) & triangle.notna()] = 0
@@ -239,3 +247,36 @@ def test_another_separator_is_named(separator, word, read):
     text = long_table(cells(3)).to_csv(sep=separator, index=False)
     with pytest.raises(ssm.ModelError, match=f"separated by {word}"):
         read(pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize(
+    "names", [["value_-1w", "value_0w", "value_1w", "value_>1w"], ["d-0", "d-1", "d-2", "d-10"]]
+)
+def test_a_delay_may_be_negative(names):
+    triangle = unfinished(cells(4)).set_axis(names, axis=1)
+    assert triangle_of(triangle.iloc[:, ::-1]).columns.tolist() == names
+
+
+def test_a_forecast_has_the_total():
+    point = {"trend_sigma": 0.01, "hazard_sigma": 0.01}
+    future = ssm.forecast(point, 3, model=epi.nowcast(unfinished(cells(5))), **QUIET).predictions
+    np.testing.assert_array_equal(future["total"], future["reported"].sum("delay"))
+
+
+@pytest.mark.slow
+def test_a_weekly_wave_with_batches_of_late_reports_beats_a_chain_ladder():
+    """It triples in a month and then turns, while the share that is in at once drifts."""
+    rng, weeks = np.random.default_rng(0), pd.date_range("2023-07-02", periods=40, freq="W")
+    totals = 50 + 3e4 * np.exp(-(abs(np.arange(40) - 33) ** 1.3) / 7 + rng.normal(0, 0.1, 40))
+    first = special.expit(rng.normal(0, 0.15, 40).cumsum() + rng.normal(0, 0.1, 40))[:, None]
+    late = 0.01 * rng.gamma(0.5, 2, (40, 3))
+    whole = pd.DataFrame(rng.poisson(totals[:, None] * np.c_[first, 1 - first, late]), weeks)
+    errors = []
+    for end in range(28, 38):
+        triangle = unfinished(whole[end - 26 : end])
+        short = {"chains": 2, "compute_convergence_checks": False, **QUIET}
+        drawn = ssm.sample(200, model=epi.nowcast(triangle), **short).posterior["total"][..., -1]
+        found = [drawn.median(), chain_ladder(triangle)[-1]]
+        errors.append(abs(np.array(found) - whole.iloc[end - 1].sum()))
+    ours, theirs = np.mean(errors, axis=0)
+    assert ours < theirs

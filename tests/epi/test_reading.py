@@ -176,6 +176,20 @@ def test_regions_may_share_a_word_or_hold_one():
         assert_read_as(PANEL.set_axis(names, axis=1), PANEL)
 
 
+def test_a_total_among_the_regions_is_warned_of():
+    with pytest.warns(ssm.ReliabilityWarning, match="'Country' in `cases` looks like the sum"):
+        read_reports(PANEL.assign(Country=PANEL.sum(axis=1) + 3))
+
+
+def test_running_totals_with_revisions_and_gaps_are_warned_of():
+    totals = PANEL.cumsum().mask(np.random.default_rng(0).random(PANEL.shape) < 0.3)
+    totals.iloc[[20, 50]] -= 2000
+    with pytest.warns(ssm.ReliabilityWarning, match="running total"):
+        read_reports(totals)
+    growth = np.random.default_rng(0).poisson(5 * 1.15 ** np.arange(50))
+    assert_read_as(pd.Series(growth), pd.Series(growth))
+
+
 def test_weeks_may_be_dated_by_their_start():
     weekly = CASES.resample("W").sum()
     by_start = weekly.set_axis(weekly.index - pd.Timedelta(days=6))

@@ -108,7 +108,7 @@ def check_regions(name: str, regions: pd.Index) -> None:
 
 def _pattern(label: Hashable) -> str | None:
     """Return what 'd2', 'd10' and 'd>10' have in common, if a name has just one number."""
-    rest, count = _NUMBER.subn("#", re.sub(r"[>=+≥ ]", "", folded(label)))
+    rest, count = _NUMBER.subn("#", re.sub(r"[\->=+≥ ]", "", folded(label)))
     return rest if count == 1 else None
 
 
@@ -124,8 +124,12 @@ def delays_in_order(name: str, labels: pd.Index) -> pd.Index:
     if not numbered:
         return labels[labels.isin(others)]
 
+    # Reports may come before the end of their week. A dash in every name is no sign, though.
+    early = [x for x in numbered if re.search(r"-\d", str(x))]
+
     def length(label: Hashable) -> tuple[float, bool]:
-        return float(_NUMBER.findall(str(label))[0]), ">" in str(label)
+        sign = -1 if label in early and len(early) < len(numbered) / 2 else 1
+        return sign * float(_NUMBER.findall(str(label))[0]), ">" in str(label)
 
     first, last = ([x for x in others if words(x) & end] for end in (_AT_ONCE, _LATER))
     for label in (x for x in others if x not in first + last):

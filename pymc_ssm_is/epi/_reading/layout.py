@@ -81,7 +81,8 @@ def _widened(name: str, table: pd.DataFrame, region: Hashable, skipped: float) -
         date, place = counts.index[counts.index.duplicated()][0]
         raise ModelError(
             f"`{name}` has {shown(date)} twice for {shown(place)}. Drop a row that is repeated, "
-            "and add up those that count different cases."
+            "and add up those that count different cases. If one is the total of the others, as "
+            "for all ages, keep that alone."
         )
     note(f"`{name}` is read as a long table, with the regions in {shown(region)}.")
     return (
@@ -106,6 +107,7 @@ def time_as_index(
     if table.index.has_duplicates and table.index.nunique() <= len(table) / 2:
         raise ModelError(
             f"`{name}` has {shown(table.index[table.index.duplicated()][0])} twice, and most dates "
-            "too. If it is a long table, keep just its date, its region and its count."
+            "too. If it is a long table, select one of any strata such as age, and keep just "
+            "its date, its region and its count."
         )
     return table.iloc[:, 0] if had_column and table.shape[1] == 1 else table

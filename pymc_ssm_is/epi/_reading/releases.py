@@ -21,7 +21,7 @@ def _missed(sizes: Array, period: int) -> Mask:
     for release in np.flatnonzero(sizes == 0):
         before = np.arange(release % period, release, period)
         usual = sizes[before[~is_missed[before]]][-_COMPARED:]
-        is_missed[release] = usual.size == _COMPARED and usual.min() >= _USUAL_REPORTS
+        is_missed[release] = usual.size > 0 and usual.min() >= _USUAL_REPORTS
     return is_missed
 
 

@@ -15,6 +15,12 @@ DAY, WEEK = pd.Timedelta(days=1), 7
 _ENDS_OF_YEAR = (52, 53, 365, 366)
 #: New cases do not rise at every one of so many steps.
 _RUNNING_TOTAL = 28
+#: A running total is revised down less than this often for each rise.
+_REVISIONS = 0.15
+#: The share of the regions that must look like one. Small ones seldom rise, and one may by chance.
+_MANY_REGIONS = 0.25
+#: A total may differ from the sum of its regions by this share, for cases without a place.
+_UNPLACED = 0.02
 _USE_RENEWAL = "To estimate R, `ssm.epi.renewal` takes the table as it is."
 
 
@@ -117,14 +123,43 @@ def check_counts(name: str, table: Table) -> None:
         raise ModelError(f"`{name}` has no cases at all, so there is nothing to estimate.")
 
 
+def _is_running_total(counts: pd.Series) -> bool:
+    """Return whether counts never fall, or level off and fall just as seldom as revisions do."""
+    values = counts.dropna().to_numpy()
+    rises, falls = (np.count_nonzero(sign * np.diff(values) > 0) for sign in (1, -1))
+    if not falls:
+        return len(values) > _RUNNING_TOTAL and rises > 0
+    has_slowed = values[-1] < 2 * values[-len(values) // 4]  # which new cases in a wave have not
+    return bool(rises >= _RUNNING_TOTAL and falls < _REVISIONS * rises and has_slowed)
+
+
+def _warn_of_total(table: pd.DataFrame) -> None:
+    """Warn of a region that is the sum of the others, as a country is beside its states."""
+    totals = table.sum()
+    label = totals.idxmax()
+    others = table.drop(columns=label)
+    if (
+        others.shape[1] > 1
+        and (table[label] - others.sum(axis=1)).abs().sum() < _UNPLACED * totals[label]
+    ):
+        warn(
+            f"{shown(label)} in `cases` looks like the sum of the other regions, whose cases would "
+            "then count twice. Drop it, or pass it alone."
+        )
+
+
 def check_cases(table: Table) -> None:
     """Do `check_counts` for cases by time, and perhaps by region."""
     if table.ndim == 2:
         check_regions("cases", table.columns)
+        _warn_of_total(table)
     check_counts("cases", table)
-    steps = pd.DataFrame(table).dropna().diff().iloc[1:].to_numpy()
-    if len(steps) >= _RUNNING_TOTAL and (steps >= 0).all() and (steps > 0).any():
-        warn("`cases` never falls. If it is a running total, pass cases.diff().iloc[1:] instead.")
+    by_region = pd.DataFrame(table)
+    if by_region.apply(_is_running_total).mean() >= _MANY_REGIONS:
+        warn(
+            "`cases` hardly ever falls. If it is a running total, pass its differences instead, "
+            "as from cases.dropna().diff().iloc[1:] for one region in the order of time."
+        )
 
 
 def whole_cases(given: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
