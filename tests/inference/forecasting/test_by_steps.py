@@ -194,6 +194,21 @@ def test_counts_feed_back_into_their_offset():
     assert_moments(future, *np.transpose(moments))
 
 
+def test_a_deterministic_may_read_data_with_gaps():
+    with pm.Model(coords={"time": range(10), "kind": ["a", "b"]}):
+        data = np.where(np.eye(10, 2), np.nan, counts(20).reshape(10, 2))
+        rate = exp(walk("x", 0.1, dims="time"))[:, None]
+        with pytest.warns(pm.exceptions.ImputationWarning):
+            y = pm.Poisson("y", rate, observed=data, dims=("time", "kind"))
+        pm.Deterministic("total", y.sum(axis=1), dims="time")
+        pm.Deterministic("centred", y - y.mean(), dims=("time", "kind"))
+        future = ssm.forecast(steps=3, draws=50, **QUIET).predictions
+        with pytest.raises(ssm.ModelError, match="'centred'"):
+            ssm.forecast(steps=3, var_names=["centred"], **QUIET)
+    np.testing.assert_array_equal(future["total"], future["y"].sum("kind"))
+    assert "centred" not in future
+
+
 def test_reading_the_present_is_refused():
     with pm.Model():
         y = pm.Data("data", counts(10))

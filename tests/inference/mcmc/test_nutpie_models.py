@@ -72,3 +72,19 @@ def test_a_compiled_polynomial_is_the_function_that_it_was_fitted_to():
     for z in np.random.default_rng(1).normal(size=(5, 3)):
         np.testing.assert_allclose(np.hstack(compiled(z)), np.hstack(quartic(z)), atol=1e-7)
     assert np.isnan(compiled(np.array([0.0, 5.0, 0.0]))[0])
+
+
+def test_a_polynomial_has_no_false_peak_beside_a_steep_fall():
+    def log_gamma_beside_a_normal(z):
+        fall = np.exp(z[0] + 0.3 * z[1])
+        value = 1 + z[0] + 0.3 * z[1] - fall - 0.5 * z[1:] @ z[1:]
+        return value, (1 - fall) * np.array([1, 0.3, 0, 0]) - np.r_[0, z[1:]]
+
+    log_gamma_beside_a_normal.many = lambda zs: [log_gamma_beside_a_normal(z) for z in zs]
+    surrogate = FittedSurrogate(log_gamma_beside_a_normal, 4)
+    assert surrogate.fit(np.random.default_rng(0))
+    compiled, points = surrogate.compiled(), np.random.default_rng(1).normal(0, 2, (3000, 4))
+    found, exact = ([f(z)[0] for z in points] for f in (compiled, log_gamma_beside_a_normal))
+    found, exact = np.array(found), np.array(exact)
+    np.testing.assert_allclose(found[exact > -3], exact[exact > -3], atol=0.25)
+    assert not np.any(found[exact < -20] > -8)

@@ -214,6 +214,26 @@ def test_the_work_is_linear_in_the_length(model):
     assert long < 11 * short
 
 
+def _sharing_a_trend(count, n=30):
+    with pm.Model() as model:
+        rate = exp(walk("trend", 0.1, shape=n) + walk("own", 0.1, shape=(count, n)))
+        poisson(rate[:, 1:] + rate[:, :-1], np.ones((count, n - 1)))
+    return model
+
+
+def test_the_work_is_linear_in_the_series_that_share_a_trend():
+    """With fewer series than steps, the order of time is cheaper still."""
+    few, many = (general_form(recognise(_sharing_a_trend(x))).work for x in (40, 400))
+    assert many < 11 * few
+
+
+def test_series_that_are_taken_one_after_another_have_the_same_laplace_value():
+    model = _sharing_a_trend(12, n=4)
+    space = general_form(recognise(model))
+    expected = dense_laplace(model, [model[x] for x in space.latents], model.initial_point())
+    assert space.program.run(np.zeros(0)).value == pytest.approx(expected, abs=1e-5)
+
+
 def test_the_verbs_that_filter_refuse_by_name():
     model = nonlinear.delayed()
     for verb in (ssm.filter, ssm.residuals):
