@@ -209,7 +209,7 @@ def renewal(
 
         - `trend_sigma`, LogNormal(log 0.5, 0.7): the sd of log R.
         - `regional_sigma`, HalfNormal(0.3): the sd of a region's deviation.
-        - `timescale`, LogNormal(log 12, 0.7): the days over which both change. Parameters that
+        - `timescale`, LogNormal(log 9, 0.7): the days over which both change. Parameters that
           lack it get 20.
         - `dispersion`, LogNormal(log 20, 1.5): the `alpha` of the counts.
         - `log_holiday_factor`, Normal(-0.5, 1).

@@ -39,11 +39,25 @@ def _no_chains(options: Options) -> Chains:
     return Chains({}, layout, {"posterior": xr.Dataset(), "sample_stats": stats})
 
 
-def _whitened(target: Target, starts: list[Start], options: Options) -> WhitenedChains:
+def _suits_independence(target: Target, options: Options) -> bool:
+    """Return whether an independence sampler may stand in for NUTS."""
+    wants_nuts = options.target_accept is not None or options.max_treedepth is not None
+    is_allowed = target.may_interpolate and target.is_on_trial and target.new_exact is not None
+    size = 0 if target.found is None else target.found.centre.size
+    # Spikes come with a search for a nonlinear mode at each step, which is what makes NUTS slow.
+    is_worth_it = target.has_spikes and 0 < size <= independence.MOST_HYPERPARAMETERS
+    return is_allowed and is_worth_it and not wants_nuts and target.log_likelihood is not None
+
+
+def _whitened(
+    target: Target, starts: list[Start], options: Options, has_cheap_alternative: bool = False
+) -> WhitenedChains:
     assert target.new_exact is not None
     found = target.found
     objective = Unconstrained.for_sampling(target.form) if found is None else found.objective
-    return WhitenedChains(objective, found, target.new_exact, starts, options.cores)
+    return WhitenedChains(
+        objective, found, target.new_exact, starts, options.cores, has_cheap_alternative
+    )
 
 
 def _needs_compiling(objective: Unconstrained[Any], options: Options) -> bool:
@@ -69,10 +83,13 @@ def chains_on_surrogate(
     """Return the chains of NUTS on a surrogate, if one is allowed and serves."""
     if not (target.may_interpolate and target.new_exact and target.form.hyperparameters):
         return None
+    has_alternative = _suits_independence(target, options)
     options = _within_depth(target, options)
     if has_few(target.found):
         thinning = THINNING if target.is_on_trial else 1
-        return _whitened(target, starts, options).on_polynomial(thinning, rng, options)
+        return _whitened(target, starts, options, has_alternative).on_polynomial(
+            thinning, rng, options
+        )
     if not (target.is_on_trial and target.new_likelihood):
         return None
     if _needs_compiling(Unconstrained.for_sampling(target.form), options):
@@ -82,15 +99,11 @@ def chains_on_surrogate(
 
 def independent_chains(target: Target, rng: np.random.Generator, options: Options) -> Chains | None:
     """Return the chains of an independence sampler, if they may stand in for NUTS, and serve."""
-    found, log_likelihood = target.found, target.log_likelihood
-    wants_nuts = options.target_accept is not None or options.max_treedepth is not None
-    is_allowed = target.may_interpolate and target.is_on_trial and target.new_exact is not None
-    # Spikes come with a search for a nonlinear mode at each step, which is what makes NUTS slow.
-    if wants_nuts or not (is_allowed and target.has_spikes and found and log_likelihood):
+    if not _suits_independence(target, options):
         return None
-    if not 0 < found.centre.size <= independence.MOST_HYPERPARAMETERS:
-        return None
-    return independence.run(found, log_likelihood, rng, options)
+    assert target.found is not None
+    assert target.log_likelihood is not None
+    return independence.run(target.found, target.log_likelihood, rng, options)
 
 
 def _transported(

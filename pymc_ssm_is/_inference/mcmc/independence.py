@@ -5,11 +5,13 @@ has few dimensions and one mode, but bends too much for a polynomial. The propos
 importance resampling, and the same weights tell whether it covers the posterior.
 """
 
+import itertools
 import time
 from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 from ..._arrays import Array, Ints
 from ..._engines.interface.chains import Chains
@@ -32,8 +34,31 @@ _WIDTH = 1.5
 _TEMPERING = 0.8
 #: About half of the proposals are accepted, so a chain keeps one step in this many.
 _THINNING = 2
+#: A proposal with a heavy tail of weights is patched so often, unless it leaves under this share.
+_PATCHES, _LEAST_EFFICIENCY = 2, 0.1
+#: A patch is a kernel density of so many of the heaviest points, and gets this share of the draws.
+_HEAVIEST, _PATCH_SHARE = 50, 0.25
 #: The points between two looks at Ctrl-C.
 _CHUNK = 250
+
+
+class _Patched:
+    """A proposal with more mass where its weights were largest, as at the end of a curved ridge."""
+
+    def __init__(self, proposal: "Proposal | _Patched", zs: Array, log_weights: Array) -> None:
+        heaviest = np.argsort(log_weights)[-_HEAVIEST:]
+        weights = np.exp(log_weights[heaviest] - log_weights.max())
+        self._proposal, self._patch = proposal, stats.gaussian_kde(zs[heaviest].T, weights=weights)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        is_patch = rng.random((count, 1)) < _PATCH_SHARE
+        return np.where(
+            is_patch, self._patch.resample(count, rng).T, self._proposal.draw(count, rng)
+        )
+
+    def log_density(self, zs: Array) -> Array:
+        plain = np.log1p(-_PATCH_SHARE) + self._proposal.log_density(zs)
+        return np.asarray(np.logaddexp(plain, np.log(_PATCH_SHARE) + self._patch.logpdf(zs.T)))
 
 
 def _walk(log_weights: Array, rng: np.random.Generator) -> Ints:
@@ -71,7 +96,9 @@ def run(
         return np.fmax(np.add(priors, likelihoods), -np.inf), np.array(likelihoods)
 
     with progress(bool(options.progressbar), "Sampling", _ROUNDS * _POINTS + steps) as advance:
-        proposal = Proposal(_WIDTH * rng.standard_normal((_POINTS, centre.size)))
+        proposal: Proposal | _Patched = Proposal(
+            _WIDTH * rng.standard_normal((_POINTS, centre.size))
+        )
         for _ in range(_ROUNDS):
             zs = proposal.draw(_POINTS, rng)
             log_weights = evaluated(zs)[0] - proposal.log_density(zs)
@@ -79,21 +106,25 @@ def run(
                 return None
             (weights,) = Weights(_TEMPERING * log_weights[None]).normalised
             proposal = Proposal(rng.permutation(zs[systematic(weights, _POINTS, rng)]))
-        zs = proposal.draw(steps, rng)
-        posteriors, likelihoods = evaluated(zs)
-    log_weights = posteriors - proposal.log_density(zs)
-    if not are_good(log_weights):
-        return None
+        for patches in itertools.count():
+            zs = proposal.draw(steps, rng)
+            posteriors, likelihoods = evaluated(zs)
+            log_weights = posteriors - proposal.log_density(zs)
+            if are_good(log_weights):
+                break
+            if patches == _PATCHES or not Weights(log_weights[None]).efficiency > _LEAST_EFFICIENCY:
+                return None
+            proposal = _Patched(proposal, zs, log_weights)
 
     own = np.array_split(np.arange(steps), layout.chains)
     walks = [x[_walk(log_weights[x], rng)][_THINNING - 1 :: _THINNING] for x in own]
     kept = np.array([x[: layout.draws] for x in walks])
     columns = {"lp": posteriors[kept], "diverging": np.zeros(layout, dtype=bool)}
-    stats = {name: (("chain", "draw"), x) for name, x in columns.items()}
+    by_draw = {name: (("chain", "draw"), x) for name, x in columns.items()}
     attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": _ROUNDS * _POINTS}
     groups = {
         "posterior": xr.Dataset(attrs=attrs),
-        "sample_stats": xr.Dataset(stats, arviz_groups.sample_dims(layout)),
+        "sample_stats": xr.Dataset(by_draw, arviz_groups.sample_dims(layout)),
     }
     draws = objective.naturals(centre + zs[kept.ravel()] @ root.T)
     return Chains(draws, layout, groups, likelihoods[kept.ravel()])

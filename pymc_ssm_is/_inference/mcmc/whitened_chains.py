@@ -36,7 +36,9 @@ _CAUTIOUS_TARGET_ACCEPT = 0.99
 #: Chains on a surrogate may call the exact function this often for each transition. Through Python
 #: that costs about what they would without it. Beyond it they also keep crossing its edge, where
 #: the jump shrinks their steps to nothing.
-_EXACT_CALLS = 1
+_EXACT_CALLS = 1.0
+#: The same where an independence sampler can follow. That many cost a third of its whole run.
+_FEW_EXACT_CALLS = 0.15
 #: Chains that take this many steps for each transition are stuck at the edge, or in a funnel.
 _MOST_STEPS = 256
 #: A few whitened hyperparameters take 5 to 10 steps for a transition. With this many over a run, a
@@ -110,8 +112,10 @@ class WhitenedChains:
         new_exact: Callable[[], Exact],
         starts: list[Start],
         cores: int,
+        has_cheap_alternative: bool = False,
     ) -> None:
         """Refuse a start of the user's at which the posterior is 0."""
+        self._exact_calls = _FEW_EXACT_CALLS if has_cheap_alternative else _EXACT_CALLS
         self._objective = objective.taped()
         self._found = found
         self._new_exact = new_exact
@@ -175,7 +179,7 @@ class WhitenedChains:
 
         def is_overdrawn() -> bool:
             steps, exact_calls = np.sum([calls_of(x) for x in copies], axis=0)
-            return bool(exact_calls > _EXACT_CALLS * transitions or steps > most_steps)
+            return bool(exact_calls > self._exact_calls * transitions or steps > most_steps)
 
         try:
             chains = self._run(copies, reach, rng, options, thinning, is_overdrawn)

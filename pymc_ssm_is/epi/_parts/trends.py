@@ -47,7 +47,7 @@ def smooth_process(name: str, sd: Variable, timescale: Variable, dims: tuple[str
 
 def log_reproduction_number(priors: Priors, has_regions: bool) -> Variable:
     """Return log R by date, or by date and region."""
-    timescale = priors.add("timescale", pm.LogNormal.dist(np.log(12), _LOG_SD))
+    timescale = priors.add("timescale", pm.LogNormal.dist(np.log(9), _LOG_SD))
     give_hints(timescale, Hints(default=_USUAL_TIMESCALE))
     sd = priors.add("trend_sigma", pm.LogNormal.dist(np.log(0.5), _LOG_SD))
     trend = smooth_process("trend", sd, timescale, ("date",))
