@@ -34,9 +34,10 @@ _PRODUCTS_PER_DENSITY = 30
 _FIRST_MARGIN = 32
 #: A later one draws this multiple of what the last efficiency calls for, since that is noisy.
 _LATER_MARGIN = 1.25
-#: Each chunk begins with a search for the mode, which with these passes is worth larger chunks.
+#: Each chunk begins with a search for the mode, which with these passes is best started there.
 _COSTLY_SEARCH = (Passes.DENSE, Passes.CHOLESKY)
-_DENSE_CHUNK = 4 * CHUNK
+#: With those, and in the general form, that search is worth larger chunks.
+_IN_LARGE_CHUNKS, _LARGE_CHUNK = (*_COSTLY_SEARCH, Passes.GENERAL), 4 * CHUNK
 #: Below this effective size, a mean is off by over a tenth of an sd.
 _TOO_FEW = 100
 #: For each group, the variance of the log estimate at which a filter's runs count about equally.
@@ -92,7 +93,7 @@ class WeightedPaths:
             count = min(int(_LATER_MARGIN * size / self.weights.efficiency), most)
 
         self.rounds = self.estimator.rounds_taken(outcome)
-        numbers = _DENSE_CHUNK if space.program.passes in _COSTLY_SEARCH else CHUNK
+        numbers = _LARGE_CHUNK if space.program.passes in _IN_LARGE_CHUNKS else CHUNK
         copies = self.estimator.copies
         sets = numbers // (copies * (derived.size + space.readout.terms.size))
         self._chunk = copies * max(sets, 1)

@@ -9,6 +9,7 @@ from scipy import stats
 from pymc_ssm_is._inference.mcmc import independence
 from pymc_ssm_is._inference.mcmc.options import Options
 from pymc_ssm_is._objective.normal_approximation import NormalApproximation
+from pymc_ssm_is._objective.proposal import Proposal
 
 FLAT_PRIOR = SimpleNamespace(forward=lambda x: (x, 0.0), naturals=lambda xs: {"x": xs})
 OPTIONS = Options(draws=2000, chains=2, cores=1, progressbar=False)
@@ -36,3 +37,14 @@ def test_a_skewed_and_curved_posterior_is_sampled():
 )
 def test_a_posterior_that_the_proposal_misses_gives_no_chains(log_likelihood):
     assert chains_on(log_likelihood, 5) is None
+
+
+def test_a_patched_proposal_has_the_density_of_its_draws():
+    rng = np.random.default_rng(0)
+    plain = Proposal(rng.normal(size=(500, 2)))
+    zs = plain.draw(2000, rng)
+    patched = independence._Patched(plain, zs, zs[:, 0].clip(max=3))
+    zs = patched.draw(20_000, rng)
+    weights = stats.multivariate_normal([2.5, 0]).pdf(zs) / np.exp(patched.log_density(zs))
+    assert weights.mean() == pytest.approx(1, abs=0.04)
+    assert np.average(zs[:, 0], weights=weights) == pytest.approx(2.5, abs=0.04)
