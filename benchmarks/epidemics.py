@@ -317,6 +317,6 @@ def weekly(path):
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("always", ssm.ReliabilityWarning)
-    warnings.filterwarnings("ignore", "`cases` has .* taken as")
+    warnings.filterwarnings("ignore", "`cases` has .* taken as|.* a missed release")
     sections = (accuracy, bands, outbreaks, speed, regions, nowcast, weekly)
     {x.__name__: x for x in sections}[sys.argv[1]](*sys.argv[2:])
