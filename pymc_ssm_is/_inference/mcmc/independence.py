@@ -7,7 +7,7 @@ importance resampling, and the same weights tell whether it covers the posterior
 
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -84,14 +84,18 @@ def run(
     layout = Layout(options.chains, options.draws)
     steps = max(_THINNING * layout.total, _POINTS)
 
+    def log_likelihoods(inputs: Sequence[Array]) -> list[float]:
+        return threads.each(lambda i: log_likelihood(inputs[i]), range(len(inputs)), options.cores)
+
     def evaluated(zs: Array) -> tuple[Array, Array]:
         """Return the log posterior and the log-likelihood at whitened points."""
-        priors, likelihoods = [], []
+        priors: list[float] = []
+        likelihoods: list[float] = []
         for first in range(0, len(zs), _CHUNK):
             points = centre + zs[first : first + _CHUNK] @ root.T
             inputs, rests = zip(*map(objective.forward, points), strict=True)
             priors += rests
-            likelihoods += threads.each(log_likelihood, inputs, options.cores)
+            likelihoods += log_likelihoods(inputs)
             advance(len(points))
         return np.fmax(np.add(priors, likelihoods), -np.inf), np.array(likelihoods)
 

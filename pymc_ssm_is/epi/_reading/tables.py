@@ -128,7 +128,7 @@ def _is_running_total(counts: pd.Series) -> bool:
     values = counts.dropna().to_numpy()
     rises, falls = (np.count_nonzero(sign * np.diff(values) > 0) for sign in (1, -1))
     if not falls:
-        return len(values) > _RUNNING_TOTAL and rises > 0
+        return bool(len(values) > _RUNNING_TOTAL and rises > 0)
     has_slowed = values[-1] < 2 * values[-len(values) // 4]  # which new cases in a wave have not
     return bool(rises >= _RUNNING_TOTAL and falls < _REVISIONS * rises and has_slowed)
 
