@@ -74,8 +74,8 @@ def as_numbers(name: str, table: Table) -> Table:
         name,
         table,
         (numbers.isna() & table.notna()) | np.isinf(numbers),
-        "It must hold numbers only, or NaN for what is unknown. pd.read_csv takes `thousands` and "
-        "`na_values`.",
+        "It must hold numbers only, or NaN for what is unknown. pd.read_csv takes `thousands`, "
+        "`na_values` and `skipinitialspace`.",
     )
     return numbers
 

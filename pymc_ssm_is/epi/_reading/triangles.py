@@ -60,9 +60,8 @@ def _one_stratum(given: pd.DataFrame) -> pd.DataFrame:
     """Return a triangle without the columns that name its place or its age group."""
     check_separator("triangle", given)
     for label, column in given.items():
-        is_text = (
-            column.notna().any() and pd.to_numeric(column.astype(str), errors="coerce").isna().all()
-        )
+        digits = column.astype(str).str.replace(r"[,'\s]", "", regex=True)  # as of 1,234
+        is_text = column.notna().any() and pd.to_numeric(digits, errors="coerce").isna().all()
         if not is_text or holds_dates(column):
             continue
         if column.nunique() > 1:
