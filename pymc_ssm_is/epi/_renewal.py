@@ -113,7 +113,8 @@ def _are_random(
     verdict = "infections='random'."
     if not is_random:
         verdict = "infections='expected'. If most infections are reported, pass 'random' instead."
-    note(f"`cases` has {total:,.0f} in all, and at least {fewest:,.0f} to a generation: {verdict}")
+    whose = "The smallest region of `cases`" if reports.has_regions else "`cases`"
+    note(f"{whose} has {total:,.0f} in all, and at least {fewest:,.0f} to a generation: {verdict}")
     return is_random
 
 
@@ -190,7 +191,7 @@ def renewal(
         decides that for each, takes implausible zeros for gaps too, and warns of what it changed.
         With "zero", skipped dates had no cases. A negative correction is always a gap.
     holidays : list of dates, optional
-        Their reports are low, by a common `holiday_factor`. List those of a forecast too.
+        Their reports have a common `holiday_factor`, mostly below 1. List those of a forecast too.
     week : {"end", "start"}
         Which day of its week a weekly date is. A column named like `week_start` says so itself.
         Results are dated by the ends.

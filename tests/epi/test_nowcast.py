@@ -285,5 +285,5 @@ def test_a_weekly_wave_with_batches_of_late_reports_beats_a_chain_ladder():
 def test_thousands_with_commas_are_no_stratum():
     triangle = unfinished(cells(3) + 1000)
     triangle[0] = triangle[0].map("{:,.0f}".format)
-    with pytest.raises(ssm.ModelError, match="pd.read_csv takes `thousands`"):
+    with pytest.raises(ssm.ModelError, match="read_csv takes `thousands`"):
         epi.nowcast(triangle)

@@ -190,6 +190,30 @@ def test_running_totals_with_revisions_and_gaps_are_warned_of():
     assert_read_as(pd.Series(growth), pd.Series(growth))
 
 
+@pytest.mark.parametrize(
+    "totals",
+    [
+        np.r_[
+            6, 2, 12, [0] * 9, np.random.default_rng(0).poisson(np.arange(60) ** 2 / 20).cumsum()
+        ],
+        np.r_[0:22:3, 21, 22, [20] * 25],
+    ],
+    ids=["still growing", "long over"],
+)
+def test_the_advice_on_a_revised_running_total_works(totals):
+    table = pd.DataFrame({"Date": DAYS[: totals.size].strftime("%m/%d/%Y"), "Cases": totals})[::-1]
+    with pytest.warns(ssm.ReliabilityWarning, match="running total"):
+        read_reports(table)
+    cases = table.set_index(pd.to_datetime(table["Date"]))["Cases"]
+    found = read_reports(cases.sort_index().dropna().diff().iloc[1:]).counts
+    np.testing.assert_array_equal(found.iloc[:, 0], np.diff(totals))
+
+
+def test_a_refusal_names_the_other_columns_too():
+    with pytest.raises(ssm.ModelError, match="'cases', which would pass for a region beside 'si'"):
+        read_reports(pd.DataFrame({"cases": CASES, "si": 0.0}))
+
+
 def test_weeks_may_be_dated_by_their_start():
     weekly = CASES.resample("W").sum()
     by_start = weekly.set_axis(weekly.index - pd.Timedelta(days=6))

@@ -342,3 +342,8 @@ def test_case_reproduction_number():
         pd.DataFrame({0: R, 1: 2 * R}).rename_axis(index="date", columns="draw").stack().to_xarray()
     )
     np.testing.assert_allclose(epi.case_reproduction_number(draws, GENERATION)[:, 1], 2 * found)
+
+
+def test_holidays_of_an_earlier_year_are_warned_of():
+    with pytest.warns(ssm.ReliabilityWarning, match="Check their year"):
+        epi.renewal(reports(), GENERATION, holidays=["2023-02-12"])

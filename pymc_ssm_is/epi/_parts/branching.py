@@ -143,7 +143,8 @@ def _seeded(spread: Transmission, by_day: _ByDay, counts: Counts) -> tuple[Varia
     since = pt.shape_padright(pt.arange(days), first.ndim) - first
     # A backtest must not know of an outbreak that begins after its origin.
     has_begun = (by_day.share[first, *np.indices(first.shape)] > 0) | (first == 0)
-    is_first = pt.eq(since, 0) * float(per_step == 1)  # the total of a week does not show that day
+    # The total of a week does not show that day. PyTensor 2's scan fails on a float32 here.
+    is_first = pt.eq(since, 0) * np.float64(per_step == 1)
     return left[pt.clip(1 + since, 0, generations + 1)] * has_begun, is_first
 
 

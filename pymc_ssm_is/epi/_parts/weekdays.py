@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from ..._arrays import Ints
-from ..._errors import ModelError
+from ..._errors import ModelError, warn
 from ..._hints import Hints, give_hints
 from ..._processes.structural import Seasonal
 from ..._types import Labels
@@ -91,6 +91,8 @@ def holiday_factors(priors: Priors, holidays: Labels, days: pd.Index) -> Variabl
         places = labels.to_numpy(dtype=int) - days[0]
     else:
         raise ModelError("`holidays` must be whole numbers, as the days of `cases` are.")
+    if places.size and places.max() < 0:
+        warn("All `holidays` lie before the first date of `cases`. Check their year.")
     effect = priors.add("log_holiday_factor", pm.Normal.dist(-0.5, 1))
     give_hints(effect, Hints(is_latent=True))
     pm.Deterministic("holiday_factor", pt.exp(effect))

@@ -38,7 +38,8 @@ _OTHER_MEASURES = {
 _NO_REGIONS = (
     (_TOTALS, "It would count every case twice: drop it, or pass it alone."),
     (_IMPORTS, "Pass it as `imports`, and drop it here."),
-    ({*_COUNTS, *_OTHER_MEASURES}, "Pass the cases alone, or rename it if it is a region."),
+    (_OTHER_MEASURES, "Pass the cases alone, or rename it if it is a region."),
+    (_COUNTS, "Pass the cases alone: drop the others that are no cases of a region, or this."),
 )
 #: A delay that has no number is the first or the last, and says so with one of these.
 _AT_ONCE, _LATER = {"same", "immediate"}, {"later", "more", "longer", "rest", "beyond"}
@@ -97,7 +98,8 @@ def check_regions(name: str, regions: pd.Index) -> None:
     for label in regions[::-1] if len(regions) > 1 else ():
         if advice := _why_no_region(label, shared):
             raise ModelError(
-                f"`{name}` has the column {shown(label)}, which would pass for a region. {advice}"
+                f"`{name}` has the column {shown(label)}, which would pass for a region beside "
+                f"{some(regions[regions != label])}. {advice}"
             )
         if seen.setdefault(folded(label), label) != label:
             raise ModelError(

@@ -15,8 +15,10 @@ DAY, WEEK = pd.Timedelta(days=1), 7
 _ENDS_OF_YEAR = (52, 53, 365, 366)
 #: New cases do not rise at every one of so many steps.
 _RUNNING_TOTAL = 28
-#: A running total is revised down less than this often for each rise.
+#: A running total is revised down by less than this share of its rises.
 _REVISIONS = 0.15
+#: Growth has slowed once it is below this share of what it was.
+_SLOWED = 2 / 3
 #: The share of the regions that must look like one. Small ones seldom rise, and one may by chance.
 _MANY_REGIONS = 0.25
 #: A total may differ from the sum of its regions by this share, for cases without a place.
@@ -124,13 +126,15 @@ def check_counts(name: str, table: Table) -> None:
 
 
 def _is_running_total(counts: pd.Series) -> bool:
-    """Return whether counts never fall, or level off and fall just as seldom as revisions do."""
+    """Return whether counts never fall, or level off and fall just as little as by revisions."""
     values = counts.dropna().to_numpy()
-    rises, falls = (np.count_nonzero(sign * np.diff(values) > 0) for sign in (1, -1))
-    if not falls:
-        return bool(len(values) > _RUNNING_TOTAL and rises > 0)
-    has_slowed = values[-1] < 2 * values[-len(values) // 4]  # which new cases in a wave have not
-    return bool(rises >= _RUNNING_TOTAL and falls < _REVISIONS * rises and has_slowed)
+    rises, falls = (np.maximum(sign * np.diff(values), 0).sum() for sign in (1, -1))
+    if len(values) <= _RUNNING_TOTAL or not falls < _REVISIONS * rises:
+        return False
+    # New cases hardly fall either while they grow fast. That is told by the last two quarters.
+    marks = values[[len(values) // 2, -len(values) // 4, -1]]
+    before, last = np.diff(np.log1p(marks.clip(min=0)))
+    return bool(not falls or last < max(np.log(2), _SLOWED * before))
 
 
 def _warn_of_total(table: pd.DataFrame) -> None:
@@ -157,8 +161,9 @@ def check_cases(table: Table) -> None:
     by_region = pd.DataFrame(table)
     if by_region.apply(_is_running_total).mean() >= _MANY_REGIONS:
         warn(
-            "`cases` hardly ever falls. If it is a running total, pass its differences instead, "
-            "as from cases.dropna().diff().iloc[1:] for one region in the order of time."
+            "`cases` hardly ever falls. If it is a running total, index it by pd.to_datetime of "
+            "its dates. Then pass each region's sort_index().dropna().diff().iloc[1:] instead, "
+            "and to `renewal` gaps='accumulate'."
         )
 
 
