@@ -152,7 +152,8 @@ class _Writer:
         if kind == "MakeVector" and (_is_float(node.outputs[0]) or op.dtype == "bool"):
             parts = (self.name(x, op.dtype != "bool") for x in node.inputs)
             return f"np.array([{', '.join(parts)}])"
-        return first if kind in ("SpecifyShape", "ViewOp", "ScalarFromTensor") else None
+        is_identity = kind in ("SpecifyShape", "SpecifyAssumptions", "ViewOp", "ScalarFromTensor")
+        return first if is_identity else None
 
     def write(self, node: Apply) -> None:
         """Add the line for a node, unless an equal node has one."""

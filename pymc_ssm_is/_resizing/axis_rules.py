@@ -29,7 +29,10 @@ from .._types import Shape
 #: An axis of a variable, or (name, 0) for a dim.
 Axis = tuple[Variable | str, int]
 RESHAPES = ("Reshape", "JoinDims", "SplitDims", "Repeat")
-_SAME_SHAPE = ("CumOp", "SpecifyShape", "ViewOp", "Softmax", "LogSoftmax", "StackOp", "DeepCopyOp")
+_SAME_SHAPE = (
+    *("CumOp", "Softmax", "LogSoftmax", "StackOp"),
+    *("SpecifyShape", "SpecifyAssumptions", "ViewOp", "DeepCopyOp"),
+)
 
 
 class Link(NamedTuple):

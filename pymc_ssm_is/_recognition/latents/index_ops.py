@@ -18,7 +18,7 @@ from .affine_maps import numbered
 _FIRST_INPUT = {
     *("DimShuffle", "Reshape", "SpecifyShape", "JoinDims", "SplitDims", "Alloc", "Repeat", "Split"),
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
-    *("ExtractDiag", "ViewOp", "DeepCopyOp"),
+    *("ExtractDiag", "ViewOp", "DeepCopyOp", "SpecifyAssumptions"),
 }
 #: Those that set or increase some elements of their first input by their second.
 _UPDATES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
