@@ -347,3 +347,16 @@ def test_case_reproduction_number():
 def test_holidays_of_an_earlier_year_are_warned_of():
     with pytest.warns(ssm.ReliabilityWarning, match="Check their year"):
         epi.renewal(reports(), GENERATION, holidays=["2023-02-12"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_heavy_tail_of_weights_is_left_to_the_filter(seed):
+    """Four weekly totals leave the growth before them vague, and so skew the paths' weights."""
+    cases = pd.Series([30, 70, 130, 290], pd.date_range("2024-01-07", periods=4, freq="W"))
+    with epi.renewal(cases, epi.lags(3, 1.5), family="poisson"):
+        found, filtered = (
+            ssm.smooth({"trend_sigma": 0.3}, method=x, random_seed=seed, progressbar=False)
+            for x in ("auto", "twisted")
+        )
+    means = (x.posterior["R"].mean(["chain", "draw"]) for x in (found, filtered))
+    np.testing.assert_allclose(*means, atol=0.02)

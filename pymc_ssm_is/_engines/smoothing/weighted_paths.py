@@ -5,6 +5,7 @@ does not grow with their number.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -172,4 +173,10 @@ def weighted_paths(
         estimator = auto_method.with_enough(
             estimator, [inputs] * 2, _RUN_VARIANCE * len(space.program.sizes), rng
         )
-    return WeightedPaths(estimator, point, max(2 * count, EFFECTIVE), derived, rng)
+    size = max(2 * count, EFFECTIVE)
+    paths = WeightedPaths(estimator, point, size, derived, rng)
+    # Skewed nodes can give whole paths a heavy tail of weights, which a pilot is too short to show.
+    may_filter = is_auto(method) and space.program.passes is Passes.GENERAL
+    if may_filter and not estimator.has_particles and paths.weights.has_heavy_tail:
+        return WeightedPaths(replace(estimator, method=Twisted()), point, size, derived, rng)
+    return paths

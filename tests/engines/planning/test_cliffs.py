@@ -15,7 +15,7 @@ from pymc_ssm_is._engines.likelihood.estimator import Estimator
 from pymc_ssm_is._engines.likelihood.fixed_seed import FixedSeedLikelihood
 from pymc_ssm_is._engines.planning.regimes import planner_for
 from pymc_ssm_is._errors import collecting
-from pymc_ssm_is._inference.mcmc import whitened_chains
+from pymc_ssm_is._inference.mcmc import independence, whitened_chains
 from pymc_ssm_is._inference.mcmc.whitened_chains import WhitenedChains
 from pymc_ssm_is._methods import FixedSites
 from pymc_ssm_is._objective.unconstrained import Unconstrained
@@ -291,6 +291,7 @@ def test_standard_units_serve_where_a_slope_is_0_at_the_initial_point(caplog):
 @pytest.mark.usefixtures("_no_surrogate")
 def test_chains_that_stick_are_left_for_the_joint_model_and_not_for_particles(monkeypatch):
     monkeypatch.setattr(whitened_chains, "_STUCK_STEPS", 0)
+    monkeypatch.setattr(independence, "run", lambda *_: None)
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma", 0.3)
         step = lambda x: pm.Normal.dist(x + 0.5 - pt.exp(x) / 10, sigma)  # noqa: E731
