@@ -34,31 +34,37 @@ _WIDTH = 1.5
 _TEMPERING = 0.8
 #: About half of the proposals are accepted, so a chain keeps one step in this many.
 _THINNING = 2
-#: A proposal with a heavy tail of weights is patched so often, unless it leaves under this share.
-_PATCHES, _LEAST_EFFICIENCY = 2, 0.1
-#: A patch is a kernel density of so many of the heaviest points, and gets this share of the draws.
-_HEAVIEST, _PATCH_SHARE = 50, 0.25
+#: While the weights have a heavy tail, up to so many components are added to the proposal.
+#: Below this efficiency the heaviest points are too few to place one.
+_MOST_COMPONENTS, _LEAST_EFFICIENCY = 2, 0.1
+#: Each is a kernel density of so many of the heaviest points, with this share of the draws.
+_HEAVIEST, _COMPONENT_SHARE = 50, 0.25
 #: The points between two looks at Ctrl-C.
 _CHUNK = 250
 
 
-class _Patched:
-    """A proposal with more mass where its weights were largest, as at the end of a curved ridge."""
+class _Mixture:
+    """A proposal mixed with a kernel density of the points at which its weights were largest."""
 
-    def __init__(self, proposal: "Proposal | _Patched", zs: Array, log_weights: Array) -> None:
+    def __init__(self, proposal: "Proposal | _Mixture", zs: Array, log_weights: Array) -> None:
         heaviest = np.argsort(log_weights)[-_HEAVIEST:]
         weights = np.exp(log_weights[heaviest] - log_weights.max())
-        self._proposal, self._patch = proposal, stats.gaussian_kde(zs[heaviest].T, weights=weights)
+        self._proposal, self._kernels = (
+            proposal,
+            stats.gaussian_kde(zs[heaviest].T, weights=weights),
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        is_patch = rng.random((count, 1)) < _PATCH_SHARE
+        is_new = rng.random((count, 1)) < _COMPONENT_SHARE
         return np.where(
-            is_patch, self._patch.resample(count, rng).T, self._proposal.draw(count, rng)
+            is_new, self._kernels.resample(count, rng).T, self._proposal.draw(count, rng)
         )
 
     def log_density(self, zs: Array) -> Array:
-        plain = np.log1p(-_PATCH_SHARE) + self._proposal.log_density(zs)
-        return np.asarray(np.logaddexp(plain, np.log(_PATCH_SHARE) + self._patch.logpdf(zs.T)))
+        plain = np.log1p(-_COMPONENT_SHARE) + self._proposal.log_density(zs)
+        return np.asarray(
+            np.logaddexp(plain, np.log(_COMPONENT_SHARE) + self._kernels.logpdf(zs.T))
+        )
 
 
 def _walk(log_weights: Array, rng: np.random.Generator) -> Ints:
@@ -100,7 +106,7 @@ def run(
         return np.fmax(np.add(priors, likelihoods), -np.inf), np.array(likelihoods)
 
     with progress(bool(options.progressbar), "Sampling", _ROUNDS * _POINTS + steps) as advance:
-        proposal: Proposal | _Patched = Proposal(
+        proposal: Proposal | _Mixture = Proposal(
             _WIDTH * rng.standard_normal((_POINTS, centre.size))
         )
         for _ in range(_ROUNDS):
@@ -110,15 +116,16 @@ def run(
                 return None
             (weights,) = Weights(_TEMPERING * log_weights[None]).normalised
             proposal = Proposal(rng.permutation(zs[systematic(weights, _POINTS, rng)]))
-        for patches in itertools.count():
+        for added in itertools.count():
             zs = proposal.draw(steps, rng)
             posteriors, likelihoods = evaluated(zs)
             log_weights = posteriors - proposal.log_density(zs)
             if are_good(log_weights):
                 break
-            if patches == _PATCHES or not Weights(log_weights[None]).efficiency > _LEAST_EFFICIENCY:
+            is_close = Weights(log_weights[None]).efficiency > _LEAST_EFFICIENCY
+            if added == _MOST_COMPONENTS or not is_close:
                 return None
-            proposal = _Patched(proposal, zs, log_weights)
+            proposal = _Mixture(proposal, zs, log_weights)
 
     own = np.array_split(np.arange(steps), layout.chains)
     walks = [x[_walk(log_weights[x], rng)][_THINNING - 1 :: _THINNING] for x in own]

@@ -118,9 +118,10 @@ def _estimate(
     while len(stages) <= request.rounds and not change < request.tolerance:
         new = new_stage(problem, is_reversible)
         found = refit(problem, stages[-1], fitting, new)
-        variance = weights.unevenness(fitting)
-        if variance <= _GAIN * least:
-            evenest, evenest_maximum, least = stages[-1], maximum, variance
+        if has_particles:
+            variance = weights.log_weight_variance(fitting)
+            if variance <= _GAIN * least:
+                evenest, evenest_maximum, least = stages[-1], maximum, variance
         if not math.isfinite(found):  # the last proposal stands
             break
         change = largest_change(problem.P, stages[-1], new)
@@ -131,7 +132,7 @@ def _estimate(
     stage = stages[-1]
     if has_particles and len(stages) > 1:
         draw(problem, stage.Q.centre, stage.C, 1.0, fitting)
-        if weights.unevenness(fitting) > _GAIN * least:
+        if weights.log_weight_variance(fitting) > _GAIN * least:
             stage, maximum = evenest, evenest_maximum
     value = maximum + log_volume(problem.P, stage.C)
     if has_particles:

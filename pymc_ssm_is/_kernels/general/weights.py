@@ -40,27 +40,31 @@ def _numbered_noise(request: Request, first: int, scales: Array, paths: PathLane
 
 
 @loop
+def _log_weights(paths: PathLanes, log_w: Array) -> None:
+    """Work out the log weights of the first paths, but for the proposal's log volume."""
+    assign(log_w, paths.log_density)
+    for noise in paths.noise:
+        for n in range(log_w.size):
+            log_w[n] += 0.5 * noise[n] ** 2
+
+
+@loop
 def weigh_paths(
     problem: GraphProblem, stage: Stage, volume: float, paths: PathLanes, log_w: Array
 ) -> None:
     """Draw the paths for their noise, and work out the log weights of the first ones."""
     draw(problem, stage.Q.centre, stage.C, 1.0, paths)
-    assign(log_w, paths.log_density)
-    for noise in paths.noise:
-        for n in range(log_w.size):
-            log_w[n] += 0.5 * noise[n] ** 2
+    _log_weights(paths, log_w)
     for n in range(log_w.size):
         # A path on which the density is undefined lies outside the support.
         log_w[n] = log_w[n] + volume if log_w[n] < math.inf else -math.inf
 
 
 @routine
-def unevenness(paths: PathLanes) -> float:
+def log_weight_variance(paths: PathLanes) -> float:
     """Return the variance of the log weights of paths that were just drawn, or infinity."""
-    log_w = paths.log_density.copy()
-    for noise in paths.noise:
-        for n in range(log_w.size):
-            log_w[n] += 0.5 * noise[n] ** 2
+    log_w = np.empty(paths.log_density.size)
+    _log_weights(paths, log_w)
     mean = sum_of(log_w, 0, log_w.size) / log_w.size
     variance = 0.0
     for n in range(log_w.size):

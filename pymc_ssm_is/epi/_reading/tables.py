@@ -134,7 +134,9 @@ def _is_running_total(counts: pd.Series) -> bool:
     # New cases hardly fall either while they grow fast. That is told by the last two quarters.
     marks = values[[len(values) // 2, -len(values) // 4, -1]]
     before, last = np.diff(np.log1p(marks.clip(min=0)))
-    return bool(not falls or last < max(np.log(2), _SLOWED * before))
+    has_levelled_off = last < np.log(2)
+    has_slowed = last < _SLOWED * before
+    return bool(not falls or has_levelled_off or has_slowed)
 
 
 def _warn_of_total(table: pd.DataFrame) -> None:

@@ -39,12 +39,12 @@ def test_a_posterior_that_the_proposal_misses_gives_no_chains(log_likelihood):
     assert chains_on(log_likelihood, 5) is None
 
 
-def test_a_patched_proposal_has_the_density_of_its_draws():
+def test_a_mixture_has_the_density_of_its_draws():
     rng = np.random.default_rng(0)
     plain = Proposal(rng.normal(size=(500, 2)))
     zs = plain.draw(2000, rng)
-    patched = independence._Patched(plain, zs, zs[:, 0].clip(max=3))
-    zs = patched.draw(20_000, rng)
-    weights = stats.multivariate_normal([2.5, 0]).pdf(zs) / np.exp(patched.log_density(zs))
+    mixture = independence._Mixture(plain, zs, zs[:, 0].clip(max=3))
+    zs = mixture.draw(20_000, rng)
+    weights = stats.multivariate_normal([2.5, 0]).pdf(zs) / np.exp(mixture.log_density(zs))
     assert weights.mean() == pytest.approx(1, abs=0.04)
     assert np.average(zs[:, 0], weights=weights) == pytest.approx(2.5, abs=0.04)
